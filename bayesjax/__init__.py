@@ -1,0 +1,47 @@
+"""Bayesian econometrics in JAX.
+
+The public API is what `__all__` lists here, in `bayesjax.panel` and in `bayesjax.datasets`.
+Names are imported on first use, so that `import bayesjax` is instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from bayesjax.errors import ConvergenceWarning, DataError, DataWarning
+
+if TYPE_CHECKING:
+    from bayesjax import datasets, panel
+    from bayesjax.cache import enable_compilation_cache
+    from bayesjax.data.tables import read_table
+    from bayesjax.panel.model import PanelModel
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "PanelModel",
+    "datasets",
+    "enable_compilation_cache",
+    "panel",
+    "read_table",
+]
+
+_MODULES = ("datasets", "panel")
+_HOMES = {
+    "PanelModel": "panel.model",
+    "enable_compilation_cache": "cache",
+    "read_table": "data.tables",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"bayesjax.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"bayesjax.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'bayesjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""Private: reading tables, and checking and indexing data frames."""

@@ -1,0 +1,151 @@
+"""Columns of a user's data frame, checked and turned into numbers."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.errors import DataError, counted, listing, suggestion
+
+
+def as_frame(data: Any, columns: Sequence[Hashable], name: str = "data") -> pd.DataFrame:
+    """A pandas copy of the named columns, which may also be levels of the index."""
+    if not isinstance(data, pd.DataFrame):
+        if not hasattr(data, "to_pandas"):
+            raise DataError(
+                f"{name} must be a pandas or Polars data frame, not {type(data).__name__}. "
+                "To read a file, use bayesjax.read_table(path)."
+            )
+        data = data.to_pandas()
+    if len(data) == 0:
+        raise DataError(f"{name} has no rows. Check the file or the filter that produced it.")
+    # Messages name rows by the user's index, where that is a plain one.
+    rows = pd.RangeIndex(len(data)) if isinstance(data.index, pd.MultiIndex) else data.index
+    values = {column: _column(data, column, name) for column in columns}
+    return pd.DataFrame(values, index=rows.rename(None))
+
+
+def _column(data: pd.DataFrame, column: Hashable, name: str) -> Any:
+    if column in data.columns:
+        if isinstance(data[column], pd.DataFrame):
+            raise DataError(f"{name} has several columns named {column!r}. Rename all but one.")
+        return data[column].array
+    if column is not None and column in data.index.names:
+        return data.index.get_level_values(column).array
+    known = [*data.columns, *filter(None, data.index.names)]
+    raise DataError(
+        f"{name} has no column {column!r}.{suggestion(column, known)} "
+        f"Its columns are {listing(known, 12)}."
+    )
+
+
+def as_names(names: Hashable | Iterable[Hashable] | None) -> tuple[Hashable, ...]:
+    """One column name, several or none, as a tuple."""
+    if names is None:
+        return ()
+    return tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+
+
+def describe_rows(column: pd.Series, bad: Any) -> str:
+    """'2 rows (4, 17)' for the rows where `bad` holds."""
+    rows = column.index[np.asarray(bad)]
+    return f"{counted(len(rows), 'row')} ({listing(rows)})"
+
+
+def factorize_labels(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """The sorted distinct labels of a key column, and each row's position among them."""
+    codes, uniques = pd.factorize(column)
+    labels = pd.Index(list(uniques), name=column.name, tupleize_cols=False)
+    blank = [i for i, label in enumerate(labels) if isinstance(label, str) and not label.strip()]
+    missing = np.isin(codes, [-1, *blank])
+    if missing.any():
+        raise DataError(
+            f"Column {column.name!r} is empty in {describe_rows(column, missing)}. "
+            "Fill it in, or drop those rows."
+        )
+    order = label_order(labels)
+    return np.argsort(order)[codes], labels[order]
+
+
+def label_order(labels: pd.Index) -> np.ndarray:
+    """The positions that sort the labels."""
+    try:
+        return labels.argsort()
+    except TypeError:  # Numbers mixed with text.
+        return labels.astype(str).argsort()
+
+
+def numbers(column: pd.Series) -> np.ndarray:
+    """The column as floats, with NaN for empty cells. Text and infinities are refused."""
+    if column.dtype.kind in "mMc":
+        raise DataError(f"Column {column.name!r} holds {column.dtype}. Convert it to real numbers.")
+    if column.dtype.kind in "biuf":
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        values, text = _parse_numbers(column)
+        if text.any():
+            raise DataError(
+                f"Column {column.name!r} must hold numbers, but has text such as "
+                f"{listing(map(repr, column[text].unique()), 3)} in {describe_rows(column, text)}. "
+                "Correct those cells, or leave them empty."
+            )
+    if np.isinf(values).any():
+        raise DataError(
+            f"Column {column.name!r} is infinite in {describe_rows(column, np.isinf(values))}, "
+            "perhaps from the log of zero. Correct those cells, or leave them empty."
+        )
+    return values
+
+
+def _parse_numbers(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers in a column of objects, and which filled cells are not numbers."""
+    parsed = pd.to_numeric(column.astype(object), errors="coerce")
+    values = parsed.to_numpy(dtype=float, na_value=np.nan)
+    return values, np.isnan(values) & column.notna().to_numpy()
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """How one column becomes regressors, kept so that later data are coded alike.
+
+    A categorical column has `levels`, and a dummy for each but the first.
+    """
+
+    column: Hashable
+    levels: tuple[Any, ...] | None = None
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "Covariate":
+        """Categoricals and pure text are dummy-coded; text among numbers is an error later."""
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            levels = tuple(column.cat.remove_unused_categories().cat.categories)
+        elif column.dtype.kind in "biufmMc" or not np.isnan(_parse_numbers(column)[0]).all():
+            return cls(column.name)
+        else:
+            levels = tuple(sorted(column.dropna().unique(), key=str))
+        if len(levels) < 2:
+            raise DataError(f"Column {column.name!r} is constant or empty. Remove it.")
+        return cls(column.name, levels)
+
+    @property
+    def names(self) -> list[str]:
+        """The regressors' names, such as 'region[south]'."""
+        if self.levels is None:
+            return [str(self.column)]
+        return [f"{self.column}[{level}]" for level in self.levels[1:]]
+
+    def encode(self, frame: pd.DataFrame) -> np.ndarray:
+        """(regressor, row), with NaN for empty cells."""
+        column = frame[self.column]
+        if self.levels is None:
+            return numbers(column)[None]
+        codes = pd.Index(self.levels, dtype=object).get_indexer(column.astype(object))
+        unknown = (codes < 0) & column.notna().to_numpy()
+        if unknown.any():
+            raise DataError(
+                f"Column {self.column!r} has values that the model has not seen: "
+                f"{listing(column[unknown].unique())}. It knows {listing(self.levels, 12)}."
+            )
+        return np.where(codes < 0, np.nan, codes == np.arange(1, len(self.levels))[:, None])

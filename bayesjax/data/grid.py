@@ -1,0 +1,59 @@
+"""A long data frame laid out by period and unit."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.data.calendar import Calendar
+from bayesjax.data.frames import factorize_labels
+from bayesjax.errors import DataError, counted, listing
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Variables by (variable, period, unit), NaN where a cell is empty or has no row."""
+
+    units: pd.Index
+    periods: np.ndarray  # those that occur, ascending
+    values: np.ndarray
+    has_row: np.ndarray  # (period, unit)
+
+    @classmethod
+    def of(
+        cls,
+        frame: pd.DataFrame,
+        unit: Hashable,
+        time: Hashable,
+        calendar: Calendar,
+        values: np.ndarray,
+    ) -> "Grid":
+        """Place `values`, shaped (variable, row). The order of the rows has no effect."""
+        columns, units = factorize_labels(frame[unit])
+        periods, rows = np.unique(calendar.locate(frame[time]), return_inverse=True)
+        repeated = pd.Index(rows * len(units) + columns).duplicated(keep=False)
+        if repeated.any():
+            pairs = frame.loc[repeated, [unit, time]].drop_duplicates()
+            named = (f"({a}, {b})" for a, b in pairs.itertuples(index=False, name=None))
+            raise DataError(
+                f"Each ({unit}, {time}) must have one row, but there are duplicates of "
+                f"{counted(len(pairs), 'pair')}: {listing(named)}, in rows "
+                f"{listing(frame.index[repeated], 10)}. Drop or combine the duplicates."
+            )
+        has_row = np.zeros((len(periods), len(units)), dtype=bool)
+        has_row[rows, columns] = True
+        placed = np.full((len(values), *has_row.shape), np.nan)
+        placed[:, rows, columns] = values
+        return cls(units, periods, placed, has_row)
+
+    def at(self, periods: np.ndarray) -> np.ndarray:
+        """The values in the given periods, NaN in those that do not occur."""
+        rows = np.minimum(np.searchsorted(self.periods, periods), len(self.periods) - 1)
+        return np.where((self.periods[rows] == periods)[:, None], self.values[:, rows], np.nan)
+
+    def select(self, columns: np.ndarray) -> "Grid":
+        """Some of the units, by position or mask."""
+        return Grid(
+            self.units[columns], self.periods, self.values[..., columns], self.has_row[:, columns]
+        )

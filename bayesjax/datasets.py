@@ -1,0 +1,5 @@
+"""Example data: `bayesjax.datasets.load("wagepan")`."""
+
+from bayesjax.data.examples import load
+
+__all__ = ["load"]

@@ -1,0 +1,71 @@
+"""The errors and warnings that users can catch, and helpers that word them."""
+
+import difflib
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+
+class DataError(ValueError):
+    """The data cannot be used as given. The message names the cause and the remedy."""
+
+
+class DataWarning(UserWarning):
+    """Some rows or units were left out. The message counts them and says why."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The draws may not represent the posterior. The message says what to try."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the first line outside this package, so that users see their own code."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(labels: Iterable[Any], most: int = 5) -> str:
+    """The first few labels, and how many more there are."""
+    texts = [str(label) for label in labels]
+    shown = ", ".join(texts[:most])
+    return shown if len(texts) <= most else f"{shown} and {len(texts) - most:,} more"
+
+
+def counted(number: int, noun: str) -> str:
+    """'1 row' or '1,200 rows'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that offers the nearest known name, or nothing."""
+    by_lower_case = {str(option).lower(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+
+
+def check_choice(argument: str, value: Any, options: Collection[str]) -> None:
+    """Refuse a value that is not among the options."""
+    if not isinstance(value, str) or value not in options:
+        choices = ", ".join(map(repr, options))
+        raise ValueError(
+            f"{argument} must be one of {choices}, not {value!r}.{suggestion(value, options)}"
+        )
+
+
+def check_count(argument: str, value: Any, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_positive(argument: str, value: Any) -> None:
+    """Refuse anything but a finite number above zero."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not 0 < float(value) < float("inf"):
+        raise ValueError(f"{argument} must be a positive number, not {value!r}.")

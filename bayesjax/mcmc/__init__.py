@@ -1,0 +1,1 @@
+"""Private: the sampling machinery that all model families share."""

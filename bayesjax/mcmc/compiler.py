@@ -1,0 +1,56 @@
+"""`jax.jit` with compiler options that suit long loops over small arrays.
+
+The options apply to our programs alone. They change speed and never meaning, so any that the
+installed XLA does not know is left out.
+"""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, TypeVar, cast
+
+import jax
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+CPU_OPTIONS = {
+    # A sweep's operations take microseconds, less than handing them to another thread. Keeping
+    # each chain on one thread halves its CPU time, and leaves the other cores to other chains.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+    # Higher levels take half as long again to compile, and the code runs no faster.
+    "xla_backend_optimization_level": 1,
+}
+
+
+def tuned_jit(function: Function) -> Function:
+    """Compile a top-level function whose first argument is static."""
+
+    @cache
+    def compiled() -> Callable[..., Any]:
+        return jax.jit(function, static_argnums=0, compiler_options=_options())
+
+    @wraps(function)
+    def call(*args: Any) -> Any:
+        return compiled()(*args)
+
+    return cast(Function, call)
+
+
+@cache
+def _options() -> dict[str, Any]:
+    if jax.default_backend() != "cpu":
+        return {}
+    if _accepted(CPU_OPTIONS):
+        return CPU_OPTIONS
+    return {name: value for name, value in CPU_OPTIONS.items() if _accepted({name: value})}
+
+
+def _accepted(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: ()).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

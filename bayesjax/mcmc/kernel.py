@@ -1,0 +1,47 @@
+"""What the chain runner needs from a sampler."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from bayesjax.mcmc.types import Array, PyTree
+
+
+class Record(NamedTuple):
+    """What one sweep reports. The runner adds leading (chain, draw) axes."""
+
+    trace: dict[str, Array]  # parameters, kept for every draw
+    detail: dict[str, Array]  # large arrays, thinned to the memory budget
+    stats: dict[str, Array]  # how the sampler fared
+
+
+class Kernel(ABC):
+    """A Markov transition.
+
+    Subclasses are frozen dataclasses that hold switches and sizes but no data. Equal kernels
+    share compiled code, so a second data set of the same shape does not compile again.
+    """
+
+    def prepare(self, data: PyTree) -> PyTree:
+        """The data with whatever can be computed once, before the first sweep."""
+        return data
+
+    @abstractmethod
+    def start(self, rng: np.random.Generator, data: PyTree) -> PyTree:
+        """The state in which one chain begins."""
+
+    @abstractmethod
+    def step(
+        self, key: jax.Array, state: PyTree, data: PyTree, gain: Array
+    ) -> tuple[PyTree, Record]:
+        """One sweep. `gain` is the rate of adaptation, and zero after warm-up."""
+
+    def has_room(self, state: PyTree) -> Array | bool:
+        """False when the state needs larger arrays before it can take another sweep."""
+        return True
+
+    def grow(self, rng: np.random.Generator, state: PyTree, data: PyTree) -> PyTree:
+        """The same state in larger arrays."""
+        return state

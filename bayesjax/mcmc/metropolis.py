@@ -1,0 +1,62 @@
+"""Adaptive random-walk Metropolis (Liu 2018, Algorithm C.1)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from bayesjax.mcmc.noise import Noise
+from bayesjax.mcmc.types import Array
+
+TARGET_ACCEPTANCE = 0.3
+GAIN_DECAY = 0.55
+LOG_STEP_LIMIT = 30.0
+
+
+class Move(NamedTuple):
+    """The outcome of one step, entry by entry."""
+
+    position: jax.Array
+    log_step: jax.Array
+    acceptance: jax.Array
+
+
+def adaptation_gain(sweep: Array, warmup: Array) -> jax.Array:
+    """s^-0.55 during warm-up and zero afterwards, so that kept draws are a Markov chain."""
+    return jnp.where(sweep < warmup, (sweep + 1.0) ** -GAIN_DECAY, 0.0)
+
+
+def acceptance_probability(log_ratio: Array) -> jax.Array:
+    """min(1, ratio); a proposal whose density is undefined is refused."""
+    return jnp.where(jnp.isnan(log_ratio), 0.0, jnp.exp(jnp.minimum(log_ratio, 0.0)))
+
+
+def accept(noise: Noise, log_ratio: Array) -> jax.Array:
+    """Whether to take each proposal."""
+    return noise.uniform(log_ratio.shape) < acceptance_probability(log_ratio)
+
+
+def adapt(log_step: Array, acceptance: Array, gain: Array) -> jax.Array:
+    """Widen the steps that are accepted too often, and narrow the others."""
+    moved = log_step + gain * (acceptance - TARGET_ACCEPTANCE)
+    return jnp.clip(moved, -LOG_STEP_LIMIT, LOG_STEP_LIMIT)
+
+
+def random_walk(
+    noise: Noise,
+    log_density: Callable[[Array], Array],
+    position: Array,
+    log_step: Array,
+    gain: Array,
+    width: Array | float = 1.0,
+) -> Move:
+    """Move conditionally independent scalars, each with its own step.
+
+    `log_density` returns one value per entry. The proposal's standard deviation is
+    `width * exp(log_step)`, where `width` may depend on anything but `position`.
+    """
+    proposal = position + width * jnp.exp(log_step) * noise.normal(position.shape)
+    acceptance = acceptance_probability(log_density(proposal) - log_density(position))
+    taken = noise.uniform(position.shape) < acceptance
+    return Move(jnp.where(taken, proposal, position), adapt(log_step, acceptance, gain), acceptance)

@@ -1,0 +1,80 @@
+"""The posterior mode, by optax's L-BFGS."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import pandas as pd
+from jax.flatten_util import ravel_pytree
+
+from bayesjax.errors import ConvergenceWarning, warn
+from bayesjax.mcmc.compiler import tuned_jit
+from bayesjax.mcmc.nuts import Target
+from bayesjax.mcmc.types import PyTree
+
+MOST_ITERATIONS = 5000
+GRADIENT_TOLERANCE = 1e-6
+# Rounding can stall the line search before the tolerance; a gradient this small is still a mode.
+GRADIENT_ACCEPTED = 1e-2
+
+
+class Mode(dict[str, Any]):
+    """The unconstrained parameters at the mode, as `log_density` takes them.
+
+    `estimates` gives the main parameters by name, in the data's units.
+    """
+
+    def __init__(self, params: dict[str, Any], estimates: pd.Series) -> None:
+        super().__init__(params)
+        self.estimates = estimates
+
+    def __repr__(self) -> str:
+        return f"Posterior mode\n{self.estimates.to_string()}"
+
+
+# Transformed copies, such as gradients, are plain dicts: the estimates would not describe them.
+jax.tree_util.register_pytree_node(
+    Mode,
+    lambda mode: ([mode[name] for name in sorted(mode)], tuple(sorted(mode))),
+    lambda names, values: dict(zip(names, values, strict=True)),
+)
+
+
+def find_mode(target: Target, params: PyTree, data: PyTree) -> PyTree:
+    """Climb from `params` in float64, and warn if the top was not reached."""
+    with jax.enable_x64(True):
+        params, steepest = jax.device_get(_climb(target, params, data))
+    if not steepest < GRADIENT_ACCEPTED:
+        warn(
+            f"The search for the mode stopped with a gradient of {steepest:.2g}. "
+            "Try another seed, or sample the posterior with fit().",
+            ConvergenceWarning,
+        )
+    return params
+
+
+@tuned_jit
+def _climb(target: Target, params: PyTree, data: PyTree) -> tuple[PyTree, jax.Array]:
+    import optax
+
+    def loss(params: PyTree) -> jax.Array:
+        return -target.log_density(params, data)
+
+    def steepest(state: PyTree) -> jax.Array:
+        return jnp.abs(ravel_pytree(optax.tree.get(state, "grad"))[0]).max()
+
+    def iterate(carry: tuple[PyTree, PyTree, Any]) -> tuple[PyTree, PyTree, Any]:
+        params, state, _ = carry
+        value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
+        update, state = solver.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+        return optax.apply_updates(params, update), state, optax.tree.get(state, "value") < value
+
+    def unfinished(carry: tuple[PyTree, PyTree, Any]) -> jax.Array:
+        _, state, improved = carry
+        count = optax.tree.get(state, "count")
+        going = improved & (count < MOST_ITERATIONS) & (steepest(state) > GRADIENT_TOLERANCE)
+        return (count == 0) | going
+
+    solver = optax.lbfgs(memory_size=30)
+    params, state, _ = jax.lax.while_loop(unfinished, iterate, (params, solver.init(params), True))
+    return params, steepest(state)

@@ -1,0 +1,106 @@
+"""One block of random numbers per sweep.
+
+On a CPU each call of a generator costs more than the numbers that it returns, at run time and
+at compile time. Kernels therefore take a `Noise` and ask it for slices of a single block.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfinv
+
+from bayesjax.mcmc.types import Array
+
+Result = TypeVar("Result")
+Shape = tuple[int, ...]
+
+# JAX's default generator, Threefry, is twice as slow per number on a CPU.
+GENERATOR = "philox4x32"
+
+
+def seed_words(seed: int, *stream: int) -> np.ndarray:
+    """The raw key of one stream, made on the host so that nothing compiles."""
+    return np.random.SeedSequence(seed, spawn_key=stream).generate_state(2)
+
+
+def as_key(words: Array) -> jax.Array:
+    """The JAX key with the given raw words."""
+    return jax.random.wrap_key_data(jnp.asarray(words), impl=GENERATOR)
+
+
+def open_uniform(key: jax.Array, shape: Shape) -> jax.Array:
+    """Uniform on the open interval (0, 1), so that logs and quantiles are finite."""
+    uniform = jax.random.uniform(key, shape)
+    return uniform + jnp.finfo(uniform.dtype).eps / 2
+
+
+def normal_quantile(uniform: Array) -> jax.Array:
+    """Standard normal variates from open uniform ones."""
+    return math.sqrt(2) * erfinv(2 * uniform - 1)
+
+
+class Noise:
+    """Hands out independent variates, each once.
+
+    Slices are cut while tracing. Ask for them outside the body of a `scan` or a loop, which
+    would otherwise see the same numbers in every pass.
+    """
+
+    def __init__(self, blocks: dict[str, jax.Array] | None) -> None:
+        self._blocks = blocks
+        self.used = {"uniform": 0, "normal": 0}
+
+    def uniform(self, shape: Shape = ()) -> jax.Array:
+        """Uniform on (0, 1)."""
+        return self._take("uniform", shape)
+
+    def normal(self, shape: Shape = ()) -> jax.Array:
+        """Standard normal."""
+        return self._take("normal", shape)
+
+    def key(self) -> jax.Array:
+        """A fresh key, for a loop whose length is not known in advance."""
+        words = (self.uniform((2,)) * 2.0**32).astype(jnp.uint32)
+        # Such loops seldom run, and Threefry compiles much faster.
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+    def _take(self, kind: str, shape: Shape) -> jax.Array:
+        start = self.used[kind]
+        self.used[kind] += math.prod(shape)
+        if self._blocks is None:
+            return jnp.zeros(shape)
+        return self._blocks[kind][start : self.used[kind]].reshape(shape)
+
+
+def with_noise(function: Callable[..., Result], key: jax.Array, *args: Any) -> Result:
+    """Call `function(noise, *args)`, after a dry run that counts the variates it needs."""
+    counter = Noise(None)
+    jax.eval_shape(lambda: function(counter, *args))
+    uniforms, normals = counter.used["uniform"], counter.used["normal"]
+    block = _computed_once(partial(open_uniform, shape=(uniforms + normals,)), key)
+    blocks = {
+        "uniform": block[:uniforms],
+        "normal": _computed_once(normal_quantile, block[uniforms:]),
+    }
+    return function(Noise(blocks), *args)
+
+
+def _computed_once(function: Callable[[jax.Array], jax.Array], argument: jax.Array) -> jax.Array:
+    """`function(argument)`, kept in memory.
+
+    XLA would copy the generator's code into every operation that reads a slice, which
+    multiplies compile time by three. It does not look into a loop of unknown length.
+    """
+    result = jax.eval_shape(function, argument)
+
+    def compute(carry: tuple[jax.Array, jax.Array, Array]) -> tuple[jax.Array, jax.Array, Array]:
+        value = function(carry[0])
+        return carry[0], value, jnp.isnan(jnp.sum(value[:1]))
+
+    start = (argument, jnp.zeros(result.shape, result.dtype), jnp.array(True))
+    return jax.lax.while_loop(lambda carry: carry[2], compute, start)[1]

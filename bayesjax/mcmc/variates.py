@@ -1,0 +1,154 @@
+"""Exact random variates, drawn a whole array at a time.
+
+They replace `jax.random`'s gamma, beta and categorical, which are 15 to 35 times as costly as
+a normal variate inside a loop, and its truncated normal, which overflows in the tail.
+"""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfc, ndtri
+
+from bayesjax.mcmc import linalg
+from bayesjax.mcmc.noise import Noise, Shape, normal_quantile, open_uniform
+from bayesjax.mcmc.types import Array
+
+REJECTED = -math.inf
+
+# Beyond this bound u * Phi(-bound) can underflow in float32, and rejection is 97% efficient.
+NORMAL_TAIL = 6.0
+
+
+def log_gamma(noise: Noise, shape: Array) -> jax.Array:
+    """Logs of Gamma(shape, 1) variates.
+
+    Shapes below one use G(a) = G(a + 1) U^(1/a), which underflows unless it stays in logs.
+    """
+    shape = jnp.asarray(shape, dtype=float)
+    boost = jnp.where(shape < 1, jnp.log(noise.uniform(shape.shape)) / shape, 0)
+    return jnp.log(gamma_above_one(noise, jnp.where(shape < 1, shape + 1, shape))) + boost
+
+
+def gamma_above_one(noise: Noise, shape: Array, tries: int = 3) -> jax.Array:
+    """Gamma(shape, 1) variates for shapes of at least one (Marsaglia and Tsang 2000).
+
+    A try fails at most one time in twenty. The fixed tries settle nearly every entry, and a
+    loop settles the rest.
+    """
+    shape = jnp.asarray(shape, dtype=float)
+    size = (tries, *shape.shape)
+    values = _try_gamma(shape, noise.normal(size), noise.uniform(size))
+    first = reduce(lambda kept, fresh: jnp.where(kept == REJECTED, fresh, kept), values)
+    return _retry(noise, first, lambda u, v: _try_gamma(shape, normal_quantile(u), v))
+
+
+def many_gammas(noise: Noise, shape: Array, size: Shape) -> jax.Array:
+    """An array of Gamma(shape, 1) variates with one shape of at least one.
+
+    Each entry gets one try, and the few that fail take turns at a short list of spares.
+    """
+    count = math.prod(size)
+    first = _try_gamma(shape, noise.normal((count,)), noise.uniform((count,)))
+    spares = gamma_above_one(noise, jnp.full(count // 16 + 16, shape))
+    turn = jnp.cumsum(first == REJECTED, dtype=jnp.int32) - 1
+    values = jnp.where(
+        first == REJECTED, spares.at[turn].get(mode="fill", fill_value=REJECTED), first
+    )
+    return _retry(noise, values, lambda u, v: _try_gamma(shape, normal_quantile(u), v)).reshape(
+        size
+    )
+
+
+def _try_gamma(shape: Array, normal: jax.Array, uniform: jax.Array) -> jax.Array:
+    centre = shape - 1 / 3
+    step = normal * jax.lax.rsqrt(9 * centre)
+    growth = step * (3 + step * (3 + step))  # (1 + step)^3 - 1, exact for large shapes
+    bound = normal**2 / 2 + centre * (3 * jnp.log1p(step) - growth)
+    return jnp.where((step <= -1) | (uniform >= jnp.exp(bound)), REJECTED, centre * (1 + step) ** 3)
+
+
+def log_beta(log_first: Array, log_second: Array) -> tuple[jax.Array, jax.Array]:
+    """log V and log(1 - V) for V ~ Beta(a, b), from logs of Gamma(a) and Gamma(b) variates."""
+    log_total = jnp.logaddexp(log_first, log_second)
+    return log_first - log_total, log_second - log_total
+
+
+def categorical(noise: Noise, log_weights: Array) -> jax.Array:
+    """One index per column of the unnormalised (K, N) table, by the inverse CDF.
+
+    The table is float32 once its maximum is subtracted, so probabilities are right to 1e-7.
+    """
+    relative = (log_weights - jnp.max(log_weights, axis=0)).astype(jnp.float32)
+    weights = jnp.where(relative < -50, 0, jnp.exp(relative))  # Subnormal numbers are slow.
+    # A triangular product is three times as fast as cumsum on a CPU.
+    running = jnp.matmul(np.tri(len(weights), dtype=np.float32), weights, precision="highest")
+    target = noise.uniform(running.shape[1:]).astype(jnp.float32) * running[-1]
+    return jnp.sum(running[:-1] < target, axis=0, dtype=jnp.int32)
+
+
+def normal_above(noise: Noise, bound: Array) -> jax.Array:
+    """Standard normal variates conditioned to exceed `bound`, however far out it is."""
+    bound = jnp.asarray(bound, dtype=float)
+    mass = erfc(jnp.minimum(bound, NORMAL_TAIL) / 2**0.5) / 2
+    value = jnp.maximum(-ndtri(noise.uniform(bound.shape) * mass), bound)
+
+    def propose_in_tail(first: jax.Array, second: jax.Array) -> jax.Array:
+        candidate = jnp.hypot(bound, jnp.sqrt(-2 * jnp.log(first)))  # Marsaglia (1964)
+        return jnp.where(second * candidate > bound, REJECTED, candidate)
+
+    return _retry(noise, jnp.where(bound > NORMAL_TAIL, REJECTED, value), propose_in_tail)
+
+
+def bartlett(noise: Noise, df: Array, size: int) -> jax.Array:
+    """Lower-triangular T, (size, size, ...), with T T' ~ Wishart(df, I) for each entry of df."""
+    df = jnp.asarray(df, dtype=float)
+    log_half_chi2 = log_gamma(noise, jnp.stack([(df - i) / 2 for i in range(size)]))
+    below = noise.normal((size * (size - 1) // 2, *df.shape))
+    return lower_triangle(2**0.5 * jnp.exp(log_half_chi2 / 2), below)
+
+
+def lower_triangle(diagonal: Array, below: Array) -> jax.Array:
+    """The matrix with this diagonal (d, ...) and these entries below it, row by row."""
+    size, zero = len(diagonal), jnp.zeros_like(diagonal[0])
+    rows = [
+        [*below[i * (i - 1) // 2 : i * (i + 1) // 2], diagonal[i], *[zero] * (size - i - 1)]
+        for i in range(size)
+    ]
+    return jnp.stack([jnp.stack(row) for row in rows])
+
+
+def inverse_wishart_factor(triangle: Array, scale: Array) -> jax.Array:
+    """The Cholesky factor of an inverse-Wishart(df, scale) variate, from `bartlett`'s T."""
+    # Reversing both axes turns T into an upper factor, whose inverse transpose is lower.
+    return linalg.matmul(
+        linalg.cholesky(scale), linalg.invert(linalg.transpose(triangle[::-1, ::-1]))
+    )
+
+
+def gaussian(noise: Noise, precision: Array, shift: Array) -> jax.Array:
+    """N(precision^-1 shift, precision^-1), for precision (d, d, ...) and shift (d, ...)."""
+    factor = linalg.cholesky(precision)
+    whitened = linalg.solve(factor, shift) + noise.normal(shift.shape)
+    return linalg.solve(factor, whitened, transposed=True)
+
+
+def _retry(
+    noise: Noise, values: jax.Array, propose: Callable[[jax.Array, jax.Array], jax.Array]
+) -> jax.Array:
+    """Propose again, from two uniforms each, until no entry is rejected.
+
+    A NaN is not a rejection, so a broken state surfaces instead of looping for ever.
+    """
+
+    def again(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        (key, fresh), values = jax.random.split(carry[0]), carry[1]
+        proposals = propose(*open_uniform(fresh, (2, *values.shape)))
+        return key, jnp.where(values == REJECTED, proposals, values)
+
+    return jax.lax.while_loop(
+        lambda carry: jnp.any(carry[1] == REJECTED), again, (noise.key(), values)
+    )[1]

@@ -1,0 +1,144 @@
+"""The result of fitting a panel model."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from bayesjax.errors import DataWarning, check_count, counted, warn
+from bayesjax.mcmc.draws import Draws
+from bayesjax.panel import plots, posterior
+from bayesjax.panel.forecast import Forecast
+from bayesjax.panel.kernels import unseen
+from bayesjax.panel.kernels.likelihood import unit_log_likelihoods
+from bayesjax.panel.paths import forecast_paths
+from bayesjax.panel.problem import Problem
+from bayesjax.results.fit import Fit, draw_dataset
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The share of units in a mixture's last component above which truncation distorts the prior.
+LARGEST_LAST_SHARE = 0.01
+PLOTTED_DRAWS = 400
+
+
+class PanelFit(Fit):
+    """The posterior of a `PanelModel`, and forecasts from it."""
+
+    _auxiliary = posterior.AUXILIARY
+
+    def __init__(self, problem: Problem, draws: Draws, sampler: str, log_likelihood: bool) -> None:
+        self._problem, self._draws = problem, draws
+        groups = {
+            "posterior": posterior.common_parameters(problem, draws.trace),
+            "sample_stats": draw_dataset({k: ((), v) for k, v in draws.stats.items()}, {}),
+            "observed_data": posterior.observed_data(problem),
+        }
+        if log_likelihood:
+            groups["log_likelihood"] = self._log_likelihood()
+        notes = [problem.sample.note] if problem.sample.note else []
+        if draws.stride > 1:
+            notes.append(
+                f"Per-unit draws are thinned to one in {draws.stride}, to fit in "
+                f"memory_mb={draws.settings.memory_mb:g}."
+            )
+        super().__init__(groups, f"{posterior.title(problem)}; {sampler} sampler", notes)
+
+    @cached_property
+    def unit_posterior(self) -> xr.Dataset:
+        """Draws of each unit's `effects` and `sigma2`, thinned to `memory_mb` if need be."""
+        return posterior.unit_parameters(self._problem, self._draws)
+
+    def forecast(
+        self,
+        horizon: int = 1,
+        future: Any = None,
+        data: Any = None,
+        *,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> Forecast:
+        """Each unit's predictive distribution, `horizon` periods after the last outcome.
+
+        Args:
+            horizon: How far ahead. The forecast's `steps` has the periods on the way.
+            future: A long frame of the covariates' values after the last period, where the
+                forecast needs them.
+            data: A long frame of other units to forecast. Their own coefficients are inferred
+                from their rows, of which one is enough; they do not revise the fit.
+            draws: The most posterior draws to mix over, evenly spaced.
+            seed: Fixes what is simulated: period effects, shocks on the way, and other units'
+                coefficients.
+
+        Warns:
+            DataWarning: If some units have no forecast, such as those that left the panel.
+        """
+        for name, value, least in (("horizon", horizon, 1), ("draws", draws, 1), ("seed", seed, 0)):
+            check_count(name, value, least)
+        problem, sample, selected = self._problem, self._problem.sample, self._select(draws)
+        if data is not None:
+            sample = problem.other_units(data)
+            if sample.note:
+                warn(sample.note.replace("the fit", "data"), DataWarning)
+            selected |= unseen.infer(problem.switches, selected, problem.data_for(sample), seed)
+        return forecast_paths(problem, sample, selected, horizon, future, seed)
+
+    def plot_effects(
+        self,
+        effect: str = "intercept",
+        *,
+        given: float | Sequence[float] | None = None,
+        level: float = 0.9,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """The estimated distribution of a coefficient across units, with a pointwise band.
+
+        With mglrx effects, `given` takes values of the first conditioning variable, and holds
+        the others at their means. Atoms (pooled, dp) have no density, and show their CDF.
+        """
+        selected = self._select(PLOTTED_DRAWS)
+        return plots.effect_distribution(self._problem, selected, effect, given, level, ax)
+
+    def plot_effects_by_initial(
+        self, effect: str = "intercept", *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Each unit's posterior mean of a coefficient, against its initial condition."""
+        return plots.effects_by_initial(self._problem, self._select(PLOTTED_DRAWS), effect, ax)
+
+    def _select(self, most: int | None = None) -> dict[str, np.ndarray]:
+        """Evenly spaced draws of all that was recorded, with the chains run together."""
+        draws = self._draws
+        chains, stored = draws.detail["sigma2"].shape[:2]
+        total = chains * stored
+        chain, draw = np.divmod(
+            np.linspace(0, total - 1, min(most or total, total), dtype=int), stored
+        )
+        trace = {name: values[chain, draw * draws.stride] for name, values in draws.trace.items()}
+        return trace | {name: values[chain, draw] for name, values in draws.detail.items()}
+
+    def _log_likelihood(self) -> xr.Dataset:
+        problem, draws = self._problem, self._draws
+        values = unit_log_likelihoods(
+            problem.switches, self._select(), problem.data, draws.settings.seed
+        )
+        counts = problem.sample.observed.sum(axis=0)
+        values = (values - counts * np.log(problem.scaling.scales[0]))[:, counts > 0]
+        values = values.reshape(draws.settings.chains, -1, values.shape[1])
+        variables: posterior.Variables = {posterior.outcome_name(problem): (("unit",), values)}
+        return posterior.by_unit(variables, problem.sample.grid.units[counts > 0], draws.stride)
+
+    def _problems(self) -> list[str]:
+        problems, switches = super()._problems(), self._problem.switches
+        mixtures = {"effects": switches.effect_mixture, "variances": switches.variance_mixture}
+        for name, kind in mixtures.items():
+            share = np.mean(self._draws.stats.get(f"{name}_last_share", 0.0))
+            if kind is not None and share > LARGEST_LAST_SHARE:
+                problems.append(
+                    f"The mixture for the {name} has too few components: the last of "
+                    f"{counted(kind.components, 'component')} holds {share:.0%} of the units. "
+                    f"Try priors=bayesjax.panel.Priors(components={2 * kind.components})."
+                )
+        return problems

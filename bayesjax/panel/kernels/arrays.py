@@ -1,0 +1,136 @@
+"""The arrays that the kernels read (data and hyperparameters) and those they update (state)."""
+
+from typing import NamedTuple
+
+from bayesjax.mcmc.types import Array
+
+
+class Equations(NamedTuple):
+    """y = beta'x + lambda'w + u. Cells with no equation hold zeros."""
+
+    y: Array  # (T, N)
+    x: Array  # (p, T, N), lags of y first
+    w: Array  # (d, T, N), the intercept first
+    observed: Array  # (T, N), 0 or 1
+    periods: Array  # (1 + lags, T): where y and each of its lags are among the G periods
+
+
+class Conditions(NamedTuple):
+    """What a mixture's weights and means depend on."""
+
+    c: Array  # (q, N), a row of ones first
+    basis: Array | None  # (m, N), which interpolates a Gaussian process from its knots
+
+
+class MixturePrior(NamedTuple):
+    """Hyperparameters of a mixture; `mixture.py` states the prior."""
+
+    mean: Array  # (d, q)
+    sd: Array  # (d, q)
+    scale: Array  # (d,)
+    concentration: Array  # the shape and rate of alpha's gamma prior
+    knot_distances: Array | None  # (m, m), squared
+
+
+class Hyperparameters(NamedTuple):
+    """Every prior's constants. Each model reads only those that its switches need."""
+
+    beta_mean: Array  # (p,)
+    beta_sd: Array  # (p,), times sigma under the paper's homoskedastic prior
+    effects: MixturePrior
+    variances: MixturePrior
+    sigma2: Array  # the shape and scale of a common variance's inverse-gamma prior
+    bounds: Array  # the least and greatest variance of a unit
+    inverse_gamma: Array  # the prior means of a and of b / a, which are exponential
+    df: Array  # the shape and rate of the gamma prior on nu - 2
+    drift_sd: Array
+    period_variance: Array  # the shape and scale of an inverse-gamma prior
+    period_gaps: Array  # (G - 1,), the steps between periods
+    period_anchors: Array  # (G,), first estimates of the period effects
+    period_is_free: Array  # (G,), False where an effect stays at its anchor
+
+
+class Reduced(NamedTuple):
+    """Each unit's regression after the QR decomposition sqrt(tau) W = Q R, for Z = [X, y]."""
+
+    root: Array  # (d, d, N): R, with a row of zeros for each direction that W lacks
+    projected: Array  # (d, p + 1, N): Q' sqrt(tau) Z
+    within: Array  # (p + 1, p + 1, N): the Gram matrix of what Q leaves of sqrt(tau) Z
+    basis: Array | None  # (d, T, N): Q, kept where period effects need it
+    count: Array  # (N,), the number of equations
+
+
+class Data(NamedTuple):
+    """All that a sweep conditions on."""
+
+    equations: Equations
+    effect_conditions: Conditions
+    variance_conditions: Conditions
+    hyper: Hyperparameters
+    beta_guess: Array  # (p,), around which chains start
+    reduced: Reduced | None = None  # computed once when neither tau nor g can change it
+
+
+class Sticks(NamedTuple):
+    """Stick-breaking weights p_k = V_k prod_{j<k} (1 - V_j), with V_k ~ Beta(1, alpha)."""
+
+    log_broken: Array  # (K,), log V
+    log_left: Array  # (K,), log(1 - V)
+    alpha: Array
+    log_slices: Array | None = None  # (N,), in the slice sampler
+
+
+class Probits(NamedTuple):
+    """Sticks V_k(c) = Phi(zeta_k(c)), where zeta_k has covariance exp(-A_k |c - c'|^2)."""
+
+    values: Array  # (K - 1, m), zeta at the knots
+    log_roughness: Array  # (K - 1,), log A
+    log_step: Array  # (K - 1,)
+
+
+class Mixture(NamedTuple):
+    """The state of a mixture. Omega_k = F_k F_k', with F_k = scale @ shapes_k."""
+
+    labels: Array  # (N,)
+    means: Array  # (d, q, K)
+    shapes: Array | None  # (d, d, K), lower triangular; None for atoms
+    scale: Array | None  # (d, d)
+    weights: Sticks | Probits | None
+
+
+class Variances(NamedTuple):
+    """sigma2 and its prior's parameters."""
+
+    sigma2: Array  # (N,), or (1,) when common
+    level: Array  # (N,), sigma2 on the unbounded scale l; unused when common
+    log_steps: Array  # (N,), of the random walks on l
+    mixture: Mixture | None
+    inverse_gamma: Array  # (2,), log a and log(b / a)
+    hyper_log_steps: Array  # (2,), of the random walks on the prior's parameters
+
+
+class Tails(NamedTuple):
+    """Student-t shocks, as normal ones with precision tau ~ Gamma(nu / 2, nu / 2)."""
+
+    log_excess_df: Array  # log(nu - 2)
+    weights: Array  # (T, N), tau
+    log_step: Array
+
+
+class Periods(NamedTuple):
+    """Period effects g, a random walk with drift."""
+
+    level: Array  # (G,)
+    drift: Array
+    variance: Array
+
+
+class State(NamedTuple):
+    """One point of the chain."""
+
+    beta: Array  # (p,)
+    effects: Array  # (d, N), lambda
+    mixture: Mixture | None  # of the effects
+    variances: Variances
+    tails: Tails | None
+    periods: Periods | None

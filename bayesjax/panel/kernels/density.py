@@ -1,0 +1,241 @@
+"""The log posterior density, with memberships summed out and unit effects integrated out.
+
+Each unit's likelihood is a sum over the pairs of a variance and a component of the effects. A
+unit's level l is its component's mean plus that component's spread times one standard normal
+parameter. Under t shocks lambda has no closed-form integral, so unless it takes only a few
+values the gamma weights are parameters too.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln, logsumexp
+
+from bayesjax.mcmc import linalg, variates
+from bayesjax.mcmc.kernel import Record
+from bayesjax.mcmc.noise import Noise, with_noise
+from bayesjax.mcmc.nuts import Target
+from bayesjax.mcmc.types import Array
+from bayesjax.panel.kernels import mixture as mixtures
+from bayesjax.panel.kernels import (
+    mixture_density,
+    periods,
+    population,
+    regression,
+    report,
+    start,
+    tails,
+    variances,
+)
+from bayesjax.panel.kernels.arrays import Data, Mixture, Periods, Reduced, State, Tails, Variances
+from bayesjax.panel.kernels.population import Components
+from bayesjax.panel.switches import Switches
+
+Params = dict[str, Any]
+
+
+class Evaluation(NamedTuple):
+    """The model at one point."""
+
+    state: State  # with placeholders for what is integrated out
+    log_prior: Array
+    table: Array  # (J, K, N): the joint log density of a unit's data, variance and component
+    options: Array  # (J, N): the variances
+    components: Components | None
+    reduced: Reduced
+
+
+@dataclass(frozen=True)
+class Density(Target):
+    """The panel model as a target for NUTS and for optimisers."""
+
+    switches: Switches
+
+    @property
+    def _has_weights(self) -> bool:
+        return self.switches.student and self.switches.effects not in ("pooled", "dp")
+
+    def initial_params(self, rng: np.random.Generator, data: Data) -> Params:
+        switches, data = self.switches, jax.device_get(data)
+        state = start.initial_state(rng, switches, data)
+        params: Params = {"beta": state.beta}
+        if switches.effect_mixture is not None and state.mixture is not None:
+            params["effects"] = mixture_density.initial_params(
+                rng, switches.effect_mixture, state.mixture
+            )
+        if switches.variance_mixture is not None and state.variances.mixture is not None:
+            params["variances"] = mixture_density.initial_params(
+                rng, switches.variance_mixture, state.variances.mixture
+            )
+        if switches.variances == "common":
+            params["log_sigma2"] = np.log(state.variances.sigma2[0])
+        elif switches.variances == "flat":
+            params["levels"] = state.variances.level
+        elif switches.variances != "dp":
+            params["levels"] = rng.normal(0, 0.3, len(state.variances.level))
+        if switches.variances == "inverse-gamma":
+            params["inverse_gamma"] = state.variances.inverse_gamma
+        if state.tails is not None:
+            params["log_excess_df"] = state.tails.log_excess_df
+        if self._has_weights:
+            params["weights"] = rng.normal(0, 0.3, data.equations.y.shape)
+        if state.periods is not None:
+            params["periods"] = {
+                "offsets": np.zeros(len(state.periods.level) - 1),
+                "drift": state.periods.drift,
+                "log_variance": np.log(state.periods.variance),
+            }
+        return jax.tree.map(np.asarray, params)
+
+    def log_density(self, params: Params, data: Data) -> jax.Array:
+        evaluation = self._evaluate(params, data)
+        return evaluation.log_prior + jnp.sum(logsumexp(evaluation.table, axis=(0, 1)))
+
+    def record(self, key: jax.Array, params: Params, data: Data) -> Record:
+        return report.record(
+            self.switches, with_noise(_complete, key, self._evaluate(params, data))
+        )
+
+    def _evaluate(self, params: Params, data: Data) -> Evaluation:
+        switches, hyper, beta = self.switches, data.hyper, params["beta"]
+        placeholder = jnp.zeros(())
+        spread, options, log_shares, log_prior = _variances(switches, params, data)
+
+        sd = hyper.beta_sd * (jnp.sqrt(options[0, 0]) if switches.beta_scales_with_sigma2 else 1)
+        log_prior -= jnp.sum(((beta - hyper.beta_mean) / sd) ** 2 / 2 + jnp.log(sd))
+        walk, equations = None, data.equations
+        if switches.time_effects:
+            walk, density = _periods(params["periods"], data)
+            equations = regression.without_periods(equations, walk.level)
+            log_prior += density
+        shocks, weights = None, None
+        if switches.student:
+            shocks = Tails(params["log_excess_df"], placeholder, placeholder)
+            df = tails.degrees_of_freedom(shocks.log_excess_df)
+            log_prior += tails.df_log_prior(shocks.log_excess_df, hyper.df)
+        if self._has_weights:
+            weights, density = _weights(params["weights"], df, equations.observed)
+            log_prior += density
+        mixture, components = None, None
+        if (kind := switches.effect_mixture) is not None:
+            conditions = data.effect_conditions
+            mixture, density = mixture_density.constrain(
+                kind, params["effects"], hyper.effects, conditions
+            )
+            components, log_prior = _components(mixture, data, "effects"), log_prior + density
+
+        reduced = regression.reduce_units(equations, weights)
+        if switches.student and components is not None and not self._has_weights:
+            outcome = equations.y - linalg.dot(equations.x, beta)
+            misfit = outcome[:, None] - linalg.dot(equations.w[:, :, None], components.means)
+            squares = misfit[:, None] ** 2 / options[:, None]
+            table = tails.log_likelihood(df, squares, equations.observed) + components.log_weights
+            table -= (reduced.count * jnp.log(options) / 2)[:, None]
+        else:
+            table = _gaussian_table(reduced, beta, options, components)
+        state = State(beta, placeholder, mixture, spread, shocks, walk)
+        return Evaluation(
+            state, log_prior, table + log_shares[:, None], options, components, reduced
+        )
+
+
+def _components(mixture: Mixture, data: Data, name: str) -> Components:
+    conditions = data.effect_conditions if name == "effects" else data.variance_conditions
+    return Components(
+        mixtures.log_weights(mixture.weights, conditions),
+        mixtures.all_means(mixture.means, conditions.c),
+        mixtures.factors(mixture),
+    )
+
+
+def _gaussian_table(
+    reduced: Reduced, beta: Array, options: Array, components: Components | None
+) -> jax.Array:
+    h = regression.pseudo_observations(reduced, beta)
+    squares = regression.within_squares(reduced, beta)
+    within = -((reduced.count - len(h)) * jnp.log(options) + squares / options)[:, None] / 2
+    if components is None:
+        return within - jnp.sum(jnp.log(linalg.diagonal(reduced.root)), axis=0)
+
+    def between(sigma2: Array) -> jax.Array:
+        return regression.component_log_likelihoods(
+            reduced.root, h, sigma2, components.means, components.factors
+        )
+
+    return within + jax.vmap(between)(options) + components.log_weights
+
+
+def _variances(
+    switches: Switches, params: Params, data: Data
+) -> tuple[Variances, Array, Array, Array]:
+    """The state, each unit's possible variances and their log probabilities, and the log prior."""
+    hyper, zero, certain = data.hyper, jnp.zeros(()), jnp.zeros((1, 1))
+    state = Variances(zero, zero, zero, None, params.get("inverse_gamma", zero), zero)
+    if switches.variances == "common":
+        log_sigma2, (shape, scale) = params["log_sigma2"], hyper.sigma2
+        density = -shape * log_sigma2 - scale * jnp.exp(-log_sigma2)
+        return state, jnp.exp(log_sigma2)[None, None], certain, density
+    if (kind := switches.variance_mixture) is not None:
+        mixture, density = mixture_density.constrain(
+            kind, params["variances"], hyper.variances, data.variance_conditions
+        )
+        log_shares, (levels,), factors = _components(mixture, data, "variances")
+        if factors is not None:
+            levels = levels + factors[0, 0][:, None] * params["levels"]
+            density -= jnp.sum(params["levels"] ** 2) / 2
+        options = variances.variance_at(levels, hyper.bounds)
+        return state._replace(mixture=mixture), options, log_shares, density
+    if switches.variances == "flat":
+        level = params["levels"]
+        density = jnp.sum(variances.flat_log_prior(level, hyper.bounds))
+    else:
+        log_shape, log_ratio = parameters = params["inverse_gamma"]
+        level = log_ratio + params["levels"] * jnp.exp(-log_shape / 2)
+        density = jnp.sum(variances.inverse_gamma_log_prior(level, parameters) - log_shape / 2)
+        density += jnp.sum(variances.exponential_log_prior(parameters, hyper.inverse_gamma))
+    return state, variances.variance_at(level, hyper.bounds)[None], certain, density
+
+
+def _periods(params: Params, data: Data) -> tuple[Periods, jax.Array]:
+    """Offsets from the anchors, in units of a typical shock to g. Those not free are dummies."""
+    hyper, log_variance = data.hyper, params["log_variance"]
+    (shape, scale), offsets = hyper.period_variance, jnp.append(0, params["offsets"])
+    level = hyper.period_anchors + hyper.period_is_free * offsets * jnp.sqrt(scale)
+    innovations = periods.innovation_matrix(hyper.period_gaps) @ jnp.append(level, params["drift"])
+    density = (
+        -(shape + len(innovations) / 2) * log_variance
+        - (scale + jnp.sum(innovations**2) / 2) * jnp.exp(-log_variance)
+        - (params["drift"] / hyper.drift_sd) ** 2 / 2
+        - jnp.sum(jnp.where(hyper.period_is_free, 0, offsets**2)) / 2
+    )
+    return Periods(level, params["drift"], jnp.exp(log_variance)), density
+
+
+def _weights(standardised: Array, df: Array, observed: Array) -> tuple[jax.Array, jax.Array]:
+    """tau, from log(tau) over its rough spread, with its prior and its factor in the likelihood."""
+    half = df / 2
+    log_weights = standardised / jnp.sqrt(half)
+    weights = jnp.exp(log_weights)
+    prior = (half - 0.5) * jnp.log(half) - gammaln(half) + half * (log_weights - weights)
+    return weights, jnp.sum(
+        jnp.where(observed > 0, prior + log_weights / 2, -(standardised**2) / 2)
+    )
+
+
+def _complete(noise: Noise, evaluation: Evaluation) -> State:
+    """Draw the memberships, and then the effects, from their exact conditionals."""
+    state, _, table, options, components, reduced = evaluation
+    pairs = variates.categorical(noise, table.reshape(-1, table.shape[-1]))
+    variance_labels, labels = jnp.divmod(pairs, table.shape[1])
+    sigma2 = options[0] if len(options) == 1 else population.pick(options, variance_labels)
+    spread = state.variances._replace(sigma2=sigma2)
+    if spread.mixture is not None:
+        spread = spread._replace(mixture=spread.mixture._replace(labels=variance_labels))
+    state, h = state._replace(variances=spread), regression.pseudo_observations(reduced, state.beta)
+    if components is None or state.mixture is None:
+        return state._replace(effects=regression.draw_flat_effects(noise, reduced.root, h, sigma2))
+    effects = population.effects_given_labels(noise, components, labels, reduced.root, h, sigma2)
+    return state._replace(effects=effects, mixture=state.mixture._replace(labels=labels))

@@ -1,0 +1,107 @@
+"""The Gibbs steps for everything in the mean: beta, period effects and the units' effects.
+
+Memberships, beta and period effects are drawn with lambda integrated out, and the last two with
+the component means integrated out as well. lambda comes last, so it never holds them back.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from bayesjax.mcmc import linalg, variates
+from bayesjax.mcmc.noise import Noise
+from bayesjax.mcmc.types import Array
+from bayesjax.panel.kernels import mixture as mixtures
+from bayesjax.panel.kernels import periods, regression
+from bayesjax.panel.kernels.arrays import Data, Mixture, Reduced, State
+from bayesjax.panel.switches import MixtureKind, Switches
+
+
+def update(
+    noise: Noise, switches: Switches, state: State, data: Data, reduced: Reduced, gain: Array
+) -> State:
+    """One pass over the mean's parameters, given the variances."""
+    kind, mixture, sigma2 = switches.effect_mixture, state.mixture, state.variances.sigma2
+    prior, conditions = data.hyper.effects, data.effect_conditions
+    if kind is not None and mixture is not None and mixture.weights is not None:
+        table = regression.component_log_likelihoods(
+            reduced.root,
+            regression.pseudo_observations(reduced, state.beta),
+            sigma2,
+            mixtures.all_means(mixture.means, conditions.c),
+            mixtures.factors(mixture),
+            coarse=True,
+        )
+        mixture = mixtures.draw_labels(noise, mixture, conditions, table)
+        mixture = mixtures.update_weights(noise, kind, mixture, prior, conditions, gain)
+
+    def between_units(projected: Array) -> mixtures.MeanPosterior | None:
+        """What the pseudo-observations say about a regression; nothing, under flat effects."""
+        if kind is None or mixture is None:
+            return None
+        factor = regression.marginal_factor(reduced.root, mixtures.own_factors(mixture), sigma2)
+        design, whitened = linalg.solve(factor, reduced.root), linalg.solve(factor, projected)
+        return mixtures.integrate_means(kind, mixture, prior, conditions.c, design, whitened)
+
+    between = between_units(reduced.projected)
+    gram = jnp.sum(reduced.within / sigma2, axis=-1) + (0 if between is None else between.gram)
+    precision = data.hyper.beta_sd**-2 / (sigma2[0] if switches.beta_scales_with_sigma2 else 1)
+    shift = gram[:-1, -1] + precision * data.hyper.beta_mean
+    state = state._replace(
+        beta=variates.gaussian(noise, gram[:-1, :-1] + jnp.diag(precision), shift)
+    )
+    projected, contrast = reduced.projected, regression.contrast(state.beta)
+
+    if state.periods is not None:
+        projected, gram = periods.regression_on_intercepts(state, data, reduced)
+        between = between_units(projected)
+        gram = gram + (0 if between is None else between.gram)
+        drawn, intercepts = periods.draw(noise, state.periods, state.beta, data, gram)
+        state, contrast = state._replace(periods=drawn), regression.contrast(intercepts)
+
+    h = linalg.matvec(projected, contrast)
+    if kind is None or mixture is None or between is None:
+        return state._replace(effects=regression.draw_flat_effects(noise, reduced.root, h, sigma2))
+    mixture = mixtures.draw_means(noise, mixture, between, contrast)
+    effects, mixture = _draw_effects(noise, kind, mixture, data, reduced.root, h, sigma2)
+    return state._replace(effects=effects, mixture=mixture)
+
+
+def _draw_effects(
+    noise: Noise,
+    kind: MixtureKind,
+    mixture: Mixture,
+    data: Data,
+    root: Array,
+    h: Array,
+    sigma2: Array,
+) -> tuple[jax.Array, Mixture]:
+    """lambda, and then the components' covariances."""
+    centre = mixtures.own_means(mixture.means, mixture.labels, data.effect_conditions.c)
+    factors = mixtures.own_factors(mixture)
+    if factors is None or mixture.shapes is None or mixture.scale is None:
+        return centre, mixture
+    surprise = h - linalg.matvec(root, centre)
+    standard = regression.draw_deviations(noise, root, surprise, sigma2, factors)
+    deviations = linalg.matvec(jnp.asarray(mixture.shapes)[..., mixture.labels], standard)
+    scale = mixture.scale
+    if kind.learns_scale:
+        scale = _draw_scale(noise, data.hyper.effects.scale, root, surprise, sigma2, deviations)
+    mixture = mixture._replace(scale=scale)
+    effects = centre + linalg.matvec(scale[..., None], deviations)
+    return effects, mixtures.draw_spread(noise, kind, mixture, data.hyper.effects, deviations)
+
+
+def _draw_scale(
+    noise: Noise, prior_sd: Array, root: Array, surprise: Array, sigma2: Array, deviations: Array
+) -> jax.Array:
+    """B as the coefficients of the regression surprise = R B deviation + noise.
+
+    Its Wishart prior is that of a matrix of independent normals, so this step is exact. It
+    moves B freely when the effects are small, where drawing B given lambda crawls.
+    """
+    size = len(root)
+    regressors = (root[:, :, None] * deviations).reshape(size, size**2, -1)
+    precision = jnp.einsum("apn,aqn->pq", regressors / sigma2, regressors)
+    shift = jnp.einsum("apn,an->p", regressors / sigma2, surprise)
+    prior = jnp.diag(jnp.repeat(prior_sd**-2, size))
+    return variates.gaussian(noise, precision + prior, shift).reshape(size, size)

@@ -1,0 +1,107 @@
+"""The blocked Gibbs sampler (Algorithms 4.1, 4.3 and C.4) as a kernel for the chain runner."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesjax.mcmc import linalg
+from bayesjax.mcmc.kernel import Kernel, Record
+from bayesjax.mcmc.noise import Noise, with_noise
+from bayesjax.mcmc.types import Array
+from bayesjax.panel.kernels import effects, regression, report, slices, start, tails, variances
+from bayesjax.panel.kernels.arrays import Data, Mixture, MixturePrior, State, Sticks
+from bayesjax.panel.switches import MixtureKind, Switches
+
+
+@dataclass(frozen=True)
+class Gibbs(Kernel):
+    """One sweep draws the mean's parameters, then the variances, then the tails."""
+
+    switches: Switches
+
+    def prepare(self, data: Data) -> Data:
+        """Reduce the units once if no sweep can change the result; a sweep then ignores T."""
+        if self.switches.student or self.switches.time_effects:
+            return data
+        return data._replace(reduced=_reduce_units(data.equations, None))
+
+    def start(self, rng: np.random.Generator, data: Data) -> State:
+        return start.initial_state(rng, self.switches, jax.device_get(data))
+
+    def step(self, key: jax.Array, state: State, data: Data, gain: Array) -> tuple[State, Record]:
+        state, stats = with_noise(self._sweep, key, state, data, gain)
+        record = report.record(self.switches, state)
+        return state, record._replace(stats=record.stats | stats)
+
+    def has_room(self, state: State) -> jax.Array:
+        return _has_room(state.mixture) & _has_room(state.variances.mixture)
+
+    def grow(self, rng: np.random.Generator, state: State, data: Data) -> State:
+        hyper, switches = jax.device_get(data.hyper), self.switches
+
+        def grown(
+            kind: MixtureKind | None, old: Mixture | None, prior: MixturePrior
+        ) -> Mixture | None:
+            if kind is None or old is None or kind.weights != "slice":
+                return old
+            return start.doubled(rng, kind, old, prior)
+
+        of_variances = grown(switches.variance_mixture, state.variances.mixture, hyper.variances)
+        return state._replace(
+            mixture=grown(switches.effect_mixture, state.mixture, hyper.effects),
+            variances=state.variances._replace(mixture=of_variances),
+        )
+
+    def _sweep(
+        self, noise: Noise, state: State, data: Data, gain: Array
+    ) -> tuple[State, dict[str, Array]]:
+        switches, stats = self.switches, {}
+        weights = None if state.tails is None else state.tails.weights
+        reduced = data.reduced
+        if reduced is None:
+            equations = regression.without_periods(data.equations, _period_effects(state))
+            reduced = regression.reduce_units(equations, weights, switches.time_effects)
+        state = effects.update(noise, switches, state, data, reduced, gain)
+
+        if data.reduced is None:
+            equations = regression.without_periods(data.equations, _period_effects(state))
+            shocks = regression.residuals(equations, state.beta, state.effects)
+            squares = jnp.sum(shocks**2 * (1 if weights is None else weights), axis=0)
+        else:
+            h = regression.pseudo_observations(reduced, state.beta)
+            misfit = h - linalg.matvec(reduced.root, state.effects)
+            squares = regression.within_squares(reduced, state.beta) + linalg.dot(misfit, misfit)
+        drawn, acceptance = variances.update(
+            noise, switches, state, data, squares, reduced.count, gain
+        )
+        state = state._replace(variances=drawn)
+        if acceptance is not None:
+            stats["variances_acceptance"] = acceptance
+
+        if state.tails is not None:
+            moved, stats["nu_acceptance"] = tails.update(
+                noise,
+                state.tails,
+                shocks**2 / drawn.sigma2,
+                equations.observed,
+                data.hyper.df,
+                gain,
+            )
+            state = state._replace(tails=moved)
+        return state, dict(stats)
+
+
+_reduce_units = jax.jit(regression.reduce_units)
+
+
+def _period_effects(state: State) -> Array | None:
+    return None if state.periods is None else state.periods.level
+
+
+def _has_room(mixture: Mixture | None) -> jax.Array:
+    weights = None if mixture is None else mixture.weights
+    if isinstance(weights, Sticks) and weights.log_slices is not None:
+        return slices.has_room(weights)
+    return jnp.array(True)

@@ -1,0 +1,119 @@
+"""The effects and variances of units that the fit has not seen.
+
+For each posterior draw of what all units share, a few sweeps draw the new units' own parameters
+given their rows. Each run starts where the last ended, and successive draws differ little, so
+the runs are close to equilibrium from the start. With normal shocks and a common or discrete
+distribution of variances, nothing is approximate but that start.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesjax.mcmc import metropolis, variates
+from bayesjax.mcmc.compiler import tuned_jit
+from bayesjax.mcmc.noise import Noise, as_key, seed_words, with_noise
+from bayesjax.mcmc.types import Array
+from bayesjax.panel.kernels import population, regression, tails, variances
+from bayesjax.panel.kernels.arrays import Data
+from bayesjax.panel.kernels.population import Draw
+from bayesjax.panel.switches import Switches
+
+FIRST_SWEEPS = 200
+SWEEPS_PER_DRAW = 5
+
+Local = tuple[jax.Array, jax.Array, jax.Array]  # lambda, l and tau
+
+
+def infer(
+    switches: Switches, draws: dict[str, np.ndarray], data: Data, seed: int
+) -> dict[str, np.ndarray]:
+    """`effects` (draw, d, N) and `sigma2` (draw, N) for the units in `data`."""
+    shared = {name: values for name, values in draws.items() if name != "effects"}
+    shared["sigma2"] = draws["sigma2"][:, :1]
+    with jax.enable_x64(True):
+        effects, sigma2 = jax.device_get(_scan_draws(switches, shared, data, seed_words(seed)))
+    return {"effects": effects, "sigma2": sigma2}
+
+
+@tuned_jit
+def _scan_draws(switches: Switches, draws: Draw, data: Data, words: Array) -> tuple[Array, Array]:
+    def visit(local: Local, step: tuple[Array, Draw]) -> tuple[Local, tuple[Array, Array]]:
+        index, draw = step
+        key = jax.random.fold_in(as_key(words), index)
+
+        def sweep(number: Array, local: Local) -> Local:
+            return with_noise(
+                partial(_sweep, switches), jax.random.fold_in(key, number), local, draw, data
+            )
+
+        sweeps = jnp.where(index == 0, FIRST_SWEEPS, SWEEPS_PER_DRAW)
+        local = jax.lax.fori_loop(0, sweeps, sweep, local)
+        return local, (local[0], _sigma2(switches, local[1], draw, data))
+
+    size, periods, units = data.equations.w.shape
+    level = jnp.full(units, data.hyper.variances.mean[0, 0])
+    start = (jnp.zeros((size, units)), level, jnp.ones((periods, units)))
+    return jax.lax.scan(visit, start, (jnp.arange(len(draws["beta"])), draws))[1]
+
+
+def _sigma2(switches: Switches, level: Array, draw: Draw, data: Data) -> Array:
+    if switches.variances == "common":
+        return draw["sigma2"]
+    return variances.variance_at(level, data.hyper.bounds)
+
+
+def _sweep(switches: Switches, noise: Noise, local: Local, draw: Draw, data: Data) -> Local:
+    _, level, weights = local
+    equations = regression.without_periods(data.equations, draw.get("period_effects"))
+    reduced = regression.reduce_units(equations, weights)
+    h, sigma2 = (
+        regression.pseudo_observations(reduced, draw["beta"]),
+        _sigma2(switches, level, draw, data),
+    )
+    if switches.effects == "flat":
+        effects = regression.draw_flat_effects(noise, reduced.root, h, sigma2)
+    else:
+        mixture = population.components(draw, "effects", data.effect_conditions)
+        effects, _ = population.draw_effects(noise, mixture, reduced.root, h, sigma2)
+    shocks = regression.residuals(equations, draw["beta"], effects)
+    if switches.variances != "common":
+        squares = jnp.sum(weights * shocks**2, axis=0)
+        level = _move_levels(noise, switches, level, draw, data, squares, reduced.count)
+    if switches.student:
+        weights = tails.draw_weights(
+            noise, draw["nu"], shocks**2 / _sigma2(switches, level, draw, data)
+        )
+    return effects, level, weights
+
+
+def _move_levels(
+    noise: Noise,
+    switches: Switches,
+    level: Array,
+    draw: Draw,
+    data: Data,
+    squares: Array,
+    count: Array,
+) -> jax.Array:
+    """A proposal from the population, which suits short histories, then a random walk for long ones."""
+    log_likelihood = partial(variances.level_log_likelihood, data.hyper.bounds, squares, count)
+    if switches.variances == "dp":
+        log_weights, atoms, _ = population.components(draw, "variances", data.variance_conditions)
+        return population.pick(
+            atoms[0], variates.categorical(noise, log_weights + log_likelihood(atoms[0]))
+        )
+    proposal = population.draw_levels(noise, switches, draw, data)
+    taken = metropolis.accept(noise, log_likelihood(proposal) - log_likelihood(level))
+    return metropolis.random_walk(
+        noise,
+        lambda level: (
+            log_likelihood(level) + population.level_log_density(switches, draw, data, level)
+        ),
+        jnp.where(taken, proposal, level),
+        log_step=jnp.zeros(()),
+        gain=jnp.zeros(()),
+        width=variances.WALK_WIDTH * jax.lax.rsqrt(1 + count / 2),
+    ).position

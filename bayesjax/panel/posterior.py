@@ -1,0 +1,125 @@
+"""Standardised draws under the user's labels and in the user's units."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesjax.data.frames import label_order
+from bayesjax.errors import counted
+from bayesjax.mcmc.draws import Draws
+from bayesjax.mcmc.noise import as_key, seed_words
+from bayesjax.mcmc.nuts import Target
+from bayesjax.panel.problem import Problem
+from bayesjax.results.fit import draw_dataset, named_scalars
+
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
+AUXILIARY = ("effects_alpha", "effects_clusters", "variances_alpha", "variances_clusters")
+
+
+def title(problem: Problem) -> str:
+    """The data and the switches, in two lines."""
+    layout, switches, sample = problem.layout, problem.switches, problem.sample
+    first, last = (_short(layout.calendar.label(period)) for period in sample.periods[[0, -1]])
+    return (
+        f"Panel model of {layout.y}: {counted(len(sample.grid.units), 'unit')}, "
+        f"{counted(sample.observed.sum(), 'observation')}, {first} to {last}\n"
+        f"{switches.effects} effects, {switches.variances} variances, "
+        f"{'Student-t' if switches.student else 'normal'} shocks, "
+        f"{'with' if switches.time_effects else 'no'} period effects"
+        + (", the paper's priors" if switches.paper else "")
+    )
+
+
+def period_labels(problem: Problem, periods: np.ndarray) -> list[Any]:
+    """Labels that xarray and netCDF can hold: Periods become text."""
+    labels = [problem.layout.calendar.label(period) for period in periods]
+    return [str(label) if isinstance(label, pd.Period) else label for label in labels]
+
+
+def common_parameters(problem: Problem, trace: dict[str, np.ndarray]) -> xr.Dataset:
+    """Everything that all units share."""
+    scaling, switches = problem.scaling, problem.switches
+    units, scale = scaling.effect_units, scaling.scales[0]
+    offsets = scaling.effect_offsets(trace["beta"], switches.time_effects)
+    variables: Variables = {
+        "beta": (("coef",), trace["beta"] * scaling.beta_units),
+        "effects_mean": (("effect",), trace["effects_mean"] @ units.T + offsets),
+    }
+    if switches.effects != "pooled":
+        variances = np.einsum("ia,...ab,ib->...i", units, trace["effects_cov"], units)
+        variables["effects_sd"] = (("effect",), np.sqrt(np.maximum(variances, 0)))
+    name = "sigma2" if switches.variances == "common" else "sigma2_mean"
+    variables[name] = ((), trace["sigma2"] * scale**2)
+    if switches.student:
+        variables["nu"] = ((), trace["nu"])
+    if switches.time_effects:
+        variables["period_effects"] = (("period",), scaling.outcome(trace["period_effects"]))
+        variables["period_drift"] = ((), trace["period_drift"] * scale)
+        variables["period_sd"] = ((), trace["period_sd"] * scale)
+    variables |= {name: ((), trace[name]) for name in AUXILIARY if name in trace}
+    coords = {
+        "coef": problem.layout.common_names,
+        "effect": problem.layout.varying_names,
+        "period": period_labels(problem, problem.sample.periods),
+    }
+    return draw_dataset(variables, coords)
+
+
+def unit_parameters(problem: Problem, draws: Draws) -> xr.Dataset:
+    """Each unit's coefficients and variance."""
+    scaling, units = problem.scaling, problem.sample.grid.units
+    beta = draws.trace["beta"][:, :: draws.stride]
+    effects = draws.detail["effects"].swapaxes(2, 3) @ scaling.effect_units.T
+    effects += scaling.effect_offsets(beta, problem.switches.time_effects)[:, :, None]
+    variables: Variables = {
+        "effects": (("unit", "effect"), effects),
+        "sigma2": (("unit",), draws.detail["sigma2"] * scaling.scales[0] ** 2),
+    }
+    return by_unit(variables, units, draws.stride, effect=problem.layout.varying_names)
+
+
+def by_unit(variables: Variables, units: pd.Index, stride: int, **coords: Any) -> xr.Dataset:
+    """Label (chain, draw, unit, ...) arrays, with the units in ascending order."""
+    order = label_order(units)
+
+    def arranged(values: np.ndarray) -> np.ndarray:
+        if values.shape[2] == len(units):
+            return values[:, :, order]
+        return np.broadcast_to(values, (*values.shape[:2], len(units), *values.shape[3:]))
+
+    variables = {name: (dims, arranged(values)) for name, (dims, values) in variables.items()}
+    return draw_dataset(variables, {"unit": units[order].to_numpy(), **coords}, stride)
+
+
+def observed_data(problem: Problem) -> xr.Dataset:
+    """The outcome by unit and period."""
+    grid, periods = problem.sample.grid, problem.sample.periods
+    order = label_order(grid.units)
+    values = problem.scaling.outcome(grid.at(periods)[0]).T[order]
+    coords = {"unit": grid.units[order].to_numpy(), "period": period_labels(problem, periods)}
+    return xr.Dataset({outcome_name(problem): (("unit", "period"), values)}, coords)
+
+
+def outcome_name(problem: Problem) -> str:
+    """The outcome's name as a variable beside the dimensions."""
+    name = str(problem.layout.y).replace("/", "_")
+    return f"{name}_" if name in ("chain", "draw", "unit", "period") else name
+
+
+def estimates(problem: Problem, target: Target, params: dict[str, Any]) -> pd.Series:
+    """The common parameters at one point, less those that need a draw of the units' own."""
+    with jax.enable_x64(True):
+        record = jax.jit(target.record)(as_key(seed_words(0)), params, problem.data)
+    trace = {name: np.asarray(value)[None, None] for name, value in record.trace.items()}
+    drawn = ["effects_sd", "sigma2_mean", "effects_clusters", "variances_clusters"]
+    drawn += ["effects_mean"] * (problem.switches.effects != "pooled")
+    dataset = common_parameters(problem, trace).drop_vars(drawn, errors="ignore")
+    return pd.Series({name: value.item() for name, value in named_scalars(dataset)}, name="mode")
+
+
+def _short(label: Any) -> str:
+    return str(label).removesuffix(" 00:00:00")

@@ -1,0 +1,182 @@
+"""The user's prior settings, and the hyperparameters that they imply for a data set."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesjax.errors import DataError, check_count, check_positive, listing, suggestion
+from bayesjax.panel.kernels.arrays import Hyperparameters, MixturePrior
+from bayesjax.panel.knots import Knots
+from bayesjax.panel.sample import Sample
+from bayesjax.panel.scaling import Scaling, tamed
+from bayesjax.panel.switches import Switches
+
+EFFECT_SD = 2.0
+SLOPE_SD = 1.0
+EFFECT_SCALE = 0.5
+DRIFT_SD = 1.0
+PERIOD_SCALE = 0.005
+PIN_LAST = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Priors:
+    """Settings of the panel model's priors. `docs/panel.md` states the priors in full.
+
+    Attributes:
+        components: Where mixtures are truncated. The default is 20 for dpm, 50 for dp and 12
+            for mglrx, or 50 for all under the paper's priors.
+        concentration: The shape and rate of the gamma prior on a Dirichlet process's alpha.
+        beta: Normal priors on common coefficients, as {name: (mean, sd)} in the data's units.
+        effect_scale: Multiplies the prior spread of the unit effects; below one pools more.
+        variance_floor: The least variance of a unit, as a share of the pooled residual
+            variance. It sets the density forecast of a unit whose outcome never changes.
+        knots: The rank of the Gaussian processes in mglrx. The default is 20 for one
+            conditioning variable, 40 for two and 48 for more.
+        paper: Use the priors of Liu (2018, Appendix C.1) instead of ours.
+    """
+
+    components: int | None = None
+    concentration: tuple[float, float] = (2.0, 2.0)
+    beta: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    effect_scale: float = 1.0
+    variance_floor: float = 1e-3
+    knots: int | None = None
+    paper: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("components", "knots"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), 1)
+        check_positive("effect_scale", self.effect_scale)
+        check_positive("variance_floor", self.variance_floor)
+        if self.variance_floor >= 1:
+            raise ValueError(f"variance_floor must be below 1, not {self.variance_floor}.")
+        if np.shape(self.concentration) != (2,):
+            raise ValueError(f"concentration must be (shape, rate), not {self.concentration!r}.")
+        for value in self.concentration:
+            check_positive("concentration", value)
+        for name, prior in self.beta.items():
+            if np.shape(prior) != (2,) or not np.isfinite(prior[0]):
+                raise ValueError(f"beta[{name!r}] must be (mean, sd), not {prior!r}.")
+            check_positive(f"The sd in beta[{name!r}]", prior[1])
+
+
+class Pooled(NamedTuple):
+    """Pooled least squares, whose residual variance is the yardstick of the default priors."""
+
+    beta: np.ndarray
+    intercept: float
+    variance: float
+    largest_square: float
+
+
+def pooled_regression(sample: Sample, lags: int, levels: np.ndarray) -> Pooled:
+    """Regress y on x and w, after taking the period levels out of y and its lags."""
+    places = np.searchsorted(sample.periods, sample.outcome_periods - np.arange(lags + 1)[:, None])
+    columns = np.concatenate([sample.y[None], sample.x, sample.w])
+    columns[: lags + 1] -= levels[places][..., None]
+    raw = columns[:, sample.observed]
+    y, *regressors = map(tamed, raw)
+    coefficients = np.linalg.lstsq(np.transpose(regressors), y)[0]
+    variance = float(np.mean(tamed(y - coefficients @ regressors) ** 2))
+    if variance < 1e-16:
+        raise DataError(
+            "The regressors predict the outcome exactly, so there are no shocks to model. Check "
+            "that the outcome changes over time and that no covariate is a copy of it."
+        )
+    largest = float(np.max((raw[0] - coefficients @ raw[1:]) ** 2))
+    return Pooled(coefficients[: len(sample.x)], coefficients[len(sample.x)], variance, largest)
+
+
+def hyperparameters(
+    priors: Priors,
+    switches: Switches,
+    sample: Sample,
+    scaling: Scaling,
+    pooled: Pooled,
+    levels: np.ndarray,
+    knots: Knots | None,
+) -> Hyperparameters:
+    """All priors' constants, in standard units."""
+    lags, size, shock_sd = scaling.layout.lags, len(sample.w), pooled.variance**0.5
+
+    def mixture_prior(
+        name: str, mean: float, sds: np.ndarray, slope: float, scale: np.ndarray
+    ) -> MixturePrior:
+        conditional = name == "mglrx" and knots is not None
+        slopes = len(knots.points) if conditional and knots else 0
+        sd = np.column_stack([sds, *[slope * sds] * slopes])
+        means = np.zeros_like(sd)
+        means[0, 0] = mean
+        distances = knots.distances if conditional and knots else None
+        return MixturePrior(means, sd, scale, np.array(priors.concentration, float), distances)
+
+    beta_mean = np.zeros(len(sample.x))
+    beta_mean[: min(lags, 1)] = 0.5
+    beta_sd = np.where(np.arange(len(sample.x)) < lags, 1.0, 5.0)
+    spread = np.full(size, priors.effect_scale)
+    if priors.paper:
+        within, between = _paper_variances(sample, pooled)
+        typical, spread = within, spread * between**0.5
+        effects = mixture_prior(switches.effects, 0.0, spread, 1.0, spread)
+        beta_sd = np.ones(len(sample.x))
+    else:
+        typical, spread = pooled.variance, spread * shock_sd
+        effects = mixture_prior(
+            switches.effects,
+            pooled.intercept,
+            EFFECT_SD * spread,
+            SLOPE_SD / EFFECT_SD,
+            EFFECT_SCALE * spread,
+        )
+    _set_beta_priors(priors, scaling, beta_mean, beta_sd)
+
+    # The likelihood cannot tell the effect of a period that no equation explains.
+    is_free = np.isin(sample.periods, sample.outcome_periods)
+    is_free[0] = False
+    if PIN_LAST:
+        is_free[-1] = False
+    return Hyperparameters(
+        beta_mean=beta_mean,
+        beta_sd=beta_sd / (typical**0.5 if switches.beta_scales_with_sigma2 else 1),
+        effects=effects,
+        variances=mixture_prior(
+            switches.variances, np.log(pooled.variance), np.array([2.0]), 0.5, np.ones(1)
+        ),
+        sigma2=np.array([2.0, typical]),
+        bounds=np.array([
+            priors.variance_floor * pooled.variance,
+            max(1e3 * pooled.variance, 10 * pooled.largest_square),
+        ]),
+        inverse_gamma=np.array([20.0, pooled.variance]),
+        df=np.array([2.0, 0.1]),
+        drift_sd=np.array(DRIFT_SD * shock_sd),
+        period_variance=np.array([1.0, PERIOD_SCALE * pooled.variance]),
+        period_gaps=np.diff(sample.periods).astype(float),
+        period_anchors=levels,
+        period_is_free=is_free,
+    )  # fmt: skip
+
+
+def _paper_variances(sample: Sample, pooled: Pooled) -> tuple[float, float]:
+    """The mean of the units' variances of y, and the variance of their means (C.2 and C.5)."""
+    lengths = sample.observed.sum(axis=0)
+    several, means = sample.y[:, lengths > 1], np.nanmean(sample.y[:, lengths > 0], axis=0)
+    within = float(np.nanvar(several, axis=0, ddof=1).mean()) if several.size else 0.0
+    between = float(means.var(ddof=1)) if len(means) > 1 else 0.0
+    return within or pooled.variance, between or pooled.variance
+
+
+def _set_beta_priors(priors: Priors, scaling: Scaling, mean: np.ndarray, sd: np.ndarray) -> None:
+    names = scaling.layout.common_names
+    for name, prior in priors.beta.items():
+        if name not in names:
+            raise ValueError(
+                f"Priors.beta names {name!r}, but the common coefficients are "
+                f"{listing(map(repr, names), 12)}.{suggestion(name, names)}"
+            )
+        place = names.index(name)
+        mean[place], sd[place] = np.divide(prior, scaling.beta_units[place])

@@ -1,0 +1,126 @@
+"""A panel made ready for sampling: checked, standardised, and paired with its priors."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesjax.errors import DataError, listing
+from bayesjax.panel.checks import check_identified
+from bayesjax.panel.kernels.arrays import Conditions, Data, Hyperparameters
+from bayesjax.panel.knots import Knots
+from bayesjax.panel.layout import Layout
+from bayesjax.panel.priors import Priors, hyperparameters, pooled_regression
+from bayesjax.panel.sample import Sample, first_values
+from bayesjax.panel.scaling import Scaling, centre_and_scale, period_levels, tamed
+from bayesjax.panel.switches import Switches
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    """How units' first values become MGLRx's standardised c and its basis."""
+
+    centres: np.ndarray
+    scales: np.ndarray
+    knots: Knots
+
+    @classmethod
+    def of(cls, values: np.ndarray, knots: int | None) -> "Conditioning":
+        """From (variable, unit) values."""
+        centres, scales = np.transpose([centre_and_scale(row) for row in values])[..., None]
+        scales = np.where(scales > 0, scales, 1)
+        return cls(centres, scales, Knots.choose((values - centres) / scales, knots))
+
+    def at(self, values: np.ndarray) -> Conditions:
+        """The kernels' arrays for (variable, unit) values."""
+        c = (values - self.centres) / self.scales
+        return Conditions(np.vstack([np.ones(c.shape[1]), c]), self.knots.basis(c))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What the samplers and the results need to know of a model and its data."""
+
+    layout: Layout
+    switches: Switches
+    scaling: Scaling
+    sample: Sample
+    conditioning: Conditioning | None
+    hyper: Hyperparameters
+    beta_guess: np.ndarray
+
+    @classmethod
+    def of(cls, data: Any, layout: Layout, switches: Switches, priors: Priors) -> "Problem":
+        """Check the data and derive the priors from them."""
+        grid = layout.read(data)
+        scaling = Scaling.of(layout, grid, switches.time_effects, centre_y=not priors.paper)
+        sample = Sample.of(layout, switches, scaling.standardise(grid))
+        check_identified(layout, switches, sample)
+        levels = np.zeros(len(sample.periods))
+        if switches.time_effects:
+            levels = period_levels(tamed(sample.grid.at(sample.periods)[0]))
+        conditioning = None
+        if layout.conditioning:
+            values = _initial_values(layout, sample, sample.periods, levels)
+            conditioning = Conditioning.of(values, priors.knots)
+        pooled = pooled_regression(sample, layout.lags, levels)
+        knots = conditioning.knots if conditioning else None
+        hyper = hyperparameters(priors, switches, sample, scaling, pooled, levels, knots)
+        return cls(layout, switches, scaling, sample, conditioning, hyper, pooled.beta)
+
+    @cached_property
+    def data(self) -> Data:
+        """The kernels' arrays for the fitted units."""
+        return self.data_for(self.sample)
+
+    def data_for(self, sample: Sample) -> Data:
+        """The kernels' arrays for any units."""
+        plain = conditional = Conditions(np.ones((1, len(sample.grid.units))), None)
+        if self.conditioning is not None:
+            conditional = self.conditioning.at(self.initial_values(sample))
+        return Data(
+            sample.equations(self.layout.lags, self.sample.periods),
+            conditional if self.switches.effects == "mglrx" else plain,
+            conditional if self.switches.variances == "mglrx" else plain,
+            self.hyper,
+            self.beta_guess,
+        )
+
+    def initial_values(self, sample: Sample) -> np.ndarray:
+        """What MGLRx conditions on, (variable, unit), before standardising."""
+        levels = np.asarray(self.hyper.period_anchors)
+        return _initial_values(self.layout, sample, self.sample.periods, levels)
+
+    def other_units(self, data: Any) -> Sample:
+        """The sample of another data frame, coded and scaled as the fitted one was."""
+        grid = self.scaling.standardise(self.layout.read(data))
+        sample = Sample.of(self.layout, self.switches, grid)
+        unknown = np.setdiff1d(sample.periods, self.sample.periods)
+        if self.switches.time_effects and len(unknown):
+            raise DataError(
+                f"The fit has no period effect for {listing(map(self.layout.calendar.label, unknown))}. "
+                "Drop those rows from data, or fit the model again with them."
+            )
+        if "flat" in (self.switches.effects, self.switches.variances) and not sample.observed.any():
+            raise DataError(
+                "Flat priors learn nothing from other units, and no unit in data has enough "
+                "periods of its own. Add periods, or fit a model that pools."
+            )
+        return sample
+
+    def sliced(self) -> "Problem":
+        """The same problem, with no truncation of its Dirichlet processes."""
+        return replace(self, switches=replace(self.switches, sliced=True))
+
+
+def _initial_values(
+    layout: Layout, sample: Sample, periods: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
+    """Units enter at different times, so the first outcome is taken relative to its period."""
+    values = sample.grid.values[layout.conditioning_rows].copy()
+    names = layout.variable_names[layout.conditioning_rows]
+    if str(layout.y) in names:
+        relative = sample.grid.values[0] - np.interp(sample.grid.periods, periods, levels)[:, None]
+        values[names.index(str(layout.y))] = relative
+    return first_values(values)

@@ -1,0 +1,1 @@
+"""Private: what the fits of all model families share."""

@@ -1,0 +1,145 @@
+"""The base of every model's result."""
+
+import html
+import itertools
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesjax.errors import ConvergenceWarning, counted, listing, warn
+from bayesjax.results import diagnostics
+
+LARGEST_R_HAT = 1.05
+SMALLEST_ESS = 100
+
+
+def named_scalars(dataset: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
+    """Each scalar's name, such as 'beta[union]', with its (chain, draw) values."""
+    for name, variable in dataset.items():
+        labels = itertools.product(*(dataset.indexes[dim] for dim in variable.dims[2:]))
+        columns = variable.to_numpy().reshape(*variable.shape[:2], -1)
+        for column, label in enumerate(labels):
+            suffix = f"[{', '.join(map(str, label))}]" if label else ""
+            yield f"{name}{suffix}", columns[:, :, column]
+
+
+def draw_dataset(
+    variables: dict[str, tuple[tuple[str, ...], np.ndarray]],
+    coords: dict[str, Any],
+    stride: int = 1,
+) -> xr.Dataset:
+    """Label (chain, draw, ...) arrays, each given with the names of its further axes."""
+    dataset = xr.Dataset(
+        {name: (("chain", "draw", *dims), values) for name, (dims, values) in variables.items()}
+    )
+    labels = coords | {
+        "chain": np.arange(dataset.sizes["chain"]),
+        "draw": np.arange(dataset.sizes["draw"]) * stride,
+    }
+    return dataset.assign_coords({dim: (dim, labels[str(dim)]) for dim in dataset.dims})
+
+
+class Fit:
+    """Posterior draws, with their summary and diagnostics."""
+
+    # Variables that describe the sampler's bookkeeping; they are reported but raise no warning.
+    _auxiliary: tuple[str, ...] = ()
+
+    def __init__(self, groups: dict[str, xr.Dataset], title: str, notes: Sequence[str]) -> None:
+        self._groups = groups
+        self._title = title
+        self._notes = list(notes)
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """Draws with dimensions (chain, draw, ...), under the data's labels and in its units."""
+        return self._groups["posterior"]
+
+    @cached_property
+    def idata(self) -> Any:
+        """The fit as the installed ArviZ expects it: InferenceData for 0.x, else a DataTree."""
+        import arviz
+
+        tree = xr.DataTree.from_dict(self._groups)
+        return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+
+    def summary(self) -> pd.DataFrame:
+        """One row per parameter: mean, sd, quantiles, Monte Carlo error, ESS and R-hat."""
+        return self._summary.copy()
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        rows = {
+            name: [
+                draws.mean(),
+                draws.std(ddof=1) if draws.size > 1 else np.nan,
+                *np.quantile(draws, [0.05, 0.5, 0.95]),
+                diagnostics.mcse_mean(draws),
+                diagnostics.ess_bulk(draws),
+                diagnostics.ess_tail(draws),
+                diagnostics.r_hat(draws),
+            ]
+            for name, draws in named_scalars(self.posterior.astype(float))
+        }
+        columns = ["mean", "sd", "5%", "50%", "95%", "mcse", "ess_bulk", "ess_tail", "r_hat"]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+
+    def _problems(self) -> list[str]:
+        """Reasons to doubt the draws, each with what to try."""
+        if self.posterior.sizes["draw"] < diagnostics.FEWEST_DRAWS:
+            return ["There are too few draws to judge convergence. Raise draws."]
+        table = self._summary
+        table = table[~table.index.str.split("[").str[0].isin(self._auxiliary)]
+        problems = []
+        apart = table["r_hat"][table["r_hat"] > LARGEST_R_HAT].sort_values(ascending=False)
+        if len(apart):
+            problems.append(
+                f"The chains disagree: R-hat is above {LARGEST_R_HAT} for "
+                f"{listing(f'{name} ({value:.2f})' for name, value in apart.items())}. "
+                "Raise warmup and draws (with thin, to save memory), or try a simpler model."
+            )
+        few = table["ess_bulk"][table["ess_bulk"] < SMALLEST_ESS].drop(apart.index, errors="ignore")
+        if len(few):
+            problems.append(
+                f"The effective sample size is below {SMALLEST_ESS} for "
+                f"{listing(f'{name} ({value:.0f})' for name, value in few.sort_values().items())}. "
+                "Raise draws or thin."
+            )
+        stats = self._groups["sample_stats"]
+        if "diverging" in stats and stats["diverging"].any():
+            problems.append(
+                f"NUTS diverged in {counted(int(stats['diverging'].sum()), 'draw')}, so it may "
+                "have missed part of the posterior. Raise warmup, or use sampler='gibbs'."
+            )
+        return problems
+
+    def _warn_of_problems(self) -> None:
+        problems = self._problems()
+        if problems:
+            warn(" ".join(problems), ConvergenceWarning)
+
+    def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        sizes = self.posterior.sizes
+        heading = [
+            *self._title.splitlines(),
+            f"{counted(sizes['chain'], 'chain')} of {counted(sizes['draw'], 'draw')}",
+        ]
+        formats = {"ess_bulk": "{:.0f}", "r_hat": "{:.2f}"}
+        table = self._summary.drop(columns=["mcse", "ess_tail"]).apply(
+            lambda column: column.map(formats.get(column.name, "{:.4g}").format, na_action="ignore")
+        )
+        remarks = [*self._notes, *(f"Warning: {problem}" for problem in self._problems())]
+        return heading, table.fillna(""), remarks
+
+    def __repr__(self) -> str:
+        heading, table, remarks = self._display()
+        return "\n".join([*heading, "", table.to_string(), "", *remarks]).rstrip()
+
+    def _repr_html_(self) -> str:
+        heading, table, remarks = self._display()
+        above, below = ("<br>".join(map(html.escape, lines)) for lines in (heading, remarks))
+        return f"<p>{above}</p>{table.to_html()}<p>{below}</p>"
