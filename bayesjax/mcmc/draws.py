@@ -71,8 +71,8 @@ class Draws:
                 for name, value in values.items():
                     block = np.asarray(value)[rows].swapaxes(0, 1)
                     self._make_room(store, name, block, math.ceil(self.settings.draws / stride))
-                    place = (slice(chains.start, chains.stop), draw[rows] // stride)
-                    store[name][(*place, *map(slice, block.shape[2:]))] = block
+                    corner = tuple(slice(size) for size in (None, None, *block.shape[2:]))
+                    store[name][corner][chains.start : chains.stop, draw[rows] // stride] = block
 
     def _stride_for(self, records: Record) -> int:
         per_draw = max(1, bytes_per_draw(records.detail, 2)) * self.settings.chains

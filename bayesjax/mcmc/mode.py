@@ -1,6 +1,6 @@
 """The posterior mode, by optax's L-BFGS."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ class Mode(dict[str, Any]):
 jax.tree_util.register_pytree_node(
     Mode,
     lambda mode: ([mode[name] for name in sorted(mode)], tuple(sorted(mode))),
-    lambda names, values: dict(zip(names, values, strict=True)),
+    lambda names, values: cast(Mode, dict(zip(names, values, strict=True))),
 )
 
 

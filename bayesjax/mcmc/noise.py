@@ -98,9 +98,13 @@ def _computed_once(function: Callable[[jax.Array], jax.Array], argument: jax.Arr
     """
     result = jax.eval_shape(function, argument)
 
-    def compute(carry: tuple[jax.Array, jax.Array, Array]) -> tuple[jax.Array, jax.Array, Array]:
+    def compute(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         value = function(carry[0])
         return carry[0], value, jnp.isnan(jnp.sum(value[:1]))
 
-    start = (argument, jnp.zeros(result.shape, result.dtype), jnp.array(True))
+    start: tuple[jax.Array, ...] = (
+        argument,
+        jnp.zeros(result.shape, result.dtype),
+        jnp.array(True),
+    )
     return jax.lax.while_loop(lambda carry: carry[2], compute, start)[1]

@@ -71,7 +71,7 @@ def _try_gamma(shape: Array, normal: jax.Array, uniform: jax.Array) -> jax.Array
     return jnp.where((step <= -1) | (uniform >= jnp.exp(bound)), REJECTED, centre * (1 + step) ** 3)
 
 
-def log_beta(log_first: Array, log_second: Array) -> tuple[jax.Array, jax.Array]:
+def log_beta(log_first: Array, log_second: Array) -> tuple[Array, Array]:
     """log V and log(1 - V) for V ~ Beta(a, b), from logs of Gamma(a) and Gamma(b) variates."""
     log_total = jnp.logaddexp(log_first, log_second)
     return log_first - log_total, log_second - log_total

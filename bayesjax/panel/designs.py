@@ -120,9 +120,8 @@ def _oracle(
     errors = innovations - mean[:, :, None] * past
     score, squares = (errors * past).sum(axis=2), (errors**2).sum(axis=2)
     total = sigma2 + variance * (past**2).sum(axis=0)
-    log_evidence = -(
-        (len(past) - 1) * np.log(sigma2) + np.log(total) + (squares - variance * score**2 / total) / sigma2
-    ) / 2  # fmt: skip
+    misfit = (squares - variance * score**2 / total) / sigma2
+    log_evidence = -((len(past) - 1) * np.log(sigma2) + np.log(total) + misfit) / 2
     location = carried + following * (mean + variance * score / total)
     scale = np.sqrt(sigma2 + following**2 * variance * sigma2 / total)
     log_weights = np.log(weight) + np.log(masses)[:, None] + log_evidence

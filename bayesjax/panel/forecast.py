@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from bayesjax.panel.predictive import Predictive
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Actual = pd.Series | Mapping[Hashable, float] | float
+Actual: TypeAlias = pd.Series | Mapping[Hashable, float] | float
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 INTERVAL = (0.05, 0.95)
@@ -220,13 +220,15 @@ def as_actual(actual: Actual, units: pd.Index) -> pd.Series:
     if values[known].isna().all():
         raise DataError(
             f"actual has no value for any unit that has a forecast. Its index has "
-            f"{listing(map(repr, values.index), 3)}, and the units are {listing(map(repr, units), 3)}. "
+            f"{listing(map(repr, values.index), 3)}, and the units are "
+            f"{listing(map(repr, units), 3)}. "
             f"Index it by {units.name!r}."
         )
     unknown = values[~known].dropna().index
     if len(unknown):
         warn(
-            f"Left out of actual: {counted(len(unknown), 'unit')} with no forecast ({listing(unknown)}).",
+            f"Left out of actual: {counted(len(unknown), 'unit')} with no forecast "
+            f"({listing(unknown)}).",
             DataWarning,
         )
     return values[known]

@@ -20,10 +20,11 @@ def densities(forecast: "Forecast", actual: pd.Series | None, ax: "Axes | None")
     ax = axes_or_new(ax)
     ends = forecast.quantile([0.005, 0.995]).to_numpy()
     realised = np.full(len(ends), np.nan) if actual is None else actual.to_numpy()
-    everywhere = np.linspace(*np.nanquantile(np.append(ends, realised), [0, 1]), CURVE_POINTS)
+    shown = np.append(ends, realised)
+    everywhere = np.linspace(np.nanmin(shown), np.nanmax(shown), CURVE_POINTS)
     for column, unit in enumerate(forecast.units):
         predictive = forecast._predictive.select(slice(column, column + 1))
-        grid = np.union1d(everywhere, np.linspace(*ends[column], CURVE_POINTS))
+        grid = np.union1d(everywhere, np.linspace(ends[column, 0], ends[column, 1], CURVE_POINTS))
         label = plain(f"{forecast.units.name} {unit}")
         (line,) = ax.plot(grid, np.exp(predictive.logpdf(grid)), label=label)
         value = realised[column : column + 1]

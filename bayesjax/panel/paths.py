@@ -60,7 +60,7 @@ def forecast_paths(
     )
 
     steps: list[Forecast] = []
-    for step, period in enumerate(ahead):
+    for step, period in enumerate(ahead.tolist()):
         mean = beta[:, layout.lags :] @ common[:, step] + (effects * w[:, step]).sum(axis=1)
         mean += sum(beta[:, lag, None] * values for lag, values in enumerate(lagged))
         location = scaling.outcome(mean + levels[period])

@@ -88,9 +88,8 @@ def effects_by_initial(problem: Problem, draws: Selected, effect: str, ax: "Axes
     if problem.conditioning is not None:
         values = problem.initial_values(problem.sample)
     ax = axes_or_new(ax)
-    ax.scatter(
-        *np.broadcast_arrays(centre + scale * values[0], means), s=10, alpha=0.5, linewidths=0
-    )
+    initial, means = np.broadcast_arrays(centre + scale * values[0], means)
+    ax.scatter(initial, means, s=10, alpha=0.5, linewidths=0)
     ax.set(xlabel=plain(f"first {name}"), ylabel=f"{_axis_label(effect)}, posterior mean")
     return ax
 
@@ -109,7 +108,7 @@ def _to_user_units(problem: Problem, draws: Selected, effect: str) -> tuple[np.n
 
 
 def _first_condition(problem: Problem) -> tuple[str, float, float]:
-    """Its name, and the centre and scale that put it in the data's units, as of the first period."""
+    """Its name, and the centre and scale that give the data's units in the first period."""
     layout, scaling = problem.layout, problem.scaling
     name = (layout.variable_names[layout.conditioning_rows] or [str(layout.y)])[0]
     if name != str(layout.y):

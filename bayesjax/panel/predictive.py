@@ -78,7 +78,7 @@ class Predictive:
         return np.concatenate([solve(self.select(columns)) for columns in self._blocks()])
 
     def crps(self, values: np.ndarray) -> np.ndarray:
-        """E|X - y| - E|X - X'| / 2: the first in closed form, the second as the integral of F (1 - F)."""
+        """E|X - y|, in closed form, less E|X - X'| / 2, which is the integral of F (1 - F)."""
         z = self._standardise(values)
         tail = 1 if self.df is None else (self.df + z**2) / (self.df - 1)
         distance = z * (2 * self._standard_cdf(z) - 1) + 2 * tail * np.exp(self._standard_logpdf(z))

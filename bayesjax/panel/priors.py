@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,13 @@ from bayesjax.panel.sample import Sample
 from bayesjax.panel.scaling import Scaling, tamed
 from bayesjax.panel.switches import Switches
 
-EFFECT_SD = 2.0
-SLOPE_SD = 1.0
-EFFECT_SCALE = 0.5
-DRIFT_SD = 1.0
-PERIOD_SCALE = 0.005
-PIN_LAST = False
+LAG_MEAN, LAG_SD, COVARIATE_SD = 0.5, 1.0, 5.0
+# In units of the pooled residual standard deviation.
+CONDITION_SLOPE_SD, DRIFT_SD = 0.3, 0.5
+# A few periods cannot tell how large period shocks are, so the prior of their variance (as a
+# share of the pooled residual variance) is nearly uniform in logs above a small floor.
+PERIOD_VARIANCE_SHAPE, PERIOD_VARIANCE_SCALE = 0.25, 0.005
+LEVEL_SD, LEVEL_SLOPE_SD, LEVEL_SCALE = 2.0, 1.0, 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +69,7 @@ class Pooled(NamedTuple):
     """Pooled least squares, whose residual variance is the yardstick of the default priors."""
 
     beta: np.ndarray
-    intercept: float
+    effects: np.ndarray
     variance: float
     largest_square: float
 
@@ -88,7 +89,7 @@ def pooled_regression(sample: Sample, lags: int, levels: np.ndarray) -> Pooled:
             "that the outcome changes over time and that no covariate is a copy of it."
         )
     largest = float(np.max((raw[0] - coefficients @ raw[1:]) ** 2))
-    return Pooled(coefficients[: len(sample.x)], coefficients[len(sample.x)], variance, largest)
+    return Pooled(coefficients[: len(sample.x)], coefficients[len(sample.x) :], variance, largest)
 
 
 def hyperparameters(
@@ -101,50 +102,41 @@ def hyperparameters(
     knots: Knots | None,
 ) -> Hyperparameters:
     """All priors' constants, in standard units."""
-    lags, size, shock_sd = scaling.layout.lags, len(sample.w), pooled.variance**0.5
-
-    def mixture_prior(
-        name: str, mean: float, sds: np.ndarray, slope: float, scale: np.ndarray
-    ) -> MixturePrior:
-        conditional = name == "mglrx" and knots is not None
-        slopes = len(knots.points) if conditional and knots else 0
-        sd = np.column_stack([sds, *[slope * sds] * slopes])
-        means = np.zeros_like(sd)
-        means[0, 0] = mean
-        distances = knots.distances if conditional and knots else None
-        return MixturePrior(means, sd, scale, np.array(priors.concentration, float), distances)
-
-    beta_mean = np.zeros(len(sample.x))
-    beta_mean[: min(lags, 1)] = 0.5
-    beta_sd = np.where(np.arange(len(sample.x)) < lags, 1.0, 5.0)
-    spread = np.full(size, priors.effect_scale)
+    is_lag = np.arange(len(sample.x)) < scaling.layout.lags
+    beta_mean = LAG_MEAN * (is_lag & (np.arange(len(is_lag)) == 0))
+    beta_sd = np.where(is_lag | priors.paper, LAG_SD, COVARIATE_SD)
+    typical, between, centre, slope = (
+        pooled.variance,
+        pooled.variance,
+        pooled.effects,
+        CONDITION_SLOPE_SD,
+    )
     if priors.paper:
-        within, between = _paper_variances(sample, pooled)
-        typical, spread = within, spread * between**0.5
-        effects = mixture_prior(switches.effects, 0.0, spread, 1.0, spread)
-        beta_sd = np.ones(len(sample.x))
-    else:
-        typical, spread = pooled.variance, spread * shock_sd
-        effects = mixture_prior(
-            switches.effects,
-            pooled.intercept,
-            EFFECT_SD * spread,
-            SLOPE_SD / EFFECT_SD,
-            EFFECT_SCALE * spread,
+        (typical, between), centre, slope = _paper_variances(sample, pooled), 0 * centre, 1.0
+    spread = np.full(len(sample.w), priors.effect_scale * between**0.5)
+
+    def mixture_prior(name: str, centre: Any, sd: Any, slope_sd: Any, scale: Any) -> MixturePrior:
+        used = knots if name == "mglrx" else None
+        slopes = len(used.points) if used else 0
+        return MixturePrior(
+            mean=np.column_stack([centre, *[0 * centre] * slopes]),
+            sd=np.column_stack([sd, *[slope_sd] * slopes]),
+            scale=np.atleast_1d(scale),
+            concentration=np.array(priors.concentration, dtype=float),
+            knot_distances=used.distances if used else None,
         )
+
     _set_beta_priors(priors, scaling, beta_mean, beta_sd)
 
     # The likelihood cannot tell the effect of a period that no equation explains.
     is_free = np.isin(sample.periods, sample.outcome_periods)
     is_free[0] = False
-    if PIN_LAST:
-        is_free[-1] = False
     return Hyperparameters(
         beta_mean=beta_mean,
         beta_sd=beta_sd / (typical**0.5 if switches.beta_scales_with_sigma2 else 1),
-        effects=effects,
+        effects=mixture_prior(switches.effects, centre, spread, slope * spread, spread),
         variances=mixture_prior(
-            switches.variances, np.log(pooled.variance), np.array([2.0]), 0.5, np.ones(1)
+            switches.variances, np.log(pooled.variance), LEVEL_SD, LEVEL_SLOPE_SD, LEVEL_SCALE
         ),
         sigma2=np.array([2.0, typical]),
         bounds=np.array([
@@ -153,8 +145,8 @@ def hyperparameters(
         ]),
         inverse_gamma=np.array([20.0, pooled.variance]),
         df=np.array([2.0, 0.1]),
-        drift_sd=np.array(DRIFT_SD * shock_sd),
-        period_variance=np.array([1.0, PERIOD_SCALE * pooled.variance]),
+        drift_sd=np.array(DRIFT_SD * pooled.variance**0.5),
+        period_variance=np.array([PERIOD_VARIANCE_SHAPE, PERIOD_VARIANCE_SCALE * pooled.variance]),
         period_gaps=np.diff(sample.periods).astype(float),
         period_anchors=levels,
         period_is_free=is_free,

@@ -99,7 +99,8 @@ class Problem:
         unknown = np.setdiff1d(sample.periods, self.sample.periods)
         if self.switches.time_effects and len(unknown):
             raise DataError(
-                f"The fit has no period effect for {listing(map(self.layout.calendar.label, unknown))}. "
+                f"The fit has no period effect for "
+                f"{listing(map(self.layout.calendar.label, unknown))}. "
                 "Drop those rows from data, or fit the model again with them."
             )
         if "flat" in (self.switches.effects, self.switches.variances) and not sample.observed.any():

@@ -15,7 +15,7 @@ ROUNDING = 1e-13
 
 
 def tamed(values: np.ndarray) -> np.ndarray:
-    """The values with wild outliers pulled in. It serves scales and priors, never the likelihood."""
+    """The values with wild outliers pulled in: for scales and priors, never the likelihood."""
     low, middle, high = np.nanquantile(values, [0.05, 0.5, 0.95])
     reach = WILD * (high - low)
     is_spread = reach > 1e-8 * np.nanstd(values)

@@ -47,6 +47,7 @@ class MixtureKind:
     components: int
     paper: bool  # a fixed scale for Omega_k, and the paper's prior on the sticks' roughness
     conjugate: bool  # M_k ~ N(0, Omega_k), instead of a prior that is independent of Omega_k
+    learns_reach: bool  # whether the prior variances of the M_k have a prior of their own
 
     @property
     def learns_scale(self) -> bool:
@@ -69,19 +70,19 @@ class Switches:
     @property
     def effect_mixture(self) -> MixtureKind | None:
         """None for flat effects."""
-        return self._mixture(self.effects, self.paper and self.effects in ("normal", "dpm"))
+        return self._mixture(self.effects, of_effects=True)
 
     @property
     def variance_mixture(self) -> MixtureKind | None:
         """None unless the variances are dp, dpm or mglrx."""
-        return self._mixture(self.variances, False)
+        return self._mixture(self.variances, of_effects=False)
 
     @property
     def beta_scales_with_sigma2(self) -> bool:
         """Whether beta and sigma2 have the paper's normal-inverse-gamma prior."""
         return self.paper and self.variances == "common"
 
-    def _mixture(self, name: str, conjugate: bool) -> MixtureKind | None:
+    def _mixture(self, name: str, of_effects: bool) -> MixtureKind | None:
         if name not in _MIXTURES:
             return None
         weights, spread, components = _MIXTURES[name]
@@ -92,4 +93,6 @@ class Switches:
             weights, components = "slice", 2 * max(components, 2)
         if components == 1:
             weights = "one"
-        return MixtureKind(weights, spread, components, self.paper, conjugate)
+        conjugate = of_effects and self.paper and name in ("normal", "dpm")
+        learns_reach = of_effects and not self.paper and components > 1
+        return MixtureKind(weights, spread, components, self.paper, conjugate, learns_reach)

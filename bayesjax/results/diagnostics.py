@@ -32,7 +32,7 @@ def ess_tail(draws: np.ndarray) -> float:
     if not _can_diagnose(draws):
         return np.nan
     sizes = [_ess(_split(draws <= cut).astype(float)) for cut in np.quantile(draws, [0.05, 0.95])]
-    return float(np.fmin(*sizes))
+    return float(np.fmin.reduce(sizes))
 
 
 def mcse_mean(draws: np.ndarray) -> float:

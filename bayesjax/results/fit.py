@@ -133,7 +133,7 @@ class Fit:
             lambda column: column.map(formats.get(column.name, "{:.4g}").format, na_action="ignore")
         )
         remarks = [*self._notes, *(f"Warning: {problem}" for problem in self._problems())]
-        return heading, table.fillna(""), remarks
+        return heading, table.astype(object).fillna(""), remarks
 
     def __repr__(self) -> str:
         heading, table, remarks = self._display()

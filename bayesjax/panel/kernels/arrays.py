@@ -57,7 +57,7 @@ class Reduced(NamedTuple):
     projected: Array  # (d, p + 1, N): Q' sqrt(tau) Z
     within: Array  # (p + 1, p + 1, N): the Gram matrix of what Q leaves of sqrt(tau) Z
     basis: Array | None  # (d, T, N): Q, kept where period effects need it
-    count: Array  # (N,), the number of equations
+    length: Array  # (N,), the number of equations
 
 
 class Data(NamedTuple):
@@ -96,6 +96,7 @@ class Mixture(NamedTuple):
     shapes: Array | None  # (d, d, K), lower triangular; None for atoms
     scale: Array | None  # (d, d)
     weights: Sticks | Probits | None
+    reach: Array | None = None  # (d, q), which multiplies the prior variance of the means
 
 
 class Variances(NamedTuple):

@@ -92,7 +92,7 @@ class Density(Target):
 
     def log_density(self, params: Params, data: Data) -> jax.Array:
         evaluation = self._evaluate(params, data)
-        return evaluation.log_prior + jnp.sum(logsumexp(evaluation.table, axis=(0, 1)))
+        return jnp.sum(logsumexp(evaluation.table, axis=(0, 1))) + evaluation.log_prior
 
     def record(self, key: jax.Array, params: Params, data: Data) -> Record:
         return report.record(
@@ -133,7 +133,7 @@ class Density(Target):
             misfit = outcome[:, None] - linalg.dot(equations.w[:, :, None], components.means)
             squares = misfit[:, None] ** 2 / options[:, None]
             table = tails.log_likelihood(df, squares, equations.observed) + components.log_weights
-            table -= (reduced.count * jnp.log(options) / 2)[:, None]
+            table -= (reduced.length * jnp.log(options) / 2)[:, None]
         else:
             table = _gaussian_table(reduced, beta, options, components)
         state = State(beta, placeholder, mixture, spread, shocks, walk)
@@ -156,7 +156,7 @@ def _gaussian_table(
 ) -> jax.Array:
     h = regression.pseudo_observations(reduced, beta)
     squares = regression.within_squares(reduced, beta)
-    within = -((reduced.count - len(h)) * jnp.log(options) + squares / options)[:, None] / 2
+    within = -((reduced.length - len(h)) * jnp.log(options) + squares / options)[:, None] / 2
     if components is None:
         return within - jnp.sum(jnp.log(linalg.diagonal(reduced.root)), axis=0)
 

@@ -33,6 +33,7 @@ def update(
         )
         mixture = mixtures.draw_labels(noise, mixture, conditions, table)
         mixture = mixtures.update_weights(noise, kind, mixture, prior, conditions, gain)
+        mixture = mixtures.draw_reach(noise, mixture, prior)
 
     def between_units(projected: Array) -> mixtures.MeanPosterior | None:
         """What the pseudo-observations say about a regression; nothing, under flat effects."""

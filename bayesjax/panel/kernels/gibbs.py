@@ -74,7 +74,7 @@ class Gibbs(Kernel):
             misfit = h - linalg.matvec(reduced.root, state.effects)
             squares = regression.within_squares(reduced, state.beta) + linalg.dot(misfit, misfit)
         drawn, acceptance = variances.update(
-            noise, switches, state, data, squares, reduced.count, gain
+            noise, switches, state, data, squares, reduced.length, gain
         )
         state = state._replace(variances=drawn)
         if acceptance is not None:

@@ -64,10 +64,10 @@ def _one_draw(
             level = population.draw_levels(noise, switches, draw, data)
             sigma2 = jnp.where(is_own, sigma2, variances.variance_at(level, data.hyper.bounds))
         effects, evidence = population.draw_effects(noise, mixture, reduced.root, h, sigma2)
-        evidence -= (reduced.count - len(h)) * jnp.log(sigma2) / 2
+        evidence -= (reduced.length - len(h)) * jnp.log(sigma2) / 2
         if not switches.student:
             squares = regression.within_squares(reduced, draw["beta"]) / sigma2
-            return evidence - (squares + reduced.count * jnp.log(2 * jnp.pi)) / 2
+            return evidence - (squares + reduced.length * jnp.log(2 * jnp.pi)) / 2
         effects = jnp.where(is_own, draw["effects"], effects)
         misfit = h - linalg.matvec(reduced.root, effects)
         squares = regression.residuals(equations, draw["beta"], effects) ** 2 / sigma2

@@ -1,12 +1,13 @@
 """The mixture prior, used once for the effects and once for the variances.
 
     z_i ~ sum_k p_k(c_i) N(M_k c_i, B S_k S_k' B')
-    M_k ~ N(mean, sd^2), entry by entry         S_k S_k' ~ inverse-Wishart(d + 3, 2 I)
-    B B' ~ Wishart(d, diag(scale^2))
+    M_k ~ N(mean, reach sd^2), entry by entry   S_k S_k' ~ inverse-Wishart(d + 3, 2 I)
+    reach ~ inverse-gamma(1, 1), or one         B B' ~ Wishart(d, diag(scale^2))
 
 The S_k S_k' average to the identity, so B sets the size of every component, and its prior has
-mass at zero: the model can fall back to pooling. The paper's priors fix B at diag(scale), and
-tie M_k to its component's covariance where they are conjugate.
+mass at zero: the model can fall back to pooling. The reach's heavy tail lets components lie far
+apart all the same. The paper's priors fix B at diag(scale), and tie M_k to its component's
+covariance where they are conjugate.
 """
 
 from typing import NamedTuple
@@ -103,7 +104,18 @@ def mean_precision(kind: MixtureKind, mixture: Mixture, prior: MixturePrior) -> 
     if kind.conjugate and stacked is not None:
         inverse = linalg.invert(stacked)  # Triangular, since B is then diagonal.
         return linalg.matmul(linalg.transpose(inverse), inverse)
-    return jnp.diag(jnp.ravel(prior.sd) ** -2)[..., None]
+    variances = prior.sd**2 * (1 if mixture.reach is None else mixture.reach)
+    return jnp.diag(1 / jnp.ravel(variances))[..., None]
+
+
+def draw_reach(noise: Noise, mixture: Mixture, prior: MixturePrior) -> Mixture:
+    """The reach, given the occupied components' means. The empty ones must be drawn next."""
+    if mixture.reach is None:
+        return mixture
+    occupied = counts(mixture.labels, mixture.means.shape[-1]) > 0
+    squares = jnp.sum(occupied * (mixture.means - prior.mean[..., None]) ** 2, axis=-1)
+    gammas = variates.gamma_above_one(noise, jnp.full(squares.shape, 1 + jnp.sum(occupied) / 2))
+    return mixture._replace(reach=(1 + squares / prior.sd**2 / 2) / gammas)
 
 
 class MeanPosterior(NamedTuple):

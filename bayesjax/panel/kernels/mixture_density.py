@@ -27,6 +27,8 @@ def initial_params(rng: np.random.Generator, kind: MixtureKind, start: Mixture) 
         params["shapes"] = rng.normal(0, 0.2, (entries, components))
     if kind.learns_scale:
         params["scale"] = rng.normal(0, 0.2, entries) - (np.arange(entries) < size)
+    if kind.learns_reach:
+        params["log_reach"] = rng.normal(0, 0.2, start.means.shape[:2])
     if isinstance(start.weights, Sticks):
         params["log_alpha"] = np.array(rng.normal(0, 0.3))
         params["sticks"] = rng.normal(0, 0.3, components - 1)
@@ -51,8 +53,12 @@ def constrain(
         if kind.learns_scale:
             triangle, density = _bartlett(params["scale"], size, size)
             scale, log_prior = scale @ triangle, log_prior + density
+    reach = None
+    if kind.learns_reach:
+        reach = jnp.exp(params["log_reach"])
+        log_prior -= jnp.sum(params["log_reach"] + 1 / reach)
     labels = jnp.zeros(conditions.c.shape[1], dtype=jnp.int32)
-    mixture = Mixture(labels, params["means"], shapes, scale, weights)
+    mixture = Mixture(labels, params["means"], shapes, scale, weights, reach)
 
     offsets = (mixture.means - prior.mean[..., None]).reshape(-1, kind.components)
     factor = linalg.cholesky(mixtures.mean_precision(kind, mixture, prior))
@@ -61,7 +67,7 @@ def constrain(
 
 
 def _bartlett(entries: Array, df: int, size: int) -> tuple[jax.Array, jax.Array]:
-    """Bartlett's triangle from the logs of its diagonal and the entries below, with their density."""
+    """Bartlett's triangle and its density, from its log diagonal and the entries below."""
     log_diagonal, below = entries[:size], entries[size:]
     dfs = (df - np.arange(size)).reshape(size, *[1] * (entries.ndim - 1))
     density = jnp.sum(dfs * log_diagonal - jnp.exp(2 * log_diagonal) / 2) - jnp.sum(below**2) / 2

@@ -1,5 +1,6 @@
 """The distributions of effects and variances across units, rebuilt from one recorded draw."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from bayesjax.panel.kernels.arrays import Conditions, Data
 from bayesjax.panel.kernels.mixture import all_means
 from bayesjax.panel.switches import Switches
 
-Draw = dict[str, Array]
+Draw = Mapping[str, Array]
 
 
 class Components(NamedTuple):

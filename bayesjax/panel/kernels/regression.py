@@ -51,7 +51,7 @@ def reduce_units(equations: Equations, weights: Array | None, keep_basis: bool =
         projected=triangle[:, size:],
         within=jnp.sum(linalg.outer(columns, columns), axis=2),
         basis=jnp.stack(basis) if keep_basis else None,
-        count=jnp.sum(equations.observed, axis=0),
+        length=jnp.sum(equations.observed, axis=0),
     )
 
 

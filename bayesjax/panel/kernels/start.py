@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels.arrays import (
     Conditions,
     Data,
@@ -67,7 +68,7 @@ def _initial_mixture(
     kind: MixtureKind | None,
     prior: MixturePrior,
     conditions: Conditions,
-    values: np.ndarray,
+    values: Array,
 ) -> Mixture | None:
     if kind is None:
         return None
@@ -91,11 +92,12 @@ def _initial_mixture(
             np.log(rng.uniform(0.1, 0.5, units) / clusters) if kind.weights == "slice" else None
         )
         weights = Sticks(np.log(broken), np.log1p(-broken), np.array(1.0), slices)
-    labels = rng.integers(min(clusters, components), size=units, dtype=np.int32)
+    labels = rng.integers(min(clusters, components), size=(units,)).astype(np.int32)
+    reach = np.ones(prior.sd.shape) if kind.learns_reach else None
     if not kind.spread:
-        return Mixture(labels, means, None, None, weights)
+        return Mixture(labels, means, None, None, weights, reach)
     scale = np.diag(prior.scale) * (rng.uniform(0.3, 1) if kind.learns_scale else 1)
-    return Mixture(labels, means, np.dstack([np.eye(size)] * components), scale, weights)
+    return Mixture(labels, means, np.dstack([np.eye(size)] * components), scale, weights, reach)
 
 
 def doubled(
@@ -105,7 +107,8 @@ def doubled(
     assert isinstance(mixture.weights, Sticks)
     size, _, extra = mixture.means.shape
     normal = rng.normal(size=mixture.means.shape)
-    offsets, shapes = prior.sd[..., None] * normal, None
+    sd = prior.sd * (1 if mixture.reach is None else np.sqrt(mixture.reach))
+    offsets, shapes = sd[..., None] * normal, None
     if mixture.shapes is not None:
         rows = rng.normal(size=(extra, size + EXTRA_DF, size))
         fresh = np.linalg.cholesky(SHAPE_SCALE * np.linalg.inv(rows.swapaxes(1, 2) @ rows))

@@ -81,7 +81,7 @@ def _sweep(switches: Switches, noise: Noise, local: Local, draw: Draw, data: Dat
     shocks = regression.residuals(equations, draw["beta"], effects)
     if switches.variances != "common":
         squares = jnp.sum(weights * shocks**2, axis=0)
-        level = _move_levels(noise, switches, level, draw, data, squares, reduced.count)
+        level = _move_levels(noise, switches, level, draw, data, squares, reduced.length)
     if switches.student:
         weights = tails.draw_weights(
             noise, draw["nu"], shocks**2 / _sigma2(switches, level, draw, data)
@@ -98,7 +98,7 @@ def _move_levels(
     squares: Array,
     count: Array,
 ) -> jax.Array:
-    """A proposal from the population, which suits short histories, then a random walk for long ones."""
+    """A proposal from the population, for short histories, then a random walk, for long ones."""
     log_likelihood = partial(variances.level_log_likelihood, data.hyper.bounds, squares, count)
     if switches.variances == "dp":
         log_weights, atoms, _ = population.components(draw, "variances", data.variance_conditions)

@@ -58,7 +58,7 @@ def inverse_gamma_log_prior(level: Array, parameters: Array) -> jax.Array:
     return shape * log_ratio - jnp.exp(log_ratio) - gammaln(shape)
 
 
-def exponential_log_prior(log_value: Array, mean: Array) -> jax.Array:
+def exponential_log_prior(log_value: Array, mean: Array) -> Array:
     """The density of the log of an exponential variate."""
     return log_value - jnp.exp(log_value) / mean
 
@@ -197,10 +197,10 @@ def _update_mixture(
     if not kind.spread:
         return new._replace(level=level, mixture=mixture), acceptance
 
-    assert mixture.scale is not None
     whiten = 1 / _sds(mixture)[mixture.labels][None, None]
     posterior = mixtures.integrate_means(kind, mixture, prior, conditions.c, whiten, whiten * level)
     mixture = mixtures.draw_means(noise, mixture, posterior, jnp.ones(1))
+    assert mixture.scale is not None
     mean, scale = centre(mixture), mixture.scale[0, 0]
     deviations = (level - mean) / scale
     if kind.learns_scale:

@@ -1,0 +1,149 @@
+"""The `bayesjax` command. Heavy imports wait until a subcommand runs."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import bayesjax
+
+BAD_INPUT, INTERRUPTED = 2, 130
+# The arguments that go to PanelModel and to fit(), when given; their defaults live there.
+MODEL_OPTIONS = (
+    "common", "varying", "lags", "effects", "variances", "shocks", "time_effects", "condition_on",
+    "priors", "covariate_lag",
+)  # fmt: skip
+FIT_OPTIONS = ("draws", "warmup", "chains", "seed", "thin", "progress")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            arguments.run(arguments)
+        except (ValueError, OSError, FloatingPointError) as error:
+            print(f"bayesjax: error: {error}", file=sys.stderr)
+            return BAD_INPUT
+        except KeyboardInterrupt:
+            return INTERRUPTED
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="bayesjax", description="Bayesian econometrics in JAX.")
+    parser.add_argument("--version", action="version", version=bayesjax.__version__)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        # Abbreviations would break whenever a flag is added.
+        return commands.add_parser(
+            name,
+            help=purpose,
+            description=purpose,
+            allow_abbrev=False,
+            argument_default=argparse.SUPPRESS,
+        )
+
+    demo = command("demo", "Forecast the 1987 wages of 545 men, and score the forecasts.")
+    demo.add_argument(
+        "-o", "--output", type=Path, default=Path("bayesjax-demo.png"), metavar="FIGURE",
+        help="where to write the figure (default: %(default)s)",
+    )  # fmt: skip
+    demo.set_defaults(run=_demo)
+    _add_sampling_options(demo)
+
+    forecast = command("forecast", "Write each unit's forecast: its mean, sd and quantiles.")
+    add = forecast.add_argument
+    add("file", type=Path, metavar="FILE", help="a long table: CSV, TSV, .xlsx, .dta or .parquet")
+    add("--y", required=True, help="the outcome's column")
+    add("--unit", required=True, help="the column that names the units")
+    add("--time", required=True, help="the column of periods")
+    add("-o", "--output", type=Path, metavar="OUT.csv", help="default: standard output")
+    add("--horizon", type=int, default=1, help="periods ahead (default: 1)")
+    add("--future", type=Path, metavar="FILE", help="covariates after the last period")
+    add("--encoding", default=None, help="for text that is not Unicode, such as cp1252")
+    add = forecast.add_argument_group("model").add_argument
+    add("--common", nargs="+", metavar="COLUMN", help="covariates with one coefficient")
+    add("--varying", nargs="+", metavar="COLUMN", help="covariates with a coefficient per unit")
+    add("--lags", type=int, help="lags of the outcome (default: 1)")
+    add("--covariate-lag", type=int, metavar="LAG", help="lag of the covariates (default: 1)")
+    add("--effects", help="pooled, flat, normal, dp, dpm or mglrx (default)")
+    add("--variances", help="common, flat, inverse-gamma, dp, dpm (default) or mglrx")
+    add("--shocks", help="normal or student (default)")
+    add("--no-time-effects", dest="time_effects", action="store_false", help="omit period effects")
+    add("--condition-on", nargs="+", metavar="COLUMN", help="for mglrx (default: the outcome)")
+    add("--priors", choices=["paper"], help="use the priors of Liu (2018)")
+    forecast.set_defaults(run=_forecast)
+    _add_sampling_options(forecast)
+    return parser
+
+
+def _add_sampling_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("sampling").add_argument
+    add("--draws", type=int, help="draws per chain (default: 1000)")
+    add("--warmup", type=int, help="sweeps to discard first (default: 1000)")
+    add("--chains", type=int, help="default: 4")
+    add("--thin", type=int, help="keep one sweep in this many (default: 1)")
+    add("--seed", type=int, help="default: 0")
+    add("--quiet", dest="progress", action="store_false", help="no progress bar or summary")
+
+
+def _given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names if name in arguments}
+
+
+def _demo(arguments: argparse.Namespace) -> None:
+    from bayesjax.panel.demo import run_demo
+
+    _check_writable(arguments.output)
+    bayesjax.enable_compilation_cache()
+    print(run_demo(arguments.output, _given(arguments, FIT_OPTIONS)))
+
+
+def _forecast(arguments: argparse.Namespace) -> None:
+    from bayesjax.data.tables import write_csv
+    from bayesjax.errors import check_count
+
+    check_count("--horizon", arguments.horizon, 1)
+    inputs = _given(arguments, ["file", "future"])
+    if "output" in arguments:
+        _check_writable(arguments.output, *inputs.values())
+    tables = {
+        name: bayesjax.read_table(path, encoding=arguments.encoding)
+        for name, path in inputs.items()
+    }
+    bayesjax.enable_compilation_cache()
+    model = bayesjax.PanelModel(
+        tables["file"],
+        arguments.y,
+        arguments.unit,
+        arguments.time,
+        **_given(arguments, MODEL_OPTIONS),
+    )
+    fit = model.fit(**_given(arguments, FIT_OPTIONS))
+    if "progress" not in arguments:
+        print(fit, file=sys.stderr)
+    seed = _given(arguments, ["seed"])
+    table = fit.forecast(arguments.horizon, tables.get("future"), **seed).to_frame()
+    if "output" in arguments:
+        write_csv(table, arguments.output)
+    else:
+        table.to_csv(sys.stdout)
+
+
+def _check_writable(output: Path, *inputs: Path) -> None:
+    """Fail before the fit rather than after it."""
+    if output.is_dir():
+        raise ValueError(f"Cannot write {output}: it is a folder. Name a file.")
+    if not output.parent.is_dir():
+        raise ValueError(f"Cannot write {output}: the folder {output.parent} does not exist.")
+    if any(output.resolve() == path.resolve() for path in inputs):
+        raise ValueError(f"{output} is also an input, and would be overwritten. Name another file.")
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"bayesjax: warning: {message}", file=sys.stderr)

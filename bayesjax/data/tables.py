@@ -1,0 +1,127 @@
+"""Reading and writing tables."""
+
+import codecs
+import csv
+import io
+import os
+import re
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+import pandas as pd
+
+from bayesjax.errors import DataError, listing
+
+MISSING = frozenset(["", ".", "NA", "N/A", "#N/A", "NaN", "nan", "NULL"])
+SEPARATORS = ",\t;|"
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|inf|Inf)")
+_LEADING_ZERO = re.compile(r"0\d+")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_table(path: str | os.PathLike[str], *, encoding: str | None = None) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel (.xlsx), Stata or Parquet file.
+
+    In text files the separator and the decimal mark are detected, and ids such as 01001 or NA
+    stay as typed. `encoding` is needed only for text that is not Unicode, such as "cp1252".
+
+    Raises:
+        DataError: If the file is missing, or cannot be read in exactly one way.
+    """
+    path = Path(path)
+    readers = {".xlsx": _read_excel, ".dta": pd.read_stata, ".parquet": pd.read_parquet}
+    try:
+        if path.suffix.lower() in readers:
+            return readers[path.suffix.lower()](path)
+        return _read_text(_decode(path.read_bytes(), encoding))
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror or error}.") from error
+    except DataError as error:
+        raise DataError(f"Cannot read {path}. {error}") from error
+    except Exception as error:  # Each format's library has its own errors for a damaged file.
+        raise DataError(f"Cannot read {path}; is it damaged or misnamed? {error}") from error
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write the whole file or, on failure, leave what was there."""
+    if path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
+        table.to_csv(path)
+        return
+    path = path.resolve()
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        table.to_csv(Path(folder, path.name))
+        Path(folder, path.name).replace(path)
+
+
+def _read_excel(path: Path) -> pd.DataFrame:
+    sheets = pd.read_excel(path, sheet_name=None, dtype=str, keep_default_na=False)
+    filled = {name: sheet for name, sheet in sheets.items() if not sheet.empty}
+    if len(filled) != 1:
+        raise DataError(f"It must have one sheet with data, but has: {listing(filled) or 'none'}.")
+    return next(iter(filled.values())).apply(_typed, decimal_commas=False)
+
+
+def _decode(content: bytes, encoding: str | None) -> str:
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
+    encoding = encoding or next(marked, "utf-8-sig")
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise DataError(
+            f"Line {line} is not {encoding.removesuffix('-sig')} text. Save the file as UTF-8, or "
+            "name its encoding, such as cp1252."
+        ) from error
+    if "\0" in text:
+        raise DataError("It is not a text table. Save it as CSV in UTF-8, .xlsx, .dta or .parquet.")
+    return text
+
+
+def _read_text(text: str) -> pd.DataFrame:
+    start = text.lstrip()[:100_000]
+
+    def regularity(separator: str) -> tuple[int, int]:
+        rows = list(csv.reader(io.StringIO(start, newline=None), delimiter=separator))
+        width = len(rows[0]) if rows else 0
+        return Counter(map(len, rows))[width] * (width > 1), width
+
+    separator = max(SEPARATORS, key=regularity)
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    lines = [(reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
+    if not lines:
+        raise DataError("It is empty.")
+    header, *rows = (row for _, row in lines)
+    for number, row in lines:
+        if len(row) != len(header):
+            raise DataError(
+                f"Line {number} has {len(row)} fields, but the header has {len(header)}. The file "
+                "must hold one table: remove titles and footnotes, and quote text that contains "
+                f"{separator!r}."
+            )
+    table = pd.DataFrame(rows, columns=[name.strip() for name in header], dtype=str)
+    return table.apply(_typed, decimal_commas=separator != ",")
+
+
+def _typed(cells: pd.Series, decimal_commas: bool) -> pd.Series:
+    """Numbers where every filled cell is one, and otherwise the text as typed."""
+    cells = cells.str.strip()
+    missing = cells.isin(MISSING)
+    filled = cells[~missing]
+    if decimal_commas and filled.str.contains(",").any() and not filled.str.contains(r"\.").any():
+        if filled[filled.str.contains(",")].str.fullmatch(_GROUPED).all():
+            return cells.mask(cells == "")  # 1,234 could be either; as text it is refused by name.
+        filled = filled.str.replace(",", ".")
+    if not filled.str.fullmatch(_NUMBER).all() or filled.str.fullmatch(_LEADING_ZERO).any():
+        return cells.mask(cells == "")
+    if filled.str.fullmatch(r"[+-]?\d+").all():
+        if filled.str.len().max() > 15:  # Such ids would not survive as floats.
+            return cells.mask(cells == "")
+        return filled.astype("int64").reindex(cells.index)
+    return filled.astype(float).reindex(cells.index)

@@ -1,0 +1,120 @@
+"""The chain runner and adaptive Metropolis, on a normal target."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from bayesjax.mcmc import compiler, metropolis, runner
+from bayesjax.mcmc.draws import Settings
+from bayesjax.mcmc.kernel import Kernel, Record
+from bayesjax.mcmc.noise import with_noise
+from bayesjax.results import diagnostics
+
+SCALES = np.array([1e-3, 1.0, 300.0])
+
+
+@dataclass(frozen=True)
+class Walk(Kernel):
+    breaks_at: int = -1
+
+    def start(self, rng, scales):
+        return rng.normal(size=3) * np.asarray(scales), np.zeros(3), np.array(0)
+
+    def step(self, key, state, scales, gain):
+        position, log_step, sweep = state
+        move = with_noise(
+            metropolis.random_walk,
+            key,
+            lambda x: -((x / scales) ** 2) / 2,
+            position,
+            log_step,
+            gain,
+        )
+        x = jnp.where(sweep == self.breaks_at, jnp.nan, move.position)
+        stats = {"acceptance": move.acceptance, "log_step": move.log_step}
+        return (x, move.log_step, sweep + 1), Record({"x": x}, {"big": jnp.tile(x, 1000)}, stats)
+
+
+def run(kernel=None, **settings):
+    return runner.run_chains(kernel or Walk(), SCALES, Settings(**settings), "walk")
+
+
+def test_each_step_adapts_to_its_own_scale_and_then_stays():
+    draws = run(draws=4000, warmup=3000, memory_mb=1)
+    assert draws.stats["acceptance"].mean(axis=(0, 1)) == pytest.approx(0.3, abs=0.04)
+    assert not np.ptp(draws.stats["log_step"], axis=1).any()
+    for values in np.moveaxis(draws.trace["x"] / SCALES, -1, 0):
+        for moment, expected in ((values, 0), (values**2, 1)):
+            assert abs(moment.mean() - expected) < 4.5 * diagnostics.mcse_mean(moment)
+
+
+def test_draws_depend_on_the_seed_and_the_chain_alone(monkeypatch):
+    usual = run(draws=300, warmup=50).trace["x"]
+    assert len(np.unique(usual[:, -1, 1])) == 4
+    assert not np.array_equal(usual, run(draws=300, warmup=50, seed=1).trace["x"])
+    monkeypatch.setattr(runner, "CHUNK_SECONDS", 0)
+    np.testing.assert_array_equal(usual[:3, :100], run(draws=100, warmup=50, chains=3).trace["x"])
+
+
+def test_vectorised_chains_give_the_same_draws(monkeypatch):
+    apart = run(draws=50, warmup=20).trace["x"]
+    monkeypatch.setattr(runner, "chain_groups", lambda chains: [range(chains)])
+    np.testing.assert_allclose(run(draws=50, warmup=20).trace["x"], apart, rtol=1e-9)
+
+
+def test_thinning_keeps_every_nth_sweep():
+    full, thinned = run(draws=90, warmup=10), run(draws=30, warmup=10, thin=3)
+    np.testing.assert_array_equal(thinned.trace["x"], full.trace["x"][:, 2::3])
+    np.testing.assert_array_equal(thinned.stats["sweep"][0], np.arange(12, 100, 3))
+
+
+def test_large_arrays_are_thinned_to_the_memory_budget():
+    draws = run(draws=100, warmup=0, memory_mb=2)
+    assert 2**20 < draws.detail["big"].nbytes <= 2 * 2**20
+    np.testing.assert_array_equal(
+        draws.detail["big"][..., :3], draws.trace["x"][:, :: draws.stride]
+    )
+    with pytest.raises(ValueError, match="raise it to at least 1"):
+        run(memory_mb=0.01)
+
+
+def test_a_state_that_is_not_finite_is_named():
+    with pytest.raises(FloatingPointError, match="is not finite in chain 0 at sweep 17"):
+        run(Walk(breaks_at=17), chains=1)
+
+
+def test_the_callers_precision_is_left_alone():
+    assert run(draws=2, warmup=0).trace["x"].dtype == np.float64
+    assert not jax.config.jax_enable_x64
+
+
+def test_progress_goes_to_standard_error(capsys):
+    run(draws=30, warmup=20, progress=True)
+    captured = capsys.readouterr()
+    assert "50/50" in captured.err and not captured.out
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"draws": 0},
+        {"warmup": -1},
+        {"chains": 2.0},
+        {"thin": True},
+        {"seed": None},
+        {"memory_mb": 0},
+    ],
+)
+def test_bad_settings_are_named(bad):
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        Settings(**bad)
+
+
+def test_compiler_options_that_xla_lacks_are_left_out(monkeypatch):
+    known = compiler._options()
+    monkeypatch.setitem(compiler.CPU_OPTIONS, "xla_cpu_no_such_option", True)
+    assert "xla_cpu_no_such_option" not in compiler._options.__wrapped__()
+    assert "xla_backend_optimization_level" in known

@@ -1,0 +1,127 @@
+"""Goodness of fit, through each variate's exact CDF."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from bayesjax.mcmc import variates
+from bayesjax.mcmc.noise import as_key, seed_words, with_noise
+
+SIZE = 400_000
+SMALLEST_P = 1e-5
+
+
+def draw(function, *args, x64=True):
+    with jax.enable_x64(x64):
+        compiled = jax.jit(lambda key, *args: with_noise(function, key, *args))
+        return jax.device_get(compiled(as_key(seed_words(0)), *args))
+
+
+def assert_uniform(values):
+    """The whole distribution, and the counts far out in both tails."""
+    assert stats.kstest(values, "uniform").pvalue > SMALLEST_P
+    for tail in (1e-2, 1e-3, 1e-4):
+        for count in ((values < tail).sum(), (values > 1 - tail).sum()):
+            assert stats.binomtest(int(count), len(values), tail).pvalue > SMALLEST_P
+
+
+def log_gamma_cdf(shape, logs):
+    with np.errstate(under="ignore"):
+        near_zero = np.exp(np.minimum(shape * logs - special.gammaln(shape + 1), 0))
+        return np.where(logs < -50, near_zero, special.gammainc(shape, np.exp(logs)))
+
+
+def test_slices_of_noise_are_standard_and_independent():
+    parts = draw(
+        lambda n: [n.uniform((SIZE,)), n.normal((SIZE,)), n.uniform((SIZE,)), n.normal((SIZE,))]
+    )
+    uniforms = [parts[0], special.ndtr(parts[1]), parts[2], special.ndtr(parts[3])]
+    for values in uniforms:
+        assert_uniform(values)
+    assert np.abs(np.corrcoef(uniforms) - np.eye(4)).max() < 4.5 / SIZE**0.5
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_log_gamma(x64):
+    shapes = np.array([1e-4, 0.05, 0.7, 1.0, 1.5, 8.0, 1e3, 1e5])
+    logs = draw(variates.log_gamma, shapes[:, None] * np.ones(SIZE), x64=x64)
+    for shape, values in zip(shapes, logs.astype(float), strict=True):
+        assert_uniform(log_gamma_cdf(shape, values))
+
+
+def test_the_loop_settles_what_the_fixed_tries_leave():
+    values = draw(lambda noise: variates.gamma_above_one(noise, jnp.ones(SIZE), tries=1))
+    assert_uniform(special.gammainc(1, values))
+
+
+@pytest.mark.parametrize("shape", [1.0, 2.2])
+def test_many_gammas_use_no_spare_twice(shape):
+    values = draw(lambda noise: variates.many_gammas(noise, shape, (4, SIZE // 4))).ravel()
+    assert_uniform(special.gammainc(shape, values))
+    assert len(np.unique(values)) == SIZE
+
+
+def test_an_undefined_shape_gives_nan_and_does_not_hang():
+    assert np.isnan(draw(variates.log_gamma, np.array([np.nan, 2.0]))).tolist() == [True, False]
+
+
+def test_beta_keeps_both_ends():
+    def beta(noise, shapes):
+        return variates.log_beta(*variates.log_gamma(noise, shapes[:, None] * jnp.ones(SIZE)))
+
+    _, log_left = draw(beta, np.array([1.0, 0.01]))
+    assert (log_left < -100).mean() > 0.3  # V itself would round to one.
+    assert_uniform(np.exp(0.01 * log_left))
+    assert_uniform(special.betainc(3, 40, np.exp(draw(beta, np.array([3.0, 40.0]))[0])))
+
+
+def test_categorical_with_rare_and_impossible_categories():
+    probabilities = np.array([0, 5e-5, 0.6, 0, 0.3, 0.0999, 5e-5, 0])
+    with np.errstate(divide="ignore"):
+        table = np.log(probabilities)[:, None] + np.linspace(-1e6, 1e6, SIZE)
+    counts = np.bincount(draw(variates.categorical, table), minlength=8)
+    assert not counts[probabilities == 0].any()
+    possible = probabilities > 0
+    assert stats.chisquare(counts[possible], SIZE * probabilities[possible]).pvalue > SMALLEST_P
+
+
+@pytest.mark.parametrize(("x64", "farthest"), [(True, [40.0, 1e4]), (False, [15.0])])
+def test_truncated_normal(x64, farthest):
+    bounds = np.array([-50, -2, 0, 3, 5.9, 6.1, 9, *farthest])
+    drawn = draw(variates.normal_above, bounds[:, None] * np.ones(SIZE), x64=x64)
+    for bound, values in zip(bounds, drawn.astype(float), strict=True):
+        assert values.min() >= np.float32(bound) - 1e-6
+        assert_uniform(np.exp(special.log_ndtr(-values) - special.log_ndtr(-bound)))
+
+
+@pytest.mark.parametrize(("size", "df"), [(1, 0.5), (3, 3.0), (5, 9.5)])
+def test_wishart_and_its_inverse(size, df):
+    rng = np.random.default_rng(0)
+    scale, direction = np.atleast_2d(np.cov(rng.normal(size=(size, 9)))), rng.normal(size=size)
+
+    def both(noise):
+        triangle = variates.bartlett(noise, jnp.full(50_000, df), size)
+        return triangle, variates.inverse_wishart_factor(triangle, jnp.asarray(scale)[..., None])
+
+    triangle, factor = draw(both)
+    assert not factor[np.triu_indices(size, 1)].any()
+    # Any quadratic form of either matrix is a scaled chi-square, or the inverse of one.
+    forms = [(np.tensordot(direction, a, 1) ** 2).sum(axis=0) for a in (triangle, factor)]
+    assert_uniform(stats.chi2.cdf(forms[0] / (direction @ direction), df))
+    assert_uniform(stats.chi2.cdf(direction @ scale @ direction / forms[1], df - size + 1))
+
+
+@pytest.mark.parametrize("size", [2, 6])
+def test_gaussian_from_its_precision(size):
+    rng, count = np.random.default_rng(0), 50_000
+    precision, shift = np.cov(rng.normal(size=(size, 9))), rng.normal(size=size)
+    values = draw(
+        variates.gaussian, np.dstack([precision] * count), np.outer(shift, np.ones(count))
+    )
+    whitened = np.linalg.cholesky(precision).T @ (
+        values - np.linalg.solve(precision, shift)[:, None]
+    )
+    assert_uniform(special.ndtr(whitened).ravel())
+    assert_uniform(stats.chi2.cdf((whitened**2).sum(axis=0), size))

@@ -1,0 +1,53 @@
+import numpy as np
+import pandas as pd
+
+import bayesjax as bj
+from bayesjax.panel import PREDICTORS
+from bayesjax.results.diagnostics import mcse_mean
+
+# Correct code fails one comparison in 150,000 at this many Monte Carlo standard errors.
+Z = 4.5
+
+
+def panel(units=40, periods=6, seed=0, df=None):
+    """y with one lag and unit intercepts; x has a coefficient of 0.5, and h has none."""
+    rng, shape = np.random.default_rng(seed), (periods, units)
+    x, h, effects = rng.normal(2, 3, shape), rng.gamma(2, size=shape), rng.normal(1, 1, units)
+    shocks = rng.normal(size=shape) if df is None else rng.standard_t(df, shape)
+    y = [rng.normal(4, 2, units)]
+    for t in range(1, periods):
+        y.append(0.6 * y[-1] + 0.5 * x[t - 1] + effects + 0.7 * shocks[t])
+    index = pd.MultiIndex.from_product(
+        [range(units), range(1990, 1990 + periods)], names=["id", "year"]
+    )
+    return pd.DataFrame(
+        {"y": np.transpose(y).ravel(), "x": x.T.ravel(), "h": h.T.ravel()}, index
+    ).reset_index()
+
+
+def model(data, predictor="Param", **options):
+    """`predictor=None` gives the default switches."""
+    return bj.PanelModel(data, "y", "id", "year", **(PREDICTORS.get(predictor, {}) | options))
+
+
+def fit(data, predictor="Param", draws=300, **options):
+    return model(data, predictor, **options).fit(draws, 200, chains=2, progress=False)
+
+
+def wide(data, column="y"):
+    """(unit, period)."""
+    return data.pivot(index="id", columns="year", values=column).to_numpy()
+
+
+def assert_mean(draws, expected):
+    draws = np.asarray(draws, dtype=float)
+    assert abs(draws.mean() - expected) < Z * mcse_mean(draws), (draws.mean(), expected)
+
+
+def assert_same_distribution(first, second, name=""):
+    """Compares the probabilities of lying below the pooled 20%, 50% and 80% quantiles."""
+    first, second = np.asarray(first), np.asarray(second)
+    for cut in np.quantile(np.append(first, second), [0.2, 0.5, 0.8]):
+        below = [(draws <= cut).astype(float) for draws in (first, second)]
+        error = np.hypot(*map(mcse_mean, below))
+        assert abs(below[0].mean() - below[1].mean()) < Z * error, name

@@ -1,0 +1,66 @@
+import jax.numpy as jnp
+import pytest
+
+from bayesjax.panel.kernels import slices, sticks, tails, variances
+from bayesjax.panel.switches import Switches
+from tests.panel import joint
+
+# Between them these run every kernel, under both sets of priors. Flat effects have no proper
+# prior to draw from, and are checked against a closed form in test_closed_forms.py.
+CASES = {
+    "pooled, flat variances": (Switches("pooled", "flat"), 2),
+    "normal, inverse-gamma": (Switches("normal", "inverse-gamma"), 3),
+    "dp": (Switches("dp", "dp", components=3), 2),
+    "dpm": (Switches("dpm", "dpm", components=4), 1),
+    "dpm, the paper's priors": (Switches("dpm", "common", paper=True, components=3), 2),
+    "mglrx": (Switches("mglrx", "mglrx", components=4), 2),
+    "mglrx, the paper's priors": (Switches("mglrx", "dpm", paper=True, components=3), 1),
+    "t shocks and period effects": (Switches("dpm", "common", True, True, components=3), 2),
+    "the defaults": (Switches("mglrx", "dpm", True, True, components=3), 1),
+    "slice": (Switches("dpm", "dp", components=24, sliced=True), 1),
+    "slice, reversed": (Switches("dp", "dpm", components=24, sliced=True), 1),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_sweep_preserves_the_joint_distribution(case):
+    largest, name = joint.worst(joint.z_scores(*CASES[case]))
+    print(f"largest |z| {largest:.2f}: {name}")
+    assert largest < joint.LARGEST_Z, name
+
+
+def count_own_members_as_later(monkeypatch):
+    right = sticks.later_counts
+    monkeypatch.setattr(sticks, "later_counts", lambda members: right(members) + members)
+    return Switches("dp", "common", components=3)
+
+
+def drop_a_jacobian(monkeypatch):
+    monkeypatch.setattr(variances, "flat_log_prior", lambda level, bounds: -(level**2) / 200)
+    return Switches("pooled", "flat")
+
+
+def lose_a_degree_of_freedom(monkeypatch):
+    right = tails.draw_weights
+    monkeypatch.setattr(
+        tails, "draw_weights", lambda noise, df, squares: right(noise, df - 0.5, squares)
+    )
+    return Switches("pooled", "common", student=True)
+
+
+def always_swap_labels(monkeypatch):
+    def careless(noise, current, alpha):
+        return slices.swap_with_sticks(noise, current, alpha)[0], jnp.zeros(())
+
+    monkeypatch.setattr(slices, "MOVES", (careless,))
+    return Switches("dp", "common", components=24, sliced=True)
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [count_own_members_as_later, drop_a_jacobian, lose_a_degree_of_freedom, always_swap_labels],
+)
+def test_a_planted_error_is_caught(plant, monkeypatch):
+    largest, name = joint.worst(joint.z_scores(plant(monkeypatch), sweeps=10))
+    print(f"largest |z| {largest:.2f}: {name}")
+    assert largest > joint.LARGEST_Z

@@ -1,0 +1,43 @@
+"""The defaults on real panels, with the last year held out."""
+
+import numpy as np
+import pytest
+
+import bayesjax as bj
+from benchmarks.peers import pooled_student
+
+
+def log_scores(data, y, unit):
+    last = data["year"].max()
+    past, actual = data[data["year"] < last], data[data["year"] == last].set_index(unit)[y]
+    fit = bj.PanelModel(past, y, unit, "year").fit(chains=2, progress=False)
+    assert fit.summary()["r_hat"].iloc[0] <= 1.05
+    ours = fit.forecast().logpdf(actual)
+    peer = pooled_student(past.pivot(index=unit, columns="year", values=y)).logpdf(
+        actual[ours.index]
+    )
+    assert ours.mean() > peer.mean()
+    return ours.mean()
+
+
+def test_wages():
+    assert log_scores(bj.datasets.load("wagepan"), "lwage", "nr") >= -0.125
+
+
+def test_spanish_firms(real_panel):
+    assert log_scores(real_panel("snmesp"), "n", "firm") >= 0.94
+
+
+def test_banks(real_panel):
+    assert np.isfinite(log_scores(real_panel("banks00_07"), "ER", "id"))
+
+
+def test_uneven_waves(real_panel):
+    data = real_panel("nlswork").query("year < 1988 and idcode % 8 == 0")
+    with pytest.warns(bj.DataWarning, match="after a gap"):
+        model = bj.PanelModel(data, "ln_wage", "idcode", "year")
+    forecast = model.fit(300, 300, 2, progress=False).forecast()
+    assert forecast.time == 1988 and set(forecast.units) == set(
+        data.query("year == 1987")["idcode"]
+    )
+    assert np.isfinite(forecast.to_frame()).all(axis=None)

@@ -1,0 +1,73 @@
+import arviz
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from bayesjax import ConvergenceWarning
+from bayesjax.results import diagnostics
+from bayesjax.results.fit import Fit, draw_dataset
+
+
+def chains(persistence=0.0, shift=0.0, length=1001, count=4):
+    noise = np.random.default_rng(0).standard_t(5, size=(count, length))
+    return lfilter([1], [1, -persistence], noise) + shift * np.arange(count)[:, None]
+
+
+def fit_of(values, diverging=False):
+    posterior = draw_dataset({"beta": (("coef",), values[..., None])}, {"coef": ["<b>"]})
+    stats = draw_dataset({"diverging": ((), np.full(values.shape, diverging))}, {})
+    return Fit({"posterior": posterior, "sample_stats": stats}, "A <title>", ["A note."])
+
+
+@pytest.mark.parametrize(
+    "draws",
+    [
+        chains(),
+        chains(0.9),
+        chains(-0.5),
+        chains(0.5, 1.0),
+        chains(0.7).round(),
+        chains(0.5, length=60),
+    ],
+)
+def test_diagnostics_match_arviz(draws):
+    assert diagnostics.r_hat(draws) == pytest.approx(float(arviz.rhat(draws)), rel=1e-3)
+    assert diagnostics.ess_bulk(draws) == pytest.approx(float(arviz.ess(draws)), rel=0.01)
+    tail = arviz.ess(draws, method="tail", prob=(0.05, 0.95))
+    assert diagnostics.ess_tail(draws) == pytest.approx(float(tail), rel=0.01)
+    assert diagnostics.mcse_mean(draws) == pytest.approx(
+        float(np.squeeze(arviz.mcse(draws))), rel=0.01
+    )
+
+
+def test_constant_draws_have_no_diagnostics_and_raise_no_warning():
+    fit = fit_of(np.ones((4, 100)))
+    assert fit.summary()[["ess_bulk", "r_hat"]].isna().all(axis=None)
+    assert not fit._problems()
+
+
+@pytest.mark.parametrize(
+    ("fit", "message"),
+    [
+        (fit_of(chains(shift=1.0)), r"R-hat is above 1.05 for beta\[<b>\].*Raise warmup"),
+        (fit_of(chains(length=40, count=1)), "effective sample size is below 100"),
+        (fit_of(chains(length=3)), "too few draws"),
+        (fit_of(chains(), diverging=True), "diverged in 4,004 draws"),
+    ],
+)
+def test_problems_warn_and_stay_in_the_printed_fit(fit, message):
+    with pytest.warns(ConvergenceWarning, match=message):
+        fit._warn_of_problems()
+    assert "Warning:" in repr(fit)
+
+
+def test_a_fit_prints_its_labels_as_text():
+    fit = fit_of(chains())
+    assert "beta[<b>]" in repr(fit) and "A note." in repr(fit) and "Warning" not in repr(fit)
+    assert "<b>" not in fit._repr_html_() and "&lt;title&gt;" in fit._repr_html_()
+
+
+def test_arviz_reads_the_export():
+    fit = fit_of(chains(shift=0.01))
+    theirs = arviz.summary(fit.idata, round_to="none")
+    assert theirs["mean"].iloc[0] == pytest.approx(fit.summary()["mean"].iloc[0])
