@@ -39,7 +39,9 @@ def score_real_panel(data: pd.DataFrame, y: str, unit: str) -> tuple[pd.DataFram
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", bj.ConvergenceWarning)
         fit = bj.PanelModel(past, y, unit, "year").fit(progress=False)
-    remark = f"R-hat of beta {fit.summary()['r_hat'].iloc[0]:.3f}; {time.perf_counter() - began:.0f} s"
+    remark = (
+        f"R-hat of beta {fit.summary()['r_hat'].iloc[0]:.3f}; {time.perf_counter() - began:.0f} s"
+    )
     pooled = bj.PanelModel(past, y, unit, "year", **bj.panel.PREDICTORS["Homog"])
     forecasts = {
         "bayesjax default": fit.forecast(),
@@ -58,7 +60,9 @@ def score_general_design(panels: int) -> str:
     for seed in range(panels):
         simulation = bj.panel.simulate("general", seed=seed)
         switches = bj.panel.PREDICTORS["Heterosk-NP-C"]
-        model = bj.PanelModel(simulation.data, "y", "unit", "time", varying=["w2", "w3"], **switches)
+        model = bj.PanelModel(
+            simulation.data, "y", "unit", "time", varying=["w2", "w3"], **switches
+        )
         forecasts = (model.fit(chains=2, progress=False).forecast(), simulation.oracle)
         ours, oracle = (forecast.score(simulation.actual) for forecast in forecasts)
         gaps.append([1000 * (ours["lps"] - oracle["lps"]), 100 * (ours["mse"] / oracle["mse"] - 1)])

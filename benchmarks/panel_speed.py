@@ -53,15 +53,20 @@ def measure(sampler: Callable[[int, int], Draws], draws: int) -> tuple[Draws, di
     return sampled, {"compile s": compiled - began, "wall s": wall, "CPU s": cpu, **rates}
 
 
+def mcse(draws: np.ndarray, statistic: str) -> float:
+    """The Monte Carlo error of the mean, or of the sd by the delta method."""
+    if statistic == "sd":
+        draws = (draws - draws.mean()) ** 2 / (2 * draws.std())
+    return draws.std() / float(arviz.ess(draws, method="mean")) ** 0.5
+
+
 def agreement(first: Draws, second: Draws) -> pd.DataFrame:
     """Means and standard deviations, with their differences in Monte Carlo standard errors."""
     rows = {}
     for name in first:
         for method, statistic in (("mean", np.mean), ("sd", np.std)):
             values = [statistic(draws[name]) for draws in (first, second)]
-            error = np.hypot(
-                *(float(np.squeeze(arviz.mcse(d[name], method=method))) for d in (first, second))
-            )
+            error = np.hypot(*(mcse(draws[name], method) for draws in (first, second)))
             rows[f"{name} {method}"] = [*values, (values[1] - values[0]) / error]
     return pd.DataFrame.from_dict(rows, orient="index", columns=["Numba", "bayesjax", "z"])
 

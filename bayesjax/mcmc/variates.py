@@ -7,10 +7,10 @@ a normal variate inside a loop, and its truncated normal, which overflows in the
 import math
 from collections.abc import Callable
 from functools import reduce
+from itertools import accumulate
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import erfc, ndtri
 
 from bayesjax.mcmc import linalg
@@ -18,6 +18,7 @@ from bayesjax.mcmc.noise import Noise, Shape, normal_quantile, open_uniform
 from bayesjax.mcmc.types import Array
 
 REJECTED = -math.inf
+LARGEST_UNROLLED = 64
 
 # Beyond this bound u * Phi(-bound) can underflow in float32, and rejection is 97% efficient.
 NORMAL_TAIL = 6.0
@@ -77,17 +78,23 @@ def log_beta(log_first: Array, log_second: Array) -> tuple[Array, Array]:
     return log_first - log_total, log_second - log_total
 
 
-def categorical(noise: Noise, log_weights: Array) -> jax.Array:
+def categorical(noise: Noise, log_weights: Array, factors: Array | float = 1.0) -> jax.Array:
     """One index per column of the unnormalised (K, N) table, by the inverse CDF.
 
-    The table is float32 once its maximum is subtracted, so probabilities are right to 1e-7.
+    `factors` multiply the weights, which saves taking their logs; they must stay within about
+    1e15 of each other. The table is float32 once its maximum is subtracted, so probabilities
+    are right to 1e-7.
     """
-    relative = (log_weights - jnp.max(log_weights, axis=0)).astype(jnp.float32)
-    weights = jnp.where(relative < -50, 0, jnp.exp(relative))  # Subnormal numbers are slow.
-    # A triangular product is three times as fast as cumsum on a CPU.
-    running = jnp.matmul(np.tri(len(weights), dtype=np.float32), weights, precision="highest")
-    target = noise.uniform(running.shape[1:]).astype(jnp.float32) * running[-1]
-    return jnp.sum(running[:-1] < target, axis=0, dtype=jnp.int32)
+    table, rows = jnp.asarray(log_weights), len(log_weights)
+    # XLA does not vectorise reductions over a leading axis on a CPU, so these go row by row.
+    largest = jax.lax.fori_loop(1, rows, lambda row, top: jnp.maximum(top, table[row]), table[0])
+    weights = jnp.exp((table - largest).astype(jnp.float32)) * jnp.asarray(factors, jnp.float32)
+    uniform = noise.uniform(largest.shape).astype(jnp.float32)
+    if rows > LARGEST_UNROLLED:
+        totals = jnp.cumsum(weights, axis=0)
+        return jnp.sum(totals[:-1] < uniform * totals[-1], axis=0, dtype=jnp.int32)
+    *running, total = accumulate(weights)
+    return sum((row < uniform * total for row in running), jnp.zeros(total.shape, jnp.int32))
 
 
 def normal_above(noise: Noise, bound: Array) -> jax.Array:

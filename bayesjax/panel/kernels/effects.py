@@ -23,7 +23,7 @@ def update(
     kind, mixture, sigma2 = switches.effect_mixture, state.mixture, state.variances.sigma2
     prior, conditions = data.hyper.effects, data.effect_conditions
     if kind is not None and mixture is not None and mixture.weights is not None:
-        table = regression.component_log_likelihoods(
+        exponents, heights = regression.component_likelihoods(
             reduced.root,
             regression.pseudo_observations(reduced, state.beta),
             sigma2,
@@ -31,7 +31,7 @@ def update(
             mixtures.factors(mixture),
             coarse=True,
         )
-        mixture = mixtures.draw_labels(noise, mixture, conditions, table)
+        mixture = mixtures.draw_labels(noise, mixture, conditions, exponents, heights)
         mixture = mixtures.update_weights(noise, kind, mixture, prior, conditions, gain)
         mixture = mixtures.draw_reach(noise, mixture, prior)
 

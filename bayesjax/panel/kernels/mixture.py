@@ -60,15 +60,21 @@ def log_weights(weights: Sticks | Probits | None, conditions: Conditions) -> jax
 
 
 def draw_labels(
-    noise: Noise, mixture: Mixture, conditions: Conditions, log_likelihoods: Array
+    noise: Noise,
+    mixture: Mixture,
+    conditions: Conditions,
+    exponents: Array,
+    heights: Array | float = 1.0,
 ) -> Mixture:
-    """Memberships, given each unit's (K, N) log-likelihood under each component."""
+    """Memberships, given the units' (K, N) likelihoods heights * exp(exponents)."""
     if mixture.weights is None:
         return mixture
     table = log_weights(mixture.weights, conditions)
     if isinstance(mixture.weights, Sticks) and mixture.weights.log_slices is not None:
         table = jnp.where(table > mixture.weights.log_slices, 0, -jnp.inf)
-    return mixture._replace(labels=variates.categorical(noise, table + log_likelihoods))
+    return mixture._replace(
+        labels=variates.categorical(noise, table.astype(exponents.dtype) + exponents, heights)
+    )
 
 
 def update_weights(

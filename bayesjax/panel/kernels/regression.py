@@ -5,6 +5,9 @@ a residual sum of squares that is free of lambda. With lambda ~ N(m, F F'), then
 h ~ N(R m, sigma2 I + R F F' R'). Nothing inverts R or F, so both may be singular.
 """
 
+from functools import reduce
+from operator import mul
+
 import jax
 import jax.numpy as jnp
 
@@ -80,19 +83,34 @@ def marginal_factor(root: Array, factors: Array | None, sigma2: Array) -> jax.Ar
     return linalg.cholesky(eye * sigma2 + linalg.matmul(loading, linalg.transpose(loading)))
 
 
-def component_log_likelihoods(
+def component_likelihoods(
     root: Array, h: Array, sigma2: Array, means: Array, factors: Array | None, coarse: bool = False
-) -> jax.Array:
-    """log p(h_i | component k) + (d / 2) log 2 pi, shaped (K, N), for means (d, K, N).
+) -> tuple[jax.Array, jax.Array]:
+    """p(h_i | component k) is (2 pi)^(-d/2) height exp(exponent); this gives those two, (K, N).
 
-    `coarse` takes the log in float32, as `categorical` would round it anyway.
+    `means` is (d, K, N). `coarse` uses float32 once nothing is left to cancel.
     """
-    root = root[:, :, None]
-    factor = marginal_factor(root, None if factors is None else factors[..., None], sigma2)
-    whitened = linalg.solve(factor, h[:, None] - linalg.matvec(root, means))
-    determinant = jnp.prod(linalg.diagonal(factor), axis=0)
-    log_determinant = jnp.log(determinant.astype(jnp.float32) if coarse else determinant)
-    return -linalg.dot(whitened, whitened) / 2 - log_determinant
+    root, dtype = root[:, :, None], jnp.float32 if coarse else h.dtype
+    surprise = h[:, None] - linalg.matvec(root, means)
+    if factors is not None and len(h) > 1:
+        factor = marginal_factor(root, factors[..., None], sigma2)
+        whitened = linalg.solve(factor, surprise).astype(dtype)
+        height = 1 / reduce(mul, linalg.diagonal(factor)).astype(dtype)
+    else:
+        variance = (
+            sigma2 if factors is None else sigma2 + (root[0, 0] * factors[0, 0, :, None]) ** 2
+        )
+        precision = jax.lax.rsqrt(variance.astype(dtype))
+        whitened, height = surprise.astype(dtype) * precision, precision ** len(h)
+    return -linalg.dot(whitened, whitened) / 2, height
+
+
+def component_log_likelihoods(
+    root: Array, h: Array, sigma2: Array, means: Array, factors: Array | None
+) -> jax.Array:
+    """log p(h_i | component k) + (d / 2) log 2 pi, shaped (K, N)."""
+    exponent, height = component_likelihoods(root, h, sigma2, means, factors)
+    return exponent + jnp.log(height)
 
 
 def draw_deviations(
