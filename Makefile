@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test calibrate lint benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesjax demo
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+calibrate: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m calibration
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

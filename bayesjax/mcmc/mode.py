@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from bayesjax.errors import ConvergenceWarning, warn
 from bayesjax.mcmc.compiler import tuned_jit
-from bayesjax.mcmc.nuts import Target
+from bayesjax.mcmc.nuts import Target, evaluate
 from bayesjax.mcmc.types import PyTree
 
 MOST_ITERATIONS = 5000
@@ -58,7 +58,7 @@ def _climb(target: Target, params: PyTree, data: PyTree) -> tuple[PyTree, jax.Ar
     import optax
 
     def loss(params: PyTree) -> jax.Array:
-        return -target.log_density(params, data)
+        return -evaluate(target, params, data)
 
     def steepest(state: PyTree) -> jax.Array:
         return jnp.abs(ravel_pytree(optax.tree.get(state, "grad"))[0]).max()

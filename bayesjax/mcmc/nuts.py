@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -31,6 +32,12 @@ class Target(ABC):
     @abstractmethod
     def record(self, key: jax.Array, params: PyTree, data: PyTree) -> Record:
         """Report a point, drawing whatever the density has integrated out."""
+
+
+@partial(jax.jit, static_argnums=0)
+def evaluate(target: Target, params: PyTree, data: PyTree) -> jax.Array:
+    """The log density as one program: traced once, and never run operation by operation."""
+    return target.log_density(params, data)
 
 
 @dataclass(frozen=True)
@@ -64,7 +71,7 @@ class Nuts(Kernel):
         """NumPyro's first state and its transition, which only works once that is made."""
         from numpyro.infer.hmc import hmc
 
-        initialise, transition = hmc(lambda z: -self.target.log_density(z, data), algo="NUTS")
+        initialise, transition = hmc(lambda z: -evaluate(self.target, z, data), algo="NUTS")
         state = initialise(
             params,
             self.warmup,

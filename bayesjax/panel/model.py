@@ -4,7 +4,6 @@ from collections.abc import Hashable, Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.data.frames import as_names
@@ -12,7 +11,7 @@ from bayesjax.errors import DataWarning, check_choice, check_count, warn
 from bayesjax.mcmc.draws import Settings
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.mode import Mode, find_mode
-from bayesjax.mcmc.nuts import Nuts
+from bayesjax.mcmc.nuts import Nuts, evaluate
 from bayesjax.mcmc.runner import run_chains
 from bayesjax.panel import posterior
 from bayesjax.panel.fit import PanelFit
@@ -161,8 +160,7 @@ class PanelModel:
         `params` is a dict of unconstrained arrays, as `initial_params` returns. Memberships are
         summed out and unit effects integrated out. The precision is the caller's.
         """
-        params, data = jax.tree.map(jnp.asarray, (dict(params), self._problem.data))
-        return Density(self._problem.switches).log_density(params, data)
+        return evaluate(Density(self._problem.switches), dict(params), self._problem.data)
 
     def initial_params(self, seed: int = 0) -> dict[str, Any]:
         """A random starting point for `log_density`, on standardised data."""

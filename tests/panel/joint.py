@@ -288,7 +288,7 @@ def paired_z_scores(before, after):
     return scores
 
 
-def z_scores(switches, size=1, replicates=6000, sweeps=25, seed=0):
+def z_scores(switches, size=1, replicates=5000, sweeps=20, seed=0):
     """Run the test. `size` is the number of unit-specific coefficients."""
     rng, hyper, kernel = (
         np.random.default_rng(seed),

@@ -22,9 +22,10 @@ CASES = {
 }
 
 
+@pytest.mark.parametrize("replicates", [5000, pytest.param(50_000, marks=pytest.mark.calibration)])
 @pytest.mark.parametrize("case", CASES)
-def test_a_sweep_preserves_the_joint_distribution(case):
-    largest, name = joint.worst(joint.z_scores(*CASES[case]))
+def test_a_sweep_preserves_the_joint_distribution(case, replicates):
+    largest, name = joint.worst(joint.z_scores(*CASES[case], replicates))
     print(f"largest |z| {largest:.2f}: {name}")
     assert largest < joint.LARGEST_Z, name
 

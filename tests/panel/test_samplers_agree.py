@@ -55,7 +55,12 @@ def assert_fits_agree(first, second):
     assert np.abs(forecasts[1].cdf(forecasts[0].quantile(0.75)) - 0.75).max() < 0.04
 
 
-@pytest.mark.parametrize("case", CASES)
+QUICK = ("the defaults", "dpm, the paper's priors")
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(c, marks=() if c in QUICK else pytest.mark.calibration) for c in CASES]
+)
 def test_nuts_agrees_with_gibbs(case):
     model = helpers.model(DATA, **CASES[case])
     gibbs = model.fit(4000, thin=2, progress=False)
@@ -94,13 +99,23 @@ def test_too_few_components_are_reported():
         helpers.fit(data, "NP-disc", priors=Priors(components=2))
 
 
-def test_every_combination_of_switches_has_a_density():
+def every_model():
     for effects, variances, shocks in itertools.product(EFFECTS, VARIANCES, SHOCKS):
         switches = {"effects": effects, "variances": variances, "shocks": shocks}
-        model = helpers.model(DATA, None, time_effects=shocks == "student", priors=FEW, **switches)
-        params = model.initial_params(0)
+        yield helpers.model(DATA, None, time_effects=shocks == "student", priors=FEW, **switches)
+
+
+def test_every_combination_of_switches_has_a_density():
+    for model in every_model():
+        assert jax.eval_shape(model.log_density, model.initial_params()).shape == ()
+
+
+@pytest.mark.calibration
+def test_every_density_has_a_finite_gradient():
+    for model in every_model():
         with jax.enable_x64(True):
-            assert np.isfinite(model.log_density(params)), switches
+            found = jax.jit(jax.value_and_grad(model.log_density))(model.initial_params())
+            assert np.isfinite(ravel_pytree(found)[0]).all(), model
 
 
 def test_the_density_works_under_jit_grad_and_vmap_in_the_callers_precision():
