@@ -1,6 +1,6 @@
 """Bayesian econometrics in JAX.
 
-The public API is what `__all__` lists here, in `bayesjax.panel` and in `bayesjax.datasets`.
+The public API is what `__all__` lists here and in the modules that it names.
 Names are imported on first use, so that `import bayesjax` is instant.
 """
 
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from bayesjax.errors import ConvergenceWarning, DataError, DataWarning
 
 if TYPE_CHECKING:
-    from bayesjax import datasets, panel
+    from bayesjax import datasets, montecarlo, panel
     from bayesjax.cache import enable_compilation_cache
     from bayesjax.data.tables import read_table
     from bayesjax.panel.model import PanelModel
@@ -23,11 +23,12 @@ __all__ = [
     "PanelModel",
     "datasets",
     "enable_compilation_cache",
+    "montecarlo",
     "panel",
     "read_table",
 ]
 
-_MODULES = ("datasets", "panel")
+_MODULES = ("datasets", "montecarlo", "panel")
 _HOMES = {
     "PanelModel": "panel.model",
     "enable_compilation_cache": "cache",

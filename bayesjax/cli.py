@@ -16,6 +16,16 @@ MODEL_OPTIONS = (
     "priors", "covariate_lag",
 )  # fmt: skip
 FIT_OPTIONS = ("draws", "warmup", "chains", "seed", "thin", "progress")
+STUDY_OPTIONS = (
+    "predictors",
+    "n_units",
+    "n_periods",
+    "priors",
+    "draws",
+    "warmup",
+    "chains",
+    "seed",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -79,6 +89,25 @@ def _parser() -> argparse.ArgumentParser:
     add("--priors", choices=["paper"], help="use the priors of Liu (2018)")
     forecast.set_defaults(run=_forecast)
     _add_sampling_options(forecast)
+
+    study = command("montecarlo", "Score predictors on simulated panels. Run it again to resume.")
+    add = study.add_argument
+    add("--design", required=True, help="degenerate, skewed, fat-tail, bimodal or general")
+    add("--panels", required=True, type=int, metavar="N", help="how many, counting those done")
+    add("--out", required=True, type=Path, metavar="DIR", help="the study's folder")
+    add("--predictors", nargs="+", metavar="NAME", help="default: those in the paper's table")
+    add("--units", dest="n_units", type=int, metavar="N", help="units per panel (default: 1000)")
+    add("--periods", dest="n_periods", type=int, metavar="T", help="periods (default: 6)")
+    add("--priors", choices=["paper"], help="use the priors of Liu (2018)")
+    add("--draws", type=int, help="draws per chain (default: 400)")
+    add("--warmup", type=int, help="sweeps to discard first (default: 200)")
+    add("--chains", type=int, help="chains per fit (default: 1)")
+    add("--seed", type=int, help="default: 0")
+    add("--quiet", dest="progress", action="store_false", help="no progress bar or timing")
+    add = study.add_mutually_exclusive_group().add_argument
+    add("--workers", type=int, help="local processes (default: one per core)")
+    add("--scheduler", dest="client", metavar="ADDRESS", help="run on this Dask cluster instead")
+    study.set_defaults(run=_montecarlo)
     return parser
 
 
@@ -133,6 +162,17 @@ def _forecast(arguments: argparse.Namespace) -> None:
         write_csv(table, arguments.output)
     else:
         table.to_csv(sys.stdout)
+
+
+def _montecarlo(arguments: argparse.Namespace) -> None:
+    from bayesjax.errors import check_count
+    from bayesjax.panel.study_tables import format_table
+
+    check_count("--panels", arguments.panels, 1)
+    bayesjax.enable_compilation_cache()
+    study = bayesjax.panel.study(arguments.design, **_given(arguments, STUDY_OPTIONS))
+    where = _given(arguments, ["workers", "client", "progress"])
+    print(format_table(study.run(arguments.panels, arguments.out, **where)))
 
 
 def _check_writable(output: Path, *inputs: Path) -> None:

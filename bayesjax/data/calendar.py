@@ -26,7 +26,7 @@ class Calendar:
     The step is the largest that fits every label, so a wave that no unit has is still a gap.
     """
 
-    kind: str  # number | month | second | a pandas period frequency
+    kind: str  # number | month | weekday | second | a pandas period frequency
     origin: int
     step: int
     first: Any
@@ -37,6 +37,8 @@ class Calendar:
         """Infer the grid from a time column."""
         times = _parse(column)[1].unique().sort_values()
         kind = _kind(times)
+        if kind == "number":
+            _refuse_codes(column.name, times)
         ticks = _ticks(times, kind)
         step = int(np.gcd.reduce(np.diff(ticks))) or 1
         month_ends = kind == "month" and bool(times.is_month_end.all())
@@ -45,13 +47,15 @@ class Calendar:
     def locate(self, column: pd.Series) -> np.ndarray:
         """Each row's period."""
         codes, times = _parse(column)
-        dates = {"month", "second"}
+        dates = {"month", "weekday", "second"}
         if _kind(times) != self.kind and not {_kind(times), self.kind} <= dates:
             raise DataError(
                 f"Column {column.name!r} has times such as {times[0]}, but the model's look "
                 f"like {self.first}. Write them in the same way."
             )
         periods, remainder = np.divmod(_ticks(times, self.kind) - self.origin, self.step)
+        if self.kind == "weekday":
+            remainder += times.day_of_week >= 5
         if remainder.any():
             raise DataError(
                 f"Column {column.name!r} has times between the model's periods, which start at "
@@ -65,6 +69,10 @@ class Calendar:
         if self.kind == "month":
             date = self.first + pd.DateOffset(months=ticks)
             return date + pd.offsets.MonthEnd(0) if self.month_ends else date
+        if self.kind == "weekday":
+            return self.first + pd.offsets.BDay(ticks)
+        if isinstance(self.first, pd.Period):
+            return pd.Period(ordinal=self.origin + ticks, freq=self.kind)
         return self.first + (pd.Timedelta(seconds=ticks) if self.kind == "second" else ticks)
 
     @property
@@ -75,7 +83,7 @@ class Calendar:
         if self.kind == "second" and self.step % _SECONDS_PER_DAY == 0:
             return counted(self.step // _SECONDS_PER_DAY, "day")
         words = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day"}
-        return counted(self.step, words.get(self.kind[0], self.kind))
+        return counted(self.step, words.get(self.kind.lstrip("0123456789")[0], self.kind))
 
 
 def _parse(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
@@ -120,13 +128,33 @@ def _kind(times: pd.Index) -> str:
     times = times.unique().sort_values()
     days = np.diff(_ticks(times, "second")) / _SECONDS_PER_DAY
     one_per_month = np.diff(_ticks(times, "month")).all() and (days >= _SHORTEST_MONTH_DAYS).all()
-    four_weekly = len(days) > 1 and (days % 28 == 0).all()
-    return "month" if one_per_month and not four_weekly else "second"
+    by_the_month = times.day.nunique() == 1 or times.is_month_end.all()
+    every_so_many_days = len(days) > 1 and (days % days.min() == 0).all()
+    if one_per_month and (by_the_month or not every_so_many_days):
+        return "month"
+    skips_weekends = (
+        (times.day_of_week < 5).all() and len(days) > 1 and days.min() == 1 < days.max()
+    )
+    return "weekday" if skips_weekends and times.is_normalized else "second"
+
+
+def _refuse_codes(name: Any, times: pd.Index) -> None:
+    """200112, 200201 as plain numbers would put a gap at every new year."""
+    for base, parts, example in ((100, 12, "2001-03"), (10, 4, "2001Q3")):
+        years, part = np.divmod(np.asarray(times), base)
+        coded = ((years >= 1500) & (years < 2200) & (part >= 1) & (part <= parts)).all()
+        if coded and np.ptp(years) > 0 and np.ptp(part) > 0:
+            raise DataError(
+                f"Column {name!r} looks like years with a month or quarter attached: "
+                f"{listing(times)}. Write them like {example}, or number the periods 1, 2, 3."
+            )
 
 
 def _ticks(times: pd.Index, kind: str) -> np.ndarray:
     if kind == "month":
         return np.asarray(times.year * 12 + times.month, dtype=np.int64)
+    if kind == "weekday":
+        return np.busday_count("1970-01-01", times.to_numpy().astype("datetime64[D]"))
     if kind == "second":
         return times.as_unit("s").asi8
     return np.asarray(times, dtype=np.int64) if kind == "number" else times.asi8

@@ -5,12 +5,12 @@ import csv
 import io
 import os
 import re
-import tempfile
 from collections import Counter
 from pathlib import Path
 
 import pandas as pd
 
+from bayesjax.data.files import replacing
 from bayesjax.errors import DataError, listing
 
 MISSING = frozenset(["", ".", "NA", "N/A", "#N/A", "NaN", "nan", "NULL"])
@@ -54,10 +54,8 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     if path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
         table.to_csv(path)
         return
-    path = path.resolve()
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        table.to_csv(Path(folder, path.name))
-        Path(folder, path.name).replace(path)
+    with replacing(path) as draft:
+        table.to_csv(draft)
 
 
 def _read_excel(path: Path) -> pd.DataFrame:

@@ -4,7 +4,9 @@ Matrix axes come first and batch axes last: (rows, columns, ...). Written out el
 element, a batch is one vectorised loop, where LAPACK would be called once per matrix.
 """
 
-from functools import reduce
+import math
+from collections.abc import Callable
+from functools import partial, reduce
 from operator import add
 
 import jax
@@ -14,7 +16,7 @@ import numpy as np
 from bayesjax.mcmc.types import Array
 
 # Unrolled code grows with the cube of the size, and so does its compile time.
-LARGEST_UNROLLED = 4
+ALWAYS_UNROLLED, LARGEST_UNROLLED, LARGE_BATCH = 4, 10, 200
 
 
 def transpose(a: Array) -> jax.Array:
@@ -57,8 +59,8 @@ def diagonal(a: Array) -> jax.Array:
 def cholesky(a: Array) -> jax.Array:
     """The lower factor L of a = L L'. It holds NaN where a is not positive definite."""
     size = len(a)
-    if not 0 < size <= LARGEST_UNROLLED:
-        return _matrices_first(jnp.linalg.cholesky(_matrices_last(a)))
+    if not _is_unrolled(a):
+        return _by_library(jnp.linalg.cholesky, a)
     rows = [[jnp.zeros_like(a[0, 0])] * size for _ in range(size)]
     for i in range(size):
         for j in range(i + 1):
@@ -70,8 +72,14 @@ def cholesky(a: Array) -> jax.Array:
 def solve(lower: Array, b: Array, *, transposed: bool = False) -> jax.Array:
     """L^-1 b, or L'^-1 b, for lower-triangular L (i, i, ...) and b (i, ...) or (i, j, ...)."""
     size = len(lower)
-    if not 0 < size <= LARGEST_UNROLLED:
-        return _solve_large(lower, b, transposed)
+    if not _is_unrolled(lower):
+        solver = partial(jax.scipy.linalg.solve_triangular, lower=True, trans=int(transposed))
+        is_vector = b.ndim < lower.ndim
+        return (
+            _by_library(solver, lower, b[:, None])[:, 0]
+            if is_vector
+            else _by_library(solver, lower, b)
+        )
     matrix = transpose(lower) if transposed else lower
     solved: dict[int, jax.Array] = {}
     for i in reversed(range(size)) if transposed else range(size):
@@ -85,18 +93,26 @@ def invert(lower: Array) -> jax.Array:
     return solve(lower, identity(len(lower), lower.ndim - 2))
 
 
-def _solve_large(lower: Array, b: Array, transposed: bool) -> jax.Array:
-    if b.ndim < lower.ndim:
-        return _solve_large(lower, b[:, None], transposed)[:, 0]
-    solved = jax.scipy.linalg.solve_triangular(
-        _matrices_last(lower), _matrices_last(b), lower=True, trans=int(transposed)
-    )
-    return _matrices_first(solved)
+def _is_unrolled(a: Array) -> bool:
+    is_many = math.prod(a.shape[2:]) >= LARGE_BATCH
+    return 0 < len(a) <= (LARGEST_UNROLLED if is_many else ALWAYS_UNROLLED)
 
 
-def _matrices_last(a: Array) -> jax.Array:
-    return jnp.moveaxis(a, (0, 1), (-2, -1))
-
-
-def _matrices_first(a: Array) -> jax.Array:
-    return jnp.moveaxis(a, (-2, -1), (0, 1))
+def _by_library(function: Callable[..., jax.Array], *matrices: Array) -> jax.Array:
+    """Apply a function of single matrices over the batch axes."""
+    batch = jnp.broadcast_shapes(*(a.shape[2:] for a in matrices))
+    if not batch:
+        return function(*matrices)
+    stacks = [
+        jnp.broadcast_to(a, a.shape[:2] + batch)
+        .reshape(*a.shape[:2], math.prod(batch))
+        .transpose(2, 0, 1)
+        for a in matrices
+    ]
+    if jax.default_backend() == "cpu":
+        # One at a time: jaxlib spreads a batch over XLA's threads and blocks until it is done,
+        # which deadlocks when chains that run side by side hold all of those threads.
+        results = jax.lax.map(lambda arguments: function(*arguments), stacks)
+    else:
+        results = function(*stacks)
+    return results.transpose(1, 2, 0).reshape(results.shape[1:] + batch)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesjax.errors import DataError, counted, listing
-from bayesjax.panel.layout import Layout
+from bayesjax.panel.layout import INTERCEPT, Layout
 from bayesjax.panel.sample import RANK_TOLERANCE, Sample, first_values
 from bayesjax.panel.switches import Switches
 
@@ -14,26 +14,58 @@ def check_identified(layout: Layout, switches: Switches, sample: Sample) -> None
     observed = sample.observed
     names = layout.varying_names + layout.common_names
     columns = np.concatenate([sample.w, sample.x])
-    _check_rank(names, columns[:, observed], "constant or collinear in the usable rows")
+    _check_rank(
+        names, columns[:, observed], "constant or collinear in the rows that have an equation"
+    )
 
-    w, x = np.nan_to_num(sample.w), np.nan_to_num(sample.x)
+    _check_not_absorbed(layout, switches, sample)
+    c = first_values(sample.grid.values[layout.conditioning_rows])
+    for name, values in zip(layout.variable_names[layout.conditioning_rows], c, strict=True):
+        if name != str(layout.y) and np.ptp(values) == 0:
+            raise DataError(
+                f"The first value of {name!r} is the same for all units. "
+                "Remove it from condition_on."
+            )
+
+
+def _check_not_absorbed(layout: Layout, switches: Switches, sample: Sample) -> None:
+    """A common regressor must vary in some way that the effects, together, cannot mimic."""
+    observed, names, x = sample.observed, layout.common_names, np.nan_to_num(sample.x)
+    w, rivals, causes = np.nan_to_num(sample.w), [observed[None] * 1.0], []
+    if switches.effects == "pooled":
+        names, x = names + layout.varying_names[1:], np.concatenate([x, w[1:]])
     if switches.effects == "flat":
-        basis = np.linalg.qr(w.T)[0]
-        within = x - (basis @ (basis.swapaxes(1, 2) @ x.T)).T
-        cause = "absorbed by the flat unit effects, having no variation within units"
-        _check_rank(layout.common_names, within[:, observed], cause, x[:, observed])
-    if switches.time_effects:
-        means = x.sum(axis=2, keepdims=True) / observed.sum(axis=1)[:, None]
-        cause = "absorbed by the period effects (time_effects=False removes those)"
-        _check_rank(layout.common_names, (x - means)[:, observed], cause, x[:, observed])
+        causes.append("the flat unit effects")
     if switches.effects == "mglrx":
         c = first_values(sample.grid.values[layout.conditioning_rows])
-        cells = np.broadcast_to(c[:, None], (len(c), *observed.shape))[:, observed].T
-        known = np.column_stack([np.ones(len(cells)), cells - cells.mean(axis=0)])
-        covariates = x[layout.lags :, observed]
-        left = covariates - (known @ np.linalg.lstsq(known, covariates.T)[0]).T
-        cause = "absorbed by the unit effects, whose mean is linear in condition_on"
-        _check_rank(layout.common_names[layout.lags :], left, cause, covariates)
+        c = (c - c.mean(axis=1, keepdims=True)) / np.maximum(
+            np.ptp(c, axis=1, keepdims=True), 1e-300
+        )
+        rivals.append(c[:, None] * observed)
+        causes.append("the unit effects, whose mean is linear in condition_on")
+    if switches.time_effects:
+        causes.append("the period effects (time_effects=False removes those)")
+    if not causes:
+        return
+    columns = np.concatenate([x, *rivals])
+    if switches.effects == "flat":
+        basis = np.linalg.qr(w.T)[0].T
+        columns = columns - np.einsum(
+            "atn,apn->ptn", basis, np.einsum("atn,ptn->apn", basis, columns)
+        )
+    if switches.time_effects:
+        # The regression on period dummies, from its normal equations: T x T, whatever N is.
+        gram = np.diag(observed.sum(axis=1) * 1.0)
+        if switches.effects == "flat":
+            gram -= np.einsum("atn,asn->ts", basis, basis)
+        levels = columns.sum(axis=2) @ np.linalg.pinv(gram, rcond=1e-10, hermitian=True)
+        columns = columns - levels[..., None] * observed
+        if switches.effects == "flat":
+            columns += np.einsum("atn,apn->ptn", basis, np.einsum("atn,pt->apn", basis, levels))
+    left, others = np.split(columns[:, observed], [len(x)])
+    others = others[np.linalg.norm(others, axis=1) > RANK_TOLERANCE * observed.sum() ** 0.5]
+    left = left - np.linalg.lstsq(others.T, left.T)[0].T @ others
+    _check_rank(names, left, f"absorbed by {' and '.join(causes)}", x[:, observed])
 
 
 def _check_length(layout: Layout, switches: Switches, sample: Sample) -> None:
@@ -68,6 +100,8 @@ def _check_rank(
     _, singular_values, directions = np.linalg.svd(triangle)
     involved = (np.abs(directions[singular_values < RANK_TOLERANCE]) > 1e-4).any(axis=0)
     if involved.any():
-        culprits = [name for name, is_in in zip(names, involved, strict=True) if is_in]
+        culprits = [
+            name for name, is_in in zip(names, involved, strict=True) if is_in and name != INTERCEPT
+        ]
         verb, remedy = ("is", "it") if len(culprits) == 1 else ("are", "one of them")
         raise DataError(f"{listing(map(repr, culprits), 10)} {verb} {cause}. Remove {remedy}.")

@@ -15,6 +15,7 @@ from bayesjax.panel.kernels import unseen
 from bayesjax.panel.kernels.likelihood import unit_log_likelihoods
 from bayesjax.panel.paths import forecast_paths
 from bayesjax.panel.problem import Problem
+from bayesjax.panel.sample import NO_EQUATION
 from bayesjax.results.fit import Fit, draw_dataset
 
 if TYPE_CHECKING:
@@ -81,8 +82,8 @@ class PanelFit(Fit):
         problem, sample, selected = self._problem, self._problem.sample, self._select(draws)
         if data is not None:
             sample = problem.other_units(data)
-            if sample.note:
-                warn(sample.note.replace("the fit", "data"), DataWarning)
+            if left_out := [reason for reason in sample.left_out if NO_EQUATION not in reason]:
+                warn(f"Left out of data: {'; '.join(left_out)}.", DataWarning)
             selected |= unseen.infer(problem.switches, selected, problem.data_for(sample), seed)
         return forecast_paths(problem, sample, selected, horizon, future, seed)
 

@@ -110,6 +110,13 @@ class Forecast:
         """
         check_count("seed", seed, 0)
         groups = pd.Series("all", self._units) if by is None else _by_unit(by, "by")
+        if groups.index.name is None and isinstance(by, pd.Series):
+            strangers = groups.index.difference(self._units, sort=False)
+            if len(strangers):  # Most likely a column of the long frame, indexed by row.
+                raise DataError(
+                    f"by must be indexed by unit, but its unnamed index has {listing(strangers)}. "
+                    f"Build it like data.groupby({self._units.name!r})[column].first()."
+                )
         groups = groups.reindex(self._units).rename(groups.name or "group")
         if groups.isna().any():
             raise DataError(

@@ -50,9 +50,19 @@ class Layout:
             )
         frame = as_frame(data, [*keys, *common, *varying, *conditioning])
         numbers(frame[y])
-        coded = [tuple(Covariate.of(frame[name]) for name in names) for names in covariates]
+        coded = [
+            tuple(Covariate(y) if name == y else Covariate.of(frame[name]) for name in names)
+            for names in covariates
+        ]
         calendar = Calendar.of(frame[time])
-        return cls(y, unit, time, calendar, coded[0], coded[1], coded[2], lags, covariate_lag)
+        layout = cls(y, unit, time, calendar, coded[0], coded[1], coded[2], lags, covariate_lag)
+        names = pd.Index(layout.common_names + layout.varying_names)
+        if names.has_duplicates:
+            raise DataError(
+                f"Two coefficients would be named {names[names.duplicated()][0]!r}. Rename that "
+                "column; the intercept and the lags of y are added for you."
+            )
+        return layout
 
     @property
     def variable_names(self) -> list[str]:

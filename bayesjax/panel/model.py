@@ -132,6 +132,13 @@ class PanelModel:
             ConvergenceWarning: If the chains have not converged.
         """
         settings = Settings(draws, warmup, chains, seed, thin, progress, memory_mb)
+        fit = self._sample(settings, sampler, log_likelihood)
+        fit._warn_of_problems()
+        return fit
+
+    def _sample(
+        self, settings: Settings, sampler: str = "gibbs", log_likelihood: bool = False
+    ) -> PanelFit:
         check_choice("sampler", sampler, ("gibbs", "slice", "nuts"))
         problem, switches = self._problem, self._problem.switches
         if log_likelihood and switches.effects == "flat":
@@ -150,9 +157,7 @@ class PanelModel:
         if sampler == "nuts":
             kernel = Nuts(Density(switches), settings.warmup)
         sampled = run_chains(kernel, problem.data, settings, sampler)
-        fit = PanelFit(problem, sampled, sampler, log_likelihood)
-        fit._warn_of_problems()
-        return fit
+        return PanelFit(problem, sampled, sampler, log_likelihood)
 
     def log_density(self, params: dict[str, Any]) -> jax.Array:
         """The log posterior density, up to a constant, as a pure JAX function.

@@ -38,11 +38,12 @@ def forecast_paths(
     recent = layout.lagged_outcomes(grid, ahead[:1])[:, 0]
     covariates = _covariates(problem, grid, ahead - layout.covariate_lag, origin, future)
     columns = _forecastable(problem, grid, recent, covariates, ahead)
+    columns = columns[label_order(grid.units[columns])]
     units = grid.units[columns]
     common, w = layout.split_covariates(covariates[..., columns])
 
     effects, sigma2 = (
-        values[..., columns] if values.shape[-1] == len(grid.units) else values
+        values.take(columns, axis=-1) if values.shape[-1] == len(grid.units) else values
         for values in (draws["effects"], draws["sigma2"])
     )
     beta, sigma, df = (
@@ -52,21 +53,22 @@ def forecast_paths(
     )
     levels = _period_effects(problem, draws, range(origin - layout.lags, ahead[-1] + 1), rng)
     lagged = [recent[lag, columns] - levels[origin - lag] for lag in range(layout.lags)]
-    order = label_order(units)
     history = pd.DataFrame(
-        scaling.outcome(grid.at(sample.periods)[0][:, columns[order]]),
+        scaling.outcome(grid.at(sample.periods)[0][:, columns]),
         index=pd.Index(map(layout.calendar.label, sample.periods), name=layout.time),
-        columns=units[order],
+        columns=units,
     )
 
     steps: list[Forecast] = []
     for step, period in enumerate(ahead.tolist()):
-        mean = beta[:, layout.lags :] @ common[:, step] + (effects * w[:, step]).sum(axis=1)
+        mean = beta[:, layout.lags :] @ common[:, step] + np.einsum(
+            "san,an->sn", effects, w[:, step]
+        )
         mean += sum(beta[:, lag, None] * values for lag, values in enumerate(lagged))
         location = scaling.outcome(mean + levels[period])
-        predictive = Predictive(location, scaling.scales[0] * sigma, df).select(order)
+        predictive = Predictive(location, scaling.scales[0] * sigma, df)
         time = layout.calendar.label(period)
-        steps.append(Forecast(predictive, units[order], time, str(layout.y), history, tuple(steps)))
+        steps.append(Forecast(predictive, units, time, str(layout.y), history, tuple(steps)))
         if period < ahead[-1]:
             shocks = rng.normal(size=mean.shape) if df is None else rng.standard_t(df, mean.shape)
             lagged = [mean + sigma * shocks, *lagged][: layout.lags]

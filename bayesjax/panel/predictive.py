@@ -14,7 +14,7 @@ BLOCK = 2**16
 # The exact t CDF costs 300 ns. Root searches start from, and quadrature uses, a table that is
 # linear in asinh(z) and right to 2e-5.
 TABLE_STEP, TABLE_CELLS = 1 / 64, 768
-QUADRATURE_STEP, QUADRATURE_REACH = 0.3, 9.0
+QUADRATURE_STEP, QUADRATURE_REACH, MOST_HALVINGS = 0.6, 9.0, 6
 MOST_ITERATIONS = 200
 
 
@@ -50,11 +50,13 @@ class Predictive:
 
     def logpdf(self, values: np.ndarray) -> np.ndarray:
         """At one value per unit, or at many values if there is one unit."""
-        terms = self._standard_logpdf(self._standardise(values)) - np.log(self.scale)
-        if self.weights is None:
-            return special.logsumexp(terms, axis=0) - np.log(len(terms))
-        with np.errstate(divide="ignore"):
-            return special.logsumexp(terms + np.log(self.weights), axis=0)
+        terms = self._standard_logpdf(self._standardise(values))
+        terms -= np.log(self.scale)
+        if self.weights is not None:
+            terms += np.log(np.maximum(self.weights * len(terms), 1e-300))
+        largest = terms.max(axis=0)  # In place, this is four times as fast as SciPy's logsumexp.
+        terms -= largest
+        return largest + np.log(np.exp(terms, out=terms).mean(axis=0))
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
         """At one value per unit."""
@@ -167,11 +169,6 @@ class Predictive:
         tail = left + (position - cell) * (self._tail_table.take(index + 1) - left)
         return 0.5 + np.copysign(0.5 - tail, z)
 
-    def _width(self) -> np.ndarray:
-        """A spread that a few very wide components do not inflate."""
-        typical = np.exp(self._average(np.log(self.scale)))
-        return typical + self._average(np.abs(self.location - self.mean()))
-
     def _solve(
         self,
         cdf: Curve,
@@ -195,9 +192,23 @@ class Predictive:
         return root
 
     def _half_gini(self, cdf: Curve) -> np.ndarray:
-        """The trapezoid rule in t, where x = mean + width sinh(t)."""
-        centre, width, total = self.mean(), self._width(), 0.0
-        for t in np.arange(-QUADRATURE_REACH, QUADRATURE_REACH + 1e-9, QUADRATURE_STEP):
-            probability = self._average(cdf(self._standardise(centre + width * np.sinh(t))))
-            total = total + probability * (1 - probability) * np.cosh(t)
-        return total * width * QUADRATURE_STEP
+        """The trapezoid rule in t, where x = mean + width sinh(t), halving the step as needed."""
+        centre = self.mean()
+        # Unlike the sd, this spread is not inflated by a few very wide components.
+        width = np.exp(self._average(np.log(self.scale))) + self._average(
+            np.abs(self.location - centre)
+        )
+
+        def integral(step: float, offset: float) -> np.ndarray:
+            total = np.zeros_like(width)
+            for t in np.arange(offset - QUADRATURE_REACH, QUADRATURE_REACH, step):
+                probability = self._average(cdf(self._standardise(centre + width * np.sinh(t))))
+                total += probability * (1 - probability) * np.cosh(t)
+            return total * width * step
+
+        estimate = integral(QUADRATURE_STEP, 0)
+        for step in QUADRATURE_STEP / 2 ** np.arange(MOST_HALVINGS):
+            previous, estimate = estimate, (estimate + integral(step, step / 2)) / 2
+            if (np.abs(estimate - previous) < 2e-3 * estimate).all():
+                break
+        return estimate

@@ -14,12 +14,13 @@ from bayesjax.panel.scaling import Scaling, tamed
 from bayesjax.panel.switches import Switches
 
 LAG_MEAN, LAG_SD, COVARIATE_SD = 0.5, 1.0, 5.0
-# In units of the pooled residual standard deviation.
+# Relative to the residuals' standard deviation.
 CONDITION_SLOPE_SD, DRIFT_SD = 0.3, 0.5
 # A few periods cannot tell how large period shocks are, so the prior of their variance (as a
-# share of the pooled residual variance) is nearly uniform in logs above a small floor.
-PERIOD_VARIANCE_SHAPE, PERIOD_VARIANCE_SCALE = 0.25, 0.005
+# share of the residual variance) is nearly uniform in logs above a small floor.
+PERIOD_SHAPE, PERIOD_SCALE = 0.25, 0.005
 LEVEL_SD, LEVEL_SLOPE_SD, LEVEL_SCALE = 2.0, 1.0, 1.0
+WITHIN_ALLOWANCE, FEWEST_WITHIN_DF = 4, 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +72,7 @@ class Pooled(NamedTuple):
     beta: np.ndarray
     effects: np.ndarray
     variance: float
+    shock_variance: float  # the same, unless differences between units account for most of it
     largest_square: float
 
 
@@ -88,8 +90,23 @@ def pooled_regression(sample: Sample, lags: int, levels: np.ndarray) -> Pooled:
             "The regressors predict the outcome exactly, so there are no shocks to model. Check "
             "that the outcome changes over time and that no covariate is a copy of it."
         )
+    shocks = min(variance, WITHIN_ALLOWANCE * _within_variance(sample, np.array([y, *regressors])))
     largest = float(np.max((raw[0] - coefficients @ raw[1:]) ** 2))
-    return Pooled(coefficients[: len(sample.x)], coefficients[len(sample.x) :], variance, largest)
+    return Pooled(
+        coefficients[: len(sample.x)], coefficients[len(sample.x) :], variance, shocks, largest
+    )
+
+
+def _within_variance(sample: Sample, values: np.ndarray) -> float:
+    """The residual variance of [y, x, w] values when every unit has its own coefficients on w."""
+    columns = np.zeros((len(values), *sample.y.shape))
+    columns[:, sample.observed] = values
+    others, w = np.split(columns.T, [1 + len(sample.x)], axis=2)
+    y, *x = (others - w @ (np.linalg.pinv(w) @ others)).T[:, sample.observed]
+    design = np.reshape(x, (len(x), len(y))).T
+    df = np.maximum(sample.observed.sum(axis=0) - len(sample.w), 0).sum() - len(x)
+    squares = np.sum((y - design @ np.linalg.lstsq(design, y)[0]) ** 2)
+    return squares / df if df >= FEWEST_WITHIN_DF and squares > 1e-16 * df else np.inf
 
 
 def hyperparameters(
@@ -106,7 +123,7 @@ def hyperparameters(
     beta_mean = LAG_MEAN * (is_lag & (np.arange(len(is_lag)) == 0))
     beta_sd = np.where(is_lag | priors.paper, LAG_SD, COVARIATE_SD)
     typical, between, centre, slope = (
-        pooled.variance,
+        pooled.shock_variance,
         pooled.variance,
         pooled.effects,
         CONDITION_SLOPE_SD,
@@ -136,17 +153,21 @@ def hyperparameters(
         beta_sd=beta_sd / (typical**0.5 if switches.beta_scales_with_sigma2 else 1),
         effects=mixture_prior(switches.effects, centre, spread, slope * spread, spread),
         variances=mixture_prior(
-            switches.variances, np.log(pooled.variance), LEVEL_SD, LEVEL_SLOPE_SD, LEVEL_SCALE
+            switches.variances,
+            np.log(pooled.shock_variance),
+            LEVEL_SD,
+            LEVEL_SLOPE_SD,
+            LEVEL_SCALE,
         ),
         sigma2=np.array([2.0, typical]),
         bounds=np.array([
-            priors.variance_floor * pooled.variance,
+            priors.variance_floor * pooled.shock_variance,
             max(1e3 * pooled.variance, 10 * pooled.largest_square),
         ]),
-        inverse_gamma=np.array([20.0, pooled.variance]),
+        inverse_gamma=np.array([20.0, pooled.shock_variance]),
         df=np.array([2.0, 0.1]),
-        drift_sd=np.array(DRIFT_SD * pooled.variance**0.5),
-        period_variance=np.array([PERIOD_VARIANCE_SHAPE, PERIOD_VARIANCE_SCALE * pooled.variance]),
+        drift_sd=np.array(DRIFT_SD * pooled.shock_variance**0.5),
+        period_variance=np.array([PERIOD_SHAPE, PERIOD_SCALE * pooled.shock_variance]),
         period_gaps=np.diff(sample.periods).astype(float),
         period_anchors=levels,
         period_is_free=is_free,

@@ -118,10 +118,25 @@ class Problem:
 def _initial_values(
     layout: Layout, sample: Sample, periods: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
-    """Units enter at different times, so the first outcome is taken relative to its period."""
-    values = sample.grid.values[layout.conditioning_rows].copy()
+    """The conditioning columns' first values, where y's are the lags of a unit's first equation.
+
+    Any of those lags left out would be taken for independent of the unit's effects, and bias
+    beta upward. They are relative to their periods, since units enter at different times; all
+    but the oldest come last, as changes.
+    """
+    grid = sample.grid
+    values = first_values(grid.values[layout.conditioning_rows])
     names = layout.variable_names[layout.conditioning_rows]
-    if str(layout.y) in names:
-        relative = sample.grid.values[0] - np.interp(sample.grid.periods, periods, levels)[:, None]
-        values[names.index(str(layout.y))] = relative
-    return first_values(values)
+    if str(layout.y) not in names:
+        return values
+    relative = grid.values[:1] - np.interp(grid.periods, periods, levels)[:, None]
+    initial = np.repeat(first_values(relative), max(layout.lags, 1), axis=0)
+    if layout.lags:
+        # A unit with no equation has as its first the one that is to be forecast.
+        ahead = np.append(sample.outcome_periods, sample.periods[-1] + 1)
+        lagged = layout.lagged_outcomes(replace(grid, values=relative), ahead)
+        first = np.vstack([sample.observed, np.ones(len(grid.units))]).argmax(axis=0)
+        lagged = lagged[::-1, first, np.arange(len(first))]
+        initial = np.where(np.isnan(lagged).any(axis=0), initial, lagged)
+    values[names.index(str(layout.y))] = initial[0]
+    return np.vstack([values, np.diff(initial, axis=0)])

@@ -12,6 +12,7 @@ from bayesjax.panel.switches import Switches
 
 # Standardised regressors whose singular values differ by more than this are collinear.
 RANK_TOLERANCE = 1e-7
+NO_EQUATION = "with too few rows for an equation, which can still be forecast"
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,10 @@ class Sample:
                 kept &= ~unusable
         if not kept.any():
             raise DataError(f"No unit is usable. There are {'; '.join(left_out)}.")
+
+        if observed.any() and (idle := kept & ~observed.any(axis=0)).any():
+            named = listing(grid.units[idle])
+            left_out.append(f"{counted(idle.sum(), 'unit')} {NO_EQUATION} ({named})")
 
         used = observed[:, kept].any(axis=1)
         y, x, w = (

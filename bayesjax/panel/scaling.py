@@ -16,10 +16,14 @@ ROUNDING = 1e-13
 
 def tamed(values: np.ndarray) -> np.ndarray:
     """The values with wild outliers pulled in: for scales and priors, never the likelihood."""
-    low, middle, high = np.nanquantile(values, [0.05, 0.5, 0.95])
-    reach = WILD * (high - low)
-    is_spread = reach > 1e-8 * np.nanstd(values)
-    return np.clip(values, middle - reach, middle + reach) if is_spread else values
+    ordered = np.sort(values[~np.isnan(values)])
+    low, middle, high = np.quantile(ordered, [0.05, 0.5, 0.95])
+    # Only a few values can be outliers: if changes are rare, those changes are the data.
+    few = min(max(3, len(ordered) // 200), (len(ordered) - 1) // 2)
+    reach = max(WILD * (high - low), ordered[-1 - few] - ordered[few])
+    return (
+        np.clip(values, middle - reach, middle + reach) if reach > 1e-8 * ordered.std() else values
+    )
 
 
 def centre_and_scale(values: np.ndarray) -> tuple[float, float]:

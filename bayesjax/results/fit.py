@@ -67,6 +67,11 @@ class Fit:
         tree = xr.DataTree.from_dict(self._groups)
         return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
+    @property
+    def converged(self) -> bool:
+        """Whether the diagnostics found nothing to warn of."""
+        return not self._problems()
+
     def summary(self) -> pd.DataFrame:
         """One row per parameter: mean, sd, quantiles, Monte Carlo error, ESS and R-hat."""
         return self._summary.copy()

@@ -12,6 +12,17 @@ DATE = pd.Timestamp
     [
         ([1994, 1990, 1998, 1992], [2, 0, 4, 1], 2000),
         ([1970, 1972, 1975], [0, 2, 5], 1976),
+        (pd.period_range("2000", periods=3, freq="2Y"), [0, 1, 2], pd.Period("2006", "2Y")),
+        (
+            ["2021-01-01", "2021-02-12", "2021-03-26", "2021-05-07"],
+            [0, 1, 2, 3],
+            DATE("2021-06-18"),
+        ),
+        (
+            ["2021-01-08", "2021-01-11", "2021-01-12", "2021-01-15"],
+            [0, 1, 2, 5],
+            DATE("2021-01-18"),
+        ),
         (["9", "10", "11"], [0, 1, 2], 12),
         (["2001q4", "2002-Q1", "2002 Q3"], [0, 1, 3], pd.Period("2002Q4")),
         (["2001-11", "2002m1", "2002-03"], [0, 1, 2], pd.Period("2002-05")),
@@ -39,6 +50,12 @@ def test_the_step_is_inferred(times, periods, following):
 def test_unclear_times_are_named(times):
     with pytest.raises(DataError, match="cannot be put on one grid"):
         Calendar.of(pd.Series(times, name="t"))
+
+
+@pytest.mark.parametrize("times", [[200111, 200112, 200201], [20014, 20021]])
+def test_years_with_a_month_or_quarter_attached_are_named(times):
+    with pytest.raises(DataError, match="month or quarter attached"):
+        Calendar.of(pd.Series(times))
 
 
 def test_later_data_must_be_on_the_same_grid():

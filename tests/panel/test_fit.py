@@ -74,6 +74,26 @@ def test_thinned_unit_draws_are_announced_and_stay_aligned():
     assert thinned.posterior.equals(full.posterior)
 
 
+def test_mglrx_conditions_on_every_initial_lag():
+    rng = np.random.default_rng(0)
+    effects, y = rng.normal(size=3000), [np.zeros(3000)] * 2
+    for _ in range(30):
+        y.append(0.4 * y[-1] + 0.2 * y[-2] + effects + rng.normal(size=3000))
+    data = pd.DataFrame(y[-7:]).stack().rename_axis(["year", "id"]).to_frame("y")
+    beta = helpers.fit(data, "Homosk-NP-C", lags=2, priors=bj.panel.Priors(components=1)).posterior[
+        "beta"
+    ]
+    assert (abs(beta.mean(["chain", "draw"]) - [0.4, 0.2]) < 4 * beta.std(["chain", "draw"])).all()
+
+
+def test_large_differences_between_units_do_not_inflate_the_variance_floor():
+    rng = np.random.default_rng(0)
+    y = rng.normal(0, 100, 40) + rng.normal(size=(6, 40))
+    data = pd.DataFrame(y).stack().rename_axis(["year", "id"]).to_frame("y")
+    sigma2 = helpers.fit(data, "Heterosk-Param", lags=0).posterior["sigma2_mean"]
+    assert abs(sigma2.mean() - 1) < 4 * sigma2.std()
+
+
 def test_predictors_set_switches_only():
     assert len(PREDICTORS) == 12
     assert all(

@@ -77,6 +77,12 @@ def test_samples_and_group_averages_keep_the_dependence(kind):
         assert abs(share - level) < 4.5 * np.sqrt(level * (1 - level) * (1 / 20_000 + 1 / 4000))
 
 
+def test_crps_of_distant_modes():
+    two = forecast_of(Predictive(np.array([[0.0], [30.0]]), np.ones((2, 1))), UNITS[:1])
+    # E|X - y| = 15, and E|X - X'| is half 30 and half 2 / sqrt(pi).
+    assert two.score(15.0)["crps"] == pytest.approx(15 - (15 + np.pi**-0.5) / 2, abs=0.01)
+
+
 def test_actual_is_aligned_by_label():
     forecast = forecast_of(KINDS["normal"])
     assert forecast.logpdf(ACTUAL[["c", "b"]]).equals(forecast.logpdf(ACTUAL)[["c", "b"]])
@@ -103,6 +109,8 @@ def test_bad_groups_and_quantiles_are_named():
     forecast = forecast_of(KINDS["normal"])
     with pytest.raises(DataError, match=r"no group for 2 units \(<b>, c\)"):
         forecast.aggregate({"b": 1})
+    with pytest.raises(DataError, match="by must be indexed by unit"):
+        simulate("skewed", 5).oracle.aggregate(pd.Series(list("aabbccddee")))
     with pytest.raises(ValueError, match="strictly between 0 and 1"):
         forecast.quantile([5, 95])
 

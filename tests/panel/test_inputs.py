@@ -147,6 +147,19 @@ NAMED = {
         DATA.assign(x=DATA["id"]),
         {"common": "x", "effects": "mglrx", "condition_on": ["y", "x"]},
     ),
+    "'x' is absorbed by the flat unit effects and the period effects": (
+        DATA.assign(x=STEP + DATA["id"] ** 2).drop(3),
+        {"common": ["h", "x"], "effects": "flat", "time_effects": True},
+    ),
+    "'x' is absorbed by the unit effects.* and the period effects": (
+        DATA.assign(x=STEP + DATA["id"] ** 2),
+        {"predictor": None, "common": "x", "condition_on": ["y", "x"]},
+    ),
+    "first value of 'h' is the same": (
+        DATA.assign(h=STEP),
+        {"predictor": None, "condition_on": "h"},
+    ),
+    "would be named 'intercept'": (DATA.assign(intercept=DATA["h"]), {"varying": "intercept"}),
     "too few periods.*the most that any unit has is 1": (DATA[STEP < 2], {}),
     "too few periods.*the most that any unit has is 0": (DATA[STEP < 1], {"predictor": None}),
     "too few periods.*lags=9": (DATA, {"lags": 9}),

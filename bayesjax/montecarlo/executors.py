@@ -1,0 +1,101 @@
+"""Where batches run: local processes, or a Dask cluster. Only the caller touches the folder."""
+
+import contextlib
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from typing import Any, NamedTuple
+
+CONNECT_SECONDS = 20
+# Each worker has a core to itself, so thread pools inside it would only get in each other's way.
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "PJRT_NPROC"), "1"
+)
+
+
+class Executor(NamedTuple):
+    """What running batches needs of a pool of workers."""
+
+    submit: Callable[..., Future[Any]]
+    capacity: Callable[[], int]
+    worker_died: type[Exception]
+
+
+def open_executor(workers: int | None, client: Any) -> contextlib.AbstractContextManager[Executor]:
+    """Local processes, unless a Dask client or a scheduler's address is given."""
+    return _local(workers) if client is None else _dask(client)
+
+
+@contextlib.contextmanager
+def _local(workers: int | None) -> Iterator[Executor]:
+    # Unlike multiprocessing, loky takes lambdas and notebook functions, and needs no main guard.
+    import loky
+    from loky.process_executor import TerminatedWorkerError
+
+    size = workers or loky.cpu_count()
+
+    def start() -> Any:
+        arguments = (os.getpid(), _compilation_cache())
+        return loky.ProcessPoolExecutor(
+            size, initializer=_start_worker, initargs=arguments, env=ONE_THREAD
+        )
+
+    pool = start()
+
+    def submit(*call: Any) -> Future[Any]:
+        nonlocal pool
+        try:
+            return pool.submit(*call)
+        except TerminatedWorkerError:  # One death breaks the whole pool.
+            pool = start()
+            return pool.submit(*call)
+
+    try:
+        yield Executor(submit, lambda: size, TerminatedWorkerError)
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+@contextlib.contextmanager
+def _dask(client: Any) -> Iterator[Executor]:
+    try:
+        import distributed
+    except ImportError as error:
+        raise ValueError(
+            'A cluster needs Dask. Install it with: pip install "dask[distributed]"'
+        ) from error
+    with contextlib.ExitStack() as stack:
+        if isinstance(client, str):
+            client = stack.enter_context(
+                distributed.Client(client, timeout=CONNECT_SECONDS, set_as_default=False)
+            )
+        if not isinstance(client, distributed.Client):
+            raise ValueError(f"client must be a Dask client or an address, not {client!r}.")
+        pool = client.get_executor(pure=False)
+        stack.callback(pool.shutdown, wait=False)
+        yield Executor(
+            pool.submit, lambda: max(1, sum(client.nthreads().values())), distributed.KilledWorker
+        )
+
+
+def _compilation_cache() -> str | None:
+    """The caller's cache directory, which workers should share."""
+    jax = sys.modules.get("jax")
+    return jax.config.values["jax_compilation_cache_dir"] if jax else None
+
+
+def _start_worker(parent: int, cache: str | None) -> None:
+    def exit_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.name == "posix":  # A killed parent cannot stop its workers.
+        threading.Thread(target=exit_with_parent, daemon=True).start()
+    if cache:
+        from bayesjax.cache import enable_compilation_cache
+
+        enable_compilation_cache(cache)

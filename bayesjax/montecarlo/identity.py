@@ -1,0 +1,67 @@
+"""A description of a study's settings that is the same in every process."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+DEEPEST = 12
+
+
+def describe(value: Any, depth: int = 0) -> Any:
+    """Plain JSON values. A function is its name and the values bound to it, arrays their hash."""
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if isinstance(value, float):
+        return float(value) if np.isfinite(value) else str(value)
+    if depth > DEEPEST:  # Objects can refer to themselves.
+        return "..."
+    inner = functools.partial(describe, depth=depth + 1)
+    if isinstance(value, Mapping):
+        return {str(key): inner(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [inner(item) for item in value]
+    if isinstance(value, set | frozenset):
+        return sorted(str(inner(item)) for item in value)
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return _digest(value.to_csv().encode())
+    if hasattr(value, "__array__") and not inspect.isclass(value):
+        array = np.asarray(value)
+        return inner(array.item()) if array.ndim == 0 else _digest(repr(array.tolist()).encode())
+    if isinstance(value, functools.partial):
+        function = inner(value.func)
+        bound = inner(value.keywords | ({"args": value.args} if value.args else {}))
+        return (function if isinstance(function, dict) else {"function": function}) | bound
+    if inspect.ismethod(value):
+        return inner({"function": value.__name__, "of": value.__self__})
+    if inspect.isfunction(value):
+        parameters = inspect.signature(value).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        enclosed = inspect.getclosurevars(value).nonlocals
+        return inner({"function": value.__name__, **defaults, **enclosed})
+    if hasattr(value, "__name__"):
+        return value.__name__
+    if dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif hasattr(value, "__dict__"):
+        fields = {name: item for name, item in vars(value).items() if not name.startswith("_")}
+    else:
+        return str(value).split(" at 0x")[0]
+    return inner({"type": type(value).__name__, **fields})
+
+
+def differences(stored: Any, wanted: Any, name: str = "") -> list[str]:
+    """Where two descriptions differ, in words."""
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        keys = stored | wanted
+        return [line for key in keys for line in differences(stored.get(key), wanted.get(key), key)]
+    return [] if stored == wanted else [f"{name} is {stored!r} there and {wanted!r} here"]
+
+
+def _digest(content: bytes) -> str:
+    return f"sha256:{hashlib.sha256(content).hexdigest()[:16]}"

@@ -1,0 +1,147 @@
+"""A study's folder: `study.json` with its settings, and one Parquet file per finished batch.
+
+Files are only ever added, each atomically, so a kill at any moment leaves a valid folder.
+"""
+
+import importlib.metadata
+import json
+import os
+import platform
+import uuid
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+import bayesjax
+from bayesjax.data.files import replacing
+from bayesjax.errors import DataError, warn
+from bayesjax.montecarlo.identity import differences
+
+FORMAT = 1
+MANIFEST = "study.json"
+REPLICATION, ERROR = "replication", "error"
+
+
+class Batch(NamedTuple):
+    """The rows of some replications, and what produced them."""
+
+    rows: pd.DataFrame
+    seconds: float
+    versions: dict[str, str]
+
+
+@cache
+def versions() -> dict[str, str]:
+    """The software whose version can change the draws."""
+    libraries = {name: importlib.metadata.version(name) for name in ("jax", "numpy", "scipy")}
+    return {"bayesjax": bayesjax.__version__, "python": platform.python_version(), **libraries}
+
+
+def read_results(folder: str | os.PathLike[str]) -> pd.DataFrame:
+    """Every replication stored in a study's folder, in order, whether or not the study is done.
+
+    `attrs` of the result has the study's `settings` and the `versions` that began it.
+    """
+    folder = Path(folder)
+    manifest = _read_manifest(folder)
+    frames = [_read_batch(path) for path in sorted(folder.glob("batch-*.parquet"))]
+    results = pd.DataFrame({REPLICATION: pd.Series(dtype="int64"), ERROR: pd.Series(dtype="str")})
+    if frames:
+        # A replication is stored twice if it failed and was tried again, or if two runs overlapped.
+        rows = pd.concat(frames, keys=range(len(frames))).sort_values(
+            ERROR, na_position="first", kind="stable"
+        )
+        source = pd.Series(rows.index.get_level_values(0), rows.index)
+        chosen = rows[source == source.groupby(rows[REPLICATION]).transform("first")]
+        results = (
+            chosen.sort_values(REPLICATION, kind="stable").reset_index(drop=True).infer_objects()
+        )
+        results[ERROR] = results.pop(ERROR)
+    results.attrs = {name: manifest[name] for name in ("settings", "versions")}
+    return results
+
+
+class Folder:
+    """A folder that belongs to one study. Nothing is written until a batch has finished."""
+
+    def __init__(self, path: Path, settings: dict[str, Any]) -> None:
+        self._path = path
+        self._manifest = {"format": FORMAT, "settings": settings, "versions": versions()}
+        if path.exists() and not path.is_dir():
+            raise DataError(f"{path} is a file. Name a folder for the study.")
+        path.mkdir(parents=True, exist_ok=True)
+        if (path / MANIFEST).exists():
+            self._check(_read_manifest(path))
+        elif any(not entry.name.startswith(".") for entry in path.iterdir()):
+            raise DataError(
+                f"{path} holds other files and no {MANIFEST}. Use a new or empty folder."
+            )
+
+    def finished(self) -> set[int]:
+        """The replications that need not run again."""
+        if not (self._path / MANIFEST).exists():
+            return set()
+        results = read_results(self._path)
+        return set(results.loc[results[ERROR].isna(), REPLICATION])
+
+    def add(self, batch: Batch) -> None:
+        """Store a batch, with the settings and the versions of the worker that ran it."""
+        if not (self._path / MANIFEST).exists():
+            with replacing(self._path / MANIFEST) as path:
+                path.write_text(json.dumps(self._manifest, indent=2) + "\n")
+        self._check_settings(_read_manifest(self._path))  # Another run may have begun the folder.
+        table = pa.Table.from_pandas(batch.rows, preserve_index=False)
+        about = self._manifest | {"versions": batch.versions, "seconds": batch.seconds}
+        table = table.replace_schema_metadata(
+            {**table.schema.metadata, "bayesjax": json.dumps(about)}
+        )
+        name = f"batch-{batch.rows[REPLICATION].min():07}-{uuid.uuid4().hex[:8]}.parquet"
+        with replacing(self._path / name) as path:
+            pq.write_table(table, path)
+
+    def _check(self, stored: dict[str, Any]) -> None:
+        self._check_settings(stored)
+        if changed := differences(stored["versions"], versions()):
+            warn(
+                f"{self._path} was begun with other software ({'; '.join(changed)}), so new "
+                "replications may differ from those of an unbroken run.",
+                UserWarning,
+            )
+
+    def _check_settings(self, stored: dict[str, Any]) -> None:
+        if changed := differences(stored["settings"], self._manifest["settings"]):
+            raise DataError(
+                f"{self._path} holds a study with different settings: {'; '.join(changed)}. "
+                "Use its settings, or another folder."
+            )
+
+
+def _read_manifest(folder: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads((folder / MANIFEST).read_text())
+        is_newer = manifest["format"] > FORMAT
+        if not is_newer and not {"settings", "versions"} <= set(manifest):
+            raise KeyError("settings")
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise DataError(
+            f"{folder} is not a study's folder: {MANIFEST} is missing or damaged."
+        ) from error
+    if is_newer:
+        raise DataError(
+            f"{folder} has format {manifest['format']}, and this bayesjax reads up to {FORMAT}. "
+            "Upgrade bayesjax."
+        )
+    return manifest
+
+
+def _read_batch(path: Path) -> pd.DataFrame:
+    try:
+        return pq.ParquetFile(path).read().to_pandas()
+    except (OSError, pa.ArrowException) as error:
+        raise DataError(
+            f"{path} is damaged. Delete it, and run the study again to redo it."
+        ) from error

@@ -1,0 +1,139 @@
+"""A study as users meet it."""
+
+import contextlib
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.errors import check_count, counted, listing, warn
+from bayesjax.montecarlo.batches import run_batches
+from bayesjax.montecarlo.executors import open_executor
+from bayesjax.montecarlo.identity import describe
+from bayesjax.montecarlo.storage import ERROR, REPLICATION, Folder, read_results
+
+
+@dataclass(frozen=True)
+class Study:
+    """Many independent replications of "simulate data, then evaluate methods on them".
+
+    Attributes:
+        simulate: Takes an integer seed and returns one data set, of any type.
+        evaluate: Takes that data set and another seed, and returns numbers or text to keep: a
+            dict, or for several rows a list of dicts or a data frame.
+        seed: With a replication's index, it alone decides both of those seeds.
+        settings: Anything else that the results depend on, such as global variables that the
+            two functions read. A folder with other settings is refused. The functions' names
+            and the arguments bound to them count as settings already; their code does not.
+    """
+
+    simulate: Callable[[int], Any]
+    evaluate: Callable[[Any, int], Any]
+    _: KW_ONLY
+    seed: int = 0
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_count("seed", self.seed, 0)
+        for name in ("simulate", "evaluate"):
+            if not callable(getattr(self, name)):
+                raise ValueError(f"{name} must be a function, not {getattr(self, name)!r}.")
+
+    def replicate(self, index: int) -> pd.DataFrame:
+        """Run one replication here and now, letting any error through: the way to debug it."""
+        check_count("index", index, 0)
+        # Offsets from two random starts: no two replications share a seed, and all fit 32 bits.
+        starts = np.random.SeedSequence(self.seed).generate_state(2).tolist()
+        data_seed, fit_seed = ((start + int(index)) % 2**32 for start in starts)
+        rows = _as_rows(self.evaluate(self.simulate(data_seed), fit_seed))
+        rows.insert(0, REPLICATION, int(index))
+        return rows
+
+    def run(
+        self,
+        replications: int,
+        out: str | os.PathLike[str] | None = None,
+        *,
+        workers: int | None = None,
+        client: Any = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Run replications 0, 1, ..., and return their rows.
+
+        The result has a column `replication`, the evaluator's columns, and `error`, which holds
+        the message of a replication that failed.
+
+        Args:
+            replications: How many in all, counting those already in `out`.
+            out: The folder that keeps the results. Running again resumes or extends the study,
+                and tries failed replications again. Without a folder nothing is kept.
+            workers: The number of local processes; by default one per core.
+            client: A `dask.distributed.Client`, or its scheduler's address, to use instead.
+            progress: Show a progress bar and the time taken on standard error.
+        """
+        from tqdm import tqdm
+
+        check_count("replications", replications, 1)
+        if workers is not None:
+            check_count("workers", workers, 1)
+            if client is not None:
+                raise ValueError("Give workers or client, not both: a cluster has its own workers.")
+        began = time.perf_counter()
+        with contextlib.ExitStack() as stack:
+            path = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
+            folder = Folder(path, self._identity())
+            pending = sorted(set(range(replications)) - folder.finished())
+            if pending:
+                executor = stack.enter_context(open_executor(workers, client))
+                done = replications - len(pending)
+                bar = tqdm(
+                    total=replications, initial=done, unit=" replications", disable=not progress
+                )
+                stack.enter_context(bar)
+                for batch in run_batches(self.replicate, pending, executor):
+                    folder.add(batch)
+                    bar.update(batch.rows[REPLICATION].nunique())
+            results = read_results(path)
+        if progress:
+            seconds = time.perf_counter() - began
+            print(
+                f"Ran {counted(len(pending), 'replication')} in {seconds:.0f} s.", file=sys.stderr
+            )
+        results = results[results[REPLICATION] < replications]
+        failures = results.dropna(subset=ERROR)
+        if len(failures):
+            warn(
+                f"{counted(len(failures), 'replication')} failed "
+                f"({listing(failures[REPLICATION])}). "
+                f"The first error: {failures[ERROR].iloc[0]}",
+                RuntimeWarning,
+            )
+        return results
+
+    def _identity(self) -> dict[str, Any]:
+        functions = {"simulate": self.simulate, "evaluate": self.evaluate}
+        return describe({"seed": self.seed, **functions, "settings": self.settings})
+
+
+def _as_rows(result: Any) -> pd.DataFrame:
+    if isinstance(result, Mapping | pd.Series):
+        result = [dict(result)]
+    if isinstance(result, list) and all(isinstance(row, Mapping) for row in result):
+        result = pd.DataFrame(result)
+    if not isinstance(result, pd.DataFrame) or result.empty:
+        raise TypeError(
+            f"evaluate must return a dict, a list of dicts or a data frame, not {result!r:.80}."
+        )
+    has_labels = not isinstance(result.index, pd.RangeIndex) or result.index.name is not None
+    rows = result.reset_index(drop=not has_labels).rename(columns=str)
+    if reserved := {REPLICATION, ERROR} & set(rows):
+        raise ValueError(f"evaluate may not return a column named {listing(sorted(reserved))}.")
+    # JAX and xarray scalars become plain numbers, which Parquet can hold.
+    return rows.map(lambda value: value.item() if getattr(value, "shape", None) == () else value)

@@ -1,0 +1,119 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+
+from bayesjax import DataError
+from bayesjax.montecarlo import Study, read_results
+from tests.montecarlo import toy
+
+STUDY = Study(toy.simulate, toy.evaluate, seed=3)
+
+
+def expected(count, study=STUDY):
+    return pd.concat(map(study.replicate, range(count)), ignore_index=True)
+
+
+def assert_results(found, count):
+    assert found["error"].isna().all()
+    pd.testing.assert_frame_equal(found.drop(columns="error"), expected(count))
+
+
+def wait_for_batches(folder, count):
+    deadline = time.monotonic() + 120
+    while len(list(folder.glob("batch-*"))) < count:
+        assert time.monotonic() < deadline, "no batch was written"
+        time.sleep(0.02)
+
+
+def test_a_replication_depends_on_the_seed_and_its_index_alone(tmp_path):
+    assert_results(STUDY.run(7, tmp_path, workers=1), 7)
+    files = set(tmp_path.iterdir())
+    assert_results(STUDY.run(40, tmp_path), 40)
+    assert files < set(tmp_path.iterdir())
+    files = set(tmp_path.iterdir())
+    assert_results(STUDY.run(12, tmp_path), 12)
+    assert files == set(tmp_path.iterdir())
+    assert expected(40)["value"].is_unique
+    assert not expected(3).equals(expected(3, Study(toy.simulate, toy.evaluate, seed=4)))
+
+    about = json.loads(pq.read_metadata(next(tmp_path.glob("*.parquet"))).metadata[b"bayesjax"])
+    assert about["settings"]["seed"] == 3 and about["versions"]["numpy"] == np.__version__
+
+
+def test_lambdas_and_array_scalars_work_without_a_folder():
+    results = Study(lambda seed: 2, lambda data, seed: {"square": np.array(data**2)}).run(3)
+    assert results["square"].tolist() == [4, 4, 4]
+
+
+def test_different_settings_and_foreign_folders_are_refused(tmp_path):
+    STUDY.run(1, tmp_path, workers=1)
+    for other, message in [
+        (Study(toy.simulate, toy.evaluate), "seed is 3 there and 0 here"),
+        (Study(partial(toy.simulate, size=5), toy.evaluate, seed=3), "size is 20 there and 5 here"),
+        (Study(toy.simulate, toy.evaluate, seed=3, settings={"grid": np.ones(3)}), "grid is None"),
+    ]:
+        with pytest.raises(DataError, match=message):
+            other.run(2, tmp_path)
+    next(tmp_path.glob("*.parquet")).write_bytes(b"half a file")
+    with pytest.raises(DataError, match=r"is damaged\. Delete it"):
+        STUDY.run(2, tmp_path)
+    (tmp_path / "study.json").write_text('{"format": 99}')
+    with pytest.raises(DataError, match="Upgrade bayesjax"):
+        read_results(tmp_path)
+    (tmp_path / "study.json").unlink()
+    with pytest.raises(DataError, match="holds other files"):
+        STUDY.run(2, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("fate", "message"), [("raises", "an unlucky sample"), ("dies", "process died")]
+)
+def test_a_failure_is_recorded_and_the_rest_go_on(fate, message, tmp_path):
+    first = Study(toy.simulate, lambda data, seed: {"first": data[0]}, seed=3)
+    unlucky = expected(8, first).query("first > 1")["replication"].tolist()
+    assert 0 < len(unlucky) < 8
+    with pytest.warns(RuntimeWarning, match=message):
+        results = Study(toy.simulate, partial(toy.evaluate_badly, fate=fate), seed=3).run(
+            8, tmp_path
+        )
+    assert results.dropna(subset="error")["replication"].tolist() == unlucky
+    lucky = expected(8).query("replication not in @unlucky")
+    assert results.dropna(subset="value")["value"].tolist() == lucky["value"].tolist()
+
+
+def test_failed_replications_are_tried_again(tmp_path):
+    needed = tmp_path / "needed.txt"
+    study = Study(
+        toy.simulate, lambda data, seed: needed.read_text() and toy.evaluate(data, seed), seed=3
+    )
+    with pytest.warns(RuntimeWarning, match="2 replications failed"):
+        study.run(2, tmp_path / "study", workers=1)
+    needed.write_text("now it is there")
+    assert_results(study.run(2, tmp_path / "study", workers=1), 2)
+
+
+def test_a_killed_study_resumes_to_the_same_results(tmp_path):
+    command = [sys.executable, "-m", "tests.montecarlo.toy", "70", tmp_path]
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
+        wait_for_batches(tmp_path, 2)
+        process.send_signal(signal.SIGKILL)
+        process.communicate(timeout=60)  # Returns only once the workers have let go of the pipe.
+    assert 0 < read_results(tmp_path)["replication"].nunique() < 70
+    assert_results(toy.SLOW.run(70, tmp_path), 70)
+
+
+def test_a_folder_in_format_1_opens_and_extends(tmp_path, recwarn):
+    folder = shutil.copytree(Path(__file__).parent / "format-1", tmp_path / "study")
+    stored = read_results(folder)
+    assert stored["replication"].tolist() == [0, 0, 1, 1]
+    pd.testing.assert_frame_equal(STUDY.run(3, folder, workers=1)[:4], stored)
