@@ -15,7 +15,7 @@ STUDIES = {
 
 def scores(design: str, panels: int, **length: int) -> pd.DataFrame:
     results = bj.panel.study(design, STUDIES[design], **length).run(panels, progress=False)
-    return results.set_index(["predictor", "replication"]).drop("Oracle")[["mse", "lps_n"]]
+    return results[results["predictor"] != "Oracle"].set_index(["predictor", "replication"])
 
 
 def main() -> None:

@@ -55,7 +55,7 @@ def fan(steps: list["Forecast"], ax: "Axes | None") -> "Axes":
     ax.fill_between(ahead, bands[1], bands[3], color="C0", alpha=0.4, linewidth=0, label="50%")
     ax.fill_between(ahead, bands[0], bands[4], color="C0", alpha=0.18, linewidth=0, label="90%")
     if times.dtype.kind == "i":
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     ax.set(xlabel=plain(past.index.name), ylabel=plain(steps[0]._outcome))
     ax.set_title(plain(f"{steps[0].units.name} {past.name}"))
     ax.legend(frameon=False)

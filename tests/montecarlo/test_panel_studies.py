@@ -165,4 +165,4 @@ def test_bad_arguments_are_refused_before_anything_runs():
     with pytest.raises(ValueError, match="Did you mean 'NP-R'"):
         bj.panel.study("skewed", ["NPR"])
     with pytest.raises(bj.DataError, match="too few periods"):
-        bj.panel.study("general", n_periods=2)
+        bj.panel.study("general", n_periods=1)

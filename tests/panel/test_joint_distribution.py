@@ -8,9 +8,9 @@ from tests.panel import joint
 # Between them these run every kernel, under both sets of priors. Flat effects have no proper
 # prior to draw from, and are checked against a closed form in test_closed_forms.py.
 CASES = {
-    "pooled, flat variances": (Switches("pooled", "flat"), 2),
-    "normal, inverse-gamma": (Switches("normal", "inverse-gamma"), 3),
-    "dp": (Switches("dp", "dp", components=3), 2),
+    "pooled, flat variances": (Switches("pooled", "flat", student=True), 2),
+    "normal, inverse-gamma": (Switches("normal", "inverse-gamma", student=True), 3),
+    "dp": (Switches("dp", "dp", student=True, components=3), 2),
     "dpm": (Switches("dpm", "dpm", components=4), 1),
     "dpm, the paper's priors": (Switches("dpm", "common", paper=True, components=3), 2),
     "mglrx": (Switches("mglrx", "mglrx", components=4), 2),

@@ -81,15 +81,7 @@ class Gibbs(Kernel):
             stats["variances_acceptance"] = acceptance
 
         if state.tails is not None:
-            moved, stats["nu_acceptance"] = tails.update(
-                noise,
-                state.tails,
-                shocks**2 / drawn.sigma2,
-                equations.observed,
-                data.hyper.df,
-                gain,
-            )
-            state = state._replace(tails=moved)
+            state, stats["nu_acceptance"] = tails.update(noise, switches, state, data, shocks, gain)
         return state, dict(stats)
 
 

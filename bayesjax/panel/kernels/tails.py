@@ -3,6 +3,8 @@
 nu is kept above two, so that forecasts have a variance.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
@@ -10,9 +12,12 @@ from jax.scipy.special import gammaln
 from bayesjax.mcmc import metropolis, variates
 from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
-from bayesjax.panel.kernels.arrays import Tails
+from bayesjax.panel.kernels import variances
+from bayesjax.panel.kernels.arrays import Data, State, Tails, Variances
+from bayesjax.panel.switches import Switches
 
 LEAST_DF = 2.0
+ROUNDS = 2
 
 
 def degrees_of_freedom(log_excess_df: Array) -> jax.Array:
@@ -38,14 +43,53 @@ def draw_weights(noise: Noise, df: Array, squares: Array) -> jax.Array:
 
 
 def update(
-    noise: Noise, tails: Tails, squares: Array, observed: Array, prior: Array, gain: Array
-) -> tuple[Tails, jax.Array]:
-    """nu with the weights integrated out, then the weights. Also returns nu's acceptance."""
+    noise: Noise, switches: Switches, state: State, data: Data, shocks: Array, gain: Array
+) -> tuple[State, jax.Array]:
+    """The variances and nu with the weights integrated out, then the weights.
 
-    def log_density(log_excess_df: Array) -> jax.Array:
-        fit = log_likelihood(degrees_of_freedom(log_excess_df), squares, observed)
-        return jnp.sum(fit) + df_log_prior(log_excess_df, prior)
+    A unit's large shocks can be put down to its variance or to the tails, and given the weights
+    the two change places slowly. Also returns nu's acceptance.
+    """
+    assert state.tails is not None
+    hyper, observed, squares = data.hyper, data.equations.observed, shocks**2
+    count, spread = jnp.sum(observed, axis=0), state.variances
+    position, log_step = state.tails.log_excess_df, state.tails.log_step
 
-    move = metropolis.random_walk(noise, log_density, tails.log_excess_df, tails.log_step, gain)
-    weights = draw_weights(noise, degrees_of_freedom(move.position), squares)
-    return Tails(move.position, weights, move.log_step), move.acceptance
+    def fit(position: Array, sigma2: Array) -> jax.Array:
+        standard = log_likelihood(degrees_of_freedom(position), squares / sigma2, observed)
+        return standard - count * jnp.log(sigma2) / 2
+
+    def level_fit(position: Array, level: Array) -> jax.Array:
+        return fit(position, variances.variance_at(level, hyper.bounds))
+
+    def log_density(position: Array, spread: Variances, shift: Array) -> tuple[Variances, Array]:
+        moved, log_prior = variances.shifted(switches, state.beta, spread, hyper, shift)
+        return moved, jnp.sum(fit(position, moved.sigma2)) + log_prior + df_log_prior(
+            position, hyper.df
+        )
+
+    for _ in range(ROUNDS):
+        df = degrees_of_freedom(position)
+        spread, _ = variances.move_levels(
+            noise,
+            switches,
+            spread,
+            data,
+            partial(level_fit, position),
+            count / 2 * df / (df + 3),
+            jnp.zeros(()),
+        )
+        # By the Fisher information, the best-fitting scale is proportional to nu / (nu + 1).
+        proposal = position + jnp.exp(log_step) * noise.normal()
+        shift = 2 * (jnp.log1p(1 / df) - jnp.log1p(1 / degrees_of_freedom(proposal)))
+        moved, density = log_density(proposal, spread, shift)
+        acceptance = metropolis.acceptance_probability(
+            density - log_density(position, spread, 0 * shift)[1]
+        )
+        taken = noise.uniform() < acceptance
+        position, spread = jax.tree.map(
+            partial(jnp.where, taken), (proposal, moved), (position, spread)
+        )
+        log_step = metropolis.adapt(log_step, acceptance, gain)
+    weights = draw_weights(noise, degrees_of_freedom(position), squares / spread.sigma2)
+    return state._replace(variances=spread, tails=Tails(position, weights, log_step)), acceptance

@@ -75,64 +75,92 @@ def update(
     """The variances, given each unit's weighted sum of squared shocks and their number."""
     hyper, old, kind = data.hyper, state.variances, switches.variance_mixture
     if switches.variances == "common":
-        return old._replace(
-            sigma2=_draw_common(noise, switches, state, hyper, squares, count)
-        ), None
+        shape, scale = _common_prior(switches, state.beta, hyper)
+        gamma = variates.gamma_above_one(noise, shape + jnp.sum(count, keepdims=True) / 2)
+        return old._replace(sigma2=(scale + jnp.sum(squares) / 2) / gamma), None
 
     log_likelihood = partial(level_log_likelihood, hyper.bounds, squares, count)
+    new, acceptance = move_levels(noise, switches, old, data, log_likelihood, count / 2, gain)
     if kind is not None:
-        new, acceptance = _update_mixture(noise, kind, old, data, log_likelihood, count, gain)
-    elif switches.variances == "flat":
-        new, acceptance = _move_levels(
-            noise, old, lambda level: log_likelihood(level) + flat_log_prior(level, hyper.bounds),
-            count / 2, gain,
-        )  # fmt: skip
-    else:
-        new, acceptance = _update_inverse_gamma(noise, old, hyper, log_likelihood, count, gain)
+        new = _update_mixture(noise, kind, new, data, log_likelihood, count, gain)
+    elif switches.variances == "inverse-gamma":
+        new = _update_inverse_gamma(noise, new, hyper, log_likelihood, gain)
     return new._replace(sigma2=variance_at(new.level, hyper.bounds)), acceptance
 
 
-def _draw_common(
+def move_levels(
     noise: Noise,
     switches: Switches,
-    state: State,
-    hyper: Hyperparameters,
-    squares: Array,
-    count: Array,
-) -> jax.Array:
-    shape = hyper.sigma2[0] + jnp.sum(count) / 2
-    scale = hyper.sigma2[1] + jnp.sum(squares) / 2
-    if switches.beta_scales_with_sigma2:
-        shape += len(state.beta) / 2
-        scale += jnp.sum(((state.beta - hyper.beta_mean) / hyper.beta_sd) ** 2) / 2
-    return scale / variates.gamma_above_one(noise, shape[None])
-
-
-def _move_levels(
-    noise: Noise, old: Variances, log_density: LogLikelihood, information: Array, gain: Array
+    old: Variances,
+    data: Data,
+    log_likelihood: LogLikelihood,
+    information: Array,
+    gain: Array,
 ) -> Updated:
-    width = WALK_WIDTH * jax.lax.rsqrt(information)
+    """A random walk on each l, as wide as its likelihood's `information` and its prior allow."""
+    if switches.variances in ("common", "dp"):
+        return old, None
+    if old.mixture is not None:
+        mean = mixtures.own_means(
+            old.mixture.means, old.mixture.labels, data.variance_conditions.c
+        )[0]
+        precision = _sds(old.mixture)[old.mixture.labels] ** -2
+    else:
+        precision = jnp.exp(old.inverse_gamma[0]) * (switches.variances == "inverse-gamma")
+
+    def log_density(level: Array) -> jax.Array:
+        if switches.variances == "flat":
+            return log_likelihood(level) + flat_log_prior(level, data.hyper.bounds)
+        if switches.variances == "inverse-gamma":
+            return log_likelihood(level) + inverse_gamma_log_prior(level, old.inverse_gamma)
+        return log_likelihood(level) - precision * (level - mean) ** 2 / 2
+
+    width = WALK_WIDTH * jax.lax.rsqrt(information + precision)
     move = metropolis.random_walk(noise, log_density, old.level, old.log_steps, gain, width)
-    return old._replace(level=move.position, log_steps=move.log_step), jnp.mean(move.acceptance)
+    sigma2 = variance_at(move.position, data.hyper.bounds)
+    new = old._replace(sigma2=sigma2, level=move.position, log_steps=move.log_step)
+    return new, jnp.mean(move.acceptance)
+
+
+def shifted(
+    switches: Switches, beta: Array, old: Variances, hyper: Hyperparameters, shift: Array
+) -> tuple[Variances, Array]:
+    """Add `shift` to every log variance and to their prior's location; also the log prior there.
+
+    Terms that the shift leaves unchanged are dropped from the prior.
+    """
+    if switches.variances == "common":
+        sigma2 = old.sigma2 * jnp.exp(shift)
+        shape, scale = _common_prior(switches, beta, hyper)
+        return old._replace(sigma2=sigma2), -shape * shift - scale / sigma2[0]
+    level = old.level + shift
+    new = old._replace(sigma2=variance_at(level, hyper.bounds), level=level)
+    if old.mixture is not None:
+        means = jnp.asarray(old.mixture.means).at[0, 0].add(shift)
+        offsets = (means[0, 0] - hyper.variances.mean[0, 0]) / hyper.variances.sd[0, 0]
+        return new._replace(mixture=old.mixture._replace(means=means)), -jnp.sum(offsets**2) / 2
+    if switches.variances == "flat":
+        return new, jnp.sum(flat_log_prior(level, hyper.bounds))
+    parameters = jnp.asarray(old.inverse_gamma).at[1].add(shift)
+    log_prior = exponential_log_prior(parameters[1], hyper.inverse_gamma[1])
+    return new._replace(inverse_gamma=parameters), log_prior
+
+
+def _common_prior(switches: Switches, beta: Array, hyper: Hyperparameters) -> tuple[Array, Array]:
+    """The shape and scale of a common variance's inverse-gamma prior, given beta."""
+    shape, scale = hyper.sigma2
+    if not switches.beta_scales_with_sigma2:
+        return shape, scale
+    return shape + len(beta) / 2, scale + jnp.sum(
+        ((beta - hyper.beta_mean) / hyper.beta_sd) ** 2
+    ) / 2
 
 
 def _update_inverse_gamma(
-    noise: Noise,
-    old: Variances,
-    hyper: Hyperparameters,
-    log_likelihood: LogLikelihood,
-    count: Array,
-    gain: Array,
-) -> Updated:
+    noise: Noise, old: Variances, hyper: Hyperparameters, log_likelihood: LogLikelihood, gain: Array
+) -> Variances:
     """Algorithm C.6, with a and b / a moved together with the levels as well as given them."""
-    new, acceptance = _move_levels(
-        noise,
-        old,
-        lambda level: log_likelihood(level) + inverse_gamma_log_prior(level, old.inverse_gamma),
-        count / 2 + jnp.exp(old.inverse_gamma[0]),
-        gain,
-    )
-    level, parameters = new.level, jnp.asarray(old.inverse_gamma)
+    level, parameters = old.level, jnp.asarray(old.inverse_gamma)
     log_steps = jnp.asarray(old.hyper_log_steps)
 
     def carried(proposed: Array, level: Array, current: Array) -> jax.Array:
@@ -153,8 +181,7 @@ def _update_inverse_gamma(
         level, parameters = jnp.where(taken, moved, level), jnp.where(taken, proposed, parameters)
         probability = metropolis.acceptance_probability(log_ratio)
         log_steps = log_steps.at[twin].set(metropolis.adapt(log_steps[twin], probability, gain))
-    new = new._replace(level=level, inverse_gamma=parameters, hyper_log_steps=log_steps)
-    return new, acceptance
+    return old._replace(level=level, inverse_gamma=parameters, hyper_log_steps=log_steps)
 
 
 def _update_mixture(
@@ -165,10 +192,10 @@ def _update_mixture(
     log_likelihood: LogLikelihood,
     count: Array,
     gain: Array,
-) -> Updated:
+) -> Variances:
     assert old.mixture is not None
     prior, conditions = data.hyper.variances, data.variance_conditions
-    new, mixture, acceptance = old, old.mixture, None
+    new, mixture = old, old.mixture
     table = mixtures.all_means(mixture.means, conditions.c)[0]
 
     def centre(mixture: Mixture) -> jax.Array:
@@ -177,14 +204,6 @@ def _update_mixture(
     standard = jnp.zeros(count.shape)
     if kind.spread:
         sds = _sds(mixture)
-        mean, sd = centre(mixture), sds[mixture.labels]
-        new, acceptance = _move_levels(
-            noise,
-            old,
-            lambda level: log_likelihood(level) - ((level - mean) / sd) ** 2 / 2,
-            count / 2 + sd**-2,
-            gain,
-        )
         fits = -(((new.level - table) / sds[:, None]) ** 2) / 2 - jnp.log(jnp.abs(sds))[:, None]
         mixture = mixtures.draw_labels(noise, mixture, conditions, fits)
         standard = (new.level - centre(mixture)) / sds[mixture.labels]
@@ -195,7 +214,7 @@ def _update_mixture(
     mixture = _shift_means(noise, mixture, data, lambda mean: log_likelihood(mean + offset), count)
     level = centre(mixture) + offset
     if not kind.spread:
-        return new._replace(level=level, mixture=mixture), acceptance
+        return new._replace(level=level, mixture=mixture)
 
     whiten = 1 / _sds(mixture)[mixture.labels][None, None]
     posterior = mixtures.integrate_means(kind, mixture, prior, conditions.c, whiten, whiten * level)
@@ -221,7 +240,7 @@ def _update_mixture(
         )
         new = new._replace(hyper_log_steps=jnp.append(move.log_step, old.hyper_log_steps[1]))
     mixture = mixtures.draw_spread(noise, kind, mixture, prior, deviations[None])
-    return new._replace(level=level, mixture=mixture), acceptance
+    return new._replace(level=level, mixture=mixture)
 
 
 def _sds(mixture: Mixture) -> jax.Array:
