@@ -55,8 +55,10 @@ def _local(workers: int | None) -> Iterator[Executor]:
 
     try:
         yield Executor(submit, lambda: size, TerminatedWorkerError)
-    finally:
+    except BaseException:
         pool.shutdown(kill_workers=True)
+        raise
+    pool.shutdown()
 
 
 @contextlib.contextmanager

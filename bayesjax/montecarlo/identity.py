@@ -47,7 +47,12 @@ def describe(value: Any, depth: int = 0) -> Any:
     if hasattr(value, "__name__"):
         return value.__name__
     if dataclasses.is_dataclass(value):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        # Without the defaults, so that a field added later leaves the description as it was.
+        fields = {
+            field.name: getattr(value, field.name)
+            for field in dataclasses.fields(value)
+            if inner(getattr(value, field.name)) != inner(_default(field))
+        }
     elif hasattr(value, "__dict__"):
         fields = {name: item for name, item in vars(value).items() if not name.startswith("_")}
     else:
@@ -61,6 +66,12 @@ def differences(stored: Any, wanted: Any, name: str = "") -> list[str]:
         keys = stored | wanted
         return [line for key in keys for line in differences(stored.get(key), wanted.get(key), key)]
     return [] if stored == wanted else [f"{name} is {stored!r} there and {wanted!r} here"]
+
+
+def _default(field: dataclasses.Field[Any]) -> Any:
+    return (
+        field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+    )
 
 
 def _digest(content: bytes) -> str:

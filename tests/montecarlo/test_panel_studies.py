@@ -2,10 +2,12 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -159,6 +161,15 @@ def test_a_failed_fit_is_counted_and_spares_the_other_predictors(monkeypatch):
     assert table["failed"].to_dict() == {"Oracle": 0, "Flat": 0, "Homog": 1}
     assert table["not_converged"].to_dict() == {"Oracle": 0, "Flat": 3, "Homog": 2}
     assert np.isfinite(table["mse"]).all() and "beta is not finite" in results["failure"].iloc[-1]
+
+
+def test_a_folder_in_format_1_is_still_the_same_study(tmp_path, recwarn):
+    folder = shutil.copytree(Path(__file__).parent / "format-1-panel", tmp_path / "study")
+    study = bj.panel.study(
+        "skewed", ["Homog"], n_units=50, priors=bj.panel.Priors(effect_scale=2.0)
+    )
+    table = bj.panel.study_table(study.run(2, folder))
+    assert list(table.index) == ["Oracle", "Homog"] and not table["failed"].any()
 
 
 def test_bad_arguments_are_refused_before_anything_runs():
