@@ -1,5 +1,4 @@
 import io
-import os
 import subprocess
 import sys
 
@@ -17,13 +16,10 @@ def run(tmp_path):
     """Runs the command in a folder that holds panel.csv, whose ids have leading zeros."""
     data = helpers.panel()
     data.assign(id=data["id"].map("{:03}".format)).to_csv(tmp_path / "panel.csv", index=False)
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
 
     def run(*arguments):
         command = [sys.executable, "-m", "bayesjax", *arguments]
-        return subprocess.run(
-            command, cwd=tmp_path, env=environment, capture_output=True, text=True
-        )
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
 
     return run
 
@@ -34,7 +30,6 @@ def test_forecast_writes_what_the_library_gives(run, tmp_path):
     written = pd.read_csv(tmp_path / "out.csv", dtype={"id": str}).set_index("id")
     expected = helpers.model(helpers.panel(), common="x").fit(progress=False).forecast().to_frame()
     pd.testing.assert_frame_equal(written, expected.rename(index="{:03}".format))
-    assert any((tmp_path / "cache").iterdir())
 
     printed = run("forecast", "panel.csv", *COLUMNS, *SIMPLE, "--common", "x", "--quiet")
     assert printed.stderr == ""

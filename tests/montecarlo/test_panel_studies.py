@@ -1,7 +1,6 @@
 """The ready-made panel studies, from the command line: locally, after a kill, and on Dask."""
 
 import json
-import os
 import shutil
 import signal
 import subprocess
@@ -35,20 +34,13 @@ COMMAND = [
 ]
 
 
-@pytest.fixture(scope="module")
-def environment(tmp_path_factory):
-    return os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.mktemp("cache"))}
-
-
 @pytest.fixture
-def start(environment):
+def start():
     """Starts processes, and kills what is left of them afterwards."""
     processes = []
 
     def start(*command):
-        processes.append(
-            subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
-        )
+        processes.append(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
         return processes[-1]
 
     yield start
@@ -58,17 +50,15 @@ def start(environment):
 
 
 @pytest.fixture(scope="module")
-def unbroken(environment, tmp_path_factory):
+def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
-    result = subprocess.run(
-        [*COMMAND, "--out", folder], env=environment, capture_output=True, text=True
-    )
+    result = subprocess.run([*COMMAND, "--out", folder], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert f"{PANELS}/{PANELS}" in result.stderr
     return result.stdout, folder
 
 
-def test_the_table_summarises_the_stored_rows(unbroken, environment):
+def test_the_table_summarises_the_stored_rows(unbroken):
     text, folder = unbroken
     results = read_results(folder)
     table = bj.panel.study_table(results)
@@ -87,7 +77,7 @@ def test_the_table_summarises_the_stored_rows(unbroken, environment):
     assert f"{gap.mean():.2f}***" in text and text.startswith("Design skewed: 40 panels, N = 200")
 
     other = subprocess.run(
-        [*COMMAND, "--out", folder, "--seed", "1"], env=environment, capture_output=True, text=True
+        [*COMMAND, "--out", folder, "--seed", "1"], capture_output=True, text=True
     )
     assert (other.returncode, other.stdout) == (
         2,

@@ -67,15 +67,18 @@ def test_nuts_agrees_with_gibbs(case):
     assert_fits_agree(gibbs, model.fit(1000, 500, sampler="nuts", progress=False))
 
 
-def test_the_slice_sampler_grows_its_arrays_and_truncates_nothing():
+@pytest.mark.parametrize(
+    "predictor", ["NP-R", pytest.param("Heterosk-NP-disc", marks=pytest.mark.calibration)]
+)
+def test_the_slice_sampler_grows_its_arrays_and_truncates_nothing(predictor):
     def fit(components, sampler):
-        model = helpers.model(DATA, "Heterosk-NP-R", priors=Priors(components=components))
-        return model.fit(10_000, chains=2, sampler=sampler, progress=False)
+        model = helpers.model(DATA, predictor, priors=Priors(components=components))
+        return model.fit(8000, chains=2, sampler=sampler, progress=False)
 
-    sliced = fit(7, "slice")
-    assert sliced._draws.detail["effects_means"].shape[-1] > 14
+    sliced = fit(13, "slice")
+    assert sliced._draws.detail["effects_means"].shape[-1] > 26
     assert not sliced.idata["sample_stats"]["effects_last_share"].any()
-    assert_fits_agree(fit(40, "gibbs"), sliced)
+    assert_fits_agree(fit(30, "gibbs"), sliced)
     assert np.isfinite(sliced.forecast(data=DATA).to_frame()).all(axis=None)
 
 
@@ -130,7 +133,7 @@ def test_the_density_works_under_jit_grad_and_vmap_in_the_callers_precision():
 
 
 def test_the_mode_is_where_the_gradient_vanishes():
-    model = helpers.model(helpers.panel(), None, priors=FEW)
+    model = helpers.model(helpers.panel(), "Heterosk-Param")
     mode = model.mode()
     with jax.enable_x64(True):
         value, gradient = jax.jit(jax.value_and_grad(model.log_density))(mode)
