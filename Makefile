@@ -21,6 +21,7 @@ lint: $(VENV)/.installed-test
 benchmark: $(VENV)/.installed-benchmarks
 	$(BIN)/python -m benchmarks.panel_speed
 	$(BIN)/python -m benchmarks.panel_accuracy
+	$(BIN)/python -m benchmarks.spatial_speed
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 from bayesjax.errors import ConvergenceWarning, DataError, DataWarning
 
 if TYPE_CHECKING:
-    from bayesjax import datasets, montecarlo, panel
+    from bayesjax import datasets, montecarlo, panel, spatial
     from bayesjax.cache import enable_compilation_cache
     from bayesjax.data.tables import read_table
     from bayesjax.panel.model import PanelModel
+    from bayesjax.spatial.model import SpatialPanelModel
 
 __version__ = "0.1.0"
 __all__ = [
@@ -21,16 +22,19 @@ __all__ = [
     "DataError",
     "DataWarning",
     "PanelModel",
+    "SpatialPanelModel",
     "datasets",
     "enable_compilation_cache",
     "montecarlo",
     "panel",
     "read_table",
+    "spatial",
 ]
 
-_MODULES = ("datasets", "montecarlo", "panel")
+_MODULES = ("datasets", "montecarlo", "panel", "spatial")
 _HOMES = {
     "PanelModel": "panel.model",
+    "SpatialPanelModel": "spatial.model",
     "enable_compilation_cache": "cache",
     "read_table": "data.tables",
 }

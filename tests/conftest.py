@@ -19,15 +19,19 @@ def compilation_cache(tmp_path_factory):
     bayesjax.enable_compilation_cache(folder)
 
 
-@pytest.fixture
-def real_panel():
-    """Reads a panel from BAYESJAX_DATA, which holds files that we may not redistribute."""
+@pytest.fixture(scope="session")
+def data_file():
+    """Finds a file in BAYESJAX_DATA, which holds data that we may not redistribute."""
 
-    def read(name):
+    def find(name):
         folder = os.environ.get("BAYESJAX_DATA", Path(__file__).parents[2] / "shared" / "data")
-        path = Path(folder, "panel", f"{name}.csv")
-        if not path.exists():
-            pytest.skip(f"{path.name} is not in BAYESJAX_DATA")
-        return pd.read_csv(path)
+        if not Path(folder, name).exists():
+            pytest.skip(f"{name} is not in BAYESJAX_DATA")
+        return Path(folder, name)
 
-    return read
+    return find
+
+
+@pytest.fixture
+def real_panel(data_file):
+    return lambda name: pd.read_csv(data_file(f"panel/{name}.csv"))

@@ -9,7 +9,9 @@ ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.calibration
-@pytest.mark.parametrize("page", ["README.md", "docs/panel.md", "docs/montecarlo.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/panel.md", "docs/montecarlo.md", "docs/spatial.md"]
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

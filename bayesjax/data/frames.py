@@ -9,6 +9,8 @@ import pandas as pd
 
 from bayesjax.errors import DataError, counted, listing, suggestion
 
+Columns = Hashable | Iterable[Hashable] | None
+
 
 def as_frame(data: Any, columns: Sequence[Hashable], name: str = "data") -> pd.DataFrame:
     """A pandas copy of the named columns, which may also be levels of the index."""
@@ -41,7 +43,7 @@ def _column(data: pd.DataFrame, column: Hashable, name: str) -> Any:
     )
 
 
-def as_names(names: Hashable | Iterable[Hashable] | None) -> tuple[Hashable, ...]:
+def as_names(names: Columns) -> tuple[Hashable, ...]:
     """One column name, several or none, as a tuple."""
     if names is None:
         return ()
@@ -75,6 +77,30 @@ def label_order(labels: pd.Index) -> np.ndarray:
         return labels.argsort()
     except TypeError:  # Numbers mixed with text.
         return labels.astype(str).argsort()
+
+
+def match_labels(labels: pd.Index, units: pd.Index, what: str, remedy: str) -> np.ndarray:
+    """Each unit's position among `labels`, which must be the same set.
+
+    Files turn numbers into text, so 7 matches "7" where the labels do not match as they are.
+    """
+    if not labels.isin(units).all():
+        labels, units = (pd.Index([_as_text(label) for label in side]) for side in (labels, units))
+    problems = {
+        "repeat": labels[labels.duplicated()].append(units[units.duplicated()]),
+        "lack": units.difference(labels, sort=False),
+        "have the unknown": labels.difference(units, sort=False),
+    }
+    found = [
+        f"{verb} {listing(map(repr, wrong))}" for verb, wrong in problems.items() if len(wrong)
+    ]
+    if found:
+        raise DataError(f"{what} do not match the data: they {', and '.join(found)}. {remedy}")
+    return labels.get_indexer(units)
+
+
+def _as_text(label: Any) -> str:
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 def numbers(column: pd.Series) -> np.ndarray:

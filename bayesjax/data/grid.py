@@ -30,21 +30,8 @@ class Grid:
         values: np.ndarray,
     ) -> "Grid":
         """Place `values`, shaped (variable, row). The order of the rows has no effect."""
-        columns, units = factorize_labels(frame[unit])
         periods, rows = np.unique(calendar.locate(frame[time]), return_inverse=True)
-        repeated = pd.Index(rows * len(units) + columns).duplicated(keep=False)
-        if repeated.any():
-            pairs = frame.loc[repeated, [unit, time]].drop_duplicates()
-            named = (f"({a}, {b})" for a, b in pairs.itertuples(index=False, name=None))
-            raise DataError(
-                f"Each ({unit}, {time}) must have one row, but there are duplicates of "
-                f"{counted(len(pairs), 'pair')}: {listing(named)}, in rows "
-                f"{listing(frame.index[repeated], 10)}. Drop or combine the duplicates."
-            )
-        has_row = np.zeros((len(periods), len(units)), dtype=bool)
-        has_row[rows, columns] = True
-        placed = np.full((len(values), *has_row.shape), np.nan)
-        placed[:, rows, columns] = values
+        units, placed, has_row = place_rows(frame, unit, time, rows, values)
         return cls(units, periods, placed, has_row)
 
     def at(self, periods: np.ndarray) -> np.ndarray:
@@ -57,3 +44,27 @@ class Grid:
         return Grid(
             self.units[columns], self.periods, self.values[..., columns], self.has_row[:, columns]
         )
+
+
+def place_rows(
+    frame: pd.DataFrame, unit: Hashable, time: Hashable, rows: np.ndarray, values: np.ndarray
+) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+    """The sorted units, the values by (variable, period, unit), and which cells have a row.
+
+    `rows` gives each row's period, numbered from zero.
+    """
+    columns, units = factorize_labels(frame[unit])
+    repeated = pd.Index(rows * len(units) + columns).duplicated(keep=False)
+    if repeated.any():
+        pairs = frame.loc[repeated, [unit, time]].drop_duplicates()
+        named = (f"({a}, {b})" for a, b in pairs.itertuples(index=False, name=None))
+        raise DataError(
+            f"Each ({unit}, {time}) must have one row, but there are duplicates of "
+            f"{counted(len(pairs), 'pair')}: {listing(named)}, in rows "
+            f"{listing(frame.index[repeated], 10)}. Drop or combine the duplicates."
+        )
+    has_row = np.zeros((rows.max() + 1, len(units)), dtype=bool)
+    has_row[rows, columns] = True
+    placed = np.full((len(values), *has_row.shape), np.nan)
+    placed[:, rows, columns] = values
+    return units, placed, has_row

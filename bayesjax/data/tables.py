@@ -1,11 +1,14 @@
 """Reading and writing tables."""
 
 import codecs
+import contextlib
 import csv
 import io
+import itertools
 import os
 import re
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
@@ -14,6 +17,7 @@ from bayesjax.data.files import replacing
 from bayesjax.errors import DataError, listing
 
 MISSING = frozenset(["", ".", "NA", "N/A", "#N/A", "NaN", "nan", "NULL"])
+WORKBOOKS = (".xls", ".xlsx")
 SEPARATORS = ",\t;|"
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|inf|Inf)")
 _LEADING_ZERO = re.compile(r"0\d+")
@@ -27,7 +31,7 @@ _BYTE_ORDER_MARKS = {
 
 
 def read_table(path: str | os.PathLike[str], *, encoding: str | None = None) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel (.xlsx), Stata or Parquet file.
+    """Read a CSV, TSV, Excel, Stata or Parquet file.
 
     In text files the separator and the decimal mark are detected, and ids such as 01001 or NA
     stay as typed. `encoding` is needed only for text that is not Unicode, such as "cp1252".
@@ -36,11 +40,36 @@ def read_table(path: str | os.PathLike[str], *, encoding: str | None = None) -> 
         DataError: If the file is missing, or cannot be read in exactly one way.
     """
     path = Path(path)
-    readers = {".xlsx": _read_excel, ".dta": pd.read_stata, ".parquet": pd.read_parquet}
-    try:
-        if path.suffix.lower() in readers:
-            return readers[path.suffix.lower()](path)
+    suffix, readers = path.suffix.lower(), {".dta": pd.read_stata, ".parquet": pd.read_parquet}
+    with _reading(path):
+        if suffix in readers:
+            return readers[suffix](path)
+        if suffix in WORKBOOKS:
+            return _read_excel(path)
         return _read_text(_decode(path.read_bytes(), encoding))
+
+
+def read_cells(path: Path) -> dict[str, pd.DataFrame]:
+    """Each sheet of a workbook, or a CSV file, as trimmed text with no header."""
+    with _reading(path):
+        if path.suffix.lower() in WORKBOOKS:
+            sheets = _sheets(path, header=None)
+        else:
+            content = path.read_bytes()
+            try:
+                text = _decode(content, None)
+            except DataError:  # Codes and numbers read alike in every legacy code page.
+                text = _decode(content, "cp1252")
+            rows = list(csv.reader(io.StringIO(text, newline=None)))
+            columns = dict(enumerate(itertools.zip_longest(*rows, fillvalue="")))
+            sheets = {path.name: pd.DataFrame(columns, dtype=str)}
+    return {name: sheet.fillna("").map(str.strip) for name, sheet in sheets.items()}
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror or error}.") from error
     except DataError as error:
@@ -58,9 +87,14 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         table.to_csv(draft)
 
 
+def _sheets(path: Path, header: int | None) -> dict[str, pd.DataFrame]:
+    options = {"dtype": str, "keep_default_na": False, "engine": "calamine"}
+    sheets = pd.read_excel(path, sheet_name=None, header=header, **options)
+    return {name: sheet for name, sheet in sheets.items() if not sheet.empty}
+
+
 def _read_excel(path: Path) -> pd.DataFrame:
-    sheets = pd.read_excel(path, sheet_name=None, dtype=str, keep_default_na=False)
-    filled = {name: sheet for name, sheet in sheets.items() if not sheet.empty}
+    filled = _sheets(path, header=0)
     if len(filled) != 1:
         raise DataError(f"It must have one sheet with data, but has: {listing(filled) or 'none'}.")
     return next(iter(filled.values())).apply(_typed, decimal_commas=False)

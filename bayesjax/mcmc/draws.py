@@ -53,6 +53,13 @@ class Draws:
         self.stride = 0
         self._lock = threading.Lock()
 
+    @property
+    def notes(self) -> list[str]:
+        """What a fit should say about how its draws were kept."""
+        budget = f"memory_mb={self.settings.memory_mb:g}"
+        note = f"Per-unit draws are thinned to one in {self.stride}, to fit in {budget}."
+        return [note] * (self.stride > 1)
+
     def add(self, chains: range, start: int, stop: int, records: Record) -> None:
         """Take what is to be kept from the (sweep, chain, ...) records of sweeps [start, stop)."""
         _check_finite(records, chains, start, stop)

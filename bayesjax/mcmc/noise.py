@@ -48,7 +48,7 @@ class Noise:
     """Hands out independent variates, each once.
 
     Slices are cut while tracing. Ask for them outside the body of a `scan` or a loop, which
-    would otherwise see the same numbers in every pass.
+    would otherwise see the same numbers in every pass; `repeat` is the loop that does so.
     """
 
     def __init__(self, blocks: dict[str, jax.Array] | None) -> None:
@@ -88,6 +88,20 @@ def with_noise(function: Callable[..., Result], key: jax.Array, *args: Any) -> R
         "normal": _computed_once(normal_quantile, block[uniforms:]),
     }
     return function(Noise(blocks), *args)
+
+
+def repeat(
+    noise: Noise, function: Callable[[Noise, Array, Result], Result], carry: Result, times: int
+) -> Result:
+    """Loop `carry = function(noise, turn, carry)`, with fresh variates in every turn."""
+    counter = Noise(None)
+    jax.eval_shape(lambda: function(counter, jnp.zeros((), int), carry))
+    blocks = {kind: getattr(noise, kind)((times, size)) for kind, size in counter.used.items()}
+
+    def turn(carry: Result, inputs: tuple[Array, dict[str, jax.Array]]) -> tuple[Result, None]:
+        return function(Noise(inputs[1]), inputs[0], carry), None
+
+    return jax.lax.scan(turn, carry, (jnp.arange(times), blocks))[0]
 
 
 def _computed_once(function: Callable[[jax.Array], jax.Array], argument: jax.Array) -> jax.Array:

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from bayesjax.errors import DataError, counted, listing
-from bayesjax.panel.layout import INTERCEPT, Layout
-from bayesjax.panel.sample import RANK_TOLERANCE, Sample, first_values
+from bayesjax.data.rank import RANK_TOLERANCE, check_rank
+from bayesjax.errors import DataError, counted
+from bayesjax.panel.layout import Layout
+from bayesjax.panel.sample import Sample, first_values
 from bayesjax.panel.switches import Switches
 
 
@@ -14,7 +15,7 @@ def check_identified(layout: Layout, switches: Switches, sample: Sample) -> None
     observed = sample.observed
     names = layout.varying_names + layout.common_names
     columns = np.concatenate([sample.w, sample.x])
-    _check_rank(
+    check_rank(
         names, columns[:, observed], "constant or collinear in the rows that have an equation"
     )
 
@@ -65,7 +66,7 @@ def _check_not_absorbed(layout: Layout, switches: Switches, sample: Sample) -> N
     left, others = np.split(columns[:, observed], [len(x)])
     others = others[np.linalg.norm(others, axis=1) > RANK_TOLERANCE * observed.sum() ** 0.5]
     left = left - np.linalg.lstsq(others.T, left.T)[0].T @ others
-    _check_rank(names, left, f"absorbed by {' and '.join(causes)}", x[:, observed])
+    check_rank(names, left, f"absorbed by {' and '.join(causes)}", x[:, observed])
 
 
 def _check_length(layout: Layout, switches: Switches, sample: Sample) -> None:
@@ -87,21 +88,3 @@ def _check_length(layout: Layout, switches: Switches, sample: Sample) -> None:
             f"There are too few observations to identify the model: {sample.observed.sum()} for "
             f"{counted(coefficients, 'coefficient')}. Add units or periods."
         )
-
-
-def _check_rank(
-    names: list[str], columns: np.ndarray, cause: str, originals: np.ndarray | None = None
-) -> None:
-    """Name the rows of (regressor, observation) `columns` that are linearly dependent."""
-    if not names:
-        return
-    lengths = np.linalg.norm(columns if originals is None else originals, axis=1, keepdims=True)
-    triangle = np.linalg.qr((columns / np.where(lengths > 0, lengths, 1)).T, mode="r")
-    _, singular_values, directions = np.linalg.svd(triangle)
-    involved = (np.abs(directions[singular_values < RANK_TOLERANCE]) > 1e-4).any(axis=0)
-    if involved.any():
-        culprits = [
-            name for name, is_in in zip(names, involved, strict=True) if is_in and name != INTERCEPT
-        ]
-        verb, remedy = ("is", "it") if len(culprits) == 1 else ("are", "one of them")
-        raise DataError(f"{listing(map(repr, culprits), 10)} {verb} {cause}. Remove {remedy}.")

@@ -16,7 +16,7 @@ from bayesjax.panel.kernels.likelihood import unit_log_likelihoods
 from bayesjax.panel.paths import forecast_paths
 from bayesjax.panel.problem import Problem
 from bayesjax.panel.sample import NO_EQUATION
-from bayesjax.results.fit import Fit, draw_dataset
+from bayesjax.results.fit import Fit, Variables, outcome_name, sample_stats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,17 +35,13 @@ class PanelFit(Fit):
         self._problem, self._draws = problem, draws
         groups = {
             "posterior": posterior.common_parameters(problem, draws.trace),
-            "sample_stats": draw_dataset({k: ((), v) for k, v in draws.stats.items()}, {}),
+            "sample_stats": sample_stats(draws.stats),
             "observed_data": posterior.observed_data(problem),
         }
         if log_likelihood:
             groups["log_likelihood"] = self._log_likelihood()
         notes = [problem.sample.note] if problem.sample.note else []
-        if draws.stride > 1:
-            notes.append(
-                f"Per-unit draws are thinned to one in {draws.stride}, to fit in "
-                f"memory_mb={draws.settings.memory_mb:g}."
-            )
+        notes += draws.notes
         super().__init__(groups, f"{posterior.title(problem)}; {sampler} sampler", notes)
 
     @cached_property
@@ -128,7 +124,7 @@ class PanelFit(Fit):
         counts = problem.sample.observed.sum(axis=0)
         values = (values - counts * np.log(problem.scaling.scales[0]))[:, counts > 0]
         values = values.reshape(draws.settings.chains, -1, values.shape[1])
-        variables: posterior.Variables = {posterior.outcome_name(problem): (("unit",), values)}
+        variables: Variables = {outcome_name(problem.layout.y): (("unit",), values)}
         return posterior.by_unit(variables, problem.sample.grid.units[counts > 0], draws.stride)
 
     def _problems(self) -> list[str]:

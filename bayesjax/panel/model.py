@@ -1,31 +1,30 @@
 """The panel model as users meet it."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from typing import Any
 
-import jax
 import numpy as np
+import xarray as xr
 
-from bayesjax.data.frames import as_names
+from bayesjax.data.frames import Columns, as_names
 from bayesjax.errors import DataWarning, check_choice, check_count, warn
 from bayesjax.mcmc.draws import Settings
 from bayesjax.mcmc.kernel import Kernel
-from bayesjax.mcmc.mode import Mode, find_mode
-from bayesjax.mcmc.nuts import Nuts, evaluate
+from bayesjax.mcmc.nuts import Nuts, Target
 from bayesjax.mcmc.runner import run_chains
 from bayesjax.panel import posterior
 from bayesjax.panel.fit import PanelFit
+from bayesjax.panel.kernels.arrays import Data
 from bayesjax.panel.kernels.density import Density
 from bayesjax.panel.kernels.gibbs import Gibbs
 from bayesjax.panel.layout import Layout
 from bayesjax.panel.priors import Priors
 from bayesjax.panel.problem import Problem
 from bayesjax.panel.switches import EFFECTS, SHOCKS, VARIANCES, Switches
+from bayesjax.results.model import Model
 
-Columns = Hashable | Iterable[Hashable] | None
 
-
-class PanelModel:
+class PanelModel(Model):
     """A dynamic panel with unit-specific coefficients and variances (Liu 2018).
 
     y_it = g_t + z_it, with z_it = beta' x_it + lambda_i' w_it + sigma_i u_it. x holds the lags
@@ -159,30 +158,11 @@ class PanelModel:
         sampled = run_chains(kernel, problem.data, settings, sampler)
         return PanelFit(problem, sampled, sampler, log_likelihood)
 
-    def log_density(self, params: dict[str, Any]) -> jax.Array:
-        """The log posterior density, up to a constant, as a pure JAX function.
+    def _target(self) -> tuple[Target, Data]:
+        return Density(self._problem.switches), self._problem.data
 
-        `params` is a dict of unconstrained arrays, as `initial_params` returns. Memberships are
-        summed out and unit effects integrated out. The precision is the caller's.
-        """
-        return evaluate(Density(self._problem.switches), dict(params), self._problem.data)
-
-    def initial_params(self, seed: int = 0) -> dict[str, Any]:
-        """A random starting point for `log_density`, on standardised data."""
-        check_count("seed", seed, 0)
-        density = Density(self._problem.switches)
-        return density.initial_params(np.random.default_rng(seed), self._problem.data)
-
-    def mode(self, seed: int = 0) -> Mode:
-        """The highest point of `log_density` that L-BFGS reaches from `initial_params(seed)`.
-
-        The result is a dict like that one; its `estimates` are in the data's units. Mixtures
-        have many local modes, so use `fit` for inference.
-        """
-        problem = self._problem
-        density = Density(problem.switches)
-        params = find_mode(density, self.initial_params(seed), problem.data)
-        return Mode(params, posterior.estimates(problem, density, params))
+    def _estimates(self, trace: dict[str, np.ndarray]) -> xr.Dataset:
+        return posterior.point_estimates(self._problem, trace)
 
     def __repr__(self) -> str:
         return "\n".join([posterior.title(self._problem), self._problem.sample.note]).rstrip()

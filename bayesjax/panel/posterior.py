@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -10,12 +9,8 @@ import xarray as xr
 from bayesjax.data.frames import label_order
 from bayesjax.errors import counted
 from bayesjax.mcmc.draws import Draws
-from bayesjax.mcmc.noise import as_key, seed_words
-from bayesjax.mcmc.nuts import Target
 from bayesjax.panel.problem import Problem
-from bayesjax.results.fit import draw_dataset, named_scalars
-
-Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+from bayesjax.results.fit import Variables, draw_dataset, outcome_name
 
 AUXILIARY = ("effects_alpha", "effects_clusters", "variances_alpha", "variances_clusters")
 
@@ -101,24 +96,14 @@ def observed_data(problem: Problem) -> xr.Dataset:
     order = label_order(grid.units)
     values = problem.scaling.outcome(grid.at(periods)[0]).T[order]
     coords = {"unit": grid.units[order].to_numpy(), "period": period_labels(problem, periods)}
-    return xr.Dataset({outcome_name(problem): (("unit", "period"), values)}, coords)
+    return xr.Dataset({outcome_name(problem.layout.y): (("unit", "period"), values)}, coords)
 
 
-def outcome_name(problem: Problem) -> str:
-    """The outcome's name as a variable beside the dimensions."""
-    name = str(problem.layout.y).replace("/", "_")
-    return f"{name}_" if name in ("chain", "draw", "unit", "period") else name
-
-
-def estimates(problem: Problem, target: Target, params: dict[str, Any]) -> pd.Series:
-    """The common parameters at one point, less those that need a draw of the units' own."""
-    with jax.enable_x64(True):
-        record = jax.jit(target.record)(as_key(seed_words(0)), params, problem.data)
-    trace = {name: np.asarray(value)[None, None] for name, value in record.trace.items()}
+def point_estimates(problem: Problem, trace: dict[str, np.ndarray]) -> xr.Dataset:
+    """The common parameters, less those that need a draw of the units' own."""
     drawn = ["effects_sd", "sigma2_mean", "effects_clusters", "variances_clusters"]
     drawn += ["effects_mean"] * (problem.switches.effects != "pooled")
-    dataset = common_parameters(problem, trace).drop_vars(drawn, errors="ignore")
-    return pd.Series({name: value.item() for name, value in named_scalars(dataset)}, name="mode")
+    return common_parameters(problem, trace).drop_vars(drawn, errors="ignore")
 
 
 def _short(label: Any) -> str:

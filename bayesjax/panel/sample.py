@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesjax.data.grid import Grid
+from bayesjax.data.rank import RANK_TOLERANCE
 from bayesjax.errors import DataError, counted, listing
 from bayesjax.panel.kernels.arrays import Equations
 from bayesjax.panel.layout import Layout
 from bayesjax.panel.switches import Switches
 
-# Standardised regressors whose singular values differ by more than this are collinear.
-RANK_TOLERANCE = 1e-7
 NO_EQUATION = "with too few rows for an equation, which can still be forecast"
 
 

@@ -7,6 +7,7 @@ from bayesjax.errors import DataError, counted
 from bayesjax.montecarlo.storage import ERROR, REPLICATION
 from bayesjax.panel.comparison import equal_accuracy_test
 from bayesjax.panel.studies import ORACLE
+from bayesjax.results.fit import LARGEST_R_HAT, SMALLEST_ESS
 
 STARS = (0.1, 0.05, 0.01)
 
@@ -18,7 +19,8 @@ def study_table(results: pd.DataFrame) -> pd.DataFrame:
     same panels: the MSE in percent above, and LPS x N as a difference. `mse_se` and `lps_n_se`
     are Monte Carlo standard errors. `dm_pvalue` and `ag_pvalue` test equal accuracy with the
     first predictor, treating panels as the independent units. `failed` counts fits that gave no
-    forecast; `not_converged` counts fits that would have warned, which stay in the means.
+    forecast; `not_converged` counts fits that would have warned, which stay in the means,
+    and `beta_not_converged` those among them whose R-hat or ESS falls short for beta itself.
     """
     finished = results[results[ERROR].isna()]
     if "predictor" not in finished or finished.empty:
@@ -30,6 +32,7 @@ def study_table(results: pd.DataFrame) -> pd.DataFrame:
         finished.pivot(index=REPLICATION, columns="predictor", values=column).astype(float)
         for column in ("mse", "lps_n", "converged")
     )
+    is_beta_poor = (finished["r_hat_beta"] > LARGEST_R_HAT) | (finished["ess_beta"] < SMALLEST_ESS)
     rows = {}
     for name in names:
         own, score = mse[name].dropna(), lps[name].dropna()
@@ -50,6 +53,7 @@ def study_table(results: pd.DataFrame) -> pd.DataFrame:
             "ag_pvalue": ag,
             "failed": results[REPLICATION].nunique() - len(own),
             "not_converged": int((converged[name][own.index] == 0).sum()),
+            "beta_not_converged": int((finished["predictor"][is_beta_poor] == name).sum()),
         }
     return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -74,9 +78,9 @@ def format_table(results: pd.DataFrame) -> str:
             error(row["mse_se"], mse.rstrip("%")),
             cell(row["lps_n"], row["ag_pvalue"], lps),
             error(row["lps_n_se"], lps),
-            *(int(row[count]) for count in ("failed", "not_converged")),
+            *(int(row[count]) for count in ("failed", "not_converged", "beta_not_converged")),
         ]
-    columns = ["MSE   ", "(s.e.)", "LPS x N   ", "(s.e.)", "failed", "not converged"]
+    columns = ["MSE   ", "(s.e.)", "LPS x N   ", "(s.e.)", "failed", "not converged", "for beta"]
     text = pd.DataFrame.from_dict(rows, orient="index", columns=columns).to_string()
     return (
         f"Design {data['design']}: {counted(results[REPLICATION].nunique(), 'panel')}, "

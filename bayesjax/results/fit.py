@@ -13,6 +13,8 @@ import xarray as xr
 from bayesjax.errors import ConvergenceWarning, counted, listing, warn
 from bayesjax.results import diagnostics
 
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
 LARGEST_R_HAT = 1.05
 SMALLEST_ESS = 100
 
@@ -28,7 +30,7 @@ def named_scalars(dataset: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def draw_dataset(
-    variables: dict[str, tuple[tuple[str, ...], np.ndarray]],
+    variables: Variables,
     coords: dict[str, Any],
     stride: int = 1,
 ) -> xr.Dataset:
@@ -41,6 +43,17 @@ def draw_dataset(
         "draw": np.arange(dataset.sizes["draw"]) * stride,
     }
     return dataset.assign_coords({dim: (dim, labels[str(dim)]) for dim in dataset.dims})
+
+
+def sample_stats(stats: dict[str, np.ndarray]) -> xr.Dataset:
+    """Label a sampler's (chain, draw) statistics."""
+    return draw_dataset({name: ((), values) for name, values in stats.items()}, {})
+
+
+def outcome_name(column: Any) -> str:
+    """An outcome's name as a variable beside the dimensions."""
+    name = str(column).replace("/", "_")
+    return f"{name}_" if name in ("chain", "draw", "unit", "period") else name
 
 
 class Fit:

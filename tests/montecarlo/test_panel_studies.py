@@ -150,6 +150,7 @@ def test_a_failed_fit_is_counted_and_spares_the_other_predictors(monkeypatch):
     table = bj.panel.study_table(results)
     assert table["failed"].to_dict() == {"Oracle": 0, "Flat": 0, "Homog": 1}
     assert table["not_converged"].to_dict() == {"Oracle": 0, "Flat": 3, "Homog": 2}
+    assert table["beta_not_converged"].equals(table["not_converged"])
     assert np.isfinite(table["mse"]).all() and "beta is not finite" in results["failure"].iloc[-1]
 
 

@@ -3,10 +3,6 @@ import pandas as pd
 
 import bayesjax as bj
 from bayesjax.panel import PREDICTORS
-from bayesjax.results.diagnostics import mcse_mean
-
-# Correct code fails one comparison in 150,000 at this many Monte Carlo standard errors.
-Z = 4.5
 
 
 def panel(units=40, periods=6, seed=0, df=None):
@@ -37,17 +33,3 @@ def fit(data, predictor="Param", draws=300, **options):
 def wide(data, column="y"):
     """(unit, period)."""
     return data.pivot(index="id", columns="year", values=column).to_numpy()
-
-
-def assert_mean(draws, expected):
-    draws = np.asarray(draws, dtype=float)
-    assert abs(draws.mean() - expected) < Z * mcse_mean(draws), (draws.mean(), expected)
-
-
-def assert_same_distribution(first, second, name=""):
-    """Compares the probabilities of lying below the pooled 20%, 50% and 80% quantiles."""
-    first, second = np.asarray(first), np.asarray(second)
-    for cut in np.quantile(np.append(first, second), [0.2, 0.5, 0.8]):
-        below = [(draws <= cut).astype(float) for draws in (first, second)]
-        error = np.hypot(*map(mcse_mean, below))
-        assert abs(below[0].mean() - below[1].mean()) < Z * error, name

@@ -7,13 +7,14 @@ Many short independent chains make each comparison a paired z-test with no autoc
 
 import jax
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from bayesjax.mcmc.compiler import tuned_jit
 from bayesjax.mcmc.noise import as_key, seed_words
 from bayesjax.panel.kernels import arrays
 from bayesjax.panel.kernels.gibbs import Gibbs
 from bayesjax.panel.knots import Knots
+from tests.monte_carlo_error import paired_z_scores
 
 UNITS, PERIODS = 5, 3
 BOUNDS = np.array([0.05, 20.0])
@@ -22,8 +23,6 @@ KNOTS = Knots.choose(CONDITION, 3)
 # The third unit has a gap, and the fourth has too few rows to determine two coefficients.
 OBSERVED = np.array([[1, 1, 1, 0, 1], [1, 1, 0, 0, 1], [1, 1, 1, 1, 1]], float)
 FIXED = np.random.default_rng(0).normal(size=(3, PERIODS, UNITS))
-# Some 50 statistics in some 20 tests: a correct kernel exceeds this once in 1,500 runs.
-LARGEST_Z = 5.0
 
 
 def conditions(name):
@@ -273,21 +272,6 @@ def statistics(switches, state, equations):
     return found
 
 
-def paired_z_scores(before, after):
-    """For the centre and the spread of each statistic, on the scale of its pooled ranks."""
-    scores = {}
-    for name in before:
-        if np.ptp(before[name]) == 0:
-            continue
-        assert np.isfinite(after[name]).all(), name
-        ranks = stats.rankdata([before[name], after[name]]).reshape(2, -1) / (2 * len(after[name]))
-        for label, values in (("centre", ranks), ("spread", (ranks - 0.5) ** 2)):
-            change = values[1] - values[0]
-            if np.ptp(change) > 0:
-                scores[f"{name}: {label}"] = change.mean() / change.std() * np.sqrt(len(change))
-    return scores
-
-
 def z_scores(switches, size=1, replicates=5000, sweeps=20, seed=0):
     """Run the test. `size` is the number of unit-specific coefficients."""
     rng, hyper, kernel = (
@@ -318,8 +302,3 @@ def z_scores(switches, size=1, replicates=5000, sweeps=20, seed=0):
             )
             assert had_room.mean() > 0.999
     return paired_z_scores(before, statistics(switches, state, equations))
-
-
-def worst(scores):
-    name = max(scores, key=lambda name: abs(scores[name]))
-    return abs(scores[name]), name

@@ -7,8 +7,9 @@ import pytest
 from scipy import optimize, special, stats
 
 from bayesjax.panel import Priors
+from tests.monte_carlo_error import Z, assert_mean
 from tests.panel import helpers
-from tests.panel.helpers import assert_mean, wide
+from tests.panel.helpers import wide
 
 DATA = helpers.panel()
 Y, X, H = (wide(DATA, name) for name in "yxh")
@@ -54,7 +55,7 @@ def test_flat_effects_give_the_dummy_variable_regression(sampler):
     exact = stats.t(df, ahead @ mean, np.sqrt(variance + np.diag(ahead @ scale @ ahead.T)))
     probabilities = fit.forecast(draws=4000).cdf(pd.Series(exact.ppf(0.8)))
     # A draw's conditional probability has a standard deviation below 0.4; ESS is above 1,500.
-    assert np.abs(probabilities - 0.8).max() < helpers.Z * 0.4 / 1500**0.5
+    assert np.abs(probabilities - 0.8).max() < Z * 0.4 / 1500**0.5
 
 
 def test_flat_effects_with_flat_variances_match_quadrature():
@@ -118,8 +119,8 @@ def test_several_steps_ahead_follow_the_recursion():
     )
     sd = np.sqrt(mean.var() + noise.mean().item())
     assert [step.time for step in forecast.steps] == [1996, 1997, 1998]
-    assert forecast.mean[7] == pytest.approx(mean.mean(), abs=helpers.Z * sd / 4000**0.5)
-    assert forecast.sd[7] == pytest.approx(sd, rel=helpers.Z / 8000**0.5)
+    assert forecast.mean[7] == pytest.approx(mean.mean(), abs=Z * sd / 4000**0.5)
+    assert forecast.sd[7] == pytest.approx(sd, rel=Z / 8000**0.5)
 
 
 def population_draws(fit):
@@ -166,4 +167,4 @@ def test_a_unit_seen_once_gets_the_populations_forecast():
     beta, mean, sd, sigma, _ = population_draws(fit)
     for value in (6.0, 10.0):
         exact = special.ndtr((value - 9 * beta - mean) / np.hypot(sd, sigma)).mean()
-        assert forecast.cdf(value)["new"] == pytest.approx(exact, abs=helpers.Z * 0.5 / 4000**0.5)
+        assert forecast.cdf(value)["new"] == pytest.approx(exact, abs=Z * 0.5 / 4000**0.5)

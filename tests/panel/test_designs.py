@@ -4,7 +4,7 @@ from scipy import stats
 
 from bayesjax import PanelModel
 from bayesjax.panel import PREDICTORS, simulate
-from tests.panel.helpers import Z
+from tests.monte_carlo_error import Z
 
 # Computed from the printed designs over 300 panels: the oracle's MSE and LPS x N, and by how
 # many percent pooled and fixed-effects least squares exceed that MSE.

@@ -3,6 +3,7 @@ import pytest
 
 from bayesjax.panel.kernels import slices, sticks, tails, variances
 from bayesjax.panel.switches import Switches
+from tests.monte_carlo_error import LARGEST_Z, worst
 from tests.panel import joint
 
 # Between them these run every kernel, under both sets of priors. Flat effects have no proper
@@ -25,9 +26,9 @@ CASES = {
 @pytest.mark.parametrize("replicates", [5000, pytest.param(50_000, marks=pytest.mark.calibration)])
 @pytest.mark.parametrize("case", CASES)
 def test_a_sweep_preserves_the_joint_distribution(case, replicates):
-    largest, name = joint.worst(joint.z_scores(*CASES[case], replicates))
+    largest, name = worst(joint.z_scores(*CASES[case], replicates))
     print(f"largest |z| {largest:.2f}: {name}")
-    assert largest < joint.LARGEST_Z, name
+    assert largest < LARGEST_Z, name
 
 
 def count_own_members_as_later(monkeypatch):
@@ -62,6 +63,6 @@ def always_swap_labels(monkeypatch):
     [count_own_members_as_later, drop_a_jacobian, lose_a_degree_of_freedom, always_swap_labels],
 )
 def test_a_planted_error_is_caught(plant, monkeypatch):
-    largest, name = joint.worst(joint.z_scores(plant(monkeypatch), sweeps=10))
+    largest, name = worst(joint.z_scores(plant(monkeypatch), sweeps=10))
     print(f"largest |z| {largest:.2f}: {name}")
-    assert largest > joint.LARGEST_Z
+    assert largest > LARGEST_Z

@@ -12,7 +12,9 @@ import bayesjax as bj
 from bayesjax.panel import Priors
 from bayesjax.panel.kernels import start
 from bayesjax.panel.switches import EFFECTS, SHOCKS, VARIANCES, Switches
+from bayesjax.results.diagnostics import mcse_mean
 from bayesjax.results.fit import named_scalars
+from tests.monte_carlo_error import Z, assert_same_distribution
 from tests.panel import helpers, joint
 
 # So few rows leave the priors in charge, which is where two statements of a model would differ.
@@ -47,10 +49,10 @@ def assert_fits_agree(first, second):
         others = dict(named_scalars(theirs))
         for name, draws in named_scalars(ours):
             if np.ptp(draws) > 0 and not name.endswith("clusters"):
-                helpers.assert_same_distribution(draws, others[name], name)
+                assert_same_distribution(draws, others[name], name)
             elif np.ptp(draws) > 0:
-                error = np.hypot(helpers.mcse_mean(draws), helpers.mcse_mean(others[name]))
-                assert abs(draws.mean() - others[name].mean()) < helpers.Z * error, name
+                error = np.hypot(mcse_mean(draws), mcse_mean(others[name]))
+                assert abs(draws.mean() - others[name].mean()) < Z * error, name
     forecasts = [fit.forecast(draws=10_000) for fit in (first, second)]
     assert np.abs(forecasts[1].cdf(forecasts[0].quantile(0.75)) - 0.75).max() < 0.04
 

@@ -88,7 +88,7 @@ class Density(Target):
                 "drift": state.periods.drift,
                 "log_variance": np.log(state.periods.variance),
             }
-        return jax.tree.map(np.asarray, params)
+        return params
 
     def log_density(self, params: Params, data: Data) -> jax.Array:
         evaluation = self._evaluate(params, data)

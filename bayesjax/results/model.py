@@ -1,0 +1,57 @@
+"""The base of every model with a differentiable posterior."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesjax.errors import check_count
+from bayesjax.mcmc.mode import Mode, find_mode
+from bayesjax.mcmc.noise import as_key, seed_words
+from bayesjax.mcmc.nuts import Target, evaluate
+from bayesjax.mcmc.types import PyTree
+from bayesjax.results.fit import named_scalars
+
+
+class Model(ABC):
+    """Offers a family's log density to outside samplers and to the optimiser."""
+
+    @abstractmethod
+    def _target(self) -> tuple[Target, PyTree]:
+        """The density, and the arrays that it takes."""
+
+    @abstractmethod
+    def _estimates(self, trace: dict[str, np.ndarray]) -> xr.Dataset:
+        """The parameters to report at the mode, from a trace of one draw."""
+
+    def log_density(self, params: dict[str, Any]) -> jax.Array:
+        """The log posterior density, up to a constant, as a pure JAX function.
+
+        `params` is a dict of unconstrained arrays, as `initial_params` returns. Memberships and
+        unit effects are integrated out. The precision is the caller's.
+        """
+        target, data = self._target()
+        return evaluate(target, dict(params), data)
+
+    def initial_params(self, seed: int = 0) -> dict[str, Any]:
+        """A random starting point for `log_density`, on standardised data."""
+        check_count("seed", seed, 0)
+        target, data = self._target()
+        return jax.tree.map(np.asarray, target.initial_params(np.random.default_rng(seed), data))
+
+    def mode(self, seed: int = 0) -> Mode:
+        """The highest point of `log_density` that L-BFGS reaches from `initial_params(seed)`.
+
+        The result is a dict like that one; its `estimates` are in the data's units. Mixtures
+        have many local modes, so use `fit` for inference.
+        """
+        target, data = self._target()
+        params = find_mode(target, self.initial_params(seed), data)
+        with jax.enable_x64(True):
+            record = jax.jit(target.record)(as_key(seed_words(0)), params, data)
+        trace = {name: np.asarray(value)[None, None] for name, value in record.trace.items()}
+        estimates = {name: value.item() for name, value in named_scalars(self._estimates(trace))}
+        return Mode(params, pd.Series(estimates, name="mode"))

@@ -1,0 +1,86 @@
+"""Pictures of a spatial fit."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from bayesjax.errors import check_choice
+from bayesjax.results.axes import axes_or_new, plain
+from bayesjax.spatial.kernels import RHO_SHAPE
+from bayesjax.spatial.sample import ONLY_REGIME
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_UNITS = 20
+
+
+def prior_and_posterior(rho: xr.DataArray, support: np.ndarray, ax: "Axes | None") -> "Axes":
+    """A histogram of the draws, and the stretched beta density."""
+    from scipy.stats import beta
+
+    ax, (low, high), regime = axes_or_new(ax), support, rho["regime"].item()
+    ax.hist(rho.to_numpy().ravel(), 40, density=True, alpha=0.7, label="posterior")
+    # A tiny negative eigenvalue puts the lower end far away, which would squeeze the picture.
+    grid = np.linspace(max(low, min(-high, rho.min().item())), high, 400)
+    ax.plot(
+        grid, beta.pdf(grid, RHO_SHAPE, RHO_SHAPE, low, high - low), color="black", label="prior"
+    )
+    ax.set(xlabel="rho" if regime == ONLY_REGIME else plain(f"rho in {regime}"), ylabel="density")
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_effects(
+    effects: xr.Dataset, by: str | None = None, *, level: float = 0.9, ax: "Axes | None" = None
+) -> "Axes":
+    """Posterior means and intervals of what `network_effects` or `impacts` returned.
+
+    For network effects, `by` may be "order", or "unit" for the 20 units that respond most.
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, not {level!r}.")
+    if not isinstance(effects, xr.Dataset) or "total" not in effects:
+        raise ValueError("effects must be the result of fit.network_effects() or fit.impacts().")
+    rows = _rows(effects, by)
+    draws = np.array([values.to_numpy().ravel() for values in rows.values()])
+    ax, places = axes_or_new(ax), np.arange(len(rows))[::-1]
+    for width, mass in ((1.2, level), (4, 0.5)):
+        low, high = np.quantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=1)
+        ax.hlines(places, low, high, color="C0", linewidth=width)
+    ax.plot(draws.mean(axis=1), places, "o", color="C0", markerfacecolor="white")
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set_yticks(places, [plain(label) for label in rows])
+    ax.set(xlabel=f"effect: mean, with 50% and {level:.0%} intervals", ylim=(-0.6, len(rows) - 0.4))
+    return ax
+
+
+def _rows(effects: xr.Dataset, by: str | None) -> dict[str, xr.DataArray]:
+    if "indirect" in effects:
+        if by is not None:
+            raise ValueError("by applies to network effects, not to impacts.")
+        effects = effects.expand_dims(
+            [dim for dim in ("regime", "coef") if dim not in effects.dims]
+        )
+        regimes = effects["regime"].to_numpy()
+        return {
+            f"{coef}{f' in {regime}' if len(regimes) > 1 else ''}: {kind}": effects[kind].sel(
+                regime=regime, coef=coef
+            )
+            for regime in regimes
+            for coef in effects["coef"].to_numpy()
+            for kind in ("total", "direct", "indirect")
+        }
+    if by is None:
+        return {kind: effects[kind] for kind in ("total", "direct", "network")}
+    check_choice("by", by, ("order", "unit"))
+    if by == "order":
+        orders = {
+            f"order {k}": effects["by_order"].sel(order=k) for k in effects["order"].to_numpy()
+        }
+        return orders | {"higher orders": effects["higher_orders"]}
+    sizes = effects["unit_total"].mean(["chain", "draw"]).to_series().abs()
+    return {
+        str(unit): effects["unit_total"].sel(unit=unit) for unit in sizes.nlargest(MOST_UNITS).index
+    }

@@ -1,0 +1,148 @@
+"""Industry-by-industry networks from Make and Use tables (Appendix B.1)."""
+
+import os
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.data.frames import match_labels, numbers
+from bayesjax.errors import DataError, check_choice, listing
+from bayesjax.spatial.bea import COMMODITY_OUTPUT, INDUSTRY_OUTPUT, Table, read_bea
+
+SCRAP_CODES = ("s004", "s00401", "used", "scrap")
+
+
+@dataclass(frozen=True)
+class InputOutput:
+    """Networks between industries, labelled by their codes.
+
+    Attributes:
+        downstream: [i, j] is what i buys from j, as a share of i's output.
+        upstream: [i, j] is what i sells to j, as a share of i's output.
+        market_shares: [i, c] is the output of i per unit of demand for commodity c.
+        output: Each industry's total output.
+        names: Each industry's name.
+    """
+
+    downstream: pd.DataFrame
+    upstream: pd.DataFrame
+    market_shares: pd.DataFrame
+    output: pd.Series
+    names: pd.Series
+
+    @property
+    def total_requirements(self) -> pd.DataFrame:
+        """[i, j] is the output of i, direct and indirect, per unit of final demand from j."""
+        inverse = np.linalg.inv(np.eye(len(self.output)) - self.downstream.to_numpy().T)
+        return pd.DataFrame(inverse, self.output.index, self.output.index)
+
+
+def input_output(
+    make: Any,
+    use: Any,
+    scrap: str = "adjust",
+    *,
+    groups: Mapping[Hashable, Hashable] | pd.Series | None = None,
+    sheet: str | int | None = None,
+) -> InputOutput:
+    """The downstream and upstream matrices.
+
+    Args:
+        make: The path of BEA's Make table (.xls, .xlsx or .csv), or a data frame with a row per
+            industry and a column per commodity.
+        use: Likewise the Use table, with a row per commodity. Final uses and value added are
+            ignored, as are commodities that no industry makes.
+        scrap: "adjust" spreads each industry's scrap over its other products, as in the paper
+            and BEA's 1997 tables. "commodity" treats scrap like any other, as BEA's later annual
+            tables do. Scrap is the commodity coded S004, S00401, Used or Scrap.
+        groups: Maps every industry's code to a group, whose flows are added up; or to None, to
+            leave the industry out.
+        sheet: The sheet of workbooks that hold several years.
+    """
+    check_choice("scrap", scrap, ("adjust", "commodity"))
+    (made, names), (used, _) = _table(make, "make", sheet), _table(use, "use", sheet)
+    if INDUSTRY_OUTPUT in made.index or COMMODITY_OUTPUT in made.columns:
+        raise DataError(
+            "make has commodities in its rows, like a Use table. Pass the Make table first."
+        )
+    if INDUSTRY_OUTPUT in used.columns:
+        raise DataError(
+            "use has industries in its rows, like a Make table. Pass the Use table second."
+        )
+    flows = made.drop(index=COMMODITY_OUTPUT, columns=INDUSTRY_OUTPUT, errors="ignore")
+    # Published totals are computed before rounding, so they beat sums of the cells.
+    output = made[INDUSTRY_OUTPUT][flows.index] if INDUSTRY_OUTPUT in made else flows.sum(axis=1)
+    supply = (
+        made.loc[COMMODITY_OUTPUT, flows.columns] if COMMODITY_OUTPUT in made.index else flows.sum()
+    )
+    if (output == 0).any():
+        raise DataError(
+            f"These industries have no output: {listing(output.index[output == 0])}. Remove them."
+        )
+    shares = (flows / supply).loc[:, supply != 0]
+    if scrap == "adjust":
+        is_scrap = shares.columns.astype(str).str.lower().isin(SCRAP_CODES)
+        if not is_scrap.any():
+            raise DataError(
+                "make has no scrap commodity (S004, S00401, Used or Scrap). Use scrap='commodity'."
+            )
+        non_scrap = 1 - flows[shares.columns[is_scrap]].sum(axis=1) / output
+        shares = shares.loc[:, ~is_scrap].div(non_scrap, axis=0)
+    for axis, wanted, present in (
+        ("rows", shares.columns, used.index),
+        ("columns", flows.index, used.columns),
+    ):
+        if len(absent := wanted.difference(present, sort=False)):
+            raise DataError(
+                f"use has no {axis} for {listing(absent)}. Use the two tables of one year "
+                "and level of detail."
+            )
+    sales = shares @ used.loc[shares.columns, flows.index]  # [i, j]: from i to j
+    names = names[flows.index]
+
+    if groups is not None:
+        mapping = pd.Series(groups, dtype=object)
+        places = match_labels(
+            mapping.index,
+            flows.index,
+            "The keys of groups",
+            "Map each industry to a group, or to None.",
+        )
+        keys = mapping.to_numpy()[places]
+        sales = sales.groupby(keys, sort=False).sum().T.groupby(keys, sort=False).sum().T
+        shares, output = (
+            shares.groupby(keys, sort=False).sum(),
+            output.groupby(keys, sort=False).sum(),
+        )
+        names = output.index.to_series().astype(str)
+    return InputOutput(
+        sales.T.div(output, axis=0),
+        sales.div(output, axis=0),
+        shares,
+        output.rename("output"),
+        names.rename("name"),
+    )
+
+
+def _table(source: Any, name: str, sheet: str | int | None) -> Table:
+    if isinstance(source, str | os.PathLike):
+        return read_bea(Path(source), sheet)
+    if not isinstance(source, pd.DataFrame):
+        raise DataError(
+            f"{name} must be a path or a labelled data frame, not {type(source).__name__}."
+        )
+    if source.index.has_duplicates or source.columns.has_duplicates:
+        raise DataError(f"{name} has a label twice. Give each row and each column its own.")
+
+    def label(text: Hashable) -> Hashable:
+        is_total = str(text).lower() in (INDUSTRY_OUTPUT, COMMODITY_OUTPUT)
+        return str(text).lower() if is_total else text
+
+    values = source.apply(lambda column: np.nan_to_num(numbers(column))).rename(
+        index=label, columns=label
+    )
+    return Table(values, values.index.to_series().astype(str))

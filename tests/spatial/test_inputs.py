@@ -1,0 +1,177 @@
+"""Weights and data as people bring them."""
+
+import tracemalloc
+
+import libpysal
+import numpy as np
+import pandas as pd
+import polars
+import pytest
+from scipy import sparse
+
+import bayesjax as bj
+from tests.spatial.helpers import lopsided, model
+
+SIZE = 12
+LINKS = (lopsided(SIZE) > 0) * (1 - np.eye(SIZE))  # Binary and one-way, with an island.
+SIMULATION = bj.spatial.simulate(0.1, weights=LINKS, n_periods=30)
+DATA, EXPECTED = SIMULATION.data, model(SIMULATION).mle()
+ORDER = np.random.default_rng(0).permutation(SIZE).tolist()
+NEIGHBOURS = {unit: np.flatnonzero(LINKS[unit]).tolist() for unit in ORDER}
+FRAME = pd.DataFrame(LINKS).iloc[ORDER, ::-1]
+
+
+def gal(folder, header=f"0 {SIZE} map id", change=lambda text: text):
+    lines = [
+        f"{unit} {len(others)}\n{' '.join(map(str, others))}" for unit, others in NEIGHBOURS.items()
+    ]
+    (folder / "map.gal").write_text(change("\n".join([header, *lines])))
+    return folder / "map.gal"
+
+
+WEIGHTS = {
+    "a frame in another order": lambda _: FRAME,
+    "columns as text, as a CSV file gives": lambda _: FRAME.rename(columns=str),
+    "lists": lambda _: LINKS.tolist(),
+    "a sparse matrix": lambda _: sparse.coo_matrix(LINKS),
+    "a libpysal W": lambda _: libpysal.weights.W(NEIGHBOURS, id_order=ORDER, silence_warnings=True),
+    "a libpysal Graph": lambda _: libpysal.graph.Graph.from_dicts(NEIGHBOURS),
+    "a .gal file": gal,
+    "an old .gal file": lambda folder: str(
+        gal(folder, str(SIZE), lambda text: text.replace("\n", "\r\n"))
+    ),
+}
+
+
+@pytest.mark.parametrize("form", WEIGHTS)
+def test_every_form_of_weights_gives_the_same_fit(form, tmp_path):
+    np.testing.assert_allclose(
+        model(SIMULATION, weights=WEIGHTS[form](tmp_path)).mle().params, EXPECTED.params
+    )
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        DATA.sample(frac=1, random_state=0),
+        DATA.set_index(["time", "unit"]),
+        DATA.convert_dtypes(dtype_backend="pyarrow"),
+        polars.from_pandas(DATA),
+        DATA.assign(unit=DATA["unit"].map("state {:02}".format)),
+        DATA.assign(time=pd.period_range("2001Q3", periods=30, freq="Q")[DATA["time"]]),
+    ],
+)
+def test_every_form_of_data_gives_the_same_fit(data):
+    fits = [
+        model(SIMULATION, frame).fit(50, 50, 1, progress=False).posterior for frame in (data, DATA)
+    ]
+    np.testing.assert_allclose(fits[0]["beta"], fits[1]["beta"])
+
+
+def test_weights_are_never_normalised():
+    doubled = model(SIMULATION, weights=2 * LINKS).mle()
+    assert doubled.params["rho"] == pytest.approx(EXPECTED.params["rho"] / 2)
+    assert abs(EXPECTED.params["rho"] - 0.1) < 4 * EXPECTED.std_errors["rho"]
+
+
+@pytest.mark.parametrize(("shift", "scale"), [(2e6, 1e2), (1e-5, 1e-7)])
+def test_the_outcomes_units_change_only_those_of_the_answer(shift, scale):
+    moved = DATA.assign(y=shift + scale * DATA["y"])
+    first, second = (
+        model(SIMULATION, data).fit(100, 100, 1, progress=False).posterior for data in (DATA, moved)
+    )
+    np.testing.assert_allclose(second["rho"], first["rho"], rtol=1e-6)
+    np.testing.assert_allclose(second["beta"] / scale, first["beta"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "ends"),
+    [
+        (np.roll(np.eye(3), 1, axis=1), (-1, 1)),
+        (1 - np.eye(3), (-1, 0.5)),
+        (np.tri(3, k=-1), (-0.5, 0.5)),
+    ],
+)
+def test_the_support_with_complex_negative_or_no_eigenvalues(matrix, ends):
+    simulation = bj.spatial.simulate(0.2, weights=matrix)
+    np.testing.assert_allclose(model(simulation)._problem.support, [ends])
+    np.testing.assert_allclose(
+        model(simulation, rho_support="positive")._problem.support, [(0, ends[1])]
+    )
+
+
+def test_no_regressors_and_categorical_ones():
+    assert list(model(SIMULATION, x=[]).mle().params.index) == ["rho"]
+    assert model(SIMULATION, x=[]).fit(50, 50, 1, progress=False).posterior.sizes["coef"] == 0
+    data = DATA.assign(x2=np.where(DATA["x2"] > 0, "up", "down"))
+    assert list(model(SIMULATION, data, fixed_effects=None).mle().params.index) == [
+        "rho",
+        "intercept",
+        "x1",
+        "x2[up]",
+    ]
+
+
+EARLY = (DATA["time"] < 10).astype(int)
+NAMED = {
+    "rows of weights do not match the data: they lack '3', and have the unknown 'three'": (
+        DATA,
+        {"weights": FRAME.rename(index={3: "three"})},
+    ),
+    "is 11 x 11, but the data have 12 units": (DATA, {"weights": LINKS[1:, 1:]}),
+    "must be square": (DATA, {"weights": FRAME.reset_index()}),
+    "empty or infinite entries": (DATA, {"weights": FRAME.mask(FRAME == 0)}),
+    r"unbalanced.*1 pair of \(unit, time\): \(1, 3\)": (DATA.drop(33), {}),
+    r"unbalanced: 'x1' missing": (DATA.assign(x1=DATA["x1"].mask(DATA.index == 5)), {}),
+    r"duplicates of 1 pair: \(1, 3\)": (pd.concat([DATA, DATA.loc[[33]]]), {}),
+    "'a', 'b' overlap in 0, 1": (DATA.assign(a=EARLY, b=1), {"weights": {"a": LINKS, "b": LINKS}}),
+    "'b' never occurs": (DATA.assign(a=EARLY, b=0), {"weights": {"a": LINKS, "b": LINKS}}),
+    "'a' must be 0 or 1, and the same for all units": (
+        DATA.assign(a=DATA["unit"] % 2),
+        {"weights": {"a": LINKS}},
+    ),
+    "'x2' is constant or collinear": (DATA.assign(x2=0.1), {}),
+    "'x1', 'x2' are constant or collinear": (DATA.assign(x2=1 - DATA["x1"]), {}),
+    "'x2' is absorbed by the fixed effects": (
+        DATA.assign(x2=DATA["unit"] + EARLY),
+        {"fixed_effects": "both"},
+    ),
+    "too few observations": (DATA[DATA["time"] == 0], {}),
+    r"no column 'x11'. Did you mean 'x1'": (DATA, {"x": ["x11"]}),
+}
+
+
+@pytest.mark.parametrize("message", NAMED)
+def test_bad_input_is_named(message):
+    data, options = NAMED[message]
+    with pytest.raises(bj.DataError, match=message):
+        model(SIMULATION, data, **options)
+
+
+@pytest.mark.parametrize(
+    ("header", "change", "message"),
+    [
+        ("13", str, "announces 13 units"),
+        ("map", str, "must start with the number"),
+        ("12", lambda text: text + " 99", "is damaged"),
+    ],
+)
+def test_a_damaged_gal_file_is_named(header, change, message, tmp_path):
+    with pytest.raises(bj.DataError, match=message):
+        model(SIMULATION, weights=gal(tmp_path, header, change))
+
+
+def test_an_unbounded_likelihood_is_named():
+    with pytest.raises(bj.DataError, match="likelihood has no maximum"):
+        model(SIMULATION, DATA[DATA["time"] < 2]).mle()
+
+
+def test_three_thousand_units_need_no_dense_matrix():
+    simulation = bj.spatial.simulate(n_units=3000)
+    tracemalloc.start()
+    spatial = model(simulation)
+    rho = spatial.fit(200, 100, 2, progress=False).posterior["rho"]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert abs(rho.mean() - 0.4) < 4 * rho.std()
+    assert peak < 3 * 8 * 3000**2 and spatial._problem.determinants.splines is not None

@@ -1,0 +1,211 @@
+"""The authors' data and R's splm, against BAYESJAX_DATA/spatial/reference.json."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import softmax
+
+import bayesjax as bj
+from tests.monte_carlo_error import assert_mean
+from tests.spatial.helpers import PRODUC_X, read_produc
+
+NAMES = {
+    "rho[TB]": "rho_TB",
+    "rho[EB]": "rho_EB",
+    **{
+        f"{kind}_{part}": f"{greek}_{part}"
+        for kind, greek in (("tb", "tau"), ("eb", "gamma"))
+        for part in "uaf"
+    },
+    "d2008": "D2008",
+    "d2009": "D2009",
+}
+TABLE_SCALE = np.array([1, 1, 62, 62, 62, 62, 62, 62, 1, 1])
+
+
+@pytest.fixture(scope="module")
+def folder(data_file):
+    return data_file("spatial")
+
+
+@pytest.fixture(scope="module")
+def reference(folder):
+    return json.loads((folder / "reference.json").read_text())
+
+
+def fiscal_model(folder, name):
+    matrices = [
+        pd.read_csv(folder / "fiscal" / f"{file}.csv", index_col=0) for file in ("A", "A_hat_T")
+    ]
+    weights = dict(zip(["TB", "EB"], matrices[:: 1 if name == "baseline" else -1], strict=True))
+    data = pd.read_csv(folder / "fiscal" / "panel.csv")
+    return bj.SpatialPanelModel(
+        data,
+        "dy",
+        list(NAMES)[2:],
+        unit="industry",
+        time="year",
+        weights=weights,
+        rho_support="positive",
+    )
+
+
+def in_order(values):
+    return np.array([values[name] for name in NAMES.values()])
+
+
+@pytest.mark.parametrize("name", ["baseline", "inverted"])
+def test_fiscal_maximum_likelihood(folder, reference, name):
+    model, published = fiscal_model(folder, name), reference["fiscal"]["published"][name]
+    ml = model.mle("two-step")
+    assert list(ml.params.index) == list(NAMES)
+    np.testing.assert_allclose(ml.params / TABLE_SCALE, in_order(published["mle"]), atol=1e-3)
+    np.testing.assert_allclose(
+        ml.std_errors / TABLE_SCALE, in_order(published["mle_se"]), atol=1e-3
+    )
+    joint, computed = model.mle(), reference["fiscal"]["computed_ml"][f"{name}_joint"]
+    np.testing.assert_allclose(joint.params, in_order(computed["coef_raw"]), rtol=1e-4)
+    np.testing.assert_allclose(joint.std_errors, in_order(computed["se_raw"]), rtol=1e-4)
+    assert joint.loglik == pytest.approx(computed["loglik"], abs=1e-5)
+
+
+@pytest.mark.parametrize(("method", "statistic"), [("two-step", -0.218466), ("joint", -0.188662)])
+def test_vuong(folder, method, statistic):
+    fits = [fiscal_model(folder, name).mle(method) for name in ("baseline", "inverted")]
+    assert bj.spatial.vuong(*fits)["statistic"] == pytest.approx(statistic, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["baseline", "inverted"])
+def test_fiscal_posterior_and_effects(folder, reference, name):
+    fit = fiscal_model(folder, name).fit(12_000, progress=False)
+    errors = fit.summary()["mean"][:10] / TABLE_SCALE - in_order(
+        reference["fiscal"]["published"][name]["post_mean"]
+    )
+    print(f"largest errors: rho {errors[:2].abs().max():.4f}, others {errors[2:].abs().max():.4f}")
+    assert errors[:2].abs().max() < 0.01 and errors.abs().max() < 0.03
+
+    industries = pd.read_csv(folder / "fiscal" / "industries.csv", index_col=0)
+    plans = pd.read_csv(folder / "fiscal" / "fiscal_plans.csv")
+    for regime, kind in (("TB", "tax"), ("EB", "exp")):
+        coefs = [f"{regime.lower()}_{part}" for part in "uaf"]
+        computed = reference["fiscal"]["computed_posterior"][name]
+        share = computed[f"effects_{regime}_published_plan_style"]["mean_unexpected_share"]
+        styles = {
+            "published_plan_style": dict(zip(coefs, [share, 1 - share, 1 - share], strict=True)),
+            "appendix_C4_style": bj.spatial.plan_styles(
+                plans[f"{kind}_u"], plans[f"{kind}_f1"], coefs
+            ),
+        }
+        for style, plan in styles.items():
+            effects = fit.network_effects(
+                regime, industries[f"omega_{regime}"], industries[f"weight_{regime}"], plan
+            )
+            found = [effects[kind].mean().item() for kind in ("total", "direct", "network")]
+            error = np.abs(
+                np.subtract(
+                    found, [computed[f"effects_{regime}_{style}"][k] for k in ("ATE", "ADE", "ANE")]
+                )
+            ).max()
+            print(f"{regime}, {style}: total {found[0]:.3f}, largest error {error:.4f}")
+            assert error < 0.03
+
+
+def produc_model(folder, **options):
+    data, weights = read_produc(folder)
+    return bj.SpatialPanelModel(
+        data,
+        "log(gsp)",
+        PRODUC_X,
+        unit="state",
+        time="year",
+        weights=weights,
+        variances="common",
+        **options,
+    )
+
+
+@pytest.mark.parametrize(
+    ("effects", "key"), [("unit", "ml_unit_effects_splm"), ("both", "ml_two_way_splm")]
+)
+def test_produc_matches_splm(folder, reference, effects, key):
+    ml, splm = produc_model(folder, fixed_effects=effects).mle(), reference["produc"][key]
+    np.testing.assert_allclose(ml.params, list(splm["coef"].values()), rtol=0, atol=1e-6)
+    np.testing.assert_allclose(ml.std_errors, list(splm["se"].values()), rtol=0, atol=1e-6)
+    assert (ml.variances.iloc[0], ml.loglik) == pytest.approx(
+        (splm["sigma2"], splm["logLik"]), rel=1e-6
+    )
+    if effects == "unit":
+        np.testing.assert_allclose(
+            ml.impacts().loc["W"], pd.DataFrame(reference["produc"]["impacts"]).T, atol=1e-6
+        )
+
+
+def test_produc_posterior_matches_quadrature(folder, reference):
+    data, weights = read_produc(folder)
+    table = data.pivot(index="year", columns="state")
+    y, *x = ((table[name] - table[name].mean()).to_numpy() for name in ("log(gsp)", *PRODUC_X))
+    design, grid = np.column_stack([column.ravel() for column in x]), np.linspace(0.1, 0.45, 701)
+    coefficients, squares = np.linalg.lstsq(
+        design, y.reshape(-1, 1) - (y @ weights.to_numpy().T).reshape(-1, 1) * grid
+    )[:2]
+    eigenvalues, df = np.linalg.eigvals(weights).real, 48 * 16 - 4
+    log_prior = 0.1 * np.log((grid - 1 / eigenvalues.min()) * (1 - grid))
+    masses = softmax(
+        17 * np.log(1 - np.outer(grid, eigenvalues)).sum(axis=1)
+        - df / 2 * np.log(squares)
+        + log_prior
+    )
+    mean, slope = masses @ grid, coefficients[2]
+    quoted = reference["produc"]["posterior_of_rho_by_quadrature"][
+        "flat_prior_on_fixed_effects_Jacobian_T"
+    ]
+    assert mean == pytest.approx(quoted["mean"], abs=1e-4)
+
+    posterior = produc_model(folder).fit(10_000, progress=False).posterior
+    rho, beta = (
+        posterior["rho"][..., 0] - mean,
+        posterior["beta"].sel(coef="log(emp)") - masses @ slope,
+    )
+    assert_mean(rho, 0)
+    assert_mean(rho**2, quoted["sd"] ** 2)
+    assert_mean(beta, 0)
+    assert_mean(rho * beta, masses @ ((grid - mean) * slope))
+    print("correlation", np.corrcoef(np.ravel(rho), np.ravel(beta))[0, 1])
+
+
+def test_bea_1997_total_requirements_adjust_for_scrap(folder):
+    bea = folder / "bea"
+    found = bj.spatial.input_output(
+        bea / "1997_benchmark_IOMakeSummary.xls", bea / "1997_benchmark_IOUseSummary.xls"
+    )
+    published = pd.read_excel(
+        bea / "1997_benchmark_IndByIndTRSum.xls", header=None, engine="calamine"
+    )
+    assert found.output.index.tolist() == published.iloc[5:136, 0].str.strip().tolist()
+    assert found.names["1110"] == "Crop production"
+    np.testing.assert_allclose(
+        found.total_requirements, published.iloc[5:136, 2:133].astype(float), rtol=0, atol=2e-7
+    )
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        ("IO_Make_2005_AR_PROD_SUM.xls", "IO_Use_2005_AR_PROD_SUM.xls"),
+        ("make_2005.csv", "use_2005.csv"),
+    ],
+)
+def test_bea_2005_total_requirements_keep_scrap(folder, files):
+    make, use = (folder / "bea" / name for name in files)
+    found = bj.spatial.input_output(make, use, scrap="commodity")
+    published = pd.read_excel(
+        folder / "bea" / "IxC_TR_2005_AR_PROD_SUM.xls", header=None, engine="calamine"
+    )
+    by_commodity = (found.total_requirements @ found.market_shares).iloc[:, :71]
+    np.testing.assert_allclose(
+        by_commodity, published.iloc[7:78, 2:73].astype(float), rtol=0, atol=5e-5
+    )
+    with pytest.raises(bj.DataError, match="Pass the Make table first"):
+        bj.spatial.input_output(use, make)
