@@ -132,6 +132,12 @@ def _parse_numbers(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     return values, np.isnan(values) & column.notna().to_numpy()
 
 
+def _has_numbers(column: pd.Series) -> bool:
+    """Whether any cell is a number, even one dressed like "1,234" or "5%"."""
+    dressed = column.dropna().astype(str).str.fullmatch(r"[\s$€£(+-]*\d[\d.,\s]*[%)]?").any()
+    return bool(dressed) or not np.isnan(_parse_numbers(column)[0]).all()
+
+
 @dataclass(frozen=True)
 class Covariate:
     """How one column becomes regressors, kept so that later data are coded alike.
@@ -147,7 +153,7 @@ class Covariate:
         """Categoricals and pure text are dummy-coded; text among numbers is an error later."""
         if isinstance(column.dtype, pd.CategoricalDtype):
             levels = tuple(column.cat.remove_unused_categories().cat.categories)
-        elif column.dtype.kind in "biufmMc" or not np.isnan(_parse_numbers(column)[0]).all():
+        elif column.dtype.kind in "biufmMc" or _has_numbers(column):
             return cls(column.name)
         else:
             levels = tuple(sorted(column.dropna().unique(), key=str))

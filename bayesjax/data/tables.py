@@ -16,7 +16,7 @@ import pandas as pd
 from bayesjax.data.files import replacing
 from bayesjax.errors import DataError, listing
 
-MISSING = frozenset(["", ".", "NA", "N/A", "#N/A", "NaN", "nan", "NULL"])
+MISSING = frozenset(["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL"])
 WORKBOOKS = (".xls", ".xlsx")
 SEPARATORS = ",\t;|"
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|inf|Inf)")
@@ -97,7 +97,7 @@ def _read_excel(path: Path) -> pd.DataFrame:
     filled = _sheets(path, header=0)
     if len(filled) != 1:
         raise DataError(f"It must have one sheet with data, but has: {listing(filled) or 'none'}.")
-    return next(iter(filled.values())).apply(_typed, decimal_commas=False)
+    return next(iter(filled.values())).apply(_typed)
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
@@ -138,18 +138,31 @@ def _read_text(text: str) -> pd.DataFrame:
                 f"{separator!r}."
             )
     table = pd.DataFrame(rows, columns=[name.strip() for name in header], dtype=str)
-    return table.apply(_typed, decimal_commas=separator != ",")
+    has_commas = table.apply(lambda cells: cells.str.fullmatch(r"\s*[+-]?\d+,\d+\s*")).any(
+        axis=None
+    )
+    return table.apply(
+        _typed, decimal_commas=separator != "," and has_commas, certain=separator == ";"
+    )
 
 
-def _typed(cells: pd.Series, decimal_commas: bool) -> pd.Series:
-    """Numbers where every filled cell is one, and otherwise the text as typed."""
-    cells = cells.str.strip()
-    missing = cells.isin(MISSING)
-    filled = cells[~missing]
-    if decimal_commas and filled.str.contains(",").any() and not filled.str.contains(r"\.").any():
-        if filled[filled.str.contains(",")].str.fullmatch(_GROUPED).all():
-            return cells.mask(cells == "")  # 1,234 could be either; as text it is refused by name.
-        filled = filled.str.replace(",", ".")
+def _typed(cells: pd.Series, decimal_commas: bool = False, certain: bool = False) -> pd.Series:
+    """Numbers where every filled cell is one, and otherwise the text as typed.
+
+    `certain` says that commas cannot be thousands marks, as in a file separated by semicolons.
+    """
+    cells = cells.str.replace("\N{NO-BREAK SPACE}", " ").str.strip()
+    filled = cells[~cells.isin(MISSING)]
+    if decimal_commas:
+        dotted, with_commas = (filled[filled.str.contains(mark, regex=False)] for mark in ".,")
+        if certain and len(dotted) and dotted.str.fullmatch(_GROUPED).all():
+            raise DataError(
+                f"{dotted.iloc[0]} in column {cells.name!r} may have a thousands mark, since other "
+                "numbers have decimal commas. Save the file without thousands marks."
+            )
+        # An unclear 1,234 stays text, which a model refuses by name.
+        if dotted.empty and (certain or not with_commas.str.fullmatch(_GROUPED).all()):
+            filled = filled.str.replace(",", ".")
     if not filled.str.fullmatch(_NUMBER).all() or filled.str.fullmatch(_LEADING_ZERO).any():
         return cells.mask(cells == "")
     if filled.str.fullmatch(r"[+-]?\d+").all():

@@ -41,6 +41,7 @@ def test_each_format_gives_the_same_table(name, tmp_path):
         ("a.csv", b"", "empty"),
         ("a.csv", b"a,b\n1,2\n1,2,3\n", "Line 3 has 3 fields"),
         ("a.csv", "a,b\nTürkiye,1\n".encode("cp1252"), "Line 2 is not utf-8"),
+        ("a.csv", b"a;b\n1.234;0,5\n", "may have a thousands mark"),
         ("a.xlsx", b"a,b\n", "damaged or misnamed"),
         ("absent.csv", None, "No such file"),
     ],

@@ -123,6 +123,7 @@ NAMED = {
     r"'y' is infinite in 1 row \(8\)": (with_cell("y", -np.inf), {}),
     r"'y' must hold numbers.*'n/a' in 1 row \(8\)": (with_cell("y", "n/a"), {}),
     r"'x' must hold numbers": (with_cell("x", "12 kg"), {"common": "x"}),
+    r"'h' must hold numbers": (DATA.assign(h=DATA["h"].map("{:.0%}".format)), {"common": "h"}),
     r"cannot be put on one grid: 1992.5": (with_cell("year", 1992.5), {}),
     r"no column 'hh'. Did you mean 'h'\?": (DATA, {"common": ["hh"]}),
     "has no rows": (DATA[:0], {}),
