@@ -10,11 +10,15 @@ from typing import TYPE_CHECKING, Any
 from bayesjax.errors import ConvergenceWarning, DataError, DataWarning
 
 if TYPE_CHECKING:
-    from bayesjax import datasets, montecarlo, panel, spatial
+    from bayesjax import datasets, montecarlo, panel, spatial, svar, trends
     from bayesjax.cache import enable_compilation_cache
     from bayesjax.data.tables import read_table
+    from bayesjax.loading import load
     from bayesjax.panel.model import PanelModel
     from bayesjax.spatial.model import SpatialPanelModel
+    from bayesjax.svar.model import SVARModel
+    from bayesjax.svar.sign_model import SignRestrictedVAR
+    from bayesjax.trends.model import ParallelTrendsModel
 
 __version__ = "0.1.0"
 __all__ = [
@@ -22,20 +26,30 @@ __all__ = [
     "DataError",
     "DataWarning",
     "PanelModel",
+    "ParallelTrendsModel",
+    "SVARModel",
+    "SignRestrictedVAR",
     "SpatialPanelModel",
     "datasets",
     "enable_compilation_cache",
+    "load",
     "montecarlo",
     "panel",
     "read_table",
     "spatial",
+    "svar",
+    "trends",
 ]
 
-_MODULES = ("datasets", "montecarlo", "panel", "spatial")
+_MODULES = ("datasets", "montecarlo", "panel", "spatial", "svar", "trends")
 _HOMES = {
     "PanelModel": "panel.model",
+    "ParallelTrendsModel": "trends.model",
+    "SVARModel": "svar.model",
+    "SignRestrictedVAR": "svar.sign_model",
     "SpatialPanelModel": "spatial.model",
     "enable_compilation_cache": "cache",
+    "load": "loading",
     "read_table": "data.tables",
 }
 

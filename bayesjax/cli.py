@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import bayesjax
+from bayesjax.interrupts import whole_fits_only
 
 BAD_INPUT, INTERRUPTED = 2, 130
 # The arguments that go to PanelModel and to fit(), when given; their defaults live there.
@@ -31,7 +32,7 @@ STUDY_OPTIONS = (
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     arguments = _parser().parse_args(argv)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), whole_fits_only():
         warnings.showwarning = _show_warning
         try:
             arguments.run(arguments)
@@ -176,11 +177,9 @@ def _montecarlo(arguments: argparse.Namespace) -> None:
 
 
 def _check_writable(output: Path, *inputs: Path) -> None:
-    """Fail before the fit rather than after it."""
-    if output.is_dir():
-        raise ValueError(f"Cannot write {output}: it is a folder. Name a file.")
-    if not output.parent.is_dir():
-        raise ValueError(f"Cannot write {output}: the folder {output.parent} does not exist.")
+    from bayesjax.data.files import check_writable
+
+    check_writable(output)
     if any(output.resolve() == path.resolve() for path in inputs):
         raise ValueError(f"{output} is also an input, and would be overwritten. Name another file.")
 

@@ -12,10 +12,10 @@ matplotlib.use("Agg")
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
-    """Compiling takes most of the time, so workers and subprocesses share one fresh cache."""
+    """Compiling takes most of the time, so workers and subprocesses share one cache."""
     folder = tmp_path_factory.getbasetemp()
     folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
     bayesjax.enable_compilation_cache(folder)
 
 

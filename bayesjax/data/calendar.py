@@ -86,10 +86,18 @@ class Calendar:
         return counted(self.step, words.get(self.kind.lstrip("0123456789")[0], self.kind))
 
 
+def reads_as_time(column: Any) -> bool:
+    """Whether a column holds dates or periods. Plain numbers might be anything, and do not."""
+    if not isinstance(column, pd.Series) or column.dtype.kind in "biuf":
+        return False
+    parsed = [as_time(label) for label in column.dropna().unique()]
+    return bool(parsed) and all(isinstance(time, pd.Period | pd.Timestamp) for time in parsed)
+
+
 def _parse(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """The distinct times as integers, Periods or Timestamps, and each row's position in them."""
     codes, labels = factorize_labels(column)
-    parsed = [_parse_label(label) for label in labels]
+    parsed = [as_time(label) for label in labels]
     unread = [label for label, time in zip(labels, parsed, strict=True) if time is None]
     times = pd.Index(parsed)
     if unread or times.dtype == object:
@@ -102,7 +110,8 @@ def _parse(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return codes, times
 
 
-def _parse_label(label: Any) -> Any:
+def as_time(label: Any) -> Any:
+    """An integer, a Period or a Timestamp; or None for a label that is none of these."""
     if isinstance(label, pd.Period):
         return label
     if isinstance(label, datetime.date):

@@ -7,6 +7,18 @@ from collections.abc import Iterator
 from pathlib import Path
 
 
+def check_writable(path: str | os.PathLike[str]) -> Path:
+    """Fail before long work rather than after it."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise ValueError(f"Cannot write {path}: it is a folder. Name a file.")
+    if not path.parent.is_dir():
+        raise ValueError(f"Cannot write {path}: the folder {path.parent} does not exist.")
+    if not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise ValueError(f"Cannot write {path}: permission is denied. Name another place.")
+    return path
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A hidden path to write to, which takes the place of `path` once it is safely on disk."""

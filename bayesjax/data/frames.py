@@ -12,8 +12,8 @@ from bayesjax.errors import DataError, counted, listing, suggestion
 Columns = Hashable | Iterable[Hashable] | None
 
 
-def as_frame(data: Any, columns: Sequence[Hashable], name: str = "data") -> pd.DataFrame:
-    """A pandas copy of the named columns, which may also be levels of the index."""
+def as_pandas(data: Any, name: str = "data") -> pd.DataFrame:
+    """A pandas frame with at least one row."""
     if not isinstance(data, pd.DataFrame):
         if not hasattr(data, "to_pandas"):
             raise DataError(
@@ -23,6 +23,12 @@ def as_frame(data: Any, columns: Sequence[Hashable], name: str = "data") -> pd.D
         data = data.to_pandas()
     if len(data) == 0:
         raise DataError(f"{name} has no rows. Check the file or the filter that produced it.")
+    return data
+
+
+def as_frame(data: Any, columns: Sequence[Hashable], name: str = "data") -> pd.DataFrame:
+    """A pandas copy of the named columns, which may also be levels of the index."""
+    data = as_pandas(data, name)
     # Messages name rows by the user's index, where that is a plain one.
     rows = pd.RangeIndex(len(data)) if isinstance(data.index, pd.MultiIndex) else data.index
     values = {column: _column(data, column, name) for column in columns}

@@ -2,14 +2,19 @@
 
 import math
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import jax
 import numpy as np
 
-from bayesjax.errors import check_count, check_positive
+from bayesjax.errors import check_choice, check_count, check_positive
 from bayesjax.mcmc.kernel import Record
 from bayesjax.mcmc.types import PyTree
+
+Store = dict[str, np.ndarray]
+
+MOST_SWEEPS = 2**31 - 1  # Sweeps are counted in 32 bits.
+_ADDING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -23,12 +28,18 @@ class Settings:
     thin: int = 1
     progress: bool = False
     memory_mb: float = 512
+    dtype: str = "float64"
 
     def __post_init__(self) -> None:
         for name, least in {"draws": 1, "warmup": 0, "chains": 1, "seed": 0, "thin": 1}.items():
             check_count(name, getattr(self, name), least)
             object.__setattr__(self, name, int(getattr(self, name)))
         check_positive("memory_mb", self.memory_mb)
+        if isinstance(self.dtype, type | np.dtype):  # Such as np.float32 and jnp.float32.
+            object.__setattr__(self, "dtype", np.dtype(self.dtype).name)
+        check_choice("dtype", self.dtype, ("float64", "float32"))
+        if self.sweeps > MOST_SWEEPS:
+            raise ValueError(f"warmup + draws * thin must be at most {MOST_SWEEPS:,}.")
 
     @property
     def sweeps(self) -> int:
@@ -42,23 +53,64 @@ def bytes_per_draw(tree: PyTree, leading_axes: int) -> int:
     return sum(math.prod(leaf.shape[leading_axes:]) * leaf.dtype.itemsize for leaf in leaves)
 
 
+@dataclass
 class Draws:
-    """NumPy arrays shaped (chain, draw, ...). `detail` keeps every `stride`-th draw."""
+    """NumPy arrays shaped (chain, draw, ...), and the states from which the chains go on."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self.trace: dict[str, np.ndarray] = {}
-        self.detail: dict[str, np.ndarray] = {}
-        self.stats: dict[str, np.ndarray] = {}
-        self.stride = 0
-        self._lock = threading.Lock()
+    settings: Settings
+    trace: Store = field(default_factory=dict)
+    detail: Store = field(default_factory=dict)  # keeps every `stride`-th draw
+    stats: Store = field(default_factory=dict)
+    stride: int = 0
+    sweep: int = 0  # how far the states are
+    states: list[Store] = field(default_factory=list)  # per chain, the leaves by their paths
+
+    @property
+    def count(self) -> int:
+        """The draws per chain so far."""
+        return max(0, (self.sweep - self.settings.warmup) // self.settings.thin)
 
     @property
     def notes(self) -> list[str]:
         """What a fit should say about how its draws were kept."""
-        budget = f"memory_mb={self.settings.memory_mb:g}"
-        note = f"Per-unit draws are thinned to one in {self.stride}, to fit in {budget}."
-        return [note] * (self.stride > 1)
+        budget, wanted = f"memory_mb={self.settings.memory_mb:g}", self.settings.draws
+        thinned = f"Per-unit draws are thinned to one in {self.stride}, to fit in {budget}."
+        unfinished = (
+            f"Sampling was interrupted after {self.count:,} of {wanted:,} draws per chain. "
+            f"fit.extend({wanted - self.count}) completes it."
+        )
+        return [thinned] * (self.stride > 1) + [unfinished] * (self.count < wanted)
+
+    def so_far(self) -> "Draws":
+        """A view without the room that is left for draws to come."""
+
+        def cut(store: Store, stride: int) -> Store:
+            return {name: v[:, : math.ceil(self.count / stride)] for name, v in store.items()}
+
+        return replace(
+            self,
+            trace=cut(self.trace, 1),
+            detail=cut(self.detail, self.stride or 1),
+            stats=cut(self.stats, 1),
+        )
+
+    def continued(self, settings: Settings) -> "Draws":
+        """A copy with room for all the draws of `settings`, thinned further if need be."""
+        copy, further = replace(self, settings=settings), 1
+        if (settings.draws, settings.memory_mb) != (self.settings.draws, self.settings.memory_mb):
+            further = math.ceil(copy._stride_for(self.detail) / self.stride)
+
+        def padded(store: Store, stride: int, step: int = 1) -> Store:
+            room = math.ceil(settings.draws / stride)
+            grown = {k: np.zeros((len(v), room, *v.shape[2:]), v.dtype) for k, v in store.items()}
+            for name, values in store.items():
+                grown[name][:, : math.ceil(values.shape[1] / step)] = values[:, ::step]
+            return grown
+
+        copy.stride *= further
+        copy.trace, copy.stats = padded(self.trace, 1), padded(self.stats, 1)
+        copy.detail = padded(self.detail, copy.stride, further)
+        return copy
 
     def add(self, chains: range, start: int, stop: int, records: Record) -> None:
         """Take what is to be kept from the (sweep, chain, ...) records of sweeps [start, stop)."""
@@ -67,8 +119,8 @@ class Draws:
         draw, phase = np.divmod(sweeps - self.settings.warmup, self.settings.thin)
         kept = (draw >= 0) & (phase == self.settings.thin - 1)
         numbered = {"sweep": np.repeat(sweeps[:, None], len(chains), axis=1)}
-        with self._lock:
-            self.stride = self.stride or self._stride_for(records)
+        with _ADDING:
+            self.stride = self.stride or self._stride_for(records.detail)
             for store, values, stride in (
                 (self.trace, records.trace, 1),
                 (self.stats, numbered | records.stats, 1),
@@ -81,8 +133,9 @@ class Draws:
                     corner = tuple(slice(size) for size in (None, None, *block.shape[2:]))
                     store[name][corner][chains.start : chains.stop, draw[rows] // stride] = block
 
-    def _stride_for(self, records: Record) -> int:
-        per_draw = max(1, bytes_per_draw(records.detail, 2)) * self.settings.chains
+    def _stride_for(self, detail: PyTree) -> int:
+        numbers = sum(math.prod(leaf.shape[2:]) for leaf in detail.values())
+        per_draw = max(1, 8 * numbers) * self.settings.chains
         affordable = int(self.settings.memory_mb * 2**20 // per_draw)
         if affordable == 0:
             raise ValueError(
@@ -91,12 +144,12 @@ class Draws:
             )
         return math.ceil(self.settings.draws / affordable)
 
-    def _make_room(
-        self, store: dict[str, np.ndarray], name: str, block: np.ndarray, draws: int
-    ) -> None:
+    def _make_room(self, store: Store, name: str, block: np.ndarray, draws: int) -> None:
         """Allocate an array, or pad it with zeros after a kernel's state has grown."""
         if name not in store:
-            store[name] = np.zeros((self.settings.chains, draws, *block.shape[2:]), block.dtype)
+            # Results are computed in float64, whatever the sampler's precision.
+            dtype = float if block.dtype.kind == "f" else block.dtype
+            store[name] = np.zeros((self.settings.chains, draws, *block.shape[2:]), dtype)
         missing = np.maximum(0, np.subtract(block.shape[2:], store[name].shape[2:]))
         if missing.any():
             store[name] = np.pad(store[name], [(0, 0), (0, 0), *((0, n) for n in missing)])
@@ -108,10 +161,11 @@ def _check_finite(records: Record, chains: range, start: int, stop: int) -> None
         finite = np.isfinite(value[: stop - start])
         if not finite.all():
             sweep, row = np.argwhere(~finite)[0][:2]
-            failures.append((start + sweep, chains[row], name))
+            failures.append((start + sweep, chains[row], name, value.dtype))
     if failures:
-        sweep, chain, name = min(failures)
+        sweep, chain, name, dtype = min(failures, key=lambda failure: failure[:2])
+        other = "dtype='float64'" if dtype == np.float32 else "a simpler model"
         raise FloatingPointError(
             f"{name} is not finite in chain {chain} at sweep {sweep}. Look for extreme values "
-            "in the data, or try a simpler model."
+            f"in the data, or try {other}."
         )

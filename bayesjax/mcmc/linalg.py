@@ -93,6 +93,24 @@ def invert(lower: Array) -> jax.Array:
     return solve(lower, identity(len(lower), lower.ndim - 2))
 
 
+def orthogonalised(a: Array) -> tuple[jax.Array, jax.Array]:
+    """The Q of a = Q R for square a (i, i, ...), with R's diagonal, which is made positive."""
+    columns, lengths = [jnp.asarray(a[:, j]) for j in range(len(a))], []
+    for j in range(len(a)):  # Modified Gram-Schmidt.
+        lengths.append(jnp.sqrt(dot(columns[j], columns[j])))
+        columns[j] /= lengths[j]
+        for later in range(j + 1, len(a)):
+            columns[later] -= dot(columns[j], columns[later]) * columns[j]
+    return jnp.stack(columns, axis=1), jnp.stack(lengths)
+
+
+def log_abs_determinant(a: Array) -> jax.Array:
+    """Of one square matrix."""
+    if len(a) > ALWAYS_UNROLLED:
+        return jnp.linalg.slogdet(a)[1]
+    return reduce(add, jnp.log(orthogonalised(a)[1]))
+
+
 def _is_unrolled(a: Array) -> bool:
     is_many = math.prod(a.shape[2:]) >= LARGE_BATCH
     return 0 < len(a) <= (LARGEST_UNROLLED if is_many else ALWAYS_UNROLLED)

@@ -43,7 +43,7 @@ jax.tree_util.register_pytree_node(
 def find_mode(target: Target, params: PyTree, data: PyTree) -> PyTree:
     """Climb from `params` in float64, and warn if the top was not reached."""
     with jax.enable_x64(True):
-        params, steepest = jax.device_get(_climb(target, params, data))
+        params, steepest = jax.device_get(climb(target, params, data))
     if not steepest < GRADIENT_ACCEPTED:
         warn(
             f"The search for the mode stopped with a gradient of {steepest:.2g}. "
@@ -54,7 +54,8 @@ def find_mode(target: Target, params: PyTree, data: PyTree) -> PyTree:
 
 
 @tuned_jit
-def _climb(target: Target, params: PyTree, data: PyTree) -> tuple[PyTree, jax.Array]:
+def climb(target: Target, params: PyTree, data: PyTree) -> tuple[PyTree, jax.Array]:
+    """The point at which L-BFGS stops, and the largest entry of the gradient there."""
     import optax
 
     def loss(params: PyTree) -> jax.Array:

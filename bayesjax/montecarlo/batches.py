@@ -8,6 +8,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 import pandas as pd
 import pyarrow as pa
 
+from bayesjax.interrupts import whole_fits_only
 from bayesjax.montecarlo.executors import Executor
 from bayesjax.montecarlo.storage import ERROR, REPLICATION, Batch, versions
 
@@ -60,7 +61,8 @@ def run_batch(replicate: Replicate, indices: list[int]) -> list[Batch]:
     for index in indices:
         began = time.perf_counter()
         try:
-            rows = replicate(index).assign(**{ERROR: pd.Series(dtype="string")})
+            with whole_fits_only():
+                rows = replicate(index).assign(**{ERROR: pd.Series(dtype="string")})
             schema = pa.Table.from_pandas(rows).schema.remove_metadata().to_string()
         except Exception as error:
             rows, schema = _failure(index, f"{type(error).__name__}: {error}"), "failed"

@@ -7,16 +7,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from bayesjax.data.calendar import Calendar
+from bayesjax.data.frames import Covariate
+from bayesjax.data.grid import Grid
 from bayesjax.errors import DataWarning, check_count, counted, warn
 from bayesjax.mcmc.draws import Draws
 from bayesjax.panel import plots, posterior
 from bayesjax.panel.forecast import Forecast
 from bayesjax.panel.kernels import unseen
+from bayesjax.panel.kernels.arrays import Hyperparameters, MixturePrior
 from bayesjax.panel.kernels.likelihood import unit_log_likelihoods
+from bayesjax.panel.knots import Knots
+from bayesjax.panel.layout import Layout
 from bayesjax.panel.paths import forecast_paths
-from bayesjax.panel.problem import Problem
-from bayesjax.panel.sample import NO_EQUATION
-from bayesjax.results.fit import Fit, Variables, outcome_name, sample_stats
+from bayesjax.panel.problem import Conditioning, Problem
+from bayesjax.panel.sample import NO_EQUATION, Sample
+from bayesjax.panel.scaling import Scaling
+from bayesjax.panel.switches import Switches
+from bayesjax.results.fit import Variables, outcome_name, sample_stats
+from bayesjax.results.sampled import SampledFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,20 +35,34 @@ LARGEST_LAST_SHARE = 0.01
 PLOTTED_DRAWS = 400
 
 
-class PanelFit(Fit):
+class PanelFit(SampledFit):
     """The posterior of a `PanelModel`, and forecasts from it."""
 
     _auxiliary = posterior.AUXILIARY
+    _kind = "panel"
+    _stored_types = (
+        Problem, Layout, Calendar, Covariate, Switches, Scaling, Sample, Grid, Conditioning, Knots,
+        Hyperparameters, MixturePrior,
+    )  # fmt: skip
+    _problem: Problem
 
-    def __init__(self, problem: Problem, draws: Draws, sampler: str, log_likelihood: bool) -> None:
-        self._problem, self._draws = problem, draws
+    def __init__(
+        self, problem: Problem, draws: Draws, sampler: str, log_likelihood: bool | np.ndarray
+    ) -> None:
+        """`log_likelihood` is whether to compute it, or its values from a saved fit."""
+        self._problem, self._draws, self._sampler = problem, draws, sampler
         groups = {
             "posterior": posterior.common_parameters(problem, draws.trace),
             "sample_stats": sample_stats(draws.stats),
             "observed_data": posterior.observed_data(problem),
         }
-        if log_likelihood:
-            groups["log_likelihood"] = self._log_likelihood()
+        if log_likelihood is True:
+            log_likelihood = self._unit_log_likelihoods()
+        self._log_likelihood = log_likelihood
+        if isinstance(log_likelihood, np.ndarray):
+            units = problem.sample.grid.units[problem.sample.observed.any(axis=0)]
+            variables: Variables = {outcome_name(problem.layout.y): (("unit",), log_likelihood)}
+            groups["log_likelihood"] = posterior.by_unit(variables, units, draws.stride)
         notes = [problem.sample.note] if problem.sample.note else []
         notes += draws.notes
         super().__init__(groups, f"{posterior.title(problem)}; {sampler} sampler", notes)
@@ -116,16 +139,20 @@ class PanelFit(Fit):
         trace = {name: values[chain, draw * draws.stride] for name, values in draws.trace.items()}
         return trace | {name: values[chain, draw] for name, values in draws.detail.items()}
 
-    def _log_likelihood(self) -> xr.Dataset:
+    def _unit_log_likelihoods(self) -> np.ndarray:
         problem, draws = self._problem, self._draws
         values = unit_log_likelihoods(
             problem.switches, self._select(), problem.data, draws.settings.seed
         )
         counts = problem.sample.observed.sum(axis=0)
         values = (values - counts * np.log(problem.scaling.scales[0]))[:, counts > 0]
-        values = values.reshape(draws.settings.chains, -1, values.shape[1])
-        variables: Variables = {outcome_name(problem.layout.y): (("unit",), values)}
-        return posterior.by_unit(variables, problem.sample.grid.units[counts > 0], draws.stride)
+        return values.reshape(draws.settings.chains, -1, values.shape[1])
+
+    def _options(self) -> dict[str, Any]:
+        return {"log_likelihood": self._log_likelihood is not False}
+
+    def _contents(self) -> dict[str, Any]:
+        return super()._contents() | {"log_likelihood": self._log_likelihood}
 
     def _problems(self) -> list[str]:
         problems, switches = super()._problems(), self._problem.switches

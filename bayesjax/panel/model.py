@@ -9,19 +9,17 @@ import xarray as xr
 from bayesjax.data.frames import Columns, as_names
 from bayesjax.errors import DataWarning, check_choice, check_count, warn
 from bayesjax.mcmc.draws import Settings
-from bayesjax.mcmc.kernel import Kernel
-from bayesjax.mcmc.nuts import Nuts, Target
-from bayesjax.mcmc.runner import run_chains
+from bayesjax.mcmc.nuts import Target
 from bayesjax.panel import posterior
 from bayesjax.panel.fit import PanelFit
 from bayesjax.panel.kernels.arrays import Data
 from bayesjax.panel.kernels.density import Density
-from bayesjax.panel.kernels.gibbs import Gibbs
 from bayesjax.panel.layout import Layout
 from bayesjax.panel.priors import Priors
 from bayesjax.panel.problem import Problem
 from bayesjax.panel.switches import EFFECTS, SHOCKS, VARIANCES, Switches
 from bayesjax.results.model import Model
+from bayesjax.results.netcdf import PathLike
 
 
 class PanelModel(Model):
@@ -113,6 +111,8 @@ class PanelModel(Model):
         *,
         log_likelihood: bool = False,
         memory_mb: float = 512,
+        dtype: str = "float64",
+        checkpoint: PathLike | None = None,
     ) -> PanelFit:
         """Sample the posterior.
 
@@ -126,17 +126,26 @@ class PanelModel(Model):
             progress: Show a progress bar on standard error.
             log_likelihood: Add each unit's log-likelihood to `idata`, for `arviz.loo`.
             memory_mb: The memory for per-unit draws, which are thinned to fit in it.
+            dtype: The sampler's precision. "float32" suits most GPUs.
+            checkpoint: A file that is rewritten every few seconds. If it is there already, the
+                run goes on from it, to the same draws as an unbroken run.
+
+        Ctrl-C after warm-up returns the draws so far, with a warning.
 
         Warns:
             ConvergenceWarning: If the chains have not converged.
         """
-        settings = Settings(draws, warmup, chains, seed, thin, progress, memory_mb)
-        fit = self._sample(settings, sampler, log_likelihood)
+        settings = Settings(draws, warmup, chains, seed, thin, progress, memory_mb, dtype)
+        fit = self._sample(settings, sampler, log_likelihood, checkpoint)
         fit._warn_of_problems()
         return fit
 
     def _sample(
-        self, settings: Settings, sampler: str = "gibbs", log_likelihood: bool = False
+        self,
+        settings: Settings,
+        sampler: str = "gibbs",
+        log_likelihood: bool = False,
+        checkpoint: PathLike | None = None,
     ) -> PanelFit:
         check_choice("sampler", sampler, ("gibbs", "slice", "nuts"))
         problem, switches = self._problem, self._problem.switches
@@ -152,11 +161,9 @@ class PanelModel(Model):
                     "Use sampler='gibbs'."
                 )
             problem = problem.sliced()
-        kernel: Kernel = Gibbs(problem.switches)
-        if sampler == "nuts":
-            kernel = Nuts(Density(switches), settings.warmup)
-        sampled = run_chains(kernel, problem.data, settings, sampler)
-        return PanelFit(problem, sampled, sampler, log_likelihood)
+        return PanelFit._run(
+            problem, settings, sampler, checkpoint, log_likelihood=bool(log_likelihood)
+        )
 
     def _target(self) -> tuple[Target, Data]:
         return Density(self._problem.switches), self._problem.data

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.special import ndtr
 
-from bayesjax.errors import check_choice
+from bayesjax.errors import check_choice, check_level
 from bayesjax.panel.kernels import population
 from bayesjax.panel.kernels.arrays import Conditions
 from bayesjax.panel.problem import Problem
@@ -36,8 +36,7 @@ def effect_distribution(
     kind = problem.switches.effect_mixture
     if kind is None:
         raise ValueError("Flat effects have no distribution to plot. Use plot_effects_by_initial.")
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, not {level!r}.")
+    check_level(level)
     loading, offsets = _to_user_units(problem, draws, effect)
     curves = _conditions(problem, given)
     values = np.einsum("a,san->sn", loading, draws["effects"]) + offsets[:, None]

@@ -7,14 +7,19 @@ from typing import Any
 import numpy as np
 
 from bayesjax.errors import DataError, listing
+from bayesjax.mcmc.kernel import Kernel
+from bayesjax.mcmc.nuts import Nuts
 from bayesjax.panel.checks import check_identified
 from bayesjax.panel.kernels.arrays import Conditions, Data, Hyperparameters
+from bayesjax.panel.kernels.density import Density
+from bayesjax.panel.kernels.gibbs import Gibbs
 from bayesjax.panel.knots import Knots
 from bayesjax.panel.layout import Layout
 from bayesjax.panel.priors import Priors, hyperparameters, pooled_regression
 from bayesjax.panel.sample import Sample, first_values
 from bayesjax.panel.scaling import Scaling, centre_and_scale, period_levels, tamed
 from bayesjax.panel.switches import Switches
+from bayesjax.results.sampled import Footprint
 
 
 @dataclass(frozen=True)
@@ -73,6 +78,24 @@ class Problem:
     def data(self) -> Data:
         """The kernels' arrays for the fitted units."""
         return self.data_for(self.sample)
+
+    def transition(self, sampler: str, warmup: int) -> tuple[Kernel, Data]:
+        """The kernel, and the arrays that it takes."""
+        nuts = sampler == "nuts"
+        return Nuts(Density(self.switches), warmup) if nuts else Gibbs(self.switches), self.data
+
+    @property
+    def footprint(self) -> Footprint:
+        """The memory that a chain takes."""
+        units, effects = len(self.sample.grid.units), len(self.sample.w)
+        mixtures = (self.switches.effect_mixture, self.switches.variance_mixture)
+        components = sum(kind.components for kind in mixtures if kind is not None)
+        return Footprint(
+            per_draw=len(self.sample.x) + effects**2 + len(self.sample.periods) + 16,
+            per_detail=units * (effects + 1),
+            per_sweep=3
+            * (units * components * effects**2 + self.sample.x.size + self.sample.w.size),
+        )
 
     def data_for(self, sample: Sample) -> Data:
         """The kernels' arrays for any units."""

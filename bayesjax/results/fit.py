@@ -4,14 +4,14 @@ import html
 import itertools
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesjax.errors import ConvergenceWarning, counted, listing, warn
-from bayesjax.results import diagnostics
+from bayesjax.results import diagnostics, netcdf
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
@@ -45,6 +45,20 @@ def draw_dataset(
     return dataset.assign_coords({dim: (dim, labels[str(dim)]) for dim in dataset.dims})
 
 
+def numbered_axes(trace: dict[str, np.ndarray]) -> tuple[Variables, dict[str, np.ndarray]]:
+    """Variables and coordinates for a user's own parameters, whose axes have no labels."""
+    variables: Variables = {
+        name: (tuple(f"{name}_dim_{axis}" for axis in range(values.ndim - 2)), values)
+        for name, values in trace.items()
+    }
+    coords = {
+        dim: np.arange(size)
+        for dims, values in variables.values()
+        for dim, size in zip(dims, values.shape[2:], strict=True)
+    }
+    return variables, coords
+
+
 def sample_stats(stats: dict[str, np.ndarray]) -> xr.Dataset:
     """Label a sampler's (chain, draw) statistics."""
     return draw_dataset({name: ((), values) for name, values in stats.items()}, {})
@@ -61,6 +75,11 @@ class Fit:
 
     # Variables that describe the sampler's bookkeeping; they are reported but raise no warning.
     _auxiliary: tuple[str, ...] = ()
+    # Matrices that are too large to list in the summary.
+    _unlisted: tuple[str, ...] = ()
+    # The name of this kind of fit in a file, and the classes of which its contents are made.
+    _kind: ClassVar[str]
+    _stored_types: ClassVar[tuple[type, ...]]
 
     def __init__(self, groups: dict[str, xr.Dataset], title: str, notes: Sequence[str]) -> None:
         self._groups = groups
@@ -77,7 +96,7 @@ class Fit:
         """The fit as the installed ArviZ expects it: InferenceData for 0.x, else a DataTree."""
         import arviz
 
-        tree = xr.DataTree.from_dict(self._groups)
+        tree = xr.DataTree.from_dict(self._exported())
         return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
     @property
@@ -88,6 +107,29 @@ class Fit:
     def summary(self) -> pd.DataFrame:
         """One row per parameter: mean, sd, quantiles, Monte Carlo error, ESS and R-hat."""
         return self._summary.copy()
+
+    def save(self, path: netcdf.PathLike) -> None:
+        """Write one netCDF file, which `bayesjax.load` and ArviZ both open.
+
+        A file that is there already is replaced only once the new one is complete.
+        """
+        netcdf.write(path, self._kind, self._contents(), self._types(), self._exported())
+
+    def _exported(self) -> dict[str, xr.Dataset]:
+        """ArviZ's groups."""
+        return self._groups
+
+    def _contents(self) -> dict[str, Any]:
+        """The arguments from which `_built` makes this fit again."""
+        raise NotImplementedError
+
+    @classmethod
+    def _built(cls, **contents: Any) -> Self:
+        return cls(**contents)
+
+    @classmethod
+    def _types(cls) -> tuple[type, ...]:
+        return cls._stored_types
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
@@ -101,7 +143,7 @@ class Fit:
                 diagnostics.ess_tail(draws),
                 diagnostics.r_hat(draws),
             ]
-            for name, draws in named_scalars(self.posterior.astype(float))
+            for name, draws in named_scalars(self.posterior.drop_vars(self._unlisted).astype(float))
         }
         columns = ["mean", "sd", "5%", "50%", "95%", "mcse", "ess_bulk", "ess_tail", "r_hat"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
@@ -127,7 +169,7 @@ class Fit:
                 f"{listing(f'{name} ({value:.0f})' for name, value in few.sort_values().items())}. "
                 "Raise draws or thin."
             )
-        stats = self._groups["sample_stats"]
+        stats = self._groups.get("sample_stats", xr.Dataset())
         if "diverging" in stats and stats["diverging"].any():
             problems.append(
                 f"NUTS diverged in {counted(int(stats['diverging'].sum()), 'draw')}, so it may "

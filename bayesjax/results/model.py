@@ -30,11 +30,13 @@ class Model(ABC):
     def log_density(self, params: dict[str, Any]) -> jax.Array:
         """The log posterior density, up to a constant, as a pure JAX function.
 
-        `params` is a dict of unconstrained arrays, as `initial_params` returns. Memberships and
-        unit effects are integrated out. The precision is the caller's.
+        `params` is a dict of unconstrained arrays, as `initial_params` returns. What can be
+        integrated out in closed form, such as memberships and unit effects, is. The precision is
+        the caller's.
         """
         target, data = self._target()
-        return evaluate(target, dict(params), data)
+        # Copies, since JAX 0.10 would reuse a caller's float32 version of these arrays in fit().
+        return evaluate(target, dict(params), jax.tree.map(np.array, data))
 
     def initial_params(self, seed: int = 0) -> dict[str, Any]:
         """A random starting point for `log_density`, on standardised data."""
@@ -49,9 +51,13 @@ class Model(ABC):
         have many local modes, so use `fit` for inference.
         """
         target, data = self._target()
-        params = find_mode(target, self.initial_params(seed), data)
+        params = self._highest_point(seed)
         with jax.enable_x64(True):
             record = jax.jit(target.record)(as_key(seed_words(0)), params, data)
         trace = {name: np.asarray(value)[None, None] for name, value in record.trace.items()}
         estimates = {name: value.item() for name, value in named_scalars(self._estimates(trace))}
         return Mode(params, pd.Series(estimates, name="mode"))
+
+    def _highest_point(self, seed: int) -> dict[str, Any]:
+        target, data = self._target()
+        return find_mode(target, self.initial_params(seed), data)

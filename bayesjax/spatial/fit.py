@@ -9,19 +9,27 @@ import xarray as xr
 
 from bayesjax.errors import check_choice, check_count
 from bayesjax.mcmc.draws import Draws
-from bayesjax.results.fit import Fit, Variables, draw_dataset, outcome_name, sample_stats
+from bayesjax.results.fit import Variables, draw_dataset, outcome_name, sample_stats
+from bayesjax.results.sampled import SampledFit
 from bayesjax.spatial import effects, plots
+from bayesjax.spatial.determinants import Determinants
 from bayesjax.spatial.problem import Problem
+from bayesjax.spatial.sample import Sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class SpatialFit(Fit):
+class SpatialFit(SampledFit):
     """The posterior of a `SpatialPanelModel`, and the effects that follow from it."""
 
+    _kind = "spatial"
+    _stored_types = (Problem, Sample, Determinants)
+    _problem: Problem
+
     def __init__(self, problem: Problem, draws: Draws, sampler: str) -> None:
-        self._problem, self._draws, sample = problem, draws, problem.sample
+        self._problem, self._draws, self._sampler = problem, draws, sampler
+        sample = problem.sample
         periods = (
             sample.periods.astype(str)
             if isinstance(sample.periods, pd.PeriodIndex)

@@ -9,12 +9,12 @@ import xarray as xr
 from bayesjax.data.frames import Columns, as_names
 from bayesjax.errors import check_choice
 from bayesjax.mcmc.draws import Settings
-from bayesjax.mcmc.nuts import Nuts, Target
-from bayesjax.mcmc.runner import run_chains
+from bayesjax.mcmc.nuts import Target
 from bayesjax.results.model import Model
+from bayesjax.results.netcdf import PathLike
 from bayesjax.spatial import determinants, likelihood
 from bayesjax.spatial.fit import SpatialFit
-from bayesjax.spatial.kernels import Data, Density, Gibbs
+from bayesjax.spatial.kernels import Data, Density
 from bayesjax.spatial.problem import Problem
 from bayesjax.spatial.sample import Sample
 
@@ -76,21 +76,17 @@ class SpatialPanelModel(Model):
         progress: bool = True,
         *,
         memory_mb: float = 512,
+        dtype: str = "float64",
+        checkpoint: PathLike | None = None,
     ) -> SpatialFit:
         """Sample the posterior by "gibbs" or "nuts". The arguments are those of `PanelModel.fit`.
 
         Warns:
             ConvergenceWarning: If the chains have not converged.
         """
-        settings = Settings(draws, warmup, chains, seed, thin, progress, memory_mb)
+        settings = Settings(draws, warmup, chains, seed, thin, progress, memory_mb, dtype)
         check_choice("sampler", sampler, ("gibbs", "nuts"))
-        target, data = self._target()
-        kernel = (
-            Nuts(target, settings.warmup)
-            if sampler == "nuts"
-            else Gibbs(self._problem.unit_variances)
-        )
-        fit = SpatialFit(self._problem, run_chains(kernel, data, settings, sampler), sampler)
+        fit = SpatialFit._run(self._problem, settings, sampler, checkpoint)
         fit._warn_of_problems()
         return fit
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from bayesjax.errors import check_choice
+from bayesjax.errors import check_choice, check_level
 from bayesjax.results.axes import axes_or_new, plain
 from bayesjax.spatial.kernels import RHO_SHAPE
 from bayesjax.spatial.sample import ONLY_REGIME
@@ -39,8 +39,7 @@ def plot_effects(
 
     For network effects, `by` may be "order", or "unit" for the 20 units that respond most.
     """
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, not {level!r}.")
+    check_level(level)
     if not isinstance(effects, xr.Dataset) or "total" not in effects:
         raise ValueError("effects must be the result of fit.network_effects() or fit.impacts().")
     rows = _rows(effects, by)

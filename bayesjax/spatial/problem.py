@@ -7,9 +7,12 @@ import numpy as np
 import xarray as xr
 
 from bayesjax.errors import counted
+from bayesjax.mcmc.kernel import Kernel
+from bayesjax.mcmc.nuts import Nuts
 from bayesjax.results.fit import draw_dataset
+from bayesjax.results.sampled import Footprint
 from bayesjax.spatial.determinants import Determinants
-from bayesjax.spatial.kernels import Data
+from bayesjax.spatial.kernels import Data, Density, Gibbs
 from bayesjax.spatial.sample import Sample
 
 
@@ -81,6 +84,18 @@ class Problem:
             sigma2_prior=np.zeros(2),
             rho_guess=np.clip(least_squares, low + margin, high - margin),
         )
+
+    def transition(self, sampler: str, warmup: int) -> tuple[Kernel, Data]:
+        """The kernel, and the arrays that it takes."""
+        if sampler == "nuts":
+            return Nuts(Density(self.unit_variances), warmup), self.data
+        return Gibbs(self.unit_variances), self.data
+
+    @property
+    def footprint(self) -> Footprint:
+        """The memory that a chain takes."""
+        columns = self.sample.columns
+        return Footprint(len(columns) + 8, len(self.sample.units), 2 * columns.size)
 
     @property
     def to_user_units(self) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ import pandas as pd
 from bayesjax.data.calendar import Calendar
 from bayesjax.data.frames import Columns, as_frame, as_names, describe_rows, numbers
 from bayesjax.data.rank import check_rank
-from bayesjax.errors import DataError, check_count, counted, listing
+from bayesjax.errors import DataError, check_count, check_level, counted, listing
 
 
 def aggregate_responses(
@@ -65,8 +65,7 @@ def aggregate_responses(
         check_count(name, value, least)
     if block is not None:
         check_count("block", block, 1)
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, not {level!r}.")
+    check_level(level)
     kinds, parts = as_names(regimes), (unexpected, announced, *as_names(future))
     if not kinds:
         raise ValueError("regimes must name at least one 0/1 column.")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from bayesjax.mcmc import compiler, metropolis, runner
-from bayesjax.mcmc.draws import Settings
+from bayesjax.mcmc.draws import Draws, Settings
 from bayesjax.mcmc.kernel import Kernel, Record
 from bayesjax.mcmc.noise import with_noise
 from bayesjax.results import diagnostics
@@ -39,7 +39,7 @@ class Walk(Kernel):
 
 
 def run(kernel=None, **settings):
-    return runner.run_chains(kernel or Walk(), SCALES, Settings(**settings), "walk")
+    return runner.run_chains(kernel or Walk(), SCALES, Draws(Settings(**settings)), "walk")
 
 
 def test_each_step_adapts_to_its_own_scale_and_then_stays():
@@ -61,7 +61,7 @@ def test_draws_depend_on_the_seed_and_the_chain_alone(monkeypatch):
 
 def test_vectorised_chains_give_the_same_draws(monkeypatch):
     apart = run(draws=50, warmup=20).trace["x"]
-    monkeypatch.setattr(runner, "chain_groups", lambda chains: [range(chains)])
+    monkeypatch.setattr(runner, "accelerators", jax.devices)
     np.testing.assert_allclose(run(draws=50, warmup=20).trace["x"], apart, rtol=1e-9)
 
 

@@ -1,0 +1,144 @@
+"""Chains that advance together, one compiled chunk of sweeps at a time."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesjax.mcmc.compiler import tuned_jit
+from bayesjax.mcmc.draws import Draws, Store, bytes_per_draw
+from bayesjax.mcmc.kernel import Kernel, Record
+from bayesjax.mcmc.metropolis import adaptation_gain
+from bayesjax.mcmc.noise import as_key, seed_words
+from bayesjax.mcmc.types import Array, PyTree
+
+CHUNK_BYTES = 16 * 2**20
+CHUNK_SWEEPS = 500
+START_STREAM, SWEEP_STREAM, GROWTH_STREAM = range(3)
+
+
+@dataclass
+class Batch:
+    """Every leaf of `state` has a leading chain axis. `device` is None for JAX's default."""
+
+    kernel: Kernel
+    data: PyTree
+    draws: Draws
+    chains: range
+    device: Any
+    state: PyTree = None
+    sweep: int = 0
+
+    def begin(self) -> None:
+        """Start the chains, or take them up where the draws left them; and compile."""
+        with self._precision():
+            states = [
+                self.kernel.start(self._rng(chain, START_STREAM), self.data)
+                for chain in self.chains
+            ]
+            if self.draws.states:
+                stored = self.draws.states[self.chains.start : self.chains.stop]
+                states = [_restored(*pair) for pair in zip(states, stored, strict=True)]
+            self.data = jax.device_put(self.data, self.device)
+            self._set(states)
+        self.sweep = self.draws.sweep
+        self.advance_to(self.sweep)
+
+    def advance_to(self, stop: int) -> None:
+        """Sweep up to `stop`, and hand the records to the draws."""
+        settings = self.draws.settings
+        words = np.stack([seed_words(settings.seed, c, SWEEP_STREAM) for c in self.chains])
+        with self._precision():
+            while True:
+                self.state, *report = run_chunk(
+                    self.kernel, self.state, self.data, words, self.sweep, stop, settings.warmup
+                )
+                records, reached, has_room = jax.device_get(report)
+                self.draws.add(self.chains, self.sweep, int(reached), records)
+                self.sweep = int(reached)
+                if not has_room:
+                    self._grow()
+                if self.sweep == stop:
+                    return
+
+    def stored_states(self) -> list[Store]:
+        """Each chain's state, as arrays named by their paths."""
+        leaves = jax.tree.leaves_with_path(jax.device_get(self.state))
+        named = {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+        rows = range(len(self.chains))
+        return [{name: np.array(leaf[row]) for name, leaf in named.items()} for row in rows]
+
+    def _grow(self) -> None:
+        state = jax.device_get(self.state)
+        grown = [
+            self.kernel.grow(
+                self._rng(chain, GROWTH_STREAM, self.sweep, bytes_per_draw(state, 1)),
+                jax.tree.map(lambda leaf, row=row: leaf[row], state),
+                self.data,
+            )
+            for row, chain in enumerate(self.chains)
+        ]
+        self._set(grown)
+
+    def _set(self, states: list[PyTree]) -> None:
+        self.state = jax.device_put(jax.tree.map(lambda *all: np.stack(all), *states), self.device)
+
+    def _precision(self) -> Any:
+        """The setting is local to each thread."""
+        return jax.enable_x64(self.draws.settings.dtype == "float64")
+
+    def _rng(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng(seed_words(self.draws.settings.seed, *stream))
+
+
+def _restored(fresh: PyTree, stored: Store) -> PyTree:
+    """A part that the stored state lacks, such as a later release's step size, starts afresh."""
+    return jax.tree.map_with_path(
+        lambda path, leaf: stored.get(jax.tree_util.keystr(path), leaf), fresh
+    )
+
+
+@tuned_jit
+def run_chunk(
+    kernel: Kernel, state: PyTree, data: PyTree, words: Array, start: Any, stop: Any, warmup: Any
+) -> tuple[PyTree, Record, jax.Array, jax.Array]:
+    """Sweep from `start` toward `stop`, until the record buffer or a chain's state is full.
+
+    Returns the state, records shaped (sweep, chain, ...), the sweep reached, and whether every
+    state still has room. The bounds are traced, so one program serves runs of any length.
+    """
+
+    @jax.jit  # Traced once, for the shapes below and for the loop.
+    def sweep_chains(state: PyTree, sweep: Array) -> tuple[PyTree, Record]:
+        def sweep_chain(words: Array, state: PyTree) -> tuple[PyTree, Record]:
+            key = jax.random.fold_in(as_key(words), sweep)
+            return kernel.step(key, state, data, adaptation_gain(sweep, warmup))
+
+        if len(words) > 1:
+            return jax.vmap(sweep_chain)(words, state)
+        # A batch of one would still turn branches into selects and slices into gathers.
+        alone = sweep_chain(*jax.tree.map(lambda leaf: leaf[0], (words, state)))
+        return jax.tree.map(lambda leaf: leaf[None], alone)
+
+    def has_room(state: PyTree) -> jax.Array:
+        return jnp.all(jax.vmap(kernel.has_room)(state))
+
+    def body(carry: tuple[PyTree, Record, jax.Array]) -> tuple[PyTree, Record, jax.Array]:
+        state, buffer, sweep = carry
+        state, record = sweep_chains(state, sweep)
+        write = partial(jax.lax.dynamic_update_index_in_dim, index=sweep - start, axis=0)
+        return state, jax.tree.map(write, buffer, record), sweep + 1
+
+    start = jnp.asarray(start, dtype=jnp.int32)
+    shapes = sweep_chains.eval_shape(state, start)[1]
+    capacity = min(CHUNK_SWEEPS, math.ceil(CHUNK_BYTES / bytes_per_draw(shapes, 0)))
+    buffer = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), shapes)
+    stop = jnp.minimum(stop, start + capacity)
+    state, buffer, reached = jax.lax.while_loop(
+        lambda carry: (carry[2] < stop) & has_room(carry[0]), body, (state, buffer, start)
+    )
+    return state, buffer, reached, has_room(state)

@@ -1,0 +1,166 @@
+"""A user's JAX function and NumPyro priors, made fit to be part of a kernel."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from bayesjax.errors import listing, suggestion
+from bayesjax.mcmc.types import PyTree
+
+Params = dict[str, np.ndarray]
+
+TRIALS = 256
+NEEDS_MODEL = (
+    "A file cannot hold your functions and priors, so this fit cannot sample. "
+    "Load it with bayesjax.load(path, model=model)."
+)
+
+
+class Frozen:
+    """A function of one pytree, traced once in each precision.
+
+    Later changes to what it closed over have no effect, and two that compute the same are equal.
+    So a model that is built again in a loop, with new lambdas, does not compile again.
+    """
+
+    def __init__(self, function: Callable[[PyTree], PyTree], example: PyTree) -> None:
+        self._traces = {}
+        for x64 in (True, False):
+            with jax.enable_x64(x64):
+                jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+            # JAX 0.10 reuses its copy of a NumPy array even where the precision has changed.
+            pairs = zip(jaxpr.consts, jaxpr.jaxpr.constvars, strict=True)
+            constants = [np.array(value, variable.aval.dtype) for value, variable in pairs]
+            self._traces[x64] = ClosedJaxpr(jaxpr.jaxpr, constants), jax.tree.structure(shapes)
+        with jax.enable_x64(True):
+            code = jax.jit(lambda argument: self(argument)).lower(example).as_text()
+        names = jax.tree.structure((example, shapes))
+        self._digest = hashlib.sha256(f"{names}{code}".encode()).digest()
+
+    def __call__(self, argument: PyTree) -> PyTree:
+        leaves = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(argument)]
+        jaxpr, structure = self._traces[jnp.result_type(float) == np.float64]
+        return jax.tree.unflatten(structure, jaxpr_as_fun(jaxpr)(*leaves))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Frozen) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+
+@partial(jax.jit, static_argnums=0)
+def at_each(function: Frozen, arguments: PyTree) -> PyTree:
+    """Map over a leading axis."""
+    return jax.lax.map(function, arguments)
+
+
+def signature(function: Frozen, like: Params, constants: Params) -> np.ndarray:
+    """A function of (params, constants) at fixed points, by which to know it again in a file."""
+    points, place = {}, 0
+    for name, value in sorted(like.items()):
+        angles = np.outer(np.arange(1, TRIALS + 1), place + np.arange(1, value.size + 1))
+        points[name], place = np.sin(angles).reshape(TRIALS, *value.shape), place + value.size
+    repeated = {name: np.stack([value] * TRIALS) for name, value in constants.items()}
+    with jax.enable_x64(True):
+        leaves = jax.tree.leaves(jax.device_get(at_each(function, (points, repeated))))
+    # arcsinh keeps large values from hiding the small ones.
+    return np.arcsinh(np.hstack([leaf.reshape(TRIALS, -1) for leaf in leaves])[:8])
+
+
+class Parameters(dict[str, Any]):
+    """What a user's function receives."""
+
+    def __missing__(self, name: str) -> Any:
+        raise ValueError(
+            f"A function uses the parameter {name!r}, which has no prior.{suggestion(name, self)} "
+            f"There are priors on {listing(map(repr, self), 12)}."
+        )
+
+
+def traced(what: str, function: Callable[[Parameters], Any], given: Parameters) -> jax.Array:
+    """Call a user's function, and say what JAX needs of it if it cannot be traced."""
+    try:
+        return jnp.asarray(function(given), dtype=float)
+    except TypeError as error:  # JAX's errors for NumPy calls and `if` on a parameter are these.
+        raise ValueError(
+            f"{what} must take the dict of parameters and return numbers, using jax.numpy and no "
+            f"`if` on their values. It raised: {str(error).splitlines()[0]}"
+        ) from error
+
+
+def check_name(name: Any, reserved: tuple[str, ...]) -> None:
+    """Refuse a parameter's name that the posterior, or a file of it, cannot hold."""
+    if not isinstance(name, str) or name in reserved or "/" in name or not name.strip():
+        raise ValueError(
+            f"A parameter cannot be named {name!r}. Use text with no '/', other than "
+            f"{listing(reserved, 10)}."
+        )
+
+
+def check_prior(name: str, prior: Any) -> None:
+    """Refuse anything but a continuous NumPyro distribution."""
+    from numpyro.distributions import Distribution
+
+    if not isinstance(prior, Distribution):
+        raise ValueError(
+            f"The prior on {name} must be a NumPyro distribution, such as "
+            f"numpyro.distributions.Normal(0, 1), not {prior!r}."
+        )
+    if prior.is_discrete:
+        raise ValueError(f"The prior on {name} is discrete. Use a continuous one.")
+
+
+def log_prior(prior: Any, value: jax.Array) -> jax.Array:
+    """The log density, which NumPyro does not make -inf outside the support by itself."""
+    return jnp.where(jnp.all(prior.support(value)), jnp.sum(prior.log_prob(value)), -jnp.inf)
+
+
+def constrain(priors: Mapping[str, Any], params: PyTree) -> tuple[dict[str, Any], jax.Array]:
+    """Unconstrained `params` on their priors' supports, with their log density as they were."""
+    from numpyro.distributions import biject_to
+
+    values, total = {}, jnp.zeros(())
+    for name, prior in priors.items():
+        transform = biject_to(prior.support)
+        values[name] = transform(params[name])
+        jacobian = transform.log_abs_det_jacobian(params[name], values[name])
+        total += jnp.sum(prior.log_prob(values[name])) + jnp.sum(jacobian)
+    return values, total
+
+
+class Whereabouts(NamedTuple):
+    """Where priors lie on the unconstrained scale."""
+
+    draws: Params
+    centre: Params
+    spread: Params
+    proper: bool  # If not, some of the draws are merely of order one.
+
+
+def locate(priors: Mapping[str, Any]) -> Whereabouts:
+    """From a few draws of each."""
+    from numpyro.distributions import biject_to
+
+    draws, centre, spread, proper = {}, {}, {}, True
+    for seed, (name, prior) in enumerate(priors.items()):
+        with jax.enable_x64(True):
+            transform = biject_to(prior.support)
+            try:
+                drawn = transform.inv(prior.sample(jax.random.key(seed), (TRIALS,)))
+            except NotImplementedError:
+                shape = (TRIALS, *transform.inverse_shape(prior.shape()))
+                drawn, proper = np.random.default_rng(seed).uniform(-2, 2, shape), False
+        draws[name] = np.asarray(drawn, float)
+        low, middle, high = np.nanquantile(draws[name], [0.25, 0.5, 0.75], axis=0, method="nearest")
+        centre[name], spread[name] = (
+            np.array(middle),
+            np.array(np.clip(high - low, 1e-300, 1e300) / 1.35),
+        )
+    return Whereabouts(draws, centre, spread, proper)

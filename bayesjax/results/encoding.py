@@ -1,0 +1,140 @@
+"""A fit's contents as JSON and a list of plain arrays, so that loading runs no stored code.
+
+Only the classes that a kind of fit lists are rebuilt, by name and field by field. Renaming one
+of them, or one of their fields, therefore changes the file format.
+"""
+
+import dataclasses
+import datetime
+import decimal
+import uuid
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayesjax.errors import DataError
+
+# The metadata of a dataclass's field that stays out of files, and has its default when loaded.
+NOT_STORED = {"stored": False}
+# Labels that are stored as text, most specific first.
+_AS_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
+    "timedelta": (datetime.timedelta, lambda value: pd.Timedelta(value).isoformat(), pd.Timedelta),
+    "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
+    "decimal": (decimal.Decimal, str, decimal.Decimal),
+    "uuid": (uuid.UUID, str, uuid.UUID),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+}
+
+
+def encode(value: Any, types: Iterable[type], arrays: list[np.ndarray]) -> Any:
+    """A JSON value that refers to `arrays`, which grows, by position."""
+
+    def node(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            value = value.item()
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if type(value) in types:
+            names = getattr(value, "_fields", None) or [
+                f.name for f in dataclasses.fields(value) if f.metadata != NOT_STORED
+            ]
+            return {"record": [type(value).__name__, {n: node(getattr(value, n)) for n in names}]}
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+            arrays.append(value)
+            return {"array": len(arrays) - 1}
+        if isinstance(value, list):
+            return [node(item) for item in value]
+        for tag, (kind, parts, _) in _COMPOSITES.items():
+            if isinstance(value, kind):
+                return {tag: node(parts(value))}
+        for tag, (kind, to_text, _) in _AS_TEXT.items():
+            if isinstance(value, kind):
+                return {tag: to_text(value)}
+        raise DataError(
+            f"A file cannot hold the label {value!r}, a {type(value).__name__}. "
+            "Use numbers, text or dates as labels."
+        )
+
+    return node(value)
+
+
+def decode(tree: Any, types: Iterable[type], arrays: list[np.ndarray]) -> Any:
+    """The inverse of `encode`."""
+    classes = {kind.__name__: kind for kind in types}
+
+    def value(node: Any) -> Any:
+        if isinstance(node, list):
+            return [value(item) for item in node]
+        if not isinstance(node, dict):
+            return node
+        ((tag, content),) = node.items()
+        if tag == "record":
+            return classes[content[0]](**{name: value(v) for name, v in content[1].items()})
+        if tag == "array":
+            return arrays[content]
+        if tag in _AS_TEXT:
+            return _AS_TEXT[tag][2](content)
+        return _COMPOSITES[tag][2](*value(content))
+
+    return value(tree)
+
+
+def equivalent(first: Any, second: Any, types: Iterable[type]) -> bool:
+    """Whether two values would be stored alike, up to another machine's rounding."""
+    ours: list[np.ndarray] = []
+    theirs: list[np.ndarray] = []
+
+    def close(a: Any, b: Any) -> bool:
+        if isinstance(a, dict) and isinstance(b, dict):
+            return a.keys() == b.keys() and all(close(a[key], b[key]) for key in a)
+        if isinstance(a, list) and isinstance(b, list):
+            return len(a) == len(b) and all(map(close, a, b))
+        return _close_arrays(np.array(a), np.array(b)) if type(a) is type(b) is float else a == b
+
+    same_shape = close(encode(first, types, ours), encode(second, types, theirs))
+    return same_shape and all(map(_close_arrays, ours, theirs))
+
+
+def _close_arrays(a: np.ndarray, b: np.ndarray) -> bool:
+    if a.shape != b.shape or a.dtype.kind != "f":
+        return np.array_equal(a, b)
+    size = np.abs(a[np.isfinite(a)]).max(initial=0)
+    return np.allclose(a, b, rtol=1e-8, atol=1e-9 * size + 1e-14, equal_nan=True)
+
+
+def _index_parts(index: pd.Index) -> list[Any]:
+    plain = isinstance(index.dtype, np.dtype) and index.dtype.kind in "biuf"
+    return [index.to_numpy() if plain else list(index), index.name]
+
+
+def _timestamp_parts(value: datetime.datetime) -> list[Any]:
+    stamp = pd.Timestamp(value)
+    return [stamp.isoformat(), getattr(stamp.tz, "key", None), stamp.unit]
+
+
+def _timestamp(text: str, zone: str | None, unit: str) -> pd.Timestamp:
+    stamp = pd.Timestamp(text).as_unit(unit)
+    return stamp.tz_convert(zone) if zone else stamp
+
+
+# Each has its type, how to take it apart, and how to put it together.
+_COMPOSITES: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = {
+    "tuple": (tuple, list, lambda *items: items),
+    "dict": (dict, lambda d: [list(pair) for pair in d.items()], lambda *pairs: dict(pairs)),
+    "index": (pd.Index, _index_parts, lambda v, name: pd.Index(v, name=name, tupleize_cols=False)),
+    "timestamp": (datetime.datetime, _timestamp_parts, _timestamp),
+    "period": (
+        pd.Period,
+        lambda period: [period.ordinal, period.freqstr],
+        lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
+    ),
+    "interval": (pd.Interval, lambda v: [v.left, v.right, v.closed], pd.Interval),
+    "sparse": (
+        sparse.csr_array,
+        lambda w: [w.data, w.indices, w.indptr, w.shape],
+        lambda *parts: sparse.csr_array(parts[:3], shape=parts[3]),
+    ),
+}

@@ -1,0 +1,138 @@
+"""The file of a saved fit or a checkpoint.
+
+It is netCDF. ArviZ's groups are there for other programs, and are never read back. The group
+`bayesjax` holds the fit itself as two strings of bytes: a JSON manifest, and the arrays that it
+refers to, end to end in little-endian C order. Each has a CRC-32.
+"""
+
+import json
+import math
+import os
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+import bayesjax
+from bayesjax.data.files import check_writable, replacing
+from bayesjax.errors import DataError
+from bayesjax.limits import check_memory
+from bayesjax.results.encoding import decode, encode
+
+FORMAT = 1
+GROUP = "bayesjax"
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+PathLike = str | os.PathLike[str]
+
+
+class Stored(NamedTuple):
+    """A file's contents, not yet rebuilt."""
+
+    kind: str
+    tree: Any
+    arrays: list[np.ndarray]
+
+    def contents(self, types: Iterable[type]) -> dict[str, Any]:
+        """The arguments that rebuild the fit."""
+        return decode(self.tree, types, self.arrays)
+
+
+def write(
+    path: PathLike,
+    kind: str,
+    contents: dict[str, Any],
+    types: Iterable[type],
+    groups: dict[str, xr.Dataset],
+) -> None:
+    """Write the whole file or, on failure, leave what was there."""
+    import h5netcdf
+
+    path = check_writable(path)
+    arrays: list[np.ndarray] = []
+    tree = encode(contents, types, arrays)
+    with replacing(path) as draft:
+        with h5netcdf.File(draft, "w") as file:
+            group = file.create_group(GROUP)
+            store = _byte_variable(group, "arrays", sum(array.nbytes for array in arrays))
+            index, start = [], 0
+            for array in arrays:
+                dtype = array.dtype.newbyteorder("<")
+                raw = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8)
+                if raw.size:
+                    store[start : start + raw.size] = raw
+                index.append([dtype.str, array.shape, zlib.crc32(raw.data)])
+                start += raw.size
+            manifest = json.dumps({"kind": kind, "tree": tree, "arrays": index}).encode()
+            _byte_variable(group, "manifest", len(manifest))[:] = np.frombuffer(manifest, np.uint8)
+            group.attrs["manifest_crc"] = zlib.crc32(manifest)
+            file.attrs.update(bayesjax_format=FORMAT, bayesjax_version=bayesjax.__version__)
+        for name, dataset in groups.items():
+            _with_text_labels(dataset).to_netcdf(draft, "a", group=name, engine="h5netcdf")
+
+
+def read(path: PathLike) -> Stored:
+    """The checked contents of a file that `write` made."""
+    import h5py
+
+    path = Path(path).expanduser()
+    foreign = f"{path} is not a fit saved by bayesjax. Load a file that fit.save() wrote."
+    try:
+        with path.open("rb") as raw:
+            signature = raw.read(len(HDF5_SIGNATURE))
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror or error}.") from error
+    if not HDF5_SIGNATURE.startswith(signature):
+        raise DataError(foreign)
+    try:
+        with h5py.File(path, "r") as file:
+            if "bayesjax_format" not in file.attrs:
+                raise DataError(foreign)
+            if (found := np.ravel(file.attrs["bayesjax_format"])[0]) > FORMAT:
+                raise DataError(
+                    f"{path} has format {found}, from a newer bayesjax. This one, "
+                    f"{bayesjax.__version__}, reads up to format {FORMAT}. Upgrade bayesjax."
+                )
+            check_memory(file[GROUP]["arrays"].size, f"Loading {path}", "Use a larger machine.")
+            return _read_group(file[GROUP])
+    except DataError:
+        raise
+    except Exception as error:  # HDF5 fails in many ways on damaged bytes.
+        raise DataError(
+            f"{path} is truncated or damaged ({error}). Copy it again, or fit the model again."
+        ) from error
+
+
+def _read_group(group: Any) -> Stored:
+    manifest = json.loads(
+        _checked(group["manifest"][:], np.ravel(group.attrs["manifest_crc"])[0]).tobytes()
+    )
+    arrays, start = [], 0
+    for dtype, shape, crc in manifest["arrays"]:
+        stop = start + np.dtype(dtype).itemsize * math.prod(shape)
+        arrays.append(_checked(group["arrays"][start:stop], crc).view(dtype).reshape(shape))
+        start = stop
+    return Stored(manifest["kind"], manifest["tree"], arrays)
+
+
+def _checked(raw: np.ndarray, crc: int) -> np.ndarray:
+    if zlib.crc32(raw.data) != crc:
+        raise ValueError("a checksum does not match")
+    return raw
+
+
+def _byte_variable(group: Any, name: str, size: int) -> Any:
+    group.dimensions[f"{name}_byte"] = size
+    return group.create_variable(name, (f"{name}_byte",), np.uint8)
+
+
+def _with_text_labels(dataset: xr.Dataset) -> xr.Dataset:
+    """netCDF holds numbers, times and text; other labels become text."""
+    texts = {
+        name: (coord.dims, np.array([str(label) for label in coord.to_numpy()], dtype=str))
+        for name, coord in dataset.coords.items()
+        if not isinstance(coord.dtype, np.dtype) or coord.dtype.kind not in "biufmM"
+    }
+    return dataset.assign_coords(texts).assign_attrs(inference_library="bayesjax")

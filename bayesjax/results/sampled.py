@@ -1,0 +1,167 @@
+"""The base of the fits that come from chains, which can be interrupted, resumed and extended."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, Self
+
+from bayesjax.data.files import check_writable
+from bayesjax.errors import ConvergenceWarning, DataError, check_count, warn
+from bayesjax.interrupts import KEEPS_INTERRUPTED
+from bayesjax.limits import check_memory, memory_limit
+from bayesjax.mcmc.draws import Draws, Settings
+from bayesjax.mcmc.kernel import Kernel
+from bayesjax.mcmc.runner import run_chains, usable_cores
+from bayesjax.mcmc.types import PyTree
+from bayesjax.results import netcdf
+from bayesjax.results.encoding import equivalent
+from bayesjax.results.fit import Fit
+from bayesjax.results.netcdf import PathLike
+
+# What must agree for a checkpoint to continue a run.
+CHAIN_SETTINGS = ("warmup", "chains", "seed", "thin", "dtype")
+# Draws are held as sampled, again in the user's units, and once more while they are summarised.
+COPIES_OF_A_DRAW = 3
+USEFUL_DRAWS = 100
+
+
+class Footprint(NamedTuple):
+    """Roughly how many numbers one chain needs."""
+
+    per_draw: int  # kept for every draw
+    per_detail: int  # kept for as many draws as `memory_mb` allows
+    per_sweep: int  # held while a sweep runs
+
+
+class Problem(Protocol):
+    """A model with its data, as the samplers need it."""
+
+    def transition(self, sampler: str, warmup: int) -> tuple[Kernel, PyTree]:
+        """The kernel, and the arrays that it takes."""
+
+    @property
+    def footprint(self) -> Footprint:
+        """The memory that it takes."""
+
+
+class SampledFit(Fit):
+    """Subclasses are built from (problem, draws, sampler, **options), and keep all four."""
+
+    _problem: Any
+    _draws: Draws
+    _sampler: str
+
+    def extend(
+        self, draws: int, *, progress: bool = True, checkpoint: PathLike | None = None
+    ) -> Self:
+        """A new fit whose chains go on for `draws` more draws each. This one is unchanged.
+
+        The draws are those that one longer run would have given.
+        """
+        check_count("draws", draws, 1)
+        settings = replace(self._draws.settings, draws=self._draws.count + draws, progress=progress)
+        fit = self._run(
+            self._problem, settings, self._sampler, checkpoint, self._draws, **self._options()
+        )
+        fit._warn_of_problems()
+        return fit
+
+    @classmethod
+    def _run(
+        cls,
+        problem: Problem,
+        settings: Settings,
+        sampler: str,
+        checkpoint: PathLike | None = None,
+        earlier: Draws | None = None,
+        **options: Any,
+    ) -> Self:
+        """Sample, going on from the checkpoint or from `earlier`, whichever is further."""
+        check_size(problem.footprint, settings)
+        if checkpoint is not None and check_writable(checkpoint).exists():
+            stored = cls._checkpointed(Path(checkpoint), problem, settings, sampler)
+            earlier = stored if earlier is None or stored.sweep > earlier.sweep else earlier
+        draws = Draws(settings) if earlier is None else earlier.continued(settings)
+
+        def store(so_far: Draws) -> None:
+            if checkpoint is not None and so_far.states:
+                contents = {"problem": problem, "draws": so_far, "sampler": sampler, **options}
+                netcdf.write(checkpoint, cls._kind, contents, cls._types(), {})
+
+        try:
+            run_chains(*problem.transition(sampler, settings.warmup), draws, sampler, store)
+        except KeyboardInterrupt:
+            draws = draws.so_far()
+            store(draws)
+            if draws.count == 0 or not KEEPS_INTERRUPTED.get():
+                raise
+            if draws.count < settings.draws:
+                warn(draws.notes[-1], ConvergenceWarning)
+        else:
+            store(draws)
+        return cls._built(problem=problem, draws=draws, sampler=sampler, **options)
+
+    @classmethod
+    def _checkpointed(cls, path: Path, problem: Problem, settings: Settings, sampler: str) -> Draws:
+        stored, remedy = netcdf.read(path), "Give this run another path, or delete that file."
+        contents = stored.contents(cls._types()) if stored.kind == cls._kind else {}
+        if contents and contents["sampler"] != sampler:
+            raise DataError(f"The checkpoint {path} has sampler={contents['sampler']!r}. {remedy}")
+        if not equivalent(contents.get("problem"), problem, cls._types()):
+            raise DataError(f"The checkpoint {path} is of another model or other data. {remedy}")
+        draws: Draws = contents["draws"]
+        differences = [
+            f"{name}={getattr(draws.settings, name)!r}"
+            for name in CHAIN_SETTINGS
+            if getattr(draws.settings, name) != getattr(settings, name)
+        ]
+        if draws.sweep > settings.sweeps:
+            differences.append(f"more draws already ({draws.count:,})")
+        if differences:
+            raise DataError(f"The checkpoint {path} has {', '.join(differences)}. {remedy}")
+        return draws
+
+    @classmethod
+    def _types(cls) -> tuple[type, ...]:
+        return (Draws, Settings, *cls._stored_types)
+
+    @classmethod
+    def _built(cls, **contents: Any) -> Self:
+        if contents["draws"].count == 0:
+            raise DataError(
+                "This checkpoint was written during warm-up, and has no draws yet. "
+                "Pass it to model.fit(checkpoint=...) to go on."
+            )
+        return cls(**contents)
+
+    def _options(self) -> dict[str, Any]:
+        """The family's own arguments, which an extended fit inherits."""
+        return {}
+
+    def _contents(self) -> dict[str, Any]:
+        parts = {"problem": self._problem, "draws": self._draws, "sampler": self._sampler}
+        return parts | self._options()
+
+
+def check_size(size: Footprint, settings: Settings) -> None:
+    """Refuse a fit that cannot be held in memory, and name a setting under which it can."""
+
+    def needed(draws: int, chains: int) -> float:
+        detail = min(settings.memory_mb * 2**20, 8.0 * size.per_detail * draws * chains)
+        working = size.per_sweep * min(chains, usable_cores()) + size.per_detail * chains
+        return detail + 8.0 * (working + COPIES_OF_A_DRAW * size.per_draw * draws * chains)
+
+    draws, chains, limit = settings.draws, settings.chains, memory_limit()
+    fewer_draws, fewer_chains = draws, chains
+    while fewer_draws and needed(fewer_draws, chains) > limit:
+        fewer_draws //= 10
+    while fewer_chains and needed(draws, fewer_chains) > limit:
+        fewer_chains //= 2
+    if fewer_draws >= min(draws, USEFUL_DRAWS):
+        thin = settings.thin * draws // fewer_draws
+        remedy = f"Use draws={fewer_draws}, with thin={thin} to run as long."
+    elif fewer_chains:
+        remedy = f"Use chains={fewer_chains}."
+    else:
+        remedy = "Lower memory_mb, draws and chains, or fit a smaller model."
+    what = f"A fit with draws={draws} and chains={chains}"
+    check_memory(needed(draws, chains), what, remedy)

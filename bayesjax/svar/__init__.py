@@ -1,0 +1,20 @@
+"""Structural VARs with informative priors (Baumeister and Hamilton 2015, 2019).
+
+The models themselves are `bayesjax.SVARModel` and `bayesjax.SignRestrictedVAR`.
+"""
+
+from bayesjax.svar.beliefs import LongRun, Minnesota
+from bayesjax.svar.distributions import asymmetric_t, student_t
+from bayesjax.svar.fit import SVARFit
+from bayesjax.svar.sign_fit import SignRestrictedFit
+from bayesjax.svar.simulation import simulate
+
+__all__ = [
+    "LongRun",
+    "Minnesota",
+    "SVARFit",
+    "SignRestrictedFit",
+    "asymmetric_t",
+    "simulate",
+    "student_t",
+]

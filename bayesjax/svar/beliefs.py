@@ -1,0 +1,65 @@
+"""What a user believes of the lag coefficients B and the shocks' variances D."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+
+from bayesjax.errors import check_finite, check_positive
+
+
+@dataclass(frozen=True, kw_only=True)
+class Minnesota:
+    """The conjugate prior: b_i ~ N(m_i, d_i M) and 1 / d_i ~ Gamma(kappa, kappa a_i' S a_i).
+
+    S is the covariance of the residuals of univariate autoregressions.
+
+    Args:
+        lambda0: The overall looseness. M is lambda0^2 / (lag^(2 lambda1) S_jj) for variable j.
+        lambda1: How fast the prior tightens with the lag.
+        lambda3: M is (lambda0 lambda3)^2 for the intercept, and that over its variance for an
+            exogenous regressor.
+        kappa: The prior on each d_i weighs as much as 2 kappa observations.
+        persistence: The prior mean of each variable's own first lag in the reduced form: 1 for a
+            random walk, 0 for white noise. A number, or {variable: number} for those that
+            differ from 1.
+        mean: {(shock, regressor): value} to add to m_i, such as {("supply", "price.L1"): 0.1}.
+    """
+
+    lambda0: float = 0.2
+    lambda1: float = 1.0
+    lambda3: float = 100.0
+    kappa: float = 2.0
+    persistence: float | Mapping[Hashable, float] = 1.0
+    mean: Mapping[tuple[str, str], float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ("lambda0", "lambda3", "kappa"):
+            check_positive(name, getattr(self, name))
+        check_finite("lambda1", self.lambda1)
+        by_variable = self.persistence if isinstance(self.persistence, Mapping) else None
+        for value in by_variable.values() if by_variable is not None else [self.persistence]:
+            check_finite("persistence", value)
+        for key, value in self.mean.items():
+            if not isinstance(key, tuple) or len(key) != 2:
+                raise ValueError(f"The keys of mean must be (shock, regressor), not {key!r}.")
+            check_finite(f"mean[{key!r}]", value)
+
+
+@dataclass(frozen=True)
+class LongRun:
+    """The belief that `variable` has no long-run weight in an equation.
+
+    Its lag coefficients there add up to its entry of A, with an error of variance d_i times
+    `variance`. So 0.1 weighs as much as ten observations, in the units of the data.
+
+    Args:
+        equation: The equation, named by its shock.
+        variable: The variable's column.
+        variance: How loosely the belief is held.
+    """
+
+    equation: str
+    variable: Hashable
+    variance: float = 0.1
+
+    def __post_init__(self) -> None:
+        check_positive("variance", self.variance)

@@ -1,0 +1,97 @@
+"""The result of fitting a structural VAR with informative priors."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesjax.data.calendar import Calendar
+from bayesjax.data.frames import Covariate, as_names
+from bayesjax.errors import check_choice
+from bayesjax.mcmc.draws import Draws, Settings
+from bayesjax.mcmc.runner import run_chains
+from bayesjax.results.fit import draw_dataset, numbered_axes
+from bayesjax.svar import plots
+from bayesjax.svar.conjugate import Conjugate, draw_d_and_b
+from bayesjax.svar.problem import Problem
+from bayesjax.svar.series import Series
+from bayesjax.svar.var_fit import VARFit
+
+POSTERIOR_STREAM, PRIOR_STREAM = range(2)
+PRIOR_DRAWS = 1000
+
+Sampled = dict[str, np.ndarray]  # the named parameters, A, D and B
+
+
+def parameter_draws(problem: Problem, trace: Sampled) -> xr.Dataset:
+    """The named parameters."""
+    return draw_dataset(*numbered_axes({name: trace[name] for name in problem.names}))
+
+
+class SVARFit(VARFit):
+    """The posterior of an `SVARModel`: the named parameters, and `A`, `D` and `B`."""
+
+    _kind = "svar"
+    _stored_types = (Problem, Series, Calendar, Covariate, Conjugate)
+    _problem: Problem
+
+    def __init__(
+        self,
+        problem: Problem,
+        draws: Draws,
+        sampler: str,
+        posterior: Sampled | None = None,
+        prior: Sampled | None = None,
+    ) -> None:
+        """`posterior` and `prior` come from a saved fit."""
+        self._setup(problem, draws, sampler)
+        self._sampled = posterior or self._completed(problem, draws, POSTERIOR_STREAM)
+        self._sampled_prior = prior
+        title = f"{problem.title}; {'adaptive Metropolis' if sampler == 'gibbs' else 'NUTS'}"
+        groups = self._all_groups(self._dataset(self._sampled))
+        super().__init__(groups, title, [*problem.notes, *draws.notes])
+
+    @cached_property
+    def prior(self) -> xr.Dataset:
+        """Draws from the prior, laid out like `posterior`. They are sampled on first use.
+
+        They reflect the derived priors and the long-run beliefs too.
+        """
+        if not self._problem.proper:
+            raise ValueError("Some priors are improper, so there are no draws from the prior.")
+        if self._sampled_prior is None:
+            problem = self._problem.without_data
+            settings = Settings(PRIOR_DRAWS, PRIOR_DRAWS, seed=self._draws.settings.seed + 1)
+            draws = run_chains(*problem.transition("gibbs", 0), Draws(settings), "prior")
+            self._sampled_prior = self._completed(problem, draws, PRIOR_STREAM)
+        return self._dataset(self._sampled_prior)
+
+    def plot_priors(self, names: Sequence[str] | str | None = None) -> np.ndarray:
+        """Each parameter's posterior over its prior, or those named. Returns the axes."""
+        chosen = [str(name) for name in as_names(names)] or self._problem.names
+        for name in chosen:
+            check_choice("names", name, self._problem.names)
+        return plots.priors_and_posteriors(self.prior[chosen], self.posterior[chosen])
+
+    def _prior_draws(self) -> xr.Dataset:
+        return self.prior
+
+    @staticmethod
+    def _completed(problem: Problem, draws: Draws, stream: int) -> Sampled:
+        d, b = draw_d_and_b(problem.posterior, draws.trace["A"], draws.settings.seed, stream)
+        return draws.trace | {"D": d, "B": b}
+
+    def _dataset(self, sampled: Sampled) -> xr.Dataset:
+        matrices = self._matrices(sampled["A"], sampled["D"], sampled["B"])
+        return parameter_draws(self._problem, sampled).assign(matrices)
+
+    def _exported(self) -> dict[str, xr.Dataset]:
+        can_sample = self._problem.proper and self._problem.structure is not None
+        has_prior = can_sample or self._sampled_prior is not None
+        return self._groups | ({"prior": self.prior} if has_prior else {})
+
+    def _contents(self) -> dict[str, Any]:
+        self._exported()  # Draws the prior while A is still at hand.
+        return super()._contents() | {"posterior": self._sampled, "prior": self._sampled_prior}

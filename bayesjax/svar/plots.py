@@ -1,0 +1,152 @@
+"""Pictures of a VAR's results."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesjax.errors import check_level
+from bayesjax.results.axes import axes_or_new, plain
+from bayesjax.results.fit import named_scalars
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+INNER_LEVEL = 0.68
+MOST_COLUMNS = 4
+BINS = 50
+
+
+def priors_and_posteriors(prior: xr.Dataset, posterior: xr.Dataset) -> np.ndarray:
+    """A histogram of each scalar's posterior, under the outline of its prior."""
+    pairs = list(zip(named_scalars(prior), named_scalars(posterior), strict=True))
+    columns = math.ceil(len(pairs) / math.ceil(len(pairs) / MOST_COLUMNS))
+    axes = _grid(math.ceil(len(pairs) / columns), columns)
+    for ax, ((name, before), (_, after)) in zip(axes.flat, pairs, strict=False):
+        # Heavy tails would leave the bulk in one bin.
+        ends = [*np.quantile(before, [0.02, 0.98]), *np.quantile(after, [0.005, 0.995])]
+        edges = np.linspace(min(ends), max(ends), BINS + 1)
+        ax.stairs(_density(after, edges), edges, fill=True, alpha=0.6, label="posterior")
+        ax.stairs(
+            _density(before, edges[::2]), edges[::2], color="C3", linewidth=1.5, label="prior"
+        )
+        ax.set(title=plain(name), yticks=[])
+    for ax in axes.flat[len(pairs) :]:
+        ax.set_visible(False)
+    axes.flat[0].legend(frameon=False)
+    return axes
+
+
+def response_grid(
+    posterior: xr.DataArray, prior: xr.DataArray | None, level: float, cumulative: bool
+) -> np.ndarray:
+    """A row per variable and a column per shock."""
+    check_level(level)
+    axes = _grid(posterior.sizes["variable"], posterior.sizes["shock"], sharex=True)
+    horizons = posterior["horizon"].to_numpy()
+    for (row, column), ax in np.ndenumerate(axes):
+        own = posterior.isel(variable=row, shock=column)
+        _bands(ax, horizons, own, (level, INNER_LEVEL))
+        if prior is not None:
+            low, median, high = _quantiles(prior.isel(variable=row, shock=column), INNER_LEVEL)
+            # The prior can be explosive, and must not squeeze the posterior out of sight.
+            bottom, top = ax.get_ylim()
+            ax.set_ylim(bottom - (top - bottom) / 2, top + (top - bottom) / 2)
+            ax.plot(horizons, median, color="C3", label="prior median")
+            ax.plot(horizons, low, horizons, high, color="C3", linestyle=":")
+            ax.lines[-1].set_label(f"prior {INNER_LEVEL:.0%}")
+        ax.set_title(plain(f"{own['shock'].item()} shock") if row == 0 else "")
+        ax.set_ylabel(
+            plain(own["variable"].item()) + ", cumulated" * cumulative if column == 0 else ""
+        )
+        ax.set_xlabel("periods after the shock" if row == len(axes) - 1 else "")
+        ax.xaxis.get_major_locator().set_params(integer=True)
+    _legend(axes)
+    return axes
+
+
+def variance_shares(shares: xr.DataArray) -> np.ndarray:
+    """Stacked mean shares, one panel per variable."""
+    means = shares.mean(["chain", "draw"])
+    axes = _grid(1, means.sizes["variable"], sharey=True)[0]
+    labels = [plain(shock) for shock in means["shock"].to_numpy()]
+    for ax, variable in zip(axes, means["variable"].to_numpy(), strict=True):
+        ax.stackplot(means["horizon"], means.sel(variable=variable).T, labels=labels, alpha=0.8)
+        ax.set(title=plain(variable), xlabel="horizon", ylim=(0, 1), xmargin=0)
+        ax.xaxis.get_major_locator().set_params(integer=True)
+    axes[0].set_ylabel("share of forecast-error variance")
+    _legend(axes)
+    return axes
+
+
+def history(parts: xr.DataArray, shocks: list[str], level: float) -> np.ndarray:
+    """A panel per shock, over the part of the data that the shocks explain together."""
+    check_level(level)
+    axes = _grid(len(shocks), 1, size=(8, 2), sharex=True, sharey=True)[:, 0]
+    times = parts["period"].to_numpy()
+    if times.dtype.kind in "OU":
+        times = pd.PeriodIndex(
+            [pd.Period(text[:10].split("/")[0]) for text in times]
+        ).to_timestamp()
+    together = parts.sel(shock=shocks).sum("shock").median(["chain", "draw"])
+    for ax, shock in zip(axes, shocks, strict=True):
+        ax.plot(times, together, color="0.55", linewidth=0.8, label="all shocks")
+        _bands(ax, times, parts.sel(shock=shock), (level,))
+        ax.set(title=plain(f"{parts['variable'].item()}: due to {shock} shocks"), xmargin=0)
+    _legend(axes)
+    return axes
+
+
+def implicit_prior(
+    draws: np.ndarray, density: Any, bounds: list[float], labels: tuple[str, str], ax: "Axes | None"
+) -> "Axes":
+    """A histogram of draws, under a closed-form density and the ends of an identified set."""
+    ax, (low, high) = axes_or_new(ax), np.quantile(draws, [0.01, 0.99])
+    # A Cauchy's tails are cut well before those quantiles.
+    first, third = np.quantile(draws, [0.25, 0.75])
+    low, high = max(low, first - 4 * (third - first)), min(high, third + 4 * (third - first))
+    near = [end for end in bounds if low - (high - low) < end < high + (high - low)]
+    edges = np.linspace(min([low, *near]), max([high, *near]), BINS + 1)
+    ax.stairs(_density(draws, edges), edges, fill=True, alpha=0.6, label="draws")
+    grid = np.linspace(edges[0], edges[-1], 400)[1:-1]
+    ax.plot(grid, density(grid), color="C3", label=labels[1])
+    for place, end in enumerate(near):
+        ax.axvline(end, color="black", linestyle=":", label=None if place else "identified set")
+    ax.set(xlabel=plain(labels[0]), ylabel="density")
+    ax.legend(frameon=False)
+    return ax
+
+
+def _grid(
+    rows: int, columns: int, size: tuple[float, float] = (3.3, 2.6), **shared: Any
+) -> np.ndarray:
+    import matplotlib.pyplot as plt
+
+    inches = (size[0] * columns + 0.4, size[1] * rows + 0.5)
+    return plt.subplots(
+        rows, columns, figsize=inches, squeeze=False, layout="constrained", **shared
+    )[1]
+
+
+def _legend(axes: np.ndarray) -> None:
+    handles, labels = axes.flat[0].get_legend_handles_labels()
+    axes.flat[0].figure.legend(handles, labels, loc="outside lower center", ncols=5, frameon=False)
+
+
+def _bands(ax: "Axes", x: Any, draws: xr.DataArray, levels: tuple[float, ...]) -> None:
+    for level, alpha in zip(levels, (0.2, 0.35), strict=False):
+        low, median, high = _quantiles(draws, level)
+        ax.fill_between(x, low, high, color="C0", alpha=alpha, linewidth=0, label=f"{level:.0%}")
+    ax.plot(x, median, color="C0", label="median")
+    ax.axhline(0, color="black", linewidth=0.8)
+
+
+def _quantiles(draws: xr.DataArray, level: float) -> np.ndarray:
+    return np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=(0, 1))
+
+
+def _density(draws: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Draws beyond the edges still count in the total."""
+    return np.histogram(draws, edges)[0] / (draws.size * np.diff(edges))

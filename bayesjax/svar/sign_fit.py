@@ -1,0 +1,144 @@
+"""The result of the traditional algorithm, and the priors that it implies."""
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesjax.data.calendar import Calendar
+from bayesjax.data.frames import Covariate
+from bayesjax.errors import check_choice
+from bayesjax.mcmc.draws import Draws
+from bayesjax.results.fit import draw_dataset
+from bayesjax.svar import plots
+from bayesjax.svar.series import Series
+from bayesjax.svar.sign_problem import SignProblem
+from bayesjax.svar.var_fit import VARFit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class SignRestrictedFit(VARFit):
+    """Draws of `impact`, the responses to shocks of one standard deviation.
+
+    `A` is its inverse and `D` is one, so both scales of `irf` are the same.
+    """
+
+    _kind = "sign-restricted"
+    _stored_types = (SignProblem, Series, Calendar, Covariate)
+    _unlisted = ("A", "B", "D")
+    _problem: SignProblem
+
+    def __init__(self, problem: SignProblem, draws: Draws, sampler: str) -> None:
+        self._setup(problem, draws, sampler)
+        sd, regressor_scales = problem.scales
+        standard = np.linalg.inv(draws.trace["impact"])
+        b = standard @ draws.trace["coefficients"] / regressor_scales
+        impact = {"impact": (("variable", "shock"), draws.trace["impact"] * sd[:, None])}
+        matrices = self._matrices(standard / sd, np.ones(b.shape[:-1]), b)
+        posterior = draw_dataset(dict(impact), self._coords).assign(matrices)
+        kept = f"{1 / draws.stats['candidates'].mean():.3g}"
+        notes = [problem.series.note, f"The share of rotations kept is {kept}.", *draws.notes]
+        super().__init__(self._all_groups(posterior), problem.title, list(filter(None, notes)))
+
+    def elasticity(self, variable: Any, per: Any) -> xr.DataArray:
+        """The impact on `variable` of a shock that raises `per` by one, by (chain, draw, shock).
+
+        For quantity per price, a demand shock traces out the supply elasticity.
+        """
+        impact, (row, other) = self.posterior["impact"], self._rows(variable, per)
+        ratio = impact.isel(variable=row, drop=True) / impact.isel(variable=other, drop=True)
+        return ratio.rename("elasticity")
+
+    def implicit_prior(self, variable: Any, per: Any = None) -> Any:
+        """What the rotation alone, before any sign, says of every shock's impact on `variable`.
+
+        It is a frozen SciPy distribution, at the least-squares Omega: a stretched beta, or with
+        `per` the Cauchy law of the elasticity.
+        """
+        from scipy import stats
+
+        omega = self._problem.omega
+        if per is not None:
+            i, j = self._rows(variable, per)
+            centre = omega[i, j] / omega[j, j]
+            return stats.cauchy(centre, np.sqrt(omega[i, i] / omega[j, j] - centre**2))
+        if len(omega) == 1:
+            raise ValueError("With one variable there is no rotation, and so no implicit prior.")
+        sd, shape = np.sqrt(np.diag(omega)[self._rows(variable)[0]]), (len(omega) - 1) / 2
+        return stats.beta(shape, shape, -sd, 2 * sd)
+
+    def identified_set(self, variable: Any, per: Any) -> pd.DataFrame:
+        """The `lower` and `upper` ends of each shock's elasticity, at the least-squares Omega.
+
+        It has a closed form for two variables with signs on impact. A set in two pieces has two
+        rows.
+        """
+        problem, (i, j) = self._problem, self._rows(variable, per)
+        if not self._has_identified_set:
+            raise ValueError("The identified set needs two variables, and signs at horizon 0 only.")
+        omega = problem.omega[np.ix_([i, j], [i, j])]
+        with np.errstate(divide="ignore"):
+            cuts = np.unique(
+                [-np.inf, 0, omega[0, 1] / omega[1, 1], omega[0, 0] / omega[0, 1], np.inf]
+            )
+        rows: list[list[Any]] = []
+        for (own, shock), (low, high) in itertools.product(
+            enumerate(problem.shocks), itertools.pairwise(cuts)
+        ):
+            ratio = np.tan((np.arctan(low) + np.arctan(high)) / 2)
+            # The shocks are uncorrelated, which ties the other's elasticity to this one's.
+            tied = (omega[0, 0] - ratio * omega[0, 1]) / (omega[0, 1] - ratio * omega[1, 1])
+            wanted = (problem.signs[i] * problem.signs[j])[[own, 1 - own]]
+            if (wanted * [ratio, tied] < 0).any():
+                continue
+            if rows and rows[-1][0] == shock and rows[-1][2] == low:
+                low = rows.pop()[1]
+            rows.append([shock, low, high])
+        return pd.DataFrame(rows, columns=["shock", "lower", "upper"]).set_index("shock")
+
+    def plot_implicit_prior(
+        self, shock: str, variable: Any, per: Any = None, *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """The draws of a shock's impact, or with `per` of an elasticity, under `implicit_prior`.
+
+        Where there is an `identified_set`, the law is truncated to it.
+        """
+        check_choice("shock", shock, self._problem.shocks)
+        law, label = self.implicit_prior(variable, per), f"impact of a {shock} shock on {variable}"
+        if per is None:
+            draws = self.posterior["impact"].sel(variable=str(variable))
+        else:
+            draws, label = self.elasticity(variable, per), f"{label}, per unit of {per}"
+        values = draws.sel(shock=shock).to_numpy().ravel()
+        if per is None or not self._has_identified_set:
+            return plots.implicit_prior(values, law.pdf, [], (label, "prior before the signs"), ax)
+        pieces = self.identified_set(variable, per).query("shock == @shock").to_numpy()
+
+        def truncated(x: np.ndarray) -> np.ndarray:
+            inside = ((pieces[:, :1] <= x) & (x <= pieces[:, 1:])).any(axis=0)
+            return inside * law.pdf(x) / np.diff(law.cdf(pieces)).sum()
+
+        return plots.implicit_prior(
+            values, truncated, list(pieces.flat), (label, "truncated Cauchy"), ax
+        )
+
+    @property
+    def _has_identified_set(self) -> bool:
+        return len(self._problem.shocks) == 2 and self._problem.horizons == [0]
+
+    def _rows(self, *variables: Any) -> list[int]:
+        for variable in variables:
+            check_choice("variable", str(variable), self._series.variables)
+        if len(set(map(str, variables))) < len(variables):
+            raise ValueError("variable and per must differ.")
+        return [self._series.variables.index(str(variable)) for variable in variables]
+
+    def _prior_draws(self) -> xr.Dataset:
+        raise ValueError(
+            "The reduced form has a flat prior, which cannot be drawn from. "
+            "implicit_prior() gives the rotation's prior in closed form."
+        )

@@ -1,0 +1,68 @@
+"""A user's table of signs, checked and turned into an array."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.errors import DataError, check_count, listing, suggestion, warn
+
+_SIGNS = {"+": 1, "-": -1, "\N{MINUS SIGN}": -1, "1": 1, "+1": 1, "-1": -1, "": 0, "?": 0, ".": 0}
+
+
+def read_signs(signs: Any, variables: list[str]) -> tuple[np.ndarray, list[str]]:
+    """(variable, shock) of 1, -1 and 0 for no restriction, and the shocks' names."""
+    if isinstance(signs, Mapping) and all(isinstance(v, Mapping) for v in signs.values()):
+        signs = pd.DataFrame({shock: pd.Series(v, dtype=object) for shock, v in signs.items()})
+    if not isinstance(signs, pd.DataFrame):
+        raise DataError(
+            "signs must be a data frame with a row per variable and a column per shock, or "
+            "{shock: {variable: '+' or '-'}}."
+        )
+    table = signs.rename(index=str, columns=str)
+    if not table.index.isin(variables).all() and table.columns.isin(variables).all():
+        table = table.T
+    for name in table.index:
+        if name not in variables:
+            raise DataError(
+                f"signs has a row {name!r}, which is not a variable.{suggestion(name, variables)} "
+                f"The variables are {listing(map(repr, variables), 12)}."
+            )
+    if table.index.has_duplicates or table.shape[1] > len(variables):
+        raise DataError(
+            f"signs must have one row per variable and at most {len(variables)} shocks, but has "
+            f"rows {listing(table.index, 12)} and shocks {listing(table.columns, 12)}."
+        )
+    cells = table.astype(object).reindex(variables)
+    values = np.array([[_sign(cell) for cell in row] for row in cells.to_numpy()], dtype=float)
+    if np.isnan(values).any():
+        warn("A 0 in signs is read as no restriction, not as a response of zero.", UserWarning)
+    values = np.nan_to_num(values)
+    if not values.any():
+        raise DataError("signs restricts nothing. Put '+' or '-' in at least one cell.")
+    return values, list(table.columns)
+
+
+def _sign(cell: Any) -> float:
+    """NaN stands for a zero, which some programs take for a restriction."""
+    if pd.isna(cell):
+        return 0
+    text = str(cell).strip().removesuffix(".0")
+    if text == "0":
+        return np.nan
+    if text not in _SIGNS:
+        raise DataError(f"signs has the cell {cell!r}. Use '+', '-', or leave it empty.")
+    return _SIGNS[text]
+
+
+def read_horizons(horizons: Any) -> list[int]:
+    """A number h means 0 to h."""
+    listed = list(horizons) if isinstance(horizons, Iterable) else [horizons]
+    for horizon in listed or [horizons]:
+        check_count("horizons", horizon, 0)
+    return (
+        sorted(set(map(int, listed)))
+        if isinstance(horizons, Iterable)
+        else list(range(horizons + 1))
+    )

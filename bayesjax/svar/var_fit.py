@@ -1,0 +1,181 @@
+"""The results that both kinds of VAR share."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesjax.data.frames import as_names
+from bayesjax.errors import DataError, check_choice, check_count, listing
+from bayesjax.limits import check_memory, memory_limit
+from bayesjax.mcmc.draws import Draws
+from bayesjax.results.fit import Variables, draw_dataset, sample_stats
+from bayesjax.results.sampled import SampledFit
+from bayesjax.svar import dynamics, plots
+from bayesjax.svar.series import Series
+
+BASELINE = "baseline"
+PLOTTED_DRAWS = 1000
+
+
+def shock_names(shocks: Iterable[Any], series: Series) -> list[str]:
+    """As text. They share an axis with the other sources of a historical decomposition."""
+    names = [str(name) for name in as_names(shocks)]
+    taken = [BASELINE, *(str(covariate.column) for covariate in series.exogenous)]
+    if clashes := sorted({name for name in names + taken if (names + taken).count(name) > 1}):
+        raise DataError(
+            f"{listing(map(repr, clashes))} names two things. The shocks, the exogenous columns "
+            f"and {BASELINE!r} must all differ: rename one."
+        )
+    return names
+
+
+class VARFit(SampledFit):
+    """Draws of A, B and D, and what follows from them."""
+
+    _unlisted = ("A", "B")
+
+    def _setup(self, problem: Any, draws: Draws, sampler: str) -> None:
+        self._problem, self._draws, self._sampler = problem, draws, sampler
+        self._series: Series = problem.series
+        self._coords = {
+            "shock": problem.shocks,
+            "variable": self._series.variables,
+            "regressor": self._series.regressors,
+        }
+
+    def _matrices(self, a: np.ndarray, d: np.ndarray, b: np.ndarray) -> xr.Dataset:
+        variables: Variables = {
+            "A": (("shock", "variable"), a),
+            "D": (("shock",), d),
+            "B": (("shock", "regressor"), b),
+        }
+        return draw_dataset(variables, self._coords)
+
+    def _all_groups(self, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+        coords = {"period": self._series.labels(), "variable": self._series.variables}
+        return {
+            "posterior": posterior,
+            "sample_stats": sample_stats(self._draws.stats),
+            "observed_data": xr.Dataset({"y": (("period", "variable"), self._series.y)}, coords),
+        }
+
+    def irf(
+        self,
+        horizon: int = 20,
+        cumulative: bool = False,
+        *,
+        scale: str = "unit",
+        prior: bool = False,
+        thin: int = 1,
+    ) -> xr.DataArray:
+        """Impulse responses, with dimensions (chain, draw, horizon, variable, shock).
+
+        Args:
+            horizon: The last period; 0 is the impact.
+            cumulative: Add up the responses, which gives levels for data in growth rates.
+            scale: "unit" for u_i = 1, or "sd" for a shock of one standard deviation.
+            prior: Use draws from the prior instead of the posterior.
+            thin: Use one draw in this many.
+        """
+        check_count("horizon", horizon, 0)
+        check_choice("scale", scale, ("unit", "sd"))
+        form = self._form(prior, thin, (horizon + 1) * len(self._series.variables))
+        values = dynamics.responses(form, horizon, scale == "sd", cumulative)
+        return self._labelled("response", values, thin, horizon=np.arange(horizon + 1))
+
+    def fevd(
+        self, horizon: int = 20, cumulative: bool = False, *, prior: bool = False, thin: int = 1
+    ) -> xr.DataArray:
+        """Each shock's share of the variance of forecast errors, shaped and set like `irf`.
+
+        Horizon 0 is the error one step ahead, which holds the impact alone.
+        """
+        check_count("horizon", horizon, 0)
+        form = self._form(prior, thin, (horizon + 1) * len(self._series.variables))
+        values = dynamics.variance_shares(form, horizon, cumulative)
+        return self._labelled("share", values, thin, horizon=np.arange(horizon + 1))
+
+    def historical_decomposition(self, *, thin: int = 1) -> xr.DataArray:
+        """The data split by source, with dimensions (chain, draw, period, variable, shock).
+
+        After the shocks come "baseline", the path from the initial conditions and the intercept
+        alone, and each exogenous column. In every draw they add up to the data.
+        """
+        series = self._series
+        sizes = [1, *(len(covariate.names) for covariate in series.exogenous)]
+        sources = [*self._problem.shocks, BASELINE, *(str(c.column) for c in series.exogenous)]
+        form = self._form(False, thin, len(series.y) * len(sources))
+        owners = np.repeat(np.eye(len(sizes)), sizes, axis=0)
+        values = dynamics.contributions(form, series.y, series.x, owners)
+        return self._labelled("contribution", values, thin, period=series.labels(), shock=sources)
+
+    def forecast(
+        self, horizon: int = 1, future: Any = None, *, seed: int = 0, thin: int = 1
+    ) -> xr.DataArray:
+        """Draws of the next periods, with dimensions (chain, draw, horizon, variable).
+
+        Args:
+            horizon: How many periods. The coordinate `period` gives their times.
+            future: A data frame of the exogenous columns in those periods, matched by time if it
+                has one, and otherwise taken in order.
+            seed: Fixes the shocks.
+            thin: Use one draw in this many.
+        """
+        check_count("horizon", horizon, 1)
+        check_count("seed", seed, 0)
+        series, form = self._series, self._form(False, thin, horizon)
+        recent, outside = series.values[-series.lags :], series.ahead(future, horizon)
+        values = dynamics.forecasts(form, recent, outside, np.random.default_rng(seed))
+        paths = self._labelled("forecast", values, thin, horizon=np.arange(1, horizon + 1))
+        periods = series.labels(len(series.y), len(series.y) + horizon)
+        return paths.assign_coords(period=("horizon", periods))
+
+    def plot_irf(
+        self,
+        horizon: int = 20,
+        cumulative: bool = False,
+        *,
+        scale: str = "unit",
+        level: float = 0.95,
+        prior: bool = False,
+    ) -> np.ndarray:
+        """A grid of median responses with 68% and `level` bands. Returns the axes.
+
+        `prior=True` adds the prior's median and 68% band.
+        """
+        posterior = self.irf(horizon, cumulative, scale=scale, thin=self._plotted_thin())
+        before = self.irf(horizon, cumulative, scale=scale, prior=True) if prior else None
+        return plots.response_grid(posterior, before, level, cumulative)
+
+    def plot_fevd(self, horizon: int = 20, cumulative: bool = False) -> np.ndarray:
+        """The mean shares of each variable's forecast-error variance. Returns the axes."""
+        return plots.variance_shares(self.fevd(horizon, cumulative, thin=self._plotted_thin()))
+
+    def plot_historical_decomposition(self, variable: Any, *, level: float = 0.95) -> np.ndarray:
+        """Each shock's contribution to a variable, with its band. Returns the axes."""
+        check_choice("variable", str(variable), self._series.variables)
+        parts = self.historical_decomposition(thin=self._plotted_thin())
+        return plots.history(parts.sel(variable=str(variable)), self._problem.shocks, level)
+
+    def _prior_draws(self) -> xr.Dataset:
+        raise NotImplementedError
+
+    def _plotted_thin(self) -> int:
+        return max(1, self.posterior.sizes["chain"] * self.posterior.sizes["draw"] // PLOTTED_DRAWS)
+
+    def _form(self, prior: bool, thin: int, per_variable: int) -> dynamics.ReducedForm:
+        """The draws' reduced forms, if a result of so many numbers per variable would fit."""
+        check_count("thin", thin, 1)
+        kept = (self._prior_draws() if prior else self.posterior).isel(draw=slice(None, None, thin))
+        needed = 3 * 8 * kept["D"].size * per_variable
+        thinner = thin * math.ceil(needed / memory_limit())
+        check_memory(needed, "This result", f"Use thin={thinner}, or a shorter horizon.")
+        a, b, d = (kept[name].to_numpy() for name in "ABD")
+        return dynamics.ReducedForm.of(a, b, d, self._series.lags)
+
+    def _labelled(self, name: str, values: np.ndarray, thin: int, **coords: Any) -> xr.DataArray:
+        dims = (next(iter(coords)), "variable", "shock")[: values.ndim - 2]
+        return draw_dataset({name: (dims, values)}, self._coords | coords, thin)[name]

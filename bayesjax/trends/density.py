@@ -1,0 +1,174 @@
+"""The log density of the violation, with the effects integrated out (Proposition 1).
+
+Given delta, the effects are normal whatever the prior on delta, so NUTS need only sample that.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesjax.errors import DataError, counted, listing
+from bayesjax.mcmc.kernel import Record
+from bayesjax.mcmc.nuts import Target
+from bayesjax.mcmc.types import Array
+from bayesjax.mcmc.user import (
+    Frozen,
+    Parameters,
+    Params,
+    check_name,
+    check_prior,
+    constrain,
+    locate,
+    traced,
+)
+from bayesjax.trends import hyperparameters
+from bayesjax.trends.mixture import square_root
+from bayesjax.trends.priors import SCALE_NAMES, Custom, Gaussian, Prior, moments
+from bayesjax.trends.study import EventStudy
+
+RESERVED = ("effects", "chain", "draw", "period", "time")
+
+
+class Given(NamedTuple):
+    """The likelihood of delta is N(0; whitened - whitener delta, I), and tau is normal given it."""
+
+    whitener: np.ndarray
+    whitened: np.ndarray
+    base: np.ndarray  # E[tau | delta] = base + slope delta
+    slope: np.ndarray
+    root: np.ndarray
+
+    @classmethod
+    def of(cls, study: EventStudy, effects: Gaussian | None) -> "Given":
+        """From the estimates and the prior on the effects."""
+        sigma, b, pre = study.cov, study.estimates, int((study.s < 0).sum())
+        if effects is None:
+            gain = np.linalg.solve(sigma[:pre, :pre], sigma[:pre, pre:]).T
+            on_b, offset = np.hstack([-gain, np.eye(len(b) - pre)]), 0
+            cov, total, centred = sigma[pre:, pre:] - gain @ sigma[:pre, pre:], sigma[:pre, :pre], b
+        else:
+            padded = np.pad(effects.cov, (pre, 0))
+            total, centred = sigma + padded, b - np.pad(effects.mean, (pre, 0))
+            on_b, offset = np.linalg.solve(total, padded[:, pre:]).T, effects.mean
+            cov = effects.cov - on_b @ padded[:, pre:]
+        whitener = np.linalg.solve(np.linalg.cholesky(total), np.eye(len(total), len(b)))
+        return cls(whitener, whitener @ centred, offset + on_b @ centred, -on_b, square_root(cov))
+
+
+class Data(NamedTuple):
+    """The unconstrained parameters are centre + spread * params."""
+
+    given: Given
+    centre: Params
+    spread: Params
+    constants: Params  # what the function needs of the study and of the given hyperparameters
+
+
+@dataclass(frozen=True)
+class Density(Target):
+    """`function` maps (parameters, constants) to (reported values, their log prior)."""
+
+    function: Frozen
+
+    def initial_params(self, rng: np.random.Generator, data: Data) -> Params:
+        return {name: rng.uniform(-1, 1, np.shape(value)) for name, value in data.centre.items()}
+
+    def log_density(self, params: Params, data: Data) -> jax.Array:
+        values, log_prior = self._values(params, data)
+        gaps = data.given.whitened - data.given.whitener @ values["violation"]
+        return log_prior - jnp.sum(gaps**2) / 2
+
+    def record(self, key: jax.Array, params: Params, data: Data) -> Record:
+        values, given = self._values(params, data)[0], data.given
+        noise = given.root @ jax.random.normal(key, given.base.shape)
+        return Record(
+            values | {"effects": given.base + given.slope @ values["violation"] + noise}, {}, {}
+        )
+
+    def _values(self, params: Params, data: Data) -> tuple[dict[str, Array], jax.Array]:
+        moved = {name: data.centre[name] + data.spread[name] * params[name] for name in data.centre}
+        return self.function((moved, data.constants))
+
+
+class Violation(NamedTuple):
+    """A prior on delta as NUTS needs it."""
+
+    function: Frozen
+    centre: Params
+    spread: Params
+    constants: Params
+
+    @classmethod
+    def custom(cls, prior: Custom, s: np.ndarray) -> "Violation":
+        """A user's own function and priors."""
+        if (
+            not callable(prior.violation)
+            or not isinstance(prior.priors, Mapping)
+            or not prior.priors
+        ):
+            raise ValueError("Custom takes a function of (parameters, s), and a dict of priors.")
+        for name, law in prior.priors.items():
+            check_name(name, RESERVED)
+            check_prior(repr(name), law)
+        centre, spread = locate(prior.priors)[1:3]
+        return cls(Frozen(partial(_custom, prior, s), (centre, {})), centre, spread, {})
+
+    @classmethod
+    def gaussian(
+        cls, prior: Prior, hyperpriors: Mapping[str, Any], study: EventStudy
+    ) -> "Violation":
+        """delta = m + root(V) innovations, which also holds where V is singular."""
+        names, step = hyperparameters.open_names(prior), hyperparameters.typical_step(study)
+        centre = {name: np.zeros(()) for name in names} | {"innovations": np.zeros(len(study.s))}
+        spread = jax.tree.map(np.ones_like, centre)
+        own = locate(hyperpriors)
+        centre, spread = centre | own.centre, spread | own.spread
+        constants = {"step": np.array(step)}
+        if isinstance(prior, Gaussian):
+            constants = {"mean": prior.mean, "root": square_root(prior.cov)}
+        else:
+            constants |= {k: np.array(v, float) for k, v in vars(prior).items() if k not in names}
+        function = partial(_gaussian, prior, hyperpriors, study.s)
+        return cls(Frozen(function, (centre, constants)), centre, spread, constants)
+
+
+def _custom(prior: Custom, s: np.ndarray, arguments: tuple[Params, Params]) -> tuple[Any, Any]:
+    values, log_prior = constrain(prior.priors, arguments[0])
+    delta = traced("The violation", lambda p: prior.violation(p, s), Parameters(values))
+    if delta.shape != s.shape:
+        raise DataError(
+            f"The prior gives a violation of shape {delta.shape}, but it needs "
+            f"{counted(len(s), 'value')}: one for each of s = {listing(f'{x:g}' for x in s)}."
+        )
+    return values | {"violation": delta}, log_prior
+
+
+def _gaussian(
+    prior: Any, hyperpriors: Mapping[str, Any], s: np.ndarray, arguments: tuple[Params, Params]
+) -> tuple[Any, Any]:
+    params, constants = arguments
+    values, log_prior = constrain(hyperpriors, params)
+    log_prior -= jnp.sum(params["innovations"] ** 2) / 2
+    if isinstance(prior, Gaussian):
+        return {
+            "violation": constants["mean"] + constants["root"] @ params["innovations"]
+        }, log_prior
+    defaults, name = params.keys() - hyperpriors.keys(), SCALE_NAMES[type(prior)]
+    if "drift" in defaults:
+        values["drift"] = constants["step"] * params["drift"]
+    if "rho" in defaults:
+        values["rho"] = jax.nn.sigmoid(params["rho"])
+        log_prior += jax.nn.log_sigmoid(params["rho"]) + jax.nn.log_sigmoid(-params["rho"])
+    filled = replace(prior, **{k: (constants | values).get(k) for k in vars(prior)})
+    if name in defaults:
+        ratio, df = jnp.exp(params[name]), hyperparameters.STEP_DF
+        values[name] = ratio * constants["step"] * hyperparameters.scale_per_step(filled, jnp)
+        log_prior += params[name] - (df + 1) / 2 * jnp.log1p(ratio**2 / df)
+    mean, shape = moments(replace(filled, **{name: 1.0}), s, jnp)
+    noise = (constants | values)[name] * jnp.linalg.cholesky(shape) @ params["innovations"]
+    return values | {"violation": mean + noise}, log_prior

@@ -1,0 +1,208 @@
+"""The result of fitting the parallel-trends model."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesjax.errors import DataError, check_choice, counted
+from bayesjax.mcmc.draws import Draws, Settings
+from bayesjax.results.fit import Variables, draw_dataset, numbered_axes, sample_stats
+from bayesjax.results.sampled import SampledFit, check_size
+from bayesjax.trends import plots
+from bayesjax.trends.hyperparameters import open_names
+from bayesjax.trends.mixture import Mixture
+from bayesjax.trends.priors import AR1, Gaussian, RandomWalk
+from bayesjax.trends.problem import PLUGGED_IN, Problem
+from bayesjax.trends.sensitivity import Sensitivity, sensitivity
+from bayesjax.trends.study import EventStudy
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+EMPIRICAL_BAYES, HIERARCHICAL = "empirical-bayes", "hierarchical"
+# With as many pre-periods as this, plug-in intervals still fall well short of their level.
+FEW_PRE_PERIODS = 20
+
+
+def labelled_draws(study: EventStudy, trace: dict[str, np.ndarray]) -> xr.Dataset:
+    """`effects` by post-period, `violation` by every period, and the prior's parameters."""
+    variables: Variables = {
+        "effects": (("period",), trace["effects"]),
+        "violation": (("time",), trace["violation"]),
+    }
+    others, coords = numbered_axes({k: v for k, v in trace.items() if k not in variables})
+    return draw_dataset(variables | others, coords | _coords(study))
+
+
+def _coords(study: EventStudy) -> dict[str, np.ndarray]:
+    labels = study.labels.astype(str) if isinstance(study.labels, pd.PeriodIndex) else study.labels
+    return {"period": labels[study.s > 0].to_numpy(), "time": labels.to_numpy()}
+
+
+class TrendsFit(SampledFit):
+    """The posterior of a `ParallelTrendsModel`. Unless NUTS made it, its tables are exact."""
+
+    _kind = "trends"
+    _stored_types = (Problem, EventStudy, AR1, RandomWalk, Gaussian)
+    _problem: Problem
+
+    def __init__(self, problem: Problem, draws: Draws, sampler: str) -> None:
+        self._problem, self._draws, self._sampler = problem, draws, sampler
+        self._solved, study = problem.for_sampler(sampler), problem.study
+        self._is_exact = sampler.startswith("exact")
+        observed = {"estimates": ("time", study.estimates)}
+        groups = {
+            "posterior": labelled_draws(study, draws.trace),
+            "sample_stats": sample_stats(draws.stats),
+            "observed_data": xr.Dataset(observed, {"time": _coords(study)["time"]}),
+        }
+        super().__init__(groups, problem.title, [*self._remarks(), *draws.notes])
+
+    def effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each post-period's effect: `mean`, `sd`, and the interval from `lower` to `upper`."""
+        return self._effects.table(level, self._problem.study.post)
+
+    def covariance(self) -> pd.DataFrame:
+        """The posterior covariance of the effects."""
+        post = self._problem.study.post
+        return pd.DataFrame(self._effects.cov, post, post)
+
+    def probability(self, sign: str = "+") -> pd.Series:
+        """Each effect's probability of being positive, or with "-" of being negative."""
+        check_choice("sign", sign, ("+", "-"))
+        post = self._problem.study.post
+        flipped = self._effects.mapped(np.eye(len(post)) * (-1 if sign == "+" else 1))
+        return pd.Series(flipped.below(0), post, name="probability")
+
+    def average(self, weights: Any = None, level: float = 0.95) -> pd.Series:
+        """A weighted sum of the effects: `mean`, `sd`, `lower`, `upper` and `p_positive`.
+
+        `weights` has one number per post-period, ascending; or is a Series or dict by period,
+        with zero for those left out. They are used as given. The default is the plain mean.
+        """
+        total = self._effects.mapped(self._weights(weights)[None])
+        positive = total.mapped(-np.eye(1)).below(0)
+        return total.table(level).assign(p_positive=positive).iloc[0].rename("average")
+
+    def violation(self, level: float = 0.95) -> pd.DataFrame:
+        """The inferred violation of parallel trends in every period, laid out like `effects`."""
+        study = self._problem.study
+        return self._part(len(study.post), len(study.s)).table(level, study.labels)
+
+    @property
+    def hyperparameters(self) -> pd.Series:
+        """The prior's values: given, fitted, or (where integrated over) their posterior means."""
+        prior = self._solved.prior
+        if isinstance(prior, Gaussian):
+            return pd.Series(dtype=float, name="value")
+        values = {} if prior is None else dict(vars(prior))
+        values |= {k: v.mean() for k, v in self._draws.trace.items() if v.ndim == 2}
+        if self._is_exact:
+            mixture, nodes = self._solved.exact
+            values |= {name: mixture.weights @ node for name, node in nodes.items()}
+            values |= {"drift": mixture.mean[-1]} if "drift" in self._draws.trace else {}
+        return pd.Series(values, dtype=float, name="value")
+
+    @property
+    def loglik(self) -> float:
+        """The log density of the pre-period estimates, which empirical Bayes maximises."""
+        if not self._sampler.endswith(PLUGGED_IN):
+            raise AttributeError("A hierarchical fit maximises nothing, and has no loglik.")
+        return self._problem.fitted[1]
+
+    def sensitivity(
+        self, weights: Any = None, scales: Any = None, level: float = 0.95
+    ) -> Sensitivity:
+        """How `average(weights)` depends on the prior's scale.
+
+        The scale is `sd` for an AR(1), `scale` for a random walk, and a multiple of the standard
+        deviations for a Gaussian. At each one, the other open hyperparameters are treated as in
+        this fit. The result has `table`, `breakdown` and `plot()`.
+        """
+        if self._problem.signature is not None:
+            raise ValueError("A prior of your own has no scale to vary. Fit it at several values.")
+        return sensitivity(
+            self._problem,
+            self._sampler,
+            self.hyperparameters,
+            self._weights(weights),
+            scales,
+            level,
+        )
+
+    def plot(self, level: float = 0.95, *, ax: "Axes | None" = None) -> "Axes":
+        """The event study, with the original and the posterior intervals and the inferred trend."""
+        return plots.event_study(
+            self._problem.study, self.effects(level), self.violation(level), level, ax
+        )
+
+    @classmethod
+    def _run(
+        cls, problem: Any, settings: Settings, sampler: str, *others: Any, **options: Any
+    ) -> Self:
+        if not sampler.startswith("exact"):
+            return super()._run(problem, settings, sampler, *others)
+        check_size(problem.footprint, settings)
+        solved, post = problem.for_sampler(sampler), len(problem.study.post)
+        mixture, nodes = solved.exact
+        values, which = mixture.sample(settings.seed, settings.chains, settings.draws)
+        trace = {"effects": values[..., :post], "violation": values[..., post:-1]}
+        trace |= {"drift": values[..., -1]} if "drift" in open_names(solved.prior) else {}
+        trace |= {name: node[which] for name, node in nodes.items()}
+        stats = {"component": which}
+        return cls(problem, Draws(settings, trace, {}, stats, 1, settings.sweeps), sampler)
+
+    @cached_property
+    def _effects(self) -> Mixture:
+        return self._part(0, len(self._problem.study.post))
+
+    def _part(self, start: int, size: int) -> Mixture:
+        """Some entries of [tau, delta]. Under NUTS, tau is normal given each draw of delta."""
+        if self._is_exact:
+            mixture = self._solved.exact[0]
+        else:
+            given = self._problem.given
+            delta = self._draws.trace["violation"].reshape(-1, len(self._problem.study.s))
+            means = np.hstack([given.base + delta @ given.slope.T, delta])
+            cov = np.pad(given.root @ given.root, (0, delta.shape[1]))
+            mixture = Mixture(np.full(len(means), 1 / len(means)), means, cov[None])
+        part = slice(start, start + size)
+        return Mixture(mixture.weights, mixture.means[:, part], mixture.covs[:, part, part])
+
+    def _weights(self, weights: Any) -> np.ndarray:
+        study = self._problem.study
+        if weights is None:
+            return np.full(len(study.post), 1 / len(study.post))
+        values = study.vector(weights, "weights", study.post, fill=0.0)
+        if not values.any():
+            raise DataError("The weights are all zero. Give some post-period a weight.")
+        return values
+
+    def _remarks(self) -> list[str]:
+        prior, pre = self._problem.prior, int((self._problem.study.s < 0).sum())
+        if prior is None or not open_names(prior) or not self._sampler.endswith(PLUGGED_IN):
+            return []
+        remark = f"Empirical Bayes treats the fitted {' and '.join(open_names(prior))} as known."
+        advice = (
+            f" With {counted(pre, 'pre-period')} these intervals are too narrow: "
+            "fit(method='hierarchical') allows for the error."
+        )
+        return [remark + advice * (pre <= FEW_PRE_PERIODS)]
+
+    def _problems(self) -> list[str]:
+        return [] if self._is_exact else super()._problems()
+
+    def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        prior, heading = self._problem.prior, self._title.splitlines()
+        how = ["exact" if self._is_exact else "NUTS"]
+        if prior is None or open_names(prior):
+            how.append("empirical Bayes" if self._sampler.endswith(PLUGGED_IN) else "hierarchical")
+        how += [f"{name} {value:.4g}" for name, value in self.hyperparameters.items()]
+        table = self.effects().assign(p_positive=self.probability()).rename(index=str)
+        table.loc["average"] = self.average()
+        table = table.rename(columns={"lower": "2.5%", "upper": "97.5%"}).map("{:.4g}".format)
+        remarks = [*self._notes, *(f"Warning: {problem}" for problem in self._problems())]
+        return [*heading, ", ".join(how)], table.rename_axis(None), remarks

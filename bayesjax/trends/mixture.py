@@ -1,0 +1,85 @@
+"""A posterior as a mixture of normals: one, or one per node of a grid, or one per NUTS draw."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.optimize.elementwise import find_root
+from scipy.special import ndtr, ndtri
+
+from bayesjax.errors import check_level
+
+
+class Mixture(NamedTuple):
+    """The components may share one covariance."""
+
+    weights: np.ndarray  # (component,)
+    means: np.ndarray  # (component, d)
+    covs: np.ndarray  # (component or 1, d, d)
+
+    def mapped(self, matrix: np.ndarray) -> "Mixture":
+        """The distribution of matrix @ x."""
+        return Mixture(self.weights, self.means @ matrix.T, matrix @ self.covs @ matrix.T)
+
+    @property
+    def mean(self) -> np.ndarray:
+        """(d,)."""
+        return self.weights @ self.means
+
+    @property
+    def cov(self) -> np.ndarray:
+        """(d, d)."""
+        gaps = self.means - self.mean
+        within = self.covs[0] if len(self.covs) == 1 else np.tensordot(self.weights, self.covs, 1)
+        return within + gaps.T * self.weights @ gaps
+
+    def below(self, value: float) -> np.ndarray:
+        """Each entry's probability of being less than a value."""
+        return self.weights @ ndtr((value - self.means) / self._sds)
+
+    def quantile(self, probability: float) -> np.ndarray:
+        """Each entry's. It lies between those of the components."""
+        sds = np.broadcast_to(self._sds, self.means.shape)
+        own = self.means + sds * ndtri(probability)
+        if len(own) == 1:
+            return own[0]
+
+        def excess(x: np.ndarray, entry: np.ndarray) -> np.ndarray:
+            return self.weights @ ndtr((x - self.means[:, entry]) / sds[:, entry]) - probability
+
+        margin = sds.max(axis=0)
+        ends = own.min(axis=0) - margin, own.max(axis=0) + margin
+        return find_root(excess, ends, args=(np.arange(own.shape[1]),)).x
+
+    def table(self, level: float, labels: pd.Index | None = None) -> pd.DataFrame:
+        """Each entry's mean, sd and equal-tailed interval."""
+        check_level(level)
+        columns = {
+            "mean": self.mean,
+            "sd": np.sqrt(np.maximum(np.diag(self.cov), 0)),
+            "lower": self.quantile((1 - level) / 2),
+            "upper": self.quantile((1 + level) / 2),
+        }
+        return pd.DataFrame(columns, labels)
+
+    def sample(self, seed: int, chains: int, draws: int) -> tuple[np.ndarray, np.ndarray]:
+        """Draws (chain, draw, d) and their components. A longer chain begins with the same ones."""
+        streams = [np.random.default_rng([seed, chain]).spawn(2) for chain in range(chains)]
+        which = np.stack(
+            [rng.choice(len(self.weights), draws, p=self.weights) for rng, _ in streams]
+        )
+        values = np.stack([rng.standard_normal((draws, self.means.shape[1])) for _, rng in streams])
+        for component in np.unique(which):
+            own = which == component
+            values[own] = self.means[component] + values[own] @ square_root(self.covs[component])
+        return values, which
+
+    @property
+    def _sds(self) -> np.ndarray:
+        return np.sqrt(np.maximum(np.diagonal(self.covs, axis1=1, axis2=2), 1e-300))
+
+
+def square_root(cov: np.ndarray) -> np.ndarray:
+    """The symmetric root, which a singular covariance has too."""
+    values, vectors = np.linalg.eigh(cov)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T

@@ -1,0 +1,68 @@
+"""Pictures of an event study and of its sensitivity."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayesjax.results.axes import axes_or_new, plain
+from bayesjax.trends.study import EventStudy
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_TICKS = 11
+
+
+def event_study(
+    study: EventStudy,
+    effects: pd.DataFrame,
+    violation: pd.DataFrame,
+    level: float,
+    ax: "Axes | None",
+) -> "Axes":
+    """The estimates, the posterior effects beside them, and the violation behind both."""
+    ax, s, pre = axes_or_new(ax), study.s, int((study.s < 0).sum())
+    times = np.insert(s, pre, 0)
+    trend = {name: np.insert(column.to_numpy(), pre, 0) for name, column in violation.items()}
+    ax.fill_between(times, trend["lower"], trend["upper"], color="C1", alpha=0.15, linewidth=0)
+    ax.plot(times, trend["mean"], color="C1", label="inferred trend")
+    gap, errors = np.diff(times).min(), ndtri((1 + level) / 2) * np.sqrt(np.diag(study.cov))
+    style = {"fmt": "o", "markersize": 4}
+    ax.errorbar(
+        s - 0.14 * gap * (s > 0), study.estimates, errors, color="0.35", label="estimate", **style
+    )
+    reach = (effects[["lower", "upper"]].T - effects["mean"]).abs().to_numpy()
+    ax.errorbar(
+        s[pre:] + 0.14 * gap, effects["mean"], reach, color="C0", label="posterior effect", **style
+    )
+    ax.plot(0, 0, "o", color="0.35", markersize=4, markerfacecolor="white")
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.axvline(s[pre] / 2, color="black", linewidth=0.8, linestyle=":")
+    labels = [*study.labels[:pre], study.reference, *study.labels[pre:]]
+    texts = [plain(label).removesuffix(" 00:00:00") for label in labels]
+    every = -(-len(times) // min(MOST_TICKS, 64 // max(map(len, texts))))
+    ax.set_xticks(times[pre % every :: every], texts[pre % every :: every])
+    ax.set(xlabel=plain(study.labels.name or "period"), ylabel=f"with {level:.0%} intervals")
+    ax.legend(frameon=False)
+    return ax
+
+
+def sensitivity(
+    table: pd.DataFrame, breakdown: float, in_use: float, level: float, ax: "Axes | None"
+) -> "Axes":
+    """The mean and the interval against the scale."""
+    ax, table = axes_or_new(ax), table.sort_index()
+    band = f"{level:.0%} interval"
+    ax.fill_between(
+        table.index, table["lower"], table["upper"], alpha=0.25, linewidth=0, label=band
+    )
+    ax.plot(table.index, table["mean"], label="mean")
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.axvline(in_use, color="0.35", linestyle=":", label=f"this fit: {in_use:.3g}")
+    if 0 < breakdown < np.inf:
+        ax.axvline(breakdown, color="C3", linestyle="--", label=f"breakdown: {breakdown:.3g}")
+    ax.set(xlabel=f"the prior's {table.index.name}", ylabel="weighted effect")
+    ax.legend(frameon=False)
+    return ax

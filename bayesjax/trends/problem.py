@@ -1,0 +1,169 @@
+"""An event study paired with its priors."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from bayesjax.errors import DataError, counted
+from bayesjax.mcmc.nuts import Nuts
+from bayesjax.mcmc.user import NEEDS_MODEL, check_prior, signature
+from bayesjax.results.encoding import NOT_STORED
+from bayesjax.results.sampled import Footprint
+from bayesjax.trends import exact, hyperparameters
+from bayesjax.trends.density import Data, Density, Given, Violation
+from bayesjax.trends.mixture import Mixture
+from bayesjax.trends.priors import AR1, Custom, Gaussian, Prior, RandomWalk, moments
+from bayesjax.trends.study import EventStudy
+
+# A node of the grid that adds less than this to any mean or variance is left out.
+NEGLIGIBLE = 1e-13
+# Ends the name of a sampler that works at the hyperparameters of empirical Bayes.
+PLUGGED_IN = " at fitted values"
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What the samplers and the results need to know of a model and its data."""
+
+    study: EventStudy
+    prior: Prior | None  # None for a custom one; None in it for what is open
+    effects_prior: Gaussian | None
+    signature: np.ndarray | None  # of the user's own function or hyperpriors, if there are any
+    own: Violation | None = field(default=None, metadata=NOT_STORED)
+
+    @classmethod
+    def of(cls, study: EventStudy, prior: Any, effects_prior: Any) -> "Problem":
+        """Check the priors against the periods."""
+        if effects_prior is not None:
+            if not isinstance(effects_prior, Gaussian):
+                raise ValueError("effects_prior must be None or a bayesjax.trends.Gaussian.")
+            effects_prior = _aligned(effects_prior, study, study.post, "effects_prior")
+        if isinstance(prior, Gaussian):
+            return cls(study, _aligned(prior, study, study.labels, "prior"), effects_prior, None)
+        if isinstance(prior, AR1 | RandomWalk):
+            prior, hyperpriors = _split(prior, study)
+            own = Violation.gaussian(prior, hyperpriors, study) if hyperpriors else None
+        else:
+            prior, own = None, Violation.custom(_as_custom(prior, len(study.s)), study.s)
+        fingerprint = own and signature(own.function, own.centre, own.constants)
+        return cls(study, prior, effects_prior, fingerprint, own)
+
+    @property
+    def title(self) -> str:
+        """The periods and the priors, in two lines."""
+        study, prior = self.study, self.prior
+        words = {AR1: "AR(1)", RandomWalk: "random-walk", Gaussian: "Gaussian"}
+        kind = "custom" if prior is None else words[type(prior)]
+        return (
+            f"Parallel trends: {counted(int((study.s < 0).sum()), 'pre-period')} and "
+            f"{counted(len(study.post), 'post-period')} around the reference {study.reference}\n"
+            f"{kind} prior on the violation, "
+            f"{'flat' if self.effects_prior is None else 'Gaussian'} prior on the effects"
+        )
+
+    @cached_property
+    def fitted(self) -> tuple["Problem", float]:
+        """The problem with empirical Bayes's values plugged in, and the log-likelihood there."""
+        assert self.prior is not None
+        prior, loglik = hyperparameters.empirical_bayes(self.study, self.prior)
+        return replace(self, prior=prior), loglik
+
+    def for_sampler(self, sampler: str) -> "Problem":
+        """The problem that a sampler solves."""
+        return self.fitted[0] if sampler.endswith(PLUGGED_IN) else self
+
+    @cached_property
+    def exact(self) -> tuple[Mixture, dict[str, np.ndarray]]:
+        """The posterior of [tau, delta, drift], with each component's other hyperparameters."""
+        assert self.prior is not None
+        study, names = self.study, hyperparameters.open_names(self.prior)
+        nodes, log_weights = hyperparameters.grid(study, self.prior)
+        mean, cov = moments(nodes, study.s, np)
+        cov = np.broadcast_to(cov, (len(log_weights), *cov.shape[-2:]))
+        joint = exact.condition(
+            study.estimates, study.cov, study.s, mean, cov, np, "drift" in names
+        )
+        if self.effects_prior is not None:
+            joint = exact.with_effects_prior(
+                joint, self.effects_prior.mean, self.effects_prior.cov, np
+            )
+        weights = softmax(log_weights + joint.log_evidence)
+        sizes = np.trace(cov, axis1=1, axis2=2) + np.trace(study.cov)
+        kept = (weights > NEGLIGIBLE) | (weights * sizes > NEGLIGIBLE * (weights @ sizes))
+        values = {name: getattr(nodes, name)[kept] for name in names if name != "drift"}
+        return Mixture(
+            weights[kept] / weights[kept].sum(), joint.mean[kept], joint.cov[kept]
+        ), values
+
+    @cached_property
+    def given(self) -> Given:
+        """The likelihood of the violation, and the effects given it."""
+        return Given.of(self.study, self.effects_prior)
+
+    @cached_property
+    def density(self) -> tuple[Density, Data]:
+        """With every open hyperparameter under its hyperprior."""
+        violation = self.own
+        if violation is None:
+            if self.signature is not None or self.prior is None:
+                raise ValueError(NEEDS_MODEL)
+            violation = Violation.gaussian(self.prior, {}, self.study)
+        return Density(violation.function), Data(self.given, *violation[1:])
+
+    def transition(self, sampler: str, warmup: int) -> tuple[Nuts, Data]:
+        """The kernel, and the arrays that it takes."""
+        target, data = self.for_sampler(sampler).density
+        return Nuts(target, warmup), data
+
+    @property
+    def footprint(self) -> Footprint:
+        """The memory that a chain takes."""
+        return Footprint(2 * len(self.study.s) + 10, 0, 0)
+
+
+def _aligned(prior: Gaussian, study: EventStudy, labels: Any, what: str) -> Gaussian:
+    mean = np.full(len(labels), prior.mean) if np.isscalar(prior.mean) else prior.mean
+    cov = np.diag(np.full(len(labels), prior.cov)) if np.isscalar(prior.cov) else prior.cov
+    return Gaussian(
+        study.vector(mean, f"The {what}'s mean", labels),
+        study.covariance(cov, f"The {what}'s cov", labels),
+    )
+
+
+def _split(prior: Any, study: EventStudy) -> tuple[Prior, dict[str, Any]]:
+    """The prior with numbers and None alone, and the hyperpriors that stood in it."""
+    values: dict[str, float | None] = {}
+    hyperpriors = {}
+    for name, value in vars(prior).items():
+        is_number = value is not None and np.ndim(value) == 0 and not hasattr(value, "log_prob")
+        values[name] = float(value) if is_number else None
+        if value is not None and not is_number:
+            check_prior(f"{name}, unless it is one number or None,", value)
+            outside = {"rho": [-1.01, 1.01], "drift": []}.get(name, [-1e-6])
+            if value.shape() or any(value.support(x) for x in outside):
+                raise ValueError(f"The hyperprior on {name} must be on one number in its range.")
+            hyperpriors[name] = value
+    unlearned = [name for name, value in vars(prior).items() if value is None]
+    if unlearned and not (study.s < 0).any():
+        raise DataError(
+            f"No period comes before the reference {study.reference}, so nothing can tell "
+            f"{' or '.join(unlearned)}. Give the prior numbers, or check the reference."
+        )
+    if (values.get("rho") or 0) < 0 and (study.s % 1).any():
+        raise DataError("A negative rho needs whole numbers of periods. Number them 1, 2, 3.")
+    return replace(prior, **values), hyperpriors
+
+
+def _as_custom(prior: Any, size: int) -> Custom:
+    if isinstance(prior, Custom):
+        return prior
+    if not hasattr(prior, "log_prob"):
+        raise ValueError(
+            "prior must be a bayesjax.trends.AR1(), RandomWalk(), Gaussian() or Custom(), or a "
+            f"NumPyro distribution, not {prior!r}."
+        )
+    law = prior if prior.shape() else prior.expand([size])
+    return Custom(lambda p, s: p["violation"], {"violation": law})

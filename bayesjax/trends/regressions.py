@@ -1,0 +1,92 @@
+"""Finds the event-time coefficients in a PyFixest, statsmodels or linearmodels result."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.errors import DataError, listing
+from bayesjax.trends.study import time_of
+
+# PyFixest writes a level as rel::-6, and formulas write C(rel)[T.-6] or C(rel)[-6].
+_LEVEL = re.compile(r"(?<=::)[^:]+|(?<=\[T\.)[^\]]+(?=\])|(?<=\[)(?!T\.)[^\]]+(?=\])")
+_OF_UNTREATED = re.compile(r"(::|\[|\[T\.)(False|0|0\.0)(?=$|[:\]])")
+
+
+def event_study(result: Any, term: str | None) -> tuple[pd.Series, pd.DataFrame]:
+    """The estimates and their covariance, labelled by time."""
+    estimates, cov = _coefficients(result)
+    terms = _terms(estimates.index)
+    chosen = _choose(terms, term, estimates.index)
+    if _OF_UNTREATED.search(chosen):
+        raise DataError(
+            f"The term {chosen} measures the untreated group against the treated one, which flips "
+            "every sign. Convert the treatment column with astype(int), and fit again."
+        )
+    if dropped := _terms(getattr(result, "_collin_vars", None) or []).get(chosen):
+        raise DataError(
+            f"The regression dropped {listing(dropped)} as collinear, so the estimates are not "
+            "measured against one reference period. Set that period with ref=, and add units that "
+            "are never treated."
+        )
+    rows, times = estimates.index.get_indexer(list(terms[chosen])), list(terms[chosen].values())
+    labels = pd.Index(times, name="time")
+    return estimates.iloc[rows].set_axis(labels), pd.DataFrame(
+        cov[np.ix_(rows, rows)], labels, labels
+    )
+
+
+def _coefficients(result: Any) -> tuple[pd.Series, np.ndarray]:
+    if hasattr(result, "_vcov") and hasattr(result, "coef"):
+        estimates, cov = result.coef(), result._vcov
+    elif hasattr(result, "params") and hasattr(result, "cov_params"):
+        estimates, cov = result.params, result.cov_params()
+    elif hasattr(result, "params") and hasattr(result, "cov"):
+        estimates, cov = result.params, result.cov
+    else:
+        raise DataError(
+            f"Cannot read a {type(result).__name__}. Pass one fitted PyFixest, statsmodels or "
+            "linearmodels regression, or use ParallelTrendsModel(estimates, cov, ...)."
+        )
+    if not isinstance(estimates, pd.Series):
+        raise DataError("The regression's coefficients have no names. Fit it from a formula.")
+    return estimates.rename(str), np.asarray(cov, dtype=float)
+
+
+def _terms(names: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """Names that differ only in a level that could be a time, under a pattern with a * for it."""
+    terms: dict[str, dict[str, Any]] = {}
+    for name in map(str, names):
+        for level in _LEVEL.finditer(name):
+            if (time := time_of(level[0])) is not None:
+                # Formulas drop the T. for a level that the other terms do not span.
+                pattern = f"{name[: level.start()].removesuffix('T.')}*{name[level.end() :]}"
+                whole = isinstance(time, float) and time.is_integer()
+                terms.setdefault(pattern, {})[name] = int(time) if whole else time
+    return terms
+
+
+def _choose(terms: dict[str, dict[str, Any]], term: str | None, names: pd.Index) -> str:
+    if not terms:
+        raise DataError(
+            f"No coefficient is named by event time, as in rel::-2 or C(rel)[T.-2]; they are "
+            f"{listing(names, 8)}. Use i() or C() in the formula, or label the estimates yourself "
+            "and use ParallelTrendsModel(estimates, cov, ...)."
+        )
+    # A term with one level is a dummy among the controls.
+    options = [pattern for pattern, levels in terms.items() if len(levels) > 1] or list(terms)
+    matches = options
+    if term is not None:
+        bare = [p for p in options if term in (p, re.sub(r"\[\*\]|::\*", "", p))]
+        matches = bare or [pattern for pattern in options if term in pattern]
+    if len(matches) != 1:
+        problem = (
+            "Several terms could be the event-time one" if matches else f"No term matches {term!r}"
+        )
+        raise DataError(
+            f"{problem}. Pass as term one of {listing(map(repr, matches or options), 12)}, or a "
+            "part that only it has."
+        )
+    return matches[0]

@@ -1,0 +1,96 @@
+"""How a conclusion depends on the scale of the prior."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from bayesjax.errors import check_level
+from bayesjax.trends import plots
+from bayesjax.trends.hyperparameters import typical_step
+from bayesjax.trends.priors import SCALE_NAMES, Gaussian
+from bayesjax.trends.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+POINTS = 41
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """A weighted sum of the effects, by the prior's scale.
+
+    Attributes:
+        table: Its `mean`, `sd`, `lower` and `upper` at each scale.
+        breakdown: The smallest scale at which the interval includes zero. It is 0 if the interval
+            does so from the start, and infinite if it never does.
+    """
+
+    table: pd.DataFrame
+    breakdown: float
+    _in_use: float
+    _level: float
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The curve with its band, the breakdown value and the fit's own scale."""
+        return plots.sensitivity(self.table, self.breakdown, self._in_use, self._level, ax)
+
+    def __repr__(self) -> str:
+        where = f"from {self.table.index.name} = {self.breakdown:.4g}"
+        verdict = f"includes zero {where}" if np.isfinite(self.breakdown) else "never includes zero"
+        rows = self.table.iloc[:: max(1, len(self.table) // 8)].to_string(
+            float_format="{:.4g}".format
+        )
+        return f"The {self._level:.0%} interval {verdict}; the fit has {self._in_use:.4g}.\n{rows}"
+
+
+def sensitivity(
+    problem: Problem,
+    sampler: str,
+    fitted: pd.Series,
+    weights: np.ndarray,
+    scales: Any,
+    level: float,
+) -> Sensitivity:
+    """By default the curve runs to twice the breakdown value or the fit's own scale."""
+    check_level(level)
+    prior: Any = problem.prior
+    name = SCALE_NAMES.get(type(prior), "multiple")
+    in_use = float(fitted.get(name, 1.0))
+
+    def at(scale: float) -> pd.Series:
+        if isinstance(prior, Gaussian):
+            scaled = replace(prior, cov=prior.cov * scale**2)
+        else:
+            scaled = replace(prior, **{name: float(scale)})
+        mixture = replace(problem, prior=scaled).for_sampler(sampler).exact[0]
+        total = mixture.mapped(np.pad(weights, (0, mixture.means.shape[1] - len(weights)))[None])
+        return total.table(level).iloc[0]
+
+    unit = 1.0 if isinstance(prior, Gaussian) else typical_step(problem.study)
+    breakdown = _breakdown(at, unit)
+    if scales is None:
+        end = max(in_use, breakdown if np.isfinite(breakdown) else 0)
+        scales = np.linspace(0, 2 * (end or unit), POINTS)
+    scales = np.atleast_1d(np.asarray(scales, dtype=float))
+    if scales.ndim > 1 or not len(scales) or not (np.isfinite(scales) & (scales >= 0)).all():
+        raise ValueError("scales must be a list of finite numbers, none below zero.")
+    table = pd.DataFrame(map(at, scales)).set_axis(pd.Index(scales, name=name))
+    return Sensitivity(table, breakdown, in_use, level)
+
+
+def _breakdown(at: Any, unit: float) -> float:
+    start = at(0.0)
+    if start["lower"] <= 0 <= start["upper"]:
+        return 0.0
+    # The end that is nearer to zero; it must cross zero before the sign can change.
+    end, sign = ("lower", 1) if start["lower"] > 0 else ("upper", -1)
+    scales = np.append(0, unit * np.exp(np.arange(-6, 12, 0.25)))
+    for low, high in pairwise(scales):
+        if sign * at(high)[end] <= 0:
+            return brentq(lambda scale: at(scale)[end], low, high, xtol=1e-10 * high)
+    return np.inf

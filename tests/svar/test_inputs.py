@@ -1,0 +1,121 @@
+"""Inputs that people really bring."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import polars as pl
+import pytest
+
+import bayesjax as bj
+from bayesjax.svar import LongRun, Minnesota, student_t
+from tests.svar.helpers import SIGNS, market, supply_and_demand
+
+CLEAN = market(60)
+WITH_TEXT = CLEAN.reset_index().astype({"date": str})
+
+
+def draws(data, **options):
+    return supply_and_demand(data, **options).fit(20, 20, 1, progress=False).posterior
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        CLEAN.sample(frac=1, random_state=0),
+        WITH_TEXT.sample(frac=1, random_state=0),
+        WITH_TEXT.set_index("date"),
+        WITH_TEXT.convert_dtypes(dtype_backend="pyarrow"),
+        pl.from_pandas(WITH_TEXT),
+        CLEAN.to_timestamp(),
+        CLEAN.to_timestamp().rename_axis(None).convert_dtypes(),
+        CLEAN.reset_index(drop=True),
+        CLEAN.set_axis(pd.Index(np.arange(1900.0, 2020, 2), name="year"))[::-1],
+    ],
+)
+def test_spellings_of_the_same_data(data):
+    np.testing.assert_array_equal(draws(data)["B"], draws(CLEAN)["B"])
+
+
+def test_empty_rows_at_the_ends_are_counted():
+    with pytest.warns(bj.DataWarning, match="2 rows with empty cells"):
+        trimmed = draws(CLEAN.reindex(pd.period_range("1989Q4", periods=62, freq="Q")))
+    np.testing.assert_array_equal(trimmed["B"], draws(CLEAN)["B"])
+
+
+@pytest.mark.parametrize("unit", [2e6, 1e-5])
+def test_the_units_of_a_variable_change_only_the_units_of_the_answer(unit):
+    priors = {"beta": student_t(-0.6, 0.6, sign="-"), "alpha": student_t(0.6, 0.6, sign="+")}
+    scaled = CLEAN.assign(quantity=CLEAN["quantity"] * unit)
+    priors_in_units = {
+        k: student_t(v.loc * unit, 0.6 * unit, sign=" +-"[int(v.side)]) for k, v in priors.items()
+    }
+    ours = supply_and_demand(scaled, priors=priors_in_units).mode().estimates / unit
+    np.testing.assert_allclose(ours, supply_and_demand(CLEAN).mode().estimates, rtol=1e-5)
+    first, second = (
+        bj.SignRestrictedVAR(d, 2, SIGNS).fit(20, progress=False) for d in (CLEAN, scaled)
+    )
+    np.testing.assert_allclose(second.irf(4) / np.array([[1], [unit]]), first.irf(4), rtol=1e-6)
+
+
+def with_cell(value):
+    data = CLEAN.astype(object)
+    data.iloc[30, 0] = value
+    return data
+
+
+@pytest.mark.parametrize(
+    "model",
+    [supply_and_demand, lambda d, **k: bj.SignRestrictedVAR(d, k.pop("lags", 2), SIGNS, **k)],
+)
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (CLEAN.drop("1995Q2"), {}, "1 gap.*no row for 1995Q2"),
+        (CLEAN.reset_index(drop=True).drop(7), {}, "no row for 7"),
+        (CLEAN.reset_index(drop=True)[::-1], {}, "order in time is unclear"),
+        (with_cell(np.nan), {}, "missing values inside the sample: 'price' in 1997Q3"),
+        (with_cell(np.inf), {}, "'price' is infinite"),
+        (with_cell("n.a."), {}, "'price' must hold numbers"),
+        (pd.concat([CLEAN, CLEAN[5:6]]), {}, "duplicate rows for 1991Q2"),
+        (WITH_TEXT.replace("1995Q2", None), {}, "'date' is empty"),
+        (CLEAN[:0], {}, "no rows"),
+        (CLEAN[:2], {}, "too few for 2 lags"),
+        (CLEAN, {"lags": 29}, "more coefficients than the data"),
+        (CLEAN, {"variables": ["price", "quantty"]}, "Did you mean 'quantity'"),
+        (CLEAN.assign(one=1), {"exogenous": "one"}, "'one' is constant or collinear"),
+        (CLEAN.assign(price=2 * CLEAN["quantity"]), {}, "'price', 'quantity' are constant or coll"),
+        (CLEAN.assign(price=np.arange(60)), {}, "'price'.* no shock of its own"),
+        (CLEAN.assign(supply=CLEAN["price"] ** 2), {"exogenous": "supply"}, "names two things"),
+    ],
+)
+def test_bad_data_are_named(model, data, options, message):
+    with pytest.raises(bj.DataError, match=message):
+        model(data, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"A": lambda p: [[p["beta"], 1], [2 * p["beta"], 2]]}, "singular.*'demand', 'supply'"),
+        ({"A": lambda p: [[p["beta"], 1, 0]] * 3}, r"shape \(3, 3\), but there are 2 variables"),
+        ({"A": lambda p: [[p["betta"], 1], [1, 1]]}, "Did you mean 'beta'"),
+        ({"A": lambda p: np.array([[p["beta"], 1], [1, 1]])}, "using jax.numpy"),
+        ({"A": np.eye(2)}, "must be a function"),
+        ({"shocks": ["demand"]}, "1 shock for the variables"),
+        ({"priors": {"beta": 0.3}}, "must be a NumPyro distribution"),
+        ({"priors": {"beta": dist.Poisson(2)}}, "discrete"),
+        ({"priors": {"D": dist.Normal()}}, "cannot be named 'D'"),
+        ({"derived_priors": {"x": (lambda p: p["beta"], dist.HalfNormal())}}, "priors on 'x'"),
+        ({"long_run": [LongRun("suply", "price")]}, "Did you mean 'supply'"),
+        ({"minnesota": Minnesota(mean={("supply", "price.L3"): 1})}, "not 'price.L3'"),
+        ({"earlier_weight": 2}, "at most 1"),
+    ],
+)
+def test_bad_models_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        supply_and_demand(CLEAN, **options)
+
+
+def test_more_coefficients_than_observations_rest_on_the_prior():
+    with pytest.warns(bj.DataWarning, match="17 coefficients and 14 observations"):
+        assert np.isfinite(draws(CLEAN[:22], lags=8)["B"]).all()
