@@ -16,7 +16,7 @@ MODEL_OPTIONS = (
     "common", "varying", "lags", "effects", "variances", "shocks", "time_effects", "condition_on",
     "priors", "covariate_lag",
 )  # fmt: skip
-FIT_OPTIONS = ("draws", "warmup", "chains", "seed", "thin", "progress")
+FIT_OPTIONS = ("draws", "warmup", "chains", "seed", "thin", "progress", "dtype")
 STUDY_OPTIONS = (
     "predictors",
     "n_units",
@@ -76,7 +76,11 @@ def _parser() -> argparse.ArgumentParser:
     add("-o", "--output", type=Path, metavar="OUT.csv", help="default: standard output")
     add("--horizon", type=int, default=1, help="periods ahead (default: 1)")
     add("--future", type=Path, metavar="FILE", help="covariates after the last period")
-    add("--encoding", default=None, help="for text that is not Unicode, such as cp1252")
+    add("--checkpoint", type=Path, metavar="FILE", help="keep the run here, and resume from it")
+    add = forecast.add_argument_group("reading the file, where it is unclear").add_argument
+    add("--encoding", help="for text that is not Unicode, such as cp1250")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--sheet", help="the sheet of FILE, in a workbook with several tables")
     add = forecast.add_argument_group("model").add_argument
     add("--common", nargs="+", metavar="COLUMN", help="covariates with one coefficient")
     add("--varying", nargs="+", metavar="COLUMN", help="covariates with a coefficient per unit")
@@ -119,6 +123,7 @@ def _add_sampling_options(parser: argparse.ArgumentParser) -> None:
     add("--chains", type=int, help="default: 4")
     add("--thin", type=int, help="keep one sweep in this many (default: 1)")
     add("--seed", type=int, help="default: 0")
+    add("--dtype", help="float64 (default), or float32 for most GPUs")
     add("--quiet", dest="progress", action="store_false", help="no progress bar or summary")
 
 
@@ -137,15 +142,19 @@ def _demo(arguments: argparse.Namespace) -> None:
 def _forecast(arguments: argparse.Namespace) -> None:
     from bayesjax.data.tables import write_csv
     from bayesjax.errors import check_count
+    from bayesjax.mcmc.draws import Settings
 
     check_count("--horizon", arguments.horizon, 1)
+    Settings(**_given(arguments, FIT_OPTIONS))
     inputs = _given(arguments, ["file", "future"])
     if "output" in arguments:
         _check_writable(arguments.output, *inputs.values())
+    options = _given(arguments, ["encoding", "decimal"]) | {"ids": [arguments.unit]}
     tables = {
-        name: bayesjax.read_table(path, encoding=arguments.encoding)
-        for name, path in inputs.items()
+        "file": bayesjax.read_table(arguments.file, **options, **_given(arguments, ["sheet"]))
     }
+    if "future" in arguments:
+        tables["future"] = bayesjax.read_table(arguments.future, **options)
     bayesjax.enable_compilation_cache()
     model = bayesjax.PanelModel(
         tables["file"],
@@ -154,15 +163,12 @@ def _forecast(arguments: argparse.Namespace) -> None:
         arguments.time,
         **_given(arguments, MODEL_OPTIONS),
     )
-    fit = model.fit(**_given(arguments, FIT_OPTIONS))
+    fit = model.fit(**_given(arguments, [*FIT_OPTIONS, "checkpoint"]))
     if "progress" not in arguments:
         print(fit, file=sys.stderr)
     seed = _given(arguments, ["seed"])
     table = fit.forecast(arguments.horizon, tables.get("future"), **seed).to_frame()
-    if "output" in arguments:
-        write_csv(table, arguments.output)
-    else:
-        table.to_csv(sys.stdout)
+    write_csv(table, getattr(arguments, "output", sys.stdout))
 
 
 def _montecarlo(arguments: argparse.Namespace) -> None:

@@ -1,22 +1,19 @@
 """Time labels as whole numbers of steps."""
 
-import datetime
-import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayesjax.data import dates
 from bayesjax.data.frames import factorize_labels
-from bayesjax.errors import DataError, counted, listing
+from bayesjax.errors import DataError, DataWarning, counted, listing, warn
 
-_QUARTER = re.compile(r"(\d{4})[-: ]?q([1-4])", re.IGNORECASE)
-_MONTH = re.compile(r"(\d{4})[-m/](0?[1-9]|1[0-2])", re.IGNORECASE)
-_DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?([ T]\d\d:\d\d.*)?")
-_WHOLE = re.compile(r"[+-]?\d+(\.0*)?")
 _SECONDS_PER_DAY = 86_400
 _SHORTEST_MONTH_DAYS = 25  # Last trading days can be closer than the 28 of February.
+# Of two ways to read dates, one must need this many times fewer periods to be taken.
+_MUCH_DENSER = 3
 
 
 @dataclass(frozen=True)
@@ -31,24 +28,52 @@ class Calendar:
     step: int
     first: Any
     month_ends: bool
+    spelling: str
 
     @classmethod
     def of(cls, column: pd.Series) -> "Calendar":
         """Infer the grid from a time column."""
-        times = _parse(column)[1].unique().sort_values()
+        labels = factorize_labels(column)[1]
+        readings = {
+            spelling: times
+            for spelling, parsed in dates.readings(list(labels)).items()
+            if (times := pd.Index(parsed)).dtype != object
+        }
+        if not readings:
+            raise _unreadable(column.name, labels, dates.read(list(labels), dates.PLAIN))
+        options = [cls._through(times, spelling) for spelling, times in readings.items()]
+        places = [option.locate(pd.Series(labels, name=column.name)) for option in options]
+        best = int(np.argmin([periods.max() for periods in places]))
+        chosen, times = options[best], readings[options[best].spelling]
+        for option, periods in zip(options, places, strict=True):
+            is_close = periods.max() < _MUCH_DENSER * places[best].max()
+            if is_close and not np.array_equal(periods, places[best]):
+                raise DataError(
+                    f"Column {column.name!r} has dates such as {listing(labels, 3)}, which can be "
+                    f"read {chosen.spelling} or {option.spelling}. Write them like 2001-03-31."
+                )
+        _check_spelling(column.name, labels, chosen.spelling, times, readings)
+        return chosen
+
+    @classmethod
+    def _through(cls, times: pd.Index, spelling: str) -> "Calendar":
+        times = times.unique().sort_values()
         kind = _kind(times)
-        if kind == "number":
-            _refuse_codes(column.name, times)
         ticks = _ticks(times, kind)
         step = int(np.gcd.reduce(np.diff(ticks))) or 1
         month_ends = kind == "month" and bool(times.is_month_end.all())
-        return cls(kind, int(ticks[0]), step, times[0], month_ends)
+        return cls(kind, int(ticks[0]), step, times[0], month_ends, spelling)
 
     def locate(self, column: pd.Series) -> np.ndarray:
         """Each row's period."""
-        codes, times = _parse(column)
-        dates = {"month", "weekday", "second"}
-        if _kind(times) != self.kind and not {_kind(times), self.kind} <= dates:
+        codes, labels = factorize_labels(column)
+        parsed = dates.read(list(labels), self.spelling)
+        if any(time is None for time in parsed):
+            parsed = dates.read(list(labels), dates.PLAIN)
+        if any(time is None for time in parsed) or (times := pd.Index(parsed)).dtype == object:
+            raise _unreadable(column.name, labels, parsed)
+        by_date = {"month", "weekday", "second"}
+        if _kind(times) != self.kind and not {_kind(times), self.kind} <= by_date:
             raise DataError(
                 f"Column {column.name!r} has times such as {times[0]}, but the model's look "
                 f"like {self.first}. Write them in the same way."
@@ -90,43 +115,38 @@ def reads_as_time(column: Any) -> bool:
     """Whether a column holds dates or periods. Plain numbers might be anything, and do not."""
     if not isinstance(column, pd.Series) or column.dtype.kind in "biuf":
         return False
-    parsed = [as_time(label) for label in column.dropna().unique()]
-    return bool(parsed) and all(isinstance(time, pd.Period | pd.Timestamp) for time in parsed)
+    labels = list(column.dropna().unique())
+    readings = dates.readings(labels) if labels else {}
+    return bool(readings) and not isinstance(dates.as_time(labels[0]), int)
 
 
-def _parse(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """The distinct times as integers, Periods or Timestamps, and each row's position in them."""
-    codes, labels = factorize_labels(column)
-    parsed = [as_time(label) for label in labels]
+def _unreadable(name: Any, labels: pd.Index, parsed: list[Any]) -> DataError:
     unread = [label for label, time in zip(labels, parsed, strict=True) if time is None]
-    times = pd.Index(parsed)
-    if unread or times.dtype == object:
-        found = listing(map(repr, unread or [labels[0], labels[-1]]))
+    return DataError(
+        f"Column {name!r} has times that cannot be put on one grid: "
+        f"{listing(map(repr, unread or [labels[0], labels[-1]]))}. Use whole numbers, dates, "
+        "Periods, or text such as 2001, 2001Q3, 2001-03 or 2001-03-31, the same in every row."
+    )
+
+
+def _check_spelling(
+    name: Any, labels: pd.Index, spelling: str, times: pd.Index, readings: dict[str, pd.Index]
+) -> None:
+    """Say so where the labels were not simply taken at their word."""
+    codes = {"years with months": ("month", 4), "years with quarters": ("quarter", 2)}
+    if spelling in codes and getattr(times, codes[spelling][0]).max() <= codes[spelling][1]:
         raise DataError(
-            f"Column {column.name!r} has times that cannot be put on one grid: {found}. Use "
-            "whole numbers, dates, Periods, or text such as 2001, 2001Q3, 2001-03 or 2001-03-31, "
-            "the same in every row."
+            f"Column {name!r} looks like years with a month, a quarter or a half attached: "
+            f"{listing(labels)}. Write them like 2001-03 or 2001Q3, or number the periods 1, 2, 3."
         )
-    return codes, times
-
-
-def as_time(label: Any) -> Any:
-    """An integer, a Period or a Timestamp; or None for a label that is none of these."""
-    if isinstance(label, pd.Period):
-        return label
-    if isinstance(label, datetime.date):
-        return pd.Timestamp(label).tz_localize(None)
-    text = str(label).strip()
-    if _WHOLE.fullmatch(text):
-        return int(text.split(".")[0])
-    if match := _QUARTER.fullmatch(text):
-        return pd.Period(year=int(match[1]), quarter=int(match[2]), freq="Q")
-    if match := _MONTH.fullmatch(text):
-        return pd.Period(year=int(match[1]), month=int(match[2]), freq="M")
-    if _DATE.fullmatch(text):
-        date = pd.to_datetime(text, errors="coerce", yearfirst=True)
-        return None if pd.isna(date) else date.tz_localize(None)
-    return None
+    was_number = spelling != dates.PLAIN and isinstance(dates.as_time(labels[0]), int)
+    if was_number or not all(map(times.equals, readings.values())):
+        last = str(times[-1]).removesuffix(" 00:00:00")
+        warn(
+            f"Column {name!r} was read as {spelling}, so that {labels[-1]} is {last}. If that is "
+            "wrong, write the times like 2001-03-31, or number the periods 1, 2, 3.",
+            DataWarning,
+        )
 
 
 def _kind(times: pd.Index) -> str:
@@ -145,18 +165,6 @@ def _kind(times: pd.Index) -> str:
         (times.day_of_week < 5).all() and len(days) > 1 and days.min() == 1 < days.max()
     )
     return "weekday" if skips_weekends and times.is_normalized else "second"
-
-
-def _refuse_codes(name: Any, times: pd.Index) -> None:
-    """200112, 200201 as plain numbers would put a gap at every new year."""
-    for base, parts, example in ((100, 12, "2001-03"), (10, 4, "2001Q3")):
-        years, part = np.divmod(np.asarray(times), base)
-        coded = ((years >= 1500) & (years < 2200) & (part >= 1) & (part <= parts)).all()
-        if coded and np.ptp(years) > 0 and np.ptp(part) > 0:
-            raise DataError(
-                f"Column {name!r} looks like years with a month or quarter attached: "
-                f"{listing(times)}. Write them like {example}, or number the periods 1, 2, 3."
-            )
 
 
 def _ticks(times: pd.Index, kind: str) -> np.ndarray:

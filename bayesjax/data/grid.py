@@ -9,6 +9,10 @@ import pandas as pd
 from bayesjax.data.calendar import Calendar
 from bayesjax.data.frames import factorize_labels
 from bayesjax.errors import DataError, counted, listing
+from bayesjax.limits import check_memory
+
+# A model holds its variables as given, standardised, lagged, and as the samplers take them.
+GRID_COPIES = 6
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,11 @@ def place_rows(
             f"{counted(len(pairs), 'pair')}: {listing(named)}, in rows "
             f"{listing(frame.index[repeated], 10)}. Drop or combine the duplicates."
         )
+    check_memory(
+        GRID_COPIES * 8 * len(values) * len(units) * (int(rows.max()) + 1),
+        f"Laying out {counted(len(units), 'unit')} by {counted(int(rows.max()) + 1, 'period')}",
+        f"Check that {time!r} holds periods that the units share, such as years.",
+    )
     has_row = np.zeros((rows.max() + 1, len(units)), dtype=bool)
     has_row[rows, columns] = True
     placed = np.full((len(values), *has_row.shape), np.nan)

@@ -1,172 +1,213 @@
 """Reading and writing tables."""
 
-import codecs
 import contextlib
-import csv
-import io
-import itertools
+import gzip
 import os
-import re
-from collections import Counter
+import zipfile
 from collections.abc import Iterator
+from itertools import zip_longest
 from pathlib import Path
+from typing import IO
 
 import pandas as pd
 
+from bayesjax.data.body import table_of
+from bayesjax.data.encodings import decode
 from bayesjax.data.files import replacing
-from bayesjax.errors import DataError, listing
+from bayesjax.data.frames import Columns, as_names
+from bayesjax.data.rows import Row, sheet_rows, text_rows
+from bayesjax.data.values import is_number, typed
+from bayesjax.errors import DataError, DataWarning, check_choice, listing, warn
+from bayesjax.limits import check_memory, memory_limit
 
-MISSING = frozenset(["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL"])
-WORKBOOKS = (".xls", ".xlsx")
-SEPARATORS = ",\t;|"
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|inf|Inf)")
-_LEADING_ZERO = re.compile(r"0\d+")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+_SIGNATURES = {
+    b"PK\x03\x04": "workbook",
+    b"\xd0\xcf\x11\xe0": "workbook",
+    b"PAR1": "parquet",
+    b"<stata_dta>": "stata",
+    b"\x1f\x8b": "gzip",
 }
+_BY_ENDING = {".dta": "stata", ".parquet": "parquet"}
+# Reading takes at most about this many bytes of memory per byte of the uncompressed file.
+_MEMORY_PER_BYTE = {"text": 40, "gzip": 40, "workbook": 10, "stata": 10, "parquet": 4}
+# A spreadsheet takes a cell that begins with one of these for a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def read_table(path: str | os.PathLike[str], *, encoding: str | None = None) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Stata or Parquet file.
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    ids: Columns = (),
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel, Stata or Parquet file, as people really save them.
 
-    In text files the separator and the decimal mark are detected, and ids such as 01001 or NA
-    stay as typed. `encoding` is needed only for text that is not Unicode, such as "cp1252".
+    The format, the encoding, the separator and the decimal mark are detected. Titles and footnotes
+    are left out. Ids such as 01001 or NA stay as typed.
+
+    Args:
+        path: The file.
+        encoding: For text that is not Unicode, such as "cp1250".
+        decimal: "." or ",", where numbers such as 1,234 leave it unclear.
+        sheet: Where a workbook has several tables.
+        ids: Columns to keep as typed even if they look like numbers, such as 1.10 or 2E5.
 
     Raises:
-        DataError: If the file is missing, or cannot be read in exactly one way.
+        DataError: If the file is missing or too large, or cannot be read in exactly one way.
+
+    Warns:
+        DataWarning: If lines or sheets were left out, or a code page was guessed.
     """
-    path = Path(path)
-    suffix, readers = path.suffix.lower(), {".dta": pd.read_stata, ".parquet": pd.read_parquet}
+    if decimal is not None:
+        check_choice("decimal", decimal, (".", ","))
+    path, remarks = Path(path).expanduser(), list[str]()
     with _reading(path):
-        if suffix in readers:
-            return readers[suffix](path)
-        if suffix in WORKBOOKS:
-            return _read_excel(path)
-        return _read_text(_decode(path.read_bytes(), encoding))
+        kind = _kind(path)
+        if sheet is not None and kind != "workbook":
+            raise DataError("It is not a workbook, and has no sheets.")
+        if kind in ("stata", "parquet"):
+            return _read_stata(path) if kind == "stata" else pd.read_parquet(path)
+        if kind == "workbook":
+            cells, separator = _sheet_with_table(sheet_rows(path), sheet, remarks), None
+        else:
+            rows, separator = text_rows(decode(_content(path, kind), encoding, remarks))
+            cells = table_of(rows, separator, remarks)
+        table = typed(cells, separator, decimal, as_names(ids))
+    if remarks:
+        warn(f"{path.name}: {' '.join(remarks)}", DataWarning)
+    return table
+
+
+def read_text(path: Path) -> str:
+    """A text file in any encoding that `read_table` takes."""
+    remarks: list[str] = []
+    with _reading(path):
+        text = decode(_content(path, _kind(path)), None, remarks)
+    if remarks:
+        warn(f"{path.name}: {' '.join(remarks)}", DataWarning)
+    return text
 
 
 def read_cells(path: Path) -> dict[str, pd.DataFrame]:
     """Each sheet of a workbook, or a CSV file, as trimmed text with no header."""
     with _reading(path):
-        if path.suffix.lower() in WORKBOOKS:
-            sheets = _sheets(path, header=None)
+        if (kind := _kind(path)) == "workbook":
+            sheets = sheet_rows(path)
         else:
-            content = path.read_bytes()
+            content = _content(path, kind)
             try:
-                text = _decode(content, None)
+                text = decode(content, None, [])
             except DataError:  # Codes and numbers read alike in every legacy code page.
-                text = _decode(content, "cp1252")
-            rows = list(csv.reader(io.StringIO(text, newline=None)))
-            columns = dict(enumerate(itertools.zip_longest(*rows, fillvalue="")))
-            sheets = {path.name: pd.DataFrame(columns, dtype=str)}
-    return {name: sheet.fillna("").map(str.strip) for name, sheet in sheets.items()}
+                text = decode(content, "latin-1", [])
+            sheets = {path.name: text_rows(text)[0]}
+    return {
+        name: pd.DataFrame(zip_longest(*(row.cells for row in rows), fillvalue=""), dtype=str).T
+        for name, rows in sheets.items()
+    }
+
+
+def write_csv(table: pd.DataFrame, target: Path | IO[str]) -> None:
+    """Write the whole file or, on failure, leave what was there.
+
+    A label that a spreadsheet would run as a formula gets an apostrophe in front.
+    """
+    table = table.rename(index=_as_inert, columns=_as_inert).rename_axis(
+        _as_inert(table.index.name)
+    )
+    if not isinstance(target, Path) or (target.exists() and not target.is_file()):
+        table.to_csv(target)  # A pipe or a device cannot be replaced.
+        return
+    with replacing(target) as draft:
+        table.to_csv(draft)
+
+
+def _as_inert(label: object) -> object:
+    if not isinstance(label, str) or not label.lstrip(" ").startswith(_FORMULA_STARTS):
+        return label
+    return label if label[1:].isdecimal() and label[0] == "-" else f"'{label}"
 
 
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[None]:
     try:
         yield
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror or error}.") from error
     except DataError as error:
         raise DataError(f"Cannot read {path}. {error}") from error
     except Exception as error:  # Each format's library has its own errors for a damaged file.
+        if isinstance(error, OSError) and error.strerror:
+            raise DataError(f"Cannot read {path}: {error.strerror}.") from error
         raise DataError(f"Cannot read {path}; is it damaged or misnamed? {error}") from error
 
 
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Write the whole file or, on failure, leave what was there."""
-    if path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
-        table.to_csv(path)
-        return
-    with replacing(path) as draft:
-        table.to_csv(draft)
+def _kind(path: Path) -> str:
+    """The format, by the file's first bytes; and a refusal if it is too large."""
+    if path.is_fifo() or path.is_char_device():  # These can be read only once.
+        return "text"
+    with path.open("rb") as file:
+        start = file.read(16)
+    marked = (kind for signature, kind in _SIGNATURES.items() if start.startswith(signature))
+    kind, size = next(marked, _BY_ENDING.get(path.suffix.lower(), "text")), path.stat().st_size
+    if start.startswith(b"PK") and kind == "workbook":
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+    if kind == "parquet":
+        from pyarrow.parquet import read_metadata
+
+        size = 8 * (about := read_metadata(path)).num_rows * about.num_columns
+    _check_size(size, kind)
+    return kind
 
 
-def _sheets(path: Path, header: int | None) -> dict[str, pd.DataFrame]:
-    options = {"dtype": str, "keep_default_na": False, "engine": "calamine"}
-    sheets = pd.read_excel(path, sheet_name=None, header=header, **options)
-    return {name: sheet for name, sheet in sheets.items() if not sheet.empty}
+def _check_size(size: int, kind: str) -> None:
+    remedy = "Keep only the columns that you need" + ", or save it as Parquet" * (kind != "parquet")
+    check_memory(size * _MEMORY_PER_BYTE[kind], "Reading it", f"{remedy}.")
 
 
-def _read_excel(path: Path) -> pd.DataFrame:
-    filled = _sheets(path, header=0)
-    if len(filled) != 1:
-        raise DataError(f"It must have one sheet with data, but has: {listing(filled) or 'none'}.")
-    return next(iter(filled.values())).apply(_typed)
+def _content(path: Path, kind: str) -> bytes:
+    most, blocks, size = memory_limit() / _MEMORY_PER_BYTE[kind], [], 0
+    with gzip.open(path) if kind == "gzip" else path.open("rb") as file:
+        while size <= most and (block := file.read(2**24)):
+            blocks.append(block)
+            size += len(block)
+    _check_size(size, kind)
+    return b"".join(blocks)
 
 
-def _decode(content: bytes, encoding: str | None) -> str:
-    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
-    encoding = encoding or next(marked, "utf-8-sig")
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
+def _sheet_with_table(
+    sheets: dict[str, list[Row]], name: str | None, remarks: list[str]
+) -> pd.DataFrame:
+    if name is not None:
+        if str(name) not in sheets:
+            raise DataError(
+                f"It has no filled sheet {name!r}, only {listing(map(repr, sheets), 12)}."
+            )
+        return table_of(sheets[str(name)], None, remarks)
+
+    def has_numbers(row: Row) -> bool:
+        return sum(map(bool, row.cells)) > 1 and any(map(is_number, row.cells))
+
+    tables = [title for title, rows in sheets.items() if sum(map(has_numbers, rows[:200])) > 1]
+    if len(tables := tables or list(sheets)) > 1:
         raise DataError(
-            f"Line {line} is not {encoding.removesuffix('-sig')} text. Save the file as UTF-8, or "
-            "name its encoding, such as cp1252."
-        ) from error
-    if "\0" in text:
-        raise DataError("It is not a text table. Save it as CSV in UTF-8, .xlsx, .dta or .parquet.")
-    return text
+            f"It has several tables. Pick one as sheet (--sheet): {listing(map(repr, tables), 12)}."
+        )
+    if others := [repr(title) for title in sheets if title not in tables]:
+        remarks.append(f"Read the sheet {tables[0]!r}, and left out {listing(others)}.")
+    return table_of(sheets[tables[0]] if tables else [], None, remarks)
 
 
-def _read_text(text: str) -> pd.DataFrame:
-    start = text.lstrip()[:100_000]
-
-    def regularity(separator: str) -> tuple[int, int]:
-        rows = list(csv.reader(io.StringIO(start, newline=None), delimiter=separator))
-        width = len(rows[0]) if rows else 0
-        return Counter(map(len, rows))[width] * (width > 1), width
-
-    separator = max(SEPARATORS, key=regularity)
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    lines = [(reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
-    if not lines:
-        raise DataError("It is empty.")
-    header, *rows = (row for _, row in lines)
-    for number, row in lines:
-        if len(row) != len(header):
-            raise DataError(
-                f"Line {number} has {len(row)} fields, but the header has {len(header)}. The file "
-                "must hold one table: remove titles and footnotes, and quote text that contains "
-                f"{separator!r}."
-            )
-    table = pd.DataFrame(rows, columns=[name.strip() for name in header], dtype=str)
-    has_commas = table.apply(lambda cells: cells.str.fullmatch(r"\s*[+-]?\d+,\d+\s*")).any(
-        axis=None
-    )
-    return table.apply(
-        _typed, decimal_commas=separator != "," and has_commas, certain=separator == ";"
-    )
-
-
-def _typed(cells: pd.Series, decimal_commas: bool = False, certain: bool = False) -> pd.Series:
-    """Numbers where every filled cell is one, and otherwise the text as typed.
-
-    `certain` says that commas cannot be thousands marks, as in a file separated by semicolons.
-    """
-    cells = cells.str.replace("\N{NO-BREAK SPACE}", " ").str.strip()
-    filled = cells[~cells.isin(MISSING)]
-    if decimal_commas:
-        dotted, with_commas = (filled[filled.str.contains(mark, regex=False)] for mark in ".,")
-        if certain and len(dotted) and dotted.str.fullmatch(_GROUPED).all():
-            raise DataError(
-                f"{dotted.iloc[0]} in column {cells.name!r} may have a thousands mark, since other "
-                "numbers have decimal commas. Save the file without thousands marks."
-            )
-        # An unclear 1,234 stays text, which a model refuses by name.
-        if dotted.empty and (certain or not with_commas.str.fullmatch(_GROUPED).all()):
-            filled = filled.str.replace(",", ".")
-    if not filled.str.fullmatch(_NUMBER).all() or filled.str.fullmatch(_LEADING_ZERO).any():
-        return cells.mask(cells == "")
-    if filled.str.fullmatch(r"[+-]?\d+").all():
-        if filled.str.len().max() > 15:  # Such ids would not survive as floats.
-            return cells.mask(cells == "")
-        return filled.astype("int64").reindex(cells.index)
-    return filled.astype(float).reindex(cells.index)
+def _read_stata(path: Path) -> pd.DataFrame:
+    """Value labels are used where they tell all of a column's values apart."""
+    with pd.read_stata(path, iterator=True) as reader:
+        table = reader.read(convert_categoricals=False)
+        # pandas tells nowhere else which set of labels a column has.
+        sets, labels = reader._lbllist, reader.value_labels()
+    for name, own in zip(table, map(labels.get, sets), strict=True):
+        values = sorted(table[name].dropna().unique()) if own else []
+        if own and len({own[value] for value in values if value in own}) == len(values):
+            table[name] = pd.Categorical(table[name].map(own), [own[value] for value in values])
+        elif pd.api.types.is_string_dtype(table[name]):
+            table[name] = table[name].mask(table[name] == "")
+    return table

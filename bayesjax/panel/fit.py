@@ -11,6 +11,7 @@ from bayesjax.data.calendar import Calendar
 from bayesjax.data.frames import Covariate
 from bayesjax.data.grid import Grid
 from bayesjax.errors import DataWarning, check_count, counted, warn
+from bayesjax.limits import check_memory, memory_limit
 from bayesjax.mcmc.draws import Draws
 from bayesjax.panel import plots, posterior
 from bayesjax.panel.forecast import Forecast
@@ -98,7 +99,13 @@ class PanelFit(SampledFit):
         """
         for name, value, least in (("horizon", horizon, 1), ("draws", draws, 1), ("seed", seed, 0)):
             check_count(name, value, least)
-        problem, sample, selected = self._problem, self._problem.sample, self._select(draws)
+        problem, sample = self._problem, self._problem.sample
+        draws = min(draws, self._draws.detail["sigma2"][..., 0].size)
+        per_draw = 8 * len(sample.grid.units) * (2 * horizon + len(sample.w) + 4)
+        fewer = int(memory_limit() // per_draw)
+        remedy = f"Use draws={fewer}, or a shorter horizon." if fewer else "Use a shorter horizon."
+        check_memory(draws * per_draw, "This forecast", remedy)
+        selected = self._select(draws)
         if data is not None:
             sample = problem.other_units(data)
             if left_out := [reason for reason in sample.left_out if NO_EQUATION not in reason]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesjax.data.frames import factorize_labels, numbers
 from bayesjax.errors import DataError, DataWarning, check_count, counted, listing, warn
+from bayesjax.limits import check_memory
 from bayesjax.panel import forecast_plots
 from bayesjax.panel.predictive import Predictive
 
@@ -98,6 +99,7 @@ class Forecast:
         """`n` rows of joint draws, with a column per unit. A row shares its parameters."""
         check_count("n", n, 1)
         check_count("seed", seed, 0)
+        check_memory(32 * n * len(self._units), f"A sample of {n:,} rows", "Lower n.")
         values = self._predictive.sample(n, np.random.default_rng(seed))
         return pd.DataFrame(values, pd.RangeIndex(n, name="draw"), self._units)
 

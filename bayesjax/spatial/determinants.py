@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse import linalg as sparse_linalg
 from scipy.special import expit
 
+from bayesjax.limits import check_memory
 from bayesjax.mcmc.types import Array
 
 # Up to here all eigenvalues take about a second. Beyond it, sparse matrices are factorised.
@@ -33,6 +34,10 @@ def tabulate(matrices: list[sparse.csr_array]) -> Determinants:
         return Determinants(
             ends, None, np.array([_spline(w, *e) for w, e in zip(matrices, ends, strict=True)])
         )
+    remedy = (
+        f"Keep fewer than {DENSEST_SPARSE:.0%} of the weights, and pass them as a sparse matrix."
+    )
+    check_memory(3 * 8 * size**2, f"The eigenvalues of a {size:,} x {size:,} matrix", remedy)
     values = np.array([np.linalg.eigvals(w.toarray()) for w in matrices])
     ends = np.array([_interval(v, w) for v, w in zip(values, matrices, strict=True)])
     return Determinants(ends, np.stack([values.real, values.imag]), None)

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayesjax.data.frames import match_labels
+from bayesjax.data.tables import read_text
 from bayesjax.errors import DataError, counted, listing
 
 
@@ -71,10 +72,7 @@ def read_gal(path: Path) -> tuple[sparse.csr_array, pd.Index]:
     """GeoDa's neighbour list, as a matrix of ones."""
     if path.suffix.lower() != ".gal":
         raise DataError(f"{path} is not a .gal file. Read it into a data frame, and pass that.")
-    try:
-        header, _, body = path.read_text(encoding="utf-8-sig").lstrip().partition("\n")
-    except (OSError, UnicodeDecodeError) as error:
-        raise DataError(f"Cannot read {path}: {error}") from error
+    header, _, body = read_text(path).replace("\r", "\n").lstrip().partition("\n")
     fields = header.split()
     size = fields[len(fields) > 1] if fields else ""  # "n", or "0 n file id".
     if not size.isdecimal():

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.calendar import Calendar, as_time
+from bayesjax.data.calendar import Calendar
+from bayesjax.data.dates import as_time
 from bayesjax.data.frames import as_pandas
 from bayesjax.data.frames import numbers as as_numbers
 from bayesjax.errors import DataError, counted, listing

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from bayesjax import DataError
+from bayesjax import DataError, DataWarning
 from bayesjax.data.calendar import Calendar
 
 DATE = pd.Timestamp
@@ -44,18 +44,74 @@ def test_the_step_is_inferred(times, periods, following):
     assert calendar.label(max(periods) + 1) == following
 
 
+MONTH_ENDS = pd.date_range("1967-11-30", periods=4, freq="ME")
+QUARTERS = pd.date_range("1999-07-01", periods=7, freq="QS")
+
+
+@pytest.mark.parametrize("days", [MONTH_ENDS, QUARTERS])
 @pytest.mark.parametrize(
-    "times", [["01/02/2001", "01/03/2001"], ["2001Q1", "2001-05"], [2001, "2001Q2"], ["2001-02-30"]]
+    "spell",
+    [
+        *(
+            lambda days, pattern=pattern: days.strftime(pattern)
+            for pattern in (
+                "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d %B %Y", "%b %d, %Y", "%d%b%Y",
+                "%m/%d/%Y %H:%M", "%Y-%m-%dT00:00:00+05:30",
+            )
+        ),
+        lambda days: days.strftime("%Y%m%d").astype(int),
+        lambda days: (days - DATE("1899-12-30")).days,
+        lambda days: (days - DATE("1960-01-01")).days,
+        lambda days: days.as_unit("s").asi8,
+    ],
+)  # fmt: skip
+def test_spellings_of_dates(days, spell):
+    column = pd.Series(spell(days), name="t")
+    calendar = Calendar.of(column)
+    assert calendar.locate(column).tolist() == list(range(len(days)))
+    assert calendar.locate(column[-1:]).tolist() == [len(days) - 1]
+    if column.dtype.kind != "i":  # Counters from other origins can fit as well.
+        assert [calendar.label(period) for period in range(len(days))] == list(days)
+
+
+@pytest.mark.parametrize(
+    ("times", "first"),
+    [
+        (["Nov 2001", "December 2001", "Jan 2002"], pd.Period("2001-11")),
+        (["Nov-99", "Dec-99", "Jan-00"], pd.Period("1999-11")),
+        (["11/2001", "12/2001", "1/2002"], pd.Period("2001-11")),
+        ([200111, 200112, 200201], pd.Period("2001-11")),
+        ([20013, 20014, 20021], pd.Period("2001Q3")),
+        (["Q3 2001", "Q4 2001", "Q1 2002"], pd.Period("2001Q3")),
+        (["2010/11", "2011/12", "2012/13"], 2010),
+        (["31.12.67", "31.12.68", "31.12.69"], DATE("1967-12-31")),
+    ],
 )
-def test_unclear_times_are_named(times):
-    with pytest.raises(DataError, match="cannot be put on one grid"):
+def test_spellings_of_periods(times, first):
+    column = pd.Series(times, name="t")
+    calendar = Calendar.of(column)
+    assert (calendar.locate(column).tolist(), calendar.label(0)) == ([0, 1, 2], first)
+
+
+def test_a_reading_that_was_inferred_is_announced():
+    with pytest.warns(DataWarning, match="read as day first, so that 01/10/2000 is 2000-10-01"):
+        Calendar.of(pd.Series(QUARTERS.strftime("%d/%m/%Y")))
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [
+        (["01/02/2001", "02/01/2001", "03/03/2001"], "can be read month first or day first"),
+        (["2001Q1", "2001-05"], "cannot be put on one grid"),
+        ([2001, "2001Q2"], "cannot be put on one grid"),
+        (["2001-02-30"], "cannot be put on one grid"),
+        (["13/01/2001", "01/13/2001"], "cannot be put on one grid"),
+        ([200103, 200104, 200201], "a month, a quarter or a half attached"),
+    ],
+)
+def test_unclear_times_are_named(times, message):
+    with pytest.raises(DataError, match=message):
         Calendar.of(pd.Series(times, name="t"))
-
-
-@pytest.mark.parametrize("times", [[200111, 200112, 200201], [20014, 20021]])
-def test_years_with_a_month_or_quarter_attached_are_named(times):
-    with pytest.raises(DataError, match="month or quarter attached"):
-        Calendar.of(pd.Series(times))
 
 
 def test_later_data_must_be_on_the_same_grid():

@@ -8,7 +8,7 @@ import pytest
 
 import bayesjax as bj
 from bayesjax.panel import Priors
-from tests.panel import helpers
+from tests.panel import awkward, helpers
 
 DATA = helpers.panel()
 STEP = DATA["year"] - 1990
@@ -242,3 +242,8 @@ def test_a_second_data_set_of_the_same_shape_does_not_compile(caplog):
     assert (
         compilations(helpers.panel(23, seed=1), draws=50, warmup=30, chains=3, seed=1, thin=2) == 0
     )
+
+
+def test_a_slice_of_the_awkward_panels():
+    outcomes = {awkward.outcome(seed, awkward.SIZES[:1], [None]) for seed in range(25)}
+    assert "finite" in outcomes and outcomes <= {"finite", "refused"}
