@@ -16,13 +16,23 @@ CPU_OPTIONS = {
     # A sweep's operations take microseconds, less than handing them to another thread. Keeping
     # each chain on one thread halves its CPU time, and leaves the other cores to other chains.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # The second of these passes would remove the barriers that `stored` sets.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
     # Higher levels take half as long again to compile, and the code runs no faster.
     "xla_backend_optimization_level": 1,
 }
+
+
+def stored(value: Any) -> Any:
+    """Have XLA compute this once and keep it in memory.
+
+    It would otherwise copy the code into each operation that reads the value. That multiplies
+    compile time, and one look-up or sum in a fused loop keeps all of it from being vectorised.
+    """
+    return jax.lax.optimization_barrier(value)
 
 
 def tuned_jit(function: Function) -> Function:
@@ -50,7 +60,7 @@ def _options() -> dict[str, Any]:
 
 def _accepted(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: ()).lower().compile(options)
+        jax.jit(stored).lower(0).compile(options)
     except jax.errors.JaxRuntimeError:
         return False
     return True

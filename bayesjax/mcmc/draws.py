@@ -115,10 +115,8 @@ class Draws:
     def add(self, chains: range, start: int, stop: int, records: Record) -> None:
         """Take what is to be kept from the (sweep, chain, ...) records of sweeps [start, stop)."""
         _check_finite(records, chains, start, stop)
-        sweeps = np.arange(start, stop)
-        draw, phase = np.divmod(sweeps - self.settings.warmup, self.settings.thin)
-        kept = (draw >= 0) & (phase == self.settings.thin - 1)
-        numbered = {"sweep": np.repeat(sweeps[:, None], len(chains), axis=1)}
+        warmup, thin = self.settings.warmup, self.settings.thin
+        numbered = {"sweep": np.repeat(np.arange(start, stop)[:, None], len(chains), axis=1)}
         with _ADDING:
             self.stride = self.stride or self._stride_for(records.detail)
             for store, values, stride in (
@@ -126,12 +124,15 @@ class Draws:
                 (self.stats, numbered | records.stats, 1),
                 (self.detail, records.detail, self.stride),
             ):
-                rows = np.flatnonzero(kept & (draw % stride == 0))
+                # Slot s holds sweep origin + s * step. Slices copy far faster than indices.
+                origin, step = warmup + thin - 1, thin * stride
+                first, last = (max(0, -((origin - sweep) // step)) for sweep in (start, stop))
+                rows = slice(origin + first * step - start, stop - start, step)
                 for name, value in values.items():
                     block = np.asarray(value)[rows].swapaxes(0, 1)
                     self._make_room(store, name, block, math.ceil(self.settings.draws / stride))
-                    corner = tuple(slice(size) for size in (None, None, *block.shape[2:]))
-                    store[name][corner][chains.start : chains.stop, draw[rows] // stride] = block
+                    corner = tuple(slice(size) for size in block.shape[2:])
+                    store[name][chains.start : chains.stop, first:last, *corner] = block
 
     def _stride_for(self, detail: PyTree) -> int:
         numbers = sum(math.prod(leaf.shape[2:]) for leaf in detail.values())

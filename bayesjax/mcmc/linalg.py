@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayesjax.mcmc.compiler import stored
 from bayesjax.mcmc.types import Array
 
 # Unrolled code grows with the cube of the size, and so does its compile time.
@@ -36,6 +37,14 @@ def dot(a: Array, b: Array) -> jax.Array:
     return reduce(add, (jnp.multiply(a[k], b[k]) for k in range(len(a))))
 
 
+def total(a: Array, axis: int = -1) -> jax.Array:
+    """A sum. XLA vectorises it on a CPU only in the form of a product, or row by row."""
+    length = a.shape[axis]
+    if 0 < length <= 2 * LARGEST_UNROLLED:
+        return reduce(add, jnp.unstack(stored(a), axis=axis))
+    return jnp.tensordot(a, jnp.ones(length, a.dtype), (axis, 0))
+
+
 def matvec(a: Array, b: Array) -> jax.Array:
     """(i, k, ...) times (k, ...) -> (i, ...)."""
     return dot(transpose(a), b)
@@ -49,6 +58,13 @@ def matmul(a: Array, b: Array) -> jax.Array:
 def outer(a: Array, b: Array) -> jax.Array:
     """(i, ...) and (j, ...) -> (i, j, ...)."""
     return jnp.multiply(a[:, None], b[None])
+
+
+def gram(a: Array) -> jax.Array:
+    """(i, p, n) -> (p, p), the sum of a' a over the last axis."""
+    if a.shape[1] > ALWAYS_UNROLLED:
+        return jnp.einsum("apn,aqn->pq", a, a)
+    return total(matmul(transpose(a), a))
 
 
 def diagonal(a: Array) -> jax.Array:

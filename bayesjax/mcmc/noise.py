@@ -6,7 +6,6 @@ at compile time. Kernels therefore take a `Noise` and ask it for slices of a sin
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfinv
 
+from bayesjax.mcmc import elementary
+from bayesjax.mcmc.compiler import stored
 from bayesjax.mcmc.types import Array
 
 Result = TypeVar("Result")
@@ -42,6 +43,13 @@ def open_uniform(key: jax.Array, shape: Shape) -> jax.Array:
 def normal_quantile(uniform: Array) -> jax.Array:
     """Standard normal variates from open uniform ones."""
     return math.sqrt(2) * erfinv(2 * uniform - 1)
+
+
+def _box_muller(uniforms: jax.Array) -> jax.Array:
+    """As many normals from an even number of uniforms, at a tenth of the quantile's cost."""
+    first, second = uniforms.reshape(2, -1)
+    directions = jnp.where(np.array([[True], [False]]), *elementary.on_circle(second))
+    return jnp.ravel(jnp.sqrt(-2 * elementary.log(first)) * directions)
 
 
 class Noise:
@@ -82,11 +90,8 @@ def with_noise(function: Callable[..., Result], key: jax.Array, *args: Any) -> R
     counter = Noise(None)
     jax.eval_shape(lambda: function(counter, *args))
     uniforms, normals = counter.used["uniform"], counter.used["normal"]
-    block = _computed_once(partial(open_uniform, shape=(uniforms + normals,)), key)
-    blocks = {
-        "uniform": block[:uniforms],
-        "normal": _computed_once(normal_quantile, block[uniforms:]),
-    }
+    block = stored(open_uniform(key, (uniforms + normals + normals % 2,)))
+    blocks = {"uniform": block[:uniforms], "normal": stored(_box_muller(block[uniforms:]))}
     return function(Noise(blocks), *args)
 
 
@@ -102,23 +107,3 @@ def repeat(
         return function(Noise(inputs[1]), inputs[0], carry), None
 
     return jax.lax.scan(turn, carry, (jnp.arange(times), blocks))[0]
-
-
-def _computed_once(function: Callable[[jax.Array], jax.Array], argument: jax.Array) -> jax.Array:
-    """`function(argument)`, kept in memory.
-
-    XLA would copy the generator's code into every operation that reads a slice, which
-    multiplies compile time by three. It does not look into a loop of unknown length.
-    """
-    result = jax.eval_shape(function, argument)
-
-    def compute(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        value = function(carry[0])
-        return carry[0], value, jnp.isnan(jnp.sum(value[:1]))
-
-    start: tuple[jax.Array, ...] = (
-        argument,
-        jnp.zeros(result.shape, result.dtype),
-        jnp.array(True),
-    )
-    return jax.lax.while_loop(lambda carry: carry[2], compute, start)[1]

@@ -13,12 +13,16 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import erfc, ndtri
 
-from bayesjax.mcmc import linalg
+from bayesjax.mcmc import elementary, linalg
+from bayesjax.mcmc.compiler import stored
 from bayesjax.mcmc.noise import Noise, Shape, normal_quantile, open_uniform
 from bayesjax.mcmc.types import Array
 
 REJECTED = -math.inf
 LARGEST_UNROLLED = 64
+OVERRELAXATION = 0.5
+# A category that is this much likelier than the current one, in logs, is treated as no more so.
+LARGEST_GAIN = 45.0
 
 # Beyond this bound u * Phi(-bound) can underflow in float32, and rejection is 97% efficient.
 NORMAL_TAIL = 6.0
@@ -68,7 +72,7 @@ def _try_gamma(shape: Array, normal: jax.Array, uniform: jax.Array) -> jax.Array
     centre = shape - 1 / 3
     step = normal * jax.lax.rsqrt(9 * centre)
     growth = step * (3 + step * (3 + step))  # (1 + step)^3 - 1, exact for large shapes
-    bound = normal**2 / 2 + centre * (3 * jnp.log1p(step) - growth)
+    bound = normal**2 / 2 + centre * (3 * elementary.log1p(step) - growth)
     return jnp.where((step <= -1) | (uniform >= jnp.exp(bound)), REJECTED, centre * (1 + step) ** 3)
 
 
@@ -78,30 +82,44 @@ def log_beta(log_first: Array, log_second: Array) -> tuple[Array, Array]:
     return log_first - log_total, log_second - log_total
 
 
-def categorical(noise: Noise, log_weights: Array, factors: Array | float = 1.0) -> jax.Array:
+def categorical(
+    noise: Noise, log_weights: Array, factors: Array | float = 1.0, current: Array | None = None
+) -> jax.Array:
     """One index per column of the unnormalised (K, N) table, by the inverse CDF.
 
     `factors` multiply the weights, which saves taking their logs; they must stay within about
     1e15 of each other. The table is float32 once its maximum is subtracted, so probabilities
-    are right to 1e-7.
+    are right to 1e-7. In a Gibbs step, the `current` indices' entries serve in place of the
+    maximum, which halves the cost.
     """
     table, rows = jnp.asarray(log_weights), len(log_weights)
-    # XLA does not vectorise reductions over a leading axis on a CPU, so these go row by row.
-    largest = jax.lax.fori_loop(1, rows, lambda row, top: jnp.maximum(top, table[row]), table[0])
-    weights = jnp.exp((table - largest).astype(jnp.float32)) * jnp.asarray(factors, jnp.float32)
-    uniform = noise.uniform(largest.shape).astype(jnp.float32)
+    if current is None:
+        # XLA does not vectorise reductions over a leading axis on a CPU, so this goes row by row.
+        top = jax.lax.fori_loop(1, rows, lambda row, top: jnp.maximum(top, table[row]), table[0])
+    else:
+        own = jnp.take_along_axis(table, jnp.asarray(current)[None], 0, mode="promise_in_bounds")
+        top = stored(jnp.maximum(own[0], -1e30))
+    gains = jnp.minimum((table - top).astype(jnp.float32), LARGEST_GAIN)
+    weights = jnp.exp(gains) * jnp.asarray(factors, jnp.float32)
+    uniform = noise.uniform(top.shape).astype(jnp.float32)
     if rows > LARGEST_UNROLLED:
         totals = jnp.cumsum(weights, axis=0)
         return jnp.sum(totals[:-1] < uniform * totals[-1], axis=0, dtype=jnp.int32)
     *running, total = accumulate(weights)
-    return sum((row < uniform * total for row in running), jnp.zeros(total.shape, jnp.int32))
+    return stored(
+        sum((row < uniform * total for row in running), jnp.zeros(total.shape, jnp.int32))
+    )
 
 
 def normal_above(noise: Noise, bound: Array) -> jax.Array:
-    """Standard normal variates conditioned to exceed `bound`, however far out it is."""
+    """Standard normal variates conditioned to exceed `bound`, however far out it is.
+
+    The inverse CDF is taken in float32, five times as fast, so probabilities are right to 1e-7.
+    """
     bound = jnp.asarray(bound, dtype=float)
-    mass = erfc(jnp.minimum(bound, NORMAL_TAIL) / 2**0.5) / 2
-    value = jnp.maximum(-ndtri(noise.uniform(bound.shape) * mass), bound)
+    mass = erfc(jnp.minimum(bound, NORMAL_TAIL).astype(jnp.float32) / 2**0.5) / 2
+    share = jnp.minimum(noise.uniform(bound.shape).astype(jnp.float32) * mass, 1 - 2.0**-24)
+    value = jnp.maximum(-ndtri(share).astype(bound.dtype), bound)
 
     def propose_in_tail(first: jax.Array, second: jax.Array) -> jax.Array:
         candidate = jnp.hypot(bound, jnp.sqrt(-2 * jnp.log(first)))  # Marsaglia (1964)
@@ -136,11 +154,20 @@ def inverse_wishart_factor(triangle: Array, scale: Array) -> jax.Array:
     )
 
 
-def gaussian(noise: Noise, precision: Array, shift: Array) -> jax.Array:
-    """N(precision^-1 shift, precision^-1), for precision (d, d, ...) and shift (d, ...)."""
+def gaussian(
+    noise: Noise, precision: Array, shift: Array, away_from: Array | None = None
+) -> jax.Array:
+    """N(precision^-1 shift, precision^-1), for precision (d, d, ...) and shift (d, ...).
+
+    In a Gibbs step, the draw can lean `away_from` the current value (Adler 1981). That leaves
+    the distribution as it is, and offsets the pull of latent variables drawn given that value.
+    """
     factor = linalg.cholesky(precision)
-    whitened = linalg.solve(factor, shift) + noise.normal(shift.shape)
-    return linalg.solve(factor, whitened, transposed=True)
+    centre, deviation = linalg.solve(factor, shift), noise.normal(shift.shape)
+    if away_from is not None:
+        current = linalg.matvec(linalg.transpose(factor), away_from) - centre
+        deviation = math.sqrt(1 - OVERRELAXATION**2) * deviation - OVERRELAXATION * current
+    return linalg.solve(factor, centre + deviation, transposed=True)
 
 
 def _retry(

@@ -1,5 +1,6 @@
 """Standardised draws under the user's labels and in the user's units."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from bayesjax.mcmc.draws import Draws
 from bayesjax.panel.problem import Problem
 from bayesjax.results.fit import Variables, draw_dataset, outcome_name
 
+# Per-unit draws are converted this many at a time, since they can fill the memory budget.
+BLOCK = 32
 AUXILIARY = ("effects_alpha", "effects_clusters", "variances_alpha", "variances_clusters")
 
 
@@ -68,13 +71,22 @@ def unit_parameters(problem: Problem, draws: Draws) -> xr.Dataset:
     """Each unit's coefficients and variance."""
     scaling, units = problem.scaling, problem.sample.grid.units
     beta = draws.trace["beta"][:, :: draws.stride]
-    effects = draws.detail["effects"].swapaxes(2, 3) @ scaling.effect_units.T
-    effects += scaling.effect_offsets(beta, problem.switches.time_effects)[:, :, None]
+    standard, order = draws.detail["effects"], label_order(units)
+    offsets = scaling.effect_offsets(beta, problem.switches.time_effects)
+    effects = np.empty(standard.shape)
+    for chain, block in itertools.product(range(len(beta)), range(0, beta.shape[1], BLOCK)):
+        part = np.s_[chain, block : block + BLOCK]
+        own = standard[part].take(order, axis=-1) if standard.shape[-1] > 1 else standard[part]
+        np.einsum("ab,dbn->dan", scaling.effect_units, own, out=effects[part])
+        effects[part] += offsets[part][..., None]
+    sigma2 = draws.detail["sigma2"]
+    sigma2 = sigma2.take(order, axis=-1) if sigma2.shape[-1] > 1 else sigma2.copy()
+    sigma2 *= scaling.scales[0] ** 2
     variables: Variables = {
-        "effects": (("unit", "effect"), effects),
-        "sigma2": (("unit",), draws.detail["sigma2"] * scaling.scales[0] ** 2),
+        "effects": (("unit", "effect"), effects.swapaxes(2, 3)),
+        "sigma2": (("unit",), sigma2),
     }
-    return by_unit(variables, units, draws.stride, effect=problem.layout.varying_names)
+    return by_unit(variables, units[order], draws.stride, effect=problem.layout.varying_names)
 
 
 def by_unit(variables: Variables, units: pd.Index, stride: int, **coords: Any) -> xr.Dataset:
@@ -83,7 +95,7 @@ def by_unit(variables: Variables, units: pd.Index, stride: int, **coords: Any) -
 
     def arranged(values: np.ndarray) -> np.ndarray:
         if values.shape[2] == len(units):
-            return values[:, :, order]
+            return values if (np.diff(order) > 0).all() else values[:, :, order]
         return np.broadcast_to(values, (*values.shape[:2], len(units), *values.shape[3:]))
 
     variables = {name: (dims, arranged(values)) for name, (dims, values) in variables.items()}

@@ -150,7 +150,12 @@ def test_labels_stay_text_in_html_and_in_plots():
     fit = bj.SignRestrictedVAR(series().rename(columns=names), 2, signs, exogenous="oil").fit(
         10, progress=False
     )
-    for shown in (fit, bj.load(STORED / "panel.nc").forecast().aggregate(dict.fromkeys([*LABELS, *range(6)], "<b>"))):
+    for shown in (
+        fit,
+        bj.load(STORED / "panel.nc")
+        .forecast()
+        .aggregate(dict.fromkeys([*LABELS, *range(6)], "<b>")),
+    ):
         assert "&lt;b&gt;" in shown._repr_html_() and "<b>" not in shown._repr_html_()
     fit.plot_irf(2), fit.plot_fevd(2), fit.plot_historical_decomposition(LABELS[1])
     fit.plot_implicit_prior(LABELS[1], LABELS[1])

@@ -13,6 +13,7 @@ from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels import mixture as mixtures
 from bayesjax.panel.kernels import periods, regression
 from bayesjax.panel.kernels.arrays import Data, Mixture, Reduced, State
+from bayesjax.panel.kernels.labels import own
 from bayesjax.panel.switches import MixtureKind, Switches
 
 
@@ -44,12 +45,13 @@ def update(
         return mixtures.integrate_means(kind, mixture, prior, conditions.c, design, whitened)
 
     between = between_units(reduced.projected)
-    gram = jnp.sum(reduced.within / sigma2, axis=-1) + (0 if between is None else between.gram)
+    gram = linalg.total(reduced.within / sigma2) + (0 if between is None else between.gram)
     precision = data.hyper.beta_sd**-2 / (sigma2[0] if switches.beta_scales_with_sigma2 else 1)
     shift = gram[:-1, -1] + precision * data.hyper.beta_mean
-    state = state._replace(
-        beta=variates.gaussian(noise, gram[:-1, :-1] + jnp.diag(precision), shift)
-    )
+    has_latents = switches.student or (mixture is not None and mixture.weights is not None)
+    precision = gram[:-1, :-1] + jnp.diag(precision)
+    beta = variates.gaussian(noise, precision, shift, state.beta if has_latents else None)
+    state = state._replace(beta=beta)
     projected, contrast = reduced.projected, regression.contrast(state.beta)
 
     if state.periods is not None:
@@ -83,7 +85,7 @@ def _draw_effects(
         return centre, mixture
     surprise = h - linalg.matvec(root, centre)
     standard = regression.draw_deviations(noise, root, surprise, sigma2, factors)
-    deviations = linalg.matvec(jnp.asarray(mixture.shapes)[..., mixture.labels], standard)
+    deviations = linalg.matvec(own(mixture.shapes, mixture.labels), standard)
     scale = mixture.scale
     if kind.learns_scale:
         scale = _draw_scale(noise, data.hyper.effects.scale, root, surprise, sigma2, deviations)

@@ -68,7 +68,7 @@ class Gibbs(Kernel):
         if data.reduced is None:
             equations = regression.without_periods(data.equations, _period_effects(state))
             shocks = regression.residuals(equations, state.beta, state.effects)
-            squares = jnp.sum(shocks**2 * (1 if weights is None else weights), axis=0)
+            squares = linalg.total(shocks**2 * (1 if weights is None else weights), axis=0)
         else:
             h = regression.pseudo_observations(reduced, state.beta)
             misfit = h - linalg.matvec(reduced.root, state.effects)

@@ -20,7 +20,7 @@ from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels import probits, slices, sticks
 from bayesjax.panel.kernels.arrays import Conditions, Mixture, MixturePrior, Probits, Sticks
-from bayesjax.panel.kernels.labels import component_sums, counts
+from bayesjax.panel.kernels.labels import component_sums, counts, own, relabelled
 from bayesjax.panel.switches import MixtureKind
 
 EXTRA_DF = 3
@@ -37,7 +37,7 @@ def factors(mixture: Mixture) -> jax.Array | None:
 def own_factors(mixture: Mixture) -> jax.Array | None:
     """Each unit's F, shaped (d, d, N)."""
     stacked = factors(mixture)
-    return None if stacked is None else stacked[..., mixture.labels]
+    return None if stacked is None else own(stacked, mixture.labels)
 
 
 def all_means(means: Array, c: Array) -> jax.Array:
@@ -47,15 +47,17 @@ def all_means(means: Array, c: Array) -> jax.Array:
 
 def own_means(means: Array, labels: Array, c: Array) -> jax.Array:
     """Each unit's M c, shaped (d, N)."""
-    return linalg.matvec(jnp.asarray(means)[..., labels], c)
+    return linalg.matvec(own(means, labels), c)
 
 
-def log_weights(weights: Sticks | Probits | None, conditions: Conditions) -> jax.Array:
-    """log p_k(c_i), shaped (K, N), or (K, 1) when c plays no part."""
+def log_weights(
+    weights: Sticks | Probits | None, conditions: Conditions, coarse: bool = False
+) -> jax.Array:
+    """log p_k(c_i), shaped (K, N), or (K, 1) when c plays no part. `coarse` allows float32."""
     if weights is None:
         return jnp.zeros((1, 1))
     if isinstance(weights, Probits):
-        return probits.log_weights(weights.values, conditions)
+        return probits.log_weights(weights.values, conditions, coarse)
     return sticks.log_weights(weights)[:, None]
 
 
@@ -69,12 +71,11 @@ def draw_labels(
     """Memberships, given the units' (K, N) likelihoods heights * exp(exponents)."""
     if mixture.weights is None:
         return mixture
-    table = log_weights(mixture.weights, conditions)
+    table = log_weights(mixture.weights, conditions, coarse=True)
     if isinstance(mixture.weights, Sticks) and mixture.weights.log_slices is not None:
         table = jnp.where(table > mixture.weights.log_slices, 0, -jnp.inf)
-    return mixture._replace(
-        labels=variates.categorical(noise, table.astype(exponents.dtype) + exponents, heights)
-    )
+    table = table.astype(exponents.dtype) + exponents
+    return mixture._replace(labels=variates.categorical(noise, table, heights, mixture.labels))
 
 
 def update_weights(
@@ -97,7 +98,7 @@ def update_weights(
         update = slices.update if kind.weights == "slice" else sticks.update
         weights, order = update(noise, mixture.weights, mixture.labels, prior.concentration)
     return mixture._replace(
-        labels=jnp.argsort(order).astype(jnp.int32)[mixture.labels],
+        labels=relabelled(mixture.labels, order),
         means=jnp.asarray(mixture.means)[..., order],
         shapes=None if mixture.shapes is None else jnp.asarray(mixture.shapes)[..., order],
         weights=weights,
@@ -147,7 +148,7 @@ def integrate_means(
     shift = sums[:, size:].at[:, -1].add(linalg.matvec(precision, jnp.ravel(prior.mean)))
     factor = linalg.cholesky(sums[:, :size] + precision)
     whitened = linalg.solve(factor, shift)
-    gram = jnp.einsum("apn,aqn->pq", data, data) - jnp.einsum("apk,aqk->pq", whitened, whitened)
+    gram = linalg.gram(data) - linalg.gram(whitened)
     return MeanPosterior(factor, whitened, gram)
 
 

@@ -35,8 +35,8 @@ def regression_on_intercepts(
     h = regression.pseudo_observations(reduced, state.beta)
     projected = jnp.concatenate([reduced.basis * jnp.sqrt(weights), h[:, None]], axis=1)
     outcome = equations.y - linalg.dot(equations.x, state.beta)
-    sums = jnp.sum(weights * outcome / sigma2, axis=1)
-    total = jnp.diag(jnp.append(jnp.sum(weights / sigma2, axis=1), 0))
+    sums = linalg.total(weights * outcome / sigma2)
+    total = jnp.diag(jnp.append(linalg.total(weights / sigma2), 0))
     total = total.at[:-1, -1].set(sums).at[-1, :-1].set(sums)
     return projected, total - jnp.einsum("apn,aqn->pq", projected / sigma2, projected)
 

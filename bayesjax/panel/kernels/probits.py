@@ -13,7 +13,12 @@ from bayesjax.mcmc import linalg, metropolis, variates
 from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels.arrays import Conditions, MixturePrior, Probits
-from bayesjax.panel.kernels.labels import component_sums, swap_neighbours
+from bayesjax.panel.kernels.labels import (
+    component_grams,
+    component_sums,
+    relabelled,
+    swap_neighbours,
+)
 from bayesjax.panel.kernels.sticks import log_remaining
 
 LOG_ROUGHNESS_MEAN = -1.0
@@ -48,12 +53,12 @@ def log_shares(zeta: Array) -> tuple[jax.Array, jax.Array]:
     return jnp.where(zeta < 0, small, large), jnp.where(zeta < 0, large, small)
 
 
-def log_weights(values: Array, conditions: Conditions) -> jax.Array:
+def log_weights(values: Array, conditions: Conditions, coarse: bool = False) -> jax.Array:
     """log p_k(c_i), shaped (K, N); the last component takes all that is left."""
     assert conditions.basis is not None
-    broken, left = (
-        jnp.pad(share, ((0, 1), (0, 0))) for share in log_shares(values @ conditions.basis)
-    )
+    zeta = jnp.matmul(values, conditions.basis)
+    shares = log_shares(zeta.astype(jnp.float32) if coarse else zeta)
+    broken, left = (jnp.pad(share, ((0, 1), (0, 0))) for share in shares)
     return broken + log_remaining(left)
 
 
@@ -72,14 +77,15 @@ def update(
     zeta = jnp.matmul(probits.values, basis)
     order = _reorder(noise, paper, probits.log_roughness, zeta, labels, eta)
     zeta, log_roughness = zeta[order[:-1]], jnp.asarray(probits.log_roughness)[order[:-1]]
-    labels = jnp.argsort(order)[labels]
+    labels = relabelled(labels, order)
 
     # Stick k sees only the units that reach it: xi > 0 for those that stop, xi < 0 for the rest.
     place = jnp.arange(len(zeta))[:, None]
     reached, sign = labels >= place, jnp.where(labels == place, 1.0, -1.0)
     latent = zeta + sign * variates.normal_above(noise, jnp.where(reached, -sign * zeta, 0))
-    grams = jnp.einsum("kmn,ln->mlk", reached[:, None] * basis, basis)
-    shifts = jnp.einsum("kn,mn->mk", reached * latent, basis)
+    own_grams = component_grams(labels, len(zeta) + 1, basis)
+    grams = jnp.einsum("kj,jml->mlk", np.triu(np.ones((len(zeta), len(zeta) + 1))), own_grams)
+    shifts = ((reached * latent) @ basis.T).T
 
     def conditional(log_roughness: Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         root = knot_factors(log_roughness, distances)

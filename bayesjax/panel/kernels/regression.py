@@ -38,13 +38,15 @@ def reduce_units(equations: Equations, weights: Array | None, keep_basis: bool =
     columns = jnp.concatenate([equations.w, equations.x, equations.y[None]])
     if weights is not None:
         columns = columns * jnp.sqrt(weights)
-    negligible = (1e3 * jnp.finfo(columns.dtype).eps) ** 2 * jnp.sum(columns[:size] ** 2, axis=1)
+    negligible = (1e3 * jnp.finfo(columns.dtype).eps) ** 2 * linalg.total(
+        columns[:size] ** 2, axis=1
+    )
     basis, rows = [], []
     for j in range(size):
-        square = jnp.sum(columns[0] ** 2, axis=0)
+        square = linalg.total(columns[0] ** 2, axis=0)
         is_new = square > negligible[j]
         unit = columns[0] * jnp.where(is_new, jax.lax.rsqrt(jnp.where(is_new, square, 1)), 0)
-        loadings = jnp.sum(unit * columns, axis=1)
+        loadings = linalg.total(unit * columns, axis=1)
         columns = columns[1:] - unit * loadings[1:, None]
         basis.append(unit)
         rows.append(jnp.pad(loadings, ((j, 0), (0, 0))))
@@ -52,9 +54,9 @@ def reduce_units(equations: Equations, weights: Array | None, keep_basis: bool =
     return Reduced(
         root=triangle[:, :size],
         projected=triangle[:, size:],
-        within=jnp.sum(linalg.outer(columns, columns), axis=2),
+        within=linalg.total(linalg.outer(columns, columns), axis=2),
         basis=jnp.stack(basis) if keep_basis else None,
-        length=jnp.sum(equations.observed, axis=0),
+        length=linalg.total(equations.observed, axis=0),
     )
 
 

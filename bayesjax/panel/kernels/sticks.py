@@ -13,7 +13,7 @@ from bayesjax.panel.kernels.labels import counts, last_occupied, later_counts, s
 
 def log_remaining(log_left: Array) -> jax.Array:
     """The log of the stick that is left before each break, along the first axis."""
-    return jnp.tril(jnp.ones((len(log_left), len(log_left))), -1) @ log_left
+    return jnp.tril(jnp.ones((len(log_left), len(log_left)), log_left.dtype), -1) @ log_left
 
 
 def log_weights(sticks: Sticks) -> jax.Array:

@@ -4,13 +4,14 @@ nu is kept above two, so that forecasts have a variance.
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
-from bayesjax.mcmc import metropolis, variates
-from bayesjax.mcmc.noise import Noise
+from bayesjax.mcmc import elementary, linalg, metropolis, variates
+from bayesjax.mcmc.noise import Noise, repeat
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels import variances
 from bayesjax.panel.kernels.arrays import Data, State, Tails, Variances
@@ -33,8 +34,8 @@ def df_log_prior(log_excess_df: Array, prior: Array) -> jax.Array:
 def log_likelihood(df: Array, squares: Array, observed: Array) -> jax.Array:
     """The standard t log density of (T, ..., N) squared residuals, summed over periods."""
     constant = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(jnp.pi * df) / 2
-    kernel = jnp.sum(jnp.log1p(squares / df), axis=0)
-    return constant * jnp.sum(observed, axis=0) - (df + 1) / 2 * kernel
+    kernel = linalg.total(elementary.log1p(squares / df), axis=0)
+    return constant * linalg.total(observed, axis=0) - (df + 1) / 2 * kernel
 
 
 def draw_weights(noise: Noise, df: Array, squares: Array) -> jax.Array:
@@ -52,23 +53,24 @@ def update(
     """
     assert state.tails is not None
     hyper, observed, squares = data.hyper, data.equations.observed, shocks**2
-    count, spread = jnp.sum(observed, axis=0), state.variances
-    position, log_step = state.tails.log_excess_df, state.tails.log_step
+    count = linalg.total(observed, axis=0)
 
     def fit(position: Array, sigma2: Array) -> jax.Array:
-        standard = log_likelihood(degrees_of_freedom(position), squares / sigma2, observed)
-        return standard - count * jnp.log(sigma2) / 2
+        df = degrees_of_freedom(position)
+        standard = log_likelihood(df, squares / sigma2, observed)
+        return standard - count * elementary.log(sigma2) / 2
 
     def level_fit(position: Array, level: Array) -> jax.Array:
         return fit(position, variances.variance_at(level, hyper.bounds))
 
     def log_density(position: Array, spread: Variances, shift: Array) -> tuple[Variances, Array]:
         moved, log_prior = variances.shifted(switches, state.beta, spread, hyper, shift)
-        return moved, jnp.sum(fit(position, moved.sigma2)) + log_prior + df_log_prior(
+        return moved, linalg.total(fit(position, moved.sigma2)) + log_prior + df_log_prior(
             position, hyper.df
         )
 
-    for _ in range(ROUNDS):
+    def one_round(noise: Noise, _: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        position, log_step, spread, _ = carry
         df = degrees_of_freedom(position)
         spread, _ = variances.move_levels(
             noise,
@@ -90,6 +92,9 @@ def update(
         position, spread = jax.tree.map(
             partial(jnp.where, taken), (proposal, moved), (position, spread)
         )
-        log_step = metropolis.adapt(log_step, acceptance, gain)
+        return position, metropolis.adapt(log_step, acceptance, gain), spread, acceptance
+
+    start = (state.tails.log_excess_df, state.tails.log_step, state.variances, jnp.zeros(()))
+    position, log_step, spread, acceptance = repeat(noise, one_round, start, ROUNDS)
     weights = draw_weights(noise, degrees_of_freedom(position), squares / spread.sigma2)
     return state._replace(variances=spread, tails=Tails(position, weights, log_step)), acceptance

@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
-from bayesjax.mcmc import linalg, metropolis, variates
+from bayesjax.mcmc import elementary, linalg, metropolis, variates
 from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels import mixture as mixtures
 from bayesjax.panel.kernels.arrays import Data, Hyperparameters, Mixture, State, Variances
-from bayesjax.panel.kernels.labels import component_sums, counts
+from bayesjax.panel.kernels.labels import component_sums, counts, own
 from bayesjax.panel.switches import MixtureKind, Switches
 
 LogLikelihood = Callable[..., jax.Array]  # of each unit's level, with any leading axes
@@ -33,15 +33,19 @@ WALK_WIDTH = 2.4
 def variance_at(level: Array, bounds: Array) -> jax.Array:
     """sigma2 as a function of l."""
     low, high = bounds
-    return low + (high - low) / (1 + high * jnp.exp(-jnp.maximum(level, -60)))
+    return low + (high - low) / (1 + jnp.exp(jnp.minimum(jnp.log(high) - level, 80)))
 
 
 def level_log_likelihood(
     bounds: Array, squares: Array, count: Array, level: Array, coarse: bool = False
 ) -> jax.Array:
-    """The likelihood of l, given a unit's shocks. `coarse` takes the log in float32."""
+    """The likelihood of l, given a unit's shocks. `coarse` works in float32."""
+    if coarse:
+        bounds, squares, count, level = (
+            a.astype(jnp.float32) for a in (bounds, squares, count, level)
+        )
     sigma2 = variance_at(level, bounds)
-    log_sigma2 = jnp.log(sigma2.astype(jnp.float32) if coarse else sigma2)
+    log_sigma2 = elementary.log(sigma2)
     return -(count * log_sigma2 + squares / sigma2) / 2
 
 
@@ -77,7 +81,7 @@ def update(
     if switches.variances == "common":
         shape, scale = _common_prior(switches, state.beta, hyper)
         gamma = variates.gamma_above_one(noise, shape + jnp.sum(count, keepdims=True) / 2)
-        return old._replace(sigma2=(scale + jnp.sum(squares) / 2) / gamma), None
+        return old._replace(sigma2=(scale + linalg.total(squares) / 2) / gamma), None
 
     log_likelihood = partial(level_log_likelihood, hyper.bounds, squares, count)
     new, acceptance = move_levels(noise, switches, old, data, log_likelihood, count / 2, gain)
@@ -104,7 +108,7 @@ def move_levels(
         mean = mixtures.own_means(
             old.mixture.means, old.mixture.labels, data.variance_conditions.c
         )[0]
-        precision = _sds(old.mixture)[old.mixture.labels] ** -2
+        precision = own(_sds(old.mixture) ** -2, old.mixture.labels)
     else:
         precision = jnp.exp(old.inverse_gamma[0]) * (switches.variances == "inverse-gamma")
 
@@ -168,7 +172,7 @@ def _update_inverse_gamma(
 
     def log_posterior(level: Array, parameters: Array) -> jax.Array:
         units = log_likelihood(level) + inverse_gamma_log_prior(level, parameters)
-        return jnp.sum(units) + jnp.sum(exponential_log_prior(parameters, hyper.inverse_gamma))
+        return linalg.total(units) + jnp.sum(exponential_log_prior(parameters, hyper.inverse_gamma))
 
     for twin in (0, 1):
         # Given the levels, log(b / a) is known a times as well as log a.
@@ -206,17 +210,17 @@ def _update_mixture(
         sds = _sds(mixture)
         fits = -(((new.level - table) / sds[:, None]) ** 2) / 2 - jnp.log(jnp.abs(sds))[:, None]
         mixture = mixtures.draw_labels(noise, mixture, conditions, fits)
-        standard = (new.level - centre(mixture)) / sds[mixture.labels]
+        standard = (new.level - centre(mixture)) / own(sds, mixture.labels)
         table = table + sds[:, None] * standard
     mixture = mixtures.draw_labels(noise, mixture, conditions, log_likelihood(table, coarse=True))
     mixture = mixtures.update_weights(noise, kind, mixture, prior, conditions, gain)
-    offset = _sds(mixture)[mixture.labels] * standard if kind.spread else standard
+    offset = own(_sds(mixture), mixture.labels) * standard if kind.spread else standard
     mixture = _shift_means(noise, mixture, data, lambda mean: log_likelihood(mean + offset), count)
     level = centre(mixture) + offset
     if not kind.spread:
         return new._replace(level=level, mixture=mixture)
 
-    whiten = 1 / _sds(mixture)[mixture.labels][None, None]
+    whiten = 1 / own(_sds(mixture), mixture.labels)[None, None]
     posterior = mixtures.integrate_means(kind, mixture, prior, conditions.c, whiten, whiten * level)
     mixture = mixtures.draw_means(noise, mixture, posterior, jnp.ones(1))
     assert mixture.scale is not None
@@ -225,7 +229,7 @@ def _update_mixture(
     if kind.learns_scale:
 
         def log_density(scale: Array) -> jax.Array:
-            fit = jnp.sum(log_likelihood(mean + scale * deviations))
+            fit = linalg.total(log_likelihood(mean + scale * deviations))
             return fit - (scale / prior.scale[0]) ** 2 / 2
 
         width = WALK_WIDTH * jax.lax.rsqrt(
