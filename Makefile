@@ -19,9 +19,7 @@ lint: $(VENV)/.installed-test
 	$(BIN)/mypy
 
 benchmark: $(VENV)/.installed-benchmarks
-	$(BIN)/python -m benchmarks.panel_speed
-	$(BIN)/python -m benchmarks.panel_accuracy
-	$(BIN)/python -m benchmarks.spatial_speed
+	$(BIN)/python -m benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

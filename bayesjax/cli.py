@@ -149,7 +149,8 @@ def _forecast(arguments: argparse.Namespace) -> None:
     inputs = _given(arguments, ["file", "future"])
     if "output" in arguments:
         _check_writable(arguments.output, *inputs.values())
-    options = _given(arguments, ["encoding", "decimal"]) | {"ids": [arguments.unit]}
+    options = _given(arguments, ["encoding", "decimal"])
+    options["ids"] = [arguments.unit]
     tables = {
         "file": bayesjax.read_table(arguments.file, **options, **_given(arguments, ["sheet"]))
     }

@@ -10,7 +10,6 @@ import numpy as np
 from numba import njit
 
 COMPONENTS = 50
-COLUMNS = ("beta", "sigma2", "alpha", "forecast")
 
 
 @njit(nogil=True)
@@ -21,7 +20,7 @@ def log_gamma_variate(rng: np.random.Generator, shape: float) -> float:
 
 @njit(nogil=True)
 def sample(y: np.ndarray, sweeps: int, rng: np.random.Generator) -> np.ndarray:
-    """One chain on (unit, 1 + T) outcomes. Each row has COLUMNS, with the first unit's forecast."""
+    """One chain on (unit, 1 + T) y. Rows are beta, sigma2, alpha and the first forecast."""
     units, periods = y.shape[0], y.shape[1] - 1
     sum_x, sum_y, sum_xx, sum_xy, sum_yy = np.zeros(units), np.zeros(units), 0.0, 0.0, 0.0
     within = 0.0
@@ -39,7 +38,7 @@ def sample(y: np.ndarray, sweeps: int, rng: np.random.Generator) -> np.ndarray:
     effects = (sum_y - beta * sum_x) / periods
     labels = rng.integers(0, 4, units)
     log_p, means, variances = np.empty(COMPONENTS), np.empty(COMPONENTS), np.empty(COMPONENTS)
-    running, draws = np.empty(COMPONENTS), np.empty((sweeps, len(COLUMNS)))
+    running, draws = np.empty(COMPONENTS), np.empty((sweeps, 4))
     for sweep in range(sweeps):
         counts, sums, squares = np.zeros(COMPONENTS), np.zeros(COMPONENTS), np.zeros(COMPONENTS)
         for i in range(units):

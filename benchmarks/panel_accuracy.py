@@ -5,30 +5,24 @@ where they are absent. R's bayesm is included where it is installed.
 """
 
 import argparse
-import os
-import sys
 import time
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import bayesjax as bj
-from benchmarks import peers
+from benchmarks import harness, peers
 
 PANELS = {"snmesp": ("n", "firm"), "banks00_07": ("ER", "id"), "nlswork": ("ln_wage", "idcode")}
 
 
 def real_panels() -> Iterator[tuple[str, pd.DataFrame, str, str]]:
     yield "wagepan", bj.datasets.load("wagepan"), "lwage", "nr"
-    folder = Path(os.environ.get("BAYESJAX_DATA", "../shared/data"), "panel")
     for name, (y, unit) in PANELS.items():
-        if (path := folder / f"{name}.csv").exists():
+        if path := harness.data_file(f"panel/{name}.csv"):
             yield name, pd.read_csv(path), y, unit
-        else:
-            print(f"Skipping {name}: there is no {path}.", file=sys.stderr)
 
 
 def score_real_panel(data: pd.DataFrame, y: str, unit: str) -> tuple[pd.DataFrame, str]:
@@ -48,7 +42,7 @@ def score_real_panel(data: pd.DataFrame, y: str, unit: str) -> tuple[pd.DataFram
         "pooled AR(1), normal": pooled.fit(progress=False).forecast(),
         "pooled AR(1), Student t": peers.pooled_student(wide),
     }
-    if peers.has_bayesm():
+    if harness.has_r_package("bayesm"):
         forecasts["bayesm, its priors"] = peers.bayesm(wide, rescaled=False)
         forecasts["bayesm, rescaled"] = peers.bayesm(wide, rescaled=True)
     table = bj.panel.compare(forecasts, actual)[["lps", "crps", "mse", "coverage", "ag"]]
@@ -78,6 +72,7 @@ def main() -> None:
     parser.add_argument("--panels", type=int, default=20, help="of the general design")
     panels = parser.parse_args().panels
     warnings.simplefilter("ignore", bj.DataWarning)
+    bj.enable_compilation_cache()
     for name, data, y, unit in real_panels():
         table, remark = score_real_panel(data, y, unit)
         print(f"{name}: {remark}\n{table.to_string(float_format='{:.4g}'.format, na_rep='')}\n")

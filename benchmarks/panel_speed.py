@@ -1,60 +1,68 @@
-"""NP-R on the skewed design (N = 1000, T = 6): `fit()` beside Algorithm 4.1 in Numba.
+"""NP-R on the skewed design (N = 1000, T = 6): `fit()` beside Numba, NUTS, JAGS and bayesm.
 
-Every sampler runs four chains and discards 1,000 sweeps of each. CPU time covers all threads and
-includes that warm-up, but not compilation, which is shown apart. ESS is ArviZ's bulk ESS.
+The slower samplers get shorter chains, with the same share of warm-up or less than they need.
 """
 
 import argparse
-import time
-import warnings
-from collections.abc import Callable
+import subprocess
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
-import arviz
 import numpy as np
 import pandas as pd
 
 import bayesjax as bj
-from benchmarks import numba_gibbs
+from benchmarks import harness
+from benchmarks.harness import CHAINS, Draws
 
-CHAINS = 4
-Draws = dict[str, np.ndarray]
+NAMES = ("beta", "sigma2", "alpha", "forecast")
+NUMBA, PAPER = "Numba, Algorithm 4.1 (K = 50)", "bayesjax, paper's priors (K = 50)"
 
 
-def baseline(data: pd.DataFrame, warmup: int, draws: int) -> Draws:
-    y = data.pivot(index="unit", columns="time", values="y").to_numpy().copy()
+def wide(data: pd.DataFrame) -> np.ndarray:
+    return data.pivot(index="unit", columns="time", values="y").to_numpy().copy()
+
+
+def numba(data: pd.DataFrame, warmup: int, draws: int) -> Draws:
+    from benchmarks import numba_gibbs
+
     with ThreadPoolExecutor(CHAINS) as threads:
-        rngs = np.random.default_rng(0).spawn(CHAINS)
-        chains = np.array(list(threads.map(partial(numba_gibbs.sample, y, warmup + draws), rngs)))
-    return dict(zip(numba_gibbs.COLUMNS, np.moveaxis(chains[:, warmup:], -1, 0), strict=True))
+        sample = partial(numba_gibbs.sample, wide(data), warmup + draws)
+        chains = np.array(list(threads.map(sample, np.random.default_rng(0).spawn(CHAINS))))
+    return dict(zip(NAMES, np.moveaxis(chains[:, warmup:], -1, 0), strict=True))
 
 
-def ours(priors: str | None, data: pd.DataFrame, warmup: int, draws: int) -> Draws:
+def in_r(peer: str, data: pd.DataFrame, warmup: int, draws: int) -> Draws:
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(Path(folder, "y.csv"), wide(data), delimiter=",")
+        command = [
+            "Rscript",
+            Path(__file__).with_name("peers.R"),
+            folder,
+            peer,
+            str(warmup),
+            str(draws),
+        ]
+        subprocess.run(command, check=True, capture_output=True)
+        table = pd.read_csv(Path(folder, "draws.csv"), names=NAMES).dropna(axis=1)
+    return {name: values.to_numpy().reshape(CHAINS, -1) for name, values in table.items()}
+
+
+def ours(priors: str | None, sampler: str, data: pd.DataFrame, warmup: int, draws: int) -> Draws:
     model = bj.PanelModel(data, "y", "unit", "time", priors=priors, **bj.panel.PREDICTORS["NP-R"])
-    fit = model.fit(draws, warmup, CHAINS, progress=False)
-    beta, last = fit.posterior["beta"][..., 0], data.query("unit == 0")["y"].iloc[-1]
-    found = {
-        "beta": beta,
-        "sigma2": fit.posterior["sigma2"],
-        "alpha": fit.posterior["effects_alpha"],
-        "forecast": beta * last + fit.unit_posterior["effects"][:, :, 0, 0],
-    }
-    return {name: values.to_numpy() for name, values in found.items()}
-
-
-def measure(sampler: Callable[[int, int], Draws], draws: int) -> tuple[Draws, dict[str, float]]:
-    began = time.perf_counter()
-    sampler(0, 1)
-    compiled, cpu = time.perf_counter(), time.process_time()
-    sampled = sampler(1000, draws)
-    wall, cpu = time.perf_counter() - compiled, time.process_time() - cpu
-    rates = {f"ESS/s {name}": float(arviz.ess(values)) / cpu for name, values in sampled.items()}
-    return sampled, {"compile s": compiled - began, "wall s": wall, "CPU s": cpu, **rates}
+    fit = model.fit(draws, warmup, CHAINS, sampler=sampler, progress=False, memory_mb=2048)
+    beta, last = fit.posterior["beta"][..., 0], wide(data)[0, -1]
+    forecast = beta * last + fit.unit_posterior["effects"][:, :, 0, 0]
+    found = beta, fit.posterior["sigma2"], fit.posterior["effects_alpha"], forecast
+    return {name: values.to_numpy() for name, values in zip(NAMES, found, strict=True)}
 
 
 def mcse(draws: np.ndarray, statistic: str) -> float:
     """The Monte Carlo error of the mean, or of the sd by the delta method."""
+    import arviz
+
     if statistic == "sd":
         draws = (draws - draws.mean()) ** 2 / (2 * draws.std())
     return draws.std() / float(arviz.ess(draws, method="mean")) ** 0.5
@@ -73,20 +81,26 @@ def agreement(first: Draws, second: Draws) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=10_000, help="per chain")
-    draws = parser.parse_args().draws
-    warnings.simplefilter("ignore", bj.ConvergenceWarning)
-    data = bj.panel.simulate("skewed").data
-    samplers = {
-        "Numba, Algorithm 4.1 (K = 50)": partial(baseline, data),
-        "bayesjax, paper's priors (K = 50)": partial(ours, "paper", data),
-        "bayesjax, default priors (K = 20)": partial(ours, None, data),
+    parser.add_argument("--draws", type=int, default=20_000, help="per chain")
+    parser.add_argument("--quick", action="store_true", help="leave out NUTS, JAGS and bayesm")
+    arguments = parser.parse_args()
+    data, length = bj.panel.simulate("skewed").data, (1000, arguments.draws)
+    entries = {
+        NUMBA: (partial(numba, data), *length),
+        "bayesjax, default priors (K = 20)": (partial(ours, None, "gibbs", data), *length),
+        PAPER: (partial(ours, "paper", "gibbs", data), *length),
     }
-    sampled, speeds = zip(*(measure(sampler, draws) for sampler in samplers.values()), strict=True)
-    table = pd.DataFrame(speeds, index=list(samplers))
-    table["beta, times Numba"] = table["ESS/s beta"] / table["ESS/s beta"].iloc[0]
-    print(table.round(1).to_string(), "\n\nPosteriors under the paper's priors")
-    print(agreement(sampled[0], sampled[1]).round(4).to_string())
+    if not arguments.quick:
+        entries["NumPyro's NUTS, default priors"] = (partial(ours, None, "nuts", data), 100, 200)
+        if harness.has_r_package("rjags"):
+            entries["JAGS, paper's priors (K = 20)"] = (partial(in_r, "jags", data), 100, 1000)
+        if harness.has_r_package("bayesm"):
+            entries["bayesm, its nearest model"] = (partial(in_r, "bayesm", data), 200, 2000)
+    table, drawn = harness.race(entries)
+    harness.show(table)
+    harness.show(harness.times_first(table), "ESS per CPU second, times Numba's")
+    print("Posteriors under the paper's priors")
+    print(agreement(drawn[NUMBA], drawn[PAPER]).round(4).to_string())
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """Other forecasters of a (unit, period) table, wrapped as forecasts so that they score alike."""
 
-import shutil
 import subprocess
 import tempfile
 from pathlib import Path
@@ -45,13 +44,6 @@ def pooled_student(wide: pd.DataFrame) -> Forecast:
         location[None], np.array([[unit * np.exp(log_scale)]]), np.array([[1 + np.exp(log_df)]])
     )
     return as_forecast(wide, predictive, np.flatnonzero(~np.isnan(last)))
-
-
-def has_bayesm() -> bool:
-    check = ["Rscript", "-e", "library(bayesm)"]
-    return (
-        bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
-    )
 
 
 def bayesm(wide: pd.DataFrame, rescaled: bool) -> Forecast:

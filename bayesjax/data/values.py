@@ -2,7 +2,7 @@
 
 import re
 import string
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 
 import numpy as np
 import pandas as pd
@@ -59,7 +59,7 @@ def _plain(cell: str) -> str:
 
 
 def typed(
-    table: pd.DataFrame, separator: str | None, decimal: str | None, ids: Collection[str]
+    table: pd.DataFrame, separator: str | None, decimal: str | None, ids: Collection[Hashable]
 ) -> pd.DataFrame:
     """Numbers or booleans where every filled cell of a column is one, and else text as typed."""
     columns = [column for _, column in table.items()]

@@ -65,13 +65,6 @@ class Batch:
                 if self.sweep == stop:
                     return
 
-    def stored_states(self) -> list[Store]:
-        """Each chain's state, as arrays named by their paths."""
-        leaves = jax.tree.leaves_with_path(jax.device_get(self.state))
-        named = {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
-        rows = range(len(self.chains))
-        return [{name: np.array(leaf[row]) for name, leaf in named.items()} for row in rows]
-
     def _grow(self) -> None:
         state = jax.device_get(self.state)
         grown = [
@@ -95,6 +88,14 @@ class Batch:
         return np.random.default_rng(seed_words(self.draws.settings.seed, *stream))
 
 
+def by_path(state: PyTree) -> list[Store]:
+    """Each chain's state, as arrays named by their paths."""
+    leaves = jax.tree.leaves_with_path(jax.device_get(state))
+    named = {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+    rows = range(len(leaves[0][1]))
+    return [{name: np.array(leaf[row]) for name, leaf in named.items()} for row in rows]
+
+
 def _restored(fresh: PyTree, stored: Store) -> PyTree:
     """A part that the stored state lacks, such as a later release's step size, starts afresh."""
     return jax.tree.map_with_path(
@@ -116,7 +117,9 @@ def run_chunk(
     def sweep_chains(state: PyTree, sweep: Array) -> tuple[PyTree, Record]:
         def sweep_chain(words: Array, state: PyTree) -> tuple[PyTree, Record]:
             key = jax.random.fold_in(as_key(words), sweep)
-            return kernel.step(key, state, data, adaptation_gain(sweep, warmup))
+            # GPUs would otherwise multiply float32 matrices to three digits.
+            with jax.default_matmul_precision("highest"):
+                return kernel.step(key, state, data, adaptation_gain(sweep, warmup))
 
         if len(words) > 1:
             return jax.vmap(sweep_chain)(words, state)

@@ -15,9 +15,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from bayesjax.mcmc.batch import Batch
+from bayesjax.mcmc.batch import Batch, by_path
 from bayesjax.mcmc.draws import Draws
 from bayesjax.mcmc.kernel import Kernel
+from bayesjax.mcmc.together import join_batch
 from bayesjax.mcmc.types import PyTree
 
 CHUNK_SECONDS = 0.25
@@ -39,6 +40,9 @@ def run_chains(
     settings = draws.settings
     with jax.enable_x64(True):  # One-off reductions are cheap, and lose most in float32.
         data = jax.tree.map(np.array, kernel.prepare(data))
+    join_batch(kernel, data, draws)
+    if draws.sweep == settings.sweeps:
+        return draws
     batches = [Batch(kernel, data, draws, *place) for place in placement(draws)]
     on_host = batches[0].device is None
     threads = ThreadPoolExecutor(min(len(batches), usable_cores()) if on_host else len(batches))
@@ -70,7 +74,7 @@ def _advance(threads: ThreadPoolExecutor, batches: list[Batch], stop: int) -> No
         for task in [threads.submit(batch.advance_to, stop) for batch in batches]:
             task.result()
         draws = batches[0].draws
-        draws.states = [state for batch in batches for state in batch.stored_states()]
+        draws.states = [state for batch in batches for state in by_path(batch.state)]
         draws.sweep = stop
 
     with ThreadPoolExecutor(1) as shield:
@@ -84,9 +88,19 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+def has_accelerator() -> bool:
+    """Whether JAX sees a GPU or a TPU."""
+    return jax.default_backend() != "cpu"
+
+
 def accelerators() -> list[Any]:
     """The devices that get a batch of chains each: none on a CPU, where threads do better."""
-    return [] if jax.default_backend() == "cpu" else jax.local_devices()
+    if not has_accelerator():
+        return []
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None:
+        return jax.local_devices()
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
 
 
 def placement(draws: Draws) -> list[tuple[range, Any]]:

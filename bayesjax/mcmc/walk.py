@@ -51,7 +51,7 @@ def find_modes(target: Target, starts: list[PyTree], data: PyTree) -> Modes:
                     break
             values, vectors = np.linalg.eigh(-np.nan_to_num(hessian, posinf=0, neginf=0))
             values = np.maximum(np.abs(values), SMALLEST_CURVATURE)
-            factor = np.linalg.qr((vectors / np.sqrt(values)).T, mode="r").T
+            factor = np.transpose(np.linalg.qr((vectors / np.sqrt(values)).T, mode="r"))
             factor *= np.sign(np.diag(factor))
             found.append((height - np.log(values).sum() / 2, point, factor))
     found.sort(key=lambda mode: -mode[0])
@@ -134,7 +134,7 @@ class Walk(Kernel):
 
         def move(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[PyTree, Array]:
             (position, height), (change, threshold) = carry, inputs
-            proposed = evaluate(self.target, unravel(position + change), data[0])
+            proposed = evaluate(self.target, unravel(jnp.add(position, change)), data[0])
             taken = (proposed - height > threshold) & (proposed < jnp.inf)
             return (position + taken * change, jnp.where(taken, proposed, height)), taken
 

@@ -4,9 +4,11 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from functools import partial
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from bayesjax.interrupts import whole_fits_only
 from bayesjax.montecarlo.executors import Executor
@@ -17,6 +19,8 @@ Replicate = Callable[[int], pd.DataFrame]
 BATCH_SECONDS = 2.0
 # One batch running and one waiting per worker: none idles, and little is held in memory.
 BATCHES_PER_WORKER = 2
+# An accelerator samples this many replications at once. Every other number compiles again.
+DEVICE_BATCH = 64
 
 
 def run_batches(replicate: Replicate, pending: list[int], executor: Executor) -> Iterator[Batch]:
@@ -34,10 +38,9 @@ def run_batches(replicate: Replicate, pending: list[int], executor: Executor) ->
             running[executor.submit(run_batch, replicate, indices)] = indices
         room = 0 if suspects or on_trial else BATCHES_PER_WORKER * executor.capacity()
         while waiting and len(running) < room:
-            indices = [
-                waiting.popleft() for _ in range(min(size, 1 + len(waiting) // room, len(waiting)))
-            ]
-            running[executor.submit(run_batch, replicate, indices)] = indices
+            count = DEVICE_BATCH if executor.accelerated else min(size, 1 + len(waiting) // room)
+            indices = [waiting.popleft() for _ in range(min(count, len(waiting)))]
+            running[executor.submit(run_batch, replicate, indices, executor.accelerated)] = indices
         # Wake now and then, since workers may have joined.
         for future in wait(running, BATCH_SECONDS, FIRST_COMPLETED).done:
             indices = running.pop(future)
@@ -55,22 +58,32 @@ def run_batches(replicate: Replicate, pending: list[int], executor: Executor) ->
             on_trial = False
 
 
-def run_batch(replicate: Replicate, indices: list[int]) -> list[Batch]:
+def run_batch(replicate: Replicate, indices: list[int], together: bool = False) -> list[Batch]:
     """Runs on a worker. Replications share a file when their columns have the same types."""
-    alike: dict[str, list[tuple[pd.DataFrame, float]]] = {}
-    for index in indices:
-        began = time.perf_counter()
-        try:
-            with whole_fits_only():
-                rows = replicate(index).assign(**{ERROR: pd.Series(dtype="string")})
-            schema = pa.Table.from_pandas(rows).schema.remove_metadata().to_string()
-        except Exception as error:
-            rows, schema = _failure(index, f"{type(error).__name__}: {error}"), "failed"
-        alike.setdefault(schema, []).append((rows, time.perf_counter() - began))
-    return [
-        Batch(pd.concat([rows for rows, _ in group]), sum(took for _, took in group), versions())
-        for group in alike.values()
-    ]
+    began, tasks = time.perf_counter(), [partial(_run_one, replicate, index) for index in indices]
+    if together:
+        from bayesjax.mcmc.runner import accelerators
+        from bayesjax.mcmc.together import side_by_side
+
+        outcomes = side_by_side(tasks, next(iter(accelerators()), None))
+    else:
+        outcomes = [task() for task in tasks]
+    alike: dict[str, list[pd.DataFrame]] = {}
+    for rows, schema in outcomes:
+        alike.setdefault(schema, []).append(rows)
+    each = (time.perf_counter() - began) / len(indices)
+    return [Batch(pd.concat(group), each * len(group), versions()) for group in alike.values()]
+
+
+def _run_one(replicate: Replicate, index: int) -> tuple[pd.DataFrame, str]:
+    try:
+        with whole_fits_only():
+            rows = replicate(index).assign(**{ERROR: pd.Series(dtype="string")})
+        table = pa.Table.from_pandas(rows)
+        pq.write_table(table, pa.BufferOutputStream())  # What cannot be stored fails here, alone.
+    except Exception as error:
+        return _failure(index, f"{type(error).__name__}: {error}"), "failed"
+    return rows, table.schema.remove_metadata().to_string()
 
 
 def _failure(index: int, message: str) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Where batches run: local processes, or a Dask cluster. Only the caller touches the folder."""
+"""Where batches run: local processes, accelerators or Dask. Only the caller touches the folder."""
 
 import contextlib
 import os
@@ -6,7 +6,9 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from functools import partial
+from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 CONNECT_SECONDS = 20
@@ -22,11 +24,53 @@ class Executor(NamedTuple):
     submit: Callable[..., Future[Any]]
     capacity: Callable[[], int]
     worker_died: type[Exception]
+    accelerated: bool = False
 
 
 def open_executor(workers: int | None, client: Any) -> contextlib.AbstractContextManager[Executor]:
-    """Local processes, unless a Dask client or a scheduler's address is given."""
-    return _local(workers) if client is None else _dask(client)
+    """A Dask cluster if one is given; else this machine's accelerators; else local processes."""
+    if client is not None:
+        return _dask(client)
+    # A study that has not imported JAX has no use for a GPU.
+    return (
+        _devices()
+        if workers is None and "jax" in sys.modules and _has_accelerator()
+        else _local(workers)
+    )
+
+
+def _has_accelerator() -> bool:
+    from bayesjax.mcmc import runner
+
+    return runner.has_accelerator()
+
+
+@contextlib.contextmanager
+def _devices() -> Iterator[Executor]:
+    """A thread per device. Processes would each claim most of every device's memory."""
+    import jax
+
+    from bayesjax.mcmc.runner import accelerators
+
+    idle: SimpleQueue[Any] = SimpleQueue()
+    for device in (devices := accelerators()):
+        idle.put(device)
+
+    def on_a_device(*call: Any) -> Any:
+        device = idle.get()
+        try:
+            with jax.default_device(device):
+                return call[0](*call[1:])
+        finally:
+            idle.put(device)
+
+    pool = ThreadPoolExecutor(len(devices))
+    try:
+        yield Executor(
+            partial(pool.submit, on_a_device), lambda: len(devices), BrokenExecutor, True
+        )
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 @contextlib.contextmanager
@@ -36,11 +80,12 @@ def _local(workers: int | None) -> Iterator[Executor]:
     from loky.process_executor import TerminatedWorkerError
 
     size = workers or loky.cpu_count()
+    on_cpu = ONE_THREAD | {"JAX_PLATFORMS": "cpu"}
 
     def start() -> Any:
         arguments = (os.getpid(), _compilation_cache())
         return loky.ProcessPoolExecutor(
-            size, initializer=_start_worker, initargs=arguments, env=ONE_THREAD
+            size, initializer=_start_worker, initargs=arguments, env=on_cpu
         )
 
     pool = start()
@@ -79,7 +124,10 @@ def _dask(client: Any) -> Iterator[Executor]:
         pool = client.get_executor(pure=False)
         stack.callback(pool.shutdown, wait=False)
         yield Executor(
-            pool.submit, lambda: max(1, sum(client.nthreads().values())), distributed.KilledWorker
+            pool.submit,
+            lambda: max(1, sum(client.nthreads().values())),
+            distributed.KilledWorker,
+            "jax" in sys.modules and pool.submit(_has_accelerator).result(),
         )
 
 

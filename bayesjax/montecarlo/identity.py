@@ -1,6 +1,8 @@
 """A description of a study's settings that is the same in every process."""
 
 import dataclasses
+import datetime
+import enum
 import functools
 import hashlib
 import inspect
@@ -9,8 +11,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 DEEPEST = 12
+# What describes a compiled or decorated function, one of our models, and a libpysal graph.
+STAND_INS = ("__wrapped__", "_problem", "adjacency")
 
 
 def describe(value: Any, depth: int = 0) -> Any:
@@ -28,8 +33,16 @@ def describe(value: Any, depth: int = 0) -> Any:
         return [inner(item) for item in value]
     if isinstance(value, set | frozenset):
         return sorted(str(inner(item)) for item in value)
+    if isinstance(value, enum.Enum | datetime.date | datetime.timedelta | pd.Period):
+        return str(value)
     if isinstance(value, pd.DataFrame | pd.Series):
         return _digest(value.to_csv().encode())
+    if sparse.issparse(value):
+        matrix = sparse.csr_array(value).sorted_indices()
+        return inner([matrix.shape, matrix.data, matrix.indices, matrix.indptr])
+    for attribute in STAND_INS:
+        if not inspect.isclass(value) and hasattr(value, attribute):
+            return inner(getattr(value, attribute))
     if hasattr(value, "__array__") and not inspect.isclass(value):
         array = np.asarray(value)
         return inner(array.item()) if array.ndim == 0 else _digest(repr(array.tolist()).encode())

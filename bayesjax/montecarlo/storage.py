@@ -61,6 +61,10 @@ def read_results(folder: str | os.PathLike[str]) -> pd.DataFrame:
             chosen.sort_values(REPLICATION, kind="stable").reset_index(drop=True).infer_objects()
         )
         results[ERROR] = results.pop(ERROR)
+        # Beside a failed replication's empty cells, booleans would be objects, and ~True is -2.
+        for name, column in results.items():
+            if column.dtype == object and pd.api.types.infer_dtype(column) == "boolean":
+                results[name] = results[name].astype("boolean")
     results.attrs = {name: manifest[name] for name in ("settings", "versions")}
     return results
 

@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -74,7 +75,8 @@ class Study:
             replications: How many in all, counting those already in `out`.
             out: The folder that keeps the results. Running again resumes or extends the study,
                 and tries failed replications again. Without a folder nothing is kept.
-            workers: The number of local processes; by default one per core.
+            workers: The number of local processes. By default there is one per core; or, if JAX
+                sees GPUs, each of those samples 64 replications at a time.
             client: A `dask.distributed.Client`, or its scheduler's address, to use instead.
             progress: Show a progress bar and the time taken on standard error.
         """
@@ -97,7 +99,7 @@ class Study:
                     total=replications, initial=done, unit=" replications", disable=not progress
                 )
                 stack.enter_context(bar)
-                for batch in run_batches(self.replicate, pending, executor):
+                for batch in run_batches(partial(_replicate, self, _uses_x64()), pending, executor):
                     folder.add(batch)
                     bar.update(batch.rows[REPLICATION].nunique())
             results = read_results(path)
@@ -119,7 +121,22 @@ class Study:
 
     def _identity(self) -> dict[str, Any]:
         functions = {"simulate": self.simulate, "evaluate": self.evaluate}
-        return describe({"seed": self.seed, **functions, "settings": self.settings})
+        precision = {"jax_enable_x64": True} if _uses_x64() else {}
+        return describe({"seed": self.seed, **functions, "settings": self.settings, **precision})
+
+
+def _uses_x64() -> bool:
+    return "jax" in sys.modules and bool(sys.modules["jax"].config.jax_enable_x64)
+
+
+def _replicate(study: Study, x64: bool, index: int) -> pd.DataFrame:
+    """In the caller's precision, on which JAX's random numbers depend."""
+    if not x64:
+        return study.replicate(index)
+    import jax
+
+    with jax.enable_x64(True):
+        return study.replicate(index)
 
 
 def _as_rows(result: Any) -> pd.DataFrame:

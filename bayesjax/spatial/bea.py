@@ -30,7 +30,7 @@ class Table(NamedTuple):
 def read_bea(path: Path, sheet: str | int | None = None) -> Table:
     """The table in a workbook or a CSV file. `sheet` picks one where the sheets differ."""
     sheets = read_cells(path)
-    if sheet is not None and len(sheets) > 1:
+    if sheet is not None and list(sheets) != [path.name]:
         if str(sheet) not in sheets:
             raise DataError(
                 f"{path} has no sheet {str(sheet)!r}. Its sheets are {listing(sheets, 12)}."

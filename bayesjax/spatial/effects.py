@@ -146,6 +146,8 @@ def _plan_size(beta: xr.DataArray, plan: Any) -> np.ndarray:
         raise DataError("plan has empty cells. Use 0 for a component that a style lacks.")
     draws = beta.sel(coef=list(plan)).to_numpy()
     count = draws.shape[0] * draws.shape[1]
-    if len(styles) > count:  # Spread over all rows, in case they are sorted.
-        styles = styles[np.linspace(0, len(styles) - 1, count, dtype=int)]
-    return (draws * np.resize(styles, draws.shape)).sum(axis=-1)
+    # Every style gets its share of the draws, and a fixed shuffle keeps the chains alike.
+    turns = np.random.default_rng(0).permutation(
+        (2 * np.arange(count) + 1) * len(styles) // (2 * count)
+    )
+    return (draws * styles[turns].reshape(draws.shape)).sum(axis=-1)

@@ -11,13 +11,15 @@ from bayesjax.errors import check_choice, check_count
 from bayesjax.mcmc.draws import Draws
 from bayesjax.results.fit import Variables, draw_dataset, outcome_name, sample_stats
 from bayesjax.results.sampled import SampledFit
-from bayesjax.spatial import effects, plots
+from bayesjax.spatial import determinants, effects, plots
 from bayesjax.spatial.determinants import Determinants
 from bayesjax.spatial.problem import Problem
 from bayesjax.spatial.sample import Sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+NOTABLE_SHIFT = 0.5
 
 
 class SpatialFit(SampledFit):
@@ -43,7 +45,11 @@ class SpatialFit(SampledFit):
                 {outcome_name(sample.outcome): (("unit", "period"), sample.y.T)}, self._coords
             ),
         }
-        super().__init__(groups, f"{problem.title}; {sampler} sampler", draws.notes)
+        super().__init__(
+            groups,
+            f"{problem.title}; {sampler} sampler",
+            draws.notes + _short_panel(problem, groups["posterior"]),
+        )
 
     @cached_property
     def unit_posterior(self) -> xr.Dataset:
@@ -131,3 +137,18 @@ class SpatialFit(SampledFit):
             return 0
         check_choice("regime", str(regime), regimes)
         return regimes.index(str(regime))
+
+
+def _short_panel(problem: Problem, posterior: xr.Dataset) -> list[str]:
+    """Unit effects use up a period's residuals, but the determinant counts every period.
+
+    The extra determinant shifts rho by about its slope times the posterior variance.
+    """
+    sample, rho = problem.sample, posterior["rho"].to_numpy().reshape(-1, posterior.sizes["regime"])
+    slopes = determinants.slopes(problem.determinants, rho.mean(axis=0))
+    shift = np.abs(slopes * sample.active.mean(axis=1) * rho.std(axis=0)).max()
+    note = (
+        f"With many units and few periods, the fixed effects pull rho toward zero: here by about "
+        f"{shift:.1f} posterior sd. Compare mle() with variances='common'."
+    )
+    return [note] * bool(sample.fixed_effects is not None and shift > NOTABLE_SHIFT)

@@ -7,12 +7,13 @@ import pandas as pd
 from scipy import optimize
 from scipy.special import ndtr
 
-from bayesjax.errors import ConvergenceWarning, DataError, listing, warn
+from bayesjax.errors import ConvergenceWarning, DataError, DataWarning, counted, listing, warn
 from bayesjax.spatial import determinants
 from bayesjax.spatial.effects import impact_multipliers
 from bayesjax.spatial.problem import Problem
 from bayesjax.spatial.sample import ONLY_REGIME
 
+FEW_PERIODS = 15
 MOST_ITERATIONS = 2000
 TOLERANCE = 1e-11
 # A unit's variance this far below the mean is on its way to zero, where the likelihood is infinite.
@@ -81,7 +82,7 @@ class _Likelihood:
         coefficients = np.linalg.solve(cross[:, : len(x)], cross[:, len(x) :])
         return coefficients, rest - np.tensordot(coefficients.T, x, 1)
 
-    def variances(self, residuals: np.ndarray, periods: int) -> np.ndarray:
+    def variances(self, residuals: np.ndarray, periods: float) -> np.ndarray:
         own = (residuals**2).sum(axis=0) / periods
         if own.min() < COLLAPSED_VARIANCE * own.mean() and self.problem.unit_variances:
             units = self.problem.sample.units[own < COLLAPSED_VARIANCE * own.mean()]
@@ -106,14 +107,20 @@ class _Likelihood:
         sample, rho = self.problem.sample, np.array(self.problem.data.rho_guess)
         variances = np.ones(len(sample.units))
         for _ in range(MOST_ITERATIONS):
-            residuals, old = self.regress(variances)[1], np.append(rho, np.log(variances))
+            residuals, old = (
+                self.regress(variances)[1],
+                np.append(rho / self.bounds[:, 1], np.log(variances)),
+            )
             form = np.einsum("atn,btn->ab", residuals / variances, residuals)
             for regime in range(len(rho)):
                 rho[regime] = self._best_rho(form, rho, regime)
             variances = self.variances(
                 np.tensordot(np.append(-rho, 1), residuals, 1), len(sample.periods)
             )
-            if np.abs(np.append(rho, np.log(variances)) - old).max() < TOLERANCE:
+            if (
+                np.abs(np.append(rho / self.bounds[:, 1], np.log(variances)) - old).max()
+                < TOLERANCE
+            ):
                 return rho, variances
         warn(
             "The likelihood's maximum was not reached. Try variances='common'.", ConvergenceWarning
@@ -131,13 +138,14 @@ class _Likelihood:
         low, high = self.bounds[regime]
         if score(low) <= 0 or score(high) >= 0:
             return low if score(low) <= 0 else high
-        return optimize.brentq(score, low, high, xtol=1e-14)
+        return optimize.brentq(score, low, high, xtol=1e-14 * high)
 
     def two_step(self) -> tuple[np.ndarray, np.ndarray]:
         """The paper's estimator: given rho, variances from least squares and one weighted step."""
         sample = self.problem.sample
-        periods = len(sample.periods) - len(sample.coefs)
-        if periods < 1:
+        sharing = 1 if self.problem.unit_variances else len(sample.units)
+        periods = len(sample.periods) - len(sample.coefs) / sharing
+        if periods <= 0:
             raise DataError(
                 f"The two-step estimator needs more periods ({len(sample.periods)}) than "
                 f"regressors ({len(sample.coefs)}). Use method='joint'."
@@ -153,7 +161,7 @@ class _Likelihood:
             method="Nelder-Mead",
             bounds=self.bounds,
             options={
-                "xatol": 1e-8,
+                "xatol": 1e-8 * self.bounds[:, 1].min(),
                 "fatol": 1e-8,
                 "maxiter": MOST_ITERATIONS,
                 "maxfev": 2 * MOST_ITERATIONS,
@@ -205,12 +213,20 @@ def maximise(problem: Problem, method: str) -> MaximumLikelihood:
     is_splm_case &= sample.fixed_effects == "both" and not problem.unit_variances
     likelihood = _Likelihood(problem, bool(is_splm_case) and method == "joint")
     rho, variances = likelihood.two_step() if method == "two-step" else likelihood.joint()
-    at_bound = (np.abs(likelihood.bounds - rho[:, None]) < 1e-6).any(axis=1)
+    at_bound = (np.abs(likelihood.bounds - rho[:, None]) < 1e-6 * problem.support[:, 1:]).any(
+        axis=1
+    )
     if at_bound.any():
         regimes = listing(np.array(sample.regimes)[at_bound])
         warn(
             f"rho is at the end of its support in {regimes}, where standard errors do not apply.",
             ConvergenceWarning,
+        )
+    if problem.unit_variances and len(sample.periods) < FEW_PERIODS:
+        warn(
+            f"With {counted(len(sample.periods), 'period')}, each unit's variance is poorly known, "
+            "and these standard errors are too small. Use fit(), or variances='common'.",
+            DataWarning,
         )
     beta = likelihood.regress(variances)[0] @ np.append(-rho, 1)
 

@@ -14,6 +14,7 @@ from bayesjax.errors import DataError, check_choice, listing
 from bayesjax.spatial.bea import COMMODITY_OUTPUT, INDUSTRY_OUTPUT, Table, read_bea
 
 SCRAP_CODES = ("s004", "s00401", "used", "scrap")
+MARGINS = ("total", "totals", "sum", "all", "total output")
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,13 @@ def _table(source: Any, name: str, sheet: str | int | None) -> Table:
         )
     if source.index.has_duplicates or source.columns.has_duplicates:
         raise DataError(f"{name} has a label twice. Give each row and each column its own.")
+
+    totals = [name for axis in source.axes for name in axis if str(name).lower() in MARGINS]
+    if totals:
+        raise DataError(
+            f"{name} has a line {totals[0]!r}, which would count as an industry. Drop it, or name "
+            "it 'Total industry output' or 'Total commodity output'."
+        )
 
     def label(text: Hashable) -> Hashable:
         is_total = str(text).lower() in (INDUSTRY_OUTPUT, COMMODITY_OUTPUT)

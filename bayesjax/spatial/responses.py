@@ -73,6 +73,8 @@ def aggregate_responses(
     (outcome,), active, plans = np.split(values, [1, 1 + len(kinds)])
     if not np.isin(active, (0, 1)).all():
         raise DataError(f"The regimes {listing(map(repr, kinds))} must be 0 or 1.")
+    if (active.sum(axis=0) > 1).any():
+        raise DataError(f"The regimes {listing(map(repr, kinds))} overlap. Give each period one.")
 
     terms = [f"{part}.L{lag}" for part in parts[:2] for lag in range(length)] + list(parts[2:])
     names = ["intercept", *(f"{term} in {kind}" for kind in kinds for term in terms)]
@@ -100,6 +102,11 @@ def aggregate_responses(
                 f"Regime {kind!r} needs at least two unexpected changes to show its style."
             )
         styles = _bootstrap(plans[:1, on > 0].T, plans[2:, on > 0].T, resamples, block, rng)[:, 0]
+        if 1 + styles[0].sum() <= 0 or np.mean(1 + styles.sum(axis=1) <= 0) > (1 - level) / 2:
+            raise DataError(
+                f"In regime {kind!r}, announcements undo the unexpected change, so its plans "
+                "cannot be scaled to size one. Leave out future, for the unexpected part alone."
+            )
         paths = np.einsum("bk,bkh->bh", own, _terms(_plan(styles, horizon), length))
         paths = paths.cumsum(axis=1) if cumulative else paths
         lower, upper = np.quantile(paths[1:], [(1 - level) / 2, (1 + level) / 2], axis=0)

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayesjax.errors import check_choice, check_count, check_positive
-from bayesjax.spatial.determinants import factorise
+from bayesjax.spatial.determinants import factorise, tabulate
 from bayesjax.spatial.kernels import VARIANCE_SHAPE
 from bayesjax.spatial.sample import ONLY_REGIME
 from bayesjax.spatial.weights import aligned_weights, labelled_matrix
@@ -91,7 +91,13 @@ def simulate(
     columns = {"y": y} | {f"x{number + 1}": values for number, values in enumerate(x)}
     for place, (regime, value) in enumerate(rhos.items()):
         active = np.arange(n_periods) % (len(rhos) + has_regimes) == place
-        y[:, active] = factorise(aligned_weights(given[regime], units), value).solve(y[:, active])
+        matrix = aligned_weights(given[regime], units)
+        # Within the reciprocal of the largest row sum, no eigenvalues are needed.
+        if abs(value) * abs(matrix).sum(axis=1).max() > 1 - 1e-9:
+            low, high = tabulate([matrix]).ends[0] * (1 - 1e-9)
+            if not low < value < high:
+                raise ValueError(f"rho must be between {low:.4g} and {high:.4g}, not {value!r}.")
+        y[:, active] = factorise(matrix, value).solve(y[:, active])
         if has_regimes:
             columns[regime] = np.broadcast_to(active.astype(int), shape)
     index = pd.MultiIndex.from_product([units, range(n_periods)], names=["unit", "time"])

@@ -42,7 +42,7 @@ def prior_and_posterior(
         sum(weight * len(s.y) for s, weight in samples),
         (len(shocks), series.x.shape[1]),
     )
-    triangle = np.linalg.qr(observed, mode="r")
+    triangle = np.asarray(np.linalg.qr(observed, mode="r"))
     # Only a constant of the density depends on Omega, so S can stand in where it is singular.
     omega_root = triangle[k:, k:] / np.sqrt(length) if len(observed) >= k + n else s_root
     log_det_omega = 2 * np.log(np.abs(np.diag(omega_root))).sum()

@@ -43,7 +43,7 @@ class Data(NamedTuple):
         return cls(*given[:4], squares, centre, spread, starts)
 
 
-def log_likelihood(a: Array, data: Data) -> jax.Array:
+def log_likelihood(a: Array, data: Data) -> Array:
     """All of the log density but log p(A)."""
     tau = data.kappa * _squared_length(linalg.matvec(data.s_root[..., None], a.T))
     squares = _squared_length(linalg.matvec(data.squares, jnp.vstack([a.T, jnp.ones(len(a))])))
@@ -69,7 +69,7 @@ class Density(Target):
 
     def log_density(self, params: Params, data: Data) -> jax.Array:
         point = self._point(params, data)
-        return point.log_prior + log_likelihood(point.a, data)
+        return jnp.add(point.log_prior, log_likelihood(point.a, data))
 
     def record(self, key: jax.Array, params: Params, data: Data) -> Record:
         point = self._point(params, data)

@@ -6,7 +6,7 @@ kept less often, as Bayes's rule has it. Arrays have the candidates on their las
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ class Rotations(Kernel):
         return np.zeros(())
 
     def step(self, key: jax.Array, state: Array, data: Data, gain: Array) -> tuple[Array, Record]:
-        def search(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def search(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             tried = with_noise(self.candidates, jax.random.fold_in(key, carry[0] + 1), data)
             holds = ~tried.broken.any(axis=(0, 1, 2))
             first = jnp.argmax(holds).astype(jnp.int32)
@@ -120,7 +120,7 @@ def _responses(impact: Array, lagged: Array, last: int) -> jax.Array:
 
 
 @tuned_jit
-def survey(kernel: Rotations, key: jax.Array, data: Data, rounds: Array) -> tuple[Array, Array]:
+def survey(kernel: Rotations, key: jax.Array, data: Data, rounds: int) -> tuple[Array, Array]:
     """Over some rounds, how many candidates fit and how often each restriction is broken."""
 
     def add(turn: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -42,7 +42,7 @@ class SignProblem:
 
     @cached_property
     def _triangle(self) -> np.ndarray:
-        return np.linalg.qr(np.hstack([self.series.x, self.series.y]), mode="r")
+        return np.asarray(np.linalg.qr(np.hstack([self.series.x, self.series.y]), mode="r"))
 
     @property
     def omega(self) -> np.ndarray:
@@ -62,7 +62,7 @@ class SignProblem:
         inverse = solve_triangular(triangle[:k, :k], np.eye(k))
         data = Data(
             (inverse @ triangle[:k, k:]).T,
-            np.linalg.qr(inverse.T, mode="r").T,
+            np.transpose(np.linalg.qr(inverse.T, mode="r")),
             triangle[k:, k:].T @ triangle[k:, k:],
             np.array(float(length)),
             self.signs,

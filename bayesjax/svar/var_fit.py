@@ -35,7 +35,7 @@ def shock_names(shocks: Iterable[Any], series: Series) -> list[str]:
 class VARFit(SampledFit):
     """Draws of A, B and D, and what follows from them."""
 
-    _unlisted = ("A", "B")
+    _unlisted: tuple[str, ...] = ("A", "B")
 
     def _setup(self, problem: Any, draws: Draws, sampler: str) -> None:
         self._problem, self._draws, self._sampler = problem, draws, sampler

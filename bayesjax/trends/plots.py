@@ -1,6 +1,6 @@
 """Pictures of an event study and of its sensitivity."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ def event_study(
     ax.fill_between(times, trend["lower"], trend["upper"], color="C1", alpha=0.15, linewidth=0)
     ax.plot(times, trend["mean"], color="C1", label="inferred trend")
     gap, errors = np.diff(times).min(), ndtri((1 + level) / 2) * np.sqrt(np.diag(study.cov))
-    style = {"fmt": "o", "markersize": 4}
+    style: dict[str, Any] = {"fmt": "o", "markersize": 4}
     ax.errorbar(
         s - 0.14 * gap * (s > 0), study.estimates, errors, color="0.35", label="estimate", **style
     )

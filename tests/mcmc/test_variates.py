@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bayesjax.mcmc import variates
+from bayesjax.mcmc import elementary, variates
 from bayesjax.mcmc.noise import as_key, seed_words, with_noise
 
 SIZE = 400_000
@@ -125,3 +125,38 @@ def test_gaussian_from_its_precision(size):
     )
     assert_uniform(special.ndtr(whitened).ravel())
     assert_uniform(stats.chi2.cdf((whitened**2).sum(axis=0), size))
+
+
+def test_the_vectorised_log_and_sine_are_right_to_rounding():
+    rng = np.random.default_rng(0)
+    x = np.append(np.exp(rng.uniform(-700, 700, 5000)), 1 + rng.normal(size=5000) * 1e-6)
+    small, turns = np.exp(rng.uniform(-60, 5, 5000)), rng.uniform(size=5000)
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(jax.jit(elementary.log)(x), np.log(x), rtol=1e-15)
+        np.testing.assert_allclose(jax.jit(elementary.log1p)(small), np.log1p(small), 1e-15, 2e-16)
+        np.testing.assert_allclose(jax.grad(lambda x: elementary.log(x).sum())(x), 1 / x)
+        assert np.isnan(elementary.log(x * np.nan)).all()
+        angles = 2 * np.pi * (turns - 0.5)
+        expected = np.cos(angles), np.sin(angles)
+        np.testing.assert_allclose(elementary.on_circle(turns), expected, atol=3e-15)
+
+
+def test_paired_normals_are_normal_and_independent():
+    first, second = draw(lambda noise: noise.normal((2, 500_000)))
+    for values in (first, second, (first + second) / 2**0.5):
+        assert stats.kstest(values, "norm").pvalue > 1e-4
+    assert stats.kstest(first**2 + second**2, stats.chi2(2).cdf).pvalue > 1e-4
+    assert (
+        stats.binomtest(int(np.sum(abs(first) > 3.5)), 500_000, 2 * stats.norm.sf(3.5)).pvalue
+        > 1e-4
+    )
+
+
+def test_an_overrelaxed_draw_keeps_its_distribution():
+    precision, mean = np.array([[2.0, 1.2], [1.2, 1.0]]), np.array([1.0, -3.0])
+    current = np.random.default_rng(0).multivariate_normal(mean, np.linalg.inv(precision), 200_000)
+    shift = np.broadcast_to((precision @ mean)[:, None], current.T.shape)
+    moved = draw(variates.gaussian, precision[..., None], shift, current.T).T
+    distances = np.einsum("ni,ij,nj->n", moved - mean, precision, moved - mean)
+    assert stats.kstest(distances, stats.chi2(2).cdf).pvalue > 1e-4
+    assert np.corrcoef(moved[:, 0], current[:, 0])[0, 1] == pytest.approx(-0.5, abs=0.01)

@@ -1,3 +1,4 @@
+import enum
 import json
 import shutil
 import signal
@@ -7,13 +8,17 @@ import time
 from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
+from scipy import sparse
 
+import bayesjax as bj
 from bayesjax import DataError
 from bayesjax.montecarlo import Study, read_results
+from bayesjax.montecarlo.identity import describe
 from tests.montecarlo import toy
 
 STUDY = Study(toy.simulate, toy.evaluate, seed=3)
@@ -117,3 +122,34 @@ def test_a_folder_in_format_1_opens_and_extends(tmp_path, recwarn):
     stored = read_results(folder)
     assert stored["replication"].tolist() == [0, 0, 1, 1]
     pd.testing.assert_frame_equal(STUDY.run(3, folder, workers=1)[:4], stored)
+
+
+class Design(enum.Enum):
+    A, B = range(2)
+
+
+def test_settings_that_differ_only_inside_are_told_apart():
+    def model(seed):
+        sim = bj.spatial.simulate(seed=seed)
+        return bj.SpatialPanelModel(sim.data, "y", unit="unit", time="time", weights=sim.weights)
+
+    for make in (
+        Design,
+        lambda n: pd.Timestamp(2000 + n, 1, 1),
+        lambda n: pd.Period("2000Q1") + n,
+        lambda n: sparse.eye_array(3, k=n),
+        lambda n: jax.jit(lambda x: x + n),
+        model,
+    ):
+        assert describe(make(0)) == describe(make(0)) != describe(make(1))
+
+
+def test_workers_use_the_callers_precision_and_keep_booleans_beside_failures():
+    def evaluate(x, seed):
+        return {"x": x, "positive": bool(x > 0)} | ({"unstorable": {}} if seed % 2 else {})
+
+    study = Study(lambda seed: jax.random.normal(jax.random.key(seed)), evaluate)
+    with jax.enable_x64(True), pytest.warns(RuntimeWarning, match="1 replication failed"):
+        results = study.run(2, workers=1, progress=False).dropna(subset="x")
+        assert results["x"].item() == study.replicate(results.index[0])["x"].item()
+    assert (~results["positive"]).item() == (results["x"].item() <= 0)

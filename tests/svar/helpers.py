@@ -1,10 +1,8 @@
-import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 
 import bayesjax as bj
-from bayesjax.svar import LongRun, Minnesota, asymmetric_t, student_t
+from bayesjax.svar import student_t
 
 SIGNS = {"demand": {"price": "+", "quantity": "+"}, "supply": {"price": "-", "quantity": "+"}}
 TRUE_A = np.array([[0.8, 1], [-0.5, 1]])
@@ -29,57 +27,3 @@ def supply_and_demand(data, lags=2, **options):
         },
     }
     return bj.SVARModel(data, lags, **arguments | options)
-
-
-def labour_model(data, long_run=True):
-    beliefs = [LongRun(equation="supply", variable="wage_growth", variance=0.1)] * long_run
-    return supply_and_demand(data, 8, long_run=beliefs)
-
-
-def oil_model(table):
-    """The model of Baumeister and Hamilton (2019)."""
-    table = table.set_index("date")
-
-    def sample(price):
-        levels = table[["oil_production", "world_ip", price]].set_axis(
-            ["production", "activity", "price"], axis=1
-        )
-        return (100 * np.log(levels).diff()).assign(inventories=table["inventory_change"]).dropna()
-
-    def a_tilde(p):
-        return jnp.array(
-            [
-                [1, 0, -p["a_qp"], 0],
-                [0, 1, -p["a_yp"], 0],
-                [1, -p["b_qy"], -p["b_qp"], -1 / p["chi"]],
-                [-p["psi1"], 0, -p["psi3"], 1],
-            ]
-        )
-
-    return bj.SVARModel(
-        sample("real_rac"),
-        lags=12,
-        shocks=["supply", "activity", "consumption", "inventory"],
-        A=lambda p: a_tilde(p).at[3].add(p["rho"] * a_tilde(p)[2]),
-        priors={
-            "a_qp": student_t(0.1, 0.2, sign="+"),
-            "a_yp": student_t(-0.05, 0.1, sign="-"),
-            "b_qy": student_t(0.7, 0.2, sign="+"),
-            "b_qp": student_t(-0.1, 0.2, sign="-"),
-            "psi1": student_t(0, 0.5),
-            "psi3": student_t(0, 0.5),
-            "chi": dist.Beta(15, 10),
-            "rho": dist.Beta(3.539, 20.056),
-        },
-        derived_priors={
-            "h1": (lambda p: jnp.linalg.det(a_tilde(p)), asymmetric_t(0.6, 1.6, 3, skew=2)),
-            "h2": (lambda p: jnp.linalg.inv(a_tilde(p))[1, 1], student_t(0.8, 0.2)),
-        },
-        minnesota=Minnesota(
-            lambda0=0.5,
-            persistence=0,
-            mean={("supply", "price.L1"): 0.1, ("consumption", "price.L1"): -0.1},
-        ),
-        earlier=sample("real_wti").loc[:"1975-01"],
-        earlier_weight=0.5,
-    )

@@ -10,8 +10,8 @@ from scipy import stats
 
 import bayesjax as bj
 from bayesjax.results.diagnostics import mcse_mean
+from benchmarks import paper_models
 from tests.monte_carlo_error import Z
-from tests.svar.helpers import labour_model, oil_model
 
 LABOUR_SIGNS = pd.DataFrame(
     [["+", "-"], ["+", "+"]], ["wage_growth", "employment_growth"], ["demand", "supply"]
@@ -30,7 +30,7 @@ def labour(data_file):
 
 @pytest.fixture(scope="module", params=["gibbs", "nuts"])
 def fit(request, labour):
-    return labour_model(labour).fit(draws=5000, sampler=request.param, progress=False)
+    return paper_models.labour(labour).fit(draws=5000, sampler=request.param, progress=False)
 
 
 def assert_quantiles(draws, quantiles, levels, slack=0.0):
@@ -41,7 +41,7 @@ def assert_quantiles(draws, quantiles, levels, slack=0.0):
 
 
 def test_the_log_kernel(labour, reference):
-    model = labour_model(labour)
+    model = paper_models.labour(labour)
     np.testing.assert_allclose(
         model._problem.prior.s_root.T @ model._problem.prior.s_root, reference["S"], atol=1e-9
     )
@@ -60,7 +60,7 @@ def test_the_elasticities_match_quadrature(fit, reference):
 
 
 def test_the_elasticities_without_the_long_run_belief(labour, reference):
-    fit = labour_model(labour, long_run=False).fit(draws=5000, progress=False)
+    fit = paper_models.labour(labour, long_run=False).fit(draws=5000, progress=False)
     for name in ("beta", "alpha"):
         exact = reference["posterior_by_quadrature"]["no_long_run_prior"][name]["quantiles"]
         assert_quantiles(fit.posterior[name], exact, reference["quantile_levels"])
@@ -85,7 +85,7 @@ def test_the_responses_and_the_variances(fit, reference):
 
 
 def test_the_oil_model(data_file):
-    model = oil_model(pd.read_csv(data_file("svar/bh2019_oil.csv")))
+    model = paper_models.oil(pd.read_csv(data_file("svar/bh2019_oil.csv")))
     assert model._problem.posterior.length == 0.5 * 192 + 503
     fit = model.fit(draws=500, warmup=300, progress=False)
     assert fit.converged

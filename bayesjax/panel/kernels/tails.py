@@ -72,7 +72,7 @@ def update(
     def one_round(noise: Noise, _: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         position, log_step, spread, _ = carry
         df = degrees_of_freedom(position)
-        spread, _ = variances.move_levels(
+        spread, _acceptance = variances.move_levels(
             noise,
             switches,
             spread,

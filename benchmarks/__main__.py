@@ -1,0 +1,14 @@
+"""Runs every speed benchmark, on the devices that JAX sees. Keep the machine otherwise idle."""
+
+import subprocess
+import sys
+
+from benchmarks import harness
+
+PARTS = ("panel_speed", "exact_processes", "scaling", "waiting", "spatial_speed", "svar_speed")
+
+if __name__ == "__main__":
+    print(harness.isolated(harness.machine)[0])
+    for part in PARTS:
+        print(f"\n== {part}", flush=True)
+        subprocess.run([sys.executable, "-m", f"benchmarks.{part}"], check=True)

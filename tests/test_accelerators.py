@@ -1,0 +1,131 @@
+"""All that can be checked of GPUs without one: lowering, several devices, and float32."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesjax as bj
+from bayesjax.mcmc import batch, runner, together
+from bayesjax.results.fit import named_scalars
+from tests.monte_carlo_error import assert_same_distribution
+from tests.panel import helpers
+from tests.saving.examples import MODELS, series
+from tests.svar.helpers import SIGNS
+
+LONG = pytest.mark.calibration
+
+
+def panel(predictor):
+    return lambda: helpers.model(helpers.panel(), predictor, varying="h" if predictor else ())
+
+
+@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=LONG)])
+@pytest.mark.parametrize(
+    ("model", "sampler"),
+    [
+        (panel(None), "gibbs"),
+        (panel("Heterosk-NP-C"), "gibbs"),
+        (panel("Heterosk-Flat"), "gibbs"),
+        (panel("Heterosk-Param"), "gibbs"),
+        (panel("Heterosk-NP-disc"), "slice"),
+        (panel(None), "nuts"),
+        (MODELS["spatial"], "gibbs"),
+        (MODELS["spatial"], "nuts"),
+        (MODELS["svar"], "gibbs"),
+        (MODELS["svar"], "nuts"),
+        (lambda: bj.SignRestrictedVAR(series(), 2, SIGNS, 2, exogenous="oil"), "rotations"),
+        (MODELS["trends"], "nuts"),
+    ],
+)
+def test_every_kernel_lowers_for_cuda(model, sampler, x64, monkeypatch):
+    problem = model()._problem
+    kernel, data = (problem.sliced() if sampler == "slice" else problem).transition(sampler, 100)
+    with jax.enable_x64(x64):
+        data = jax.tree.map(np.array, kernel.prepare(data))
+        rng = np.random.default_rng(0)
+        if sampler == "nuts":  # Only the state's shapes matter, so nothing need compile.
+            state = jax.eval_shape(
+                lambda: kernel.build(kernel.target.initial_params(rng, data), data)[0]
+            )
+        else:
+            state = kernel.start(rng, data)
+        states = jax.tree.map(lambda leaf: np.zeros((3, *leaf.shape), leaf.dtype), state)
+        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+        # A new function, so that no trace for the CPU is reused.
+        chunk = jax.jit(lambda *arguments: batch.run_chunk.__wrapped__(kernel, *arguments))
+        traced = chunk.trace(states, data, np.zeros((3, 2), np.uint32), 0, 10, 5)
+        code = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in code and "callback" not in code and "lapack" not in code
+    assert x64 or "f64" not in code
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda: helpers.model(helpers.panel(200), "NP-R", common="x"),
+        lambda: helpers.model(helpers.panel(100, df=4), None, common="x"),
+        MODELS["spatial"],
+        MODELS["svar"],
+        MODELS["sign-restricted"],
+    ],
+    ids=["NP-R", "panel", "spatial", "svar", "signs"],
+)
+def test_float32_gives_the_same_posterior(model):
+    single, double = (
+        model().fit(2000, dtype=dtype, progress=False) for dtype in ("float32", "float64")
+    )
+    assert {leaf.dtype for leaf in single._draws.states[0].values()}.isdisjoint([np.dtype(float)])
+    # These mix too slowly for their Monte Carlo error to be known.
+    kept = [fit.posterior.drop_vars(fit._auxiliary, errors="ignore") for fit in (single, double)]
+    for (name, first), (_, second) in zip(*map(named_scalars, kept), strict=True):
+        if np.ptp(second) > 0:
+            assert_same_distribution(first, second, name)
+
+
+def evaluate(simulation, seed):
+    if seed % 5 == 0:
+        raise RuntimeError("planted")
+    model = bj.SpatialPanelModel(
+        simulation.data, "y", ["x1"], unit="unit", time="time", weights=simulation.weights
+    )
+    return {
+        "rho": model.fit(20, 20, 2, seed, progress=False)
+        .extend(5, progress=False)
+        .posterior["rho"]
+        .mean()
+    }
+
+
+def on_two_devices():
+    study = bj.montecarlo.Study(lambda seed: bj.spatial.simulate(n_units=9, seed=seed), evaluate)
+    usual = MODELS["spatial"]().fit(50, 20, 5, progress=False).posterior["rho"]
+    expected, seen, run_chunk = study.run(10, workers=1, progress=False), set(), batch.run_chunk
+
+    def watched(kernel, state, data, words, *bounds):
+        seen.add((*jax.tree.leaves(state)[0].devices(), len(words)))
+        return run_chunk(kernel, state, data, words, *bounds)
+
+    runner.has_accelerator = lambda: True
+    batch.run_chunk = together.run_chunk = watched
+    first, second = jax.devices()
+    spread = MODELS["spatial"]().fit(50, 20, 5, progress=False).posterior["rho"]
+    np.testing.assert_allclose(spread, usual, rtol=1e-7)
+    assert seen == {(first, 3), (second, 2)}
+    bj.montecarlo.batches.DEVICE_BATCH = 5
+    pd.testing.assert_frame_equal(study.run(10, progress=False), expected, rtol=1e-7)
+    assert {(first, 8), (second, 8)} <= seen  # Four replications of two chains on each.
+
+
+def test_chains_and_panels_are_batched_over_two_virtual_devices():
+    command = [sys.executable, "-c", "import tests.test_accelerators as t; t.on_two_devices()"]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    result = subprocess.run(
+        command, cwd=Path(__file__).parents[1], env=environment, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
