@@ -1,9 +1,10 @@
-"""How the panel sampler's cost grows with units, periods and cores, and what vmap gives on a CPU."""
+"""How the panel sampler's cost grows with units, periods and cores, and under vmap."""
 
 import os
 import time
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 import bayesjax as bj
@@ -27,28 +28,27 @@ def model(predictor: str, units: int = 1000, periods: int = 6, seed: int = 0) ->
     return bj.PanelModel(data, "y", "unit", "time", **bj.panel.PREDICTORS.get(predictor, {}))
 
 
-def milliseconds_per_sweep(built: bj.PanelModel, seconds: float = 0.7) -> float:
-    """CPU time of one chain through `fit()`, set-up included: the least of three runs."""
-    sweeps, times = 20, []
-    built.fit(1, 0, 1, progress=False)
-    for _ in range(4):
-        began = time.process_time()
-        built.fit(sweeps // 2, sweeps // 2, 1, progress=False)
-        times.append((time.process_time() - began) / (sweeps // 2 * 2))
-        sweeps = max(20, int(seconds / times[-1]))
-    return 1e3 * min(times[1:])
+def milliseconds_per_sweep(*models: bj.PanelModel, seconds: float = 0.5) -> list[float]:
+    """CPU time of one chain through `fit()`, set-up included: the least of four runs in turn."""
+    lengths, times = [10] * len(models), []
+    for _ in range(2 + 4):  # The first round compiles, and the second finds a length.
+        began = [time.process_time()]
+        for built, half in zip(models, lengths, strict=True):
+            built.fit(half, half, 1, progress=False)
+            began.append(time.process_time())
+        times.append(np.diff(began) / lengths / 2)
+        lengths = [max(10, int(seconds / each / 2)) for each in times[-1]]
+    return list(1e3 * np.min(times[2:], axis=0))
 
 
 def by_size() -> tuple[pd.DataFrame, pd.Series]:
     bj.enable_compilation_cache()
-    units = pd.DataFrame(
-        {
-            f"N = {n:,}": {name: milliseconds_per_sweep(model(name, n)) for name in PRIORS}
-            for n in (1000, 10_000)
-        }
+    rows = {name: milliseconds_per_sweep(model(name), model(name, 10_000)) for name in PRIORS}
+    units = pd.DataFrame(rows, ["N = 1,000", "N = 10,000"]).T
+    periods = milliseconds_per_sweep(model("NP-R"), model("NP-R", periods=60))
+    return units.assign(ratio=units.iloc[:, 1] / units.iloc[:, 0]), pd.Series(
+        periods, ["T = 6", "T = 60"]
     )
-    periods = {f"T = {t}": milliseconds_per_sweep(model("NP-R", periods=t)) for t in (6, 60)}
-    return units.assign(ratio=units.iloc[:, 1] / units.iloc[:, 0]), pd.Series(periods)
 
 
 def wall_on_cores(cores: int) -> float:

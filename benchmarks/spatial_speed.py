@@ -37,7 +37,7 @@ def theirs(data: pd.DataFrame, weights: pd.DataFrame, warmup: int, draws: int) -
     chains = [fit(seed=seed) for seed in range(CHAINS)]
     return {
         name: np.array([getattr(c, kept).ravel() for c in chains])
-        for name, kept in (("rho", "pdraw"), ("sigma2", "sdraw"))
+        for name, kept in (("rho", "rho_draws"), ("sigma2", "sigma_draws"))
     }
 
 

@@ -77,6 +77,12 @@ class Noise:
         # Such loops seldom run, and Threefry compiles much faster.
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
+    def twin(self) -> "Noise":
+        """A source of the same variates, for the other branch of a `cond`."""
+        other = Noise(self._blocks)
+        other.used = dict(self.used)
+        return other
+
     def _take(self, kind: str, shape: Shape) -> jax.Array:
         start = self.used[kind]
         self.used[kind] += math.prod(shape)

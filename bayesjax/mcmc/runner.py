@@ -21,7 +21,7 @@ from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.together import join_batch
 from bayesjax.mcmc.types import PyTree
 
-CHUNK_SECONDS = 0.25
+CHUNK_SECONDS = 0.5
 # Checkpoints are at least this far apart, and this many times as far as one takes to write.
 CHECKPOINT_SECONDS, CHECKPOINT_RATIO = 2.0, 20
 

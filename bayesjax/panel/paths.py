@@ -13,7 +13,7 @@ from bayesjax.data.frames import label_order
 from bayesjax.data.grid import Grid
 from bayesjax.errors import DataError, DataWarning, counted, listing, warn
 from bayesjax.panel.forecast import Forecast
-from bayesjax.panel.predictive import Predictive
+from bayesjax.panel.predictive import BLOCK, Predictive
 from bayesjax.panel.problem import Problem
 from bayesjax.panel.sample import Sample
 
@@ -42,17 +42,12 @@ def forecast_paths(
     units = grid.units[columns]
     common, w = layout.split_covariates(covariates[..., columns])
 
-    effects, sigma2 = (
-        values.take(columns, axis=-1) if values.shape[-1] == len(grid.units) else values
-        for values in (draws["effects"], draws["sigma2"])
-    )
-    beta, sigma, df = (
-        draws["beta"],
-        np.sqrt(sigma2),
-        draws["nu"][:, None] if "nu" in draws else None,
-    )
+    def own(values: np.ndarray) -> np.ndarray:
+        return values.take(columns, axis=-1) if values.shape[-1] == len(grid.units) else values
+
+    beta, sigma = draws["beta"], np.sqrt(own(draws["sigma2"]))
+    df, scale = draws["nu"][:, None] if "nu" in draws else None, scaling.scales[0] * sigma
     levels = _period_effects(problem, draws, range(origin - layout.lags, ahead[-1] + 1), rng)
-    lagged = [recent[lag, columns] - levels[origin - lag] for lag in range(layout.lags)]
     history = pd.DataFrame(
         scaling.outcome(grid.at(sample.periods)[0][:, columns]),
         index=pd.Index(map(layout.calendar.label, sample.periods), name=layout.time),
@@ -60,18 +55,31 @@ def forecast_paths(
     )
 
     steps: list[Forecast] = []
+    # Past values of z = y - g, newest first, each as two terms so that no large array is made.
+    shape, height = (len(beta), len(columns)), max(1, BLOCK // len(columns))
+    lagged = [
+        (np.broadcast_to(recent[lag, columns], shape), levels[origin - lag])
+        for lag in range(layout.lags)
+    ]
     for step, period in enumerate(ahead.tolist()):
-        mean = beta[:, layout.lags :] @ common[:, step] + np.einsum(
-            "san,an->sn", effects, w[:, step]
-        )
-        mean += sum(beta[:, lag, None] * values for lag, values in enumerate(lagged))
-        location = scaling.outcome(mean + levels[period])
-        predictive = Predictive(location, scaling.scales[0] * sigma, df)
-        time = layout.calendar.label(period)
+        location, level = np.empty(shape), levels[period]
+        simulated = np.empty(shape if period < ahead[-1] else 0)
+        for rows in (slice(start, start + height) for start in range(0, len(beta), height)):
+            mean = beta[rows, layout.lags :] @ common[:, step] + level[rows]
+            mean += np.einsum("san,an->sn", own(draws["effects"][rows]), w[:, step])
+            for lag, (y, g) in enumerate(lagged):
+                mean += beta[rows, lag, None] * (y[rows] - g[rows])
+            location[rows] = scaling.outcome(mean)
+            if len(simulated):
+                shocks = (
+                    rng.normal(size=mean.shape)
+                    if df is None
+                    else rng.standard_t(df[rows], mean.shape)
+                )
+                simulated[rows] = mean + sigma[rows] * shocks
+        time, predictive = layout.calendar.label(period), Predictive(location, scale, df)
         steps.append(Forecast(predictive, units, time, str(layout.y), history, tuple(steps)))
-        if period < ahead[-1]:
-            shocks = rng.normal(size=mean.shape) if df is None else rng.standard_t(df, mean.shape)
-            lagged = [mean + sigma * shocks, *lagged][: layout.lags]
+        lagged = [(simulated, level), *lagged][: layout.lags]
     return steps[-1]
 
 

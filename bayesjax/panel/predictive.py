@@ -44,9 +44,11 @@ class Predictive:
     def sd(self) -> np.ndarray:
         """By unit."""
         inflation = 1 if self.df is None else self.df / (self.df - 2)
-        return np.sqrt(
-            self._average((self.location - self.mean()) ** 2 + inflation * self.scale**2)
-        )
+        variances = [
+            block._average((block.location - block.mean()) ** 2 + inflation * block.scale**2)
+            for block in map(self.select, self._blocks())
+        ]
+        return np.sqrt(np.concatenate(variances))
 
     def logpdf(self, values: np.ndarray) -> np.ndarray:
         """At one value per unit, or at many values if there is one unit."""

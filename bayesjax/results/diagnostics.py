@@ -73,7 +73,7 @@ def _ess(draws: np.ndarray) -> float:
     if total == 0:
         return np.nan
     spectrum = np.fft.rfft(draws - draws.mean(axis=1, keepdims=True), 2 * length)
-    autocovariance = np.fft.irfft(np.abs(spectrum) ** 2)[:, :length].mean(axis=0) / length
+    autocovariance = np.fft.irfft(np.mean(np.abs(spectrum) ** 2, axis=0))[:length] / length
     correlation = 1 - (within - autocovariance) / total
     correlation[0] = 1
     # Geyer's rule: add pairs of lags while their sums are positive, and make the sums fall.

@@ -3,6 +3,7 @@
 import html
 import itertools
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -11,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesjax.errors import ConvergenceWarning, counted, listing, warn
+from bayesjax.mcmc.runner import usable_cores
 from bayesjax.results import diagnostics, netcdf
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
@@ -68,6 +70,18 @@ def outcome_name(column: Any) -> str:
     """An outcome's name as a variable beside the dimensions."""
     name = str(column).replace("/", "_")
     return f"{name}_" if name in ("chain", "draw", "unit", "period") else name
+
+
+def _summarised(draws: np.ndarray) -> list[float]:
+    return [
+        draws.mean(),
+        draws.std(ddof=1) if draws.size > 1 else np.nan,
+        *np.quantile(draws, [0.05, 0.5, 0.95]),
+        diagnostics.mcse_mean(draws),
+        diagnostics.ess_bulk(draws),
+        diagnostics.ess_tail(draws),
+        diagnostics.r_hat(draws),
+    ]
 
 
 class Fit:
@@ -133,18 +147,9 @@ class Fit:
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        rows = {
-            name: [
-                draws.mean(),
-                draws.std(ddof=1) if draws.size > 1 else np.nan,
-                *np.quantile(draws, [0.05, 0.5, 0.95]),
-                diagnostics.mcse_mean(draws),
-                diagnostics.ess_bulk(draws),
-                diagnostics.ess_tail(draws),
-                diagnostics.r_hat(draws),
-            ]
-            for name, draws in named_scalars(self.posterior.drop_vars(self._unlisted).astype(float))
-        }
+        scalars = dict(named_scalars(self.posterior.drop_vars(self._unlisted).astype(float)))
+        with ThreadPoolExecutor(usable_cores()) as threads:  # Sorts and FFTs release the GIL.
+            rows = dict(zip(scalars, threads.map(_summarised, scalars.values()), strict=True))
         columns = ["mean", "sd", "5%", "50%", "95%", "mcse", "ess_bulk", "ess_tail", "r_hat"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 

@@ -8,6 +8,7 @@ from scipy import stats
 
 import bayesjax as bj
 from bayesjax.panel import PREDICTORS
+from bayesjax.panel.kernels import gibbs
 from tests.panel import helpers
 
 LEVELS = np.array([0.0, 0.8, 0.7, 1.9, 2.0, 2.9])
@@ -140,3 +141,14 @@ def test_plots_show_the_forecast(shocked):
     ax = fit.plot_effects(given=[2, 6])
     assert [line.get_label() for line in ax.lines] == ["first y = 2", "first y = 6"]
     ax.figure.canvas.draw()
+
+
+def test_the_short_cut_for_balanced_panels_changes_no_draw(monkeypatch):
+    data, reduce_once = helpers.panel(), gibbs._reduce_once
+    assert reduce_once(helpers.model(data, "NP-R")._problem.data.equations).balanced
+    assert not reduce_once(helpers.model(data.drop(2), "NP-R")._problem.data.equations).balanced
+    usual = helpers.fit(data, "NP-R", draws=20).posterior["beta"]
+    monkeypatch.setattr(
+        gibbs, "_reduce_once", lambda own: reduce_once(own)._replace(balanced=np.array(False))
+    )
+    np.testing.assert_allclose(helpers.fit(data, "NP-R", draws=20).posterior["beta"], usual)

@@ -58,6 +58,7 @@ class Reduced(NamedTuple):
     within: Array  # (p + 1, p + 1, N): the Gram matrix of what Q leaves of sqrt(tau) Z
     basis: Array | None  # (d, T, N): Q, kept where period effects need it
     length: Array  # (N,), the number of equations
+    balanced: Array | None = None  # whether all units have one root, if that was checked
 
 
 class Data(NamedTuple):

@@ -12,7 +12,7 @@ from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels import mixture as mixtures
 from bayesjax.panel.kernels import periods, regression
-from bayesjax.panel.kernels.arrays import Data, Mixture, Reduced, State
+from bayesjax.panel.kernels.arrays import Conditions, Data, Mixture, Reduced, State
 from bayesjax.panel.kernels.labels import own
 from bayesjax.panel.switches import MixtureKind, Switches
 
@@ -24,15 +24,7 @@ def update(
     kind, mixture, sigma2 = switches.effect_mixture, state.mixture, state.variances.sigma2
     prior, conditions = data.hyper.effects, data.effect_conditions
     if kind is not None and mixture is not None and mixture.weights is not None:
-        exponents, heights = regression.component_likelihoods(
-            reduced.root,
-            regression.pseudo_observations(reduced, state.beta),
-            sigma2,
-            mixtures.all_means(mixture.means, conditions.c),
-            mixtures.factors(mixture),
-            coarse=True,
-        )
-        mixture = mixtures.draw_labels(noise, mixture, conditions, exponents, heights)
+        mixture = _draw_labels(noise, mixture, conditions, reduced, state)
         mixture = mixtures.update_weights(noise, kind, mixture, prior, conditions, gain)
         mixture = mixtures.draw_reach(noise, mixture, prior)
 
@@ -67,6 +59,30 @@ def update(
     mixture = mixtures.draw_means(noise, mixture, between, contrast)
     effects, mixture = _draw_effects(noise, kind, mixture, data, reduced.root, h, sigma2)
     return state._replace(effects=effects, mixture=mixture)
+
+
+def _draw_labels(
+    noise: Noise, mixture: Mixture, conditions: Conditions, reduced: Reduced, state: State
+) -> Mixture:
+    """Memberships, with lambda integrated out."""
+    h, sigma2 = regression.pseudo_observations(reduced, state.beta), state.variances.sigma2
+    means, factors = mixtures.all_means(mixture.means, conditions.c), mixtures.factors(mixture)
+
+    def draw(root: Array, noise: Noise) -> Array:
+        fits = regression.component_likelihoods(root, h, sigma2, means, factors, coarse=True)
+        return mixtures.draw_labels(noise, mixture, conditions, *fits).labels
+
+    if reduced.balanced is None or len(sigma2) > 1 or factors is None:
+        return mixture._replace(labels=draw(reduced.root, noise))
+    # Units with equal regressors and variances share each component's variance. Only one branch
+    # runs, so both may take the same variates.
+    twin = noise.twin()
+    labels = jax.lax.cond(
+        reduced.balanced,
+        lambda: draw(reduced.root[..., :1], twin),
+        lambda: draw(reduced.root, noise),
+    )
+    return mixture._replace(labels=labels)
 
 
 def _draw_effects(

@@ -11,7 +11,15 @@ from bayesjax.mcmc.kernel import Kernel, Record
 from bayesjax.mcmc.noise import Noise, with_noise
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels import effects, regression, report, slices, start, tails, variances
-from bayesjax.panel.kernels.arrays import Data, Mixture, MixturePrior, State, Sticks
+from bayesjax.panel.kernels.arrays import (
+    Data,
+    Equations,
+    Mixture,
+    MixturePrior,
+    Reduced,
+    State,
+    Sticks,
+)
 from bayesjax.panel.switches import MixtureKind, Switches
 
 
@@ -25,7 +33,7 @@ class Gibbs(Kernel):
         """Reduce the units once if no sweep can change the result; a sweep then ignores T."""
         if self.switches.student or self.switches.time_effects:
             return data
-        return data._replace(reduced=_reduce_units(data.equations, None))
+        return data._replace(reduced=_reduce_once(data.equations))
 
     def start(self, rng: np.random.Generator, data: Data) -> State:
         return start.initial_state(rng, self.switches, jax.device_get(data))
@@ -85,7 +93,10 @@ class Gibbs(Kernel):
         return state, dict(stats)
 
 
-_reduce_units = jax.jit(regression.reduce_units)
+@jax.jit
+def _reduce_once(equations: Equations) -> Reduced:
+    reduced = regression.reduce_units(equations, None)
+    return reduced._replace(balanced=jnp.all(reduced.root == reduced.root[..., :1]))
 
 
 def _period_effects(state: State) -> Array | None:
