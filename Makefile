@@ -1,14 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+QUICK := tests/mcmc tests/data tests/saving tests/test_results.py tests/test_package.py
 
-.PHONY: demo test calibrate lint benchmark
+.PHONY: demo test examples test-quick calibrate lint benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesjax demo
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+examples: $(VENV)/.installed-test $(VENV)/.installed-notebooks
+	$(BIN)/pytest -q -n 2 --dist worksteal -m examples
+
+# A quick part of the tests, for another Python with other versions of JAX and ArviZ.
+test-quick: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 --dist worksteal $(QUICK)
 
 calibrate: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m calibration

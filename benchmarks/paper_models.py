@@ -1,5 +1,6 @@
-"""The papers' structural VARs, written with the public API."""
+"""The papers' models, written with the public API."""
 
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -70,4 +71,19 @@ def oil(table: pd.DataFrame) -> bj.SVARModel:
         ),
         earlier=sample("real_wti").loc[:"1975-01"],
         earlier_weight=0.5,
+    )
+
+
+def fiscal(folder: Path, inverted: bool = False) -> bj.SpatialPanelModel:
+    """The model of Briganti, Favero and Karamysheva (2021)."""
+    matrices = [pd.read_csv(folder / f"{name}.csv", index_col=0) for name in ("A", "A_hat_T")]
+    plans = [f"{kind}_{part}" for kind in ("tb", "eb") for part in "uaf"]
+    return bj.SpatialPanelModel(
+        pd.read_csv(folder / "panel.csv"),
+        "dy",
+        [*plans, "d2008", "d2009"],
+        unit="industry",
+        time="year",
+        weights=dict(zip(["TB", "EB"], matrices[:: -1 if inverted else 1], strict=True)),
+        rho_support="positive",
     )

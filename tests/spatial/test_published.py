@@ -8,6 +8,7 @@ import pytest
 from scipy.special import softmax
 
 import bayesjax as bj
+from benchmarks import paper_models
 from tests.monte_carlo_error import assert_mean
 from tests.spatial.helpers import PRODUC_X, read_produc
 
@@ -36,20 +37,7 @@ def reference(folder):
 
 
 def fiscal_model(folder, name):
-    matrices = [
-        pd.read_csv(folder / "fiscal" / f"{file}.csv", index_col=0) for file in ("A", "A_hat_T")
-    ]
-    weights = dict(zip(["TB", "EB"], matrices[:: 1 if name == "baseline" else -1], strict=True))
-    data = pd.read_csv(folder / "fiscal" / "panel.csv")
-    return bj.SpatialPanelModel(
-        data,
-        "dy",
-        list(NAMES)[2:],
-        unit="industry",
-        time="year",
-        weights=weights,
-        rho_support="positive",
-    )
+    return paper_models.fiscal(folder / "fiscal", inverted=name == "inverted")
 
 
 def in_order(values):

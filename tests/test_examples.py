@@ -1,0 +1,43 @@
+"""The README, the manual and the notebooks run as written. `make examples` runs these."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if EXAMPLE.search(page.read_text())
+]
+
+pytestmark = pytest.mark.examples
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runnable = [
+        block for block in EXAMPLE.findall(page.read_text()) if "dask_jobqueue" not in block
+    ]
+    assert runnable
+    exec("\n".join(runnable), {"__name__": "example"})
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_at_reduced_size(path, tmp_path, monkeypatch):
+    import nbformat
+    from nbclient import NotebookClient
+
+    def figures(notebook):
+        outputs = (output for cell in notebook.cells for output in cell.get("outputs", []))
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    monkeypatch.setenv("BAYESJAX_QUICK", "1")
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(path, as_version=4)
+    stored = figures(notebook)
+    NotebookClient(notebook, timeout=500, resources={"metadata": {"path": tmp_path}}).execute()
+    assert figures(notebook) == stored > 0
