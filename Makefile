@@ -1,9 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-QUICK := tests/mcmc tests/data tests/saving tests/test_results.py tests/test_package.py
+QUICK := tests/mcmc tests/data tests/saving tests/test_results.py tests/test_package.py tests/trends/test_inputs.py
 
-.PHONY: demo test examples test-quick calibrate lint benchmark
+.PHONY: demo test examples test-quick test-oldest calibrate lint benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesjax demo
@@ -17,6 +17,14 @@ examples: $(VENV)/.installed-test $(VENV)/.installed-notebooks
 # A quick part of the tests, for another Python with other versions of JAX and ArviZ.
 test-quick: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal $(QUICK)
+
+# The same, with every run-time dependency at its lower bound.
+test-oldest: $(VENV)/.installed-test
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)-oldest
+	$(BIN)/uv pip install --quiet --python $(VENV)-oldest --resolution lowest-direct --editable .
+	$(BIN)/uv pip install --quiet --python $(VENV)-oldest --editable ".[test]"
+	$(VENV)-oldest/bin/pytest -q -n 2 --dist worksteal $(QUICK)
 
 calibrate: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m calibration

@@ -112,14 +112,12 @@ def categorical(
 
 
 def normal_above(noise: Noise, bound: Array) -> jax.Array:
-    """Standard normal variates conditioned to exceed `bound`, however far out it is.
-
-    The inverse CDF is taken in float32, five times as fast, so probabilities are right to 1e-7.
-    """
+    """Standard normal variates conditioned to exceed `bound`, however far out it is."""
     bound = jnp.asarray(bound, dtype=float)
-    mass = erfc(jnp.minimum(bound, NORMAL_TAIL).astype(jnp.float32) / 2**0.5) / 2
-    share = jnp.minimum(noise.uniform(bound.shape).astype(jnp.float32) * mass, 1 - 2.0**-24)
-    value = jnp.maximum(-ndtri(share).astype(bound.dtype), bound)
+    mass = erfc(jnp.minimum(bound, NORMAL_TAIL) / 2**0.5) / 2
+    # In float32 the product can round to one, whose quantile is infinite.
+    share = jnp.minimum(noise.uniform(bound.shape) * mass, 1 - jnp.finfo(mass.dtype).epsneg)
+    value = jnp.maximum(-ndtri(share), bound)
 
     def propose_in_tail(first: jax.Array, second: jax.Array) -> jax.Array:
         candidate = jnp.hypot(bound, jnp.sqrt(-2 * jnp.log(first)))  # Marsaglia (1964)

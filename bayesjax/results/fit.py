@@ -75,7 +75,7 @@ def outcome_name(column: Any) -> str:
 def _summarised(draws: np.ndarray) -> list[float]:
     return [
         draws.mean(),
-        draws.std(ddof=1) if draws.size > 1 else np.nan,
+        (draws - draws.flat[0]).std(ddof=1) if draws.size > 1 else np.nan,
         *np.quantile(draws, [0.05, 0.5, 0.95]),
         diagnostics.mcse_mean(draws),
         diagnostics.ess_bulk(draws),
