@@ -73,11 +73,14 @@ def outcome_name(column: Any) -> str:
 
 
 def _summarised(draws: np.ndarray) -> list[float]:
+    # Centred and scaled, so that a constant has no spread and no square overflows.
+    size = np.ptp(draws) or 1.0
+    standard = (draws - draws.flat[0]) / size
     return [
         draws.mean(),
-        (draws - draws.flat[0]).std(ddof=1) if draws.size > 1 else np.nan,
+        size * standard.std(ddof=1) if draws.size > 1 else np.nan,
         *np.quantile(draws, [0.05, 0.5, 0.95]),
-        diagnostics.mcse_mean(draws),
+        size * diagnostics.mcse_mean(standard),
         diagnostics.ess_bulk(draws),
         diagnostics.ess_tail(draws),
         diagnostics.r_hat(draws),
