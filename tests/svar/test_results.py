@@ -157,7 +157,6 @@ def test_a_model_keeps_the_values_that_its_function_closed_over():
         (student_t(0.3, 0.5, 4, "+"), lambda x: x > 0),
         (asymmetric_t(0.3, 0.5, 4, skew=-2), lambda x: stats.norm.cdf(-4 * x)),
     ],
-    ids=repr,
 )
 def test_the_t_priors_against_quadrature(prior, weight):
     def mass(low, high):
