@@ -76,15 +76,12 @@ def clocks() -> np.ndarray:
 def _timed(
     sampler: Sampler, warmup: int, draws: int, fixed_warmup: bool
 ) -> tuple[Draws, list[float]]:
+    """A first call of one draw compiles. NumPyro needs the length of its warm-up for that."""
     began = clocks()
-    # NumPyro compiles the length of its warm-up into the program.
     sampler(warmup if fixed_warmup else 1, 1)
-    first = clocks()
-    if fixed_warmup:
-        sampler(warmup, 1)
     again = clocks()
     sampled = sampler(warmup, draws)
-    return sampled, [(first - began - (again - first))[0], *(clocks() - again)]
+    return sampled, [(again - began)[0], *(clocks() - again)]
 
 
 def race(entries: dict[str, tuple[Sampler, int, int]]) -> tuple[pd.DataFrame, dict[str, Draws]]:
@@ -98,7 +95,7 @@ def race(entries: dict[str, tuple[Sampler, int, int]]) -> tuple[pd.DataFrame, di
         (drawn[name], (compiling, wall, cpu)), peak = isolated(_timed, *entry, "NUTS" in name)
         rows[name] = {
             "draws": entry[2],
-            "compile s": compiling,
+            "first call s": compiling,
             "wall s": wall,
             "CPU s": cpu,
             "MB": peak,

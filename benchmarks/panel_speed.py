@@ -91,7 +91,7 @@ def main() -> None:
         PAPER: (partial(ours, "paper", "gibbs", data), *length),
     }
     if not arguments.quick:
-        entries["NumPyro's NUTS, default priors"] = (partial(ours, None, "nuts", data), 100, 200)
+        entries["NumPyro's NUTS, default priors"] = (partial(ours, None, "nuts", data), 50, 100)
         if harness.has_r_package("rjags"):
             entries["JAGS, paper's priors (K = 20)"] = (partial(in_r, "jags", data), 100, 1000)
         if harness.has_r_package("bayesm"):

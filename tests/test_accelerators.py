@@ -69,7 +69,7 @@ def test_every_kernel_lowers_for_cuda(model, sampler, x64, monkeypatch):
     "model",
     [
         lambda: helpers.model(helpers.panel(200), "NP-R", common="x"),
-        lambda: helpers.model(helpers.panel(100, df=4), None, common="x"),
+        pytest.param(lambda: helpers.model(helpers.panel(100, df=4), None, common="x"), marks=LONG),
         MODELS["spatial"],
         MODELS["svar"],
         MODELS["sign-restricted"],

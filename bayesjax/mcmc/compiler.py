@@ -12,6 +12,9 @@ import jax
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# XLA compiles a loop that touches under 1,024 bytes in one piece, and fails on a barrier in it.
+SMALLEST_STORED = 256
+
 CPU_OPTIONS = {
     # A sweep's operations take microseconds, less than handing them to another thread. Keeping
     # each chain on one thread halves its CPU time, and leaves the other cores to other chains.
@@ -26,13 +29,15 @@ CPU_OPTIONS = {
 }
 
 
-def stored(value: Any) -> Any:
+def stored(value: Any, beside: Any = None) -> Any:
     """Have XLA compute this once and keep it in memory.
 
     It would otherwise copy the code into each operation that reads the value. That multiplies
     compile time, and one look-up or sum in a fused loop keeps all of it from being vectorised.
+    This has effect only if the value is large, or is used `beside` an array that is.
     """
-    return jax.lax.optimization_barrier(value)
+    is_large = (value if beside is None else beside).size >= SMALLEST_STORED
+    return jax.lax.optimization_barrier(value) if is_large else value
 
 
 def tuned_jit(function: Function) -> Function:
@@ -60,7 +65,7 @@ def _options() -> dict[str, Any]:
 
 def _accepted(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(stored).lower(0).compile(options)
+        jax.jit(jax.lax.optimization_barrier).lower(0).compile(options)
     except jax.errors.JaxRuntimeError:
         return False
     return True

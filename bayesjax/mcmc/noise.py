@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.special import erfinv
 
 from bayesjax.mcmc import elementary
-from bayesjax.mcmc.compiler import stored
+from bayesjax.mcmc.compiler import SMALLEST_STORED, stored
 from bayesjax.mcmc.types import Array
 
 Result = TypeVar("Result")
@@ -96,8 +96,12 @@ def with_noise(function: Callable[..., Result], key: jax.Array, *args: Any) -> R
     counter = Noise(None)
     jax.eval_shape(lambda: function(counter, *args))
     uniforms, normals = counter.used["uniform"], counter.used["normal"]
-    block = stored(open_uniform(key, (uniforms + normals + normals % 2,)))
-    blocks = {"uniform": block[:uniforms], "normal": stored(_box_muller(block[uniforms:]))}
+    size = uniforms + normals + normals % 2
+    block = stored(open_uniform(key, (max(size, SMALLEST_STORED),)))
+    blocks = {
+        "uniform": block[:uniforms],
+        "normal": stored(_box_muller(block[uniforms:size]), block),
+    }
     return function(Noise(blocks), *args)
 
 

@@ -1,5 +1,6 @@
 """A user's JAX function and NumPyro priors, made fit to be part of a kernel."""
 
+import copy
 import hashlib
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -30,17 +31,10 @@ class Frozen:
     """
 
     def __init__(self, function: Callable[[PyTree], PyTree], example: PyTree) -> None:
-        self._traces = {}
-        for x64 in (True, False):
-            with jax.enable_x64(x64):
-                jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(example)
-            # JAX 0.10 reuses its copy of a NumPy array even where the precision has changed.
-            pairs = zip(jaxpr.consts, jaxpr.jaxpr.constvars, strict=True)
-            constants = [np.array(value, variable.aval.dtype) for value, variable in pairs]
-            self._traces[x64] = ClosedJaxpr(jaxpr.jaxpr, constants), jax.tree.structure(shapes)
+        self._traces = {x64: _trace(function, example, x64) for x64 in (True, False)}
         with jax.enable_x64(True):
             code = jax.jit(lambda argument: self(argument)).lower(example).as_text()
-        names = jax.tree.structure((example, shapes))
+        names = jax.tree.structure(example), self._traces[True][1]
         self._digest = hashlib.sha256(f"{names}{code}".encode()).digest()
 
     def __call__(self, argument: PyTree) -> PyTree:
@@ -53,6 +47,20 @@ class Frozen:
 
     def __hash__(self) -> int:
         return hash(self._digest)
+
+
+def _trace(function: Callable[[PyTree], PyTree], example: PyTree, x64: bool) -> tuple[Any, Any]:
+    """JAX 0.10 reuses its version of a NumPy array, in any precision, for as long as that lives.
+
+    So the trace keeps copies, and is of a lambda, whose cache entry ends with it.
+    """
+    with jax.enable_x64(x64):
+        jaxpr, shapes = jax.make_jaxpr(lambda argument: function(argument), return_shape=True)(
+            example
+        )
+    pairs = zip(jaxpr.consts, jaxpr.jaxpr.constvars, strict=True)
+    constants = [np.array(value, variable.aval.dtype) for value, variable in pairs]
+    return ClosedJaxpr(jaxpr.jaxpr, constants), jax.tree.structure(shapes)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -117,8 +125,14 @@ def check_prior(name: str, prior: Any) -> None:
         raise ValueError(f"The prior on {name} is discrete. Use a continuous one.")
 
 
+def _fresh(prior: Any) -> Any:
+    """NumPyro's distributions cache arrays in whichever precision they are first used."""
+    return copy.deepcopy(prior)
+
+
 def log_prior(prior: Any, value: jax.Array) -> jax.Array:
     """The log density, which NumPyro does not make -inf outside the support by itself."""
+    prior = _fresh(prior)
     return jnp.where(jnp.all(prior.support(value)), jnp.sum(prior.log_prob(value)), -jnp.inf)
 
 
@@ -127,7 +141,7 @@ def constrain(priors: Mapping[str, Any], params: PyTree) -> tuple[dict[str, Any]
     from numpyro.distributions import biject_to
 
     values, total = {}, jnp.zeros(())
-    for name, prior in priors.items():
+    for name, prior in zip(priors, map(_fresh, priors.values()), strict=True):
         transform = biject_to(prior.support)
         values[name] = transform(params[name])
         jacobian = transform.log_abs_det_jacobian(params[name], values[name])
@@ -149,14 +163,20 @@ def locate(priors: Mapping[str, Any]) -> Whereabouts:
     from numpyro.distributions import biject_to
 
     draws, centre, spread, proper = {}, {}, {}, True
-    for seed, (name, prior) in enumerate(priors.items()):
+    for seed, (name, prior) in enumerate(zip(priors, map(_fresh, priors.values()), strict=True)):
         with jax.enable_x64(True):
             transform = biject_to(prior.support)
             try:
                 drawn = transform.inv(prior.sample(jax.random.key(seed), (TRIALS,)))
+            except ImportError as error:
+                raise ValueError(
+                    f"NumPyro needs TensorFlow Probability for the prior on {name!r}. For a t "
+                    "distribution on one side of zero, use bayesjax.svar.student_t(..., sign=...)."
+                ) from error
             except NotImplementedError:
                 shape = (TRIALS, *transform.inverse_shape(prior.shape()))
                 drawn, proper = np.random.default_rng(seed).uniform(-2, 2, shape), False
+        proper &= getattr(prior, "_mask", True) is not False
         draws[name] = np.asarray(drawn, float)
         low, middle, high = np.nanquantile(draws[name], [0.25, 0.5, 0.75], axis=0, method="nearest")
         centre[name], spread[name] = (

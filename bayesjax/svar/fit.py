@@ -75,6 +75,15 @@ class SVARFit(VARFit):
             check_choice("names", name, self._problem.names)
         return plots.priors_and_posteriors(self.prior[chosen], self.posterior[chosen])
 
+    def _problems(self) -> list[str]:
+        if self._problem.proper:
+            return super()._problems()
+        improper = (
+            "Some priors are improper. Unless the model is point-identified, the posterior is then "
+            "improper too, however well the chains agree. Use wide, proper priors."
+        )
+        return [*super()._problems(), improper]
+
     def _prior_draws(self) -> xr.Dataset:
         return self.prior
 

@@ -14,6 +14,7 @@ from bayesjax.data.rank import check_rank
 from bayesjax.errors import DataError, DataWarning, check_count, counted, listing, warn
 
 INTERCEPT = "intercept"
+TIME_NAMES = ("t", "time", "period", "year", "date")
 
 
 @dataclass(frozen=True)
@@ -186,6 +187,18 @@ def _times(data: pd.DataFrame, time: Hashable, taken: tuple[Hashable, ...]) -> p
             "The rows are not in the order of their numbers, so their order in time is unclear. "
             "Pass the column of periods as time, or reset_index(drop=True) if they are in order."
         )
+    unused = data.drop(columns=list(taken), errors="ignore").select_dtypes("integer")
+    for name, column in unused.items() if numbered and taken else ():
+        steps = np.diff(column.to_numpy(float))
+        is_time = str(name).lower() in TIME_NAMES or (
+            column.between(1500, 2200).all() and steps.all()
+        )
+        if is_time and len(steps) and (np.ptp(steps) > 0 or steps[0] < 0):
+            warn(
+                f"The rows are taken in order, but {name!r} does not rise in even steps. If it "
+                f"holds the periods, pass time={name!r}.",
+                DataWarning,
+            )
     return pd.Series(index, name=None if numbered else index.name or "index")
 
 

@@ -13,6 +13,7 @@ _SIGNS = {"+": 1, "-": -1, "\N{MINUS SIGN}": -1, "1": 1, "+1": 1, "-1": -1, "": 
 
 def read_signs(signs: Any, variables: list[str]) -> tuple[np.ndarray, list[str]]:
     """(variable, shock) of 1, -1 and 0 for no restriction, and the shocks' names."""
+    may_be_transposed = isinstance(signs, pd.DataFrame)
     if isinstance(signs, Mapping) and all(isinstance(v, Mapping) for v in signs.values()):
         signs = pd.DataFrame({shock: pd.Series(v, dtype=object) for shock, v in signs.items()})
     if not isinstance(signs, pd.DataFrame):
@@ -21,7 +22,11 @@ def read_signs(signs: Any, variables: list[str]) -> tuple[np.ndarray, list[str]]
             "{shock: {variable: '+' or '-'}}."
         )
     table = signs.rename(index=str, columns=str)
-    if not table.index.isin(variables).all() and table.columns.isin(variables).all():
+    if (
+        may_be_transposed
+        and not table.index.isin(variables).any()
+        and table.columns.isin(variables).all()
+    ):
         table = table.T
     for name in table.index:
         if name not in variables:

@@ -1,17 +1,21 @@
 """Finds the event-time coefficients in a PyFixest, statsmodels or linearmodels result."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesjax.errors import DataError, listing
-from bayesjax.trends.study import time_of
+from bayesjax.errors import DataError, DataWarning, listing, warn
+from bayesjax.trends.study import FAR, time_of
 
 # PyFixest writes a level as rel::-6, and formulas write C(rel)[T.-6] or C(rel)[-6].
-_LEVEL = re.compile(r"(?<=::)[^:]+|(?<=\[T\.)[^\]]+(?=\])|(?<=\[)(?!T\.)[^\]]+(?=\])")
+_LEVEL = re.compile(
+    r"(?<=::)[\d-]+ \d\d:\d\d:\d\d|(?<=::)[^:]+|(?<=\[T\.)[^\]]+(?=\])|(?<=\[)(?!T\.)[^\]]+(?=\])"
+)
+_YEAR = re.compile(r"\b(1[5-9]|2[01])\d\d\b")
 _OF_UNTREATED = re.compile(r"(::|\[|\[T\.)(False|0|0\.0)(?=$|[:\]])")
 
 
@@ -25,17 +29,60 @@ def event_study(result: Any, term: str | None) -> tuple[pd.Series, pd.DataFrame]
             f"The term {chosen} measures the untreated group against the treated one, which flips "
             "every sign. Convert the treatment column with astype(int), and fit again."
         )
-    if dropped := _terms(getattr(result, "_collin_vars", None) or []).get(chosen):
-        raise DataError(
-            f"The regression dropped {listing(dropped)} as collinear, so the estimates are not "
-            "measured against one reference period. Set that period with ref=, and add units that "
-            "are never treated."
-        )
+    _check_identified(result, estimates.index, chosen, terms[chosen])
+    _remark_on_the_rest(estimates.index, chosen, terms[chosen], term)
     rows, times = estimates.index.get_indexer(list(terms[chosen])), list(terms[chosen].values())
     labels = pd.Index(times, name="time")
     return estimates.iloc[rows].set_axis(labels), pd.DataFrame(
         cov[np.ix_(rows, rows)], labels, labels
     )
+
+
+def _check_identified(result: Any, names: pd.Index, chosen: str, levels: dict[str, Any]) -> None:
+    """PyFixest drops collinear columns, and statsmodels spreads their effect over the rest."""
+    dropped = _terms(getattr(result, "_collin_vars", None) or []).get(chosen, {})
+    times = [time for time in levels.values() if isinstance(time, int)]
+    reach = FAR * (max(times, default=0) - min(times, default=0) + 1)
+    # A far-off code for the never treated is absorbed by the unit effects, as it should be.
+    lost = [
+        name
+        for name, time in dropped.items()
+        if not (times and isinstance(time, int) and min(abs(time - t) for t in times) > reach)
+    ]
+    design = getattr(getattr(result, "model", None), "exog", None)
+    if isinstance(design, np.ndarray):
+        row_space = np.diag(
+            np.linalg.pinv(triangle := np.linalg.qr(design, mode="r"), rtol=1e-10) @ triangle
+        )
+        lost += [name for name in levels if row_space[names.get_loc(name)] < 1 - 1e-6]
+    if lost:
+        raise DataError(
+            f"{listing(lost, 3)} are collinear with other regressors, so the estimates are not "
+            "measured against one reference period. Leave exactly that period out of the term, "
+            "and add units that are never treated."
+        )
+
+
+def _remark_on_the_rest(
+    names: pd.Index, chosen: str, levels: dict[str, Any], term: str | None
+) -> None:
+    others = [name for name in names if name not in levels]
+    before, after = map(re.escape, chosen.rsplit("*", 1))
+    if binned := [name for name in others if re.fullmatch(f"{before}[^:]+{after}", name)]:
+        warn(f"Left out {listing(binned)}, whose level is not one period.", DataWarning)
+    stems = Counter(re.sub(r"\d+$", "", name) for name in others if re.fullmatch(r"\w+\d", name))
+    is_interacted = ":" in chosen.replace("::", "")
+    if (
+        term is None
+        and not is_interacted
+        and max(stems.values(), default=0) > 2
+        and _YEAR.search(next(iter(levels)))
+    ):
+        raise DataError(
+            f"{chosen} looks like period effects, and {max(stems, key=stems.__getitem__)}... like "
+            "event-time dummies made by hand. Label those by period and use ParallelTrendsModel("
+            f"estimates, cov, ...); or, if {chosen} is the event study, pass it as term."
+        )
 
 
 def _coefficients(result: Any) -> tuple[pd.Series, np.ndarray]:
@@ -60,7 +107,8 @@ def _terms(names: Iterable[str]) -> dict[str, dict[str, Any]]:
     terms: dict[str, dict[str, Any]] = {}
     for name in map(str, names):
         for level in _LEVEL.finditer(name):
-            if (time := time_of(level[0])) is not None:
+            # Formulas write a date as Timestamp('2009-01-01').
+            if (time := time_of(re.sub(r"^\w+\('([^']+)'.*", r"\1", level[0]))) is not None:
                 # Formulas drop the T. for a level that the other terms do not span.
                 pattern = f"{name[: level.start()].removesuffix('T.')}*{name[level.end() :]}"
                 whole = isinstance(time, float) and time.is_integer()

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from bayesjax.data.calendar import Calendar
-from bayesjax.data.dates import as_time
+from bayesjax.data.dates import PLAIN, as_time, readings
 from bayesjax.data.frames import as_pandas
 from bayesjax.data.frames import numbers as as_numbers
 from bayesjax.errors import DataError, counted, listing
 
 # In units of correlation. A table printed to four digits is asymmetric by less than the first.
 ASYMMETRY, NEGATIVE_EIGENVALUE, SINGULAR = 1e-2, -1e-6, 1e-10
+FAR = 4
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,10 @@ class EventStudy:
                 f"The reference period {reference} has the estimate {values[~is_used][0]:g}, not "
                 "zero. Name as reference the period that the regression left out."
             )
-        order = np.argsort(_since(times, origin))
+        since = _since(times, origin)
+        order = np.argsort(since)
         order = order[is_used[order]]
-        labels, s = series.index[order], _since(times, origin)[order]
+        labels, s = series.index[order], since[order]
         if len(empty := labels[np.isnan(values[order])]):
             raise DataError(f"The estimates are empty for {listing(empty)}. Drop those periods.")
         if not (s > 0).any():
@@ -51,6 +53,7 @@ class EventStudy:
                 f"No period comes after the reference {reference}, so there is no effect to "
                 f"estimate. The periods are {listing(labels, 12)}."
             )
+        _check_spacing([*labels, reference], np.append(s, 0))
         cov = _as_frame(cov, series.index, series.index[is_used])
         study = cls(labels, reference, s, values[order], np.empty(0))
         matrix = study.covariance(cov, "cov", labels)
@@ -166,9 +169,10 @@ def times_of(labels: pd.Index, what: str) -> list[Any]:
 
 def _since(times: list[Any], origin: Any) -> np.ndarray:
     """Numbers are subtracted as they are; dates and Periods are counted in their step."""
-    if all(isinstance(time, float) for time in [*times, origin]):
-        return np.array(times) - origin
     column = pd.Series([*times, origin], name="period", dtype=object)
+    is_numeric = all(isinstance(time, float) for time in column)
+    if is_numeric and not set(readings(sorted(set(column)))) - {PLAIN}:  # Unlike 201912, 202001.
+        return np.array(times) - origin
     periods = Calendar.of(column).locate(column)
     return (periods[:-1] - periods[-1]).astype(float)
 
@@ -211,6 +215,20 @@ def _as_frame(cov: Any, labels: pd.Index, without_reference: pd.Index) -> Any:
 
 def _labelled(frame: pd.DataFrame, column: Any) -> pd.DataFrame:
     return frame if column is False else frame.set_index(column)
+
+
+def _check_spacing(labels: list[Any], s: np.ndarray) -> None:
+    """Name a period that lies much further from the others than all of those span."""
+    order = np.argsort(s)
+    gaps = np.diff(s[order])
+    for end in (0, -1) if len(gaps) > 1 else ():
+        if gaps[end] > FAR * (gaps.sum() - gaps[end]):
+            remedy = (
+                "Give the reference on the same scale as the labels."
+                if s[order[end]] == 0
+                else "If it is the code of the never treated, give them the reference instead."
+            )
+            raise DataError(f"{labels[order[end]]} is far from all other periods. {remedy}")
 
 
 def _check_usable(cov: np.ndarray, labels: pd.Index, pre: int) -> None:

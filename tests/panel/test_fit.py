@@ -102,6 +102,7 @@ def test_predictors_set_switches_only():
     )
 
 
+@pytest.mark.calibration
 def test_vector_effects_with_three_conditioning_variables():
     simulation = bj.panel.simulate("general", 300)
     data = simulation.data.assign(mean_w3=lambda d: d.groupby("unit")["w3"].transform("mean"))

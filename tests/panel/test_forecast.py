@@ -1,5 +1,7 @@
 """A forecast's methods against SciPy's distributions and numerical integration."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,7 +71,8 @@ def test_samples_and_group_averages_keep_the_dependence(kind):
     samples = forecast.sample(20_000, seed=1)
     first = samples["<b>"][:500]
     assert stats.kstest([exact(predictive, "cdf", 0, x) for x in first], "uniform").pvalue > 1e-5
-    assert (samples.corr("spearman").loc["b", "c"] > 0.1) == (kind != "weighted")
+    shared = forecast_of(replace(predictive, location=10 * np.arange(7.0)[:, None] + LOCATION))
+    assert (shared.sample(2000).corr("spearman").loc["b", "c"] > 0.5) == (kind != "weighted")
     groups = forecast.aggregate(pd.Series({"c": "x", "b": "x", "<b>": "y"}, name="sector"))
     assert groups.units.tolist() == ["x", "y"] and groups.units.name == "sector"
     for level in (0.05, 0.5, 0.9):

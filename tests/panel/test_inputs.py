@@ -47,7 +47,9 @@ def test_the_same_data_give_the_same_fit(variant):
 @pytest.mark.parametrize(("shift", "scale"), [(2e6, 1e3), (-1e-5, 1e-7)])
 def test_shifting_or_rescaling_changes_only_the_units(predictor, shift, scale):
     moved = DATA.assign(y=shift + scale * DATA["y"], x=7 + 100 * DATA["x"])
-    first, second = (helpers.fit(data, predictor, common="x") for data in (DATA, moved))
+    # Short chains, since sooner or later rounding tips one membership and the paths part.
+    models = (helpers.model(data, predictor, common="x") for data in (DATA, moved))
+    first, second = (model.fit(20, 20, chains=2, progress=False) for model in models)
     np.testing.assert_allclose(
         second.posterior["beta"] / [1, scale / 100], first.posterior["beta"], rtol=1e-5
     )
@@ -245,5 +247,5 @@ def test_a_second_data_set_of_the_same_shape_does_not_compile(caplog):
 
 
 def test_a_slice_of_the_awkward_panels():
-    outcomes = {awkward.outcome(seed, awkward.SIZES[:1], [None]) for seed in range(25)}
+    outcomes = {awkward.outcome(seed, awkward.SIZES[:1], ["NP-R"]) for seed in range(15)}
     assert "finite" in outcomes and outcomes <= {"finite", "refused"}

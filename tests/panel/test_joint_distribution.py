@@ -23,8 +23,15 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("replicates", [5000, pytest.param(50_000, marks=pytest.mark.calibration)])
-@pytest.mark.parametrize("case", CASES)
+# These repeat kernels of the others in other combinations, and wait for the long checks.
+REPEATS = ("mglrx, the paper's priors", "t shocks and period effects", "slice, reversed")
+
+
+@pytest.mark.parametrize(
+    ("case", "replicates"),
+    [(case, 5000) for case in CASES if case not in REPEATS]
+    + [pytest.param(case, 50_000, marks=pytest.mark.calibration) for case in CASES],
+)
 def test_a_sweep_preserves_the_joint_distribution(case, replicates):
     largest, name = worst(joint.z_scores(*CASES[case], replicates))
     print(f"largest |z| {largest:.2f}: {name}")

@@ -28,10 +28,12 @@ def test_spanish_firms(real_panel):
     assert log_scores(real_panel("snmesp"), "n", "firm") >= 0.94
 
 
+@pytest.mark.calibration
 def test_banks(real_panel):
     assert np.isfinite(log_scores(real_panel("banks00_07"), "ER", "id"))
 
 
+@pytest.mark.calibration
 def test_uneven_waves(real_panel):
     data = real_panel("nlswork").query("year < 1988 and idcode % 8 == 0")
     with pytest.warns(bj.DataWarning, match="after a gap"):

@@ -57,7 +57,7 @@ def assert_fits_agree(first, second):
     assert np.abs(forecasts[1].cdf(forecasts[0].quantile(0.75)) - 0.75).max() < 0.04
 
 
-QUICK = ("the defaults", "dpm, the paper's priors")
+QUICK = ("dpm, the paper's priors",)
 
 
 @pytest.mark.parametrize(

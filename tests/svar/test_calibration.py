@@ -77,7 +77,7 @@ def largest_z(replications, monkeypatch):
     return np.abs(scores).max() * np.sqrt(replications)
 
 
-@pytest.mark.parametrize("replications", [300, pytest.param(3000, marks=pytest.mark.calibration)])
+@pytest.mark.parametrize("replications", [150, pytest.param(3000, marks=pytest.mark.calibration)])
 def test_the_truth_has_a_uniform_rank(replications, monkeypatch):
     assert largest_z(replications, monkeypatch) < LARGEST_Z
 

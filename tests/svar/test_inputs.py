@@ -1,5 +1,7 @@
 """Inputs that people really bring."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -119,3 +121,29 @@ def test_bad_models_are_named(options, message):
 def test_more_coefficients_than_observations_rest_on_the_prior():
     with pytest.warns(bj.DataWarning, match="17 coefficients and 14 observations"):
         assert np.isfinite(draws(CLEAN[:22], lags=8)["B"]).all()
+
+
+def test_numpy_constants_and_priors_with_caches_work_in_both_precisions():
+    base, places = np.ones((2, 2)), (np.array([0, 1]), np.array([0, 0]))
+    model = supply_and_demand(
+        CLEAN,
+        A=lambda p: jnp.asarray(base).at[places].set(jnp.stack([-p["beta"], -p["alpha"]])),
+        priors={"beta": dist.Normal(-1, 0.1), "alpha": dist.TruncatedNormal(0.6, 0.6, low=0.0)},
+    )
+    single = float(model.log_density(model.initial_params()))
+    with jax.enable_x64(True):
+        assert float(model.log_density(model.initial_params())) == pytest.approx(single, abs=0.01)
+
+
+def test_doubtful_inputs_are_flagged():
+    backwards = CLEAN.reset_index(drop=True).assign(year=np.arange(2020, 1960, -1))
+    with pytest.warns(bj.DataWarning, match="pass time='year'"):
+        supply_and_demand(backwards, variables=["price", "quantity"])
+    with pytest.raises(bj.DataError, match="row 'qty'"):
+        bj.SignRestrictedVAR(CLEAN, 2, {"price": {"price": "+", "qty": "-"}})
+    flat = {
+        "beta": dist.Normal(-1, 0.1),
+        "alpha": dist.ImproperUniform(dist.constraints.real, (), ()),
+    }
+    with pytest.warns(bj.ConvergenceWarning, match="improper"):
+        draws(CLEAN, priors=flat)

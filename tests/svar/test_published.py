@@ -84,6 +84,7 @@ def test_the_responses_and_the_variances(fit, reference):
     assert_quantiles(fit.posterior["alpha"] + total, expected, levels, slack=0.001)
 
 
+@pytest.mark.calibration
 def test_the_oil_model(data_file):
     model = paper_models.oil(pd.read_csv(data_file("svar/bh2019_oil.csv")))
     assert model._problem.posterior.length == 0.5 * 192 + 503

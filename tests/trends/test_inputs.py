@@ -36,6 +36,7 @@ def relabelled(label):
         (ESTIMATES.rename(float).convert_dtypes(), COV, "-1"),
         (pl.DataFrame({"time": TIMES, "estimate": ESTIMATES.values, "se": 1}), COV),
         relabelled(lambda t: t - 3),
+        relabelled(lambda t: int((pd.Period("2020-01") + t).strftime("%Y%m"))),
         relabelled(lambda t: str(t + 2009)),
         relabelled(lambda t: pd.Period("2001Q1") + t),
         relabelled(lambda t: str(pd.Period("2001-01") + t)),
@@ -105,6 +106,8 @@ def test_units_change_only_the_units(unit, method):
         ({"estimates": ESTIMATES.to_numpy()}, "labelled by period"),
         ({"estimates": ESTIMATES.reset_index(drop=True)}, "numbered 0, 1, 2"),
         ({"reference": -2}, "reference period -2 has the estimate -0.45"),
+        ({"reference": -2000}, "-2000 is far from all other periods. Give the reference"),
+        ({"estimates": ESTIMATES.rename({-4: -1000})}, "never treated"),
         ({"reference": 2008}, "No period comes after"),
         ({"prior": Gaussian([0, 0], 1)}, "must be 6 finite numbers"),
         ({"prior": dist.Normal(np.zeros(4))}, "needs 6 values"),
@@ -186,7 +189,7 @@ def test_statsmodels(panel, expected):
         from_result(result, term="event")
     np.testing.assert_allclose(from_result(result, term="rel"), expected, atol=1e-6)
     result = ols("y ~ x + female + C(id) + C(year, Treatment(2007)) * D - D", panel).fit()
-    with pytest.raises(bj.DataError, match="reference period 2007 has the estimate"):
+    with pytest.raises(bj.DataError, match="collinear with other regressors"):
         from_result(result, 2007, term=":D")
 
 
@@ -198,3 +201,18 @@ def test_linearmodels(panel, expected):
     np.testing.assert_allclose(from_result(result), expected, atol=1e-6)
     with pytest.raises(bj.DataError, match="Cannot read a DataFrame"):
         from_result(panel)
+
+
+def test_regressions_that_could_be_misread(panel, expected):
+    from pyfixest import feols
+    from statsmodels.formula.api import ols
+
+    coded = panel.assign(rel=np.where(panel["D"], panel["rel"], -1000))
+    result = feols("y ~ x + female + i(rel, ref=-1) | id + year", coded, vcov="iid")
+    np.testing.assert_allclose(from_result(result), expected, atol=1e-6)
+    binned = panel.assign(rel=panel["rel"].astype(str).replace("2", "2+"))
+    with pytest.warns(bj.DataWarning, match=r"Left out .*2\+"):
+        from_result(ols("y ~ C(rel, Treatment('-1'))", binned).fit())
+    by_hand = panel.assign(**{f"lag{k}": (panel["rel"] == k) * 1 for k in range(3)})
+    with pytest.raises(bj.DataError, match="dummies made by hand"):
+        from_result(ols("y ~ lag0 + lag1 + lag2 + C(year, Treatment(2007))", by_hand).fit(), 2007)

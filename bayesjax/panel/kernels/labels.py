@@ -52,7 +52,9 @@ def own(values: Array, labels: Array) -> jax.Array:
     if values.shape[-1] == 1:
         return jnp.broadcast_to(values, (*values.shape[:-1], len(labels)))
     return stored(
-        stored(values).at[..., labels].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        stored(values, labels)
+        .at[..., labels]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
     )
 
 

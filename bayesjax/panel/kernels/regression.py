@@ -104,7 +104,7 @@ def component_likelihoods(
             sigma2 if factors is None else sigma2 + (root[0, 0] * factors[0, 0, :, None]) ** 2
         )
         precision = jax.lax.rsqrt(variance.astype(dtype))
-        precision = stored(precision) if coarse else precision
+        precision = stored(precision, h) if coarse else precision
         whitened, height = surprise.astype(dtype) * precision, precision ** len(h)
     return -linalg.dot(whitened, whitened) / 2, height
 
