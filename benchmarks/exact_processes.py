@@ -30,7 +30,7 @@ def our_sweep(components: int | None) -> float:
     model = bj.PanelModel(
         data, "y", "unit", "time", varying=["w2", "w3"], priors=priors, **switches
     )
-    return scaling.milliseconds_per_sweep(model)[0]
+    return scaling.costs(model, seconds=1)["sweep"].item()
 
 
 def main() -> None:

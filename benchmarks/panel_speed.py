@@ -79,6 +79,20 @@ def agreement(first: Draws, second: Draws) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=["Numba", "bayesjax", "z"])
 
 
+def tail_rates(table: pd.DataFrame, drawn: dict[str, Draws]) -> pd.DataFrame:
+    """As multiples of Numba's. Overrelaxation helps means more than it helps quantiles."""
+    import arviz
+
+    sizes = {
+        sampler: {
+            f"{name} ESS/s": float(arviz.ess(values, method="tail", prob=(0.05, 0.95)))
+            for name, values in draws.items()
+        }
+        for sampler, draws in drawn.items()
+    }
+    return harness.times_first(pd.DataFrame(sizes).T.div(table["CPU s"], axis=0))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=20_000, help="per chain")
@@ -99,6 +113,7 @@ def main() -> None:
     table, drawn = harness.race(entries)
     harness.show(table)
     harness.show(harness.times_first(table), "ESS per CPU second, times Numba's")
+    harness.show(tail_rates(table, drawn), "The same for the tail ESS")
     print("Posteriors under the paper's priors")
     print(agreement(drawn[NUMBA], drawn[PAPER]).round(4).to_string())
 

@@ -21,6 +21,7 @@ PRIORS = (
     "Heterosk-NP-C",
     "default",
 )
+SHORT = 20
 
 
 def model(predictor: str, units: int = 1000, periods: int = 6, seed: int = 0) -> bj.PanelModel:
@@ -28,27 +29,37 @@ def model(predictor: str, units: int = 1000, periods: int = 6, seed: int = 0) ->
     return bj.PanelModel(data, "y", "unit", "time", **bj.panel.PREDICTORS.get(predictor, {}))
 
 
-def milliseconds_per_sweep(*models: bj.PanelModel, seconds: float = 0.5) -> list[float]:
-    """CPU time of one chain through `fit()`, set-up included: the least of four runs in turn."""
-    lengths, times = [10] * len(models), []
-    for _ in range(2 + 4):  # The first round compiles, and the second finds a length.
-        began = [time.process_time()]
-        for built, half in zip(models, lengths, strict=True):
-            built.fit(half, half, 1, progress=False)
-            began.append(time.process_time())
-        times.append(np.diff(began) / lengths / 2)
-        lengths = [max(10, int(seconds / each / 2)) for each in times[-1]]
-    return list(1e3 * np.min(times[2:], axis=0))
+def cpu_seconds(built: bj.PanelModel, sweeps: int) -> float:
+    """One chain through `fit()`, half of it warm-up."""
+    began = time.process_time()
+    built.fit(sweeps // 2, sweeps // 2, 1, progress=False)
+    return time.process_time() - began
 
 
-def by_size() -> tuple[pd.DataFrame, pd.Series]:
+def costs(*models: bj.PanelModel, seconds: float = 0.3, rounds: int = 5) -> pd.DataFrame:
+    """A row per model, from runs of two lengths that are the same for all, taken in turn.
+
+    The machine's pace drifts, so each time is the least of several rounds.
+    """
+    for built in models:
+        cpu_seconds(built, SHORT)  # Compiles.
+    pace = (cpu_seconds(models[0], 10 * SHORT) - cpu_seconds(models[0], SHORT)) / (9 * SHORT)
+    sweeps = 2 * int(np.clip(seconds / max(pace, 1e-6) / 2, 5 * SHORT, 5000))
+    times = [[[cpu_seconds(m, n) for m in models] for n in (SHORT, sweeps)] for _ in range(rounds)]
+    short, long = 1e3 * np.min(times, axis=0)
+    per_sweep = (long - short) / (sweeps - SHORT)
+    return pd.DataFrame({"sweep": per_sweep, "set-up": short - SHORT * per_sweep, "fit": long})
+
+
+def by_size() -> tuple[pd.DataFrame, pd.DataFrame]:
     bj.enable_compilation_cache()
-    rows = {name: milliseconds_per_sweep(model(name), model(name, 10_000)) for name in PRIORS}
-    units = pd.DataFrame(rows, ["N = 1,000", "N = 10,000"]).T
-    periods = milliseconds_per_sweep(model("NP-R"), model("NP-R", periods=60))
-    return units.assign(ratio=units.iloc[:, 1] / units.iloc[:, 0]), pd.Series(
-        periods, ["T = 6", "T = 60"]
-    )
+    rows = {}
+    for name in PRIORS:
+        small, large = costs(model(name), model(name, 10_000)).iloc
+        rows[name] = [small["sweep"], large["sweep"], *(large / small)[["sweep", "fit"]]]
+    columns = ["N = 1,000", "N = 10,000", "ratio", "ratio of whole fits"]
+    periods = costs(model("NP-R"), model("NP-R", periods=60), seconds=1)[["sweep", "set-up"]]
+    return pd.DataFrame(rows, columns).T, periods.set_axis(["T = 6", "T = 60"])
 
 
 def wall_on_cores(cores: int) -> float:
@@ -88,7 +99,7 @@ def panels_per_batch() -> pd.Series:
 def main() -> None:
     units, periods = harness.isolated(by_size)[0]
     harness.show(units, "CPU ms per sweep, on the skewed design")
-    harness.show(periods, "CPU ms per sweep of NP-R")
+    harness.show(periods, "CPU ms for NP-R")
     harness.show(harness.isolated(panels_per_batch)[0], "CPU s per Monte Carlo fit of NP-R")
     if hasattr(os, "sched_setaffinity"):
         one, two = (harness.isolated(wall_on_cores, cores)[0] for cores in (1, 2))

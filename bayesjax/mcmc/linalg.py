@@ -76,7 +76,7 @@ def cholesky(a: Array) -> jax.Array:
     """The lower factor L of a = L L'. It holds NaN where a is not positive definite."""
     size = len(a)
     if not _is_unrolled(a):
-        return _by_library(jnp.linalg.cholesky, a)
+        return _by_library(partial(jax.lax.linalg.cholesky, symmetrize_input=False), a)
     rows = [[jnp.zeros_like(a[0, 0])] * size for _ in range(size)]
     for i in range(size):
         for j in range(i + 1):
@@ -102,6 +102,15 @@ def solve(lower: Array, b: Array, *, transposed: bool = False) -> jax.Array:
         rest = b[i] - sum(matrix[i, k] * value for k, value in solved.items())
         solved[i] = jnp.divide(rest, matrix[i, i])
     return jnp.stack([solved[i] for i in range(size)])
+
+
+def factor_and_whiten(precision: Array, b: Array) -> tuple[jax.Array, jax.Array]:
+    """L and L^-1 b from one factorisation, for a `precision` L L' of at least the identity."""
+    corner = 1 + 2 * jnp.sum(b**2, axis=0, keepdims=True)  # Any value above |L^-1 b|^2 serves.
+    last = jnp.concatenate([b, corner])
+    bordered = jnp.concatenate([jnp.concatenate([precision, b[None]]), last[:, None]], axis=1)
+    factor = cholesky(bordered)
+    return factor[:-1, :-1], factor[-1, :-1]
 
 
 def invert(lower: Array) -> jax.Array:

@@ -11,9 +11,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfinv
 
-from bayesjax.mcmc import elementary
+from bayesjax.mcmc import elementary, philox
 from bayesjax.mcmc.compiler import SMALLEST_STORED, stored
 from bayesjax.mcmc.types import Array
 
@@ -34,15 +33,9 @@ def as_key(words: Array) -> jax.Array:
     return jax.random.wrap_key_data(jnp.asarray(words), impl=GENERATOR)
 
 
-def open_uniform(key: jax.Array, shape: Shape) -> jax.Array:
-    """Uniform on the open interval (0, 1), so that logs and quantiles are finite."""
-    uniform = jax.random.uniform(key, shape)
+def opened(uniform: jax.Array) -> jax.Array:
+    """From [0, 1) to the open interval (0, 1), so that logs and quantiles are finite."""
     return uniform + jnp.finfo(uniform.dtype).eps / 2
-
-
-def normal_quantile(uniform: Array) -> jax.Array:
-    """Standard normal variates from open uniform ones."""
-    return math.sqrt(2) * erfinv(2 * uniform - 1)
 
 
 def _box_muller(uniforms: jax.Array) -> jax.Array:
@@ -97,7 +90,7 @@ def with_noise(function: Callable[..., Result], key: jax.Array, *args: Any) -> R
     jax.eval_shape(lambda: function(counter, *args))
     uniforms, normals = counter.used["uniform"], counter.used["normal"]
     size = uniforms + normals + normals % 2
-    block = stored(open_uniform(key, (max(size, SMALLEST_STORED),)))
+    block = stored(opened(philox.uniform(key, max(size, SMALLEST_STORED))))
     blocks = {
         "uniform": block[:uniforms],
         "normal": stored(_box_muller(block[uniforms:size]), block),

@@ -11,11 +11,11 @@ from itertools import accumulate
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import erfc, ndtri
+from jax.scipy.special import erfc, erfinv
 
-from bayesjax.mcmc import elementary, linalg
+from bayesjax.mcmc import elementary, linalg, metropolis
 from bayesjax.mcmc.compiler import stored
-from bayesjax.mcmc.noise import Noise, Shape, normal_quantile, open_uniform
+from bayesjax.mcmc.noise import Noise, Shape, opened
 from bayesjax.mcmc.types import Array
 
 REJECTED = -math.inf
@@ -48,7 +48,7 @@ def gamma_above_one(noise: Noise, shape: Array, tries: int = 3) -> jax.Array:
     size = (tries, *shape.shape)
     values = _try_gamma(shape, noise.normal(size), noise.uniform(size))
     first = reduce(lambda kept, fresh: jnp.where(kept == REJECTED, fresh, kept), values)
-    return _retry(noise, first, lambda u, v: _try_gamma(shape, normal_quantile(u), v))
+    return _retry_gamma(noise, shape, first)
 
 
 def many_gammas(noise: Noise, shape: Array, size: Shape) -> jax.Array:
@@ -63,17 +63,39 @@ def many_gammas(noise: Noise, shape: Array, size: Shape) -> jax.Array:
     values = jnp.where(
         first == REJECTED, spares.at[turn].get(mode="fill", fill_value=REJECTED), first
     )
-    return _retry(noise, values, lambda u, v: _try_gamma(shape, normal_quantile(u), v)).reshape(
-        size
-    )
+    return _retry_gamma(noise, shape, values).reshape(size)
+
+
+def gamma_away_from(noise: Noise, shape: Array, current: Array) -> jax.Array:
+    """A Metropolis step for Gamma(shape, 1), with a shape of at least one, that seldom fails.
+
+    The cube root is nearly normal, so it is proposed as such: half of the time afresh, which
+    brings a chain back from anywhere, and otherwise overrelaxed as in `gaussian`.
+    """
+    centre = shape - 1 / 3
+    old = (jnp.cbrt(current / centre) - 1) * jnp.sqrt(9 * centre)
+    lean = OVERRELAXATION * (noise.uniform(current.shape) < 0.5)
+    new = jnp.sqrt(1 - lean**2) * noise.normal(current.shape) - lean * old
+    (value, log_weight), (_, old_log_weight) = (_cubed(shape, z) for z in (new, old))
+    return jnp.where(metropolis.accept(noise, log_weight - old_log_weight), value, current)
+
+
+def _cubed(shape: Array, normal: jax.Array) -> tuple[Array, Array]:
+    """A proposed gamma variate, and the log of its density over the proposal's, at most zero."""
+    centre = shape - 1 / 3
+    step = normal * elementary.rsqrt(9 * centre)
+    growth = step * (3 + step * (3 + step))  # (1 + step)^3 - 1, exact for large shapes
+    log_weight = normal**2 / 2 + centre * (3 * elementary.log1p(step) - growth)
+    return centre * (1 + step) ** 3, jnp.where(step <= -1, -jnp.inf, log_weight)
 
 
 def _try_gamma(shape: Array, normal: jax.Array, uniform: jax.Array) -> jax.Array:
-    centre = shape - 1 / 3
-    step = normal * jax.lax.rsqrt(9 * centre)
-    growth = step * (3 + step * (3 + step))  # (1 + step)^3 - 1, exact for large shapes
-    bound = normal**2 / 2 + centre * (3 * elementary.log1p(step) - growth)
-    return jnp.where((step <= -1) | (uniform >= jnp.exp(bound)), REJECTED, centre * (1 + step) ** 3)
+    value, log_weight = _cubed(shape, normal)
+    return jnp.where(uniform >= jnp.exp(log_weight), REJECTED, value)
+
+
+def _retry_gamma(noise: Noise, shape: Array, values: jax.Array) -> jax.Array:
+    return _retry(noise, values, lambda u, v: _try_gamma(shape, 2**0.5 * erfinv(2 * u - 1), v))
 
 
 def log_beta(log_first: Array, log_second: Array) -> tuple[Array, Array]:
@@ -117,7 +139,7 @@ def normal_above(noise: Noise, bound: Array) -> jax.Array:
     mass = erfc(jnp.minimum(bound, NORMAL_TAIL) / 2**0.5) / 2
     # In float32 the product can round to one, whose quantile is infinite.
     share = jnp.minimum(noise.uniform(bound.shape) * mass, 1 - jnp.finfo(mass.dtype).epsneg)
-    value = jnp.maximum(-ndtri(share), bound)
+    value = jnp.maximum(-elementary.normal_quantile(stored(share)), bound)
 
     def propose_in_tail(first: jax.Array, second: jax.Array) -> jax.Array:
         candidate = jnp.hypot(bound, jnp.sqrt(-2 * jnp.log(first)))  # Marsaglia (1964)
@@ -178,7 +200,7 @@ def _retry(
 
     def again(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         (key, fresh), values = jax.random.split(carry[0]), carry[1]
-        proposals = propose(*open_uniform(fresh, (2, *values.shape)))
+        proposals = propose(*opened(jax.random.uniform(fresh, (2, *values.shape))))
         return key, jnp.where(values == REJECTED, proposals, values)
 
     return jax.lax.while_loop(

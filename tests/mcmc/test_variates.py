@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bayesjax.mcmc import elementary, variates
-from bayesjax.mcmc.noise import as_key, seed_words, with_noise
+from bayesjax.mcmc import elementary, philox, variates
+from bayesjax.mcmc.noise import as_key, repeat, seed_words, with_noise
 
 SIZE = 400_000
 SMALLEST_P = 1e-5
@@ -141,6 +141,26 @@ def test_the_vectorised_log_and_sine_are_right_to_rounding():
         np.testing.assert_allclose(elementary.on_circle(turns), expected, atol=3e-15)
 
 
+def test_the_vectorised_quantile_is_right_in_the_centre_and_both_tails():
+    rng = np.random.default_rng(0)
+    tails = 10 ** rng.uniform(-26, 0, 3000), 1 - 10 ** rng.uniform(-15.9, 0, 3000)
+    p = np.concatenate([rng.uniform(size=3000), 0.5 + 1e-9 * rng.normal(size=300), *tails])
+    with jax.enable_x64(True):
+        found = jax.jit(elementary.normal_quantile)(p)
+        np.testing.assert_allclose(found, special.ndtri(p), rtol=1e-13)
+        assert np.isnan(elementary.normal_quantile(p * np.nan)).all()
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_our_uniforms_are_those_of_jax(x64):
+    with jax.enable_x64(x64):
+        keys = jax.random.split(as_key(seed_words(0)), 20)
+        np.testing.assert_array_equal(
+            jax.jit(jax.vmap(lambda key: philox.uniform(key, 70_001)))(keys),
+            jax.vmap(lambda key: jax.random.uniform(key, (70_001,)))(keys),
+        )
+
+
 def test_paired_normals_are_normal_and_independent():
     first, second = draw(lambda noise: noise.normal((2, 500_000)))
     for values in (first, second, (first + second) / 2**0.5):
@@ -160,3 +180,20 @@ def test_an_overrelaxed_draw_keeps_its_distribution():
     distances = np.einsum("ni,ij,nj->n", moved - mean, precision, moved - mean)
     assert stats.kstest(distances, stats.chi2(2).cdf).pvalue > 1e-4
     assert np.corrcoef(moved[:, 0], current[:, 0])[0, 1] == pytest.approx(-0.5, abs=0.01)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("shape", [1.0, 2.5, 3000.0])
+def test_an_overrelaxed_gamma_keeps_its_distribution(shape, x64):
+    current = np.random.default_rng(0).gamma(shape, size=SIZE)
+    moved = draw(variates.gamma_away_from, shape, current, x64=x64).astype(float)
+    assert_uniform(special.gammainc(shape, moved))
+    assert np.corrcoef(moved, current)[0, 1] < (0 if shape > 1 else 0.1)
+
+
+@pytest.mark.parametrize("start", [1e-30, 1e-3, 1e7, 1e30])
+def test_an_overrelaxed_gamma_returns_from_anywhere(start):
+    def chain(noise, current):
+        return repeat(noise, lambda n, _, x: variates.gamma_away_from(n, 3000.0, x), current, 40)
+
+    assert_uniform(special.gammainc(3000, draw(chain, np.full(20_000, start))))

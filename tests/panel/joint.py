@@ -155,7 +155,7 @@ def draw_prior(rng, switches, hyper):
         drift = rng.normal(0, hyper.drift_sd)
         steps = rng.normal(drift * hyper.period_gaps, np.sqrt(variance * hyper.period_gaps))
         periods = arrays.Periods(np.append(0, steps.cumsum()), np.array(drift), np.array(variance))
-    return arrays.State(beta, effects, mixture, variances, tails, periods)
+    return arrays.State(beta, effects, mixture, variances, tails, periods, np.zeros(len(effects)))
 
 
 def draw_states(rng, switches, hyper, replicates):

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import pytest
 
-from bayesjax.panel.kernels import slices, sticks, tails, variances
+from bayesjax.panel.kernels import scale, slices, sticks, tails, variances
 from bayesjax.panel.switches import Switches
 from tests.monte_carlo_error import LARGEST_Z, worst
 from tests.panel import joint
@@ -65,9 +65,23 @@ def always_swap_labels(monkeypatch):
     return Switches("dp", "common", components=24, sliced=True)
 
 
+def stretch_under_a_wider_prior(monkeypatch):
+    right = scale.stretch
+    monkeypatch.setattr(
+        scale, "stretch", lambda noise, b, sd, *rest: right(noise, b, 1.5 * sd, *rest)
+    )
+    return Switches("normal", "common")
+
+
 @pytest.mark.parametrize(
     "plant",
-    [count_own_members_as_later, drop_a_jacobian, lose_a_degree_of_freedom, always_swap_labels],
+    [
+        count_own_members_as_later,
+        drop_a_jacobian,
+        lose_a_degree_of_freedom,
+        always_swap_labels,
+        stretch_under_a_wider_prior,
+    ],
 )
 def test_a_planted_error_is_caught(plant, monkeypatch):
     largest, name = worst(joint.z_scores(plant(monkeypatch), sweeps=10))

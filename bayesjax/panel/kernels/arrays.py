@@ -136,3 +136,4 @@ class State(NamedTuple):
     variances: Variances
     tails: Tails | None
     periods: Periods | None
+    scale_log_steps: Array  # (d,), of the random walks on the rows of the effects' B

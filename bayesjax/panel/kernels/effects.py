@@ -11,7 +11,7 @@ from bayesjax.mcmc import linalg, variates
 from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels import mixture as mixtures
-from bayesjax.panel.kernels import periods, regression
+from bayesjax.panel.kernels import periods, regression, scale
 from bayesjax.panel.kernels.arrays import Conditions, Data, Mixture, Reduced, State
 from bayesjax.panel.kernels.labels import own
 from bayesjax.panel.switches import MixtureKind, Switches
@@ -56,9 +56,8 @@ def update(
     h = linalg.matvec(projected, contrast)
     if kind is None or mixture is None or between is None:
         return state._replace(effects=regression.draw_flat_effects(noise, reduced.root, h, sigma2))
-    mixture = mixtures.draw_means(noise, mixture, between, contrast)
-    effects, mixture = _draw_effects(noise, kind, mixture, data, reduced.root, h, sigma2)
-    return state._replace(effects=effects, mixture=mixture)
+    state = state._replace(mixture=mixtures.draw_means(noise, mixture, between, contrast))
+    return _draw_effects(noise, kind, state, data, reduced.root, h, gain)
 
 
 def _draw_labels(
@@ -86,41 +85,35 @@ def _draw_labels(
 
 
 def _draw_effects(
-    noise: Noise,
-    kind: MixtureKind,
-    mixture: Mixture,
-    data: Data,
-    root: Array,
-    h: Array,
-    sigma2: Array,
-) -> tuple[jax.Array, Mixture]:
-    """lambda, and then the components' covariances."""
+    noise: Noise, kind: MixtureKind, state: State, data: Data, root: Array, h: Array, gain: Array
+) -> State:
+    """lambda, with the components' covariances around it."""
+    mixture, sigma2, prior = state.mixture, state.variances.sigma2, data.hyper.effects
+    assert mixture is not None
     centre = mixtures.own_means(mixture.means, mixture.labels, data.effect_conditions.c)
-    factors = mixtures.own_factors(mixture)
-    if factors is None or mixture.shapes is None or mixture.scale is None:
-        return centre, mixture
+    factors, common = mixtures.own_factors(mixture), mixture.scale
+    if factors is None or mixture.shapes is None or common is None:
+        return state._replace(effects=centre)
     surprise = h - linalg.matvec(root, centre)
+    if kind.learns_scale:
+        multipliers, log_steps = scale.stretch(
+            noise,
+            common,
+            prior.scale,
+            factors,
+            (root, surprise, sigma2),
+            state.scale_log_steps,
+            gain,
+        )
+        common, factors = multipliers[:, None] * common, multipliers[:, None, None] * factors
+        state = state._replace(scale_log_steps=log_steps)
     standard = regression.draw_deviations(noise, root, surprise, sigma2, factors)
     deviations = linalg.matvec(own(mixture.shapes, mixture.labels), standard)
-    scale = mixture.scale
-    if kind.learns_scale:
-        scale = _draw_scale(noise, data.hyper.effects.scale, root, surprise, sigma2, deviations)
-    mixture = mixture._replace(scale=scale)
-    effects = centre + linalg.matvec(scale[..., None], deviations)
-    return effects, mixtures.draw_spread(noise, kind, mixture, data.hyper.effects, deviations)
-
-
-def _draw_scale(
-    noise: Noise, prior_sd: Array, root: Array, surprise: Array, sigma2: Array, deviations: Array
-) -> jax.Array:
-    """B as the coefficients of the regression surprise = R B deviation + noise.
-
-    Its Wishart prior is that of a matrix of independent normals, so this step is exact. It
-    moves B freely when the effects are small, where drawing B given lambda crawls.
-    """
-    size = len(root)
-    regressors = (root[:, :, None] * deviations).reshape(size, size**2, -1)
-    precision = jnp.einsum("apn,aqn->pq", regressors / sigma2, regressors)
-    shift = jnp.einsum("apn,an->p", regressors / sigma2, surprise)
-    prior = jnp.diag(jnp.repeat(prior_sd**-2, size))
-    return variates.gaussian(noise, precision + prior, shift).reshape(size, size)
+    if kind.learns_scale and len(root) > 1:  # Stretching leaves the correlations as they are.
+        common = scale.regress(noise, prior.scale, root, surprise, sigma2, deviations)
+    return state._replace(
+        effects=centre + linalg.matvec(common[..., None], deviations),
+        mixture=mixtures.draw_spread(
+            noise, kind, mixture._replace(scale=common), prior, deviations
+        ),
+    )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
 
-from bayesjax.mcmc import linalg, metropolis, variates
+from bayesjax.mcmc import elementary, linalg, metropolis, variates
 from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels.arrays import Conditions, MixturePrior, Probits
@@ -49,7 +49,8 @@ def roughness_log_prior(paper: bool, log_roughness: Array, eta: int) -> jax.Arra
 def log_shares(zeta: Array) -> tuple[jax.Array, jax.Array]:
     """log Phi(zeta) and log Phi(-zeta), from one tail probability."""
     tail = erfc(jnp.abs(zeta) / 2**0.5) / 2
-    small, large = jnp.log(jnp.maximum(tail, jnp.finfo(tail.dtype).tiny)), jnp.log1p(-tail)
+    small = elementary.log(jnp.maximum(tail, jnp.finfo(tail.dtype).tiny))
+    large = elementary.log(1 - tail)
     return jnp.where(zeta < 0, small, large), jnp.where(zeta < 0, large, small)
 
 
@@ -90,9 +91,10 @@ def update(
     def conditional(log_roughness: Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         root = knot_factors(log_roughness, distances)
         information = jnp.einsum("aik,abk,bjk->ijk", root, grams, root)
-        factor = linalg.cholesky(linalg.identity(len(basis), 1) + information)
-        whitened = linalg.solve(factor, jnp.einsum("aik,ak->ik", root, shifts))
-        log_determinant = jnp.sum(jnp.log(jnp.diagonal(factor)), axis=1)
+        factor, whitened = linalg.factor_and_whiten(
+            linalg.identity(len(basis), 1) + information, jnp.einsum("aik,ak->ik", root, shifts)
+        )
+        log_determinant = jnp.sum(elementary.log(jnp.diagonal(factor)), axis=1)
         log_density = jnp.sum(whitened**2, axis=0) / 2 - log_determinant
         return root, factor, whitened, log_density + roughness_log_prior(paper, log_roughness, eta)
 

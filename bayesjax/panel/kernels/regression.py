@@ -11,7 +11,7 @@ from operator import mul
 import jax
 import jax.numpy as jnp
 
-from bayesjax.mcmc import linalg, variates
+from bayesjax.mcmc import elementary, linalg, variates
 from bayesjax.mcmc.compiler import stored
 from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
@@ -46,7 +46,7 @@ def reduce_units(equations: Equations, weights: Array | None, keep_basis: bool =
     for j in range(size):
         square = linalg.total(columns[0] ** 2, axis=0)
         is_new = square > negligible[j]
-        unit = columns[0] * jnp.where(is_new, jax.lax.rsqrt(jnp.where(is_new, square, 1)), 0)
+        unit = columns[0] * jnp.where(is_new, elementary.rsqrt(jnp.where(is_new, square, 1)), 0)
         loadings = linalg.total(unit * columns, axis=1)
         columns = columns[1:] - unit * loadings[1:, None]
         basis.append(unit)

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 
+from bayesjax.mcmc import linalg
 from bayesjax.mcmc.kernel import Record
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels import mixture as mixtures
@@ -14,18 +15,19 @@ from bayesjax.panel.switches import Switches
 
 def record(switches: Switches, state: State) -> Record:
     """The common parameters, the units' own, and the distributions that those come from."""
-    mean = jnp.mean(state.effects, axis=1)
+    sigma2, units = state.variances.sigma2, state.effects.shape[1]
+    mean = linalg.total(state.effects) / units
     centred = state.effects - mean[:, None]
     report = Record(
         trace={
             "beta": state.beta,
             "effects_mean": mean,
-            "effects_cov": centred @ centred.T / centred.shape[1],
-            "sigma2": jnp.mean(state.variances.sigma2),
+            "effects_cov": linalg.gram(centred[None]) / units,
+            "sigma2": linalg.total(sigma2) / len(sigma2),
         },
         detail={
             "effects": state.effects[:, :1] if switches.effects == "pooled" else state.effects,
-            "sigma2": state.variances.sigma2,
+            "sigma2": sigma2,
         },
         stats={},
     )

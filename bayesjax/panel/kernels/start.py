@@ -33,7 +33,7 @@ def initial_state(rng: np.random.Generator, switches: Switches, data: Data) -> S
     beta = data.beta_guess * rng.uniform(0.7, 1.0, len(data.beta_guess))
     shifts = hyper.period_anchors[equations.periods] * switches.time_effects
     intercepts = shifts[0] - beta[: len(shifts) - 1] @ shifts[1:]
-    left = equations.y - np.tensordot(beta, equations.x, 1) - intercepts[:, None]
+    left = equations.y - np.einsum("p,ptn->tn", beta, equations.x) - intercepts[:, None]
     effects = np.zeros((len(equations.w), units))
     effects[0] = (left * equations.observed).sum(0) / np.maximum(equations.observed.sum(0), 1)
 
@@ -60,6 +60,7 @@ def initial_state(rng: np.random.Generator, switches: Switches, data: Data) -> S
         variances,
         tails if switches.student else None,
         walk if switches.time_effects else None,
+        np.full(len(effects), -1.0),
     )
 
 

@@ -52,8 +52,8 @@ def level_log_likelihood(
 def flat_log_prior(level: Array, bounds: Array) -> jax.Array:
     """The density of l when log sigma2 is uniform between the bounds."""
     centred = level - jnp.log(bounds[1])
-    slope = jax.nn.log_sigmoid(centred) + jax.nn.log_sigmoid(-centred)
-    return slope - jnp.log(variance_at(level, bounds))
+    distance = jnp.abs(centred)  # The slope of sigma2 in l is the logistic density.
+    return -distance - elementary.log((1 + jnp.exp(-distance)) ** 2 * variance_at(level, bounds))
 
 
 def inverse_gamma_log_prior(level: Array, parameters: Array) -> jax.Array:
@@ -80,8 +80,12 @@ def update(
     hyper, old, kind = data.hyper, state.variances, switches.variance_mixture
     if switches.variances == "common":
         shape, scale = _common_prior(switches, state.beta, hyper)
-        gamma = variates.gamma_above_one(noise, shape + jnp.sum(count, keepdims=True) / 2)
-        return old._replace(sigma2=(scale + linalg.total(squares) / 2) / gamma), None
+        shape, scale = shape + linalg.total(count)[None] / 2, scale + linalg.total(squares) / 2
+        if switches.effects == "pooled":
+            gamma = variates.gamma_above_one(noise, shape)
+        else:  # The units' effects were drawn given the old value, and pull toward it.
+            gamma = variates.gamma_away_from(noise, shape, scale / old.sigma2)
+        return old._replace(sigma2=scale / gamma), None
 
     log_likelihood = partial(level_log_likelihood, hyper.bounds, squares, count)
     new, acceptance = move_levels(noise, switches, old, data, log_likelihood, count / 2, gain)
@@ -119,7 +123,7 @@ def move_levels(
             return log_likelihood(level) + inverse_gamma_log_prior(level, old.inverse_gamma)
         return log_likelihood(level) - precision * (level - mean) ** 2 / 2
 
-    width = WALK_WIDTH * jax.lax.rsqrt(information + precision)
+    width = WALK_WIDTH * elementary.rsqrt(information + precision)
     move = metropolis.random_walk(noise, log_density, old.level, old.log_steps, gain, width)
     sigma2 = variance_at(move.position, data.hyper.bounds)
     new = old._replace(sigma2=sigma2, level=move.position, log_steps=move.log_step)
