@@ -61,7 +61,7 @@ def _parser() -> argparse.ArgumentParser:
 
     demo = command("demo", "Forecast the 1987 wages of 545 men, and score the forecasts.")
     demo.add_argument(
-        "-o", "--output", type=Path, default=Path("bayesjax-demo.png"), metavar="FIGURE",
+        "-o", "--output", type=_path, default=Path("bayesjax-demo.png"), metavar="FIGURE",
         help="where to write the figure (default: %(default)s)",
     )  # fmt: skip
     demo.set_defaults(run=_demo)
@@ -69,14 +69,14 @@ def _parser() -> argparse.ArgumentParser:
 
     forecast = command("forecast", "Write each unit's forecast: its mean, sd and quantiles.")
     add = forecast.add_argument
-    add("file", type=Path, metavar="FILE", help="a long table: CSV, TSV, .xlsx, .dta or .parquet")
+    add("file", type=_path, metavar="FILE", help="a long table: CSV, TSV, .xlsx, .dta or .parquet")
     add("--y", required=True, help="the outcome's column")
     add("--unit", required=True, help="the column that names the units")
     add("--time", required=True, help="the column of periods")
-    add("-o", "--output", type=Path, metavar="OUT.csv", help="default: standard output")
+    add("-o", "--output", type=_path, metavar="OUT.csv", help="default: standard output")
     add("--horizon", type=int, default=1, help="periods ahead (default: 1)")
-    add("--future", type=Path, metavar="FILE", help="covariates after the last period")
-    add("--checkpoint", type=Path, metavar="FILE", help="keep the run here, and resume from it")
+    add("--future", type=_path, metavar="FILE", help="covariates after the last period")
+    add("--checkpoint", type=_path, metavar="FILE", help="keep the run here, and resume from it")
     add = forecast.add_argument_group("reading the file, where it is unclear").add_argument
     add("--encoding", help="for text that is not Unicode, such as cp1250")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
@@ -99,7 +99,7 @@ def _parser() -> argparse.ArgumentParser:
     add = study.add_argument
     add("--design", required=True, help="degenerate, skewed, fat-tail, bimodal or general")
     add("--panels", required=True, type=int, metavar="N", help="how many, counting those done")
-    add("--out", required=True, type=Path, metavar="DIR", help="the study's folder")
+    add("--out", required=True, type=_path, metavar="DIR", help="the study's folder")
     add("--predictors", nargs="+", metavar="NAME", help="default: those in the paper's table")
     add("--units", dest="n_units", type=int, metavar="N", help="units per panel (default: 1000)")
     add("--periods", dest="n_periods", type=int, metavar="T", help="periods (default: 6)")
@@ -181,6 +181,11 @@ def _montecarlo(arguments: argparse.Namespace) -> None:
     study = bayesjax.panel.study(arguments.design, **_given(arguments, STUDY_OPTIONS))
     where = _given(arguments, ["workers", "client", "progress"])
     print(format_table(study.run(arguments.panels, arguments.out, **where)))
+
+
+def _path(text: str) -> Path:
+    """Shells leave the ~ of --output=~/file as it is."""
+    return Path(text).expanduser()
 
 
 def _check_writable(output: Path, *inputs: Path) -> None:

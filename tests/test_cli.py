@@ -24,6 +24,12 @@ def run(tmp_path):
     return run
 
 
+def test_an_input_is_not_overwritten_under_another_spelling(run, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    result = run("forecast", "panel.csv", *COLUMNS, "--output=~/panel.csv")
+    assert result.returncode and "is also an input" in result.stderr
+
+
 def test_forecast_writes_what_the_library_gives(run, tmp_path):
     result = run("forecast", "panel.csv", *COLUMNS, *SIMPLE, "--common", "x", "-o", "out.csv")
     assert (result.returncode, result.stdout) == (0, "") and "beta[x]" in result.stderr

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesjax.data import dates
 from bayesjax.data.frames import factorize_labels
+from bayesjax.data.labels import short
 from bayesjax.errors import DataError, DataWarning, counted, listing, warn
 
 _SECONDS_PER_DAY = 86_400
@@ -141,7 +142,7 @@ def _check_spelling(
         )
     was_number = spelling != dates.PLAIN and isinstance(dates.as_time(labels[0]), int)
     if was_number or not all(map(times.equals, readings.values())):
-        last = str(times[-1]).removesuffix(" 00:00:00")
+        last = short(times[-1])
         warn(
             f"Column {name!r} was read as {spelling}, so that {labels[-1]} is {last}. If that is "
             "wrong, write the times like 2001-03-31, or number the periods 1, 2, 3.",

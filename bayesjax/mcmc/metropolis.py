@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
 
+# The most efficient width of a random walk, in standard deviations of a Gaussian target.
+WIDTH = 2.4
 TARGET_ACCEPTANCE = 0.3
 GAIN_DECAY = 0.55
 LOG_STEP_LIMIT = 30.0

@@ -1,10 +1,9 @@
 """The posterior mode, by optax's L-BFGS."""
 
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import pandas as pd
 from jax.flatten_util import ravel_pytree
 
 from bayesjax.errors import ConvergenceWarning, warn
@@ -16,28 +15,6 @@ MOST_ITERATIONS = 5000
 GRADIENT_TOLERANCE = 1e-6
 # Rounding can stall the line search before the tolerance; a gradient this small is still a mode.
 GRADIENT_ACCEPTED = 1e-2
-
-
-class Mode(dict[str, Any]):
-    """The unconstrained parameters at the mode, as `log_density` takes them.
-
-    `estimates` gives the main parameters by name, in the data's units.
-    """
-
-    def __init__(self, params: dict[str, Any], estimates: pd.Series) -> None:
-        super().__init__(params)
-        self.estimates = estimates
-
-    def __repr__(self) -> str:
-        return f"Posterior mode\n{self.estimates.to_string()}"
-
-
-# Transformed copies, such as gradients, are plain dicts: the estimates would not describe them.
-jax.tree_util.register_pytree_node(
-    Mode,
-    lambda mode: ([mode[name] for name in sorted(mode)], tuple(sorted(mode))),
-    lambda names, values: cast(Mode, dict(zip(names, values, strict=True))),
-)
 
 
 def find_mode(target: Target, params: PyTree, data: PyTree) -> PyTree:

@@ -105,7 +105,7 @@ class Walk(Kernel):
 
     def start(self, rng: np.random.Generator, data: tuple[PyTree, Modes]) -> State:
         params, factor = a_mode(rng, data[1])
-        log_step = np.array(np.log(2.4 / np.sqrt(len(factor))))
+        log_step = np.array(np.log(metropolis.WIDTH / np.sqrt(len(factor))))
         return State(
             params, _flat(params), factor @ factor.T, np.array(1.0 * PRIOR_SWEEPS), log_step
         )

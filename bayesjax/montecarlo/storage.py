@@ -46,7 +46,7 @@ def read_results(folder: str | os.PathLike[str]) -> pd.DataFrame:
 
     `attrs` of the result has the study's `settings` and the `versions` that began it.
     """
-    folder = Path(folder)
+    folder = Path(folder).expanduser()
     manifest = _read_manifest(folder)
     frames = [_read_batch(path) for path in sorted(folder.glob("batch-*.parquet"))]
     results = pd.DataFrame({REPLICATION: pd.Series(dtype="int64"), ERROR: pd.Series(dtype="str")})

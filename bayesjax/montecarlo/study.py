@@ -89,7 +89,8 @@ class Study:
                 raise ValueError("Give workers or client, not both: a cluster has its own workers.")
         began = time.perf_counter()
         with contextlib.ExitStack() as stack:
-            path = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
+            place = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
+            path = Path(place).expanduser()
             folder = Folder(path, self._identity())
             pending = sorted(set(range(replications)) - folder.finished())
             if pending:

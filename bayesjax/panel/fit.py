@@ -100,6 +100,10 @@ class PanelFit(SampledFit):
         for name, value, least in (("horizon", horizon, 1), ("draws", draws, 1), ("seed", seed, 0)):
             check_count(name, value, least)
         problem, sample = self._problem, self._problem.sample
+        if data is not None:
+            sample = problem.other_units(data)
+            if left_out := [reason for reason in sample.left_out if NO_EQUATION not in reason]:
+                warn(f"Left out of data: {'; '.join(left_out)}.", DataWarning)
         draws = min(draws, self._draws.detail["sigma2"][..., 0].size)
         per_draw = 8 * len(sample.grid.units) * (2 * horizon + len(sample.w) + 4)
         fewer = int(memory_limit() // per_draw)
@@ -107,9 +111,6 @@ class PanelFit(SampledFit):
         check_memory(draws * per_draw, "This forecast", remedy)
         selected = self._select(draws)
         if data is not None:
-            sample = problem.other_units(data)
-            if left_out := [reason for reason in sample.left_out if NO_EQUATION not in reason]:
-                warn(f"Left out of data: {'; '.join(left_out)}.", DataWarning)
             selected |= unseen.infer(problem.switches, selected, problem.data_for(sample), seed)
         return forecast_paths(problem, sample, selected, horizon, future, seed)
 

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesjax.data.frames import label_order
+from bayesjax.data.labels import short, storable
 from bayesjax.errors import counted
 from bayesjax.mcmc.draws import Draws
 from bayesjax.panel.problem import Problem
@@ -21,7 +22,7 @@ AUXILIARY = ("effects_alpha", "effects_clusters", "variances_alpha", "variances_
 def title(problem: Problem) -> str:
     """The data and the switches, in two lines."""
     layout, switches, sample = problem.layout, problem.switches, problem.sample
-    first, last = (_short(layout.calendar.label(period)) for period in sample.periods[[0, -1]])
+    first, last = (short(layout.calendar.label(period)) for period in sample.periods[[0, -1]])
     return (
         f"Panel model of {layout.y}: {counted(len(sample.grid.units), 'unit')}, "
         f"{counted(sample.observed.sum(), 'observation')}, {first} to {last}\n"
@@ -33,9 +34,8 @@ def title(problem: Problem) -> str:
 
 
 def period_labels(problem: Problem, periods: np.ndarray) -> list[Any]:
-    """Labels that xarray and netCDF can hold: Periods become text."""
-    labels = [problem.layout.calendar.label(period) for period in periods]
-    return [str(label) if isinstance(label, pd.Period) else label for label in labels]
+    """The user's labels, as coordinates."""
+    return [storable(problem.layout.calendar.label(period)) for period in periods]
 
 
 def common_parameters(problem: Problem, trace: dict[str, np.ndarray]) -> xr.Dataset:
@@ -116,7 +116,3 @@ def point_estimates(problem: Problem, trace: dict[str, np.ndarray]) -> xr.Datase
     drawn = ["effects_sd", "sigma2_mean", "effects_clusters", "variances_clusters"]
     drawn += ["effects_mean"] * (problem.switches.effects != "pooled")
     return common_parameters(problem, trace).drop_vars(drawn, errors="ignore")
-
-
-def _short(label: Any) -> str:
-    return str(label).removesuffix(" 00:00:00")

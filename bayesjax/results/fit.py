@@ -181,7 +181,8 @@ class Fit:
         if "diverging" in stats and stats["diverging"].any():
             problems.append(
                 f"NUTS diverged in {counted(int(stats['diverging'].sum()), 'draw')}, so it may "
-                "have missed part of the posterior. Raise warmup, or use sampler='gibbs'."
+                "have missed part of the posterior. Raise warmup, or use sampler='gibbs' if the "
+                "model has it."
             )
         return problems
 

@@ -1,7 +1,7 @@
 """The base of every model with a differentiable posterior."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -9,11 +9,33 @@ import pandas as pd
 import xarray as xr
 
 from bayesjax.errors import check_count
-from bayesjax.mcmc.mode import Mode, find_mode
+from bayesjax.mcmc.mode import find_mode
 from bayesjax.mcmc.noise import as_key, seed_words
 from bayesjax.mcmc.nuts import Target, evaluate
 from bayesjax.mcmc.types import PyTree
 from bayesjax.results.fit import named_scalars
+
+
+class Mode(dict[str, Any]):
+    """The unconstrained parameters at the mode, as `log_density` takes them.
+
+    `estimates` gives the main parameters by name, in the data's units.
+    """
+
+    def __init__(self, params: dict[str, Any], estimates: pd.Series) -> None:
+        super().__init__(params)
+        self.estimates = estimates
+
+    def __repr__(self) -> str:
+        return f"Posterior mode\n{self.estimates.to_string()}"
+
+
+# Transformed copies, such as gradients, are plain dicts: the estimates would not describe them.
+jax.tree_util.register_pytree_node(
+    Mode,
+    lambda mode: ([mode[name] for name in sorted(mode)], tuple(sorted(mode))),
+    lambda names, values: cast(Mode, dict(zip(names, values, strict=True))),
+)
 
 
 class Model(ABC):

@@ -55,7 +55,7 @@ class SampledFit(Fit):
     ) -> Self:
         """A new fit whose chains go on for `draws` more draws each. This one is unchanged.
 
-        The draws are those that one longer run would have given.
+        The draws are those that one longer run would have given, if this release made the fit.
         """
         check_count("draws", draws, 1)
         settings = replace(self._draws.settings, draws=self._draws.count + draws, progress=progress)

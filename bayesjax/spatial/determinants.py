@@ -37,8 +37,7 @@ def tabulate(matrices: list[sparse.csr_array]) -> Determinants:
     remedy = (
         f"Keep fewer than {DENSEST_SPARSE:.0%} of the weights, and pass them as a sparse matrix."
     )
-    check_memory(3 * 8 * size**2, f"The eigenvalues of a {size:,} x {size:,} matrix", remedy)
-    values = np.array([np.linalg.eigvals(w.toarray()) for w in matrices])
+    values = np.array([_all_eigenvalues(w, remedy) for w in matrices])
     ends = np.array([_interval(v, w) for v, w in zip(values, matrices, strict=True)])
     return Determinants(ends, np.stack([values.real, values.imag]), None)
 
@@ -88,6 +87,12 @@ def _interval(eigenvalues: np.ndarray, matrix: sparse.csr_array) -> tuple[float,
     )
 
 
+def _all_eigenvalues(matrix: sparse.csr_array, remedy: str) -> np.ndarray:
+    size = matrix.shape[0]
+    check_memory(3 * 8 * size**2, f"The eigenvalues of a {size:,} x {size:,} matrix", remedy)
+    return np.linalg.eigvals(matrix.toarray())
+
+
 def _extreme_eigenvalues(matrix: sparse.csr_array) -> np.ndarray:
     """Enough of the spectrum's two ends to hold a real eigenvalue of each, or else all of it."""
     start, found = np.random.default_rng(0).uniform(size=matrix.shape[0]), []
@@ -106,7 +111,7 @@ def _extreme_eigenvalues(matrix: sparse.csr_array) -> np.ndarray:
         except sparse_linalg.ArpackError:
             values = np.zeros(1)
         if not ((values.imag == 0) & (sign * values.real > RELATIVE_ZERO)).any():
-            return np.linalg.eigvals(matrix.toarray())
+            return _all_eigenvalues(matrix, "Make the links two-way, or use fewer units.")
         found.append(values)
     return np.concatenate(found)
 

@@ -4,9 +4,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
+from bayesjax.data.labels import storable
 from bayesjax.errors import check_choice, check_count
 from bayesjax.mcmc.draws import Draws
 from bayesjax.results.fit import Variables, draw_dataset, outcome_name, sample_stats
@@ -32,11 +32,7 @@ class SpatialFit(SampledFit):
     def __init__(self, problem: Problem, draws: Draws, sampler: str) -> None:
         self._problem, self._draws, self._sampler = problem, draws, sampler
         sample = problem.sample
-        periods = (
-            sample.periods.astype(str)
-            if isinstance(sample.periods, pd.PeriodIndex)
-            else sample.periods
-        )
+        periods = storable(sample.periods)
         self._coords = {"unit": sample.units.to_numpy(), "period": periods.to_numpy()}
         groups = {
             "posterior": problem.posterior(draws.trace),

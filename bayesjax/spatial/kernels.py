@@ -128,7 +128,7 @@ class Gibbs(Kernel):
 def _move_rho(noise: Noise, state: State, data: Data, form: Array, gain: Array) -> metropolis.Move:
     """Random walks on each rho in turn. `form` is the quadratic form in [-rho, 1]."""
     regimes = len(state.rho)
-    widths = 2.4 * jax.lax.rsqrt(jnp.diag(form)[:-1])
+    widths = metropolis.WIDTH * jax.lax.rsqrt(jnp.diag(form)[:-1])
 
     def log_density(rho: Array) -> jax.Array:
         contrast = jnp.append(-rho, 1)

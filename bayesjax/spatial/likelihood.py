@@ -8,6 +8,7 @@ from scipy import optimize
 from scipy.special import ndtr
 
 from bayesjax.errors import ConvergenceWarning, DataError, DataWarning, counted, listing, warn
+from bayesjax.limits import check_memory
 from bayesjax.spatial import determinants
 from bayesjax.spatial.effects import impact_multipliers
 from bayesjax.spatial.problem import Problem
@@ -207,6 +208,9 @@ class _Likelihood:
 def maximise(problem: Problem, method: str) -> MaximumLikelihood:
     """Estimate by "joint", "dummies" or "two-step"."""
     sample, scale = problem.sample, problem.scales[-1]
+    size = len(sample.units)
+    what = f"The standard errors of {size:,} units' maximum likelihood"
+    check_memory(3 * 8 * size**2, what, "Use fit(), which keeps the weights sparse.")
     row_sums = sample.matrices[0].sum(axis=1)
     # Only then does lagging the demeaned outcome also remove the fixed effects.
     is_splm_case = sample.active[0].all() and np.ptp(row_sums) <= 1e-6 * np.abs(row_sums).max()
@@ -238,7 +242,7 @@ def maximise(problem: Problem, method: str) -> MaximumLikelihood:
     cov = (matrix @ np.linalg.inv(likelihood.information(rho, beta, variances)) @ matrix.T)[
         np.ix_(order, order)
     ]
-    by_period = likelihood.by_period(rho, variances) - len(sample.units) * np.log(scale)
+    by_period = likelihood.by_period(rho, variances) - size * np.log(scale)
     return MaximumLikelihood(
         params=pd.Series((matrix @ np.append(beta, rho) + offset)[order], names),
         std_errors=pd.Series(np.sqrt(cov.diagonal()), names),

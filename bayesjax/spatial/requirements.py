@@ -131,7 +131,7 @@ def input_output(
 
 def _table(source: Any, name: str, sheet: str | int | None) -> Table:
     if isinstance(source, str | os.PathLike):
-        return read_bea(Path(source), sheet)
+        return read_bea(Path(source).expanduser(), sheet)
     if not isinstance(source, pd.DataFrame):
         raise DataError(
             f"{name} must be a path or a labelled data frame, not {type(source).__name__}."

@@ -38,7 +38,7 @@ def labelled_matrix(
     """A square matrix, with its row and column labels if it has any."""
     rows = columns = None
     if isinstance(weights, str | os.PathLike):
-        weights, rows = read_gal(Path(weights))
+        weights, rows = read_gal(Path(weights).expanduser())
         columns = rows
     elif isinstance(weights, pd.DataFrame):
         rows, columns = weights.index, weights.columns

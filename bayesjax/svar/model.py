@@ -149,7 +149,8 @@ def _earlier_sample(series: Series, earlier: Any, weight: float) -> list[Sample]
         return []
     other = series.like(earlier, "earlier")
     if series.time is not None and other.time is not None:
-        shared = [label for label in other.labels() if label in set(series.labels())]
+        later = set(series.labels())
+        shared = [label for label in other.labels() if label in later]
         if shared:
             raise DataError(
                 f"earlier and data both have equations for {listing(shared)}, which would count "

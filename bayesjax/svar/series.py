@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayesjax.data.calendar import Calendar, reads_as_time
 from bayesjax.data.frames import Columns, Covariate, as_frame, as_names, as_pandas, numbers
+from bayesjax.data.labels import short, storable
 from bayesjax.data.rank import check_rank
 from bayesjax.errors import DataError, DataWarning, check_count, counted, listing, warn
 
@@ -114,7 +115,7 @@ class Series:
     @property
     def summary(self) -> str:
         """The variables, the lags and the sample, in a line."""
-        first, *_, last = (str(label).removesuffix(" 00:00:00") for label in self.labels() * 2)
+        first, *_, last = map(short, self.labels() * 2)
         return (
             f"{listing(self.variables, 8)}: {counted(self.lags, 'lag')}, "
             f"{counted(len(self.y), 'observation')}, {first} to {last}"
@@ -123,8 +124,7 @@ class Series:
     def labels(self, start: int = 0, stop: int | None = None) -> list[Any]:
         """The times of y's rows, or of any range counted from its first. Periods become text."""
         rows = range(start, len(self.y) if stop is None else stop)
-        labels = [self.calendar.label(self.first + self.lags + row) for row in rows]
-        return [str(label) if isinstance(label, pd.Period) else label for label in labels]
+        return [storable(self.calendar.label(self.first + self.lags + row)) for row in rows]
 
     def check_rank(self) -> None:
         """Name columns that repeat others, or that their own past predicts without error."""

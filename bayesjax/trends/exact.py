@@ -27,8 +27,8 @@ def exact_posterior(
 ) -> tuple[Any, Any]:
     """The posterior mean and covariance of the effects, as a pure JAX function.
 
-    It checks no data. `jit`, `grad` and `vmap` work over all arguments but `periods`, and the
-    precision is the caller's.
+    It checks shapes, not values. `jit`, `grad` and `vmap` work over all arguments but `periods`,
+    and the precision is the caller's.
 
     Args:
         estimates: (K,), without the reference period.
@@ -42,7 +42,13 @@ def exact_posterior(
         raise ValueError("periods must ascend, leave out 0, and have at least one above it.")
     if any(value is None for value in vars(prior).values()):
         raise ValueError(f"Every hyperparameter must be given, but the prior is {prior}.")
-    joint = condition(jnp.asarray(estimates), jnp.asarray(cov), s, *moments(prior, s, jnp), jnp)
+    b, sigma, size = jnp.asarray(estimates), jnp.asarray(cov), len(s)
+    if b.shape[-1:] != (size,) or sigma.shape[-2:] != (size, size):
+        raise ValueError(
+            f"With {size} periods, estimates must have shape ({size},) and cov ({size}, {size}), "
+            f"not {b.shape} and {sigma.shape}. Leave out the reference period."
+        )
+    joint = condition(b, sigma, s, *moments(prior, s, jnp), jnp)
     post = int((s > 0).sum())
     if effects_prior is not None:
         joint = with_effects_prior(joint, *moments(effects_prior, s[-post:], jnp), jnp)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesjax.data.labels import storable
 from bayesjax.errors import DataError, check_choice, counted
 from bayesjax.mcmc.draws import Draws, Settings
 from bayesjax.results.fit import Variables, draw_dataset, numbered_axes, sample_stats
@@ -38,7 +39,7 @@ def labelled_draws(study: EventStudy, trace: dict[str, np.ndarray]) -> xr.Datase
 
 
 def _coords(study: EventStudy) -> dict[str, np.ndarray]:
-    labels = study.labels.astype(str) if isinstance(study.labels, pd.PeriodIndex) else study.labels
+    labels = storable(study.labels)
     return {"period": labels[study.s > 0].to_numpy(), "time": labels.to_numpy()}
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from bayesjax.data.labels import short
 from bayesjax.results.axes import axes_or_new, plain
 from bayesjax.trends.study import EventStudy
 
@@ -41,7 +42,7 @@ def event_study(
     ax.axhline(0, color="black", linewidth=0.8)
     ax.axvline(s[pre] / 2, color="black", linewidth=0.8, linestyle=":")
     labels = [*study.labels[:pre], study.reference, *study.labels[pre:]]
-    texts = [plain(label).removesuffix(" 00:00:00") for label in labels]
+    texts = [plain(short(label)) for label in labels]
     every = -(-len(times) // min(MOST_TICKS, 64 // max(map(len, texts))))
     ax.set_xticks(times[pre % every :: every], texts[pre % every :: every])
     ax.set(xlabel=plain(study.labels.name or "period"), ylabel=f"with {level:.0%} intervals")

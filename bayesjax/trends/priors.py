@@ -96,7 +96,10 @@ def moments(prior: Prior, s: np.ndarray, xp: Any) -> tuple[Any, Any]:
         scale = xp.asarray(prior.scale)[..., None, None]
         return xp.asarray(prior.drift)[..., None] * s, scale**2 * overlap
     rho, sd = (xp.asarray(value)[..., None, None] for value in (prior.rho, prior.sd))
-    return xp.zeros(len(s)), sd**2 * (rho ** np.abs(s[:, None] - s) - rho**row - rho**column + 1)
+    apart = np.abs(s[:, None] - s)
+    # rho ** 0 would have no gradient at rho = 0.
+    between = xp.where(apart == 0, 1, rho ** np.where(apart == 0, 1, apart))
+    return xp.zeros(len(s)), sd**2 * (between - rho**row - rho**column + 1)
 
 
 def _check_number(name: str, value: Any, rule: str, holds: Callable[[float], bool]) -> None:

@@ -55,6 +55,13 @@ def test_a_replication_depends_on_the_seed_and_its_index_alone(tmp_path):
     assert about["settings"]["seed"] == 3 and about["versions"]["numpy"] == np.__version__
 
 
+def test_a_folder_may_be_named_from_home(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert_results(STUDY.run(2, "~/study", workers=1), 2)
+    assert (tmp_path / "study" / "study.json").exists()
+    assert_results(read_results("~/study"), 2)
+
+
 def test_lambdas_and_array_scalars_work_without_a_folder():
     results = Study(lambda seed: 2, lambda data, seed: {"square": np.array(data**2)}).run(3)
     assert results["square"].tolist() == [4, 4, 4]

@@ -92,3 +92,4 @@ if __name__ == "__main__":
             forecast=forecasts(kind, fit)[0].select_dtypes("number"),
         )
     fit_of("spatial", checkpoint=folder / "checkpoint.nc")
+    fit_of("panel", checkpoint=folder / "panel-checkpoint.nc")

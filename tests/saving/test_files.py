@@ -85,6 +85,14 @@ def test_the_checkpoints_of_every_format_resume(folder, tmp_path):
     )
 
 
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+def test_a_panel_checkpoint_resumes_though_the_kernel_has_gained_steps(folder, tmp_path):
+    stored = bj.load(folder / "panel-checkpoint.nc")
+    resumed = fit_of("panel", 15, checkpoint=shutil.copy(folder / "panel-checkpoint.nc", tmp_path))
+    xr.testing.assert_equal(resumed.posterior.isel(draw=slice(10)), stored.posterior)
+    assert (resumed.posterior["beta"].diff("draw") != 0).all()
+
+
 def test_a_users_function_must_come_back_with_its_model(tmp_path):
     with pytest.raises(ValueError, match=r"load\(path, model=model\)"):
         bj.load(STORED / "svar.nc").extend(5)

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -17,7 +18,7 @@ from bayesjax.interrupts import whole_fits_only
 from bayesjax.mcmc import batch, draws, runner
 from bayesjax.results.sampled import check_size
 from tests.panel import helpers
-from tests.saving.examples import MODELS, fit_of, spatial_model
+from tests.saving.examples import MODELS, fit_of, panel_data, spatial_model
 
 
 @pytest.fixture
@@ -134,6 +135,10 @@ def test_oversized_results_and_layouts_are_refused(monkeypatch):
     monkeypatch.setenv("BAYESJAX_MEMORY_GB", "1")
     with pytest.raises(bj.DataError, match="shorter horizon"):
         bj.load(Path(__file__).with_name("format-1") / "panel.nc").forecast(10**8)
+    newcomers = helpers.panel(20_000, 2).assign(region=panel_data()["region"].iloc[0])
+    newcomers["year"] = pd.Period("2002Q1") + (newcomers["year"] - 1990).to_numpy()
+    with pytest.raises(bj.DataError, match="This forecast would need"):
+        bj.load(Path(__file__).with_name("format-1") / "panel.nc").forecast(500, data=newcomers)
     with pytest.raises(bj.DataError, match="Use thin="):
         fit_of("sign-restricted").irf(10**7)
     data = helpers.panel(2000)

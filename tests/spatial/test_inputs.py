@@ -162,6 +162,23 @@ def test_a_damaged_gal_file_is_named(header, change, message, tmp_path):
         model(SIMULATION, weights=gal(tmp_path, header, change))
 
 
+def test_a_gal_file_may_be_named_from_home(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(gal(tmp_path).parent))
+    np.testing.assert_allclose(model(SIMULATION, weights="~/map.gal").mle().params, EXPECTED.params)
+
+
+def test_dense_work_on_sparse_weights_is_refused_if_too_large(monkeypatch):
+    size = 1201
+    simulation = bj.spatial.simulate(n_units=size, n_periods=4, variances="common")
+    sparse_model = model(simulation, variances="common")
+    monkeypatch.setenv("BAYESJAX_MEMORY_GB", "0.02")
+    with pytest.raises(bj.DataError, match=r"standard errors of 1,201 units.*Use fit"):
+        sparse_model.mle()
+    one_way_ring = sparse.csr_array(np.roll(np.eye(size), 1, axis=1))
+    with pytest.raises(bj.DataError, match="eigenvalues of a 1,201 x 1,201 matrix"):
+        model(simulation, weights=one_way_ring)
+
+
 def test_an_unbounded_likelihood_is_named():
     with pytest.raises(bj.DataError, match="likelihood has no maximum"):
         model(SIMULATION, DATA[DATA["time"] < 2]).mle()

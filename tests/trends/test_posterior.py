@@ -185,6 +185,17 @@ def test_intervals_cover_when_the_truth_is_drawn_from_the_prior():
         assert (abs(covered.mean(axis=0) - 0.95) < Z * np.sqrt(0.95 * 0.05 / count)).all()
 
 
+def test_the_pure_function_has_a_gradient_at_zero_and_checks_shapes():
+    def first_effect(rho):
+        return exact_posterior(ESTIMATES.values, COV.values, S, AR1(rho, 0.3))[0][0]
+
+    with jax.enable_x64(True):
+        slope = (first_effect(1e-5) - first_effect(-1e-5)) / 2e-5
+        np.testing.assert_allclose(jax.grad(first_effect)(0.0), slope, rtol=1e-6)
+    with pytest.raises(ValueError, match=r"cov \(6, 6\), not \(6,\) and \(6,\)"):
+        exact_posterior(ESTIMATES.values, np.diag(COV), S, AR1(0.5, 0.3))
+
+
 def test_the_sensitivity_curve_and_its_breakdown():
     for prior, at in [
         (AR1(0.7, 0.1), lambda x: AR1(0.7, x)),

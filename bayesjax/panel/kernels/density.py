@@ -136,7 +136,7 @@ class Density(Target):
             table -= (reduced.length * jnp.log(options) / 2)[:, None]
         else:
             table = _gaussian_table(reduced, beta, options, components)
-        state = State(beta, placeholder, mixture, spread, shocks, walk, jnp.zeros(len(placeholder)))
+        state = State(beta, placeholder, mixture, spread, shocks, walk, placeholder)
         return Evaluation(
             state, log_prior, table + log_shares[:, None], options, components, reduced
         )

@@ -115,5 +115,5 @@ def _move_levels(
         jnp.where(taken, proposal, level),
         log_step=jnp.zeros(()),
         gain=jnp.zeros(()),
-        width=variances.WALK_WIDTH * jax.lax.rsqrt(1 + count / 2),
+        width=metropolis.WIDTH * jax.lax.rsqrt(1 + count / 2),
     ).position

@@ -26,9 +26,6 @@ from bayesjax.panel.switches import MixtureKind, Switches
 LogLikelihood = Callable[..., jax.Array]  # of each unit's level, with any leading axes
 Updated = tuple[Variances, jax.Array | None]  # with the mean acceptance of the units' moves
 
-# The most efficient width of a random walk, in standard deviations of a Gaussian target.
-WALK_WIDTH = 2.4
-
 
 def variance_at(level: Array, bounds: Array) -> jax.Array:
     """sigma2 as a function of l."""
@@ -123,7 +120,7 @@ def move_levels(
             return log_likelihood(level) + inverse_gamma_log_prior(level, old.inverse_gamma)
         return log_likelihood(level) - precision * (level - mean) ** 2 / 2
 
-    width = WALK_WIDTH * elementary.rsqrt(information + precision)
+    width = metropolis.WIDTH * elementary.rsqrt(information + precision)
     move = metropolis.random_walk(noise, log_density, old.level, old.log_steps, gain, width)
     sigma2 = variance_at(move.position, data.hyper.bounds)
     new = old._replace(sigma2=sigma2, level=move.position, log_steps=move.log_step)
@@ -236,7 +233,7 @@ def _update_mixture(
             fit = linalg.total(log_likelihood(mean + scale * deviations))
             return fit - (scale / prior.scale[0]) ** 2 / 2
 
-        width = WALK_WIDTH * jax.lax.rsqrt(
+        width = metropolis.WIDTH * jax.lax.rsqrt(
             jnp.sum(count * deviations**2) / 2 + prior.scale[0] ** -2
         )
         move = metropolis.random_walk(
@@ -268,7 +265,7 @@ def _shift_means(
     information = component_sums(labels, components, linalg.outer(c, c) * count / 2)
     factor = linalg.cholesky(information + jnp.diag(prior.sd[0] ** -2)[..., None])
     normal = noise.normal((size, components))
-    proposal = mixture.means + WALK_WIDTH / size**0.5 * linalg.solve(
+    proposal = mixture.means + metropolis.WIDTH / size**0.5 * linalg.solve(
         factor, normal, transposed=True
     )
 
