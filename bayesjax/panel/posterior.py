@@ -74,9 +74,10 @@ def unit_parameters(problem: Problem, draws: Draws) -> xr.Dataset:
     standard, order = draws.detail["effects"], label_order(units)
     offsets = scaling.effect_offsets(beta, problem.switches.time_effects)
     effects = np.empty(standard.shape)
+    is_ordered = standard.shape[-1] == 1 or (np.diff(order) > 0).all()
     for chain, block in itertools.product(range(len(beta)), range(0, beta.shape[1], BLOCK)):
         part = np.s_[chain, block : block + BLOCK]
-        own = standard[part].take(order, axis=-1) if standard.shape[-1] > 1 else standard[part]
+        own = standard[part] if is_ordered else standard[part].take(order, axis=-1)
         np.einsum("ab,dbn->dan", scaling.effect_units, own, out=effects[part])
         effects[part] += offsets[part][..., None]
     sigma2 = draws.detail["sigma2"]
