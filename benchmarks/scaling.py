@@ -64,6 +64,7 @@ def by_size() -> tuple[pd.DataFrame, pd.DataFrame]:
 
 def wall_on_cores(cores: int) -> float:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    bj.enable_compilation_cache()
     built, times = model("NP-R"), []
     built.fit(1, 0, progress=False)
     for _ in range(3):
@@ -71,6 +72,13 @@ def wall_on_cores(cores: int) -> float:
         built.fit(5000, progress=False)
         times.append(time.perf_counter() - began)
     return min(times)
+
+
+def by_cores(rounds: int = 5) -> pd.DataFrame:
+    """One core and two in turn, since the machine's pace drifts by more than we want to see."""
+    times = [[harness.isolated(wall_on_cores, n)[0] for n in (1, 2)] for _ in range(rounds)]
+    table = pd.DataFrame(times, columns=["one core", "two cores"])
+    return table.assign(ratio=table["two cores"] / table["one core"]).agg(["min", "median", "max"])
 
 
 def large_fit() -> float:
@@ -102,8 +110,7 @@ def main() -> None:
     harness.show(periods, "CPU ms for NP-R")
     harness.show(harness.isolated(panels_per_batch)[0], "CPU s per Monte Carlo fit of NP-R")
     if hasattr(os, "sched_setaffinity"):
-        one, two = (harness.isolated(wall_on_cores, cores)[0] for cores in (1, 2))
-        print(f"Four chains of NP-R: {one:.2f} s on one core, {two:.2f} s on two: {two / one:.2f}")
+        harness.show(by_cores(), "Wall seconds for four chains of NP-R")
     seconds, peak = harness.isolated(large_fit)
     print(f"NP-R on 100,000 units, with forecasts: {seconds:.0f} s, {peak / 1024:.2f} GiB")
 
