@@ -46,7 +46,10 @@ def event_study(
     every = -(-len(times) // min(MOST_TICKS, 64 // max(map(len, texts))))
     ax.set_xticks(times[pre % every :: every], texts[pre % every :: every])
     ax.set(xlabel=plain(study.labels.name or "period"), ylabel=f"with {level:.0%} intervals")
-    ax.legend(frameon=False)
+    # Matplotlib's own placement does not see error bars, so the legend gets a strip above them.
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.1 * (high - low))
+    ax.legend(framealpha=1, edgecolor="none", loc="upper center", ncols=3, fontsize="small")
     return ax
 
 
@@ -65,5 +68,5 @@ def sensitivity(
     if 0 < breakdown < np.inf:
         ax.axvline(breakdown, color="C3", linestyle="--", label=f"breakdown: {breakdown:.3g}")
     ax.set(xlabel=f"the prior's {table.index.name}", ylabel="weighted effect")
-    ax.legend(frameon=False)
+    ax.legend(framealpha=0.9, edgecolor="none")
     return ax
