@@ -27,7 +27,7 @@ def prior_and_posterior(rho: xr.DataArray, support: np.ndarray, ax: "Axes | None
     ax.plot(
         grid, beta.pdf(grid, RHO_SHAPE, RHO_SHAPE, low, high - low), color="black", label="prior"
     )
-    ax.set(xlabel="rho" if regime == ONLY_REGIME else plain(f"rho in {regime}"), ylabel="density")
+    ax.set(xlabel="rho" if regime == ONLY_REGIME else plain(f"rho[{regime}]"), ylabel="density")
     ax.legend(frameon=False)
     return ax
 

@@ -80,7 +80,7 @@ def test_plots(fit):
         (fit.impacts(), None, 12),
     ):
         assert len(bj.spatial.plot_effects(dataset, by).get_yticklabels()) == rows
-    assert fit.plot_rho("b").get_xlabel() == "rho in b"
+    assert fit.plot_rho("b").get_xlabel() == "rho[b]"
     plt.close("all")
 
 
