@@ -13,6 +13,6 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) ->
     directory that JAX is already set to use, or else `bayesjax` in the user's cache directory.
     """
     chosen = directory or jax.config.values["jax_compilation_cache_dir"]
-    path = os.fspath(chosen or platformdirs.user_cache_dir("bayesjax"))
+    path = os.path.expanduser(chosen or platformdirs.user_cache_dir("bayesjax"))
     jax.config.update("jax_compilation_cache_dir", path)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

@@ -4,6 +4,8 @@ import ast
 import inspect
 from pathlib import Path
 
+import jax
+
 import bayesjax as bj
 
 ROOT = Path(bj.__file__).parent
@@ -36,3 +38,12 @@ def test_imports_point_one_way():
             modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
             imported = {name.split(".")[1] for name in modules if name.startswith("bayesjax.")}
             assert imported & set(allowed) <= others | {folder}, path
+
+
+def test_the_cache_may_be_named_from_the_home_folder():
+    before = jax.config.jax_compilation_cache_dir
+    try:
+        bj.enable_compilation_cache("~/compiled")
+        assert Path(jax.config.jax_compilation_cache_dir) == Path.home() / "compiled"
+    finally:
+        bj.enable_compilation_cache(before)

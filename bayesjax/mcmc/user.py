@@ -158,6 +158,11 @@ class Whereabouts(NamedTuple):
     proper: bool  # If not, some of the draws are merely of order one.
 
 
+def unstandardised(params: PyTree, centre: Params, spread: Params) -> PyTree:
+    """From the scale on which samplers move to the unconstrained one."""
+    return {name: centre[name] + spread[name] * params[name] for name in centre}
+
+
 def locate(priors: Mapping[str, Any]) -> Whereabouts:
     """From a few draws of each."""
     from numpyro.distributions import biject_to

@@ -19,7 +19,7 @@ from bayesjax.mcmc import linalg
 from bayesjax.mcmc.kernel import Record
 from bayesjax.mcmc.nuts import Target
 from bayesjax.mcmc.types import Array
-from bayesjax.mcmc.user import Frozen
+from bayesjax.mcmc.user import Frozen, unstandardised
 from bayesjax.svar.conjugate import Conjugate
 from bayesjax.svar.structure import Params, Point
 
@@ -76,5 +76,4 @@ class Density(Target):
         return Record(point.values | {"A": point.a}, {}, {})
 
     def _point(self, params: Params, data: Data) -> Point:
-        moved = {name: data.centre[name] + data.spread[name] * params[name] for name in data.centre}
-        return self.function((moved, {}))
+        return self.function((unstandardised(params, data.centre, data.spread), {}))

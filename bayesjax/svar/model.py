@@ -12,7 +12,7 @@ from bayesjax.errors import DataError, DataWarning, check_choice, counted, listi
 from bayesjax.mcmc.draws import Settings
 from bayesjax.mcmc.mode import find_mode
 from bayesjax.mcmc.nuts import Target
-from bayesjax.mcmc.user import signature
+from bayesjax.mcmc.user import signature, unstandardised
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
 from bayesjax.svar.beliefs import LongRun, Minnesota
@@ -132,8 +132,7 @@ class SVARModel(Model):
     def _highest_point(self, seed: int) -> Params:
         target, data = self._problem.density(standardised=True)
         best = {name: values[0] for name, values in self._problem.modes.points.items()}
-        top = find_mode(target, best, data)
-        return {name: data.centre[name] + data.spread[name] * top[name] for name in top}
+        return unstandardised(find_mode(target, best, data), data.centre, data.spread)
 
     def _estimates(self, trace: dict[str, np.ndarray]) -> xr.Dataset:
         return parameter_draws(self._problem, trace)

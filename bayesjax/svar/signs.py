@@ -1,6 +1,7 @@
 """A user's table of signs, checked and turned into an array."""
 
 from collections.abc import Iterable, Mapping
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,18 @@ def read_signs(signs: Any, variables: list[str]) -> tuple[np.ndarray, list[str]]
     values = np.nan_to_num(values)
     if not values.any():
         raise DataError("signs restricts nothing. Put '+' or '-' in at least one cell.")
+    _warn_of_twins(values, list(table.columns))
     return values, list(table.columns)
+
+
+def _warn_of_twins(values: np.ndarray, shocks: list[str]) -> None:
+    for (first, a), (second, b) in combinations(zip(shocks, values.T, strict=True), 2):
+        if a.any() and ((a == b).all() or (a == -b).all()):
+            warn(
+                f"The shocks {first!r} and {second!r} have the same signs, or just the opposite "
+                "ones, so nothing tells them apart. Add a sign on which they differ.",
+                UserWarning,
+            )
 
 
 def _sign(cell: Any) -> float:

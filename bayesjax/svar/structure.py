@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bayesjax.errors import DataError, listing
+from bayesjax.errors import DataError, listing, warn
 from bayesjax.mcmc import user
 from bayesjax.mcmc.types import Array
 from bayesjax.mcmc.user import Frozen, Params
@@ -55,6 +55,7 @@ class Structure:
         with jax.enable_x64(True):
             points = jax.device_get(user.at_each(function, (trials, {})))
         usable = _usable(points, derived, shocks, variables)[:STARTS]
+        _warn_of_unused(function, trials, points)
         starts = [{name: np.array(v[i]) for name, v in trials.items()} for i in usable]
         return cls(function, centre, spread, starts, proper)
 
@@ -97,6 +98,27 @@ def _check_arguments(a: Any, priors: Any, derived: Any) -> None:
         if name in priors and name in derived:
             raise ValueError(f"{name!r} is in both priors and derived_priors. Rename one.")
         user.check_prior(repr(name), prior)
+
+
+def _warn_of_unused(function: Frozen, trials: Params, points: Point) -> None:
+    """A parameter that moves neither A nor a derived quantity is most likely a slip in A."""
+
+    def outputs(points: Point) -> np.ndarray:
+        derived = [values for name, values in points.values.items() if name not in trials]
+        return np.concatenate([np.ravel(values) for values in (points.a, *derived)])
+
+    unused = []
+    for name, values in trials.items():
+        with jax.enable_x64(True):
+            moved = user.at_each(function, (trials | {name: np.roll(values, 1, axis=0)}, {}))
+        if np.array_equal(outputs(jax.device_get(moved)), outputs(points), equal_nan=True):
+            unused.append(name)
+    if unused:
+        warn(
+            f"A does not depend on {listing(map(repr, unused))}, about which the data then say "
+            "nothing. Check the names in A, or remove those priors.",
+            UserWarning,
+        )
 
 
 def _usable(

@@ -25,6 +25,7 @@ from bayesjax.mcmc.user import (
     constrain,
     locate,
     traced,
+    unstandardised,
 )
 from bayesjax.trends import hyperparameters
 from bayesjax.trends.mixture import square_root
@@ -91,8 +92,7 @@ class Density(Target):
         )
 
     def _values(self, params: Params, data: Data) -> tuple[dict[str, Array], jax.Array]:
-        moved = {name: data.centre[name] + data.spread[name] * params[name] for name in data.centre}
-        return self.function((moved, data.constants))
+        return self.function((unstandardised(params, data.centre, data.spread), data.constants))
 
 
 class Violation(NamedTuple):

@@ -147,3 +147,23 @@ def test_doubtful_inputs_are_flagged():
     }
     with pytest.warns(bj.ConvergenceWarning, match="improper"):
         draws(CLEAN, priors=flat)
+
+
+def test_a_parameter_that_nothing_uses_is_named(recwarn):
+    def slip(p):
+        return [[-p["beta"], 1], [p["beta"], 1]]
+
+    supply_and_demand(CLEAN)
+    gap = {"gap": (lambda p: p["alpha"] - p["beta"], dist.Normal(1, 1))}
+    supply_and_demand(CLEAN, A=slip, derived_priors=gap)
+    assert not [w for w in recwarn if "does not depend" in str(w.message)]
+    with pytest.warns(UserWarning, match="A does not depend on 'alpha',"):
+        supply_and_demand(CLEAN, A=slip)
+
+
+@pytest.mark.parametrize("sign", "+-")
+def test_shocks_that_the_signs_cannot_tell_apart_are_named(sign, recwarn):
+    bj.SignRestrictedVAR(CLEAN, 2, SIGNS)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="'demand' and 'supply' have the same signs"):
+        bj.SignRestrictedVAR(CLEAN, 2, SIGNS | {"supply": {"price": sign, "quantity": sign}})
