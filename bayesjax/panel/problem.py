@@ -37,6 +37,10 @@ class Conditioning:
         scales = np.where(scales > 0, scales, 1)
         return cls(centres, scales, Knots.choose((values - centres) / scales, knots))
 
+    def comparable(self) -> "Conditioning":
+        """In centred data the centres are rounding error, so they are judged beside the scales."""
+        return replace(self, centres=self.centres + self.scales)
+
     def at(self, values: np.ndarray) -> Conditions:
         """The kernels' arrays for (variable, unit) values."""
         c = (values - self.centres) / self.scales

@@ -29,7 +29,9 @@ _AS_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
 }
 
 
-def encode(value: Any, types: Iterable[type], arrays: list[np.ndarray]) -> Any:
+def encode(
+    value: Any, types: Iterable[type], arrays: list[np.ndarray], comparing: bool = False
+) -> Any:
     """A JSON value that refers to `arrays`, which grows, by position."""
 
     def node(value: Any) -> Any:
@@ -38,6 +40,8 @@ def encode(value: Any, types: Iterable[type], arrays: list[np.ndarray]) -> Any:
         if value is None or isinstance(value, bool | int | float | str):
             return value
         if type(value) in types:
+            if comparing and hasattr(value, "comparable"):
+                value = value.comparable()
             names = getattr(value, "_fields", None) or [
                 f.name for f in dataclasses.fields(value) if f.metadata != NOT_STORED
             ]
@@ -83,7 +87,11 @@ def decode(tree: Any, types: Iterable[type], arrays: list[np.ndarray]) -> Any:
 
 
 def equivalent(first: Any, second: Any, types: Iterable[type]) -> bool:
-    """Whether two values would be stored alike, up to another machine's rounding."""
+    """Whether two values would be stored alike, up to another machine's rounding.
+
+    A class whose contents can differ by more than that has a method `comparable`, which returns
+    a copy that does not.
+    """
     ours: list[np.ndarray] = []
     theirs: list[np.ndarray] = []
 
@@ -96,7 +104,9 @@ def equivalent(first: Any, second: Any, types: Iterable[type]) -> bool:
             return len(a) == len(b) and all(map(close, a, b))
         return _close_arrays(np.array(a), np.array(b)) if type(a) is type(b) is float else a == b
 
-    same_shape = close(encode(first, types, ours), encode(second, types, theirs))
+    same_shape = close(
+        encode(first, types, ours, comparing=True), encode(second, types, theirs, comparing=True)
+    )
     return same_shape and all(map(_close_arrays, ours, theirs))
 
 

@@ -25,6 +25,10 @@ class Determinants(NamedTuple):
     eigenvalues: Array | None  # (2, R, N): real and imaginary parts
     splines: Array | None  # (R, cell, 4), highest power first
 
+    def comparable(self) -> "Determinants":
+        """The rest follows from the weights, in an order and to digits that vary by machine."""
+        return Determinants(self.ends, None, None)
+
 
 def tabulate(matrices: list[sparse.csr_array]) -> Determinants:
     """Do once all the work that involves W."""

@@ -30,6 +30,10 @@ class Conjugate(NamedTuple):
     mean: np.ndarray  # (equation, k, n + 1)
     root: np.ndarray  # (equation, k, k)
 
+    def comparable(self) -> "Conjugate":
+        """Rounding can decide the sign of a triangle's row, which means nothing."""
+        return self._replace(squares=np.abs(self.squares))
+
 
 def prior_and_posterior(
     samples: Sequence[Sample], shocks: list[str], prior: Minnesota, long_run: Sequence[LongRun]

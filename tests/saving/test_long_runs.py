@@ -37,7 +37,10 @@ def interrupt_at(monkeypatch):
         monkeypatch.setattr(draws.Draws, "add", signalling)
         monkeypatch.setattr(runner, "CHUNK_SECONDS", 0)
 
-    return arm
+    # A job that a shell starts in the background inherits "ignore".
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield arm
+    signal.signal(signal.SIGINT, inherited)
 
 
 def test_ctrl_c_keeps_the_draws_so_far(interrupt_at):

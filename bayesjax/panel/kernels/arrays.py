@@ -31,6 +31,10 @@ class MixturePrior(NamedTuple):
     concentration: Array  # the shape and rate of alpha's gamma prior
     knot_distances: Array | None  # (m, m), squared
 
+    def comparable(self) -> "MixturePrior":
+        """In centred data the mean is rounding error, so it is judged beside the sd."""
+        return self._replace(mean=self.mean + self.sd)
+
 
 class Hyperparameters(NamedTuple):
     """Every prior's constants. Each model reads only those that its switches need."""
