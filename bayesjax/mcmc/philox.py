@@ -1,4 +1,4 @@
-"""JAX's Philox uniforms, bit for bit, in half the time on a CPU.
+"""Philox uniforms, in half the time that JAX 0.10 takes for the same numbers on a CPU.
 
 JAX holds the generator's 32-bit words in 32-bit lanes, which a CPU must widen and narrow again
 for every product. Here they stay in 64-bit lanes, whose upper halves are simply ignored.
@@ -17,7 +17,7 @@ _LOW_HALF, _BITS_OF_ONE = np.uint64(2**32 - 1), np.float64(1).view(np.uint64)
 
 
 def uniform(key: jax.Array, size: int) -> jax.Array:
-    """`jax.random.uniform(key, (size,))`, for a Philox key."""
+    """On [0, 1), for a Philox key. Entry i is the first two words at the counter (0, i, 0, 0)."""
     if jax.default_backend() != "cpu" or jnp.result_type(float) != jnp.float64 or size >= 2**32:
         return jax.random.uniform(key, (size,))
     first_key, second_key = jax.random.key_data(key).astype(jnp.uint64)

@@ -151,14 +151,26 @@ def test_the_vectorised_quantile_is_right_in_the_centre_and_both_tails():
         assert np.isnan(elementary.normal_quantile(p * np.nan)).all()
 
 
-@pytest.mark.parametrize("x64", [True, False])
-def test_our_uniforms_are_those_of_jax(x64):
-    with jax.enable_x64(x64):
-        keys = jax.random.split(as_key(seed_words(0)), 20)
-        np.testing.assert_array_equal(
-            jax.jit(jax.vmap(lambda key: philox.uniform(key, 70_001)))(keys),
-            jax.vmap(lambda key: jax.random.uniform(key, (70_001,)))(keys),
-        )
+def plain_philox(key, counter):
+    (first, second), (a, b, c, d) = map(int, key), counter
+    for _ in range(10):
+        left, right = divmod(a * 0xD2511F53, 2**32), divmod(c * 0xCD9E8D57, 2**32)
+        a, b, c, d = right[0] ^ b ^ first, right[1], left[0] ^ d ^ second, left[1]
+        first, second = (first + 0x9E3779B9) % 2**32, (second + 0xBB67AE85) % 2**32
+    return a, b, c, d
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_our_uniforms_are_philox_bit_for_bit(seed):
+    # JAX's versions pack the words into uniforms differently, but agree on fold_in.
+    words = seed_words(seed)
+    folded = jax.random.key_data(jax.random.fold_in(as_key(words), 12_345))
+    assert plain_philox(words, (0, 0, 0, 12_345))[:2] == tuple(folded.tolist())
+    blocks = (plain_philox(words, (0, place, 0, 0)) for place in range(70_001))
+    expected = [((a << 32 | b) >> 12) / 2**52 for a, b, _, _ in blocks]
+    with jax.enable_x64(True):
+        found = jax.jit(philox.uniform, static_argnums=1)(as_key(words), 70_001)
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_paired_normals_are_normal_and_independent():
