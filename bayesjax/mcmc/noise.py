@@ -39,7 +39,7 @@ def opened(uniform: jax.Array) -> jax.Array:
 
 
 def _box_muller(uniforms: jax.Array) -> jax.Array:
-    """As many normals from an even number of uniforms, at less than the quantile's cost."""
+    """As many normals from an even number of uniforms."""
     first, second = uniforms.reshape(2, -1)
     directions = jnp.where(np.array([[True], [False]]), *elementary.on_circle(second))
     return jnp.ravel(jnp.sqrt(-2 * elementary.log(first)) * directions)

@@ -17,7 +17,7 @@ _LOW_HALF, _BITS_OF_ONE = np.uint64(2**32 - 1), np.float64(1).view(np.uint64)
 
 
 def uniform(key: jax.Array, size: int) -> jax.Array:
-    """On [0, 1), for a Philox key. Entry i is the first two words at the counter (0, i, 0, 0)."""
+    """On [0, 1), for a Philox key. In float64 on a CPU, entry i has the counter (0, i, 0, 0)."""
     if jax.default_backend() != "cpu" or jnp.result_type(float) != jnp.float64 or size >= 2**32:
         return jax.random.uniform(key, (size,))
     first_key, second_key = jax.random.key_data(key).astype(jnp.uint64)

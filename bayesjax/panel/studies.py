@@ -55,7 +55,7 @@ def study(
         n_units: N.
         n_periods: T.
         priors: As in `PanelModel`.
-        draws: The draws per chain. Longer chains leave the scores as they are.
+        draws: The draws per chain. Longer chains change the scores little.
         warmup: The sweeps to discard first.
         chains: The chains per fit.
         seed: The study's seed.

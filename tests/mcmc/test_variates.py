@@ -160,17 +160,20 @@ def plain_philox(key, counter):
     return a, b, c, d
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_our_uniforms_are_philox_bit_for_bit(seed):
-    # JAX's versions pack the words into uniforms differently, but agree on fold_in.
-    words = seed_words(seed)
-    folded = jax.random.key_data(jax.random.fold_in(as_key(words), 12_345))
-    assert plain_philox(words, (0, 0, 0, 12_345))[:2] == tuple(folded.tolist())
-    blocks = (plain_philox(words, (0, place, 0, 0)) for place in range(70_001))
-    expected = [((a << 32 | b) >> 12) / 2**52 for a, b, _, _ in blocks]
+def test_our_uniforms_are_philox_bit_for_bit():
+    words, size = np.stack([seed_words(seed) for seed in range(20)]), 70_001
+    keys, ours = as_key(words), jax.jit(jax.vmap(lambda key: philox.uniform(key, size)))
+    with jax.enable_x64(False):
+        theirs = jax.vmap(lambda key: jax.random.uniform(key, (size,)))(keys)
+        np.testing.assert_array_equal(ours(keys), theirs)
     with jax.enable_x64(True):
-        found = jax.jit(philox.uniform, static_argnums=1)(as_key(words), 70_001)
-    np.testing.assert_array_equal(found, expected)
+        found = np.asarray(ours(keys))
+    for key, row in zip(words, found, strict=True):
+        # JAX's versions pack the words into float64 differently, but agree on fold_in.
+        folded = jax.random.key_data(jax.random.fold_in(as_key(key), 12_345))
+        assert plain_philox(key, (0, 0, 0, 12_345))[:2] == tuple(folded.tolist())
+        blocks = (plain_philox(key, (0, place, 0, 0)) for place in range(size))
+        np.testing.assert_array_equal(row, [((a << 32 | b) >> 12) / 2**52 for a, b, *_ in blocks])
 
 
 def test_paired_normals_are_normal_and_independent():
