@@ -11,9 +11,9 @@ from bayesjax.errors import ConvergenceWarning, DataError, DataWarning
 
 if TYPE_CHECKING:
     from bayesjax import datasets, montecarlo, panel, spatial, svar, trends
-    from bayesjax.cache import enable_compilation_cache
     from bayesjax.data.tables import read_table
     from bayesjax.loading import load
+    from bayesjax.mcmc.cache import enable_compilation_cache
     from bayesjax.panel.model import PanelModel
     from bayesjax.spatial.model import SpatialPanelModel
     from bayesjax.svar.model import SVARModel
@@ -48,7 +48,7 @@ _HOMES = {
     "SVARModel": "svar.model",
     "SignRestrictedVAR": "svar.sign_model",
     "SpatialPanelModel": "spatial.model",
-    "enable_compilation_cache": "cache",
+    "enable_compilation_cache": "mcmc.cache",
     "load": "loading",
     "read_table": "data.tables",
 }

@@ -82,3 +82,17 @@ def check_positive(argument: str, value: Any) -> None:
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not real or not 0 < float(value) < float("inf"):
         raise ValueError(f"{argument} must be a positive number, not {value!r}.")
+
+
+def check_stored_names(what: str, stored: Collection[str], expected: Collection[str]) -> None:
+    """Refuse something stored whose parts are not exactly those that this release reads."""
+    unknown = [name for name in stored if name not in expected]
+    missing = [name for name in expected if name not in stored]
+    faults = [f"has the unknown {listing(map(repr, unknown))}"] * bool(unknown)
+    faults += [f"lacks {listing(map(repr, missing))}"] * bool(missing)
+    if faults:
+        raise DataError(
+            f"The stored {what} {' and '.join(faults)}, and no migration accounts for that. If a "
+            "newer bayesjax wrote the file, upgrade. Otherwise use the release that wrote it, and "
+            "report this as a fault."
+        )

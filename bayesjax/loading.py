@@ -5,7 +5,6 @@ from typing import Any
 
 from bayesjax.errors import DataError
 from bayesjax.results import netcdf
-from bayesjax.results.encoding import equivalent
 
 # Each kind of file, with the module and the class that rebuild it.
 _FITS = {
@@ -35,10 +34,8 @@ def load(path: netcdf.PathLike, model: Any = None) -> Any:
     kind = getattr(importlib.import_module(f"bayesjax.{family}"), name)
     contents = stored.contents(kind._types())
     if model is not None:
-        theirs, ours = contents["problem"], getattr(model, "_problem", None)
-        if type(ours) is type(theirs) and contents.get("sampler") == "slice":
-            ours = model._problem.sliced()
-        if type(ours) is not type(theirs) or not equivalent(theirs, ours, kind._types()):
+        ours = kind._matching(getattr(model, "_problem", None), contents["problem"])
+        if ours is None:
             raise DataError(
                 f"{path} is not a fit of this model: the data, the priors or the switches differ. "
                 "Build the model as it was when it was fitted."

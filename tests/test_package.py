@@ -40,6 +40,15 @@ def test_imports_point_one_way():
             assert imported & set(allowed) <= others | {folder}, path
 
 
+def test_the_panels_rooms_import_one_way():
+    order = ["mixtures", "kernels", "prepare", "forecasts", "simulation"]
+    for place, room in enumerate(order):
+        for path in (ROOT / "panel" / room).rglob("*.py"):
+            text = path.read_text(encoding="utf-8")
+            assert not [later for later in order[place + 1 :] if f"bayesjax.panel.{later}" in text]
+    assert "forecasts.forecast" not in (ROOT / "panel/forecasts/plots.py").read_text("utf-8")
+
+
 def test_the_cache_may_be_named_from_the_home_folder():
     before = jax.config.jax_compilation_cache_dir
     try:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayesjax.data.calendar import Calendar
 from bayesjax.data.frames import factorize_labels
+from bayesjax.data.memory import check_memory
 from bayesjax.errors import DataError, counted, listing
-from bayesjax.limits import check_memory
 
 # A model holds its variables as given, standardised, lagged, and as the samplers take them.
 GRID_COPIES = 6

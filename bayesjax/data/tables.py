@@ -15,10 +15,10 @@ from bayesjax.data.body import table_of
 from bayesjax.data.encodings import decode
 from bayesjax.data.files import replacing
 from bayesjax.data.frames import Columns, as_names
+from bayesjax.data.memory import check_memory, memory_limit
 from bayesjax.data.rows import Row, sheet_rows, text_rows
 from bayesjax.data.values import is_number, typed
 from bayesjax.errors import DataError, DataWarning, check_choice, listing, warn
-from bayesjax.limits import check_memory, memory_limit
 
 _SIGNATURES = {
     b"PK\x03\x04": "workbook",

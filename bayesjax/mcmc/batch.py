@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayesjax.errors import check_stored_names
 from bayesjax.mcmc.compiler import tuned_jit
 from bayesjax.mcmc.draws import Draws, Store, bytes_per_draw
 from bayesjax.mcmc.kernel import Kernel, Record
@@ -97,10 +98,11 @@ def by_path(state: PyTree) -> list[Store]:
 
 
 def _restored(fresh: PyTree, stored: Store) -> PyTree:
-    """A part that the stored state lacks, such as a later release's step size, starts afresh."""
-    return jax.tree.map_with_path(
-        lambda path, leaf: stored.get(jax.tree_util.keystr(path), leaf), fresh
-    )
+    """The stored arrays, in the structure of a fresh state."""
+    leaves, structure = jax.tree.flatten_with_path(fresh)
+    names = [jax.tree_util.keystr(path) for path, _ in leaves]
+    check_stored_names("state of the chains", stored, names)
+    return jax.tree.unflatten(structure, [stored[name] for name in names])
 
 
 @tuned_jit

@@ -13,13 +13,13 @@ import jax
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # XLA compiles a loop that touches under 1,024 bytes in one piece, and fails on a barrier in it.
-SMALLEST_STORED = 256
+SMALLEST_MATERIALISED = 256
 
 CPU_OPTIONS = {
     # A sweep's operations take microseconds, less than handing them to another thread. Keeping
     # each chain on one thread halves its CPU time, and leaves the other cores to other chains.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    # The second of these passes would remove the barriers that `stored` sets.
+    # The second of these passes would remove the barriers that `materialised` sets.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -29,14 +29,14 @@ CPU_OPTIONS = {
 }
 
 
-def stored(value: Any, beside: Any = None) -> Any:
+def materialised(value: Any, beside: Any = None) -> Any:
     """Have XLA compute this once and keep it in memory.
 
     It would otherwise copy the code into each operation that reads the value. That multiplies
     compile time, and one look-up or sum in a fused loop keeps all of it from being vectorised.
     This has effect only if the value is large, or is used `beside` an array that is.
     """
-    is_large = (value if beside is None else beside).size >= SMALLEST_STORED
+    is_large = (value if beside is None else beside).size >= SMALLEST_MATERIALISED
     return jax.lax.optimization_barrier(value) if is_large else value
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import jax
 import numpy as np
 
-from bayesjax.errors import check_choice, check_count, check_positive
+from bayesjax.errors import check_choice, check_count, check_positive, check_stored_names
 from bayesjax.mcmc.kernel import Record
 from bayesjax.mcmc.types import PyTree
 
@@ -124,6 +124,8 @@ class Draws:
                 (self.stats, numbered | records.stats, 1),
                 (self.detail, records.detail, self.stride),
             ):
+                if store:  # A name that is new would read as zeros in the earlier draws.
+                    check_stored_names("record of the draws", store, values)
                 # Slot s holds sweep origin + s * step. Slices copy far faster than indices.
                 origin, step = warmup + thin - 1, thin * stride
                 first, last = (max(0, -((origin - sweep) // step)) for sweep in (start, stop))

@@ -13,7 +13,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from scipy import special
 
-from bayesjax.mcmc.compiler import stored
+from bayesjax.mcmc.compiler import materialised
 from bayesjax.mcmc.types import Array
 
 SMALL = 200
@@ -21,7 +21,7 @@ _LONGEST_HORNER = 6
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _TWO_TO_52_BITS = 0x4330000000000000
 # The quantile's polynomial covers -log(4 p (1 - p)) from zero to this, or p down to 2e-27.
-_QUANTILE_REACH, _QUANTILE_OFFSET, _QUANTILE_DEGREE = 60.0, 6.0, 36
+_QUANTILE_LIMIT, _QUANTILE_OFFSET, _QUANTILE_DEGREE = 60.0, 6.0, 36
 
 
 @jax.custom_jvp
@@ -76,7 +76,7 @@ def normal_quantile(p: Array) -> jax.Array:
     """
     if not _pays(p):
         return ndtri(p)
-    root = stored(jnp.sqrt(_QUANTILE_OFFSET - log(4 * p * (1 - p))))
+    root = materialised(jnp.sqrt(_QUANTILE_OFFSET - log(4 * p * (1 - p))))
     shift, slope, coefficients = _quantile_polynomial()
     return (2 * p - 1) * root * _polynomial(shift + slope / root, coefficients)
 
@@ -91,7 +91,7 @@ def _quantile_polynomial() -> tuple[float, float, list[float]]:
         tail = -special.ndtri(np.exp(-w) / (1 + centred) / 2)
         return np.where(w < 1, 2**0.5 * special.erfinv(centred), tail) * inverse_root / centred
 
-    domain = (_QUANTILE_OFFSET + np.array([_QUANTILE_REACH, 0])) ** -0.5
+    domain = (_QUANTILE_OFFSET + np.array([_QUANTILE_LIMIT, 0])) ** -0.5
     series = np.polynomial.Chebyshev.interpolate(ratio, _QUANTILE_DEGREE, domain)
     return *series.mapparms(), np.polynomial.chebyshev.cheb2poly(series.coef).tolist()
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayesjax.mcmc.compiler import stored
+from bayesjax.mcmc.compiler import materialised
 from bayesjax.mcmc.types import Array
 
 # Unrolled code grows with the cube of the size, and so does its compile time.
@@ -41,7 +41,7 @@ def total(a: Array, axis: int = -1) -> jax.Array:
     """A sum. XLA vectorises it on a CPU only in the form of a product, or row by row."""
     length = a.shape[axis]
     if 0 < length <= 2 * LARGEST_UNROLLED:
-        return reduce(add, jnp.unstack(stored(a), axis=axis))
+        return reduce(add, jnp.unstack(materialised(a), axis=axis))
     return jnp.tensordot(a, jnp.ones(length, a.dtype), (axis, 0))
 
 

@@ -18,9 +18,9 @@ GRADIENT_ACCEPTED = 1e-2
 
 
 def find_mode(target: Target, params: PyTree, data: PyTree) -> PyTree:
-    """Climb from `params` in float64, and warn if the top was not reached."""
+    """Optimise from `params` in float64, and warn if no maximum was reached."""
     with jax.enable_x64(True):
-        params, steepest = jax.device_get(climb(target, params, data))
+        params, steepest = jax.device_get(maximise(target, params, data))
     if not steepest < GRADIENT_ACCEPTED:
         warn(
             f"The search for the mode stopped with a gradient of {steepest:.2g}. "
@@ -31,7 +31,7 @@ def find_mode(target: Target, params: PyTree, data: PyTree) -> PyTree:
 
 
 @tuned_jit
-def climb(target: Target, params: PyTree, data: PyTree) -> tuple[PyTree, jax.Array]:
+def maximise(target: Target, params: PyTree, data: PyTree) -> tuple[PyTree, jax.Array]:
     """The point at which L-BFGS stops, and the largest entry of the gradient there."""
     import optax
 

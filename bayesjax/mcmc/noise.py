@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.mcmc import elementary, philox
-from bayesjax.mcmc.compiler import SMALLEST_STORED, stored
+from bayesjax.mcmc.compiler import SMALLEST_MATERIALISED, materialised
 from bayesjax.mcmc.types import Array
 
 Result = TypeVar("Result")
@@ -70,7 +70,7 @@ class Noise:
         # Such loops seldom run, and Threefry compiles much faster.
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
-    def twin(self) -> "Noise":
+    def replay(self) -> "Noise":
         """A source of the same variates, for the other branch of a `cond`."""
         other = Noise(self._blocks)
         other.used = dict(self.used)
@@ -90,10 +90,10 @@ def with_noise(function: Callable[..., Result], key: jax.Array, *args: Any) -> R
     jax.eval_shape(lambda: function(counter, *args))
     uniforms, normals = counter.used["uniform"], counter.used["normal"]
     size = uniforms + normals + normals % 2
-    block = stored(opened(philox.uniform(key, max(size, SMALLEST_STORED))))
+    block = materialised(opened(philox.uniform(key, max(size, SMALLEST_MATERIALISED))))
     blocks = {
         "uniform": block[:uniforms],
-        "normal": stored(_box_muller(block[uniforms:size]), block),
+        "normal": materialised(_box_muller(block[uniforms:size]), block),
     }
     return function(Noise(blocks), *args)
 

@@ -23,7 +23,7 @@ NEEDS_MODEL = (
 )
 
 
-class Frozen:
+class TracedFunction:
     """A function of one pytree, traced once in each precision.
 
     Later changes to what it closed over have no effect, and two that compute the same are equal.
@@ -43,7 +43,7 @@ class Frozen:
         return jax.tree.unflatten(structure, jaxpr_as_fun(jaxpr)(*leaves))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Frozen) and self._digest == other._digest
+        return isinstance(other, TracedFunction) and self._digest == other._digest
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -64,12 +64,12 @@ def _trace(function: Callable[[PyTree], PyTree], example: PyTree, x64: bool) -> 
 
 
 @partial(jax.jit, static_argnums=0)
-def at_each(function: Frozen, arguments: PyTree) -> PyTree:
+def at_each(function: TracedFunction, arguments: PyTree) -> PyTree:
     """Map over a leading axis."""
     return jax.lax.map(function, arguments)
 
 
-def signature(function: Frozen, like: Params, constants: Params) -> np.ndarray:
+def signature(function: TracedFunction, like: Params, constants: Params) -> np.ndarray:
     """A function of (params, constants) at fixed points, by which to know it again in a file."""
     points, place = {}, 0
     for name, value in sorted(like.items()):
@@ -149,7 +149,7 @@ def constrain(priors: Mapping[str, Any], params: PyTree) -> tuple[dict[str, Any]
     return values, total
 
 
-class Whereabouts(NamedTuple):
+class PriorLocation(NamedTuple):
     """Where priors lie on the unconstrained scale."""
 
     draws: Params
@@ -163,7 +163,7 @@ def unstandardised(params: PyTree, centre: Params, spread: Params) -> PyTree:
     return {name: centre[name] + spread[name] * params[name] for name in centre}
 
 
-def locate(priors: Mapping[str, Any]) -> Whereabouts:
+def locate(priors: Mapping[str, Any]) -> PriorLocation:
     """From a few draws of each."""
     from numpyro.distributions import biject_to
 
@@ -188,4 +188,4 @@ def locate(priors: Mapping[str, Any]) -> Whereabouts:
             np.array(middle),
             np.array(np.clip(high - low, 1e-300, 1e300) / 1.35),
         )
-    return Whereabouts(draws, centre, spread, proper)
+    return PriorLocation(draws, centre, spread, proper)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc, erfinv
 
 from bayesjax.mcmc import elementary, linalg, metropolis
-from bayesjax.mcmc.compiler import stored
+from bayesjax.mcmc.compiler import materialised
 from bayesjax.mcmc.noise import Noise, Shape, opened
 from bayesjax.mcmc.types import Array
 
@@ -74,8 +74,8 @@ def gamma_away_from(noise: Noise, shape: Array, current: Array) -> jax.Array:
     """
     centre = shape - 1 / 3
     old = (jnp.cbrt(current / centre) - 1) * jnp.sqrt(9 * centre)
-    lean = OVERRELAXATION * (noise.uniform(current.shape) < 0.5)
-    new = jnp.sqrt(1 - lean**2) * noise.normal(current.shape) - lean * old
+    correlation = OVERRELAXATION * (noise.uniform(current.shape) < 0.5)
+    new = jnp.sqrt(1 - correlation**2) * noise.normal(current.shape) - correlation * old
     (value, log_weight), (_, old_log_weight) = (_cubed(shape, z) for z in (new, old))
     return jnp.where(metropolis.accept(noise, log_weight - old_log_weight), value, current)
 
@@ -120,7 +120,7 @@ def categorical(
         top = jax.lax.fori_loop(1, rows, lambda row, top: jnp.maximum(top, table[row]), table[0])
     else:
         own = jnp.take_along_axis(table, jnp.asarray(current)[None], 0, mode="promise_in_bounds")
-        top = stored(jnp.maximum(own[0], -1e30))
+        top = materialised(jnp.maximum(own[0], -1e30))
     gains = jnp.minimum((table - top).astype(jnp.float32), LARGEST_GAIN)
     weights = jnp.exp(gains) * jnp.asarray(factors, jnp.float32)
     uniform = noise.uniform(top.shape).astype(jnp.float32)
@@ -128,7 +128,7 @@ def categorical(
         totals = jnp.cumsum(weights, axis=0)
         return jnp.sum(totals[:-1] < uniform * totals[-1], axis=0, dtype=jnp.int32)
     *running, total = accumulate(weights)
-    return stored(
+    return materialised(
         sum((row < uniform * total for row in running), jnp.zeros(total.shape, jnp.int32))
     )
 
@@ -139,7 +139,7 @@ def normal_above(noise: Noise, bound: Array) -> jax.Array:
     mass = erfc(jnp.minimum(bound, NORMAL_TAIL) / 2**0.5) / 2
     # In float32 the product can round to one, whose quantile is infinite.
     share = jnp.minimum(noise.uniform(bound.shape) * mass, 1 - jnp.finfo(mass.dtype).epsneg)
-    value = jnp.maximum(-elementary.normal_quantile(stored(share)), bound)
+    value = jnp.maximum(-elementary.normal_quantile(materialised(share)), bound)
 
     def propose_in_tail(first: jax.Array, second: jax.Array) -> jax.Array:
         candidate = jnp.hypot(bound, jnp.sqrt(-2 * jnp.log(first)))  # Marsaglia (1964)
@@ -179,8 +179,8 @@ def gaussian(
 ) -> jax.Array:
     """N(precision^-1 shift, precision^-1), for precision (d, d, ...) and shift (d, ...).
 
-    In a Gibbs step, the draw can lean `away_from` the current value (Adler 1981). That leaves
-    the distribution as it is, and offsets the pull of latent variables drawn given that value.
+    In a Gibbs step, the draw can be overrelaxed `away_from` the current value (Adler 1981). That
+    leaves the distribution as it is, and offsets the pull of latent variables drawn given it.
     """
     factor = linalg.cholesky(precision)
     centre, deviation = linalg.solve(factor, shift), noise.normal(shift.shape)

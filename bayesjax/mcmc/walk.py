@@ -12,7 +12,7 @@ from scipy.special import softmax
 from bayesjax.mcmc import linalg, metropolis
 from bayesjax.mcmc.compiler import tuned_jit
 from bayesjax.mcmc.kernel import Kernel, Record
-from bayesjax.mcmc.mode import climb
+from bayesjax.mcmc.mode import maximise
 from bayesjax.mcmc.noise import Noise, with_noise
 from bayesjax.mcmc.nuts import Target, evaluate
 from bayesjax.mcmc.types import Array, PyTree
@@ -20,7 +20,7 @@ from bayesjax.mcmc.types import Array, PyTree
 MOST_MODES = 4
 # A mode with less of the mass than this is not worth a chain or a proposal.
 SMALLEST_MASS = 1e-4
-# For parameters of order one, a flatter direction than this means that the climb did not end.
+# For parameters of order one, a flatter direction than this means that the optimiser stalled.
 SMALLEST_CURVATURE = 0.01
 # A random walk needs about this many steps per dimension to cross a curved ridge.
 STEPS_PER_DIMENSION = 16
@@ -39,12 +39,12 @@ class Modes(NamedTuple):
 
 
 def find_modes(target: Target, starts: list[PyTree], data: PyTree) -> Modes:
-    """Climb from every start, each of finite density. The first mode holds the most mass."""
+    """Optimise from every start, each of finite density. The first mode holds the most mass."""
     found = []
     with jax.enable_x64(True):
         for start in starts:
-            ends = [jax.device_get(climb(target, start, data)[0]), start]
-            # A climb that meets the edge of the support can end outside it.
+            ends = [jax.device_get(maximise(target, start, data)[0]), start]
+            # An optimiser run that meets the edge of the support can end outside it.
             for point in ends:
                 height, hessian = jax.device_get(_curvature(target, point, data))
                 if np.isfinite(height):

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from bayesjax.interrupts import whole_fits_only
+from bayesjax.mcmc.interrupts import whole_fits_only
 from bayesjax.montecarlo.executors import Executor
 from bayesjax.montecarlo.storage import ERROR, REPLICATION, Batch, versions
 

@@ -1,4 +1,9 @@
-"""A description of a study's settings that is the same in every process."""
+"""A description of a study's settings that is the same in every process.
+
+An object can choose how it is recorded, so that its code is free to change. Its method
+`_study_setting()` returns a dict, and `_migrate_study_setting(stored)` turns the description that
+any earlier release stored for it into today's.
+"""
 
 import dataclasses
 import datetime
@@ -6,7 +11,7 @@ import enum
 import functools
 import hashlib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,8 +19,14 @@ import pandas as pd
 from scipy import sparse
 
 DEEPEST = 12
-# What describes a compiled or decorated function, one of our models, and a libpysal graph.
-STAND_INS = ("__wrapped__", "_problem", "adjacency")
+# What describes a compiled or decorated function, and a libpysal graph.
+STAND_INS = ("__wrapped__", "adjacency")
+
+
+class Migrating(dict[str, Any]):
+    """The description of an object that chose it."""
+
+    migrate: Callable[[Any], Any]
 
 
 def describe(value: Any, depth: int = 0) -> Any:
@@ -27,6 +38,10 @@ def describe(value: Any, depth: int = 0) -> Any:
     if depth > DEEPEST:  # Objects can refer to themselves.
         return "..."
     inner = functools.partial(describe, depth=depth + 1)
+    if hasattr(value, "_study_setting") and not inspect.isclass(value):
+        chosen = Migrating(describe(value._study_setting(), depth + 1))
+        chosen.migrate = value._migrate_study_setting
+        return chosen
     if isinstance(value, Mapping):
         return {str(key): inner(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
@@ -75,6 +90,12 @@ def describe(value: Any, depth: int = 0) -> Any:
 
 def differences(stored: Any, wanted: Any, name: str = "") -> list[str]:
     """Where two descriptions differ, in words."""
+    if isinstance(wanted, Migrating):
+        stored = wanted.migrate(stored)
+    if isinstance(stored, list) and isinstance(wanted, list) and len(stored) == len(wanted):
+        pairs = zip(stored, wanted, strict=True)
+        if not any(differences(*pair) for pair in pairs):
+            return []
     if isinstance(stored, dict) and isinstance(wanted, dict):
         keys = stored | wanted
         return [line for key in keys for line in differences(stored.get(key), wanted.get(key), key)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -10,21 +10,24 @@ import xarray as xr
 from bayesjax.data.calendar import Calendar
 from bayesjax.data.frames import Covariate
 from bayesjax.data.grid import Grid
+from bayesjax.data.memory import check_memory, memory_limit
 from bayesjax.errors import DataWarning, check_count, counted, warn
-from bayesjax.limits import check_memory, memory_limit
 from bayesjax.mcmc.draws import Draws
 from bayesjax.panel import plots, posterior
-from bayesjax.panel.forecast import Forecast
+from bayesjax.panel.forecasts.forecast import Forecast
+from bayesjax.panel.forecasts.paths import forecast_paths
 from bayesjax.panel.kernels import unseen
-from bayesjax.panel.kernels.arrays import Hyperparameters, MixturePrior
+from bayesjax.panel.kernels.arrays import Hyperparameters
 from bayesjax.panel.kernels.likelihood import unit_log_likelihoods
-from bayesjax.panel.knots import Knots
-from bayesjax.panel.layout import Layout
-from bayesjax.panel.paths import forecast_paths
-from bayesjax.panel.problem import Conditioning, Problem
-from bayesjax.panel.sample import NO_EQUATION, Sample
-from bayesjax.panel.scaling import Scaling
+from bayesjax.panel.mixtures.arrays import MixturePrior
+from bayesjax.panel.prepare.conditioning import Conditioning
+from bayesjax.panel.prepare.knots import Knots
+from bayesjax.panel.prepare.layout import Layout
+from bayesjax.panel.prepare.problem import Problem
+from bayesjax.panel.prepare.sample import NO_EQUATION, Sample
+from bayesjax.panel.prepare.scaling import Scaling
 from bayesjax.panel.switches import Switches
+from bayesjax.results.encoding import Types
 from bayesjax.results.fit import Variables, outcome_name, sample_stats
 from bayesjax.results.sampled import SampledFit
 
@@ -41,10 +44,20 @@ class PanelFit(SampledFit):
 
     _auxiliary = posterior.AUXILIARY
     _kind = "panel"
-    _stored_types = (
-        Problem, Layout, Calendar, Covariate, Switches, Scaling, Sample, Grid, Conditioning, Knots,
-        Hyperparameters, MixturePrior,
-    )  # fmt: skip
+    _stored_types: ClassVar[Types] = {
+        "calendar": Calendar,
+        "covariate": Covariate,
+        "grid": Grid,
+        "panel.conditioning": Conditioning,
+        "panel.hyperparameters": Hyperparameters,
+        "panel.knots": Knots,
+        "panel.layout": Layout,
+        "panel.mixture-prior": MixturePrior,
+        "panel.problem": Problem,
+        "panel.sample": Sample,
+        "panel.scaling": Scaling,
+        "panel.switches": Switches,
+    }
     _problem: Problem
 
     def __init__(

@@ -14,9 +14,9 @@ from bayesjax.panel import posterior
 from bayesjax.panel.fit import PanelFit
 from bayesjax.panel.kernels.arrays import Data
 from bayesjax.panel.kernels.density import Density
-from bayesjax.panel.layout import Layout
+from bayesjax.panel.prepare.layout import Layout
+from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.priors import Priors
-from bayesjax.panel.problem import Problem
 from bayesjax.panel.switches import EFFECTS, SHOCKS, VARIANCES, Switches
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
@@ -50,6 +50,8 @@ class PanelModel(Model):
         DataError: If the data are malformed or cannot identify the model.
     """
 
+    _fit_type = PanelFit
+
     def __init__(
         self,
         data: Any,
@@ -79,14 +81,6 @@ class PanelModel(Model):
             if priors not in (None, "paper"):
                 raise ValueError(f"priors must be None, 'paper' or a Priors, not {priors!r}.")
             priors = Priors(paper=priors == "paper")
-        conditioning = tuple(dict.fromkeys(as_names(condition_on))) or (y,)
-        if "mglrx" not in (effects, variances):
-            conditioning = ()
-            if condition_on is not None:
-                warn("condition_on has no effect unless a prior is 'mglrx'.", UserWarning)
-
-        covariates = (as_names(common), as_names(varying), conditioning)
-        layout = Layout.of(data, (y, unit, time), covariates, int(lags), int(covariate_lag))
         switches = Switches(
             effects,
             variances,
@@ -95,6 +89,14 @@ class PanelModel(Model):
             priors.paper,
             priors.components,
         )
+        conditioning = tuple(dict.fromkeys(as_names(condition_on))) or (y,)
+        if not (switches.conditional_effects or switches.conditional_variances):
+            conditioning = ()
+            if condition_on is not None:
+                warn("condition_on has no effect unless a prior is 'mglrx'.", UserWarning)
+
+        covariates = (as_names(common), as_names(varying), conditioning)
+        layout = Layout.of(data, (y, unit, time), covariates, int(lags), int(covariate_lag))
         self._problem = Problem.of(data, layout, switches, priors)
         if self._problem.sample.note:
             warn(self._problem.sample.note, DataWarning)
@@ -149,13 +151,13 @@ class PanelModel(Model):
     ) -> PanelFit:
         check_choice("sampler", sampler, ("gibbs", "slice", "nuts"))
         problem, switches = self._problem, self._problem.switches
-        if log_likelihood and switches.effects == "flat":
+        if log_likelihood and switches.flat_effects:
             raise ValueError(
                 "A unit has no likelihood under flat effects, whose prior is improper. "
                 "Use effects='normal', or leave log_likelihood off."
             )
         if sampler == "slice":
-            if not {"dp", "dpm"} & {switches.effects, switches.variances}:
+            if not switches.has_dirichlet_process:
                 raise ValueError(
                     "sampler='slice' needs effects or variances to be 'dp' or 'dpm'. "
                     "Use sampler='gibbs'."

@@ -1,6 +1,7 @@
 """Pictures of the units' effects."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
@@ -8,10 +9,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from bayesjax.errors import check_choice, check_level
-from bayesjax.panel.kernels import population
-from bayesjax.panel.kernels.arrays import Conditions
-from bayesjax.panel.problem import Problem
-from bayesjax.panel.sample import first_values
+from bayesjax.panel.mixtures.arrays import Conditions
+from bayesjax.panel.mixtures.kind import MixtureKind
+from bayesjax.panel.mixtures.report import Components
+from bayesjax.panel.prepare.problem import Problem
+from bayesjax.panel.prepare.sample import first_values
 from bayesjax.results.axes import axes_or_new, plain
 
 if TYPE_CHECKING:
@@ -45,7 +47,7 @@ def effect_distribution(
 
     ax = axes_or_new(ax)
     for label, conditions in curves.items():
-        heights = population_curves(draws, conditions, loading, grid - offsets[:, None])
+        heights = population_curves(kind, draws, conditions, loading, grid - offsets[:, None])
         band = np.quantile(heights, [(1 - level) / 2, (1 + level) / 2], axis=0)
         (line,) = ax.plot(grid, heights.mean(axis=0), label=label)
         shade = f"{level:.0%} band" if given is None else None
@@ -57,12 +59,16 @@ def effect_distribution(
 
 
 def population_curves(
-    draws: Selected, conditions: Conditions, loading: np.ndarray, grids: np.ndarray
+    kind: MixtureKind,
+    draws: Selected,
+    conditions: Conditions,
+    loading: np.ndarray,
+    grids: np.ndarray,
 ) -> np.ndarray:
     """For each draw, the density (or for atoms the CDF) of loading'lambda on that draw's grid."""
     mixture = {name: draws[name] for name in draws if name.startswith("effects_")}
     with jax.enable_x64(True):
-        log_weights, means, factors = jax.device_get(_components(mixture, conditions))
+        log_weights, means, factors = jax.device_get(_components(kind, mixture, conditions))
     curves = []
     for draw, grid in enumerate(grids):
         weights = np.exp(log_weights[draw])[..., None]
@@ -93,9 +99,9 @@ def effects_by_initial(problem: Problem, draws: Selected, effect: str, ax: "Axes
     return ax
 
 
-@jax.jit
-def _components(draws: Selected, conditions: Conditions) -> population.Components:
-    return jax.vmap(lambda draw: population.components(draw, "effects", conditions))(draws)
+@partial(jax.jit, static_argnums=0)
+def _components(kind: MixtureKind, draws: Selected, conditions: Conditions) -> Components:
+    return jax.vmap(lambda draw: Components.recorded(kind, draw, "effects", conditions))(draws)
 
 
 def _to_user_units(problem: Problem, draws: Selected, effect: str) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +125,7 @@ def _first_condition(problem: Problem) -> tuple[str, float, float]:
 def _conditions(problem: Problem, given: float | Sequence[float] | None) -> dict[str, Conditions]:
     """The conditions to average over for each curve, by its label."""
     conditioning = problem.conditioning
-    if conditioning is None or problem.switches.effects != "mglrx":
+    if conditioning is None or not problem.switches.conditional_effects:
         if given is not None:
             raise ValueError(
                 "given needs effects='mglrx'; other priors ignore the initial condition."

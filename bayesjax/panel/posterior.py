@@ -11,7 +11,7 @@ from bayesjax.data.frames import label_order
 from bayesjax.data.labels import short, storable
 from bayesjax.errors import counted
 from bayesjax.mcmc.draws import Draws
-from bayesjax.panel.problem import Problem
+from bayesjax.panel.prepare.problem import Problem
 from bayesjax.results.fit import Variables, draw_dataset, outcome_name
 
 # Per-unit draws are converted this many at a time, since they can fill the memory budget.
@@ -47,10 +47,10 @@ def common_parameters(problem: Problem, trace: dict[str, np.ndarray]) -> xr.Data
         "beta": (("coef",), trace["beta"] * scaling.beta_units),
         "effects_mean": (("effect",), trace["effects_mean"] @ units.T + offsets),
     }
-    if switches.effects != "pooled":
+    if not switches.pooled_effects:
         variances = np.einsum("ia,...ab,ib->...i", units, trace["effects_cov"], units)
         variables["effects_sd"] = (("effect",), np.sqrt(np.maximum(variances, 0)))
-    name = "sigma2" if switches.variances == "common" else "sigma2_mean"
+    name = "sigma2" if switches.variance_prior.is_common else "sigma2_mean"
     variables[name] = ((), trace["sigma2"] * scale**2)
     if switches.student:
         variables["nu"] = ((), trace["nu"])
@@ -115,5 +115,5 @@ def observed_data(problem: Problem) -> xr.Dataset:
 def point_estimates(problem: Problem, trace: dict[str, np.ndarray]) -> xr.Dataset:
     """The common parameters, less those that need a draw of the units' own."""
     drawn = ["effects_sd", "sigma2_mean", "effects_clusters", "variances_clusters"]
-    drawn += ["effects_mean"] * (problem.switches.effects != "pooled")
+    drawn += ["effects_mean"] * (not problem.switches.pooled_effects)
     return common_parameters(problem, trace).drop_vars(drawn, errors="ignore")

@@ -1,7 +1,22 @@
-"""The switches that pick a panel model, and the paper's names for their combinations."""
+"""The switches that pick a panel model, and the paper's names for their combinations.
+
+The switches' strings are read here and nowhere else: the rest of the code asks the priors that
+`Switches` makes of them.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+
+from bayesjax.panel.kernels.variances.common import Common
+from bayesjax.panel.kernels.variances.flat import Flat
+from bayesjax.panel.kernels.variances.inverse_gamma import InverseGamma
+from bayesjax.panel.kernels.variances.mixed import Mixed
+from bayesjax.panel.kernels.variances.prior import VariancePrior
+from bayesjax.panel.mixtures.dirichlet import Dirichlet
+from bayesjax.panel.mixtures.kind import MixtureKind
+from bayesjax.panel.mixtures.probits import ProbitSticks
+from bayesjax.panel.mixtures.slices import Sliced
+from bayesjax.panel.mixtures.weights import Single, Weights
 
 EFFECTS = ("pooled", "flat", "normal", "dp", "dpm", "mglrx")
 VARIANCES = ("common", "flat", "inverse-gamma", "dp", "dpm", "mglrx")
@@ -26,33 +41,24 @@ PREDICTORS: dict[str, dict[str, Any]] = {
     for label, (effects, variances) in _PAPER_LABELS.items()
 }
 
-# How each mixture prior weighs its components, whether they have a spread, and how many there
-# are by default. Atoms need many to mimic a density; probit sticks are costly and decay fast.
+
+class _Family(NamedTuple):
+    """What a mixture's name stands for."""
+
+    components: int  # by default
+    spread: bool
+    conditional: bool = False
+
+
+# Atoms need many components to mimic a density; probit sticks are costly and decay fast.
 _MIXTURES = {
-    "pooled": ("one", False, 1),
-    "normal": ("one", True, 1),
-    "dp": ("sticks", False, 50),
-    "dpm": ("sticks", True, 20),
-    "mglrx": ("probit", True, 12),
+    "pooled": _Family(1, spread=False),
+    "normal": _Family(1, spread=True),
+    "dp": _Family(50, spread=False),
+    "dpm": _Family(20, spread=True),
+    "mglrx": _Family(12, spread=True, conditional=True),
 }
 PAPER_COMPONENTS = 50
-
-
-@dataclass(frozen=True)
-class MixtureKind:
-    """The structure of a prior sum_k p_k(c) N(M_k [1, c], Omega_k) on effects or variances."""
-
-    weights: str  # one | sticks | slice | probit
-    spread: bool  # False for atoms, where Omega_k = 0
-    components: int
-    paper: bool  # a fixed scale for Omega_k, and the paper's prior on the sticks' roughness
-    conjugate: bool  # M_k ~ N(0, Omega_k), instead of a prior that is independent of Omega_k
-    learns_reach: bool  # whether the prior variances of the M_k have a prior of their own
-
-    @property
-    def learns_scale(self) -> bool:
-        """Whether the scale of the Omega_k has a prior of its own."""
-        return self.spread and not self.paper
 
 
 @dataclass(frozen=True)
@@ -78,21 +84,67 @@ class Switches:
         return self._mixture(self.variances, of_effects=False)
 
     @property
+    def variance_prior(self) -> VariancePrior:
+        """The prior on the shocks' variances."""
+        if (kind := self.variance_mixture) is not None:
+            return Mixed(kind)
+        if self.variances == "common":
+            return Common(scales_beta=self.paper, overrelaxed=not self.pooled_effects)
+        return Flat() if self.variances == "flat" else InverseGamma()
+
+    @property
+    def pooled_effects(self) -> bool:
+        """Whether all units have the same lambda."""
+        return self.effects == "pooled"
+
+    @property
+    def flat_effects(self) -> bool:
+        """Whether each unit's lambda is its own, with no pooling."""
+        return self.effects == "flat"
+
+    @property
+    def conditional_effects(self) -> bool:
+        """Whether the effects' prior depends on the units' initial conditions."""
+        return self.effects == "mglrx"
+
+    @property
+    def conditional_variances(self) -> bool:
+        """Whether the variances' prior does."""
+        return self.variances == "mglrx"
+
+    @property
+    def has_dirichlet_process(self) -> bool:
+        """Whether the effects or the variances are dp or dpm."""
+        return bool({"dp", "dpm"} & {self.effects, self.variances})
+
+    @property
     def beta_scales_with_sigma2(self) -> bool:
         """Whether beta and sigma2 have the paper's normal-inverse-gamma prior."""
-        return self.paper and self.variances == "common"
+        return self.paper and self.variance_prior.is_common
 
     def _mixture(self, name: str, of_effects: bool) -> MixtureKind | None:
         if name not in _MIXTURES:
             return None
-        weights, spread, components = _MIXTURES[name]
-        if weights != "one":
-            components = self.components or (PAPER_COMPONENTS if self.paper else components)
-        if weights == "sticks" and self.sliced:
-            # Slices reach about twice as far down the stick as the occupied components do.
-            weights, components = "slice", 2 * max(components, 2)
+        family = _MIXTURES[name]
+        weights = self._weights(family)
+        return MixtureKind(
+            weights,
+            family.spread,
+            family.conditional,
+            learns_scale=family.spread and not self.paper,
+            conjugate=of_effects and self.paper and family.spread and not family.conditional,
+            learns_inflation=of_effects and not self.paper and weights.components > 1,
+        )
+
+    def _weights(self, family: _Family) -> Weights[Any]:
+        if family.components == 1:
+            return Single()
+        components = self.components or (PAPER_COMPONENTS if self.paper else family.components)
+        if self.sliced and not family.conditional:
+            # Slices go about twice as far down the stick as the occupied components do.
+            return Sliced(2 * max(components, 2))
         if components == 1:
-            weights = "one"
-        conjugate = of_effects and self.paper and name in ("normal", "dpm")
-        learns_reach = of_effects and not self.paper and components > 1
-        return MixtureKind(weights, spread, components, self.paper, conjugate, learns_reach)
+            return Single()
+        if family.conditional:
+            return ProbitSticks(components, self.paper)
+        return Dirichlet(components)

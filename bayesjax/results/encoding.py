@@ -1,21 +1,24 @@
 """A fit's contents as JSON and a list of plain arrays, so that loading runs no stored code.
 
-Only the classes that a kind of fit lists are rebuilt, by name and field by field. Renaming one
-of them, or one of their fields, therefore changes the file format.
+Only the classes that a kind of fit lists are rebuilt. A file knows each by the name that the list
+gives it, so classes may move and be renamed. Their fields must match exactly, once
+`migrations.py` has brought an older file up to date.
 """
 
 import dataclasses
 import datetime
 import decimal
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesjax.errors import DataError
+from bayesjax.errors import DataError, check_stored_names
+
+Types = Mapping[str, type]  # by their names in files
 
 # The metadata of a dataclass's field that stays out of files, and has its default when loaded.
 NOT_STORED = {"stored": False}
@@ -29,23 +32,35 @@ _AS_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
 }
 
 
-def encode(
-    value: Any, types: Iterable[type], arrays: list[np.ndarray], comparing: bool = False
-) -> Any:
+@dataclasses.dataclass
+class Record:
+    """An object as a file holds it, before its class is looked up."""
+
+    name: str
+    fields: dict[str, Any]
+
+
+def stored_fields(kind: type) -> list[str]:
+    """The fields of a NamedTuple or a dataclass that go into a file."""
+    if hasattr(kind, "_fields"):
+        return list(kind._fields)
+    return [field.name for field in dataclasses.fields(kind) if field.metadata != NOT_STORED]
+
+
+def encode(value: Any, types: Types, arrays: list[np.ndarray], comparing: bool = False) -> Any:
     """A JSON value that refers to `arrays`, which grows, by position."""
+    names = {kind: name for name, kind in types.items()}
 
     def node(value: Any) -> Any:
         if isinstance(value, np.generic):
             value = value.item()
         if value is None or isinstance(value, bool | int | float | str):
             return value
-        if type(value) in types:
+        if type(value) in names:
             if comparing and hasattr(value, "comparable"):
                 value = value.comparable()
-            names = getattr(value, "_fields", None) or [
-                f.name for f in dataclasses.fields(value) if f.metadata != NOT_STORED
-            ]
-            return {"record": [type(value).__name__, {n: node(getattr(value, n)) for n in names}]}
+            fields = {name: node(getattr(value, name)) for name in stored_fields(type(value))}
+            return {"record": [names[type(value)], fields]}
         if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
             arrays.append(value)
             return {"array": len(arrays) - 1}
@@ -65,9 +80,8 @@ def encode(
     return node(value)
 
 
-def decode(tree: Any, types: Iterable[type], arrays: list[np.ndarray]) -> Any:
-    """The inverse of `encode`."""
-    classes = {kind.__name__: kind for kind in types}
+def decode(tree: Any, arrays: list[np.ndarray]) -> Any:
+    """The inverse of `encode`, but with a `Record` in the place of each listed class."""
 
     def value(node: Any) -> Any:
         if isinstance(node, list):
@@ -76,7 +90,7 @@ def decode(tree: Any, types: Iterable[type], arrays: list[np.ndarray]) -> Any:
             return node
         ((tag, content),) = node.items()
         if tag == "record":
-            return classes[content[0]](**{name: value(v) for name, v in content[1].items()})
+            return Record(content[0], {name: value(v) for name, v in content[1].items()})
         if tag == "array":
             return arrays[content]
         if tag in _AS_TEXT:
@@ -86,7 +100,21 @@ def decode(tree: Any, types: Iterable[type], arrays: list[np.ndarray]) -> Any:
     return value(tree)
 
 
-def equivalent(first: Any, second: Any, types: Iterable[type]) -> bool:
+def rebuild(value: Any, types: Types) -> Any:
+    """Turn every `Record` into its class. No field is left out, and none takes a default."""
+    if isinstance(value, list | tuple):
+        return type(value)(rebuild(item, types) for item in value)
+    if isinstance(value, dict):
+        return {key: rebuild(item, types) for key, item in value.items()}
+    if not isinstance(value, Record):
+        return value
+    if value.name not in types:
+        check_stored_names("contents", [value.name], [])
+    check_stored_names(value.name, value.fields, stored_fields(types[value.name]))
+    return types[value.name](**rebuild(value.fields, types))
+
+
+def equivalent(first: Any, second: Any, types: Types) -> bool:
     """Whether two values would be stored alike, up to another machine's rounding.
 
     A class whose contents can differ by more than that has a method `comparable`, which returns

@@ -14,6 +14,7 @@ import xarray as xr
 from bayesjax.errors import ConvergenceWarning, counted, listing, warn
 from bayesjax.mcmc.runner import usable_cores
 from bayesjax.results import diagnostics, netcdf
+from bayesjax.results.encoding import Types
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
@@ -94,9 +95,9 @@ class Fit:
     _auxiliary: tuple[str, ...] = ()
     # Matrices that are too large to list in the summary.
     _unlisted: tuple[str, ...] = ()
-    # The name of this kind of fit in a file, and the classes of which its contents are made.
+    # The name of this kind of fit in a file, and of the classes that its contents are made of.
     _kind: ClassVar[str]
-    _stored_types: ClassVar[tuple[type, ...]]
+    _stored_types: ClassVar[Types]
 
     def __init__(self, groups: dict[str, xr.Dataset], title: str, notes: Sequence[str]) -> None:
         self._groups = groups
@@ -145,7 +146,7 @@ class Fit:
         return cls(**contents)
 
     @classmethod
-    def _types(cls) -> tuple[type, ...]:
+    def _types(cls) -> Types:
         return cls._stored_types
 
     @cached_property

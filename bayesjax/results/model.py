@@ -14,6 +14,7 @@ from bayesjax.mcmc.noise import as_key, seed_words
 from bayesjax.mcmc.nuts import Target, evaluate
 from bayesjax.mcmc.types import PyTree
 from bayesjax.results.fit import named_scalars
+from bayesjax.results.sampled import HasProblem
 
 
 class Mode(dict[str, Any]):
@@ -38,7 +39,7 @@ jax.tree_util.register_pytree_node(
 )
 
 
-class Model(ABC):
+class Model(ABC, HasProblem):
     """Offers a family's log density to outside samplers and to the optimiser."""
 
     @abstractmethod

@@ -9,7 +9,6 @@ import json
 import math
 import os
 import zlib
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,11 +17,11 @@ import xarray as xr
 
 import bayesjax
 from bayesjax.data.files import check_writable, replacing
+from bayesjax.data.memory import check_memory
 from bayesjax.errors import DataError
-from bayesjax.limits import check_memory
-from bayesjax.results.encoding import decode, encode
+from bayesjax.results.encoding import Types, decode, encode, rebuild
+from bayesjax.results.migrations import FORMAT, migrate
 
-FORMAT = 1
 GROUP = "bayesjax"
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 PathLike = str | os.PathLike[str]
@@ -31,20 +30,21 @@ PathLike = str | os.PathLike[str]
 class Stored(NamedTuple):
     """A file's contents, not yet rebuilt."""
 
+    format: int
     kind: str
     tree: Any
     arrays: list[np.ndarray]
 
-    def contents(self, types: Iterable[type]) -> dict[str, Any]:
+    def contents(self, types: Types) -> dict[str, Any]:
         """The arguments that rebuild the fit."""
-        return decode(self.tree, types, self.arrays)
+        return rebuild(migrate(self.kind, decode(self.tree, self.arrays), self.format), types)
 
 
 def write(
     path: PathLike,
     kind: str,
     contents: dict[str, Any],
-    types: Iterable[type],
+    types: Types,
     groups: dict[str, xr.Dataset],
 ) -> None:
     """Write the whole file or, on failure, leave what was there."""
@@ -96,7 +96,7 @@ def read(path: PathLike) -> Stored:
                     f"{bayesjax.__version__}, reads up to format {FORMAT}. Upgrade bayesjax."
                 )
             check_memory(file[GROUP]["arrays"].size, f"Loading {path}", "Use a larger machine.")
-            return _read_group(file[GROUP])
+            return _read_group(file[GROUP], int(found))
     except DataError:
         raise
     except Exception as error:  # HDF5 fails in many ways on damaged bytes.
@@ -105,7 +105,7 @@ def read(path: PathLike) -> Stored:
         ) from error
 
 
-def _read_group(group: Any) -> Stored:
+def _read_group(group: Any, found: int) -> Stored:
     manifest = json.loads(
         _checked(group["manifest"][:], np.ravel(group.attrs["manifest_crc"])[0]).tobytes()
     )
@@ -114,7 +114,7 @@ def _read_group(group: Any) -> Stored:
         stop = start + np.dtype(dtype).itemsize * math.prod(shape)
         arrays.append(_checked(group["arrays"][start:stop], crc).view(dtype).reshape(shape))
         start = stop
-    return Stored(manifest["kind"], manifest["tree"], arrays)
+    return Stored(found, manifest["kind"], manifest["tree"], arrays)
 
 
 def _checked(raw: np.ndarray, crc: int) -> np.ndarray:

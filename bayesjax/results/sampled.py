@@ -2,18 +2,18 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 from bayesjax.data.files import check_writable
+from bayesjax.data.memory import check_memory, memory_limit
 from bayesjax.errors import ConvergenceWarning, DataError, check_count, warn
-from bayesjax.interrupts import KEEPS_INTERRUPTED
-from bayesjax.limits import check_memory, memory_limit
 from bayesjax.mcmc.draws import Draws, Settings
+from bayesjax.mcmc.interrupts import KEEPS_INTERRUPTED
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.runner import run_chains, usable_cores
 from bayesjax.mcmc.types import PyTree
-from bayesjax.results import netcdf
-from bayesjax.results.encoding import equivalent
+from bayesjax.results import netcdf, study_setting
+from bayesjax.results.encoding import Types, equivalent
 from bayesjax.results.fit import Fit
 from bayesjax.results.netcdf import PathLike
 
@@ -43,12 +43,27 @@ class Problem(Protocol):
         """The memory that it takes."""
 
 
-class SampledFit(Fit):
-    """Subclasses are built from (problem, draws, sampler, **options), and keep all four."""
+class HasProblem:
+    """A model or a fit, as a Monte Carlo study records it among its settings."""
 
     _problem: Any
+    _fit_type: ClassVar[type["SampledFit"]]
+
+    def _study_setting(self) -> Any:
+        return study_setting.outline(self._problem, self._fit_type._types())
+
+    def _migrate_study_setting(self, stored: Any) -> Any:
+        return study_setting.migrated(self._fit_type._kind, stored)
+
+
+class SampledFit(Fit, HasProblem):
+    """Subclasses are built from (problem, draws, sampler, **options), and keep all four."""
+
     _draws: Draws
     _sampler: str
+
+    def __init_subclass__(cls) -> None:
+        cls._fit_type = cls
 
     def extend(
         self, draws: int, *, progress: bool = True, checkpoint: PathLike | None = None
@@ -78,7 +93,7 @@ class SampledFit(Fit):
         """Sample, going on from the checkpoint or from `earlier`, whichever is further."""
         check_size(problem.footprint, settings)
         if checkpoint is not None and check_writable(checkpoint).exists():
-            stored = cls._checkpointed(Path(checkpoint), problem, settings, sampler)
+            problem, stored = cls._checkpointed(Path(checkpoint), problem, settings, sampler)
             earlier = stored if earlier is None or stored.sweep > earlier.sweep else earlier
         draws = Draws(settings) if earlier is None else earlier.continued(settings)
 
@@ -101,12 +116,14 @@ class SampledFit(Fit):
         return cls._built(problem=problem, draws=draws, sampler=sampler, **options)
 
     @classmethod
-    def _checkpointed(cls, path: Path, problem: Problem, settings: Settings, sampler: str) -> Draws:
+    def _checkpointed(
+        cls, path: Path, problem: Problem, settings: Settings, sampler: str
+    ) -> tuple[Problem, Draws]:
         stored, remedy = netcdf.read(path), "Give this run another path, or delete that file."
         contents = stored.contents(cls._types()) if stored.kind == cls._kind else {}
         if contents and contents["sampler"] != sampler:
             raise DataError(f"The checkpoint {path} has sampler={contents['sampler']!r}. {remedy}")
-        if not equivalent(contents.get("problem"), problem, cls._types()):
+        if (matching := cls._matching(problem, contents.get("problem"))) is None:
             raise DataError(f"The checkpoint {path} is of another model or other data. {remedy}")
         draws: Draws = contents["draws"]
         differences = [
@@ -118,11 +135,20 @@ class SampledFit(Fit):
             differences.append(f"more draws already ({draws.count:,})")
         if differences:
             raise DataError(f"The checkpoint {path} has {', '.join(differences)}. {remedy}")
-        return draws
+        return matching, draws
 
     @classmethod
-    def _types(cls) -> tuple[type, ...]:
-        return (Draws, Settings, *cls._stored_types)
+    def _matching(cls, problem: Any, stored: Any) -> Any:
+        """The variant of a model's problem that a file holds, or None if it holds another."""
+        if type(problem) is not type(stored):
+            return None
+        if hasattr(problem, "as_stored"):
+            problem = problem.as_stored(stored)
+        return problem if equivalent(stored, problem, cls._types()) else None
+
+    @classmethod
+    def _types(cls) -> Types:
+        return {"draws": Draws, "settings": Settings, **cls._stored_types}
 
     @classmethod
     def _built(cls, **contents: Any) -> Self:

@@ -7,14 +7,14 @@ from scipy import sparse
 from scipy.sparse import linalg as sparse_linalg
 from scipy.special import expit
 
-from bayesjax.limits import check_memory
+from bayesjax.data.memory import check_memory
 from bayesjax.mcmc.types import Array
 
 # Up to here all eigenvalues take about a second. Beyond it, sparse matrices are factorised.
 LARGEST_DENSE = 1000
 DENSEST_SPARSE = 0.02
 # The grid is even in logit((rho - low) / (high - low)), in which the ends are nearly linear.
-GRID_REACH, GRID_STEP = 16.0, 0.1
+GRID_LIMIT, GRID_STEP = 16.0, 0.1
 RELATIVE_ZERO = 1e-9
 
 
@@ -73,7 +73,7 @@ def slopes(table: Determinants, rho: np.ndarray) -> np.ndarray:
 def _cell(table: Determinants, rho: Array) -> tuple[Array, Array]:
     assert table.splines is not None
     xp, (low, high) = rho.__array_namespace__(), table.ends.T
-    position = xp.log((rho - low) / (high - rho)) + GRID_REACH
+    position = xp.log((rho - low) / (high - rho)) + GRID_LIMIT
     cell = xp.clip(xp.floor(position / GRID_STEP), 0, table.splines.shape[1] - 1)
     return position - cell * GRID_STEP, table.splines[xp.arange(len(rho)), cell.astype(int)].T
 
@@ -123,7 +123,7 @@ def _extreme_eigenvalues(matrix: sparse.csr_array) -> np.ndarray:
 def _spline(matrix: sparse.csr_array, low: float, high: float) -> np.ndarray:
     from scipy.interpolate import CubicSpline
 
-    grid = np.linspace(-GRID_REACH, GRID_REACH, round(2 * GRID_REACH / GRID_STEP) + 1)
+    grid = np.linspace(-GRID_LIMIT, GRID_LIMIT, round(2 * GRID_LIMIT / GRID_STEP) + 1)
     values = [
         np.log(np.abs(factorise(matrix, rho).U.diagonal())).sum()
         for rho in low + (high - low) * expit(grid)

@@ -87,10 +87,10 @@ def network_effects(
     unit_direct, unit_total = size * exposure, size * responses(problem, regime, rho, exposure)
     total, direct = unit_total @ shares, unit_direct @ shares
 
-    reach, loadings = exposure, []
+    propagated, loadings = exposure, []
     for _ in range(orders + 1):
-        loadings.append(shares @ reach)
-        reach = problem.sample.matrices[regime] @ reach
+        loadings.append(shares @ propagated)
+        propagated = problem.sample.matrices[regime] @ propagated
     by_order = size * rho[..., None] ** np.arange(orders + 1) * loadings
     variables = {
         "total": ((), total),

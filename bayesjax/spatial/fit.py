@@ -1,7 +1,7 @@
 """The result of fitting a spatial panel."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -9,6 +9,7 @@ import xarray as xr
 from bayesjax.data.labels import storable
 from bayesjax.errors import check_choice, check_count
 from bayesjax.mcmc.draws import Draws
+from bayesjax.results.encoding import Types
 from bayesjax.results.fit import Variables, draw_dataset, outcome_name, sample_stats
 from bayesjax.results.sampled import SampledFit
 from bayesjax.spatial import determinants, effects, plots
@@ -26,7 +27,11 @@ class SpatialFit(SampledFit):
     """The posterior of a `SpatialPanelModel`, and the effects that follow from it."""
 
     _kind = "spatial"
-    _stored_types = (Problem, Sample, Determinants)
+    _stored_types: ClassVar[Types] = {
+        "spatial.determinants": Determinants,
+        "spatial.problem": Problem,
+        "spatial.sample": Sample,
+    }
     _problem: Problem
 
     def __init__(self, problem: Problem, draws: Draws, sampler: str) -> None:

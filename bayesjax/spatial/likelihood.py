@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import optimize
 from scipy.special import ndtr
 
+from bayesjax.data.memory import check_memory
 from bayesjax.errors import ConvergenceWarning, DataError, DataWarning, counted, listing, warn
-from bayesjax.limits import check_memory
 from bayesjax.spatial import determinants
 from bayesjax.spatial.effects import impact_multipliers
 from bayesjax.spatial.problem import Problem

@@ -44,6 +44,8 @@ class SpatialPanelModel(Model):
         DataError: If the data or the weights are malformed, or cannot identify the model.
     """
 
+    _fit_type = SpatialFit
+
     def __init__(
         self,
         data: Any,

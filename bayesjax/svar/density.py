@@ -19,7 +19,7 @@ from bayesjax.mcmc import linalg
 from bayesjax.mcmc.kernel import Record
 from bayesjax.mcmc.nuts import Target
 from bayesjax.mcmc.types import Array
-from bayesjax.mcmc.user import Frozen, unstandardised
+from bayesjax.mcmc.user import TracedFunction, unstandardised
 from bayesjax.svar.conjugate import Conjugate
 from bayesjax.svar.structure import Params, Point
 
@@ -61,7 +61,7 @@ def _squared_length(columns: Array) -> jax.Array:
 class Density(Target):
     """The target of both samplers. With the prior's factors as its data, it is the prior."""
 
-    function: Frozen
+    function: TracedFunction
 
     def initial_params(self, rng: np.random.Generator, data: Data) -> Params:
         which = rng.integers(len(next(iter(data.starts.values()))))

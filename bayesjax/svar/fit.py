@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,7 @@ from bayesjax.data.frames import Covariate, as_names
 from bayesjax.errors import check_choice
 from bayesjax.mcmc.draws import Draws, Settings
 from bayesjax.mcmc.runner import run_chains
+from bayesjax.results.encoding import Types
 from bayesjax.results.fit import draw_dataset, numbered_axes
 from bayesjax.svar import plots
 from bayesjax.svar.conjugate import Conjugate, draw_d_and_b
@@ -34,7 +35,13 @@ class SVARFit(VARFit):
     """The posterior of an `SVARModel`: the named parameters, and `A`, `D` and `B`."""
 
     _kind = "svar"
-    _stored_types = (Problem, Series, Calendar, Covariate, Conjugate)
+    _stored_types: ClassVar[Types] = {
+        "calendar": Calendar,
+        "covariate": Covariate,
+        "var.series": Series,
+        "svar.conjugate": Conjugate,
+        "svar.problem": Problem,
+    }
     _problem: Problem
 
     def __init__(

@@ -51,6 +51,8 @@ class SVARModel(Model):
         DataError: If the data are malformed or too short, or A is singular.
     """
 
+    _fit_type = SVARFit
+
     def __init__(
         self,
         data: Any,
@@ -114,14 +116,15 @@ class SVARModel(Model):
     ) -> SVARFit:
         """Sample A from its marginal posterior, and then D and B exactly.
 
-        `sampler` is "gibbs", for adaptive Metropolis with 16 steps per parameter in a sweep, or
-        "nuts". The other arguments are those of `PanelModel.fit`.
+        `sampler` is "metropolis" (or "gibbs"), for adaptive Metropolis with 16 steps per parameter
+        in a sweep, or "nuts". The other arguments are those of `PanelModel.fit`.
 
         Warns:
             ConvergenceWarning: If the chains have not converged.
         """
         settings = Settings(draws, warmup, chains, seed, thin, progress, dtype=dtype)
-        check_choice("sampler", sampler, ("gibbs", "nuts"))
+        check_choice("sampler", sampler, ("metropolis", "gibbs", "nuts"))
+        sampler = "gibbs" if sampler == "metropolis" else sampler  # The name that files know.
         fit = SVARFit._run(self._problem, settings, sampler, checkpoint)
         fit._warn_of_problems()
         return fit

@@ -1,7 +1,7 @@
 """The result of the traditional algorithm, and the priors that it implies."""
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from bayesjax.data.calendar import Calendar
 from bayesjax.data.frames import Covariate
 from bayesjax.errors import check_choice
 from bayesjax.mcmc.draws import Draws
+from bayesjax.results.encoding import Types
 from bayesjax.results.fit import draw_dataset
 from bayesjax.svar import plots
 from bayesjax.svar.series import Series
@@ -28,7 +29,12 @@ class SignRestrictedFit(VARFit):
     """
 
     _kind = "sign-restricted"
-    _stored_types = (SignProblem, Series, Calendar, Covariate)
+    _stored_types: ClassVar[Types] = {
+        "calendar": Calendar,
+        "covariate": Covariate,
+        "var.series": Series,
+        "sign-restricted.problem": SignProblem,
+    }
     _unlisted = ("A", "B", "D")
     _problem: SignProblem
 

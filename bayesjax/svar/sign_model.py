@@ -9,6 +9,7 @@ from bayesjax.data.frames import Columns
 from bayesjax.errors import DataError, check_choice, counted
 from bayesjax.mcmc.draws import Settings
 from bayesjax.results.netcdf import PathLike
+from bayesjax.results.sampled import HasProblem
 from bayesjax.svar.series import Series
 from bayesjax.svar.sign_fit import SignRestrictedFit
 from bayesjax.svar.sign_problem import SignProblem
@@ -16,7 +17,7 @@ from bayesjax.svar.signs import read_horizons, read_signs
 from bayesjax.svar.var_fit import shock_names
 
 
-class SignRestrictedVAR:
+class SignRestrictedVAR(HasProblem):
     """The traditional algorithm: uniform rotations of a reduced form, kept when the signs hold.
 
     The uniform rotation is an informative prior, which the fit's `plot_implicit_prior` shows.
@@ -34,6 +35,8 @@ class SignRestrictedVAR:
     Raises:
         DataError: If the data or the signs are malformed, or the data are too short.
     """
+
+    _fit_type = SignRestrictedFit
 
     def __init__(
         self,

@@ -47,11 +47,11 @@ def read_signs(signs: Any, variables: list[str]) -> tuple[np.ndarray, list[str]]
     values = np.nan_to_num(values)
     if not values.any():
         raise DataError("signs restricts nothing. Put '+' or '-' in at least one cell.")
-    _warn_of_twins(values, list(table.columns))
+    _warn_of_equal_signs(values, list(table.columns))
     return values, list(table.columns)
 
 
-def _warn_of_twins(values: np.ndarray, shocks: list[str]) -> None:
+def _warn_of_equal_signs(values: np.ndarray, shocks: list[str]) -> None:
     for (first, a), (second, b) in combinations(zip(shocks, values.T, strict=True), 2):
         if a.any() and ((a == b).all() or (a == -b).all()):
             warn(

@@ -1,4 +1,4 @@
-"""The user's A and its priors, checked and frozen."""
+"""The user's A and its priors, checked and traced."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ import numpy as np
 from bayesjax.errors import DataError, listing, warn
 from bayesjax.mcmc import user
 from bayesjax.mcmc.types import Array
-from bayesjax.mcmc.user import Frozen, Params
+from bayesjax.mcmc.user import Params, TracedFunction
 
 Function = Callable[[dict[str, Any]], Any]
 
@@ -33,7 +33,7 @@ class Point(NamedTuple):
 class Structure:
     """A function from the unconstrained parameters to a `Point`, and where its prior lies."""
 
-    function: Frozen
+    function: TracedFunction
     centre: Params
     spread: Params
     starts: list[Params]  # prior draws at which the model is well defined
@@ -51,7 +51,7 @@ class Structure:
         """Try A on draws from the prior, and name what is wrong with it."""
         _check_arguments(a, priors, derived)
         trials, centre, spread, proper = user.locate(priors)
-        function = Frozen(partial(_point, a, priors, derived, variables), (centre, {}))
+        function = TracedFunction(partial(_point, a, priors, derived, variables), (centre, {}))
         with jax.enable_x64(True):
             points = jax.device_get(user.at_each(function, (trials, {})))
         usable = _usable(points, derived, shocks, variables)[:STARTS]
@@ -100,7 +100,7 @@ def _check_arguments(a: Any, priors: Any, derived: Any) -> None:
         user.check_prior(repr(name), prior)
 
 
-def _warn_of_unused(function: Frozen, trials: Params, points: Point) -> None:
+def _warn_of_unused(function: TracedFunction, trials: Params, points: Point) -> None:
     """A parameter that moves neither A nor a derived quantity is most likely a slip in A."""
 
     def outputs(points: Point) -> np.ndarray:

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from bayesjax.data.frames import as_names
+from bayesjax.data.memory import check_memory, memory_limit
 from bayesjax.errors import DataError, check_choice, check_count, listing
-from bayesjax.limits import check_memory, memory_limit
 from bayesjax.mcmc.draws import Draws
 from bayesjax.results.fit import Variables, draw_dataset, sample_stats
 from bayesjax.results.sampled import SampledFit

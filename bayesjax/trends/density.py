@@ -17,9 +17,9 @@ from bayesjax.mcmc.kernel import Record
 from bayesjax.mcmc.nuts import Target
 from bayesjax.mcmc.types import Array
 from bayesjax.mcmc.user import (
-    Frozen,
     Parameters,
     Params,
+    TracedFunction,
     check_name,
     check_prior,
     constrain,
@@ -74,7 +74,7 @@ class Data(NamedTuple):
 class Density(Target):
     """`function` maps (parameters, constants) to (reported values, their log prior)."""
 
-    function: Frozen
+    function: TracedFunction
 
     def initial_params(self, rng: np.random.Generator, data: Data) -> Params:
         return {name: rng.uniform(-1, 1, np.shape(value)) for name, value in data.centre.items()}
@@ -98,7 +98,7 @@ class Density(Target):
 class Violation(NamedTuple):
     """A prior on delta as NUTS needs it."""
 
-    function: Frozen
+    function: TracedFunction
     centre: Params
     spread: Params
     constants: Params
@@ -116,7 +116,7 @@ class Violation(NamedTuple):
             check_name(name, RESERVED)
             check_prior(repr(name), law)
         centre, spread = locate(prior.priors)[1:3]
-        return cls(Frozen(partial(_custom, prior, s), (centre, {})), centre, spread, {})
+        return cls(TracedFunction(partial(_custom, prior, s), (centre, {})), centre, spread, {})
 
     @classmethod
     def gaussian(
@@ -134,7 +134,7 @@ class Violation(NamedTuple):
         else:
             constants |= {k: np.array(v, float) for k, v in vars(prior).items() if k not in names}
         function = partial(_gaussian, prior, hyperpriors, study.s)
-        return cls(Frozen(function, (centre, constants)), centre, spread, constants)
+        return cls(TracedFunction(function, (centre, constants)), centre, spread, constants)
 
 
 def _custom(prior: Custom, s: np.ndarray, arguments: tuple[Params, Params]) -> tuple[Any, Any]:

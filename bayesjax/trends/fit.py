@@ -1,7 +1,7 @@
 """The result of fitting the parallel-trends model."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import xarray as xr
 from bayesjax.data.labels import storable
 from bayesjax.errors import DataError, check_choice, counted
 from bayesjax.mcmc.draws import Draws, Settings
+from bayesjax.results.encoding import Types
 from bayesjax.results.fit import Variables, draw_dataset, numbered_axes, sample_stats
 from bayesjax.results.sampled import SampledFit, check_size
 from bayesjax.trends import plots
@@ -47,7 +48,13 @@ class TrendsFit(SampledFit):
     """The posterior of a `ParallelTrendsModel`. Unless NUTS made it, its tables are exact."""
 
     _kind = "trends"
-    _stored_types = (Problem, EventStudy, AR1, RandomWalk, Gaussian)
+    _stored_types: ClassVar[Types] = {
+        "trends.ar1": AR1,
+        "trends.event-study": EventStudy,
+        "trends.gaussian": Gaussian,
+        "trends.problem": Problem,
+        "trends.random-walk": RandomWalk,
+    }
     _problem: Problem
 
     def __init__(self, problem: Problem, draws: Draws, sampler: str) -> None:

@@ -37,6 +37,8 @@ class ParallelTrendsModel(Model):
         DataError: If the labels do not match, or the covariance is not one.
     """
 
+    _fit_type = TrendsFit
+
     def __init__(
         self,
         estimates: Any,

@@ -1,5 +1,6 @@
 import enum
 import json
+import re
 import shutil
 import signal
 import subprocess
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
@@ -18,8 +20,10 @@ from scipy import sparse
 import bayesjax as bj
 from bayesjax import DataError
 from bayesjax.montecarlo import Study, read_results
-from bayesjax.montecarlo.identity import describe
+from bayesjax.montecarlo.identity import describe, differences
 from tests.montecarlo import toy
+from tests.saving.examples import MODELS
+from tests.trends.helpers import COV, ESTIMATES
 
 STUDY = Study(toy.simulate, toy.evaluate, seed=3)
 
@@ -160,3 +164,20 @@ def test_workers_use_the_callers_precision_and_keep_booleans_beside_failures():
         results = study.run(2, workers=1, progress=False).dropna(subset="x")
         assert results["x"].item() == study.replicate(results.index[0])["x"].item()
     assert (~results["positive"]).item() == (results["x"].item() <= 0)
+
+
+def test_a_model_bound_to_a_study_of_format_1_is_known_again():
+    """The file has the settings that the first release recorded for these models."""
+    own_prior = bj.trends.RandomWalk(scale=dist.HalfNormal(1.0))
+    models = {kind: build() for kind, build in MODELS.items()}
+    models["hyperpriors"] = bj.ParallelTrendsModel(ESTIMATES, COV, -1, own_prior)
+    stored = json.loads(Path(__file__).with_name("format-1-models.json").read_text())
+    # Hashes and floats are exact, so they vary with the processor.
+    rounding = re.compile(
+        r"\w+ is ('sha256:\w+'|-?\d+\.\d+) there and ('sha256:\w+'|-?\d+\.\d+) here"
+    )
+    for kind, model in models.items():
+        found = differences({"bound": stored[kind]}, describe({"bound": model}))
+        assert [line for line in found if not rounding.fullmatch(line)] == [], kind
+        assert differences([describe(model)], describe([model])) == []
+    assert differences(stored["svar"], describe(models["sign-restricted"]))

@@ -14,8 +14,8 @@ import pytest
 import xarray as xr
 
 import bayesjax as bj
-from bayesjax.interrupts import whole_fits_only
 from bayesjax.mcmc import batch, draws, runner
+from bayesjax.mcmc.interrupts import whole_fits_only
 from bayesjax.results.sampled import check_size
 from tests.panel import helpers
 from tests.saving.examples import MODELS, fit_of, panel_data, spatial_model

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import bayesjax as bj
-from bayesjax.results.encoding import decode, equivalent
+from bayesjax.results.encoding import decode, equivalent, rebuild
 from tests.svar.helpers import market, supply_and_demand
 
 TYPES = {
@@ -54,6 +54,6 @@ def test_models_built_with_another_processors_arithmetic_are_known_again():
     ).stdout
     same, other = problems(), problems(1.001)
     for kind, (tree, arrays) in pickle.loads(output).items():
-        theirs = decode(tree, TYPES[kind], arrays)
+        theirs = rebuild(decode(tree, arrays), TYPES[kind])
         assert equivalent(theirs, same[kind], TYPES[kind]), kind
         assert not equivalent(theirs, other[kind], TYPES[kind]), kind

@@ -28,7 +28,7 @@ def labour(data_file):
     return pd.read_csv(data_file("svar/bh2015_labor.csv"))
 
 
-@pytest.fixture(scope="module", params=["gibbs", "nuts"])
+@pytest.fixture(scope="module", params=["metropolis", "nuts"])
 def fit(request, labour):
     return paper_models.labour(labour).fit(draws=5000, sampler=request.param, progress=False)
 

@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 from bayesjax.mcmc.types import Array
+from bayesjax.panel.mixtures.arrays import Conditions, Mixture, MixturePrior
+from bayesjax.panel.mixtures.weights import Setting
 
 
 class Equations(NamedTuple):
@@ -13,27 +15,6 @@ class Equations(NamedTuple):
     w: Array  # (d, T, N), the intercept first
     observed: Array  # (T, N), 0 or 1
     periods: Array  # (1 + lags, T): where y and each of its lags are among the G periods
-
-
-class Conditions(NamedTuple):
-    """What a mixture's weights and means depend on."""
-
-    c: Array  # (q, N), a row of ones first
-    basis: Array | None  # (m, N), which interpolates a Gaussian process from its knots
-
-
-class MixturePrior(NamedTuple):
-    """Hyperparameters of a mixture; `mixture.py` states the prior."""
-
-    mean: Array  # (d, q)
-    sd: Array  # (d, q)
-    scale: Array  # (d,)
-    concentration: Array  # the shape and rate of alpha's gamma prior
-    knot_distances: Array | None  # (m, m), squared
-
-    def comparable(self) -> "MixturePrior":
-        """In centred data the mean is rounding error, so it is judged beside the sd."""
-        return self._replace(mean=self.mean + self.sd)
 
 
 class Hyperparameters(NamedTuple):
@@ -75,33 +56,15 @@ class Data(NamedTuple):
     beta_guess: Array  # (p,), around which chains start
     reduced: Reduced | None = None  # computed once when neither tau nor g can change it
 
+    @property
+    def effect_setting(self) -> Setting:
+        """The constants of the effects' mixture."""
+        return Setting(self.hyper.effects, self.effect_conditions)
 
-class Sticks(NamedTuple):
-    """Stick-breaking weights p_k = V_k prod_{j<k} (1 - V_j), with V_k ~ Beta(1, alpha)."""
-
-    log_broken: Array  # (K,), log V
-    log_left: Array  # (K,), log(1 - V)
-    alpha: Array
-    log_slices: Array | None = None  # (N,), in the slice sampler
-
-
-class Probits(NamedTuple):
-    """Sticks V_k(c) = Phi(zeta_k(c)), where zeta_k has covariance exp(-A_k |c - c'|^2)."""
-
-    values: Array  # (K - 1, m), zeta at the knots
-    log_roughness: Array  # (K - 1,), log A
-    log_step: Array  # (K - 1,)
-
-
-class Mixture(NamedTuple):
-    """The state of a mixture. Omega_k = F_k F_k', with F_k = scale @ shapes_k."""
-
-    labels: Array  # (N,)
-    means: Array  # (d, q, K)
-    shapes: Array | None  # (d, d, K), lower triangular; None for atoms
-    scale: Array | None  # (d, d)
-    weights: Sticks | Probits | None
-    reach: Array | None = None  # (d, q), which multiplies the prior variance of the means
+    @property
+    def variance_setting(self) -> Setting:
+        """The constants of the variances' mixture."""
+        return Setting(self.hyper.variances, self.variance_conditions)
 
 
 class Variances(NamedTuple):

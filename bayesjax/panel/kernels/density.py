@@ -1,9 +1,8 @@
 """The log posterior density, with memberships summed out and unit effects integrated out.
 
-Each unit's likelihood is a sum over the pairs of a variance and a component of the effects. A
-unit's level l is its component's mean plus that component's spread times one standard normal
-parameter. Under t shocks lambda has no closed-form integral, so unless it takes only a few
-values the gamma weights are parameters too.
+Each unit's likelihood is a sum over the pairs of a variance and a component of the effects. Under
+t shocks lambda has no closed-form integral, so unless it takes only a few values the gamma
+weights are parameters too.
 """
 
 from dataclasses import dataclass
@@ -19,19 +18,10 @@ from bayesjax.mcmc.kernel import Record
 from bayesjax.mcmc.noise import Noise, with_noise
 from bayesjax.mcmc.nuts import Target
 from bayesjax.mcmc.types import Array
-from bayesjax.panel.kernels import mixture as mixtures
-from bayesjax.panel.kernels import (
-    mixture_density,
-    periods,
-    population,
-    regression,
-    report,
-    start,
-    tails,
-    variances,
-)
-from bayesjax.panel.kernels.arrays import Data, Mixture, Periods, Reduced, State, Tails, Variances
-from bayesjax.panel.kernels.population import Components
+from bayesjax.panel.kernels import periods, population, regression, report, start, tails
+from bayesjax.panel.kernels.arrays import Data, Periods, Reduced, State, Tails
+from bayesjax.panel.mixtures import density as mixture_density
+from bayesjax.panel.mixtures.report import Components, pick
 from bayesjax.panel.switches import Switches
 
 Params = dict[str, Any]
@@ -56,7 +46,8 @@ class Density(Target):
 
     @property
     def _has_weights(self) -> bool:
-        return self.switches.student and self.switches.effects not in ("pooled", "dp")
+        kind = self.switches.effect_mixture
+        return self.switches.student and (kind is None or kind.spread)
 
     def initial_params(self, rng: np.random.Generator, data: Data) -> Params:
         switches, data = self.switches, jax.device_get(data)
@@ -66,18 +57,7 @@ class Density(Target):
             params["effects"] = mixture_density.initial_params(
                 rng, switches.effect_mixture, state.mixture
             )
-        if switches.variance_mixture is not None and state.variances.mixture is not None:
-            params["variances"] = mixture_density.initial_params(
-                rng, switches.variance_mixture, state.variances.mixture
-            )
-        if switches.variances == "common":
-            params["log_sigma2"] = np.log(state.variances.sigma2[0])
-        elif switches.variances == "flat":
-            params["levels"] = state.variances.level
-        elif switches.variances != "dp":
-            params["levels"] = rng.normal(0, 0.3, len(state.variances.level))
-        if switches.variances == "inverse-gamma":
-            params["inverse_gamma"] = state.variances.inverse_gamma
+        params |= switches.variance_prior.initial_params(rng, state.variances)
         if state.tails is not None:
             params["log_excess_df"] = state.tails.log_excess_df
         if self._has_weights:
@@ -102,7 +82,7 @@ class Density(Target):
     def _evaluate(self, params: Params, data: Data) -> Evaluation:
         switches, hyper, beta = self.switches, data.hyper, params["beta"]
         placeholder = jnp.zeros(())
-        spread, options, log_shares, log_prior = _variances(switches, params, data)
+        spread, options, log_shares, log_prior = switches.variance_prior.density(params, data)
 
         sd = hyper.beta_sd * (jnp.sqrt(options[0, 0]) if switches.beta_scales_with_sigma2 else 1)
         log_prior -= jnp.sum(((beta - hyper.beta_mean) / sd) ** 2 / 2 + jnp.log(sd))
@@ -121,11 +101,11 @@ class Density(Target):
             log_prior += density
         mixture, components = None, None
         if (kind := switches.effect_mixture) is not None:
-            conditions = data.effect_conditions
             mixture, density = mixture_density.constrain(
-                kind, params["effects"], hyper.effects, conditions
+                kind, params["effects"], data.effect_setting
             )
-            components, log_prior = _components(mixture, data, "effects"), log_prior + density
+            components = Components.of(kind, mixture, data.effect_conditions)
+            log_prior += density
 
         reduced = regression.reduce_units(equations, weights)
         if switches.student and components is not None and not self._has_weights:
@@ -140,15 +120,6 @@ class Density(Target):
         return Evaluation(
             state, log_prior, table + log_shares[:, None], options, components, reduced
         )
-
-
-def _components(mixture: Mixture, data: Data, name: str) -> Components:
-    conditions = data.effect_conditions if name == "effects" else data.variance_conditions
-    return Components(
-        mixtures.log_weights(mixture.weights, conditions),
-        mixtures.all_means(mixture.means, conditions.c),
-        mixtures.factors(mixture),
-    )
 
 
 def _gaussian_table(
@@ -166,37 +137,6 @@ def _gaussian_table(
         )
 
     return within + jax.vmap(between)(options) + components.log_weights
-
-
-def _variances(
-    switches: Switches, params: Params, data: Data
-) -> tuple[Variances, Array, Array, Array]:
-    """The state, each unit's possible variances and their log probabilities, and the log prior."""
-    hyper, zero, certain = data.hyper, jnp.zeros(()), jnp.zeros((1, 1))
-    state = Variances(zero, zero, zero, None, params.get("inverse_gamma", zero), zero)
-    if switches.variances == "common":
-        log_sigma2, (shape, scale) = params["log_sigma2"], hyper.sigma2
-        density = -shape * log_sigma2 - scale * jnp.exp(-log_sigma2)
-        return state, jnp.exp(log_sigma2)[None, None], certain, density
-    if (kind := switches.variance_mixture) is not None:
-        mixture, density = mixture_density.constrain(
-            kind, params["variances"], hyper.variances, data.variance_conditions
-        )
-        log_shares, (levels,), factors = _components(mixture, data, "variances")
-        if factors is not None:
-            levels = levels + factors[0, 0][:, None] * params["levels"]
-            density -= jnp.sum(params["levels"] ** 2) / 2
-        options = variances.variance_at(levels, hyper.bounds)
-        return state._replace(mixture=mixture), options, log_shares, density
-    if switches.variances == "flat":
-        level = params["levels"]
-        density = jnp.sum(variances.flat_log_prior(level, hyper.bounds))
-    else:
-        log_shape, log_ratio = parameters = params["inverse_gamma"]
-        level = log_ratio + params["levels"] * jnp.exp(-log_shape / 2)
-        density = jnp.sum(variances.inverse_gamma_log_prior(level, parameters) - log_shape / 2)
-        density += jnp.sum(variances.exponential_log_prior(parameters, hyper.inverse_gamma))
-    return state, variances.variance_at(level, hyper.bounds)[None], certain, density
 
 
 def _periods(params: Params, data: Data) -> tuple[Periods, jax.Array]:
@@ -230,7 +170,7 @@ def _complete(noise: Noise, evaluation: Evaluation) -> State:
     state, _, table, options, components, reduced = evaluation
     pairs = variates.categorical(noise, table.reshape(-1, table.shape[-1]))
     variance_labels, labels = jnp.divmod(pairs, table.shape[1])
-    sigma2 = options[0] if len(options) == 1 else population.pick(options, variance_labels)
+    sigma2 = options[0] if len(options) == 1 else pick(options, variance_labels)
     spread = state.variances._replace(sigma2=sigma2)
     if spread.mixture is not None:
         spread = spread._replace(mixture=spread.mixture._replace(labels=variance_labels))

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from bayesjax.mcmc import linalg, variates
 from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
-from bayesjax.panel.kernels import mixture as mixtures
 from bayesjax.panel.kernels import periods, regression, scale
-from bayesjax.panel.kernels.arrays import Conditions, Data, Mixture, Reduced, State
-from bayesjax.panel.kernels.labels import own
-from bayesjax.panel.switches import MixtureKind, Switches
+from bayesjax.panel.kernels.arrays import Data, Reduced, State
+from bayesjax.panel.mixtures import mixture as mixtures
+from bayesjax.panel.mixtures.arrays import Conditions, Mixture
+from bayesjax.panel.mixtures.kind import MixtureKind
+from bayesjax.panel.mixtures.labels import own
+from bayesjax.panel.switches import Switches
 
 
 def update(
@@ -23,10 +25,10 @@ def update(
     """One pass over the mean's parameters, given the variances."""
     kind, mixture, sigma2 = switches.effect_mixture, state.mixture, state.variances.sigma2
     prior, conditions = data.hyper.effects, data.effect_conditions
-    if kind is not None and mixture is not None and mixture.weights is not None:
-        mixture = _draw_labels(noise, mixture, conditions, reduced, state)
-        mixture = mixtures.update_weights(noise, kind, mixture, prior, conditions, gain)
-        mixture = mixtures.draw_reach(noise, mixture, prior)
+    if kind is not None and mixture is not None and kind.components > 1:
+        mixture = _draw_labels(noise, kind, mixture, conditions, reduced, state)
+        mixture = mixtures.update_weights(noise, kind, mixture, data.effect_setting, gain)
+        mixture = mixtures.draw_inflation(noise, mixture, prior)
 
     def between_units(projected: Array) -> mixtures.MeanPosterior | None:
         """What the pseudo-observations say about a regression; nothing, under flat effects."""
@@ -40,7 +42,7 @@ def update(
     gram = linalg.total(reduced.within / sigma2) + (0 if between is None else between.gram)
     precision = data.hyper.beta_sd**-2 / (sigma2[0] if switches.beta_scales_with_sigma2 else 1)
     shift = gram[:-1, -1] + precision * data.hyper.beta_mean
-    has_latents = switches.student or (mixture is not None and mixture.weights is not None)
+    has_latents = switches.student or (kind is not None and kind.components > 1)
     precision = gram[:-1, :-1] + jnp.diag(precision)
     beta = variates.gaussian(noise, precision, shift, state.beta if has_latents else None)
     state = state._replace(beta=beta)
@@ -61,7 +63,12 @@ def update(
 
 
 def _draw_labels(
-    noise: Noise, mixture: Mixture, conditions: Conditions, reduced: Reduced, state: State
+    noise: Noise,
+    kind: MixtureKind,
+    mixture: Mixture,
+    conditions: Conditions,
+    reduced: Reduced,
+    state: State,
 ) -> Mixture:
     """Memberships, with lambda integrated out."""
     h, sigma2 = regression.pseudo_observations(reduced, state.beta), state.variances.sigma2
@@ -69,16 +76,16 @@ def _draw_labels(
 
     def draw(root: Array, noise: Noise) -> Array:
         fits = regression.component_likelihoods(root, h, sigma2, means, factors, coarse=True)
-        return mixtures.draw_labels(noise, mixture, conditions, *fits).labels
+        return mixtures.draw_labels(noise, kind, mixture, conditions, *fits).labels
 
     if reduced.balanced is None or len(sigma2) > 1 or factors is None:
         return mixture._replace(labels=draw(reduced.root, noise))
     # Units with equal regressors and variances share each component's variance. Only one branch
     # runs, so both may take the same variates.
-    twin = noise.twin()
+    replayed = noise.replay()
     labels = jax.lax.cond(
         reduced.balanced,
-        lambda: draw(reduced.root[..., :1], twin),
+        lambda: draw(reduced.root[..., :1], replayed),
         lambda: draw(reduced.root, noise),
     )
     return mixture._replace(labels=labels)

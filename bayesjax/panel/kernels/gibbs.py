@@ -10,17 +10,13 @@ from bayesjax.mcmc import linalg
 from bayesjax.mcmc.kernel import Kernel, Record
 from bayesjax.mcmc.noise import Noise, with_noise
 from bayesjax.mcmc.types import Array
-from bayesjax.panel.kernels import effects, regression, report, slices, start, tails, variances
-from bayesjax.panel.kernels.arrays import (
-    Data,
-    Equations,
-    Mixture,
-    MixturePrior,
-    Reduced,
-    State,
-    Sticks,
-)
-from bayesjax.panel.switches import MixtureKind, Switches
+from bayesjax.panel.kernels import effects, regression, report, start, tails
+from bayesjax.panel.kernels.arrays import Data, Equations, Reduced, State
+from bayesjax.panel.kernels.variances.prior import Shocks
+from bayesjax.panel.mixtures.arrays import Mixture, MixturePrior
+from bayesjax.panel.mixtures.kind import MixtureKind
+from bayesjax.panel.mixtures.start import doubled
+from bayesjax.panel.switches import Switches
 
 
 @dataclass(frozen=True)
@@ -43,8 +39,9 @@ class Gibbs(Kernel):
         record = report.record(self.switches, state)
         return state, record._replace(stats=record.stats | stats)
 
-    def has_room(self, state: State) -> jax.Array:
-        return _has_room(state.mixture) & _has_room(state.variances.mixture)
+    def has_room(self, state: State) -> Array:
+        effects = _has_room(self.switches.effect_mixture, state.mixture)
+        return effects & _has_room(self.switches.variance_mixture, state.variances.mixture)
 
     def grow(self, rng: np.random.Generator, state: State, data: Data) -> State:
         hyper, switches = jax.device_get(data.hyper), self.switches
@@ -52,9 +49,9 @@ class Gibbs(Kernel):
         def grown(
             kind: MixtureKind | None, old: Mixture | None, prior: MixturePrior
         ) -> Mixture | None:
-            if kind is None or old is None or kind.weights != "slice":
+            if kind is None or old is None or not kind.weights.grows:
                 return old
-            return start.doubled(rng, kind, old, prior)
+            return doubled(rng, kind, old, prior)
 
         of_variances = grown(switches.variance_mixture, state.variances.mixture, hyper.variances)
         return state._replace(
@@ -81,8 +78,8 @@ class Gibbs(Kernel):
             h = regression.pseudo_observations(reduced, state.beta)
             misfit = h - linalg.matvec(reduced.root, state.effects)
             squares = regression.within_squares(reduced, state.beta) + linalg.dot(misfit, misfit)
-        drawn, acceptance = variances.update(
-            noise, switches, state, data, squares, reduced.length, gain
+        drawn, acceptance = switches.variance_prior.update(
+            noise, state.variances, state.beta, data, Shocks(squares, reduced.length), gain
         )
         state = state._replace(variances=drawn)
         if acceptance is not None:
@@ -103,8 +100,7 @@ def _period_effects(state: State) -> Array | None:
     return None if state.periods is None else state.periods.level
 
 
-def _has_room(mixture: Mixture | None) -> jax.Array:
-    weights = None if mixture is None else mixture.weights
-    if isinstance(weights, Sticks) and weights.log_slices is not None:
-        return slices.has_room(weights)
-    return jnp.array(True)
+def _has_room(kind: MixtureKind | None, mixture: Mixture | None) -> Array:
+    if kind is None or mixture is None:
+        return jnp.array(True)
+    return kind.weights.has_room(mixture.weights)

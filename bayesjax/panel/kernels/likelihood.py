@@ -15,9 +15,9 @@ from bayesjax.mcmc import linalg
 from bayesjax.mcmc.compiler import tuned_jit
 from bayesjax.mcmc.noise import Noise, as_key, seed_words, with_noise
 from bayesjax.mcmc.types import Array
-from bayesjax.panel.kernels import population, regression, tails, variances
+from bayesjax.panel.kernels import population, regression, tails
 from bayesjax.panel.kernels.arrays import Data
-from bayesjax.panel.kernels.population import Draw
+from bayesjax.panel.mixtures.report import Components, Draw
 from bayesjax.panel.switches import Switches
 
 PARTICLES = 32
@@ -56,13 +56,12 @@ def _one_draw(
     equations = regression.without_periods(data.equations, draw.get("period_effects"))
     reduced = regression.reduce_units(equations, weights)
     h = regression.pseudo_observations(reduced, draw["beta"])
-    mixture = population.components(draw, "effects", data.effect_conditions)
+    kind, prior = switches.effect_mixture, switches.variance_prior
+    assert kind is not None
+    mixture = Components.recorded(kind, draw, "effects", data.effect_conditions)
 
     def log_weight(noise: Noise, is_own: Array) -> jax.Array:
-        sigma2 = draw["sigma2"]
-        if switches.variances != "common":
-            level = population.draw_levels(noise, switches, draw, data)
-            sigma2 = jnp.where(is_own, sigma2, variances.variance_at(level, data.hyper.bounds))
+        sigma2 = jnp.where(is_own, draw["sigma2"], prior.draw_sigma2(noise, draw, data))
         effects, evidence = population.draw_effects(noise, mixture, reduced.root, h, sigma2)
         evidence -= (reduced.length - len(h)) * jnp.log(sigma2) / 2
         if not switches.student:
@@ -74,9 +73,7 @@ def _one_draw(
         fit = tails.log_likelihood(draw["nu"], squares, equations.observed)
         return evidence + fit + linalg.dot(misfit, misfit) / sigma2 / 2
 
-    exact = switches.variances == "common" and (
-        switches.effects == "pooled" or not switches.student
-    )
+    exact = prior.is_common and (switches.pooled_effects or not switches.student)
     particles = 1 if exact else PARTICLES
     steps = (jax.random.split(key, particles), jnp.arange(particles) == 0)
     log_weights = jax.lax.map(lambda step: with_noise(log_weight, *step), steps)

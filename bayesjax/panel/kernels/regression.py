@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from bayesjax.mcmc import elementary, linalg, variates
-from bayesjax.mcmc.compiler import stored
+from bayesjax.mcmc.compiler import materialised
 from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels.arrays import Equations, Reduced
@@ -104,7 +104,7 @@ def component_likelihoods(
             sigma2 if factors is None else sigma2 + (root[0, 0] * factors[0, 0, :, None]) ** 2
         )
         precision = jax.lax.rsqrt(variance.astype(dtype))
-        precision = stored(precision, h) if coarse else precision
+        precision = materialised(precision, h) if coarse else precision
         whitened, height = surprise.astype(dtype) * precision, precision ** len(h)
     return -linalg.dot(whitened, whitened) / 2, height
 

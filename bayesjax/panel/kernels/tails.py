@@ -13,8 +13,8 @@ from jax.scipy.special import gammaln
 from bayesjax.mcmc import elementary, linalg, metropolis, variates
 from bayesjax.mcmc.noise import Noise, repeat
 from bayesjax.mcmc.types import Array
-from bayesjax.panel.kernels import variances
 from bayesjax.panel.kernels.arrays import Data, State, Tails, Variances
+from bayesjax.panel.kernels.variances.prior import variance_at
 from bayesjax.panel.switches import Switches
 
 LEAST_DF = 2.0
@@ -53,7 +53,7 @@ def update(
     """
     assert state.tails is not None
     hyper, observed, squares = data.hyper, data.equations.observed, shocks**2
-    count = linalg.total(observed, axis=0)
+    count, prior = linalg.total(observed, axis=0), switches.variance_prior
 
     def fit(position: Array, sigma2: Array) -> jax.Array:
         df = degrees_of_freedom(position)
@@ -61,10 +61,10 @@ def update(
         return standard - count * elementary.log(sigma2) / 2
 
     def level_fit(position: Array, level: Array) -> jax.Array:
-        return fit(position, variances.variance_at(level, hyper.bounds))
+        return fit(position, variance_at(level, hyper.bounds))
 
     def log_density(position: Array, spread: Variances, shift: Array) -> tuple[Variances, Array]:
-        moved, log_prior = variances.shifted(switches, state.beta, spread, hyper, shift)
+        moved, log_prior = prior.shifted(spread, state.beta, hyper, shift)
         return moved, linalg.total(fit(position, moved.sigma2)) + log_prior + df_log_prior(
             position, hyper.df
         )
@@ -72,9 +72,8 @@ def update(
     def one_round(noise: Noise, _: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         position, log_step, spread, _ = carry
         df = degrees_of_freedom(position)
-        spread, _acceptance = variances.move_levels(
+        spread, _acceptance = prior.move_levels(
             noise,
-            switches,
             spread,
             data,
             partial(level_fit, position),

@@ -7,24 +7,31 @@ distribution of variances, nothing is approximate but that start.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayesjax.mcmc import metropolis, variates
 from bayesjax.mcmc.compiler import tuned_jit
 from bayesjax.mcmc.noise import Noise, as_key, seed_words, with_noise
 from bayesjax.mcmc.types import Array
-from bayesjax.panel.kernels import population, regression, tails, variances
+from bayesjax.panel.kernels import population, regression, tails
 from bayesjax.panel.kernels.arrays import Data
-from bayesjax.panel.kernels.population import Draw
+from bayesjax.panel.kernels.variances.prior import Shocks, variance_at
+from bayesjax.panel.mixtures.report import Components, Draw
 from bayesjax.panel.switches import Switches
 
 FIRST_SWEEPS = 200
 SWEEPS_PER_DRAW = 5
 
-Local = tuple[jax.Array, jax.Array, jax.Array]  # lambda, l and tau
+
+class Local(NamedTuple):
+    """The new units' own parameters."""
+
+    effects: Array
+    level: Array
+    weights: Array  # tau
 
 
 def infer(
@@ -51,18 +58,18 @@ def _scan_draws(switches: Switches, draws: Draw, data: Data, words: Array) -> tu
 
         sweeps = jnp.where(index == 0, FIRST_SWEEPS, SWEEPS_PER_DRAW)
         local = jax.lax.fori_loop(0, sweeps, sweep, local)
-        return local, (local[0], _sigma2(switches, local[1], draw, data))
+        return local, (local.effects, _sigma2(switches, local.level, draw, data))
 
     size, periods, units = data.equations.w.shape
     level = jnp.full(units, data.hyper.variances.mean[0, 0])
-    start = (jnp.zeros((size, units)), level, jnp.ones((periods, units)))
+    start = Local(jnp.zeros((size, units)), level, jnp.ones((periods, units)))
     return jax.lax.scan(visit, start, (jnp.arange(len(draws["beta"])), draws))[1]
 
 
 def _sigma2(switches: Switches, level: Array, draw: Draw, data: Data) -> Array:
-    if switches.variances == "common":
+    if switches.variance_prior.is_common:
         return draw["sigma2"]
-    return variances.variance_at(level, data.hyper.bounds)
+    return variance_at(level, data.hyper.bounds)
 
 
 def _sweep(switches: Switches, noise: Noise, local: Local, draw: Draw, data: Data) -> Local:
@@ -73,47 +80,14 @@ def _sweep(switches: Switches, noise: Noise, local: Local, draw: Draw, data: Dat
         regression.pseudo_observations(reduced, draw["beta"]),
         _sigma2(switches, level, draw, data),
     )
-    if switches.effects == "flat":
+    if (kind := switches.effect_mixture) is None:
         effects = regression.draw_flat_effects(noise, reduced.root, h, sigma2)
     else:
-        mixture = population.components(draw, "effects", data.effect_conditions)
+        mixture = Components.recorded(kind, draw, "effects", data.effect_conditions)
         effects, _ = population.draw_effects(noise, mixture, reduced.root, h, sigma2)
     shocks = regression.residuals(equations, draw["beta"], effects)
-    if switches.variances != "common":
-        squares = jnp.sum(weights * shocks**2, axis=0)
-        level = _move_levels(noise, switches, level, draw, data, squares, reduced.length)
+    summed = Shocks(jnp.sum(weights * shocks**2, axis=0), reduced.length)
+    level, sigma2 = switches.variance_prior.move_new_units(noise, level, draw, data, summed)
     if switches.student:
-        weights = tails.draw_weights(
-            noise, draw["nu"], shocks**2 / _sigma2(switches, level, draw, data)
-        )
-    return effects, level, weights
-
-
-def _move_levels(
-    noise: Noise,
-    switches: Switches,
-    level: Array,
-    draw: Draw,
-    data: Data,
-    squares: Array,
-    count: Array,
-) -> jax.Array:
-    """A proposal from the population, for short histories, then a random walk, for long ones."""
-    log_likelihood = partial(variances.level_log_likelihood, data.hyper.bounds, squares, count)
-    if switches.variances == "dp":
-        log_weights, atoms, _ = population.components(draw, "variances", data.variance_conditions)
-        return population.pick(
-            atoms[0], variates.categorical(noise, log_weights + log_likelihood(atoms[0]))
-        )
-    proposal = population.draw_levels(noise, switches, draw, data)
-    taken = metropolis.accept(noise, log_likelihood(proposal) - log_likelihood(level))
-    return metropolis.random_walk(
-        noise,
-        lambda level: (
-            log_likelihood(level) + population.level_log_density(switches, draw, data, level)
-        ),
-        jnp.where(taken, proposal, level),
-        log_step=jnp.zeros(()),
-        gain=jnp.zeros(()),
-        width=metropolis.WIDTH * jax.lax.rsqrt(1 + count / 2),
-    ).position
+        weights = tails.draw_weights(noise, draw["nu"], shocks**2 / sigma2)
+    return Local(effects, level, weights)

@@ -1,0 +1,52 @@
+"""The `bayesjax` command, with a file per subcommand. Heavy imports wait until one runs."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import bayesjax
+from bayesjax.cli import demo, forecast, montecarlo
+from bayesjax.mcmc.interrupts import whole_fits_only
+
+BAD_INPUT, INTERRUPTED = 2, 130
+COMMANDS = {"demo": demo, "forecast": forecast, "montecarlo": montecarlo}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    with warnings.catch_warnings(), whole_fits_only():
+        warnings.showwarning = _show_warning
+        try:
+            arguments.run(arguments)
+        except (ValueError, OSError, FloatingPointError) as error:
+            print(f"bayesjax: error: {error}", file=sys.stderr)
+            return BAD_INPUT
+        except KeyboardInterrupt:
+            return INTERRUPTED
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="bayesjax", description="Bayesian econometrics in JAX.")
+    parser.add_argument("--version", action="version", version=bayesjax.__version__)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    for name, module in COMMANDS.items():
+        # Abbreviations would break whenever a flag is added.
+        command = commands.add_parser(
+            name,
+            help=module.PURPOSE,
+            description=module.PURPOSE,
+            allow_abbrev=False,
+            argument_default=argparse.SUPPRESS,
+        )
+        module.add_options(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"bayesjax: warning: {message}", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""Private: predictive distributions, their scores and their plots."""

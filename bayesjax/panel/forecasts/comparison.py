@@ -1,0 +1,60 @@
+"""Scores of several forecasts side by side, with tests against a benchmark."""
+
+from collections.abc import Mapping
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from bayesjax.errors import DataError, listing, suggestion
+from bayesjax.panel.forecasts.forecast import Actual, Forecast, as_actual
+
+
+def compare(
+    forecasts: Mapping[str, Forecast], actual: Actual, benchmark: str | None = None
+) -> pd.DataFrame:
+    """One row of scores per forecast, on the units that all of them cover.
+
+    `dm` is the Diebold-Mariano statistic for squared errors and `ag` the Amisano-Giacomini
+    statistic for log scores. Both are positive where a forecast beats the benchmark, which is
+    the first by default, and have two-sided p-values in `dm_pvalue` and `ag_pvalue`. They treat
+    units as independent, so they speak of this period and not of shocks common to all units.
+    """
+    if not forecasts:
+        raise ValueError("forecasts is empty. Pass a dict such as {'a': first, 'b': second}.")
+    benchmark = next(iter(forecasts)) if benchmark is None else benchmark
+    if benchmark not in forecasts:
+        raise ValueError(
+            f"benchmark must be one of {listing(map(repr, forecasts), 12)}, not {benchmark!r}."
+            + suggestion(benchmark, forecasts)
+        )
+    if len({forecast.time for forecast in forecasts.values()}) > 1:
+        periods = listing(f"{name} for {forecast.time}" for name, forecast in forecasts.items())
+        raise DataError(f"The forecasts are for different periods: {periods}. Use one period.")
+    shared = reduce(pd.Index.intersection, (forecast.units for forecast in forecasts.values()))
+    values = as_actual(actual, shared)
+    scores = {name: forecast._unit_scores(values) for name, forecast in forecasts.items()}
+    rows = {}
+    for name, table in scores.items():
+        gains = table - scores[benchmark]
+        dm, ag = (
+            equal_accuracy_test(-gains["mse"].to_numpy()),
+            equal_accuracy_test(gains["lps"].to_numpy()),
+        )
+        rows[name] = {
+            **table.mean(),
+            "dm": dm[0],
+            "dm_pvalue": dm[1],
+            "ag": ag[0],
+            "ag_pvalue": ag[1],
+        }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def equal_accuracy_test(gains: np.ndarray) -> tuple[float, float]:
+    """The z statistic and two-sided p-value for independent gains with mean zero."""
+    if len(gains) < 2 or np.ptp(gains) == 0:
+        return np.nan, np.nan
+    statistic = float(gains.mean() / gains.std(ddof=1) * np.sqrt(len(gains)))
+    return statistic, float(2 * ndtr(-abs(statistic)))

@@ -1,0 +1,258 @@
+"""A predictive distribution for each unit, under the user's labels."""
+
+import html
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.data.frames import factorize_labels, numbers
+from bayesjax.data.memory import check_memory
+from bayesjax.errors import DataError, DataWarning, check_count, counted, listing, warn
+from bayesjax.panel.forecasts import plots
+from bayesjax.panel.forecasts.predictive import Predictive
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Actual: TypeAlias = pd.Series | Mapping[Hashable, float] | float
+
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+INTERVAL = (0.05, 0.95)
+GROUP_COMPONENTS = 4000
+
+
+class Forecast:
+    """Predictive distributions for one period, as `PanelFit.forecast` returns them.
+
+    Each is the mixture over posterior draws, evaluated analytically. Wherever a method takes
+    `actual`, that is a Series indexed by unit, which may cover only some of the units, or one
+    number for all.
+    """
+
+    def __init__(
+        self,
+        predictive: Predictive,
+        units: pd.Index,
+        time: Any,
+        outcome: str,
+        history: pd.DataFrame,
+        earlier: tuple["Forecast", ...] = (),
+    ) -> None:
+        self._predictive, self._units, self._time = predictive, units, time
+        self._outcome, self._history, self._earlier = outcome, history, earlier
+
+    @property
+    def units(self) -> pd.Index:
+        """The units that have a forecast, in ascending order."""
+        return self._units
+
+    @property
+    def time(self) -> Any:
+        """The period that is forecast."""
+        return self._time
+
+    @property
+    def steps(self) -> tuple["Forecast", ...]:
+        """The forecasts one, two, ... periods ahead, ending with this one."""
+        return (*self._earlier, self)
+
+    @property
+    def mean(self) -> pd.Series:
+        """The point forecast of each unit."""
+        return pd.Series(self._predictive.mean(), self._units, name="mean")
+
+    @property
+    def sd(self) -> pd.Series:
+        """The predictive standard deviation of each unit."""
+        return pd.Series(self._predictive.sd(), self._units, name="sd")
+
+    def quantile(self, q: float | Sequence[float]) -> pd.Series | pd.DataFrame:
+        """A Series by unit for one probability, or a column for each of several."""
+        probabilities = np.atleast_1d(np.asarray(q, dtype=float))
+        if not ((probabilities > 0) & (probabilities < 1)).all():
+            raise ValueError(f"Quantiles must be strictly between 0 and 1, not {q!r}.")
+        columns = {float(p): self._predictive.quantile(p) for p in probabilities}
+        table = pd.DataFrame(columns, self._units)
+        return table if np.ndim(q) else table.iloc[:, 0]
+
+    def logpdf(self, actual: Actual) -> pd.Series:
+        """The log predictive density of each unit's value."""
+        predictive, values = self._match(actual)
+        return pd.Series(predictive.logpdf(values.to_numpy()), values.index, name="logpdf")
+
+    def cdf(self, actual: Actual) -> pd.Series:
+        """The probability of at most each unit's value: its probability integral transform."""
+        predictive, values = self._match(actual)
+        return pd.Series(predictive.cdf(values.to_numpy()), values.index, name="cdf")
+
+    def score(self, actual: Actual) -> pd.Series:
+        """Means over the units that have a value.
+
+        `mse` is the squared error, `lps` the log predictive density (higher is better), `crps`
+        the continuous ranked probability score, and `coverage` that of the central 90% interval.
+        """
+        return self._unit_scores(actual).mean().rename("score")
+
+    def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
+        """`n` rows of joint draws, with a column per unit. A row shares its parameters."""
+        check_count("n", n, 1)
+        check_count("seed", seed, 0)
+        check_memory(32 * n * len(self._units), f"A sample of {n:,} rows", "Lower n.")
+        values = self._predictive.sample(n, np.random.default_rng(seed))
+        return pd.DataFrame(values, pd.RangeIndex(n, name="draw"), self._units)
+
+    def aggregate(
+        self, by: pd.Series | Mapping[Hashable, Hashable] | None = None, *, seed: int = 0
+    ) -> "Forecast":
+        """The forecast of each group's average, which keeps the dependence between units.
+
+        `by` maps every unit to its group; without it all units form the group "all".
+        """
+        check_count("seed", seed, 0)
+        groups = pd.Series("all", self._units) if by is None else _by_unit(by, "by")
+        if groups.index.name is None and isinstance(by, pd.Series):
+            strangers = groups.index.difference(self._units, sort=False)
+            if len(strangers):  # Most likely a column of the long frame, indexed by row.
+                raise DataError(
+                    f"by must be indexed by unit, but its unnamed index has {listing(strangers)}. "
+                    f"Build it like data.groupby({self._units.name!r})[column].first()."
+                )
+        groups = groups.reindex(self._units).rename(groups.name or "group")
+        if groups.isna().any():
+            raise DataError(
+                f"by gives no group for {counted(groups.isna().sum(), 'unit')} "
+                f"({listing(self._units[groups.isna()])}). Give each a group, indexed by unit."
+            )
+        codes, labels = factorize_labels(groups)
+        members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        # A mean over some of the members would jump with who is present.
+        past = [self._history.iloc[:, columns].mean(axis=1, skipna=False) for columns in members]
+        history = pd.concat(past, axis=1).set_axis(labels, axis=1)
+        rng, steps = np.random.default_rng(seed), list[Forecast]()
+        for step in self.steps:
+            predictive = step._predictive.average(members, GROUP_COMPONENTS, rng)
+            steps.append(
+                Forecast(predictive, labels, step.time, self._outcome, history, tuple(steps))
+            )
+        return steps[-1]
+
+    def to_frame(self, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
+        """One row per unit: `mean`, `sd`, and quantiles named like `q05` and `q97.5`."""
+        table = self.quantile(list(quantiles)).rename(columns=lambda p: f"q{100 * p:02.10g}")
+        return pd.concat([self.mean, self.sd, table], axis=1)
+
+    def plot(
+        self, units: Any = None, *, actual: Actual | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Predictive densities of some units, with dots at their `actual` values.
+
+        By default these are four units that span the range of the point forecasts.
+        """
+        if units is None:
+            ranks = np.unique((np.array([0.05, 0.35, 0.65, 0.95]) * len(self._units)).astype(int))
+            units = self.mean.sort_values().index[ranks]
+        chosen = self._only(units if pd.api.types.is_list_like(units) else [units])
+        values = None if actual is None else self._match(actual)[1].reindex(chosen.units)
+        title = f"{self._outcome} in {self._time}"
+        return plots.densities(chosen._predictive, chosen.units, title, values, ax)
+
+    def plot_fan(self, unit: Hashable | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """One unit's past, and its median and 50% and 90% intervals at each step ahead.
+
+        By default this is the unit with the median point forecast.
+        """
+        if unit is None:
+            unit = self.mean.sort_values().index[len(self._units) // 2]
+        past = self._only([unit])._history.iloc[:, 0]
+        steps = {step.time: step._only([unit])._predictive for step in self.steps}
+        return plots.fan(past, steps, self._outcome, f"{self._units.name} {past.name}", ax)
+
+    def plot_pit(self, actual: Actual, *, bins: int = 10, ax: "Axes | None" = None) -> "Axes":
+        """A histogram of `cdf(actual)`, which is flat for a calibrated forecast.
+
+        The band holds each bar with probability 95% if units are independent.
+        """
+        check_count("bins", bins, 2)
+        return plots.pit(self.cdf(actual).dropna().to_numpy(), bins, ax)
+
+    def __repr__(self) -> str:
+        heading, table = self._display()
+        return f"{heading}\n{table.to_string()}"
+
+    def _repr_html_(self) -> str:
+        heading, table = self._display()
+        return f"<p>{html.escape(heading)}</p>{table.to_html()}"
+
+    def _display(self) -> tuple[str, pd.DataFrame]:
+        shown = self._units[:5]
+        heading = (
+            f"Forecast of {self._outcome} in {self._time} for {counted(len(self._units), 'unit')}"
+        )
+        heading += f"; the first {len(shown)}:" if len(shown) < len(self._units) else ":"
+        return heading, self._only(shown).to_frame()
+
+    def _only(self, units: Any) -> "Forecast":
+        columns = self._units.get_indexer(units)
+        if (columns < 0).any():
+            raise DataError(
+                f"There is no forecast for {listing(map(repr, pd.Index(units)[columns < 0]))}. "
+                f"The units are {listing(map(repr, self._units))}."
+            )
+        predictive, history = self._predictive.select(columns), self._history.iloc[:, columns]
+        return Forecast(predictive, self._units[columns], self._time, self._outcome, history)
+
+    def _match(self, actual: Actual) -> tuple[Predictive, pd.Series]:
+        """The values that have a forecast, in their own order, and those forecasts."""
+        values = as_actual(actual, self._units)
+        columns = self._units.get_indexer(values.index)
+        return self._predictive.select(columns), values
+
+    def _unit_scores(self, actual: Actual) -> pd.DataFrame:
+        predictive, series = self._match(as_actual(actual, self._units).dropna())
+        values = series.to_numpy()
+        probability = predictive.cdf(values)
+        scores = {
+            "mse": (values - predictive.mean()) ** 2,
+            "lps": predictive.logpdf(values),
+            "crps": predictive.crps(values),
+            "coverage": (INTERVAL[0] <= probability) & (probability <= INTERVAL[1]),
+        }
+        return pd.DataFrame(scores, series.index, dtype=float)
+
+
+def as_actual(actual: Actual, units: pd.Index) -> pd.Series:
+    """Realised values as floats, restricted to the given units with a warning."""
+    if isinstance(actual, int | float | np.number):
+        actual = pd.Series(actual, units)
+    series = _by_unit(actual, "actual")
+    values = pd.Series(numbers(series.rename("actual")), series.index.rename(units.name))
+    known = units.get_indexer(values.index) >= 0
+    if values[known].isna().all():
+        raise DataError(
+            f"actual has no value for any unit that has a forecast. Its index has "
+            f"{listing(map(repr, values.index), 3)}, and the units are "
+            f"{listing(map(repr, units), 3)}. "
+            f"Index it by {units.name!r}."
+        )
+    unknown = values[~known].dropna().index
+    if len(unknown):
+        warn(
+            f"Left out of actual: {counted(len(unknown), 'unit')} with no forecast "
+            f"({listing(unknown)}).",
+            DataWarning,
+        )
+    return values[known]
+
+
+def _by_unit(values: Any, name: str) -> pd.Series:
+    if not isinstance(values, pd.Series | Mapping):
+        raise DataError(f"{name} must be a Series indexed by unit, not {type(values).__name__}.")
+    series = pd.Series(values)
+    if isinstance(series.index, pd.MultiIndex):
+        raise DataError(f"{name} must be indexed by unit alone. Drop the index's other levels.")
+    if series.index.has_duplicates:
+        repeated = series.index[series.index.duplicated()].unique()
+        raise DataError(f"{name} has several values for {listing(repeated)}. Keep one per unit.")
+    return series

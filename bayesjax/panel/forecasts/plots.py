@@ -1,0 +1,84 @@
+"""Pictures of a forecast: densities, fan charts and calibration."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.panel.forecasts.predictive import Predictive
+from bayesjax.results.axes import axes_or_new, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+CURVE_POINTS = 300
+FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+def densities(
+    predictive: Predictive, units: pd.Index, title: str, actual: pd.Series | None, ax: "Axes | None"
+) -> "Axes":
+    """One curve per unit."""
+    ax = axes_or_new(ax)
+    ends = np.transpose([predictive.quantile(p) for p in (0.005, 0.995)])
+    realised = np.full(len(ends), np.nan) if actual is None else actual.to_numpy()
+    shown = np.append(ends, realised)
+    everywhere = np.linspace(np.nanmin(shown), np.nanmax(shown), CURVE_POINTS)
+    for column, unit in enumerate(units):
+        own = predictive.select(slice(column, column + 1))
+        grid = np.union1d(everywhere, np.linspace(ends[column, 0], ends[column, 1], CURVE_POINTS))
+        label = plain(f"{units.name} {unit}")
+        (line,) = ax.plot(grid, np.exp(own.logpdf(grid)), label=label)
+        value = realised[column : column + 1]
+        ax.plot(value, np.exp(own.logpdf(value)), "o", color=line.get_color(), clip_on=False)
+    if actual is not None:
+        ax.plot([], [], "o", color="grey", label="actual")
+    ax.set(xlabel=plain(title), ylabel="predictive density")
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False)
+    return ax
+
+
+def fan(
+    past: pd.Series, steps: dict[Any, Predictive], outcome: str, title: str, ax: "Axes | None"
+) -> "Axes":
+    """One unit's past, and its forecasts by period."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax = axes_or_new(ax)
+    times = past.index.append(pd.Index(list(steps)))
+    times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+    quantiles = [[step.quantile(p)[0] for p in FAN] for step in steps.values()]
+    # The fan opens from the last observation.
+    bands, ahead = np.transpose([np.full(5, past.iloc[-1]), *quantiles]), times[len(past) - 1 :]
+    ax.plot(
+        times[: len(past)], past.to_numpy(), "o-", color="black", markersize=4, label="observed"
+    )
+    ax.plot(ahead, bands[2], color="C0", label="median")
+    ax.fill_between(ahead, bands[1], bands[3], color="C0", alpha=0.4, linewidth=0, label="50%")
+    ax.fill_between(ahead, bands[0], bands[4], color="C0", alpha=0.18, linewidth=0, label="90%")
+    if times.dtype.kind == "i":
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.set(xlabel=plain(past.index.name), ylabel=plain(outcome))
+    ax.set_title(plain(title))
+    ax.legend(frameon=False)
+    return ax
+
+
+def pit(probabilities: np.ndarray, bins: int, ax: "Axes | None") -> "Axes":
+    """A histogram of probability integral transforms, with its binomial band."""
+    from scipy.stats import binom
+
+    ax = axes_or_new(ax)
+    low, high = (
+        np.array(binom.interval(0.95, len(probabilities), 1 / bins)) * bins / len(probabilities)
+    )
+    heights = ax.hist(
+        probabilities, bins, range=(0, 1), density=True, edgecolor="white", alpha=0.7
+    )[0]
+    ax.axhspan(low, high, color="black", alpha=0.12, linewidth=0, label="95% band if calibrated")
+    ax.axhline(1, color="black", linewidth=0.8)
+    ax.set(xlim=(0, 1), ylim=(0, 1.2 * max(high, np.max(heights))))
+    ax.set(xlabel="probability integral transform", ylabel="density")
+    ax.legend(frameon=False, loc="upper center")
+    return ax

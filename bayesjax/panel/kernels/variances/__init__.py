@@ -1,0 +1,1 @@
+"""The priors on the shocks' variances: one file each, behind `prior.VariancePrior`."""

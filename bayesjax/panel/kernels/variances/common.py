@@ -1,0 +1,73 @@
+"""One variance for all units, with an inverse-gamma prior."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from bayesjax.mcmc import linalg, variates
+from bayesjax.mcmc.noise import Noise
+from bayesjax.mcmc.types import Array
+from bayesjax.panel.kernels.arrays import Data, Hyperparameters, Variances
+from bayesjax.panel.kernels.variances.prior import (
+    Options,
+    Params,
+    Shocks,
+    Updated,
+    VariancePrior,
+    placeholders,
+)
+from bayesjax.panel.mixtures.report import Draw
+
+
+@dataclass(frozen=True)
+class Common(VariancePrior):
+    """sigma2 ~ inverse-gamma."""
+
+    scales_beta: bool  # the paper's normal-inverse-gamma prior, where beta's sd is times sigma
+    overrelaxed: bool  # for units' effects that were drawn given the old value, and pull toward it
+    is_common: ClassVar[bool] = True
+
+    def update(
+        self, noise: Noise, old: Variances, beta: Array, data: Data, shocks: Shocks, gain: Array
+    ) -> Updated:
+        shape, scale = self._prior_given(beta, data.hyper)
+        shape = shape + linalg.total(shocks.length)[None] / 2
+        scale = scale + linalg.total(shocks.squares) / 2
+        if self.overrelaxed:
+            gamma = variates.gamma_away_from(noise, shape, scale / old.sigma2)
+        else:
+            gamma = variates.gamma_above_one(noise, shape)
+        return old._replace(sigma2=scale / gamma), None
+
+    def shifted(
+        self, old: Variances, beta: Array, hyper: Hyperparameters, shift: Array
+    ) -> tuple[Variances, Array]:
+        sigma2 = old.sigma2 * jnp.exp(shift)
+        shape, scale = self._prior_given(beta, hyper)
+        return old._replace(sigma2=sigma2), -shape * shift - scale / sigma2[0]
+
+    def initial_params(self, rng: np.random.Generator, start: Variances) -> Params:
+        return {"log_sigma2": np.log(start.sigma2[0])}
+
+    def density(self, params: Params, data: Data) -> Options:
+        log_sigma2, (shape, scale) = params["log_sigma2"], data.hyper.sigma2
+        density = -shape * log_sigma2 - scale * jnp.exp(-log_sigma2)
+        return Options(placeholders(), jnp.exp(log_sigma2)[None, None], jnp.zeros((1, 1)), density)
+
+    def draw_sigma2(self, noise: Noise, draw: Draw, data: Data) -> Array:
+        return draw["sigma2"]
+
+    def move_new_units(
+        self, noise: Noise, level: Array, draw: Draw, data: Data, shocks: Shocks
+    ) -> tuple[Array, Array]:
+        return level, draw["sigma2"]
+
+    def _prior_given(self, beta: Array, hyper: Hyperparameters) -> tuple[Array, Array]:
+        """The shape and the scale."""
+        shape, scale = hyper.sigma2
+        if not self.scales_beta:
+            return shape, scale
+        squares = jnp.sum(((beta - hyper.beta_mean) / hyper.beta_sd) ** 2)
+        return shape + len(beta) / 2, scale + squares / 2

@@ -1,0 +1,63 @@
+"""A variance per unit, log-uniform between the bounds, with no pooling."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesjax.mcmc import elementary
+from bayesjax.mcmc.noise import Noise
+from bayesjax.mcmc.types import Array
+from bayesjax.panel.kernels.arrays import Data, Hyperparameters, Variances
+from bayesjax.panel.kernels.variances.prior import (
+    LogDensity,
+    Options,
+    Params,
+    UnitVariances,
+    at_levels,
+    placeholders,
+    variance_at,
+)
+from bayesjax.panel.mixtures.report import Draw
+
+
+def flat_log_prior(level: Array, bounds: Array) -> jax.Array:
+    """The density of l when log sigma2 is uniform between the bounds."""
+    centred = level - jnp.log(bounds[1])
+    distance = jnp.abs(centred)  # The slope of sigma2 in l is the logistic density.
+    return -distance - elementary.log((1 + jnp.exp(-distance)) ** 2 * variance_at(level, bounds))
+
+
+@dataclass(frozen=True)
+class Flat(UnitVariances):
+    """The bounds keep the posterior proper for a unit whose outcome never changes."""
+
+    pools: ClassVar[bool] = False
+
+    def level_prior(self, state: Variances, data: Data) -> tuple[LogDensity, Array | float]:
+        return partial(flat_log_prior, bounds=data.hyper.bounds), 0.0
+
+    def shifted(
+        self, old: Variances, beta: Array, hyper: Hyperparameters, shift: Array
+    ) -> tuple[Variances, Array]:
+        new = at_levels(old, old.level + shift, hyper)
+        return new, jnp.sum(flat_log_prior(new.level, hyper.bounds))
+
+    def initial_params(self, rng: np.random.Generator, start: Variances) -> Params:
+        return {"levels": start.level}
+
+    def density(self, params: Params, data: Data) -> Options:
+        level, bounds = params["levels"], data.hyper.bounds
+        density = jnp.sum(flat_log_prior(level, bounds))
+        return Options(placeholders(), variance_at(level, bounds)[None], jnp.zeros((1, 1)), density)
+
+    def draw_levels(self, noise: Noise, draw: Draw, data: Data) -> jax.Array:
+        low, high = data.hyper.bounds
+        sigma2 = low * (high / low) ** noise.uniform(data.equations.y.shape[1:])
+        return jnp.log(high * (sigma2 - low) / (high - sigma2))
+
+    def population_log_density(self, draw: Draw, data: Data, level: Array) -> jax.Array:
+        return flat_log_prior(level, data.hyper.bounds)

@@ -1,0 +1,226 @@
+"""Levels l from a mixture of normals (dpm and mglrx) or of atoms (dp)."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+
+from bayesjax.mcmc import linalg, metropolis, variates
+from bayesjax.mcmc.kernel import Record
+from bayesjax.mcmc.noise import Noise
+from bayesjax.mcmc.types import Array
+from bayesjax.panel.kernels.arrays import Data, Hyperparameters, Variances
+from bayesjax.panel.kernels.variances.prior import (
+    LogDensity,
+    Options,
+    Params,
+    Shocks,
+    UnitVariances,
+    Updated,
+    at_levels,
+    level_log_likelihood,
+    placeholders,
+    variance_at,
+)
+from bayesjax.panel.mixtures import density as mixture_density
+from bayesjax.panel.mixtures import mixture as mixtures
+from bayesjax.panel.mixtures.arrays import Mixture
+from bayesjax.panel.mixtures.kind import MixtureKind
+from bayesjax.panel.mixtures.labels import component_sums, counts, own
+from bayesjax.panel.mixtures.report import Components, Draw, add_mixture, pick
+
+
+@dataclass(frozen=True)
+class Mixed(UnitVariances):
+    """Atoms have no spread, so a unit's l moves only with its membership or its component."""
+
+    kind: MixtureKind
+
+    def level_prior(self, state: Variances, data: Data) -> tuple[LogDensity, Array | float]:
+        assert state.mixture is not None
+        mean = _centre(state.mixture, data)
+        precision = own(_sds(state.mixture) ** -2, state.mixture.labels)
+        return lambda level: -(precision * (level - mean) ** 2 / 2), precision
+
+    def move_levels(
+        self,
+        noise: Noise,
+        old: Variances,
+        data: Data,
+        log_likelihood: LogDensity,
+        information: Array,
+        gain: Array,
+    ) -> Updated:
+        if not self.kind.spread:
+            return old, None
+        return super().move_levels(noise, old, data, log_likelihood, information, gain)
+
+    def update_population(
+        self, noise: Noise, old: Variances, data: Data, shocks: Shocks, gain: Array
+    ) -> Variances:
+        assert old.mixture is not None
+        kind, fit = self.kind, partial(level_log_likelihood, data.hyper.bounds, shocks)
+        mixture, standard = _draw_memberships(noise, kind, old.mixture, old.level, data, fit)
+        mixture = mixtures.update_weights(noise, kind, mixture, data.variance_setting, gain)
+        offset = own(_sds(mixture), mixture.labels) * standard if kind.spread else standard
+        mixture = _shift_means(noise, mixture, data, lambda mean: fit(mean + offset), shocks.length)
+        new = old._replace(level=_centre(mixture, data) + offset, mixture=mixture)
+        if not kind.spread:
+            return new
+        new = new._replace(mixture=_draw_means(noise, kind, mixture, new.level, data))
+        return _draw_spread(noise, kind, new, data, shocks, gain)
+
+    def shifted(
+        self, old: Variances, beta: Array, hyper: Hyperparameters, shift: Array
+    ) -> tuple[Variances, Array]:
+        assert old.mixture is not None
+        means = jnp.asarray(old.mixture.means).at[0, 0].add(shift)
+        offsets = (means[0, 0] - hyper.variances.mean[0, 0]) / hyper.variances.sd[0, 0]
+        new = old._replace(mixture=old.mixture._replace(means=means))
+        return at_levels(new, old.level + shift, hyper), -jnp.sum(offsets**2) / 2
+
+    def initial_params(self, rng: np.random.Generator, start: Variances) -> Params:
+        assert start.mixture is not None
+        params: Params = {
+            "variances": mixture_density.initial_params(rng, self.kind, start.mixture)
+        }
+        if self.kind.spread:
+            params["levels"] = rng.normal(0, 0.3, len(start.level))
+        return params
+
+    def density(self, params: Params, data: Data) -> Options:
+        """A unit's l is its component's mean plus that component's spread times one parameter."""
+        setting = data.variance_setting
+        mixture, density = mixture_density.constrain(self.kind, params["variances"], setting)
+        components = Components.of(self.kind, mixture, setting.conditions)
+        levels = components.means[0]
+        if components.factors is not None:
+            levels = levels + components.factors[0, 0][:, None] * params["levels"]
+            density -= jnp.sum(params["levels"] ** 2) / 2
+        sigma2 = variance_at(levels, data.hyper.bounds)
+        return Options(placeholders(mixture=mixture), sigma2, components.log_weights, density)
+
+    def report(self, record: Record, state: Variances) -> None:
+        assert state.mixture is not None
+        add_mixture(record, "variances", self.kind, state.mixture)
+
+    def draw_levels(self, noise: Noise, draw: Draw, data: Data) -> jax.Array:
+        components, shape = self._recorded(draw, data), data.equations.y.shape[1:]
+        log_weights, factors = components.log_weights, components.factors
+        table = jnp.broadcast_to(log_weights, (len(log_weights), *shape))
+        labels = variates.categorical(noise, table)
+        spread = 0 if factors is None else factors[0, 0][labels] * noise.normal(shape)
+        return pick(components.means[0], labels) + spread
+
+    def population_log_density(self, draw: Draw, data: Data, level: Array) -> jax.Array:
+        components = self._recorded(draw, data)
+        assert components.factors is not None
+        sds = jnp.abs(components.factors[0, 0])[:, None]
+        distances = (level - components.means[0]) / sds
+        return logsumexp(components.log_weights - jnp.log(sds) - distances**2 / 2, axis=0)
+
+    def move_new_units(
+        self, noise: Noise, level: Array, draw: Draw, data: Data, shocks: Shocks
+    ) -> tuple[Array, Array]:
+        if self.kind.spread:
+            return super().move_new_units(noise, level, draw, data, shocks)
+        components, bounds = self._recorded(draw, data), data.hyper.bounds
+        table = components.log_weights + level_log_likelihood(bounds, shocks, components.means[0])
+        level = pick(components.means[0], variates.categorical(noise, table))
+        return level, variance_at(level, bounds)
+
+    def _recorded(self, draw: Draw, data: Data) -> Components:
+        return Components.recorded(self.kind, draw, "variances", data.variance_conditions)
+
+
+def _draw_memberships(
+    noise: Noise, kind: MixtureKind, mixture: Mixture, level: Array, data: Data, fit: LogDensity
+) -> tuple[Mixture, jax.Array]:
+    """Given l, and then given its standardised deviation, which is returned too."""
+    conditions, standard = data.variance_conditions, jnp.zeros(level.shape)
+    table = mixtures.all_means(mixture.means, conditions.c)[0]
+    if kind.spread:
+        sds = _sds(mixture)
+        fits = -(((level - table) / sds[:, None]) ** 2) / 2 - jnp.log(jnp.abs(sds))[:, None]
+        mixture = mixtures.draw_labels(noise, kind, mixture, conditions, fits)
+        standard = (level - _centre(mixture, data)) / own(sds, mixture.labels)
+        table = table + sds[:, None] * standard
+    return mixtures.draw_labels(noise, kind, mixture, conditions, fit(table, coarse=True)), standard
+
+
+def _draw_means(
+    noise: Noise, kind: MixtureKind, mixture: Mixture, level: Array, data: Data
+) -> Mixture:
+    """The components' means, given the levels."""
+    prior, c = data.hyper.variances, data.variance_conditions.c
+    whiten = 1 / own(_sds(mixture), mixture.labels)[None, None]
+    posterior = mixtures.integrate_means(kind, mixture, prior, c, whiten, whiten * level)
+    return mixtures.draw_means(noise, mixture, posterior, jnp.ones(1))
+
+
+def _draw_spread(
+    noise: Noise, kind: MixtureKind, state: Variances, data: Data, shocks: Shocks, gain: Array
+) -> Variances:
+    """B by a random walk that carries the levels, and then B and the S_k given them."""
+    mixture, prior = state.mixture, data.hyper.variances
+    assert mixture is not None and mixture.scale is not None
+    mean, scale = _centre(mixture, data), mixture.scale[0, 0]
+    deviations = (state.level - mean) / scale
+
+    def log_density(scale: Array) -> jax.Array:
+        fit = level_log_likelihood(data.hyper.bounds, shocks, mean + scale * deviations)
+        return linalg.total(fit) - (scale / prior.scale[0]) ** 2 / 2
+
+    if kind.learns_scale:
+        information = jnp.sum(shocks.length * deviations**2) / 2 + prior.scale[0] ** -2
+        width, log_steps = metropolis.WIDTH * jax.lax.rsqrt(information), state.hyper_log_steps
+        move = metropolis.random_walk(noise, log_density, scale, log_steps[0], gain, width)
+        mixture = mixture._replace(scale=move.position[None, None])
+        state = state._replace(
+            level=mean + move.position * deviations,
+            hyper_log_steps=jnp.append(move.log_step, log_steps[1]),
+        )
+    return state._replace(
+        mixture=mixtures.draw_spread(noise, kind, mixture, prior, deviations[None])
+    )
+
+
+def _centre(mixture: Mixture, data: Data) -> jax.Array:
+    """The mean of each unit's component."""
+    return mixtures.own_means(mixture.means, mixture.labels, data.variance_conditions.c)[0]
+
+
+def _sds(mixture: Mixture) -> jax.Array:
+    """The components' standard deviations, up to sign."""
+    factors = mixtures.factors(mixture)
+    assert factors is not None
+    return factors[0, 0]
+
+
+def _shift_means(
+    noise: Noise, mixture: Mixture, data: Data, log_likelihood: LogDensity, count: Array
+) -> Mixture:
+    """Move each component's mean together with its members. Empty ones come from the prior."""
+    prior, c, labels = data.hyper.variances, data.variance_conditions.c, mixture.labels
+    _, size, components = mixture.means.shape
+    centre, sd = prior.mean[..., None], prior.sd[..., None]
+    information = component_sums(labels, components, linalg.outer(c, c) * count / 2)
+    factor = linalg.cholesky(information + jnp.diag(prior.sd[0] ** -2)[..., None])
+    normal = noise.normal((size, components))
+    proposal = mixture.means + metropolis.WIDTH / size**0.5 * linalg.solve(
+        factor, normal, transposed=True
+    )
+
+    def log_density(means: Array) -> jax.Array:
+        fit = log_likelihood(mixtures.own_means(means, labels, c)[0])
+        penalty = jnp.sum(((means - centre) / sd) ** 2, axis=(0, 1)) / 2
+        return component_sums(labels, components, fit) - penalty
+
+    taken = metropolis.accept(noise, log_density(proposal) - log_density(mixture.means))
+    means = jnp.where(taken, proposal, mixture.means)
+    return mixture._replace(
+        means=jnp.where(counts(labels, components) > 0, means, centre + sd * normal)
+    )

@@ -1,0 +1,208 @@
+"""The interface of a prior on the variances, and what priors with a variance per unit share.
+
+A unit's variance lies between two bounds, and its prior is placed on the unbounded level
+l = log(hi (sigma2 - lo) / (hi - sigma2)). Between the bounds l is close to log sigma2.
+
+A few periods say little about l, so the units' levels follow their prior closely and would pin
+its parameters in place. Each step given l is therefore interwoven (Yu and Meng 2011) with a
+non-centred one, which holds the units' standardised deviations fixed and carries l along.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesjax.mcmc import elementary, metropolis
+from bayesjax.mcmc.kernel import Record
+from bayesjax.mcmc.noise import Noise
+from bayesjax.mcmc.types import Array
+from bayesjax.panel.kernels.arrays import Data, Hyperparameters, Variances
+from bayesjax.panel.mixtures.report import Draw
+
+LogDensity = Callable[..., jax.Array]  # of each unit's level, with any leading axes
+Updated = tuple[Variances, jax.Array | None]  # with the mean acceptance of the units' moves
+Params = dict[str, Any]
+
+
+class Shocks(NamedTuple):
+    """All that the data say of the variances."""
+
+    squares: Array  # (N,), each unit's weighted sum of squared shocks
+    length: Array  # (N,), their number
+
+
+class Options(NamedTuple):
+    """The variances at a point of the log density."""
+
+    state: Variances  # with placeholders for what is integrated out
+    sigma2: Array  # (J, N), those that each unit may have
+    log_shares: Array  # (J, N), their probabilities
+    log_prior: Array
+
+
+def variance_at(level: Array, bounds: Array) -> jax.Array:
+    """sigma2 as a function of l."""
+    low, high = bounds
+    return low + (high - low) / (1 + jnp.exp(jnp.minimum(jnp.log(high) - level, 80)))
+
+
+def level_log_likelihood(
+    bounds: Array, shocks: Shocks, level: Array, coarse: bool = False
+) -> jax.Array:
+    """The likelihood of l, given a unit's shocks. `coarse` works in float32."""
+    squares, count = shocks
+    if coarse:
+        bounds, squares, count, level = (
+            a.astype(jnp.float32) for a in (bounds, squares, count, level)
+        )
+    sigma2 = variance_at(level, bounds)
+    return -(count * elementary.log(sigma2) + squares / sigma2) / 2
+
+
+def placeholders(**known: Any) -> Variances:
+    """A state for `Options`, with zeros for all but the parts given."""
+    zero = jnp.zeros(())
+    return Variances(zero, zero, zero, None, zero, zero)._replace(**known)
+
+
+@dataclass(frozen=True)
+class VariancePrior(ABC):
+    """An instance holds no arrays, since compiled code is keyed by it."""
+
+    is_common: ClassVar[bool] = False  # whether all units have one variance
+    pools: ClassVar[bool] = True  # whether a unit learns from the others
+
+    @abstractmethod
+    def update(
+        self, noise: Noise, old: Variances, beta: Array, data: Data, shocks: Shocks, gain: Array
+    ) -> Updated:
+        """The variances and the prior's parameters, given the shocks."""
+
+    def move_levels(
+        self,
+        noise: Noise,
+        old: Variances,
+        data: Data,
+        log_likelihood: LogDensity,
+        information: Array,
+        gain: Array,
+    ) -> Updated:
+        """Move each l by itself, where it can, under a likelihood with this Fisher information."""
+        return old, None
+
+    @abstractmethod
+    def shifted(
+        self, old: Variances, beta: Array, hyper: Hyperparameters, shift: Array
+    ) -> tuple[Variances, Array]:
+        """Add `shift` to every log variance and to the prior's location; also the log prior there.
+
+        Terms that the shift leaves unchanged may be dropped from the prior.
+        """
+
+    @abstractmethod
+    def initial_params(self, rng: np.random.Generator, start: Variances) -> Params:
+        """Unconstrained parameters for `density`."""
+
+    @abstractmethod
+    def density(self, params: Params, data: Data) -> Options:
+        """The variances at unconstrained `params`."""
+
+    def report(self, record: Record, state: Variances) -> None:
+        """Add to the record what a new unit's variance is drawn from."""
+        return None
+
+    @abstractmethod
+    def draw_sigma2(self, noise: Noise, draw: Draw, data: Data) -> Array:
+        """Each unit's variance from a recorded draw of the population, ignoring its outcomes."""
+
+    @abstractmethod
+    def move_new_units(
+        self, noise: Noise, level: Array, draw: Draw, data: Data, shocks: Shocks
+    ) -> tuple[Array, Array]:
+        """A step for the l of units that do not revise the population; also their sigma2."""
+
+
+@dataclass(frozen=True)
+class UnitVariances(VariancePrior):
+    """A variance per unit."""
+
+    @abstractmethod
+    def level_prior(self, state: Variances, data: Data) -> tuple[LogDensity, Array | float]:
+        """The density of each l given the rest of the state, and roughly its precision."""
+
+    @abstractmethod
+    def draw_levels(self, noise: Noise, draw: Draw, data: Data) -> jax.Array:
+        """Each unit's l from a recorded draw of the population."""
+
+    @abstractmethod
+    def population_log_density(self, draw: Draw, data: Data, level: Array) -> jax.Array:
+        """The density of what `draw_levels` draws, up to a constant."""
+
+    def update_population(
+        self, noise: Noise, old: Variances, data: Data, shocks: Shocks, gain: Array
+    ) -> Variances:
+        """The prior's parameters, which may carry the levels along."""
+        return old
+
+    def update(
+        self, noise: Noise, old: Variances, beta: Array, data: Data, shocks: Shocks, gain: Array
+    ) -> Updated:
+        log_likelihood = partial(level_log_likelihood, data.hyper.bounds, shocks)
+        new, acceptance = self.move_levels(
+            noise, old, data, log_likelihood, shocks.length / 2, gain
+        )
+        new = self.update_population(noise, new, data, shocks, gain)
+        return at_levels(new, new.level, data.hyper), acceptance
+
+    def move_levels(
+        self,
+        noise: Noise,
+        old: Variances,
+        data: Data,
+        log_likelihood: LogDensity,
+        information: Array,
+        gain: Array,
+    ) -> Updated:
+        """A random walk on each l, as wide as its likelihood and its prior allow."""
+        log_prior, precision = self.level_prior(old, data)
+        move = metropolis.random_walk(
+            noise,
+            lambda level: log_likelihood(level) + log_prior(level),
+            old.level,
+            old.log_steps,
+            gain,
+            metropolis.WIDTH * elementary.rsqrt(information + precision),
+        )
+        new = at_levels(old._replace(log_steps=move.log_step), move.position, data.hyper)
+        return new, jnp.mean(move.acceptance)
+
+    def draw_sigma2(self, noise: Noise, draw: Draw, data: Data) -> Array:
+        return variance_at(self.draw_levels(noise, draw, data), data.hyper.bounds)
+
+    def move_new_units(
+        self, noise: Noise, level: Array, draw: Draw, data: Data, shocks: Shocks
+    ) -> tuple[Array, Array]:
+        """A proposal from the population, for short histories; then a random walk, for long."""
+        log_likelihood = partial(level_log_likelihood, data.hyper.bounds, shocks)
+        proposal = self.draw_levels(noise, draw, data)
+        taken = metropolis.accept(noise, log_likelihood(proposal) - log_likelihood(level))
+        level = metropolis.random_walk(
+            noise,
+            lambda level: log_likelihood(level) + self.population_log_density(draw, data, level),
+            jnp.where(taken, proposal, level),
+            log_step=jnp.zeros(()),
+            gain=jnp.zeros(()),
+            width=metropolis.WIDTH * jax.lax.rsqrt(1 + shocks.length / 2),
+        ).position
+        return level, variance_at(level, data.hyper.bounds)
+
+
+def at_levels(state: Variances, level: Array, hyper: Hyperparameters) -> Variances:
+    """The state with these levels, and the variances that go with them."""
+    return state._replace(level=level, sigma2=variance_at(level, hyper.bounds))

@@ -1,0 +1,172 @@
+"""The mixture prior, used once for the effects and once for the variances.
+
+    z_i ~ sum_k p_k(c_i) N(M_k c_i, B S_k S_k' B')
+    M_k ~ N(mean, kappa sd^2), entry by entry   S_k S_k' ~ inverse-Wishart(d + 3, 2 I)
+    kappa ~ inverse-gamma(1, 1), or one         B B' ~ Wishart(d, diag(scale^2))
+
+The S_k S_k' average to the identity, so B sets the size of every component, and its prior has
+mass at zero: the model can fall back to pooling. The heavy tail of kappa, the inflation of the
+means' variance, lets components lie far apart all the same. The paper's priors fix B at
+diag(scale), and tie M_k to its component's covariance where they are conjugate.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from bayesjax.mcmc import linalg, variates
+from bayesjax.mcmc.noise import Noise
+from bayesjax.mcmc.types import Array
+from bayesjax.panel.mixtures.arrays import Conditions, Mixture, MixturePrior
+from bayesjax.panel.mixtures.kind import MixtureKind
+from bayesjax.panel.mixtures.labels import component_sums, counts, own, relabelled
+from bayesjax.panel.mixtures.weights import Setting
+
+EXTRA_DF = 3
+SHAPE_SCALE = 2.0
+
+
+def factors(mixture: Mixture) -> jax.Array | None:
+    """F_k = B S_k, shaped (d, d, K)."""
+    if mixture.scale is None or mixture.shapes is None:
+        return None
+    return linalg.matmul(mixture.scale[..., None], mixture.shapes)
+
+
+def own_factors(mixture: Mixture) -> jax.Array | None:
+    """Each unit's F, shaped (d, d, N)."""
+    stacked = factors(mixture)
+    return None if stacked is None else own(stacked, mixture.labels)
+
+
+def all_means(means: Array, c: Array) -> jax.Array:
+    """M_k c_i, shaped (d, K, N), or (d, K, 1) when c is only the constant."""
+    return linalg.matvec(means[..., None], c if len(c) > 1 else c[:, :1])
+
+
+def own_means(means: Array, labels: Array, c: Array) -> jax.Array:
+    """Each unit's M c, shaped (d, N)."""
+    return linalg.matvec(own(means, labels), c)
+
+
+def draw_labels(
+    noise: Noise,
+    kind: MixtureKind,
+    mixture: Mixture,
+    conditions: Conditions,
+    exponents: Array,
+    heights: Array | float = 1.0,
+) -> Mixture:
+    """Memberships, given the units' (K, N) likelihoods heights * exp(exponents)."""
+    if kind.components == 1:
+        return mixture
+    table = kind.weights.log_membership_prior(mixture.weights, conditions)
+    table = table.astype(exponents.dtype) + exponents
+    return mixture._replace(labels=variates.categorical(noise, table, heights, mixture.labels))
+
+
+def update_weights(
+    noise: Noise, kind: MixtureKind, mixture: Mixture, setting: Setting, gain: Array
+) -> Mixture:
+    """Update the weights given the memberships. Components may trade places on the way."""
+    if kind.components == 1:
+        return mixture
+    weights, order = kind.weights.update(noise, mixture.weights, mixture.labels, setting, gain)
+    return mixture._replace(
+        labels=relabelled(mixture.labels, order),
+        means=jnp.asarray(mixture.means)[..., order],
+        shapes=None if mixture.shapes is None else jnp.asarray(mixture.shapes)[..., order],
+        weights=weights,
+    )
+
+
+def mean_precision(kind: MixtureKind, mixture: Mixture, prior: MixturePrior) -> jax.Array:
+    """The prior precision of vec(M_k), shaped (d q, d q, K) or (d q, d q, 1)."""
+    stacked = factors(mixture)
+    if kind.conjugate and stacked is not None:
+        inverse = linalg.invert(stacked)  # Triangular, since B is then diagonal.
+        return linalg.matmul(linalg.transpose(inverse), inverse)
+    variances = prior.sd**2 * (1 if mixture.mean_inflation is None else mixture.mean_inflation)
+    return jnp.diag(1 / jnp.ravel(variances))[..., None]
+
+
+def draw_inflation(noise: Noise, mixture: Mixture, prior: MixturePrior) -> Mixture:
+    """kappa, given the occupied components' means. The empty ones must be drawn next."""
+    if mixture.mean_inflation is None:
+        return mixture
+    occupied = counts(mixture.labels, mixture.means.shape[-1]) > 0
+    squares = jnp.sum(occupied * (mixture.means - prior.mean[..., None]) ** 2, axis=-1)
+    gammas = variates.gamma_above_one(noise, jnp.full(squares.shape, 1 + jnp.sum(occupied) / 2))
+    return mixture._replace(mean_inflation=(1 + squares / prior.sd**2 / 2) / gammas)
+
+
+class MeanPosterior(NamedTuple):
+    """The means' posterior as a function of other coefficients theta in the same regression."""
+
+    factor: Array  # (d q, d q, K), of the precision
+    whitened: Array  # (d q, P, K), which gives the whitened mean when applied to [-theta, 1]
+    gram: Array  # (P, P), the quadratic form in [-theta, 1] with the means integrated out
+
+
+def integrate_means(
+    kind: MixtureKind, mixture: Mixture, prior: MixturePrior, c: Array, design: Array, data: Array
+) -> MeanPosterior:
+    """Eliminate M from the regressions data_i [-theta, 1] = design_i M_k c_i + N(0, I).
+
+    `design` is (d, d, N) and `data` is (d, P, N).
+    """
+    size, units = mixture.means.shape[0] * mixture.means.shape[1], data.shape[-1]
+    regressors = (design[:, :, None] * c).reshape(len(design), size, units)
+    products = linalg.matmul(linalg.transpose(regressors), jnp.concatenate([regressors, data], 1))
+    sums = component_sums(mixture.labels, mixture.means.shape[-1], products)
+    precision = mean_precision(kind, mixture, prior)
+    shift = sums[:, size:].at[:, -1].add(linalg.matvec(precision, jnp.ravel(prior.mean)))
+    factor = linalg.cholesky(sums[:, :size] + precision)
+    whitened = linalg.solve(factor, shift)
+    gram = linalg.gram(data) - linalg.gram(whitened)
+    return MeanPosterior(factor, whitened, gram)
+
+
+def draw_means(
+    noise: Noise, mixture: Mixture, posterior: MeanPosterior, contrast: Array
+) -> Mixture:
+    """The component means, given `contrast` = [-theta, 1]."""
+    centre = linalg.matvec(posterior.whitened, contrast)
+    means = linalg.solve(posterior.factor, centre + noise.normal(centre.shape), transposed=True)
+    return mixture._replace(means=means.reshape(mixture.means.shape))
+
+
+def draw_spread(
+    noise: Noise, kind: MixtureKind, mixture: Mixture, prior: MixturePrior, deviations: Array
+) -> Mixture:
+    """B and the S_k, given each unit's deviation B^-1 (z - M c), which is (d, N).
+
+    B is drawn given the occupied components' covariances alone, or the empty ones would hold
+    it in place. Working relative to the old B avoids inverting it.
+    """
+    assert mixture.scale is not None and mixture.shapes is not None
+    size, _, components = mixture.shapes.shape
+    members = counts(mixture.labels, components)
+    scatter = component_sums(mixture.labels, components, linalg.outer(deviations, deviations))
+    df = size + EXTRA_DF + members
+    if kind.conjugate:
+        offsets = (mixture.means - prior.mean[..., None])[:, 0] / prior.scale[:, None]
+        scatter, df = scatter + linalg.outer(offsets, offsets), df + 1
+
+    scale_df = size + (size + EXTRA_DF) * jnp.sum(members > 0)
+    triangles = variates.bartlett(noise, jnp.append(df, scale_df), size)
+    scale = mixture.scale
+    if kind.learns_scale:
+        inverses = linalg.invert(mixture.shapes) * (members > 0)
+        relative = scale / prior.scale[:, None]
+        precision = relative.T @ relative + SHAPE_SCALE * jnp.einsum(
+            "aik,ajk->ij", inverses, inverses
+        )
+        shrink = variates.inverse_wishart_factor(triangles[..., -1], precision)
+        scale = scale @ linalg.invert(shrink).T
+        scatter = jnp.einsum("ai,abk,bj->ijk", shrink, scatter, shrink)
+    total = SHAPE_SCALE * linalg.identity(size, 1) + scatter
+    return mixture._replace(
+        scale=scale, shapes=variates.inverse_wishart_factor(triangles[..., :-1], total)
+    )

@@ -1,0 +1,69 @@
+"""What a sweep records of a mixture, and the mixture rebuilt from one such record."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from bayesjax.mcmc import linalg
+from bayesjax.mcmc.kernel import Record
+from bayesjax.mcmc.types import Array
+from bayesjax.panel.mixtures import mixture as mixtures
+from bayesjax.panel.mixtures.arrays import Conditions, Mixture
+from bayesjax.panel.mixtures.kind import MixtureKind
+from bayesjax.panel.mixtures.labels import counts
+
+Draw = Mapping[str, Array]
+
+
+class Components(NamedTuple):
+    """A mixture as each unit sees it. The unit axis has length one where c plays no part."""
+
+    log_weights: Array  # (K, N)
+    means: Array  # (d, K, N)
+    factors: Array | None  # (d, d, K)
+
+    @classmethod
+    def of(cls, kind: MixtureKind, mixture: Mixture, conditions: Conditions) -> "Components":
+        """From a state."""
+        log_weights = kind.weights.log_weights(mixture.weights, conditions)
+        means = mixtures.all_means(mixture.means, conditions.c)
+        return cls(log_weights, means, mixtures.factors(mixture))
+
+    @classmethod
+    def recorded(
+        cls, kind: MixtureKind, draw: Draw, name: str, conditions: Conditions
+    ) -> "Components":
+        """From what `add_mixture` recorded under this name."""
+        prefix = f"{name}_"
+        own = {key.removeprefix(prefix): draw[key] for key in draw if key.startswith(prefix)}
+        log_weights, factors = (
+            kind.weights.reported_log_weights(own, conditions),
+            own.get("factors"),
+        )
+        if kind.weights.grows and factors is not None:
+            # Draws from before the arrays grew end in zeros.
+            eye = linalg.identity(len(factors), 1)
+            factors = jnp.where(log_weights[:, 0] > -jnp.inf, factors, eye)
+        return cls(log_weights, mixtures.all_means(own["means"], conditions.c), factors)
+
+
+def add_mixture(record: Record, name: str, kind: MixtureKind, mixture: Mixture) -> None:
+    """Add the mixture's arrays to the record, under names that start with `name`."""
+    trace, detail = kind.weights.report(mixture.weights)
+    detail["means"] = mixture.means
+    if (factors := mixtures.factors(mixture)) is not None:
+        detail["factors"] = factors
+    if kind.components > 1:
+        members = counts(mixture.labels, mixture.means.shape[-1])
+        trace["clusters"] = jnp.sum(members > 0)
+        record.stats[f"{name}_last_share"] = members[-1] / len(mixture.labels)
+    for store, values in ((record.trace, trace), (record.detail, detail)):
+        store.update({f"{name}_{key}": value for key, value in values.items()})
+
+
+def pick(table: Array, labels: Array) -> jax.Array:
+    """(..., K, N) -> (..., N), taking each unit's own component."""
+    table = jnp.broadcast_to(table, (*table.shape[:-1], len(labels)))
+    return table[..., labels, jnp.arange(len(labels))]

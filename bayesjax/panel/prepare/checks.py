@@ -1,0 +1,90 @@
+"""Refuses panels that cannot identify the model."""
+
+import numpy as np
+
+from bayesjax.data.rank import RANK_TOLERANCE, check_rank
+from bayesjax.errors import DataError, counted
+from bayesjax.panel.prepare.layout import Layout
+from bayesjax.panel.prepare.sample import Sample, first_values
+from bayesjax.panel.switches import Switches
+
+
+def check_identified(layout: Layout, switches: Switches, sample: Sample) -> None:
+    """Raise a DataError that names what is lacking."""
+    _check_length(layout, switches, sample)
+    observed = sample.observed
+    names = layout.varying_names + layout.common_names
+    columns = np.concatenate([sample.w, sample.x])
+    check_rank(
+        names, columns[:, observed], "constant or collinear in the rows that have an equation"
+    )
+
+    _check_not_absorbed(layout, switches, sample)
+    c = first_values(sample.grid.values[layout.conditioning_rows])
+    for name, values in zip(layout.variable_names[layout.conditioning_rows], c, strict=True):
+        if name != str(layout.y) and np.ptp(values) == 0:
+            raise DataError(
+                f"The first value of {name!r} is the same for all units. "
+                "Remove it from condition_on."
+            )
+
+
+def _check_not_absorbed(layout: Layout, switches: Switches, sample: Sample) -> None:
+    """A common regressor must vary in some way that the effects, together, cannot mimic."""
+    observed, names, x = sample.observed, layout.common_names, np.nan_to_num(sample.x)
+    w, rivals, causes = np.nan_to_num(sample.w), [observed[None] * 1.0], []
+    if switches.pooled_effects:
+        names, x = names + layout.varying_names[1:], np.concatenate([x, w[1:]])
+    if switches.flat_effects:
+        causes.append("the flat unit effects")
+    if switches.conditional_effects:
+        c = first_values(sample.grid.values[layout.conditioning_rows])
+        c = (c - c.mean(axis=1, keepdims=True)) / np.maximum(
+            np.ptp(c, axis=1, keepdims=True), 1e-300
+        )
+        rivals.append(c[:, None] * observed)
+        causes.append("the unit effects, whose mean is linear in condition_on")
+    if switches.time_effects:
+        causes.append("the period effects (time_effects=False removes those)")
+    if not causes:
+        return
+    columns = np.concatenate([x, *rivals])
+    if switches.flat_effects:
+        basis = np.linalg.qr(w.T)[0].T
+        columns = columns - np.einsum(
+            "atn,apn->ptn", basis, np.einsum("atn,ptn->apn", basis, columns)
+        )
+    if switches.time_effects:
+        # The regression on period dummies, from its normal equations: T x T, whatever N is.
+        gram = np.diag(observed.sum(axis=1) * 1.0)
+        if switches.flat_effects:
+            gram -= np.einsum("atn,asn->ts", basis, basis)
+        levels = columns.sum(axis=2) @ np.linalg.pinv(gram, rcond=1e-10, hermitian=True)
+        columns = columns - levels[..., None] * observed
+        if switches.flat_effects:
+            columns += np.einsum("atn,apn->ptn", basis, np.einsum("atn,pt->apn", basis, levels))
+    left, others = np.split(columns[:, observed], [len(x)])
+    others = others[np.linalg.norm(others, axis=1) > RANK_TOLERANCE * observed.sum() ** 0.5]
+    left = left - np.linalg.lstsq(others.T, left.T)[0].T @ others
+    check_rank(names, left, f"absorbed by {' and '.join(causes)}", x[:, observed])
+
+
+def _check_length(layout: Layout, switches: Switches, sample: Sample) -> None:
+    pooled = switches.pooled_effects and switches.variance_prior.is_common
+    needed = 1 if pooled else len(sample.w) + 1 if switches.flat_effects else 2
+    longest = int(sample.observed.sum(axis=0).max())
+    if longest < needed:
+        simpler = ", or fit effects='pooled' with variances='common'" if longest else ""
+        raise DataError(
+            f"There are too few periods to identify the model. It needs some unit with "
+            f"{counted(needed, 'period')} whose lags (lags={layout.lags}) and covariates are "
+            f"observed, and the most that any unit has is {longest}. The step of {layout.time!r} "
+            f"was read as {layout.calendar.step_text}. Add periods, use fewer lags or "
+            f"covariates{simpler}."
+        )
+    coefficients = len(sample.x) + len(sample.w)
+    if sample.observed.sum() <= coefficients:
+        raise DataError(
+            f"There are too few observations to identify the model: {sample.observed.sum()} for "
+            f"{counted(coefficients, 'coefficient')}. Add units or periods."
+        )

@@ -1,0 +1,131 @@
+"""The paper's simulation designs (Tables 5.1 and 5.3), each with its oracle forecast."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import roots_genlaguerre, softmax
+
+from bayesjax.errors import check_choice, check_count
+from bayesjax.panel.forecasts.forecast import Forecast
+from bayesjax.panel.forecasts.predictive import Predictive
+
+PERSISTENCE = 0.8
+BASELINE_VARIANCE = 0.25
+_BIMODAL_SD = (1 + 10**2 * 0.35 * 0.65) ** 0.5
+# The weights, means and variances of the normal mixture for lambda.
+BASELINE = {
+    "degenerate": ([1.0], [0.0], [0.0]),
+    "skewed": ([1 / 9, 8 / 9], [2.0, -0.25], [0.5, 0.5]),
+    "fat-tail": ([0.2, 0.8], [0.0, 0.0], [4.0, 0.25]),
+    "bimodal": ([0.35, 0.65], [0.0, 10 / _BIMODAL_SD], [_BIMODAL_SD**-2] * 2),
+}
+DESIGNS = (*BASELINE, "general")
+LOADINGS = np.array([1.0, 2.0, -1.0])
+VARIANCE_SHAPE, VARIANCE_SCALE = 51, 50
+QUADRATURE_NODES = 32
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A simulated panel with one period held out.
+
+    Attributes:
+        data: A long frame with `unit`, `time` and `y`, and `w2` and `w3` in the general design.
+        actual: The outcome in the next period, by unit.
+        oracle: The forecast of one who knows beta and the distributions of the effects and
+            variances, but not any unit's own.
+    """
+
+    data: pd.DataFrame
+    actual: pd.Series
+    oracle: Forecast
+
+
+def simulate(design: str, n_units: int = 1000, n_periods: int = 6, seed: int = 0) -> Simulation:
+    """Draw a panel from one of the designs in Liu (2018).
+
+    Args:
+        design: "degenerate", "skewed", "fat-tail", "bimodal", or "general", which is to be
+            fitted with `varying=["w2", "w3"]`.
+        n_units: N.
+        n_periods: T. The data cover times 0 to T, and `actual` is time T + 1.
+        seed: The same seed gives the same panel.
+    """
+    check_choice("design", design, DESIGNS)
+    check_count("n_units", n_units, 1)
+    check_count("n_periods", n_periods, 1)
+    check_count("seed", seed, 0)
+    rng, shape = np.random.default_rng(seed), (n_periods + 1, n_units)
+
+    # In every design a unit's coefficients are one scalar, times a known loading per period.
+    if design == "general":
+        start = rng.uniform(size=n_units)
+        w2, w3 = np.broadcast_to(rng.normal(size=(shape[0], 1)), shape), rng.gamma(1.0, size=shape)
+        covariates, loading = (
+            {"w2": w2, "w3": w3},
+            np.tensordot(LOADINGS, [np.ones(shape), w2, w3], 1),
+        )
+        share = np.exp(-2 * start)
+        prior = np.array(
+            [[share, 1 - share], [start, start**4], np.outer([0.01, 0.04], np.ones(n_units))]
+        )
+        sigma2 = _general_variance(start, rng.gamma(VARIANCE_SHAPE, size=n_units))
+        nodes, masses = roots_genlaguerre(QUADRATURE_NODES, VARIANCE_SHAPE - 1)
+        variances = _general_variance(start, nodes[:, None])
+    else:
+        start, covariates, loading = rng.normal(size=n_units), {}, np.ones(shape)
+        prior = np.array(BASELINE[design])[..., None] * np.ones(n_units)
+        sigma2 = np.full(n_units, BASELINE_VARIANCE)
+        variances, masses = sigma2[None], np.ones(1)
+
+    component = (rng.uniform(size=n_units) > prior[0, 0]).astype(int)
+    _, mean, variance = prior[:, component, np.arange(n_units)]
+    innovations = rng.normal(mean, np.sqrt(variance)) * loading + rng.normal(
+        0, np.sqrt(sigma2), shape
+    )
+    y = [start]
+    for innovation in innovations:
+        y.append(PERSISTENCE * y[-1] + innovation)
+
+    units, times = (
+        pd.Index(np.arange(n_units), name="unit"),
+        pd.Index(np.arange(shape[0]), name="time"),
+    )
+    columns = {
+        name: values.T.ravel() for name, values in {"y": np.array(y[:-1]), **covariates}.items()
+    }
+    data = pd.DataFrame(columns, pd.MultiIndex.from_product([units, times])).reset_index()
+    predictive = _oracle(PERSISTENCE * y[-2], innovations[:-1], loading, prior, variances, masses)
+    oracle = Forecast(predictive, units, n_periods + 1, "y", pd.DataFrame(y[:-1], times, units))
+    return Simulation(data, pd.Series(y[-1], units, name="y"), oracle)
+
+
+def _general_variance(start: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    # The paper also truncates at 10^6, which removes a probability below 1e-250.
+    return 0.454 * (start + 0.5) ** 2 * VARIANCE_SCALE / gamma + 0.05
+
+
+def _oracle(
+    carried: np.ndarray,
+    innovations: np.ndarray,
+    loading: np.ndarray,
+    prior: np.ndarray,
+    variances: np.ndarray,
+    masses: np.ndarray,
+) -> Predictive:
+    """The conjugate update for each pair of a normal component and a quadrature node for sigma2."""
+    (weight, mean, variance), sigma2 = prior[:, :, None], variances[None]
+    past, following = loading[:-1], loading[-1]
+    errors = innovations - mean[:, :, None] * past
+    score, squares = (errors * past).sum(axis=2), (errors**2).sum(axis=2)
+    total = sigma2 + variance * (past**2).sum(axis=0)
+    misfit = (squares - variance * score**2 / total) / sigma2
+    log_evidence = -((len(past) - 1) * np.log(sigma2) + np.log(total) + misfit) / 2
+    location = carried + following * (mean + variance * score / total)
+    scale = np.sqrt(sigma2 + following**2 * variance * sigma2 / total)
+    log_weights = np.log(weight) + np.log(masses)[:, None] + log_evidence
+    location, scale, log_weights = (
+        a.reshape(-1, len(carried)) for a in (location, scale, log_weights)
+    )
+    return Predictive(location, scale, weights=softmax(log_weights, axis=0))

@@ -1,0 +1,92 @@
+"""Brings the contents of older files up to the current format, one format at a time.
+
+A migration sees only `Record`s, plain values and names written out here, never today's classes.
+So it keeps its meaning as the code moves on.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from bayesjax.results.encoding import Record
+
+FORMAT = 2
+Contents = dict[str, Any]
+
+# Format 1 knew each class by its name in the code. Names that are not listed for a kind of fit
+# are among the shared ones.
+_SHARED_NAMES = {
+    "Calendar": "calendar",
+    "Covariate": "covariate",
+    "Draws": "draws",
+    "Grid": "grid",
+    "Series": "var.series",
+    "Settings": "settings",
+}
+_OWN_NAMES = {
+    "panel": {
+        "Conditioning": "panel.conditioning",
+        "Hyperparameters": "panel.hyperparameters",
+        "Knots": "panel.knots",
+        "Layout": "panel.layout",
+        "MixturePrior": "panel.mixture-prior",
+        "Problem": "panel.problem",
+        "Sample": "panel.sample",
+        "Scaling": "panel.scaling",
+        "Switches": "panel.switches",
+    },
+    "spatial": {
+        "Determinants": "spatial.determinants",
+        "Problem": "spatial.problem",
+        "Sample": "spatial.sample",
+    },
+    "svar": {"Conjugate": "svar.conjugate", "Problem": "svar.problem"},
+    "sign-restricted": {"SignProblem": "sign-restricted.problem"},
+    "trends": {
+        "AR1": "trends.ar1",
+        "EventStudy": "trends.event-study",
+        "Gaussian": "trends.gaussian",
+        "Problem": "trends.problem",
+        "RandomWalk": "trends.random-walk",
+    },
+}
+# The fields that format 2 added, with the values that keep an older fit's meaning.
+_ADDED_IN_2: dict[str, dict[str, Any]] = {}
+
+
+def migrate(kind: str, contents: Contents, found: int) -> Contents:
+    """The contents of a file of format `found`, changed in place to the current format."""
+    for step in range(found, FORMAT):
+        _MIGRATIONS[step](kind, contents)
+    return contents
+
+
+def stable_name(kind: str, class_name: str) -> str:
+    """The name in files of what format 1 called by its class's name."""
+    return (_SHARED_NAMES | _OWN_NAMES[kind]).get(class_name, class_name)
+
+
+def _from_1_to_2(kind: str, contents: Contents) -> None:
+    for record in _records(contents):
+        record.name = stable_name(kind, record.name)
+        record.fields |= _ADDED_IN_2.get(record.name, {})
+    if kind == "panel" and contents["sampler"] != "nuts":
+        for state in contents["draws"].fields["states"]:
+            if ".mixture.reach" in state:
+                state[".mixture.mean_inflation"] = state.pop(".mixture.reach")
+            # The first files of format 1 are older than the step that these sizes belong to.
+            state.setdefault(".scale_log_steps", np.full(len(state[".effects"]), -1.0))
+
+
+# By the format that each starts from.
+_MIGRATIONS: dict[int, Callable[[str, Contents], None]] = {1: _from_1_to_2}
+
+
+def _records(value: Any) -> Iterator[Record]:
+    if isinstance(value, Record):
+        yield from _records(value.fields)
+        yield value
+    elif isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _records(item)

@@ -1,0 +1,283 @@
+"""The joint-distribution test of Geweke (2004) for the panel kernels.
+
+Parameters are drawn from the prior by plain NumPy and SciPy code, here and in each kind of
+weights' `draw_prior`, that is written apart from the kernels.
+Alternating "simulate data" and "sweep" must then leave their distribution unchanged.
+Many short independent chains make each comparison a paired z-test with no autocorrelation.
+"""
+
+import jax
+import numpy as np
+from scipy import special
+
+from bayesjax.mcmc.compiler import tuned_jit
+from bayesjax.mcmc.noise import as_key, seed_words
+from bayesjax.panel.kernels import arrays
+from bayesjax.panel.kernels.gibbs import Gibbs
+from bayesjax.panel.mixtures.arrays import Conditions, Mixture, MixturePrior
+from bayesjax.panel.mixtures.dirichlet import Sticks
+from bayesjax.panel.mixtures.probits import Probits
+from bayesjax.panel.mixtures.weights import Setting
+from bayesjax.panel.prepare.knots import Knots
+from tests.monte_carlo_error import paired_z_scores
+
+UNITS, PERIODS = 5, 3
+BOUNDS = np.array([0.05, 20.0])
+CONDITION = np.array([[-1.2, -0.4, -0.4, 0.5, 1.5]])
+KNOTS = Knots.choose(CONDITION, 3)
+# The third unit has a gap, and the fourth has too few rows to determine two coefficients.
+OBSERVED = np.array([[1, 1, 1, 0, 1], [1, 1, 0, 0, 1], [1, 1, 1, 1, 1]], float)
+FIXED = np.random.default_rng(0).normal(size=(3, PERIODS, UNITS))
+
+
+def conditions(name):
+    if name != "mglrx":
+        return Conditions(np.ones((1, UNITS)), None)
+    return Conditions(np.vstack([np.ones(UNITS), CONDITION]), KNOTS.basis(CONDITION))
+
+
+def mixture_prior(name, size, mean):
+    shape = (size, 2 if name == "mglrx" else 1)
+    return MixturePrior(
+        mean=np.full(shape, mean),
+        sd=np.linspace(0.9, 0.6, np.prod(shape)).reshape(shape),
+        scale=np.linspace(0.7, 0.5, size),
+        concentration=np.array([6.0, 7.0]),
+        knot_distances=KNOTS.distances if name == "mglrx" else None,
+    )
+
+
+def hyperparameters(switches, size):
+    return arrays.Hyperparameters(
+        beta_mean=np.array([0.4, -0.2]),
+        beta_sd=np.array([0.3, 0.5]),
+        effects=mixture_prior(switches.effects, size, 0.2),
+        variances=mixture_prior(switches.variances, 1, -0.3),
+        sigma2=np.array([4.0, 3.0]),
+        bounds=BOUNDS,
+        inverse_gamma=np.array([6.0, 0.8]),
+        df=np.array([2.0, 0.7]),
+        drift_sd=np.array(0.4),
+        period_variance=np.array([3.0, 0.6]),
+        period_gaps=np.array([1.0, 2.0, 1.0]),
+        period_anchors=np.zeros(PERIODS + 1),
+        period_is_free=np.array([False, True, True, True]),
+    )
+
+
+def draw_covariances(rng, df, scale, count):
+    """Inverse-Wishart matrices, (count, d, d), from the definition."""
+    rows = rng.normal(size=(count, df, len(scale))) @ np.linalg.cholesky(np.linalg.inv(scale)).T
+    return np.linalg.inv(rows.swapaxes(1, 2) @ rows)
+
+
+def draw_mixture(rng, kind, prior, given):
+    """A mixture and the units' (d, N) values."""
+    size, count = len(prior.scale), kind.components
+    weights, probabilities = kind.weights.draw_prior(rng, Setting(prior, given))
+    labels = (rng.uniform(size=UNITS) > probabilities.cumsum(axis=0)[:-1]).sum(axis=0).astype("i4")
+    if kind.weights.grows:
+        weights = weights._replace(log_slices=np.log(rng.uniform(0, probabilities[labels, 0])))
+    scale = shapes = None
+    factors = np.zeros((count, size, size))
+    if kind.spread:
+        scale = prior.scale[:, None] * (
+            rng.normal(size=(size, size)) if kind.learns_scale else np.eye(size)
+        )
+        shapes = np.linalg.cholesky(draw_covariances(rng, size + 3, 2 * np.eye(size), count))
+        factors, shapes = scale @ shapes, np.moveaxis(shapes, 0, -1)
+    normal = rng.normal(size=(count, *prior.mean.shape))
+    inflation = 1 / rng.exponential(size=prior.sd.shape) if kind.learns_inflation else None
+    sd = prior.sd * (1 if inflation is None else np.sqrt(inflation))
+    means = prior.mean + (factors @ normal if kind.conjugate else sd * normal)
+    values = means[labels] @ given.c.T[..., None] + factors[labels] @ rng.normal(
+        size=(UNITS, size, 1)
+    )
+    mixture = Mixture(labels, np.moveaxis(means, 0, -1), shapes, scale, weights, inflation)
+    return mixture, values[..., 0].T
+
+
+def draw_variances(rng, switches, hyper):
+    low, high = BOUNDS
+    mixture, parameters, level = None, np.zeros(2), np.zeros(UNITS)
+    if switches.variance_mixture:
+        given = conditions(switches.variances)
+        mixture, (level,) = draw_mixture(rng, switches.variance_mixture, hyper.variances, given)
+    elif switches.variances == "flat":
+        sigma2 = np.exp(rng.uniform(*np.log(BOUNDS), UNITS))
+        level = np.log(high * (sigma2 - low) / (high - sigma2))
+    elif switches.variances == "inverse-gamma":
+        shape, ratio = rng.exponential(hyper.inverse_gamma)
+        log_gamma = (
+            np.log(rng.gamma(shape + 1, size=UNITS)) + np.log(rng.uniform(size=UNITS)) / shape
+        )
+        parameters, level = np.log([shape, ratio]), np.log(shape * ratio) - log_gamma
+    sigma2 = low + (high - low) * special.expit(level - np.log(high))
+    if switches.variances == "common":
+        sigma2 = hyper.sigma2[1] / rng.gamma(hyper.sigma2[0], size=1)
+    return arrays.Variances(sigma2, level, np.zeros(UNITS), mixture, parameters, np.zeros(2))
+
+
+def draw_prior(rng, switches, hyper):
+    variances = draw_variances(rng, switches, hyper)
+    tied = switches.paper and switches.variances == "common"
+    beta = rng.normal(hyper.beta_mean, hyper.beta_sd * (variances.sigma2[0] ** 0.5 if tied else 1))
+    given = conditions(switches.effects)
+    mixture, effects = draw_mixture(rng, switches.effect_mixture, hyper.effects, given)
+    tails = periods = None
+    if switches.student:
+        df = 2 + rng.gamma(hyper.df[0]) / hyper.df[1]
+        weights = rng.gamma(df / 2, 2 / df, (PERIODS, UNITS))
+        tails = arrays.Tails(np.log(df - 2), weights, np.array(0.0))
+    if switches.time_effects:
+        variance = hyper.period_variance[1] / rng.gamma(hyper.period_variance[0])
+        drift = rng.normal(0, hyper.drift_sd)
+        steps = rng.normal(drift * hyper.period_gaps, np.sqrt(variance * hyper.period_gaps))
+        periods = arrays.Periods(np.append(0, steps.cumsum()), np.array(drift), np.array(variance))
+    return arrays.State(beta, effects, mixture, variances, tails, periods, np.zeros(len(effects)))
+
+
+def draw_states(rng, switches, hyper, replicates):
+    states = [draw_prior(rng, switches, hyper) for _ in range(replicates)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *states)
+
+
+def draw_data(rng, state):
+    """Equations for every replicate, and the standardised shocks behind them."""
+    replicates, size, _ = state.effects.shape
+    w = np.stack([np.ones((PERIODS, UNITS)), *FIXED[1:size]])
+    level = np.zeros((replicates, PERIODS + 1)) if state.periods is None else state.periods.level
+    precision = 1 if state.tails is None else state.tails.weights
+    shocks = rng.normal(size=(replicates, PERIODS, UNITS)) * np.sqrt(
+        state.variances.sigma2[:, None] / precision
+    )
+    y = [np.broadcast_to(CONDITION, (replicates, UNITS))]
+    for t in range(PERIODS):
+        # A row with no equation is data like any covariate: it must not depend on the parameters.
+        lag = y[-1] - level[:, [t]]
+        z = (
+            state.beta[:, [0]] * lag
+            + state.beta[:, [1]] * FIXED[0, t]
+            + (state.effects * w[:, t]).sum(1)
+        )
+        y.append(np.where(OBSERVED[t], level[:, [t + 1]] + z + shocks[:, t], 0.7))
+    y = np.stack(y, axis=1)
+    x = np.stack([y[:, :-1], np.broadcast_to(FIXED[0], shocks.shape)], axis=1)
+    places = np.array([np.arange(1, PERIODS + 1), np.arange(PERIODS)])
+    return arrays.Equations(y[:, 1:] * OBSERVED, x * OBSERVED, w * OBSERVED, OBSERVED, places)
+
+
+def mixture_statistics(mixture, values, given):
+    rows, labels = np.arange(len(values)), mixture.labels
+    own = mixture.means[rows, :, :, labels[:, 0]]
+    found = {
+        "own mean": own[:, 0, 0],
+        "own slope": own[:, -1, -1],
+        "first mean": mixture.means[:, 0, 0, 0],
+    }
+    found["last mean"] = mixture.means[:, -1, -1, -1]
+    if mixture.mean_inflation is not None:
+        found["inflation"] = mixture.mean_inflation[:, -1, -1]
+        found["own mean over inflation"] = own[:, 0, 0] / np.sqrt(mixture.mean_inflation[:, 0, 0])
+    if mixture.shapes is not None:
+        factors = np.einsum("rab,rbck->rkac", mixture.scale, mixture.shapes)
+        covariances = factors @ factors.swapaxes(2, 3)
+        covariance = covariances[rows, labels[:, 0]]
+        deviation = values[..., 0] - own @ given.c[:, 0]
+        found |= {
+            "own variance": covariance[:, 0, 0],
+            "own covariance": covariance[:, -1, 0],
+            "own determinant": np.linalg.det(covariance),
+            "last variance": covariances[:, -1, -1, -1],
+            "scale": (mixture.scale**2).sum(axis=(1, 2)),
+            "distance": np.einsum("ra,rab,rb->r", deviation, np.linalg.inv(covariance), deviation),
+        }
+    if mixture.weights is not None:
+        found |= {
+            "label": labels[:, 0],
+            "largest label": labels.max(axis=1),
+            "in first": (labels == 0).sum(axis=1),
+            "together": (labels[:, :1] == labels).sum(axis=1),
+        }
+    if isinstance(mixture.weights, Sticks):
+        left = mixture.weights.log_left
+        found |= {"alpha": mixture.weights.alpha, "stick 1": left[:, 0], "stick 2": left[:, 1]}
+        found["own stick"] = left[rows, np.minimum(labels[:, 0], left.shape[1] - 2)]
+    if isinstance(mixture.weights, Probits):
+        zeta, log_a = mixture.weights.values @ given.basis, mixture.weights.log_roughness
+        found |= {
+            "A 1": log_a[:, 0],
+            "A 2": log_a[:, 1],
+            "zeta": zeta[:, 0, 0],
+            "zeta 2": zeta[:, 1, -1],
+        }
+        found["zeta with label"] = zeta[:, 0, 0] * (labels[:, 0] == 0)
+        found["slope over A"] = (zeta[:, 0, 0] - zeta[:, 0, 1]) ** 2 / np.exp(log_a[:, 0])
+    return found
+
+
+def statistics(switches, state, equations):
+    """Functions of the parameters, and of the parameters with the data."""
+    level = np.zeros((1, PERIODS + 1)) if state.periods is None else state.periods.level
+    lag = equations.x[:, 0] - level[:, :-1, None]
+    fitted = state.beta[:, :1, None] * lag + state.beta[:, 1:, None] * equations.x[:, 1]
+    fitted += np.einsum("ran,atn->rtn", state.effects, equations.w) + level[:, 1:, None]
+    squares = OBSERVED * (equations.y - fitted) ** 2 / state.variances.sigma2[:, None]
+    found = {
+        "beta 1": state.beta[:, 0],
+        "beta 2": state.beta[:, 1],
+        "lambda": state.effects[:, 0, 0],
+        "lambda of the short unit": state.effects[:, -1, 3],
+        "lambda gap": state.effects[:, 0, 0] - state.effects[:, 0, 1],
+        "sigma2": state.variances.sigma2[:, 0],
+        "sigma2 ratio": state.variances.sigma2[:, 0] / state.variances.sigma2[:, -1],
+        "misfit": squares.sum(axis=(1, 2)),
+        "log a": state.variances.inverse_gamma[:, 0],
+        "log b over a": state.variances.inverse_gamma[:, 1],
+    }
+    if state.tails is not None:
+        found |= {"nu": state.tails.log_excess_df, "tau": state.tails.weights[:, 0, 0]}
+        found["weighted misfit"] = (squares * state.tails.weights).sum(axis=(1, 2))
+    if state.periods is not None:
+        found |= {"g 1": level[:, 1], "g 3": level[:, 3], "g step": level[:, 2] - level[:, 1]}
+        found |= {"drift": state.periods.drift, "g variance": state.periods.variance}
+    for name, mixture, values in (
+        ("effects", state.mixture, state.effects),
+        ("variances", state.variances.mixture, state.variances.level[:, None]),
+    ):
+        if mixture is not None:
+            own = mixture_statistics(mixture, values, conditions(getattr(switches, name)))
+            found |= {f"{name} {key}": value for key, value in own.items()}
+    return found
+
+
+def z_scores(switches, size=1, replicates=5000, sweeps=20, seed=0):
+    """Run the test. `size` is the number of unit-specific coefficients."""
+    rng, hyper, kernel = (
+        np.random.default_rng(seed),
+        hyperparameters(switches, size),
+        Gibbs(switches),
+    )
+    given = conditions(switches.effects), conditions(switches.variances)
+
+    @tuned_jit  # Defined here, so that a planted error is traced afresh.
+    def sweep_all(_, words, states, equations):
+        def sweep(inputs):
+            key, state, y, x = inputs
+            data = arrays.Data(equations._replace(y=y, x=x), *given, hyper, None)
+            data = kernel.prepare(jax.tree.map(jax.numpy.asarray, data))
+            return kernel.step(key, state, data, 0.0)[0], kernel.has_room(state)
+
+        keys = jax.random.split(as_key(words), replicates)
+        return jax.lax.map(sweep, (keys, states, equations.y, equations.x))
+
+    state = draw_states(rng, switches, hyper, replicates)
+    before = statistics(switches, state, draw_data(rng, state))
+    with jax.enable_x64(True):
+        for number in range(sweeps):
+            equations = draw_data(rng, state)
+            state, had_room = jax.device_get(
+                sweep_all(None, seed_words(seed, number), state, equations)
+            )
+            assert had_room.mean() > 0.999
+    return paired_z_scores(before, statistics(switches, state, equations))

@@ -1,0 +1,91 @@
+import jax.numpy as jnp
+import pytest
+
+from bayesjax.panel.kernels import scale, tails
+from bayesjax.panel.kernels.variances import flat
+from bayesjax.panel.mixtures import dirichlet, slices
+from bayesjax.panel.switches import Switches
+from tests.monte_carlo_error import LARGEST_Z, worst
+from tests.panel.kernels import joint
+
+# Between them these run every kernel, under both sets of priors. Flat effects have no proper
+# prior to draw from, and are checked against a closed form in test_closed_forms.py.
+CASES = {
+    "pooled, flat variances": (Switches("pooled", "flat", student=True), 2),
+    "normal, inverse-gamma": (Switches("normal", "inverse-gamma", student=True), 3),
+    "dp": (Switches("dp", "dp", student=True, components=3), 2),
+    "dpm": (Switches("dpm", "dpm", components=4), 1),
+    "dpm, the paper's priors": (Switches("dpm", "common", paper=True, components=3), 2),
+    "mglrx": (Switches("mglrx", "mglrx", components=4), 2),
+    "mglrx, the paper's priors": (Switches("mglrx", "dpm", paper=True, components=3), 1),
+    "t shocks and period effects": (Switches("dpm", "common", True, True, components=3), 2),
+    "the defaults": (Switches("mglrx", "dpm", True, True, components=3), 1),
+    "slice": (Switches("dpm", "dp", components=24, sliced=True), 1),
+    "slice, reversed": (Switches("dp", "dpm", components=24, sliced=True), 1),
+}
+
+
+# These repeat kernels of the others in other combinations, and wait for the long checks.
+REPEATS = ("mglrx, the paper's priors", "t shocks and period effects", "slice, reversed")
+
+
+@pytest.mark.parametrize(
+    ("case", "replicates"),
+    [(case, 5000) for case in CASES if case not in REPEATS]
+    + [pytest.param(case, 50_000, marks=pytest.mark.calibration) for case in CASES],
+)
+def test_a_sweep_preserves_the_joint_distribution(case, replicates):
+    largest, name = worst(joint.z_scores(*CASES[case], replicates))
+    print(f"largest |z| {largest:.2f}: {name}")
+    assert largest < LARGEST_Z, name
+
+
+def count_own_members_as_later(monkeypatch):
+    right = dirichlet.later_counts
+    monkeypatch.setattr(dirichlet, "later_counts", lambda members: right(members) + members)
+    return Switches("dp", "common", components=3)
+
+
+def drop_a_jacobian(monkeypatch):
+    monkeypatch.setattr(flat, "flat_log_prior", lambda level, bounds: -(level**2) / 200)
+    return Switches("pooled", "flat")
+
+
+def lose_a_degree_of_freedom(monkeypatch):
+    right = tails.draw_weights
+    monkeypatch.setattr(
+        tails, "draw_weights", lambda noise, df, squares: right(noise, df - 0.5, squares)
+    )
+    return Switches("pooled", "common", student=True)
+
+
+def always_swap_labels(monkeypatch):
+    def careless(noise, current, alpha):
+        return slices.swap_with_sticks(noise, current, alpha)[0], jnp.zeros(())
+
+    monkeypatch.setattr(slices, "MOVES", (careless,))
+    return Switches("dp", "common", components=24, sliced=True)
+
+
+def stretch_under_a_wider_prior(monkeypatch):
+    right = scale.stretch
+    monkeypatch.setattr(
+        scale, "stretch", lambda noise, b, sd, *rest: right(noise, b, 1.5 * sd, *rest)
+    )
+    return Switches("normal", "common")
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        count_own_members_as_later,
+        drop_a_jacobian,
+        lose_a_degree_of_freedom,
+        always_swap_labels,
+        stretch_under_a_wider_prior,
+    ],
+)
+def test_a_planted_error_is_caught(plant, monkeypatch):
+    largest, name = worst(joint.z_scores(plant(monkeypatch), sweeps=10))
+    print(f"largest |z| {largest:.2f}: {name}")
+    assert largest > LARGEST_Z

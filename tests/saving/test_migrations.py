@@ -1,0 +1,76 @@
+"""Stored things survive changes to the code, and fail loudly where no migration covers one."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pytest
+import xarray as xr
+
+import bayesjax as bj
+from bayesjax.mcmc.draws import Settings
+from bayesjax.results import migrations, netcdf
+from bayesjax.spatial import kernels
+from tests.panel import helpers
+
+STORED = Path(__file__).with_name("format-1")
+
+
+@pytest.mark.parametrize("sampler", ["slice", "nuts"])
+def test_the_first_checkpoints_of_the_panels_other_samplers_resume(sampler, tmp_path):
+    path = shutil.copy(STORED / f"panel-{sampler}-checkpoint.nc", tmp_path)
+    model = helpers.model(helpers.panel(8, 4), "NP-R", priors=bj.panel.Priors(components=3))
+    stored = bj.load(path, model=model)
+    resumed = model.fit(30, 20, 1, sampler=sampler, progress=False, checkpoint=path)
+    xr.testing.assert_equal(resumed.posterior.isel(draw=slice(10)), stored.posterior)
+    assert resumed.posterior["beta"][0, 10:].std() > 0
+    assert netcdf.read(path).format == migrations.FORMAT
+
+
+class RenamedState(NamedTuple):
+    spillover: Any
+    variances: Any
+    log_steps: Any
+
+
+def test_a_renamed_state_field_fails_loudly(monkeypatch):
+    start = kernels.Gibbs.start
+    monkeypatch.setattr(kernels.Gibbs, "start", lambda *given: RenamedState(*start(*given)))
+    with pytest.raises(bj.DataError, match=r"unknown '\.rho' and lacks '\.spillover'"):
+        bj.load(STORED / "spatial.nc").extend(5, progress=False)
+
+
+def test_the_first_panel_states_need_their_migration(monkeypatch):
+    def without_states(kind, contents):
+        migrations._from_1_to_2(kind, contents | {"sampler": "nuts"})
+
+    monkeypatch.setitem(migrations._MIGRATIONS, 1, without_states)
+    with pytest.raises(
+        bj.DataError, match=r"unknown '\.mixture\.reach' and lacks.*scale_log_steps"
+    ):
+        bj.load(STORED / "panel.nc").extend(5, progress=False)
+
+
+def test_a_renamed_record_of_the_draws_fails_loudly():
+    fit = bj.load(STORED / "spatial.nc")
+    fit._draws.trace["spillover"] = fit._draws.trace.pop("rho")
+    with pytest.raises(bj.DataError, match="unknown 'spillover' and lacks 'rho'"):
+        fit.extend(5, progress=False)
+
+
+def test_a_class_may_be_renamed_but_a_new_field_needs_a_migration():
+    class Renamed(Settings):
+        pass
+
+    @dataclass(frozen=True)
+    class Grown(Settings):
+        method: str = "threads"
+
+    stored, types = netcdf.read(STORED / "spatial.nc"), dict(bj.spatial.SpatialFit._types())
+    assert type(stored.contents(types | {"settings": Renamed})["draws"].settings) is Renamed
+    with pytest.raises(bj.DataError, match="settings lacks 'method', and no migration"):
+        stored.contents(types | {"settings": Grown})
+    del types["settings"]
+    with pytest.raises(bj.DataError, match="unknown 'settings'"):
+        stored.contents(types)
