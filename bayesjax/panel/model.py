@@ -88,6 +88,7 @@ class PanelModel(Model):
             bool(time_effects),
             priors.paper,
             priors.components,
+            discount=float(priors.discount),
         )
         conditioning = tuple(dict.fromkeys(as_names(condition_on))) or (y,)
         if not (switches.conditional_effects or switches.conditional_variances):

@@ -30,6 +30,7 @@ def title(problem: Problem) -> str:
         f"{'Student-t' if switches.student else 'normal'} shocks, "
         f"{'with' if switches.time_effects else 'no'} period effects"
         + (", the paper's priors" if switches.paper else "")
+        + (f", Pitman-Yor discount {switches.discount:g}" if switches.discount else "")
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesjax.errors import check_count, check_positive
+from bayesjax.errors import check_count, check_finite, check_positive
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +23,8 @@ class Priors:
         knots: The rank of the Gaussian processes in mglrx. The default is 20 for one
             conditioning variable, 40 for two and 48 for more.
         paper: Use the priors of Liu (2018, Appendix C.1) instead of ours.
+        discount: From 0 to below 1. Above 0, every dp or dpm prior is a Pitman-Yor process, which
+            expects more small clusters. It then has 50 components by default.
     """
 
     components: int | None = None
@@ -32,6 +34,7 @@ class Priors:
     variance_floor: float = 1e-3
     knots: int | None = None
     paper: bool = False
+    discount: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("components", "knots"):
@@ -41,6 +44,9 @@ class Priors:
         check_positive("variance_floor", self.variance_floor)
         if self.variance_floor >= 1:
             raise ValueError(f"variance_floor must be below 1, not {self.variance_floor}.")
+        check_finite("discount", self.discount)
+        if not 0 <= self.discount < 1:
+            raise ValueError(f"discount must be at least 0 and below 1, not {self.discount}.")
         if np.shape(self.concentration) != (2,):
             raise ValueError(f"concentration must be (shape, rate), not {self.concentration!r}.")
         for value in self.concentration:

@@ -14,6 +14,7 @@ from bayesjax.panel.kernels.variances.mixed import Mixed
 from bayesjax.panel.kernels.variances.prior import VariancePrior
 from bayesjax.panel.mixtures.dirichlet import Dirichlet
 from bayesjax.panel.mixtures.kind import MixtureKind
+from bayesjax.panel.mixtures.pitman_yor import PitmanYor
 from bayesjax.panel.mixtures.probits import ProbitSticks
 from bayesjax.panel.mixtures.slices import Sliced
 from bayesjax.panel.mixtures.weights import Single, Weights
@@ -58,7 +59,8 @@ _MIXTURES = {
     "dpm": _Family(20, spread=True),
     "mglrx": _Family(12, spread=True, conditional=True),
 }
-PAPER_COMPONENTS = 50
+# The paper's number, which the slowly falling weights of a Pitman-Yor process need too.
+MANY_COMPONENTS = 50
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,19 @@ class Switches:
     paper: bool = False
     components: int | None = None
     sliced: bool = False
+    discount: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.discount and not self.has_dirichlet_process:
+            raise ValueError(
+                "Priors(discount=) turns a Dirichlet process into a Pitman-Yor process, so it "
+                "needs effects or variances to be 'dp' or 'dpm'."
+            )
+        if self.discount and self.sliced:
+            raise ValueError(
+                "sampler='slice' cannot combine with Priors(discount=): Pitman-Yor weights fall "
+                "so slowly that slices would need too many components. Use sampler='gibbs'."
+            )
 
     @property
     def effect_mixture(self) -> MixtureKind | None:
@@ -139,7 +154,8 @@ class Switches:
     def _weights(self, family: _Family) -> Weights[Any]:
         if family.components == 1:
             return Single()
-        components = self.components or (PAPER_COMPONENTS if self.paper else family.components)
+        needs_many = self.paper or (self.discount and not family.conditional)
+        components = self.components or (MANY_COMPONENTS if needs_many else family.components)
         if self.sliced and not family.conditional:
             # Slices go about twice as far down the stick as the occupied components do.
             return Sliced(2 * max(components, 2))
@@ -147,4 +163,4 @@ class Switches:
             return Single()
         if family.conditional:
             return ProbitSticks(components, self.paper)
-        return Dirichlet(components)
+        return PitmanYor(components, self.discount) if self.discount else Dirichlet(components)

@@ -4,6 +4,7 @@ import pytest
 from bayesjax.panel.kernels import scale, tails
 from bayesjax.panel.kernels.variances import flat
 from bayesjax.panel.mixtures import dirichlet, slices
+from bayesjax.panel.mixtures.pitman_yor import PitmanYor
 from bayesjax.panel.switches import Switches
 from tests.monte_carlo_error import LARGEST_Z, worst
 from tests.panel.kernels import joint
@@ -20,6 +21,7 @@ CASES = {
     "mglrx, the paper's priors": (Switches("mglrx", "dpm", paper=True, components=3), 1),
     "t shocks and period effects": (Switches("dpm", "common", True, True, components=3), 2),
     "the defaults": (Switches("mglrx", "dpm", True, True, components=3), 1),
+    "Pitman-Yor": (Switches("dpm", "dp", components=4, discount=0.4), 1),
     "slice": (Switches("dpm", "dp", components=24, sliced=True), 1),
     "slice, reversed": (Switches("dp", "dpm", components=24, sliced=True), 1),
 }
@@ -44,6 +46,11 @@ def count_own_members_as_later(monkeypatch):
     right = dirichlet.later_counts
     monkeypatch.setattr(dirichlet, "later_counts", lambda members: right(members) + members)
     return Switches("dp", "common", components=3)
+
+
+def leave_the_discount_out_of_the_sticks(monkeypatch):
+    monkeypatch.setattr(PitmanYor, "_second_shapes", lambda self, alpha: alpha + jnp.zeros(3))
+    return Switches("dp", "common", components=3, discount=0.4)
 
 
 def drop_a_jacobian(monkeypatch):
@@ -79,6 +86,7 @@ def stretch_under_a_wider_prior(monkeypatch):
     "plant",
     [
         count_own_members_as_later,
+        leave_the_discount_out_of_the_sticks,
         drop_a_jacobian,
         lose_a_degree_of_freedom,
         always_swap_labels,

@@ -155,7 +155,9 @@ def test_a_failed_fit_is_counted_and_spares_the_other_predictors(monkeypatch):
 
 
 def test_a_folder_in_format_1_is_still_the_same_study(tmp_path, recwarn):
-    folder = shutil.copytree(Path(__file__).parents[2] / "montecarlo/format-1-panel", tmp_path / "study")
+    folder = shutil.copytree(
+        Path(__file__).parents[2] / "montecarlo/format-1-panel", tmp_path / "study"
+    )
     study = bj.panel.study(
         "skewed", ["Homog"], n_units=50, priors=bj.panel.Priors(effect_scale=2.0)
     )
