@@ -71,6 +71,12 @@ def check_finite(argument: str, value: Any) -> None:
         raise ValueError(f"{argument} must be a finite number, not {value!r}.")
 
 
+def check_flag(argument: str, value: Any) -> None:
+    """Refuse anything but True or False."""
+    if value not in (True, False):
+        raise ValueError(f"{argument} must be True or False, not {value!r}.")
+
+
 def check_level(level: Any) -> None:
     """Refuse anything but the probability of an interval."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:

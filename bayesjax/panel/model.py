@@ -89,6 +89,7 @@ class PanelModel(Model):
             priors.paper,
             priors.components,
             discount=float(priors.discount),
+            skew=bool(priors.skew),
         )
         conditioning = tuple(dict.fromkeys(as_names(condition_on))) or (y,)
         if not (switches.conditional_effects or switches.conditional_variances):

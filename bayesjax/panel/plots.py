@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, owens_t
 
 from bayesjax.errors import check_choice, check_level
 from bayesjax.panel.mixtures.arrays import Conditions
@@ -68,7 +68,7 @@ def population_curves(
     """For each draw, the density (or for atoms the CDF) of loading'lambda on that draw's grid."""
     mixture = {name: draws[name] for name in draws if name.startswith("effects_")}
     with jax.enable_x64(True):
-        log_weights, means, factors = jax.device_get(_components(kind, mixture, conditions))
+        log_weights, means, factors, skews = jax.device_get(_components(kind, mixture, conditions))
     curves = []
     for draw, grid in enumerate(grids):
         weights = np.exp(log_weights[draw])[..., None]
@@ -79,7 +79,9 @@ def population_curves(
             # Averaged over each cell, so that a component narrower than the grid keeps its mass.
             sd = np.linalg.norm(np.tensordot(loading, factors[draw], 1), axis=0)[:, None, None]
             cell = grid[1] - grid[0]
-            heights = (ndtr((distance + cell / 2) / sd) - ndtr((distance - cell / 2) / sd)) / cell
+            skew = None if skews is None else (loading @ skews[draw])[:, None, None]
+            above, below = (_cdf(distance + side * cell / 2, sd, skew) for side in (1, -1))
+            heights = (above - below) / cell
         curves.append((weights * heights).sum(axis=0).mean(axis=0))
     return np.array(curves)
 
@@ -97,6 +99,14 @@ def effects_by_initial(problem: Problem, draws: Selected, effect: str, ax: "Axes
     ax.scatter(initial, means, s=10, alpha=0.5, linewidths=0)
     ax.set(xlabel=plain(f"first {name}"), ylabel=f"{_axis_label(effect)}, posterior mean")
     return ax
+
+
+def _cdf(distance: np.ndarray, sd: np.ndarray, skew: np.ndarray | None) -> np.ndarray:
+    """Of sd times a standard normal, plus skew times a half-normal."""
+    if skew is None:
+        return ndtr(distance / sd)
+    z = distance / np.hypot(sd, skew)
+    return ndtr(z) - 2 * owens_t(z, skew / sd)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -31,6 +31,7 @@ def title(problem: Problem) -> str:
         f"{'with' if switches.time_effects else 'no'} period effects"
         + (", the paper's priors" if switches.paper else "")
         + (f", Pitman-Yor discount {switches.discount:g}" if switches.discount else "")
+        + (", skew-normal components" if switches.skew else "")
     )
 
 

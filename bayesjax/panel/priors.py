@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesjax.errors import check_count, check_finite, check_positive
+from bayesjax.errors import check_count, check_finite, check_flag, check_positive
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +25,7 @@ class Priors:
         paper: Use the priors of Liu (2018, Appendix C.1) instead of ours.
         discount: From 0 to below 1. Above 0, every dp or dpm prior is a Pitman-Yor process, which
             expects more small clusters. It then has 50 components by default.
+        skew: Give the effects skew-normal components instead of normal ones.
     """
 
     components: int | None = None
@@ -35,6 +36,7 @@ class Priors:
     knots: int | None = None
     paper: bool = False
     discount: float = 0.0
+    skew: bool = False
 
     def __post_init__(self) -> None:
         for name in ("components", "knots"):
@@ -44,6 +46,7 @@ class Priors:
         check_positive("variance_floor", self.variance_floor)
         if self.variance_floor >= 1:
             raise ValueError(f"variance_floor must be below 1, not {self.variance_floor}.")
+        check_flag("skew", self.skew)
         check_finite("discount", self.discount)
         if not 0 <= self.discount < 1:
             raise ValueError(f"discount must be at least 0 and below 1, not {self.discount}.")

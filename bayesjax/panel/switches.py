@@ -75,12 +75,23 @@ class Switches:
     components: int | None = None
     sliced: bool = False
     discount: float = 0.0
+    skew: bool = False
 
     def __post_init__(self) -> None:
         if self.discount and not self.has_dirichlet_process:
             raise ValueError(
                 "Priors(discount=) turns a Dirichlet process into a Pitman-Yor process, so it "
                 "needs effects or variances to be 'dp' or 'dpm'."
+            )
+        if self.skew and (self.effect_mixture is None or not self.effect_mixture.spread):
+            raise ValueError(
+                f"Priors(skew=True) skews the normal components of the effects, and "
+                f"effects={self.effects!r} has none. Use 'normal', 'dpm' or 'mglrx'."
+            )
+        if self.skew and self.paper:
+            raise ValueError(
+                "Priors(skew=True) cannot combine with paper=True, since the paper states no "
+                "prior for the skewness. Leave one of them out."
             )
         if self.discount and self.sliced:
             raise ValueError(
@@ -149,6 +160,7 @@ class Switches:
             learns_scale=family.spread and not self.paper,
             conjugate=of_effects and self.paper and family.spread and not family.conditional,
             learns_inflation=of_effects and not self.paper and weights.components > 1,
+            skew=of_effects and self.skew,
         )
 
     def _weights(self, family: _Family) -> Weights[Any]:

@@ -53,7 +53,7 @@ _OWN_NAMES = {
 }
 # The fields that format 2 added, with the values that keep an older fit's meaning.
 _ADDED_IN_2: dict[str, dict[str, Any]] = {
-    "panel.switches": {"discount": 0.0},
+    "panel.switches": {"discount": 0.0, "skew": False},
 }
 
 

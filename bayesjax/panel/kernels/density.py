@@ -132,9 +132,7 @@ def _gaussian_table(
         return within - jnp.sum(jnp.log(linalg.diagonal(reduced.root)), axis=0)
 
     def between(sigma2: Array) -> jax.Array:
-        return regression.component_log_likelihoods(
-            reduced.root, h, sigma2, components.means, components.factors
-        )
+        return population.log_likelihoods(components, reduced.root, h, sigma2)
 
     return within + jax.vmap(between)(options) + components.log_weights
 

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from bayesjax.mcmc import linalg, variates
 from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
-from bayesjax.panel.kernels import periods, regression, scale
+from bayesjax.panel.kernels import periods, regression, scale, skew
 from bayesjax.panel.kernels.arrays import Data, Reduced, State
 from bayesjax.panel.mixtures import mixture as mixtures
 from bayesjax.panel.mixtures.arrays import Conditions, Mixture
 from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.labels import own
+from bayesjax.panel.mixtures.report import Components
 from bayesjax.panel.switches import Switches
 
 
@@ -25,8 +26,9 @@ def update(
     """One pass over the mean's parameters, given the variances."""
     kind, mixture, sigma2 = switches.effect_mixture, state.mixture, state.variances.sigma2
     prior, conditions = data.hyper.effects, data.effect_conditions
-    if kind is not None and mixture is not None and kind.components > 1:
-        mixture = _draw_labels(noise, kind, mixture, conditions, reduced, state)
+    if kind is not None and mixture is not None and kind.has_latents:
+        draw = _draw_skewed_labels if kind.skew else _draw_labels
+        mixture = draw(noise, kind, mixture, conditions, reduced, state)
         mixture = mixtures.update_weights(noise, kind, mixture, data.effect_setting, gain)
         mixture = mixtures.draw_inflation(noise, mixture, prior)
 
@@ -36,13 +38,14 @@ def update(
             return None
         factor = regression.marginal_factor(reduced.root, mixtures.own_factors(mixture), sigma2)
         design, whitened = linalg.solve(factor, reduced.root), linalg.solve(factor, projected)
-        return mixtures.integrate_means(kind, mixture, prior, conditions.c, design, whitened)
+        c = mixtures.regressors(mixture, conditions.c)
+        return mixtures.integrate_means(kind, mixture, prior, c, design, whitened)
 
     between = between_units(reduced.projected)
     gram = linalg.total(reduced.within / sigma2) + (0 if between is None else between.gram)
     precision = data.hyper.beta_sd**-2 / (sigma2[0] if switches.beta_scales_with_sigma2 else 1)
     shift = gram[:-1, -1] + precision * data.hyper.beta_mean
-    has_latents = switches.student or (kind is not None and kind.components > 1)
+    has_latents = switches.student or (kind is not None and kind.has_latents)
     precision = gram[:-1, :-1] + jnp.diag(precision)
     beta = variates.gaussian(noise, precision, shift, state.beta if has_latents else None)
     state = state._replace(beta=beta)
@@ -91,13 +94,34 @@ def _draw_labels(
     return mixture._replace(labels=labels)
 
 
+def _draw_skewed_labels(
+    noise: Noise,
+    kind: MixtureKind,
+    mixture: Mixture,
+    conditions: Conditions,
+    reduced: Reduced,
+    state: State,
+) -> Mixture:
+    """Memberships with lambda and the half-normals integrated out, and then the half-normals."""
+    h, components = (
+        regression.pseudo_observations(reduced, state.beta),
+        Components.of(kind, mixture, conditions),
+    )
+    observations = reduced.root, h, state.variances.sigma2
+    fits = skew.log_likelihoods(components, *observations)
+    mixture = mixtures.draw_labels(noise, kind, mixture, conditions, fits)
+    half_normals = skew.draw_half_normals(noise, components, mixture.labels, *observations)
+    return mixture._replace(half_normals=half_normals)
+
+
 def _draw_effects(
     noise: Noise, kind: MixtureKind, state: State, data: Data, root: Array, h: Array, gain: Array
 ) -> State:
     """lambda, with the components' covariances around it."""
     mixture, sigma2, prior = state.mixture, state.variances.sigma2, data.hyper.effects
     assert mixture is not None
-    centre = mixtures.own_means(mixture.means, mixture.labels, data.effect_conditions.c)
+    c = mixtures.regressors(mixture, data.effect_conditions.c)
+    centre = mixtures.own_means(mixture.means, mixture.labels, c)
     factors, common = mixtures.own_factors(mixture), mixture.scale
     if factors is None or mixture.shapes is None or common is None:
         return state._replace(effects=centre)

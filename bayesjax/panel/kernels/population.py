@@ -7,17 +7,25 @@ from jax.scipy.special import logsumexp
 from bayesjax.mcmc import linalg, variates
 from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
-from bayesjax.panel.kernels import regression
+from bayesjax.panel.kernels import regression, skew
 from bayesjax.panel.mixtures.report import Components, pick
+
+
+def log_likelihoods(mixture: Components, root: Array, h: Array, sigma2: Array) -> jax.Array:
+    """log p(h_i | component k) + (d / 2) log 2 pi, shaped (K, N)."""
+    if mixture.skews is not None:
+        return skew.log_likelihoods(mixture, root, h, sigma2)
+    exponent, height = regression.component_likelihoods(
+        root, h, sigma2, mixture.means, mixture.factors
+    )
+    return exponent + jnp.log(height)
 
 
 def draw_effects(
     noise: Noise, mixture: Components, root: Array, h: Array, sigma2: Array
 ) -> tuple[jax.Array, jax.Array]:
     """lambda from its exact conditional, and log p(h) + (d / 2) log 2 pi."""
-    table = mixture.log_weights + regression.component_log_likelihoods(
-        root, h, sigma2, mixture.means, mixture.factors
-    )
+    table = mixture.log_weights + log_likelihoods(mixture, root, h, sigma2)
     labels = variates.categorical(noise, table)
     return effects_given_labels(noise, mixture, labels, root, h, sigma2), logsumexp(table, axis=0)
 
@@ -29,6 +37,9 @@ def effects_given_labels(
     centre = pick(mixture.means, labels)
     if mixture.factors is None:
         return centre
+    if mixture.skews is not None:
+        half_normals = skew.draw_half_normals(noise, mixture, labels, root, h, sigma2)
+        centre += jnp.asarray(mixture.skews)[:, labels] * half_normals
     factors = jnp.asarray(mixture.factors)[..., labels]
     surprise = h - linalg.matvec(root, centre)
     deviations = regression.draw_deviations(noise, root, surprise, sigma2, factors)

@@ -109,14 +109,6 @@ def component_likelihoods(
     return -linalg.dot(whitened, whitened) / 2, height
 
 
-def component_log_likelihoods(
-    root: Array, h: Array, sigma2: Array, means: Array, factors: Array | None
-) -> jax.Array:
-    """log p(h_i | component k) + (d / 2) log 2 pi, shaped (K, N)."""
-    exponent, height = component_likelihoods(root, h, sigma2, means, factors)
-    return exponent + jnp.log(height)
-
-
 def draw_deviations(
     noise: Noise, root: Array, surprise: Array, sigma2: Array, factors: Array
 ) -> jax.Array:

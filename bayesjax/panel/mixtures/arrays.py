@@ -35,3 +35,4 @@ class Mixture(NamedTuple):
     scale: Array | None  # (d, d)
     weights: PyTree  # whatever the kind of weights keeps
     mean_inflation: Array | None = None  # (d, q), which multiplies the means' prior variance
+    half_normals: Array | None = None  # (N,), behind skew-normal components

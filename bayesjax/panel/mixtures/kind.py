@@ -16,8 +16,14 @@ class MixtureKind:
     learns_scale: bool  # whether the scale of the Omega_k has a prior of its own
     conjugate: bool  # M_k ~ N(0, Omega_k), instead of a prior that is independent of Omega_k
     learns_inflation: bool  # whether the prior variances of the M_k have a prior of their own
+    skew: bool  # whether the components are skew-normal
 
     @property
     def components(self) -> int:
         """K."""
         return self.weights.components
+
+    @property
+    def has_latents(self) -> bool:
+        """Whether a unit has a membership or a half-normal to draw."""
+        return self.components > 1 or self.skew

@@ -8,8 +8,13 @@ The S_k S_k' average to the identity, so B sets the size of every component, and
 mass at zero: the model can fall back to pooling. The heavy tail of kappa, the inflation of the
 means' variance, lets components lie far apart all the same. The paper's priors fix B at
 diag(scale), and tie M_k to its component's covariance where they are conjugate.
+
+A skew-normal component (Azzalini and Dalla Valle 1996) adds delta_k (s_i - E s_i) to z_i, where
+s_i is half-normal. Given s_i that is one more regressor beside c_i, so delta_k is the last column
+of M_k and shares its steps (Fruehwirth-Schnatter and Pyne 2010).
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -25,6 +30,7 @@ from bayesjax.panel.mixtures.weights import Setting
 
 EXTRA_DF = 3
 SHAPE_SCALE = 2.0
+HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
 
 
 def factors(mixture: Mixture) -> jax.Array | None:
@@ -38,6 +44,13 @@ def own_factors(mixture: Mixture) -> jax.Array | None:
     """Each unit's F, shaped (d, d, N)."""
     stacked = factors(mixture)
     return None if stacked is None else own(stacked, mixture.labels)
+
+
+def regressors(mixture: Mixture, c: Array) -> Array:
+    """What the M_k multiply: c, and under skewness the centred half-normals."""
+    if mixture.half_normals is None:
+        return c
+    return jnp.concatenate([c, mixture.half_normals[None] - HALF_NORMAL_MEAN])
 
 
 def all_means(means: Array, c: Array) -> jax.Array:

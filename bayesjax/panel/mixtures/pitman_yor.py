@@ -72,7 +72,7 @@ class PitmanYor(Dirichlet):
         sticks = Sticks(np.log(broken), np.log(left), np.array(alpha))
         return sticks, weights_from_breaks(broken[:-1, None])
 
-    def _second_shapes(self, alpha: Array) -> jax.Array:
+    def _second_shapes(self, alpha: Array) -> Array:
         """b_k."""
         return alpha + self.discount * jnp.arange(1, self.components + 1)
 

@@ -21,15 +21,15 @@ class Components(NamedTuple):
     """A mixture as each unit sees it. The unit axis has length one where c plays no part."""
 
     log_weights: Array  # (K, N)
-    means: Array  # (d, K, N)
+    means: Array  # (d, K, N); under skewness, where the half-normal is zero
     factors: Array | None  # (d, d, K)
+    skews: Array | None  # (d, K), delta
 
     @classmethod
     def of(cls, kind: MixtureKind, mixture: Mixture, conditions: Conditions) -> "Components":
         """From a state."""
         log_weights = kind.weights.log_weights(mixture.weights, conditions)
-        means = mixtures.all_means(mixture.means, conditions.c)
-        return cls(log_weights, means, mixtures.factors(mixture))
+        return cls._at(kind, log_weights, mixture.means, mixtures.factors(mixture), conditions.c)
 
     @classmethod
     def recorded(
@@ -46,7 +46,18 @@ class Components(NamedTuple):
             # Draws from before the arrays grew end in zeros.
             eye = linalg.identity(len(factors), 1)
             factors = jnp.where(log_weights[:, 0] > -jnp.inf, factors, eye)
-        return cls(log_weights, mixtures.all_means(own["means"], conditions.c), factors)
+        return cls._at(kind, log_weights, own["means"], factors, conditions.c)
+
+    @classmethod
+    def _at(
+        cls, kind: MixtureKind, log_weights: Array, means: Array, factors: Array | None, c: Array
+    ) -> "Components":
+        if not kind.skew:
+            return cls(log_weights, mixtures.all_means(means, c), factors, None)
+        centres, skews = mixtures.all_means(means[:, :-1], c), means[:, -1]
+        return cls(
+            log_weights, centres - mixtures.HALF_NORMAL_MEAN * skews[..., None], factors, skews
+        )
 
 
 def add_mixture(record: Record, name: str, kind: MixtureKind, mixture: Mixture) -> None:

@@ -28,7 +28,9 @@ def initial_mixture(
     if not kind.spread:
         return Mixture(labels, means, None, None, weights, inflation)
     scale = np.diag(prior.scale) * (rng.uniform(0.3, 1) if kind.learns_scale else 1)
-    return Mixture(labels, means, np.dstack([np.eye(size)] * components), scale, weights, inflation)
+    shapes = np.dstack([np.eye(size)] * components)
+    half_normals = np.abs(rng.normal(size=units)) if kind.skew else None
+    return Mixture(labels, means, shapes, scale, weights, inflation, half_normals)
 
 
 def doubled(

@@ -102,6 +102,12 @@ def hyperparameters(
             knot_distances=used.distances if used else None,
         )
 
+    effects = mixture_prior(switches.conditional_effects, centre, spread, slope * spread, spread)
+    if switches.skew:
+        effects = effects._replace(
+            mean=np.column_stack([effects.mean, 0 * centre]),
+            sd=np.column_stack([effects.sd, spread]),
+        )
     _set_beta_priors(priors, scaling, beta_mean, beta_sd)
 
     # The likelihood cannot tell the effect of a period that no equation explains.
@@ -110,7 +116,7 @@ def hyperparameters(
     return Hyperparameters(
         beta_mean=beta_mean,
         beta_sd=beta_sd / (typical**0.5 if switches.beta_scales_with_sigma2 else 1),
-        effects=mixture_prior(switches.conditional_effects, centre, spread, slope * spread, spread),
+        effects=effects,
         variances=mixture_prior(
             switches.conditional_variances,
             np.log(pooled.shock_variance),

@@ -36,8 +36,8 @@ def conditions(name):
     return Conditions(np.vstack([np.ones(UNITS), CONDITION]), KNOTS.basis(CONDITION))
 
 
-def mixture_prior(name, size, mean):
-    shape = (size, 2 if name == "mglrx" else 1)
+def mixture_prior(name, size, mean, skew=False):
+    shape = (size, 1 + (name == "mglrx") + skew)
     return MixturePrior(
         mean=np.full(shape, mean),
         sd=np.linspace(0.9, 0.6, np.prod(shape)).reshape(shape),
@@ -51,7 +51,7 @@ def hyperparameters(switches, size):
     return arrays.Hyperparameters(
         beta_mean=np.array([0.4, -0.2]),
         beta_sd=np.array([0.3, 0.5]),
-        effects=mixture_prior(switches.effects, size, 0.2),
+        effects=mixture_prior(switches.effects, size, 0.2, switches.skew),
         variances=mixture_prior(switches.variances, 1, -0.3),
         sigma2=np.array([4.0, 3.0]),
         bounds=BOUNDS,
@@ -90,10 +90,12 @@ def draw_mixture(rng, kind, prior, given):
     inflation = 1 / rng.exponential(size=prior.sd.shape) if kind.learns_inflation else None
     sd = prior.sd * (1 if inflation is None else np.sqrt(inflation))
     means = prior.mean + (factors @ normal if kind.conjugate else sd * normal)
-    values = means[labels] @ given.c.T[..., None] + factors[labels] @ rng.normal(
-        size=(UNITS, size, 1)
+    half_normals = np.abs(rng.normal(size=UNITS)) if kind.skew else None
+    c = np.vstack([given.c, half_normals - np.sqrt(2 / np.pi)]) if kind.skew else given.c
+    values = means[labels] @ c.T[..., None] + factors[labels] @ rng.normal(size=(UNITS, size, 1))
+    mixture = Mixture(
+        labels, np.moveaxis(means, 0, -1), shapes, scale, weights, inflation, half_normals
     )
-    mixture = Mixture(labels, np.moveaxis(means, 0, -1), shapes, scale, weights, inflation)
     return mixture, values[..., 0].T
 
 
@@ -179,11 +181,17 @@ def mixture_statistics(mixture, values, given):
     if mixture.mean_inflation is not None:
         found["inflation"] = mixture.mean_inflation[:, -1, -1]
         found["own mean over inflation"] = own[:, 0, 0] / np.sqrt(mixture.mean_inflation[:, 0, 0])
+    centre = own[..., : len(given.c)] @ given.c[:, 0]
+    if mixture.half_normals is not None:
+        half_normal = mixture.half_normals[:, 0]
+        found["half-normal"] = half_normal
+        found["skew with deviation"] = own[:, 0, -1] * (values[:, 0, 0] - centre[:, 0])
+        centre += own[..., -1] * (half_normal[:, None] - np.sqrt(2 / np.pi))
     if mixture.shapes is not None:
         factors = np.einsum("rab,rbck->rkac", mixture.scale, mixture.shapes)
         covariances = factors @ factors.swapaxes(2, 3)
         covariance = covariances[rows, labels[:, 0]]
-        deviation = values[..., 0] - own @ given.c[:, 0]
+        deviation = values[..., 0] - centre
         found |= {
             "own variance": covariance[:, 0, 0],
             "own covariance": covariance[:, -1, 0],

@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import pytest
 
+from bayesjax.mcmc import variates
 from bayesjax.panel.kernels import scale, tails
 from bayesjax.panel.kernels.variances import flat
 from bayesjax.panel.mixtures import dirichlet, slices
@@ -22,13 +23,22 @@ CASES = {
     "t shocks and period effects": (Switches("dpm", "common", True, True, components=3), 2),
     "the defaults": (Switches("mglrx", "dpm", True, True, components=3), 1),
     "Pitman-Yor": (Switches("dpm", "dp", components=4, discount=0.4), 1),
+    "skew-normal": (Switches("dpm", "common", components=3, skew=True), 2),
+    "skew-normal mglrx": (Switches("mglrx", "common", True, True, components=3, skew=True), 1),
+    "skew-normal slices": (Switches("dpm", "common", components=24, sliced=True, skew=True), 1),
     "slice": (Switches("dpm", "dp", components=24, sliced=True), 1),
     "slice, reversed": (Switches("dp", "dpm", components=24, sliced=True), 1),
 }
 
 
 # These repeat kernels of the others in other combinations, and wait for the long checks.
-REPEATS = ("mglrx, the paper's priors", "t shocks and period effects", "slice, reversed")
+REPEATS = (
+    "mglrx, the paper's priors",
+    "t shocks and period effects",
+    "slice, reversed",
+    "skew-normal mglrx",
+    "skew-normal slices",
+)
 
 
 @pytest.mark.parametrize(
@@ -51,6 +61,11 @@ def count_own_members_as_later(monkeypatch):
 def leave_the_discount_out_of_the_sticks(monkeypatch):
     monkeypatch.setattr(PitmanYor, "_second_shapes", lambda self, alpha: alpha + jnp.zeros(3))
     return Switches("dp", "common", components=3, discount=0.4)
+
+
+def leave_the_half_normals_uncut(monkeypatch):
+    monkeypatch.setattr(variates, "normal_above", lambda noise, bound: noise.normal(bound.shape))
+    return Switches("normal", "common", skew=True)
 
 
 def drop_a_jacobian(monkeypatch):
@@ -87,6 +102,7 @@ def stretch_under_a_wider_prior(monkeypatch):
     [
         count_own_members_as_later,
         leave_the_discount_out_of_the_sticks,
+        leave_the_half_normals_uncut,
         drop_a_jacobian,
         lose_a_degree_of_freedom,
         always_swap_labels,

@@ -32,6 +32,7 @@ CASES = {
         "priors": Priors(components=3, paper=True),
     },
     "Pitman-Yor": {"predictor": "NP-R", "priors": Priors(components=4, discount=0.4)},
+    "skew-normal": {"predictor": "NP-R", "varying": "h", "priors": Priors(components=3, skew=True)},
     "dp with t shocks": {"predictor": "Heterosk-NP-disc", "shocks": "student", "priors": FEW},
     "normal, inverse-gamma": {"predictor": "Heterosk-Param", "varying": "h"},
     "flat with period effects": {
