@@ -1,13 +1,17 @@
 """The errors and warnings that users can catch, and helpers that word them."""
 
+import contextlib
+import contextvars
 import difflib
 import inspect
 import math
 import numbers
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
+
+_IS_SILENCED = contextvars.ContextVar("is_silenced", default=False)
 
 
 class DataError(ValueError):
@@ -15,7 +19,7 @@ class DataError(ValueError):
 
 
 class DataWarning(UserWarning):
-    """Some rows or units were left out. The message counts them and says why."""
+    """Some data were left out or filled in, or do not suit the model. The message says which."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -24,11 +28,23 @@ class ConvergenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the first line outside this package, so that users see their own code."""
+    if _IS_SILENCED.get():
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back our warnings, in this thread alone, during work that is about to be repeated."""
+    token = _IS_SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _IS_SILENCED.reset(token)
 
 
 def listing(labels: Iterable[Any], most: int = 5) -> str:

@@ -1,6 +1,8 @@
 """Panel density forecasts (Liu 2018). The model itself is `bayesjax.PanelModel`."""
 
+from bayesjax.panel.backtesting import backtest
 from bayesjax.panel.fit import PanelFit
+from bayesjax.panel.forecasts.backtest_result import Backtest
 from bayesjax.panel.forecasts.comparison import compare
 from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.priors import Priors
@@ -11,9 +13,11 @@ from bayesjax.panel.switches import PREDICTORS
 
 __all__ = [
     "PREDICTORS",
+    "Backtest",
     "Forecast",
     "PanelFit",
     "Priors",
+    "backtest",
     "compare",
     "simulate",
     "study",

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 import xarray as xr
@@ -11,21 +11,25 @@ from bayesjax.data.calendar import Calendar
 from bayesjax.data.frames import Covariate
 from bayesjax.data.grid import Grid
 from bayesjax.data.memory import check_memory, memory_limit
-from bayesjax.errors import DataWarning, check_count, counted, warn
+from bayesjax.errors import DataWarning, check_choice, check_count, counted, warn
 from bayesjax.mcmc.draws import Draws
 from bayesjax.panel import plots, posterior
 from bayesjax.panel.forecasts.forecast import Forecast
-from bayesjax.panel.forecasts.paths import forecast_paths
+from bayesjax.panel.forecasts.origin import Lacking, forecast_from
 from bayesjax.panel.kernels import unseen
 from bayesjax.panel.kernels.arrays import Hyperparameters
 from bayesjax.panel.kernels.likelihood import unit_log_likelihoods
 from bayesjax.panel.mixtures.arrays import MixturePrior
 from bayesjax.panel.prepare.conditioning import Conditioning
+from bayesjax.panel.prepare.history import Yardsticks
+from bayesjax.panel.prepare.initial import InitialTerms
 from bayesjax.panel.prepare.knots import Knots
 from bayesjax.panel.prepare.layout import Layout
+from bayesjax.panel.prepare.outcome import Outcome
 from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.prepare.sample import NO_EQUATION, Sample
 from bayesjax.panel.prepare.scaling import Scaling
+from bayesjax.panel.prepare.terms import NoiseTerms, Terms
 from bayesjax.panel.switches import Switches
 from bayesjax.results.encoding import Types
 from bayesjax.results.fit import Variables, outcome_name, sample_stats
@@ -36,7 +40,7 @@ if TYPE_CHECKING:
 
 # The share of units in a mixture's last component above which truncation distorts the prior.
 LARGEST_LAST_SHARE = 0.01
-PLOTTED_DRAWS = 400
+FORECAST_DRAWS, PLOTTED_DRAWS = 1000, 400
 
 
 class PanelFit(SampledFit):
@@ -50,13 +54,18 @@ class PanelFit(SampledFit):
         "grid": Grid,
         "panel.conditioning": Conditioning,
         "panel.hyperparameters": Hyperparameters,
+        "panel.initial-terms": InitialTerms,
         "panel.knots": Knots,
         "panel.layout": Layout,
         "panel.mixture-prior": MixturePrior,
+        "panel.noise-terms": NoiseTerms,
+        "panel.outcome": Outcome,
         "panel.problem": Problem,
         "panel.sample": Sample,
         "panel.scaling": Scaling,
         "panel.switches": Switches,
+        "panel.terms": Terms,
+        "panel.yardsticks": Yardsticks,
     }
     _problem: Problem
 
@@ -74,11 +83,10 @@ class PanelFit(SampledFit):
             log_likelihood = self._unit_log_likelihoods()
         self._log_likelihood = log_likelihood
         if isinstance(log_likelihood, np.ndarray):
-            units = problem.sample.grid.units[problem.sample.observed.any(axis=0)]
+            units = problem.sample.grid.units[problem.design.rows.has_equation.any(axis=0)]
             variables: Variables = {outcome_name(problem.layout.y): (("unit",), log_likelihood)}
             groups["log_likelihood"] = posterior.by_unit(variables, units, draws.stride)
-        notes = [problem.sample.note] if problem.sample.note else []
-        notes += draws.notes
+        notes = problem.notes + draws.notes
         super().__init__(groups, f"{posterior.title(problem)}; {sampler} sampler", notes)
 
     @cached_property
@@ -92,8 +100,9 @@ class PanelFit(SampledFit):
         future: Any = None,
         data: Any = None,
         *,
-        draws: int = 1000,
+        draws: int = FORECAST_DRAWS,
         seed: int = 0,
+        absent: Literal["skip", "carry"] = "skip",
     ) -> Forecast:
         """Each unit's predictive distribution, `horizon` periods after the last outcome.
 
@@ -106,26 +115,16 @@ class PanelFit(SampledFit):
             draws: The most posterior draws to mix over, evenly spaced.
             seed: Fixes what is simulated: period effects, shocks on the way, and other units'
                 coefficients.
+            absent: "skip" forecasts the units that are in the last period. "carry" also forecasts
+                those last seen earlier, by simulating the periods since.
 
         Warns:
             DataWarning: If some units have no forecast, such as those that left the panel.
         """
         for name, value, least in (("horizon", horizon, 1), ("draws", draws, 1), ("seed", seed, 0)):
             check_count(name, value, least)
-        problem, sample = self._problem, self._problem.sample
-        if data is not None:
-            sample = problem.other_units(data)
-            if left_out := [reason for reason in sample.left_out if NO_EQUATION not in reason]:
-                warn(f"Left out of data: {'; '.join(left_out)}.", DataWarning)
-        draws = min(draws, self._draws.detail["sigma2"][..., 0].size)
-        per_draw = 8 * len(sample.grid.units) * (2 * horizon + len(sample.w) + 4)
-        fewer = int(memory_limit() // per_draw)
-        remedy = f"Use draws={fewer}, or a shorter horizon." if fewer else "Use a shorter horizon."
-        check_memory(draws * per_draw, "This forecast", remedy)
-        selected = self._select(draws)
-        if data is not None:
-            selected |= unseen.infer(problem.switches, selected, problem.data_for(sample), seed)
-        return forecast_paths(problem, sample, selected, horizon, future, seed)
+        check_choice("absent", absent, ("skip", "carry"))
+        return self._forecast(horizon, future, data, draws, seed, Lacking(absent == "carry"))
 
     def plot_effects(
         self,
@@ -149,6 +148,50 @@ class PanelFit(SampledFit):
         """Each unit's posterior mean of a coefficient, against its initial condition."""
         return plots.effects_by_initial(self._problem, self._select(PLOTTED_DRAWS), effect, ax)
 
+    def plot_variances(self, *, level: float = 0.9, ax: "Axes | None" = None) -> "Axes":
+        """The estimated distribution of sigma2 across units, on a log axis.
+
+        Args:
+            level: The probability of the pointwise band.
+            ax: The axes to draw on; by default those of a new figure.
+        """
+        return plots.variance_distribution(self._problem, self._select(PLOTTED_DRAWS), level, ax)
+
+    def plot_effects_against(
+        self, effect: str, other: str = "intercept", *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Each unit's posterior mean of one coefficient against another (Liu 2018, Figure 6.5).
+
+        Args:
+            effect: On the vertical axis: a varying covariate, "intercept" or "sigma2".
+            other: Likewise, on the horizontal axis.
+            ax: The axes to draw on; by default those of a new figure.
+        """
+        return plots.effect_pairs(self._problem, self._select(PLOTTED_DRAWS), effect, other, ax)
+
+    def _forecast(
+        self, horizon: int, future: Any, data: Any, draws: int, seed: int, lacking: Lacking
+    ) -> Forecast:
+        problem, design, switches = self._problem, self._problem.design, self._problem.switches
+        if data is not None:
+            design = problem.design_for(problem.other_units(data))
+            reasons = design.rows.left_out(problem.layout, design.sample)
+            left_out = [reason for reason in reasons if NO_EQUATION not in reason]
+            notes = [f"Left out of data: {'; '.join(left_out)}."] * bool(left_out)
+            if notes := notes + design.rows.filled_in():
+                warn(" ".join(notes), DataWarning)
+        draws = min(draws, self._draws.detail["sigma2"][..., 0].size)
+        effects, _, units = design.rows.w.shape
+        state = (switches.history + 5) * (horizon > 1 and problem.terms.yardsticks is not None)
+        per_draw = 8 * units * (2 * horizon + effects + state + 4)
+        fewer = int(memory_limit() // per_draw)
+        remedy = f"Use draws={fewer}, or a shorter horizon." if fewer else "Use a shorter horizon."
+        check_memory(draws * per_draw, "This forecast", remedy)
+        selected = self._select(draws)
+        if data is not None:
+            selected |= unseen.infer(switches, selected, problem.data_for(design), seed)
+        return forecast_from(problem, design, selected, horizon, future, seed, lacking)
+
     def _select(self, most: int | None = None) -> dict[str, np.ndarray]:
         """Evenly spaced draws of all that was recorded, with the chains run together."""
         draws = self._draws
@@ -165,8 +208,12 @@ class PanelFit(SampledFit):
         values = unit_log_likelihoods(
             problem.switches, self._select(), problem.data, draws.settings.seed
         )
-        counts = problem.sample.observed.sum(axis=0)
-        values = (values - counts * np.log(problem.scaling.scales[0]))[:, counts > 0]
+        rows, scaling = problem.design.rows, problem.scaling
+        slopes = np.log(scaling.scales[0]) + problem.layout.scale.log_slope(
+            scaling.outcome(np.nan_to_num(rows.y))
+        )
+        jacobian = np.sum(slopes, axis=0, where=rows.y > problem.design.bound)
+        values = (values - jacobian)[:, rows.has_equation.any(axis=0)]
         return values.reshape(draws.settings.chains, -1, values.shape[1])
 
     def _options(self) -> dict[str, Any]:

@@ -1,23 +1,25 @@
 """The panel model as users meet it."""
 
-from collections.abc import Hashable
-from typing import Any
+import inspect
+import sys
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any, Literal, Self
 
 import numpy as np
 import xarray as xr
 
-from bayesjax.data.frames import Columns, as_names
-from bayesjax.errors import DataWarning, check_choice, check_count, warn
+from bayesjax.data.frames import Columns
+from bayesjax.errors import check_choice, silenced, suggestion
 from bayesjax.mcmc.draws import Settings
 from bayesjax.mcmc.nuts import Target
 from bayesjax.panel import posterior
 from bayesjax.panel.fit import PanelFit
 from bayesjax.panel.kernels.arrays import Data
 from bayesjax.panel.kernels.density import Density
-from bayesjax.panel.prepare.layout import Layout
-from bayesjax.panel.prepare.problem import Problem
+from bayesjax.panel.prepare import automatic
 from bayesjax.panel.priors import Priors
-from bayesjax.panel.switches import EFFECTS, SHOCKS, VARIANCES, Switches
+from bayesjax.panel.specification import Specification
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
 
@@ -26,7 +28,8 @@ class PanelModel(Model):
     """A dynamic panel with unit-specific coefficients and variances (Liu 2018).
 
     y_it = g_t + z_it, with z_it = beta' x_it + lambda_i' w_it + sigma_i u_it. x holds the lags
-    of z and the common covariates, and w an intercept and the varying ones.
+    of z and the common covariates, and w an intercept and the varying ones. `PanelModel.auto`
+    picks the switches from the data, and is the better start if you want forecasts.
 
     Args:
         data: A long pandas or Polars data frame, with one row per unit and period.
@@ -36,18 +39,32 @@ class PanelModel(Model):
         common: Covariates with one coefficient for all units.
         varying: Covariates with a coefficient per unit.
         lags: The number of lags of y.
-        covariate_lag: How many periods the covariates are lagged. At zero, even a one-step
-            forecast needs their future values.
+        covariate_lag: How many periods the covariates are lagged, or a dict by covariate, in
+            which one is the default. At zero, even a one-step forecast needs future values.
         effects: The prior on lambda_i: "pooled", "flat", "normal", "dp", "dpm" or "mglrx".
         variances: The prior on sigma_i^2: "common", "flat", "inverse-gamma", "dp", "dpm" or
             "mglrx".
         shocks: "normal", or "student" with learned degrees of freedom.
-        time_effects: Whether to include g_t, a random walk with drift.
-        condition_on: Columns whose first value per unit "mglrx" conditions on; by default y.
+        time_effects: Whether to include g_t, a random walk with drift. "averaged" also includes
+            it, and forecasts it by averaging over several laws for the common trend.
+        condition_on: Columns whose first value per unit "mglrx" conditions on. By default it
+            conditions on the first y, and the intercept also depends on the covariates' paths.
         priors: None for the defaults, "paper", or a `bayesjax.panel.Priors`.
+        history: How many of a unit's past changes enter its mean, wherever it has them.
+        volatility: Whether the noise depends on the unit's level and recent changes, and on the
+            period.
+        transform: None, "log" or "asinh": the scale on which y is modelled. Forecasts and
+            scores stay in the data's units.
+        lower: A bound at which outcomes pile up, usually 0.
+        predetermined: Covariates that respond to past outcomes. The others are taken as
+            strictly exogenous.
 
     Raises:
         DataError: If the data are malformed or cannot identify the model.
+
+    Warns:
+        DataWarning: If rows are left out or filled in, if y plainly needs `transform` or
+            `lower`, or if a covariate that is not `predetermined` responds to past outcomes.
     """
 
     _fit_type = PanelFit
@@ -62,46 +79,72 @@ class PanelModel(Model):
         common: Columns = (),
         varying: Columns = (),
         lags: int = 1,
-        covariate_lag: int = 1,
+        covariate_lag: int | Mapping[Hashable, int] = 1,
         effects: str = "mglrx",
         variances: str = "dpm",
         shocks: str = "student",
-        time_effects: bool = True,
+        time_effects: bool | Literal["averaged"] = True,
         condition_on: Columns = None,
         priors: Priors | str | None = None,
+        history: int = 0,
+        volatility: bool = False,
+        transform: Literal["log", "asinh"] | None = None,
+        lower: float | None = None,
+        predetermined: Columns = (),
     ) -> None:
-        check_choice("effects", effects, EFFECTS)
-        check_choice("variances", variances, VARIANCES)
-        check_choice("shocks", shocks, SHOCKS)
-        check_count("lags", lags, 0)
-        check_count("covariate_lag", covariate_lag, 0)
-        if time_effects not in (True, False):
-            raise ValueError(f"time_effects must be True or False, not {time_effects!r}.")
-        if not isinstance(priors, Priors):
-            if priors not in (None, "paper"):
-                raise ValueError(f"priors must be None, 'paper' or a Priors, not {priors!r}.")
-            priors = Priors(paper=priors == "paper")
-        switches = Switches(
-            effects,
-            variances,
-            shocks == "student",
-            bool(time_effects),
-            priors.paper,
-            priors.components,
-            discount=float(priors.discount),
-            skew=bool(priors.skew),
+        specification = Specification(
+            keys=(y, unit, time),
+            common=common,
+            varying=varying,
+            lags=lags,
+            covariate_lag=covariate_lag,
+            effects=effects,
+            variances=variances,
+            shocks=shocks,
+            time_effects=time_effects,
+            condition_on=condition_on,
+            priors=priors,
+            history=history,
+            volatility=volatility,
+            transform=transform,
+            lower=lower,
+            predetermined=predetermined,
         )
-        conditioning = tuple(dict.fromkeys(as_names(condition_on))) or (y,)
-        if not (switches.conditional_effects or switches.conditional_variances):
-            conditioning = ()
-            if condition_on is not None:
-                warn("condition_on has no effect unless a prior is 'mglrx'.", UserWarning)
+        self._problem = specification.problem(data)
+        specification.warn_of_doubts(self._problem)
 
-        covariates = (as_names(common), as_names(varying), conditioning)
-        layout = Layout.of(data, (y, unit, time), covariates, int(lags), int(covariate_lag))
-        self._problem = Problem.of(data, layout, switches, priors)
-        if self._problem.sample.note:
-            warn(self._problem.sample.note, DataWarning)
+    @classmethod
+    def auto(cls, data: Any, y: Hashable, unit: Hashable, time: Hashable, **switches: Any) -> Self:
+        """The model whose switches suit the data, by the rules in `docs/panel.md`.
+
+        It picks `lower`, `transform`, `time_effects`, `history`, `volatility` and whether
+        mixtures are needed. The printed model and fit give each choice with its reason.
+
+        Args:
+            data: A long pandas or Polars data frame, with one row per unit and period.
+            y: The outcome's column.
+            unit: The column, or index level, that names the units.
+            time: The column, or index level, of the periods.
+            **switches: Any other arguments of `PanelModel`, which are held as given.
+
+        Raises:
+            DataError: If the data are malformed or cannot identify a model.
+        """
+        parameters = inspect.signature(PanelModel).parameters.values()
+        defaults = {own.name: own.default for own in parameters if own.kind is own.KEYWORD_ONLY}
+        for name in switches.keys() - defaults.keys():
+            raise TypeError(f"PanelModel has no switch {name!r}.{suggestion(name, defaults)}")
+        given = Specification(keys=(y, unit, time), **defaults | switches)
+        switches |= {name: getattr(given, name) for name in given.COLUMNS if name in switches}
+        with silenced():  # The model that is picked gives the warnings.
+            grid = given.grid(data)
+            choices = automatic.choose(
+                grid, switches, lambda options: replace(given, **options).problem(data)
+            )
+        model = cls(data, y, unit, time, **{own.name: own.value for own in choices}, **switches)
+        terms = replace(model._problem.terms, choices=tuple(map(str, choices)))
+        model._problem = replace(model._problem, terms=terms)
+        return model
 
     def fit(
         self,
@@ -127,7 +170,7 @@ class PanelModel(Model):
             seed: The same seed gives the same draws.
             sampler: "gibbs"; "slice", which does not truncate dp and dpm; or "nuts".
             thin: Keep one sweep in this many.
-            progress: Show a progress bar on standard error.
+            progress: Show a progress bar, and what `auto` picked, on standard error.
             log_likelihood: Add each unit's log-likelihood to `idata`, for `arviz.loo`.
             memory_mb: The memory for per-unit draws, which are thinned to fit in it.
             dtype: The sampler's precision. "float32" suits most GPUs.
@@ -140,6 +183,8 @@ class PanelModel(Model):
             ConvergenceWarning: If the chains have not converged.
         """
         settings = Settings(draws, warmup, chains, seed, thin, progress, memory_mb, dtype)
+        if progress and self._problem.terms.choices:
+            print(*self._problem.terms.choices, sep="\n", file=sys.stderr)
         fit = self._sample(settings, sampler, log_likelihood, checkpoint)
         fit._warn_of_problems()
         return fit
@@ -176,4 +221,4 @@ class PanelModel(Model):
         return posterior.point_estimates(self._problem, trace)
 
     def __repr__(self) -> str:
-        return "\n".join([posterior.title(self._problem), self._problem.sample.note]).rstrip()
+        return "\n".join([posterior.title(self._problem), *self._problem.notes])

@@ -1,8 +1,8 @@
-"""Pictures of the units' effects."""
+"""Pictures of the units' effects and variances."""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -12,6 +12,8 @@ from bayesjax.errors import check_choice, check_level
 from bayesjax.panel.mixtures.arrays import Conditions
 from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.report import Components
+from bayesjax.panel.posterior import shared_intercepts
+from bayesjax.panel.prepare.outcome import Outcome
 from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.prepare.sample import first_values
 from bayesjax.results.axes import axes_or_new, plain
@@ -24,6 +26,7 @@ Selected = dict[str, np.ndarray]
 GRID_POINTS = 150
 # The distribution over all units is an average over this many of their conditions.
 REPRESENTATIVES = 60
+VARIANCE = "sigma2"
 
 
 def effect_distribution(
@@ -41,13 +44,17 @@ def effect_distribution(
     check_level(level)
     loading, offsets = _to_user_units(problem, draws, effect)
     curves = _conditions(problem, given)
-    values = np.einsum("a,san->sn", loading, draws["effects"]) + offsets[:, None]
+    values = _unit_effects(problem, draws, effect)
     low, high = np.quantile(values, [0.002, 0.998])
     grid = np.linspace(low - 0.15 * (high - low), high + 0.15 * (high - low), GRID_POINTS)
 
     ax = axes_or_new(ax)
-    for label, conditions in curves.items():
-        heights = population_curves(kind, draws, conditions, loading, grid - offsets[:, None])
+    shifts = np.zeros((len(offsets), 1))
+    for label, (conditions, terms) in curves.items():
+        if terms is not None:
+            shifts = loading[0] * draws["beta"] @ terms
+        grids = grid - offsets[:, None]
+        heights = population_curves(kind, draws, conditions, loading, grids, shifts)
         band = np.quantile(heights, [(1 - level) / 2, (1 + level) / 2], axis=0)
         (line,) = ax.plot(grid, heights.mean(axis=0), label=label)
         shade = f"{level:.0%} band" if given is None else None
@@ -64,8 +71,12 @@ def population_curves(
     conditions: Conditions,
     loading: np.ndarray,
     grids: np.ndarray,
+    shifts: np.ndarray | None = None,
 ) -> np.ndarray:
-    """For each draw, the density (or for atoms the CDF) of loading'lambda on that draw's grid."""
+    """For each draw, the density (or for atoms the CDF) of loading'lambda on that draw's grid.
+
+    `shifts` are added to it, by draw and condition.
+    """
     mixture = {name: draws[name] for name in draws if name.startswith("effects_")}
     with jax.enable_x64(True):
         log_weights, means, factors, skews = jax.device_get(_components(kind, mixture, conditions))
@@ -73,6 +84,8 @@ def population_curves(
     for draw, grid in enumerate(grids):
         weights = np.exp(log_weights[draw])[..., None]
         distance = grid - np.tensordot(loading, means[draw], 1)[..., None]
+        if shifts is not None:
+            distance = distance - shifts[draw, :, None]
         if factors is None:
             heights = (distance >= 0).astype(float)
         else:
@@ -88,17 +101,88 @@ def population_curves(
 
 def effects_by_initial(problem: Problem, draws: Selected, effect: str, ax: "Axes | None") -> "Axes":
     """A point per unit."""
-    loading, offsets = _to_user_units(problem, draws, effect)
-    means = loading @ draws["effects"].mean(axis=0) + offsets.mean()
-    name, centre, scale = _first_condition(problem)
+    means = _unit_effects(problem, draws, effect).mean(axis=0)
+    name, centre, scale, outcome = _first_condition(problem)
     values = first_values(problem.sample.grid.values[:1])
-    if problem.conditioning is not None:
-        values = problem.initial_values(problem.sample)
+    if problem.design.initial_values is not None:
+        values = problem.design.initial_values
     ax = axes_or_new(ax)
-    initial, means = np.broadcast_arrays(centre + scale * values[0], means)
+    initial, means = np.broadcast_arrays(outcome.observed(centre + scale * values[0]), means)
     ax.scatter(initial, means, s=10, alpha=0.5, linewidths=0)
     ax.set(xlabel=plain(f"first {name}"), ylabel=f"{_axis_label(effect)}, posterior mean")
+    if outcome.transform is not None:
+        ax.set_xscale(
+            outcome.transform,
+            **{"linear_width": outcome.width} if outcome.transform == "asinh" else {},
+        )
     return ax
+
+
+def effect_pairs(
+    problem: Problem, draws: Selected, effect: str, other: str, ax: "Axes | None"
+) -> "Axes":
+    """A point per unit."""
+    names, points, ax = [*problem.layout.varying_names, VARIANCE], [], axes_or_new(ax)
+    for argument, name, axis in (("other", other, "x"), ("effect", effect, "y")):
+        check_choice(argument, name, names)
+        is_variance = name not in problem.layout.varying_names
+        values = (
+            _unit_variances(problem, draws) if is_variance else _unit_effects(problem, draws, name)
+        )
+        points.append(values.mean(axis=0))
+        label = _variance_label(problem) if is_variance else _axis_label(name)
+        ax.set(
+            **{
+                f"{axis}label": f"{label}, posterior mean",
+                f"{axis}scale": "log" if is_variance else "linear",
+            }
+        )
+    across, up = np.broadcast_arrays(*points)
+    ax.scatter(across, up, s=10, alpha=0.5, linewidths=0)
+    return ax
+
+
+def variance_distribution(
+    problem: Problem, draws: Selected, level: float, ax: "Axes | None"
+) -> "Axes":
+    """The distribution of the units' log variances in each draw, smoothed by a normal kernel."""
+    if problem.switches.variance_prior.is_common:
+        raise ValueError("A common variance has no distribution across units to plot.")
+    check_level(level)
+    logs = np.log10(_unit_variances(problem, draws))
+    (low, high), units = np.quantile(logs, [0.001, 0.999]), logs.shape[1]
+    # Silverman's rule, but no narrower than the grid.
+    width = max(0.9 * logs.std(axis=1).mean() * units**-0.2, (high - low) / GRID_POINTS, 1e-3)
+    edges = np.linspace(low - 3 * width, high + 3 * width, 2 * GRID_POINTS + 1)
+    grid = (edges[1:] + edges[:-1]) / 2
+    shares = np.array([np.histogram(own, edges)[0] for own in logs]) / units
+    heights = (
+        shares @ np.exp(-(((grid - grid[:, None]) / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
+    )
+    ax = axes_or_new(ax)
+    (line,) = ax.plot(10**grid, heights.mean(axis=0), label="posterior mean")
+    band = np.quantile(heights, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+    ax.fill_between(10**grid, *band, label=f"{level:.0%} band", **shade)
+    ax.set(xscale="log", xlabel=_variance_label(problem), ylabel="density, per factor of ten")
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False)
+    return ax
+
+
+def _unit_effects(problem: Problem, draws: Selected, effect: str) -> np.ndarray:
+    """(draw, unit), in the data's units."""
+    loading, offsets = _to_user_units(problem, draws, effect)
+    own = np.einsum("a,san->sn", loading, draws["effects"]) + offsets[:, None]
+    return own + loading[0] * shared_intercepts(problem, draws["beta"])
+
+
+def _unit_variances(problem: Problem, draws: Selected) -> np.ndarray:
+    return draws["sigma2"] * problem.scaling.scales[0] ** 2
+
+
+def _variance_label(problem: Problem) -> str:
+    return plain(f"unit sigma2 of {problem.layout.scale.label(problem.layout.y)}")
 
 
 def _cdf(distance: np.ndarray, sd: np.ndarray, skew: np.ndarray | None) -> np.ndarray:
@@ -118,40 +202,49 @@ def _to_user_units(problem: Problem, draws: Selected, effect: str) -> tuple[np.n
     """The coefficient is loading'lambda plus an offset per draw."""
     check_choice("effect", effect, problem.layout.varying_names)
     place, scaling = problem.layout.varying_names.index(effect), problem.scaling
-    offsets = scaling.effect_offsets(draws["beta"], problem.switches.time_effects)
+    beta = draws["beta"][:, problem.coefficients["beta"]]
+    offsets = scaling.effect_offsets(beta, problem.switches.time_effects)
     return scaling.effect_units[place], offsets[:, place]
 
 
-def _first_condition(problem: Problem) -> tuple[str, float, float]:
-    """Its name, and the centre and scale that give the data's units in the first period."""
+def _first_condition(problem: Problem) -> tuple[str, float, float, Outcome]:
+    """Its name, and what gives it the data's units in the first period."""
     layout, scaling = problem.layout, problem.scaling
     name = (layout.variable_names[layout.conditioning_rows] or [str(layout.y)])[0]
     if name != str(layout.y):
-        return name, 0.0, 1.0
+        return name, 0.0, 1.0, Outcome()
     level = problem.hyper.period_anchors[0] if layout.conditioning else 0.0
-    return name, scaling.centres[0] + scaling.scales[0] * level, scaling.scales[0]
+    return name, scaling.centres[0] + scaling.scales[0] * level, scaling.scales[0], layout.scale
 
 
-def _conditions(problem: Problem, given: float | Sequence[float] | None) -> dict[str, Conditions]:
-    """The conditions to average over for each curve, by its label."""
-    conditioning = problem.conditioning
-    if conditioning is None or not problem.switches.conditional_effects:
+def _conditions(
+    problem: Problem, given: float | Sequence[float] | None
+) -> dict[str, tuple[Conditions, np.ndarray | None]]:
+    """By each curve's label, the conditions to average over and their terms in the intercept."""
+    conditioning, values = problem.conditioning, problem.design.initial_values
+    if conditioning is None or values is None or not problem.switches.conditional_effects:
         if given is not None:
             raise ValueError(
                 "given needs effects='mglrx'; other priors ignore the initial condition."
             )
-        return {"posterior mean": Conditions(np.ones((1, 1)), None)}
+        return {"posterior mean": (Conditions(np.ones((1, 1)), None), None)}
+    terms = problem.data.equations.intercept_terms
     if given is None:
-        values = problem.initial_values(problem.sample)
         ranks = ((np.arange(REPRESENTATIVES) + 0.5) / REPRESENTATIVES * values.shape[1]).astype(int)
-        return {"posterior mean": conditioning.at(values[:, np.argsort(values[0])[ranks]])}
-    name, centre, scale = _first_condition(problem)
-    return {
-        plain(f"first {name} = {value:g}"): conditioning.at(
-            np.vstack([[(value - centre) / scale], conditioning.centres[1:]])
-        )
-        for value in np.atleast_1d(given)
-    }
+        units = np.argsort(values[0])[ranks]
+        own = None if terms is None else np.asarray(terms)[:, units]
+        return {"posterior mean": (conditioning.at(values[:, units]), own)}
+    (name, centre, scale, outcome), curves = _first_condition(problem), {}
+    for value in np.atleast_1d(given):
+        first, own = (outcome.forward(value) - centre) / scale, None
+        if not np.isfinite(first):
+            raise ValueError(f"given must hold values that {name!r} can take, not {value:g}.")
+        if terms is not None:
+            own = np.zeros((len(terms), 1))
+            own[problem.coefficients["initial_conditions"].start] = first - values[0].mean()
+        conditions = conditioning.at(np.vstack([[first], conditioning.centres[1:]]))
+        curves[plain(f"first {name} = {value:g}")] = conditions, own
+    return curves
 
 
 def _axis_label(effect: str) -> str:

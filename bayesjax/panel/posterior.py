@@ -23,12 +23,19 @@ def title(problem: Problem) -> str:
     """The data and the switches, in two lines."""
     layout, switches, sample = problem.layout, problem.switches, problem.sample
     first, last = (short(layout.calendar.label(period)) for period in sample.periods[[0, -1]])
+    periods = "averaged" if switches.averages_trends else "with" if switches.time_effects else "no"
+    observations = np.sum(~np.isnan(problem.design.rows.y))
     return (
-        f"Panel model of {layout.y}: {counted(len(sample.grid.units), 'unit')}, "
-        f"{counted(sample.observed.sum(), 'observation')}, {first} to {last}\n"
+        f"Panel model of {layout.scale.label(layout.y)}: "
+        f"{counted(len(sample.grid.units), 'unit')}, "
+        f"{counted(observations, 'observation')}, {first} to {last}\n"
         f"{switches.effects} effects, {switches.variances} variances, "
         f"{'Student-t' if switches.student else 'normal'} shocks, "
-        f"{'with' if switches.time_effects else 'no'} period effects"
+        f"{periods} period effects"
+        + (f", a history of {counted(switches.history, 'change')}" if switches.history else "")
+        + (", volatility" if switches.volatility else "")
+        + ("" if layout.scale.lower is None else f", a lower bound of {layout.scale.lower:g}")
+        + (", one component" if switches.components == 1 else "")
         + (", the paper's priors" if switches.paper else "")
         + (f", Pitman-Yor discount {switches.discount:g}" if switches.discount else "")
         + (", skew-normal components" if switches.skew else "")
@@ -44,9 +51,10 @@ def common_parameters(problem: Problem, trace: dict[str, np.ndarray]) -> xr.Data
     """Everything that all units share."""
     scaling, switches = problem.scaling, problem.switches
     units, scale = scaling.effect_units, scaling.scales[0]
-    offsets = scaling.effect_offsets(trace["beta"], switches.time_effects)
+    beta = trace["beta"][..., problem.coefficients["beta"]]
+    offsets = scaling.effect_offsets(beta, switches.time_effects)
     variables: Variables = {
-        "beta": (("coef",), trace["beta"] * scaling.beta_units),
+        "beta": (("coef",), beta * scaling.beta_units),
         "effects_mean": (("effect",), trace["effects_mean"] @ units.T + offsets),
     }
     if not switches.pooled_effects:
@@ -66,7 +74,39 @@ def common_parameters(problem: Problem, trace: dict[str, np.ndarray]) -> xr.Data
         "effect": problem.layout.varying_names,
         "period": period_labels(problem, problem.sample.periods),
     }
-    return draw_dataset(variables, coords)
+    added, labels = _added_coefficients(problem, trace)
+    return draw_dataset(variables | added, coords | labels)
+
+
+def _added_coefficients(
+    problem: Problem, trace: dict[str, np.ndarray]
+) -> tuple[Variables, dict[str, Any]]:
+    """Those of the terms that the model builds itself, with their labels."""
+    layout, terms, scales = problem.layout, problem.terms, problem.scaling.scales
+    units = {"history": 1.0, "at_bound": scales[0]}
+    if terms.initial is not None:
+        units["initial_conditions"] = scales[0] / scales[terms.initial.variables(layout)]
+    variables: Variables = {}
+    coords: dict[str, Any] = {}
+    for name, priors in terms.priors(layout, problem.switches).items():
+        if priors:
+            values = trace["beta"][..., problem.coefficients[name]] * units[name]
+            variables[name], coords[f"{name}_term"] = ((f"{name}_term",), values), list(priors)
+    if (noise := terms.noise) is not None:
+        by_cell, by_period = np.split(trace["volatility"], [len(noise.names)], axis=-1)
+        variables["volatility"] = (("volatility_term",), by_cell)
+        coords["volatility_term"] = list(noise.names)
+        if len(noise.periods):
+            centred = by_period @ noise.period_loadings(noise.periods)
+            variables["period_volatility"] = (("volatility_period",), centred)
+            coords["volatility_period"] = period_labels(problem, noise.periods)
+    return variables, coords
+
+
+def shared_intercepts(problem: Problem, beta: np.ndarray) -> np.ndarray:
+    """(..., unit): the part of each standardised intercept that the initial conditions predict."""
+    terms = problem.data.equations.intercept_terms
+    return np.zeros((*beta.shape[:-1], 1)) if terms is None else beta @ np.asarray(terms)
 
 
 def unit_parameters(problem: Problem, draws: Draws) -> xr.Dataset:
@@ -74,7 +114,9 @@ def unit_parameters(problem: Problem, draws: Draws) -> xr.Dataset:
     scaling, units = problem.scaling, problem.sample.grid.units
     beta = draws.trace["beta"][:, :: draws.stride]
     standard, order = draws.detail["effects"], label_order(units)
-    offsets = scaling.effect_offsets(beta, problem.switches.time_effects)
+    offsets = scaling.effect_offsets(
+        beta[..., problem.coefficients["beta"]], problem.switches.time_effects
+    )
     effects = np.empty(standard.shape)
     is_ordered = standard.shape[-1] == 1 or (np.diff(order) > 0).all()
     for chain, block in itertools.product(range(len(beta)), range(0, beta.shape[1], BLOCK)):
@@ -82,6 +124,10 @@ def unit_parameters(problem: Problem, draws: Draws) -> xr.Dataset:
         own = standard[part] if is_ordered else standard[part].take(order, axis=-1)
         np.einsum("ab,dbn->dan", scaling.effect_units, own, out=effects[part])
         effects[part] += offsets[part][..., None]
+        if problem.terms.initial is not None:
+            effects[part][:, 0] += (
+                scaling.scales[0] * shared_intercepts(problem, beta[part])[:, order]
+            )
     sigma2 = draws.detail["sigma2"]
     sigma2 = sigma2.take(order, axis=-1) if sigma2.shape[-1] > 1 else sigma2.copy()
     sigma2 *= scaling.scales[0] ** 2
@@ -109,7 +155,7 @@ def observed_data(problem: Problem) -> xr.Dataset:
     """The outcome by unit and period."""
     grid, periods = problem.sample.grid, problem.sample.periods
     order = label_order(grid.units)
-    values = problem.scaling.outcome(grid.at(periods)[0]).T[order]
+    values = problem.layout.scale.observed(problem.scaling.outcome(grid.at(periods)[0])).T[order]
     coords = {"unit": grid.units[order].to_numpy(), "period": period_labels(problem, periods)}
     return xr.Dataset({outcome_name(problem.layout.y): (("unit", "period"), values)}, coords)
 

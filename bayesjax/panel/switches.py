@@ -76,6 +76,9 @@ class Switches:
     sliced: bool = False
     discount: float = 0.0
     skew: bool = False
+    history: int = 0
+    volatility: bool = False
+    averages_trends: bool = False  # in forecasts of the period effects
 
     def __post_init__(self) -> None:
         if self.discount and not self.has_dirichlet_process:

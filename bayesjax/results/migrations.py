@@ -5,6 +5,7 @@ So it keeps its meaning as the code moves on.
 """
 
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,17 @@ _OWN_NAMES = {
 }
 # The fields that format 2 added, with the values that keep an older fit's meaning.
 _ADDED_IN_2: dict[str, dict[str, Any]] = {
-    "panel.switches": {"discount": 0.0, "skew": False},
+    "panel.layout": {"predetermined": (), "outcome": None},
+    # These terms keep the posterior from before the initial conditions were corrected.
+    "panel.problem": {
+        "terms": Record(
+            "panel.terms",
+            {"bridges_gaps": False, "is_uncorrected": True, "choices": ()}
+            | dict.fromkeys(["initial", "yardsticks", "noise"]),
+        )
+    },
+    "panel.switches": {"discount": 0.0, "history": 0}
+    | dict.fromkeys(["skew", "volatility", "averages_trends"], False),
 }
 
 
@@ -72,7 +83,7 @@ def stable_name(kind: str, class_name: str) -> str:
 def _from_1_to_2(kind: str, contents: Contents) -> None:
     for record in _records(contents):
         record.name = stable_name(kind, record.name)
-        record.fields |= _ADDED_IN_2.get(record.name, {})
+        record.fields |= deepcopy(_ADDED_IN_2.get(record.name, {}))
     if kind == "panel" and contents["sampler"] != "nuts":
         for state in contents["draws"].fields["states"]:
             if ".mixture.reach" in state:

@@ -7,7 +7,7 @@ or giving it a new field with a default, leaves every folder's settings as they 
 import dataclasses
 from typing import Any
 
-from bayesjax.results.encoding import Types, stored_fields
+from bayesjax.results.encoding import DERIVED, Types, stored_fields
 from bayesjax.results.migrations import stable_name
 
 # The first release wrote these as bare lists: by their field, their name and their own fields.
@@ -36,9 +36,11 @@ def outline(value: Any, types: Types) -> Any:
         is_sequence = isinstance(value, list | tuple)
         return [outline(item, types) for item in value] if is_sequence else value
     defaults = getattr(value, "_field_defaults", None)
+    fields = {name: getattr(value, name) for name in stored_fields(type(value))}
     if defaults is None:
         defaults = {field.name: field.default for field in dataclasses.fields(value)}
-    fields = {name: getattr(value, name) for name in stored_fields(type(value))}
+        derived = [field.name for field in dataclasses.fields(value) if field.metadata == DERIVED]
+        fields = {name: own for name, own in fields.items() if name not in derived}
     return {"type": names[type(value)]} | {
         name: outline(own, types)
         for name, own in fields.items()

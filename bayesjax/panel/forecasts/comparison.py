@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from bayesjax.errors import DataError, listing, suggestion
+from bayesjax.errors import DataError, DataWarning, listing, suggestion, warn
 from bayesjax.panel.forecasts.forecast import Actual, Forecast, as_actual
 
 
@@ -35,6 +35,7 @@ def compare(
     shared = reduce(pd.Index.intersection, (forecast.units for forecast in forecasts.values()))
     values = as_actual(actual, shared)
     scores = {name: forecast._unit_scores(values) for name, forecast in forecasts.items()}
+    warn_of_unlike_bounds(forecasts, values)
     rows = {}
     for name, table in scores.items():
         gains = table - scores[benchmark]
@@ -52,9 +53,21 @@ def compare(
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
+def warn_of_unlike_bounds(forecasts: Mapping[str, Forecast], actual: pd.Series) -> None:
+    """A probability and a density are in different units, so their logs cannot be compared."""
+    matched = {name: forecast._match(actual.dropna()) for name, forecast in forecasts.items()}
+    bounded = [name for name, (law, own) in matched.items() if law.mass(own.to_numpy()).any()]
+    if 0 < len(bounded) < len(forecasts):
+        warn(
+            f"Some outcomes are at the lower bound of {listing(map(repr, bounded))}, where the log "
+            "score is of a probability. For the others it is of a density, so compare the CRPS.",
+            DataWarning,
+        )
+
+
 def equal_accuracy_test(gains: np.ndarray) -> tuple[float, float]:
     """The z statistic and two-sided p-value for independent gains with mean zero."""
-    if len(gains) < 2 or np.ptp(gains) == 0:
+    if len(gains) < 2 or not np.isfinite(gains).all() or np.ptp(gains) == 0:
         return np.nan, np.nan
     statistic = float(gains.mean() / gains.std(ddof=1) * np.sqrt(len(gains)))
     return statistic, float(2 * ndtr(-abs(statistic)))

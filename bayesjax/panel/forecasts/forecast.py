@@ -2,16 +2,27 @@
 
 import html
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesjax.data.frames import factorize_labels, numbers
 from bayesjax.data.memory import check_memory
-from bayesjax.errors import DataError, DataWarning, check_count, counted, listing, warn
+from bayesjax.errors import (
+    DataError,
+    DataWarning,
+    check_choice,
+    check_count,
+    counted,
+    listing,
+    warn,
+)
 from bayesjax.panel.forecasts import plots
-from bayesjax.panel.forecasts.predictive import Predictive
+from bayesjax.panel.forecasts.groups import Groups
+from bayesjax.panel.forecasts.paths import Paths
+from bayesjax.panel.forecasts.transformed import Law, Transformed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,26 +31,36 @@ Actual: TypeAlias = pd.Series | Mapping[Hashable, float] | float
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 INTERVAL = (0.05, 0.95)
-GROUP_COMPONENTS = 4000
+DRAWS_AT_ONCE = 2**24
+
+
+class Members(NamedTuple):
+    """What a forecast of groups is made of."""
+
+    units: "Forecast"
+    groups: Groups
 
 
 class Forecast:
     """Predictive distributions for one period, as `PanelFit.forecast` returns them.
 
-    Each is the mixture over posterior draws, evaluated analytically. Wherever a method takes
+    Each is the mixture over posterior draws, evaluated analytically and in the data's units.
+    Wherever a method takes
     `actual`, that is a Series indexed by unit, which may cover only some of the units, or one
     number for all.
     """
 
     def __init__(
         self,
-        predictive: Predictive,
+        predictive: Law,
         units: pd.Index,
         time: Any,
         outcome: str,
         history: pd.DataFrame,
         earlier: tuple["Forecast", ...] = (),
+        source: Paths | Members | None = None,
     ) -> None:
+        self._source = source
         self._predictive, self._units, self._time = predictive, units, time
         self._outcome, self._history, self._earlier = outcome, history, earlier
 
@@ -60,7 +81,7 @@ class Forecast:
 
     @property
     def mean(self) -> pd.Series:
-        """The point forecast of each unit."""
+        """The mean for each unit. After a transform, the median is the safer point forecast."""
         return pd.Series(self._predictive.mean(), self._units, name="mean")
 
     @property
@@ -78,12 +99,12 @@ class Forecast:
         return table if np.ndim(q) else table.iloc[:, 0]
 
     def logpdf(self, actual: Actual) -> pd.Series:
-        """The log predictive density of each unit's value."""
+        """The log predictive density of each unit's value; at `lower`, its log probability."""
         predictive, values = self._match(actual)
         return pd.Series(predictive.logpdf(values.to_numpy()), values.index, name="logpdf")
 
     def cdf(self, actual: Actual) -> pd.Series:
-        """The probability of at most each unit's value: its probability integral transform."""
+        """The probability of at most each unit's value."""
         predictive, values = self._match(actual)
         return pd.Series(predictive.cdf(values.to_numpy()), values.index, name="cdf")
 
@@ -100,41 +121,73 @@ class Forecast:
         check_count("n", n, 1)
         check_count("seed", seed, 0)
         check_memory(32 * n * len(self._units), f"A sample of {n:,} rows", "Lower n.")
-        values = self._predictive.sample(n, np.random.default_rng(seed))
+        values = self._joint(n, np.random.default_rng(seed), all_steps=False)[:, 0]
         return pd.DataFrame(values, pd.RangeIndex(n, name="draw"), self._units)
 
-    def aggregate(
-        self, by: pd.Series | Mapping[Hashable, Hashable] | None = None, *, seed: int = 0
-    ) -> "Forecast":
-        """The forecast of each group's average, which keeps the dependence between units.
+    def paths(self, n: int, seed: int = 0) -> xr.DataArray:
+        """Simulated outcomes that are joint over the units and over all of the `steps`.
 
-        `by` maps every unit to its group; without it all units form the group "all".
+        Args:
+            n: The number of paths.
+            seed: The same seed gives the same paths.
+
+        Returns:
+            An array with the dimensions (sample, time, unit).
         """
+        check_count("n", n, 1)
         check_count("seed", seed, 0)
-        groups = pd.Series("all", self._units) if by is None else _by_unit(by, "by")
-        if groups.index.name is None and isinstance(by, pd.Series):
-            strangers = groups.index.difference(self._units, sort=False)
-            if len(strangers):  # Most likely a column of the long frame, indexed by row.
-                raise DataError(
-                    f"by must be indexed by unit, but its unnamed index has {listing(strangers)}. "
-                    f"Build it like data.groupby({self._units.name!r})[column].first()."
-                )
-        groups = groups.reindex(self._units).rename(groups.name or "group")
-        if groups.isna().any():
+        needed = 32 * n * len(self.steps) * len(self._units)
+        check_memory(needed, f"A sample of {n:,} paths", "Lower n.")
+        coords = {
+            "sample": np.arange(n),
+            "time": pd.Index([step.time for step in self.steps]),
+            "unit": self._units.rename("unit"),
+        }
+        values = self._joint(n, np.random.default_rng(seed), all_steps=True)
+        return xr.DataArray(values, coords, tuple(coords), name=self._outcome)
+
+    def aggregate(
+        self,
+        by: pd.Series | Mapping[Hashable, Hashable] | None = None,
+        weights: pd.Series | Mapping[Hashable, float] | None = None,
+        how: Literal["mean", "sum"] = "mean",
+        *,
+        seed: int = 0,
+    ) -> "Forecast":
+        """The forecast of each group's mean or sum, which keeps the dependence between units.
+
+        Args:
+            by: Maps every unit to its group. Without it all units form the group "all".
+            weights: A number for every unit. Those of a mean must not be negative, and are
+                divided by their sum in each group.
+            how: "mean" or "sum", of the outcomes in the data's units.
+            seed: Fixes the shocks that are simulated.
+        """
+        check_choice("how", how, ("mean", "sum"))
+        check_count("seed", seed, 0)
+        names = pd.Series("all", self._units) if by is None else self._for_all(by, "by", "group")
+        codes, labels = factorize_labels(names.rename(names.name or "group"))
+        own = np.ones(len(codes))
+        if weights is not None:
+            own = numbers(self._for_all(weights, "weights", "weight").rename("weights"))
+        if how == "mean" and (own < 0).any():
             raise DataError(
-                f"by gives no group for {counted(groups.isna().sum(), 'unit')} "
-                f"({listing(self._units[groups.isna()])}). Give each a group, indexed by unit."
+                f"A mean needs weights of zero or more, but those of "
+                f"{listing(self._units[own < 0])} are negative. Use how='sum' for a contrast."
             )
-        codes, labels = factorize_labels(groups)
-        members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-        # A mean over some of the members would jump with who is present.
-        past = [self._history.iloc[:, columns].mean(axis=1, skipna=False) for columns in members]
-        history = pd.concat(past, axis=1).set_axis(labels, axis=1)
+        if (totals := np.bincount(codes, np.abs(own))).min() == 0:
+            raise DataError(f"All weights are zero in {listing(labels[totals == 0])}.")
+        groups = Groups(codes, own / totals[codes] if how == "mean" else own)
+        # A sum over some of the members would jump with who is present, so it is left empty.
+        history = pd.DataFrame(groups.sums(self._history.to_numpy()), self._history.index, labels)
+        units = self
+        if isinstance(self._source, Members):
+            units, groups = self._source.units, self._source.groups.then(groups)
         rng, steps = np.random.default_rng(seed), list[Forecast]()
-        for step in self.steps:
-            predictive = step._predictive.average(members, GROUP_COMPONENTS, rng)
+        for step in units.steps:
+            law, source = groups.law(step._predictive, rng), Members(step, groups)
             steps.append(
-                Forecast(predictive, labels, step.time, self._outcome, history, tuple(steps))
+                Forecast(law, labels, step.time, self._outcome, history, tuple(steps), source)
             )
         return steps[-1]
 
@@ -169,13 +222,19 @@ class Forecast:
         steps = {step.time: step._only([unit])._predictive for step in self.steps}
         return plots.fan(past, steps, self._outcome, f"{self._units.name} {past.name}", ax)
 
-    def plot_pit(self, actual: Actual, *, bins: int = 10, ax: "Axes | None" = None) -> "Axes":
+    def plot_pit(
+        self, actual: Actual, *, bins: int = 10, ax: "Axes | None" = None, seed: int = 0
+    ) -> "Axes":
         """A histogram of `cdf(actual)`, which is flat for a calibrated forecast.
 
-        The band holds each bar with probability 95% if units are independent.
+        The band holds each bar with probability 95% if units are independent. An outcome at
+        `lower` gets a random point, fixed by `seed`, below its `cdf`.
         """
         check_count("bins", bins, 2)
-        return plots.pit(self.cdf(actual).dropna().to_numpy(), bins, ax)
+        check_count("seed", seed, 0)
+        predictive, series = self._match(as_actual(actual, self._units).dropna())
+        values, shares = series.to_numpy(), np.random.default_rng(seed).uniform(size=len(series))
+        return plots.pit(predictive.cdf(values) - shares * predictive.mass(values), bins, ax)
 
     def __repr__(self) -> str:
         heading, table = self._display()
@@ -193,6 +252,41 @@ class Forecast:
         heading += f"; the first {len(shown)}:" if len(shown) < len(self._units) else ":"
         return heading, self._only(shown).to_frame()
 
+    def _joint(self, size: int, rng: np.random.Generator, all_steps: bool) -> np.ndarray:
+        """(size, period, unit) draws, of all steps or of this one."""
+        source = self._source
+        if isinstance(source, Members):
+            height = max(1, DRAWS_AT_ONCE // (len(source.groups.codes) * len(self.steps)))
+            sizes = np.diff([*range(0, size, height), size])
+            parts = (source.units._joint(part, rng, all_steps) for part in sizes)
+            return np.concatenate([source.groups.sums(part) for part in parts])
+        if source is None or not (all_steps and self._earlier):
+            return self._predictive.sample(size, rng)[:, None]
+        values = source.sample(size, len(self.steps), rng)
+        for place, step in enumerate(self.steps):
+            if isinstance(step._predictive, Transformed):
+                values[:, place] = step._predictive.limited(values[:, place])
+        return values
+
+    def _for_all(self, values: Any, name: str, noun: str) -> pd.Series:
+        """The argument `name`, with a value for each unit in turn."""
+        series = _by_unit(values, name)
+        if series.index.name is None and isinstance(values, pd.Series):
+            strangers = series.index.difference(self._units, sort=False)
+            if len(strangers):  # Most likely a column of the long frame, indexed by row.
+                raise DataError(
+                    f"{name} must be indexed by unit, but its unnamed index has "
+                    f"{listing(strangers)}. "
+                    f"Build it like data.groupby({self._units.name!r})[column].first()."
+                )
+        series = series.reindex(self._units)
+        if series.isna().any():
+            raise DataError(
+                f"{name} gives no {noun} for {counted(series.isna().sum(), 'unit')} "
+                f"({listing(self._units[series.isna()])}). Give each a {noun}, indexed by unit."
+            )
+        return series
+
     def _only(self, units: Any) -> "Forecast":
         columns = self._units.get_indexer(units)
         if (columns < 0).any():
@@ -203,7 +297,7 @@ class Forecast:
         predictive, history = self._predictive.select(columns), self._history.iloc[:, columns]
         return Forecast(predictive, self._units[columns], self._time, self._outcome, history)
 
-    def _match(self, actual: Actual) -> tuple[Predictive, pd.Series]:
+    def _match(self, actual: Actual) -> tuple[Law, pd.Series]:
         """The values that have a forecast, in their own order, and those forecasts."""
         values = as_actual(actual, self._units)
         columns = self._units.get_indexer(values.index)
@@ -217,7 +311,8 @@ class Forecast:
             "mse": (values - predictive.mean()) ** 2,
             "lps": predictive.logpdf(values),
             "crps": predictive.crps(values),
-            "coverage": (INTERVAL[0] <= probability) & (probability <= INTERVAL[1]),
+            "coverage": (INTERVAL[0] <= probability)
+            & (probability - predictive.mass(values) <= INTERVAL[1]),
         }
         return pd.DataFrame(scores, series.index, dtype=float)
 

@@ -1,166 +1,169 @@
-"""Carries posterior draws forward in time, to a predictive distribution per unit and period.
+"""Carries posterior draws forward in time, period by period.
 
 Shocks before the period of interest are simulated; the last one stays analytic.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from scipy.special import ndtri
 
-from bayesjax.data.frames import label_order
-from bayesjax.data.grid import Grid
-from bayesjax.errors import DataError, DataWarning, counted, listing, warn
-from bayesjax.panel.forecasts.forecast import Forecast
-from bayesjax.panel.forecasts.predictive import BLOCK, Predictive
+from bayesjax.panel.forecasts.periods import Draws, PeriodEffect, period_effects
+from bayesjax.panel.forecasts.predictive import BLOCK, CommonShock, Predictive
+from bayesjax.panel.kernels.volatility import LOG_FACTOR_LIMIT
+from bayesjax.panel.prepare.history import NOISE_TERMS, Past
 from bayesjax.panel.prepare.problem import Problem
-from bayesjax.panel.prepare.sample import Sample
+from bayesjax.panel.prepare.terms import AFTER_GAP, PERIOD_VOLATILITY_SD
 
 
-def forecast_paths(
-    problem: Problem,
-    sample: Sample,
-    draws: dict[str, np.ndarray],
-    horizon: int,
-    future: Any,
-    seed: int,
-) -> Forecast:
-    """The forecast `horizon` periods after the sample's last, from standardised draws."""
-    layout, scaling, grid, rng = (
-        problem.layout,
-        problem.scaling,
-        sample.grid,
-        np.random.default_rng(seed),
-    )
-    origin = int(sample.periods[-1])
-    ahead = origin + 1 + np.arange(horizon)
-    recent = layout.lagged_outcomes(grid, ahead[:1])[:, 0]
-    covariates = _covariates(problem, grid, ahead - layout.covariate_lag, origin, future)
-    columns = _forecastable(problem, grid, recent, covariates, ahead)
-    columns = columns[label_order(grid.units[columns])]
-    units = grid.units[columns]
-    common, w = layout.split_covariates(covariates[..., columns])
+class Start(NamedTuple):
+    """What the units bring to a forecast, in standard units."""
 
-    def own(values: np.ndarray) -> np.ndarray:
-        return values.take(columns, axis=-1) if values.shape[-1] == len(grid.units) else values
-
-    beta, sigma = draws["beta"], np.sqrt(own(draws["sigma2"]))
-    df, scale = draws["nu"][:, None] if "nu" in draws else None, scaling.scales[0] * sigma
-    levels = _period_effects(problem, draws, range(origin - layout.lags, ahead[-1] + 1), rng)
-    history = pd.DataFrame(
-        scaling.outcome(grid.at(sample.periods)[0][:, columns]),
-        index=pd.Index(map(layout.calendar.label, sample.periods), name=layout.time),
-        columns=units,
-    )
-
-    steps: list[Forecast] = []
-    # Past values of z = y - g, newest first, each as two terms so that no large array is made.
-    shape, height = (len(beta), len(columns)), max(1, BLOCK // len(columns))
-    lagged = [
-        (np.broadcast_to(recent[lag, columns], shape), levels[origin - lag])
-        for lag in range(layout.lags)
-    ]
-    for step, period in enumerate(ahead.tolist()):
-        location, level = np.empty(shape), levels[period]
-        simulated = np.empty(shape if period < ahead[-1] else 0)
-        for rows in (slice(start, start + height) for start in range(0, len(beta), height)):
-            mean = beta[rows, layout.lags :] @ common[:, step] + level[rows]
-            mean += np.einsum("san,an->sn", own(draws["effects"][rows]), w[:, step])
-            for lag, (y, g) in enumerate(lagged):
-                mean += beta[rows, lag, None] * (y[rows] - g[rows])
-            location[rows] = scaling.outcome(mean)
-            if len(simulated):
-                shocks = (
-                    rng.normal(size=mean.shape)
-                    if df is None
-                    else rng.standard_t(df[rows], mean.shape)
-                )
-                simulated[rows] = mean + sigma[rows] * shocks
-        time, predictive = layout.calendar.label(period), Predictive(location, scale, df)
-        steps.append(Forecast(predictive, units, time, str(layout.y), history, tuple(steps)))
-        lagged = [(simulated, level), *lagged][: layout.lags]
-    return steps[-1]
+    periods: range  # to simulate; those up to the origin only where a unit was absent
+    origin: int
+    y: np.ndarray  # (period, N), from `lags` periods before the first up to the origin
+    covariates: np.ndarray  # (covariate, period, N)
+    intercept_terms: np.ndarray  # (term, N)
+    pasts: list[Past]  # before each period up to the one after the origin, if the model uses them
+    bound: float
 
 
-def _period_effects(
-    problem: Problem, draws: dict[str, np.ndarray], periods: range, rng: np.random.Generator
-) -> dict[int, np.ndarray]:
-    """g by period, each (draw, 1): as fitted where it was, and otherwise one step of the walk."""
-    size = len(draws["beta"])
-    if not problem.switches.time_effects:
-        return dict.fromkeys(periods, np.zeros((size, 1)))
-    levels = dict(zip(problem.sample.periods, draws["period_effects"].T[..., None], strict=True))
-    # One shock serves all units in a draw, so its noise would not average out over them.
-    strata = ndtri((np.arange(size) + 0.5) / size)
-    for period in periods:
-        if period not in levels and period - 1 in levels:
-            step = draws["period_drift"] + draws["period_sd"] * rng.permutation(strata)
-            levels[period] = levels[period - 1] + step[:, None]
-    return levels
+class Recent(NamedTuple):
+    """The state of a block of draws."""
+
+    lags: list[np.ndarray]  # of y, newest first
+    past: Past | None
 
 
-def _covariates(
-    problem: Problem, grid: Grid, periods: np.ndarray, origin: int, future: Any
-) -> np.ndarray:
-    """(covariate, period, unit), from the data and from `future`."""
-    layout = problem.layout
-    known = grid.at(periods)[layout.covariate_rows]
-    if future is None or not len(known):
-        return known
-    supplied = problem.scaling.standardise(layout.read_future(future), layout.covariate_rows)
-    places = supplied.units.get_indexer(grid.units)
-    given = np.where(places >= 0, supplied.at(periods)[..., places], np.nan)
-    differs = (np.abs(given - known) > 1e-6) & (periods <= origin)[:, None]
-    if differs.any():
-        raise DataError(
-            f"future contradicts the data: {_describe(problem, differs, periods, grid.units)}. "
-            f"Keep only rows after {layout.calendar.label(origin)} in future."
+@dataclass(frozen=True)
+class Paths:
+    """The units' law of motion under some posterior draws."""
+
+    problem: Problem
+    draws: Draws  # with `effects` and `sigma2` for all of a sample's units, or for one
+    columns: np.ndarray  # the units that are forecast
+    start: Start
+
+    def steps(self, rng: np.random.Generator) -> Iterator[Predictive]:
+        """The distribution in each period after the origin, on the model's scale."""
+        return (predictive for predictive, _ in self._run(rng, simulates_last=False))
+
+    def sample(self, size: int, horizon: int, rng: np.random.Generator) -> np.ndarray:
+        """(size, period, unit) outcomes on the model's scale, with fresh shocks."""
+        stored, parts = len(self.draws["beta"]), []
+        start = self.start._replace(
+            periods=range(self.start.periods[0], self.start.origin + horizon + 1)
         )
-    return np.where(np.isnan(given), known, given)
+        for done in range(0, size, stored):
+            rows = rng.permutation(stored)
+            draws = {name: values[rows] for name, values in self.draws.items()}
+            steps = replace(self, draws=draws, start=start)._run(rng, simulates_last=True)
+            parts.append(np.stack([values[: size - done] for _, values in steps], axis=1))
+        return self.problem.scaling.outcome(np.concatenate(parts))
 
-
-def _forecastable(
-    problem: Problem, grid: Grid, recent: np.ndarray, covariates: np.ndarray, ahead: np.ndarray
-) -> np.ndarray:
-    """The positions of the units that have all that their forecast starts from."""
-    layout, periods = problem.layout, ahead - problem.layout.covariate_lag
-    last, is_past = layout.calendar.label(ahead[0] - 1), periods < ahead[0]
-    no_lags = np.isnan(recent).any(axis=0)
-    no_covariates = np.isnan(covariates[:, is_past]).any(axis=(0, 1)) & ~no_lags
-    recently = (
-        f"in {last}" if layout.lags == 1 else f"in one of the {layout.lags} periods up to {last}"
-    )
-    reasons = [
-        f"{counted(mask.sum(), 'unit')} with {why} ({listing(grid.units[mask])})"
-        for why, mask in {
-            f"no value of {layout.y!r} {recently}": no_lags,
-            "a lagged covariate missing": no_covariates,
-        }.items()
-        if mask.any()
-    ]
-    usable = ~(no_lags | no_covariates)
-    if not usable.any():
-        raise DataError(f"No unit can be forecast. There are {'; '.join(reasons)}.")
-    missing = np.isnan(covariates) & usable
-    if missing.any():
-        raise DataError(
-            f"The forecast needs covariates that are missing: "
-            f"{_describe(problem, missing, periods, grid.units)}. Pass them as future=, a long "
-            f"frame with the columns {layout.unit!r}, {layout.time!r} and the covariates."
+    def _run(
+        self, rng: np.random.Generator, simulates_last: bool
+    ) -> Iterator[tuple[Predictive, np.ndarray]]:
+        problem, draws, start = self.problem, self.draws, self.start
+        lags, periods, unit = problem.layout.lags, start.periods, problem.scaling.scales[0]
+        needed = range(periods[0] - max(lags, 1), periods[-1] + 1)
+        effects = period_effects(problem, draws, needed, start.origin, rng)
+        sigma, df = (
+            np.sqrt(self._own(draws["sigma2"])),
+            draws["nu"][:, None] if "nu" in draws else None,
         )
-    if reasons:
-        warn(f"There is no forecast for {'; '.join(reasons)}.", DataWarning)
-    return np.flatnonzero(usable)
+        shape, height = (len(sigma), len(self.columns)), max(1, BLOCK // len(self.columns))
+        # Blocks of draws keep temporaries in the cache.
+        blocks = [slice(first, first + height) for first in range(0, len(sigma), height)]
+        states = [Recent(list(start.y[:lags][::-1]), None)] * len(blocks)
+        steady_scale = unit * sigma
+        for step, period in enumerate(periods):
+            is_simulated = simulates_last or period < periods[-1]
+            location, simulated = np.empty(shape), np.empty(shape if is_simulated else 0)
+            scale = np.empty(shape) if problem.switches.volatility else steady_scale
+            by_period = self._period_volatility(period, rng)
+            for place, rows in enumerate(blocks):
+                recent = states[place]
+                if step < len(start.pasts):
+                    recent = recent._replace(past=start.pasts[step])
+                mean, sd = self._mean(rows, step, recent, effects), sigma[rows]
+                if problem.switches.volatility:
+                    sd = sd * self._volatility(rows, period, recent, by_period)
+                    scale[rows] = unit * sd
+                location[rows] = problem.scaling.outcome(mean)
+                if is_simulated:
+                    shocks = (
+                        rng.normal(size=mean.shape)
+                        if df is None
+                        else rng.standard_t(df[rows], mean.shape)
+                    )
+                    simulated[rows] = np.maximum(mean + sd * shocks, start.bound)
+                    states[place] = self._after(
+                        recent, step, simulated[rows], effects[period].trend[rows]
+                    )
+            if period > start.origin:
+                shock = effects[period].shock
+                shock = shock and CommonShock(unit * shock.value, unit * shock.sd)
+                yield Predictive(location, scale, df, shock=shock), simulated
 
+    def _own(self, values: np.ndarray) -> np.ndarray:
+        return values if values.shape[-1] == 1 else values.take(self.columns, axis=-1)
 
-def _describe(problem: Problem, cells: np.ndarray, periods: np.ndarray, units: pd.Index) -> str:
-    """Name the covariates, periods and units of the marked (covariate, period, unit) cells."""
-    layout = problem.layout
-    names = np.array(layout.variable_names[layout.covariate_rows])[cells.any(axis=(1, 2))]
-    times = map(layout.calendar.label, periods[cells.any(axis=(0, 2))])
-    affected = units[cells.any(axis=(0, 1))]
-    return (
-        f"{listing(map(repr, names.tolist()))} in {listing(times)}, for "
-        f"{counted(len(affected), 'unit')} ({listing(affected[label_order(affected)])})"
-    )
+    def _mean(
+        self, rows: slice, step: int, recent: Recent, effects: dict[int, PeriodEffect]
+    ) -> np.ndarray:
+        problem, start, period = self.problem, self.start, self.start.periods[step]
+        own = {name: self.draws["beta"][rows, part] for name, part in problem.coefficients.items()}
+        common, w = problem.layout.split_covariates(start.covariates[:, step])
+        mean = own["beta"][:, len(recent.lags) :] @ common + effects[period].level[rows]
+        mean += np.einsum("san,an->sn", self._own(self.draws["effects"][rows]), w)
+        for lag, y in enumerate(recent.lags):
+            mean += own["beta"][:, lag, None] * (y - effects[period - lag - 1].level[rows])
+        if len(start.intercept_terms):
+            mean += own["initial_conditions"] @ start.intercept_terms
+        if own["at_bound"].size:
+            mean += own["at_bound"] * (recent.lags[0] <= start.bound)
+        if own["history"].size and recent.past and (yardsticks := problem.terms.yardsticks):
+            terms = recent.past.mean_terms(period, yardsticks)
+            for coefficient, term in zip(own["history"].T, terms, strict=True):
+                mean += coefficient[:, None] * term
+        return mean
+
+    def _period_volatility(self, period: int, rng: np.random.Generator) -> np.ndarray:
+        """(draw, 1): as fitted, or else from its prior."""
+        noise, size = self.problem.terms.noise, len(self.draws["beta"])
+        if noise is None or not len(noise.periods):
+            return np.zeros((size, 1))
+        fitted = self.draws["volatility"][:, len(noise.names) :]
+        own = fitted[:, noise.periods == period]
+        own = own if own.size else rng.normal(0, PERIOD_VOLATILITY_SD, (size, 1))
+        return own - fitted @ noise.shares[:, None]
+
+    def _volatility(
+        self, rows: slice, period: int, recent: Recent, by_period: np.ndarray
+    ) -> np.ndarray:
+        """What multiplies each unit's sigma."""
+        noise, yardsticks, past = (
+            self.problem.terms.noise,
+            self.problem.terms.yardsticks,
+            recent.past,
+        )
+        assert noise is not None and yardsticks is not None and past is not None
+        terms = dict(zip(NOISE_TERMS, past.noise_terms(period, yardsticks), strict=True))
+        terms[AFTER_GAP] = past.period < period - 1
+        total, coefficients = by_period[rows], self.draws["volatility"][rows].T
+        for name, centre, coefficient in zip(
+            noise.names, noise.centres, coefficients, strict=False
+        ):
+            total = total + coefficient[:, None] * (terms.get(name, 0) - centre)
+        return np.exp(np.clip(total, -LOG_FACTOR_LIMIT, LOG_FACTOR_LIMIT) / 2)
+
+    def _after(self, recent: Recent, step: int, y: np.ndarray, trend: np.ndarray) -> Recent:
+        start, past, yardsticks = self.start, recent.past, self.problem.terms.yardsticks
+        if start.periods[step] <= start.origin:
+            seen = start.y[len(recent.lags) + step]
+            y = np.where(np.isnan(seen), y, seen)
+        elif past is not None and yardsticks is not None:
+            past = past.after(start.periods[step], y - trend, yardsticks)
+        return Recent([y, *recent.lags][: len(recent.lags)], past)

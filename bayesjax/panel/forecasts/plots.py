@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesjax.panel.forecasts.predictive import Predictive
+from bayesjax.panel.forecasts.transformed import Law
 from bayesjax.results.axes import axes_or_new, plain
 
 if TYPE_CHECKING:
@@ -16,9 +16,9 @@ FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def densities(
-    predictive: Predictive, units: pd.Index, title: str, actual: pd.Series | None, ax: "Axes | None"
+    predictive: Law, units: pd.Index, title: str, actual: pd.Series | None, ax: "Axes | None"
 ) -> "Axes":
-    """One curve per unit."""
+    """One curve per unit. The legend gives any probability of being at the lower bound."""
     ax = axes_or_new(ax)
     ends = np.transpose([predictive.quantile(p) for p in (0.005, 0.995)])
     realised = np.full(len(ends), np.nan) if actual is None else actual.to_numpy()
@@ -28,9 +28,13 @@ def densities(
         own = predictive.select(slice(column, column + 1))
         grid = np.union1d(everywhere, np.linspace(ends[column, 0], ends[column, 1], CURVE_POINTS))
         label = plain(f"{units.name} {unit}")
+        if (mass := own.mass(least := own.quantile(1e-9))[0]) > 0:
+            label += f" ({mass:.0%} at {least[0]:g})"
+            grid = grid[grid > least]
         (line,) = ax.plot(grid, np.exp(own.logpdf(grid)), label=label)
         value = realised[column : column + 1]
-        ax.plot(value, np.exp(own.logpdf(value)), "o", color=line.get_color(), clip_on=False)
+        height = np.exp(own.logpdf(value)) * (own.mass(value) == 0)
+        ax.plot(value, height, "o", color=line.get_color(), clip_on=False)
     if actual is not None:
         ax.plot([], [], "o", color="grey", label="actual")
     ax.set(xlabel=plain(title), ylabel="predictive density")
@@ -40,7 +44,7 @@ def densities(
 
 
 def fan(
-    past: pd.Series, steps: dict[Any, Predictive], outcome: str, title: str, ax: "Axes | None"
+    past: pd.Series, steps: dict[Any, Law], outcome: str, title: str, ax: "Axes | None"
 ) -> "Axes":
     """One unit's past, and its forecasts by period."""
     from matplotlib.ticker import MaxNLocator
@@ -50,7 +54,9 @@ def fan(
     times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
     quantiles = [[step.quantile(p)[0] for p in FAN] for step in steps.values()]
     # The fan opens from the last observation.
-    bands, ahead = np.transpose([np.full(5, past.iloc[-1]), *quantiles]), times[len(past) - 1 :]
+    last = len(past) - 1 - past.notna().to_numpy()[::-1].argmax()
+    bands = np.transpose([np.full(5, past.iloc[last]), *quantiles])
+    ahead = times[[last, *range(len(past), len(times))]]
     ax.plot(
         times[: len(past)], past.to_numpy(), "o-", color="black", markersize=4, label="observed"
     )

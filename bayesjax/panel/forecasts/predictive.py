@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,13 @@ QUADRATURE_STEP, QUADRATURE_LIMIT, MOST_HALVINGS = 0.6, 9.0, 6
 MOST_ITERATIONS = 200
 
 
+class CommonShock(NamedTuple):
+    """A normal shock to all units, which the locations include. Arrays are (component, 1)."""
+
+    value: np.ndarray
+    sd: np.ndarray
+
+
 @dataclass(frozen=True)
 class Predictive:
     """Arrays are (component, unit), or broadcast to it.
@@ -30,12 +38,13 @@ class Predictive:
     scale: np.ndarray
     df: np.ndarray | None = None  # (component, 1)
     weights: np.ndarray | None = None
+    shock: CommonShock | None = None
 
     def select(self, columns: np.ndarray | slice) -> "Predictive":
         """Some of the units."""
         scale = self.scale if self.scale.shape[1] == 1 else self.scale[:, columns]
         weights = None if self.weights is None else self.weights[:, columns]
-        return Predictive(self.location[:, columns], scale, self.df, weights)
+        return Predictive(self.location[:, columns], scale, self.df, weights, self.shock)
 
     def mean(self) -> np.ndarray:
         """By unit."""
@@ -46,13 +55,13 @@ class Predictive:
         inflation = 1 if self.df is None else self.df / (self.df - 2)
         variances = [
             block._average((block.location - block.mean()) ** 2 + inflation * block.scale**2)
-            for block in map(self.select, self._blocks())
+            for block in map(self.select, self.blocks())
         ]
         return np.sqrt(np.concatenate(variances))
 
     def logpdf(self, values: np.ndarray) -> np.ndarray:
         """At one value per unit, or at many values if there is one unit."""
-        terms = self._standard_logpdf(self._standardise(values))
+        terms = self.standard_logpdf(self._standardise(values))
         terms -= np.log(self.scale)
         if self.weights is not None:
             terms += np.log(np.maximum(self.weights * len(terms), 1e-300))
@@ -63,6 +72,15 @@ class Predictive:
     def cdf(self, values: np.ndarray) -> np.ndarray:
         """At one value per unit."""
         return self._average(self._standard_cdf(self._standardise(values)))
+
+    def mass(self, values: np.ndarray) -> np.ndarray:
+        """The probability of exactly each value."""
+        return np.zeros(len(values))
+
+    def quick_cdf(self, values: np.ndarray, columns: slice) -> np.ndarray:
+        """`cdf` for some of the units, right to 2e-5."""
+        block = self.select(columns)
+        return block._average(self._quick_cdf(block._standardise(values)))
 
     def quantile(self, probability: float) -> np.ndarray:
         """By unit."""
@@ -79,51 +97,25 @@ class Predictive:
                 root = block._solve(self._quick_cdf, probability, root, bracket)
             return block._solve(self._standard_cdf, probability, root, bracket)
 
-        return np.concatenate([solve(self.select(columns)) for columns in self._blocks()])
+        return np.concatenate([solve(self.select(columns)) for columns in self.blocks()])
 
     def crps(self, values: np.ndarray) -> np.ndarray:
         """E|X - y|, in closed form, less E|X - X'| / 2, which is the integral of F (1 - F)."""
         z = self._standardise(values)
         tail = 1 if self.df is None else (self.df + z**2) / (self.df - 1)
-        distance = z * (2 * self._standard_cdf(z) - 1) + 2 * tail * np.exp(self._standard_logpdf(z))
-        spread = [self.select(columns)._half_gini(self._quick_cdf) for columns in self._blocks()]
+        distance = z * (2 * self._standard_cdf(z) - 1) + 2 * tail * np.exp(self.standard_logpdf(z))
+        spread = [self.select(columns)._half_gini(self._quick_cdf) for columns in self.blocks()]
         return self._average(self.scale * distance) - np.concatenate(spread)
 
     def sample(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """(size, unit), drawn jointly."""
-        chosen = self._resample(size, rng)
+        chosen = self.resample(size, rng)
         shape = chosen.location.shape
         shocks = rng.normal(size=shape) if chosen.df is None else rng.standard_t(chosen.df, shape)
         return chosen.location + chosen.scale * shocks
 
-    def average(
-        self, groups: list[np.ndarray], components: int, rng: np.random.Generator
-    ) -> "Predictive":
-        """The distribution of the mean over each group of columns.
-
-        Given a draw and each shock's gamma weight the mean is normal, so only those are sampled.
-        """
-        chosen = (
-            self._resample(max(components, len(self.location)), rng)
-            if self.weights is not None
-            else self
-        )
-        repeats = 1 if self.df is None else -(-components // len(self.location))
-        locations, scales = [], []
-        for columns in groups:
-            group = chosen.select(columns)
-            variances = np.broadcast_to(group.scale**2, group.location.shape)
-            totals = [
-                variances.sum(axis=1)
-                if self.df is None
-                else (variances * self.df / rng.chisquare(self.df, variances.shape)).sum(axis=1)
-                for _ in range(repeats)
-            ]
-            locations.append(np.tile(group.location.mean(axis=1), repeats))
-            scales.append(np.sqrt(np.concatenate(totals)) / len(columns))
-        return Predictive(np.column_stack(locations), np.column_stack(scales))
-
-    def _resample(self, size: int, rng: np.random.Generator) -> "Predictive":
+    def resample(self, size: int, rng: np.random.Generator) -> "Predictive":
+        """That many equally likely components."""
         if self.weights is None:
             rows = rng.integers(len(self.location), size=size)
             return Predictive(
@@ -137,7 +129,8 @@ class Predictive:
         location, scale = np.broadcast_arrays(self.location, self.scale)
         return Predictive(np.take_along_axis(location, rows, 0), np.take_along_axis(scale, rows, 0))
 
-    def _blocks(self) -> list[slice]:
+    def blocks(self) -> list[slice]:
+        """The units, a few at a time."""
         components, units = self.location.shape
         width = max(1, BLOCK // components)
         return [slice(start, start + width) for start in range(0, units, width)]
@@ -148,7 +141,8 @@ class Predictive:
     def _standardise(self, values: np.ndarray) -> np.ndarray:
         return (values - self.location) / self.scale
 
-    def _standard_logpdf(self, z: np.ndarray) -> np.ndarray:
+    def standard_logpdf(self, z: np.ndarray) -> np.ndarray:
+        """Of each component's shock."""
         if self.df is None:
             return -(z**2 + np.log(2 * np.pi)) / 2
         constant = special.betaln(0.5, self.df / 2) + np.log(self.df) / 2
@@ -183,7 +177,7 @@ class Predictive:
         for _ in range(MOST_ITERATIONS):
             z = self._standardise(root)
             excess = self._average(cdf(z)) - probability
-            density = self._average(np.exp(self._standard_logpdf(z)) / self.scale)
+            density = self._average(np.exp(self.standard_logpdf(z)) / self.scale)
             low, high = np.where(excess < 0, root, low), np.where(excess > 0, root, high)
             newton = root - excess / np.maximum(density, 1e-300)
             # An error this small is squared by the step just taken.

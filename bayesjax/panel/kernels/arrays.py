@@ -7,14 +7,42 @@ from bayesjax.panel.mixtures.arrays import Conditions, Mixture, MixturePrior
 from bayesjax.panel.mixtures.weights import Setting
 
 
+class Latent(NamedTuple):
+    """Outcomes that are drawn: those inside a unit's gap, and y* where y is at its lower bound.
+
+    With a bound, the last regressor says whether the first lag is at it.
+    """
+
+    missing: Array | None  # (T, N), where y is not observed
+    missing_lags: Array | None  # (lags, T, N), where a lag is the missing y of an earlier row
+    censored: Array | None  # (T, N), where y is observed at the bound
+    bound: Array | None  # (T, 1)
+
+
+class VolatilityTerms(NamedTuple):
+    """Regressors of the log variance: m that vary by cell, and then M - m by period."""
+
+    by_cell: Array  # (m, T, N)
+    by_period: Array  # (M - m, T)
+    gram: Array  # (M, M), over the cells that have an equation
+    unit_sums: Array  # (M, N)
+    prior_sd: Array  # (M,)
+
+
 class Equations(NamedTuple):
-    """y = beta'x + lambda'w + u. Cells with no equation hold zeros."""
+    """y = beta'x + lambda'w + u. Cells with no equation hold zeros, and latent ones a guess."""
 
     y: Array  # (T, N)
     x: Array  # (p, T, N), lags of y first
     w: Array  # (d, T, N), the intercept first
-    observed: Array  # (T, N), 0 or 1
-    periods: Array  # (1 + lags, T): where y and each of its lags are among the G periods
+    observed: Array  # (T, N), 1 where there is an equation
+    # (1 + lags, T): where y and each of its lags are among the G periods. A period in which no
+    # outcome is observed has -1, and no effect.
+    periods: Array
+    latent: Latent | None = None
+    volatility: VolatilityTerms | None = None
+    # (p, N): the regressors that are part of a unit's intercept, and zeros for the others.
+    intercept_terms: Array | None = None
 
 
 class Hyperparameters(NamedTuple):
@@ -40,9 +68,11 @@ class Reduced(NamedTuple):
 
     root: Array  # (d, d, N): R, with a row of zeros for each direction that W lacks
     projected: Array  # (d, p + 1, N): Q' sqrt(tau) Z
-    within: Array  # (p + 1, p + 1, N): the Gram matrix of what Q leaves of sqrt(tau) Z
+    remainder: Array | None  # (p + 1, T, N): what Q leaves of sqrt(tau) Z
     basis: Array | None  # (d, T, N): Q, kept where period effects need it
     length: Array  # (N,), the number of equations
+    weights: Array | None  # (T, N): tau, times any factor from the volatility
+    within: Array | None = None  # (p + 1, p + 1, N): the remainder's Gram matrix, in its place
     balanced: Array | None = None  # whether all units have one root, if that was checked
 
 
@@ -94,6 +124,13 @@ class Periods(NamedTuple):
     variance: Array
 
 
+class Volatility(NamedTuple):
+    """The coefficients of the log variance."""
+
+    coefficients: Array  # (M,)
+    log_step: Array
+
+
 class State(NamedTuple):
     """One point of the chain."""
 
@@ -104,3 +141,5 @@ class State(NamedTuple):
     tails: Tails | None
     periods: Periods | None
     scale_log_steps: Array  # (d,), of the random walks on the rows of the effects' B
+    volatility: Volatility | None = None
+    outcomes: Array | None = None  # (T, N): y, with the latent ones drawn

@@ -2,7 +2,7 @@
 
 Each unit's likelihood is a sum over the pairs of a variance and a component of the effects. Under
 t shocks lambda has no closed-form integral, so unless it takes only a few values the gamma
-weights are parameters too.
+weights are parameters too. So are the outcomes that are missing in a gap, or censored.
 """
 
 from dataclasses import dataclass
@@ -18,8 +18,17 @@ from bayesjax.mcmc.kernel import Record
 from bayesjax.mcmc.noise import Noise, with_noise
 from bayesjax.mcmc.nuts import Target
 from bayesjax.mcmc.types import Array
-from bayesjax.panel.kernels import periods, population, regression, report, start, tails
-from bayesjax.panel.kernels.arrays import Data, Periods, Reduced, State, Tails
+from bayesjax.panel.kernels import (
+    outcomes,
+    periods,
+    population,
+    regression,
+    report,
+    start,
+    tails,
+    volatility,
+)
+from bayesjax.panel.kernels.arrays import Data, Periods, Reduced, State, Tails, Volatility
 from bayesjax.panel.mixtures import density as mixture_density
 from bayesjax.panel.mixtures.report import Components, pick
 from bayesjax.panel.switches import Switches
@@ -68,6 +77,10 @@ class Density(Target):
                 "drift": state.periods.drift,
                 "log_variance": np.log(state.periods.variance),
             }
+        if state.volatility is not None:
+            params["volatility"] = rng.normal(0, 0.02, len(state.volatility.coefficients))
+        if state.outcomes is not None:
+            params["outcomes"] = rng.normal(0, 0.3, state.outcomes.shape)
         return params
 
     def log_density(self, params: Params, data: Data) -> jax.Array:
@@ -75,9 +88,8 @@ class Density(Target):
         return jnp.sum(logsumexp(evaluation.table, axis=(0, 1))) + evaluation.log_prior
 
     def record(self, key: jax.Array, params: Params, data: Data) -> Record:
-        return report.record(
-            self.switches, with_noise(_complete, key, self._evaluate(params, data))
-        )
+        state = with_noise(_complete, key, self._evaluate(params, data))
+        return report.record(self.switches, state, data)
 
     def _evaluate(self, params: Params, data: Data) -> Evaluation:
         switches, hyper, beta = self.switches, data.hyper, params["beta"]
@@ -87,6 +99,10 @@ class Density(Target):
         sd = hyper.beta_sd * (jnp.sqrt(options[0, 0]) if switches.beta_scales_with_sigma2 else 1)
         log_prior -= jnp.sum(((beta - hyper.beta_mean) / sd) ** 2 / 2 + jnp.log(sd))
         walk, equations = None, data.equations
+        if equations.latent is not None:
+            drawn, density = _outcomes(params["outcomes"], data)
+            equations = outcomes.completed(equations, drawn)
+            log_prior += density
         if switches.time_effects:
             walk, density = _periods(params["periods"], data)
             equations = regression.without_periods(equations, walk.level)
@@ -99,6 +115,14 @@ class Density(Target):
         if self._has_weights:
             weights, density = _weights(params["weights"], df, equations.observed)
             log_prior += density
+        varying, factors = None, jnp.ones((1, 1))
+        if (terms := equations.volatility) is not None:
+            varying = Volatility(params["volatility"], placeholder)
+            logs = volatility.log_factors(terms, varying.coefficients)
+            factors = jnp.exp(-logs)
+            weights = factors if weights is None else factors * weights
+            log_prior += volatility.log_prior(terms, varying.coefficients)
+            log_prior -= jnp.sum(equations.observed * logs) / 2
         mixture, components = None, None
         if (kind := switches.effect_mixture) is not None:
             mixture, density = mixture_density.constrain(
@@ -111,12 +135,12 @@ class Density(Target):
         if switches.student and components is not None and not self._has_weights:
             outcome = equations.y - linalg.dot(equations.x, beta)
             misfit = outcome[:, None] - linalg.dot(equations.w[:, :, None], components.means)
-            squares = misfit[:, None] ** 2 / options[:, None]
+            squares = (misfit**2 * factors[:, None])[:, None] / options[:, None]
             table = tails.log_likelihood(df, squares, equations.observed) + components.log_weights
             table -= (reduced.length * jnp.log(options) / 2)[:, None]
         else:
             table = _gaussian_table(reduced, beta, options, components)
-        state = State(beta, placeholder, mixture, spread, shocks, walk, placeholder)
+        state = State(beta, placeholder, mixture, spread, shocks, walk, placeholder, varying)
         return Evaluation(
             state, log_prior, table + log_shares[:, None], options, components, reduced
         )
@@ -150,6 +174,21 @@ def _periods(params: Params, data: Data) -> tuple[Periods, jax.Array]:
         - jnp.sum(jnp.where(hyper.period_is_free, 0, offsets**2)) / 2
     )
     return Periods(level, params["drift"], jnp.exp(log_variance)), density
+
+
+def _outcomes(standardised: Array, data: Data) -> tuple[jax.Array, jax.Array]:
+    """y, from offsets in units of a typical shock, and their Jacobian. Other cells are dummies."""
+    latent, guess, scale = data.equations.latent, data.equations.y, jnp.sqrt(data.hyper.sigma2[1])
+    assert latent is not None
+    drawn, density = jnp.asarray(guess), -(standardised**2) / 2
+    if latent.missing is not None:
+        drawn = jnp.where(latent.missing, guess + scale * standardised, drawn)
+        density = jnp.where(latent.missing, 0, density)
+    if latent.censored is not None and latent.bound is not None:
+        below = latent.bound - scale * jax.nn.softplus(standardised)
+        drawn = jnp.where(latent.censored, below, drawn)
+        density = jnp.where(latent.censored, jax.nn.log_sigmoid(standardised), density)
+    return drawn, jnp.sum(density)
 
 
 def _weights(standardised: Array, df: Array, observed: Array) -> tuple[jax.Array, jax.Array]:

@@ -42,7 +42,7 @@ def update(
         return mixtures.integrate_means(kind, mixture, prior, c, design, whitened)
 
     between = between_units(reduced.projected)
-    gram = linalg.total(reduced.within / sigma2) + (0 if between is None else between.gram)
+    gram = regression.within_gram(reduced, sigma2) + (0 if between is None else between.gram)
     precision = data.hyper.beta_sd**-2 / (sigma2[0] if switches.beta_scales_with_sigma2 else 1)
     shift = gram[:-1, -1] + precision * data.hyper.beta_mean
     has_latents = switches.student or (kind is not None and kind.has_latents)

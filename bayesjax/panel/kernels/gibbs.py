@@ -10,7 +10,7 @@ from bayesjax.mcmc import linalg
 from bayesjax.mcmc.kernel import Kernel, Record
 from bayesjax.mcmc.noise import Noise, with_noise
 from bayesjax.mcmc.types import Array
-from bayesjax.panel.kernels import effects, regression, report, start, tails
+from bayesjax.panel.kernels import effects, outcomes, regression, report, start, tails, volatility
 from bayesjax.panel.kernels.arrays import Data, Equations, Reduced, State
 from bayesjax.panel.kernels.variances.prior import Shocks
 from bayesjax.panel.mixtures.arrays import Mixture, MixturePrior
@@ -21,13 +21,14 @@ from bayesjax.panel.switches import Switches
 
 @dataclass(frozen=True)
 class Gibbs(Kernel):
-    """One sweep draws the mean's parameters, then the variances, then the tails."""
+    """One sweep draws the mean's parameters, the variances, the tails and latent outcomes."""
 
     switches: Switches
 
     def prepare(self, data: Data) -> Data:
         """Reduce the units once if no sweep can change the result; a sweep then ignores T."""
-        if self.switches.student or self.switches.time_effects:
+        is_fixed = data.equations.latent is None and data.equations.volatility is None
+        if self.switches.student or self.switches.time_effects or not is_fixed:
             return data
         return data._replace(reduced=_reduce_once(data.equations))
 
@@ -36,7 +37,7 @@ class Gibbs(Kernel):
 
     def step(self, key: jax.Array, state: State, data: Data, gain: Array) -> tuple[State, Record]:
         state, stats = with_noise(self._sweep, key, state, data, gain)
-        record = report.record(self.switches, state)
+        record = report.record(self.switches, state, data)
         return state, record._replace(stats=record.stats | stats)
 
     def has_room(self, state: State) -> Array:
@@ -62,38 +63,67 @@ class Gibbs(Kernel):
     def _sweep(
         self, noise: Noise, state: State, data: Data, gain: Array
     ) -> tuple[State, dict[str, Array]]:
-        switches, stats = self.switches, {}
-        weights = None if state.tails is None else state.tails.weights
+        switches, stats = self.switches, dict[str, Array]()
+        data = data._replace(equations=outcomes.completed(data.equations, state.outcomes))
         reduced = data.reduced
         if reduced is None:
             equations = regression.without_periods(data.equations, _period_effects(state))
-            reduced = regression.reduce_units(equations, weights, switches.time_effects)
+            reduced = regression.reduce_units(
+                equations, _weights(state, data), switches.time_effects
+            )
         state = effects.update(noise, switches, state, data, reduced, gain)
 
         if data.reduced is None:
             equations = regression.without_periods(data.equations, _period_effects(state))
             shocks = regression.residuals(equations, state.beta, state.effects)
+            weights = reduced.weights
             squares = linalg.total(shocks**2 * (1 if weights is None else weights), axis=0)
         else:
             h = regression.pseudo_observations(reduced, state.beta)
             misfit = h - linalg.matvec(reduced.root, state.effects)
             squares = regression.within_squares(reduced, state.beta) + linalg.dot(misfit, misfit)
-        drawn, acceptance = switches.variance_prior.update(
+        prior = switches.variance_prior
+        drawn, acceptance = prior.update(
             noise, state.variances, state.beta, data, Shocks(squares, reduced.length), gain
         )
         state = state._replace(variances=drawn)
         if acceptance is not None:
             stats["variances_acceptance"] = acceptance
 
+        # This step integrates the weights tau out, so the next must draw them.
+        if state.volatility is not None:
+            state, stats["volatility_acceptance"] = volatility.update(
+                noise, prior, state, data, shocks, gain
+            )
         if state.tails is not None:
-            state, stats["nu_acceptance"] = tails.update(noise, switches, state, data, shocks, gain)
-        return state, dict(stats)
+            steady = shocks * _inverse_sds(state, data)
+            state, stats["nu_acceptance"] = tails.update(noise, switches, state, data, steady, gain)
+        if state.outcomes is not None:
+            weights = _weights(state, data)
+            precision = (1 if weights is None else weights) / state.variances.sigma2
+            state = state._replace(
+                outcomes=outcomes.draw(noise, data.equations, state.beta, shocks, precision)
+            )
+        return state, stats
 
 
 @jax.jit
 def _reduce_once(equations: Equations) -> Reduced:
-    reduced = regression.reduce_units(equations, None)
+    reduced = regression.without_time_axis(regression.reduce_units(equations, None))
     return reduced._replace(balanced=jnp.all(reduced.root == reduced.root[..., :1]))
+
+
+def _inverse_sds(state: State, data: Data) -> Array | float:
+    coefficients = None if state.volatility is None else state.volatility.coefficients
+    return volatility.inverse_sds(data.equations.volatility, coefficients)
+
+
+def _weights(state: State, data: Data) -> Array | None:
+    """Each shock's precision, times its unit's variance."""
+    weights = None if state.tails is None else state.tails.weights
+    if state.volatility is None:
+        return weights
+    return jnp.square(_inverse_sds(state, data)) * (1 if weights is None else weights)
 
 
 def _period_effects(state: State) -> Array | None:

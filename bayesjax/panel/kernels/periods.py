@@ -30,7 +30,7 @@ def regression_on_intercepts(
     """
     assert state.periods is not None and reduced.basis is not None
     equations = regression.without_periods(data.equations, state.periods.level)
-    weights = equations.observed * (1 if state.tails is None else state.tails.weights)
+    weights = equations.observed * (1 if reduced.weights is None else reduced.weights)
     sigma2 = state.variances.sigma2
     h = regression.pseudo_observations(reduced, state.beta)
     projected = jnp.concatenate([reduced.basis * jnp.sqrt(weights), h[:, None]], axis=1)

@@ -22,43 +22,66 @@ def without_periods(equations: Equations, level: Array | None) -> Equations:
     """The equations of z = y - g."""
     if level is None:
         return equations
-    shifts = jnp.asarray(level)[equations.periods][:, :, None] * equations.observed
-    lags = len(shifts) - 1
-    x = jnp.concatenate([equations.x[:lags] - shifts[1:], equations.x[lags:]])
-    return equations._replace(y=equations.y - shifts[0], x=x)
+    # Zeros pad the small array, since XLA does not vectorise a loop that joins large ones.
+    shifts = jnp.append(level, 0)[equations.periods]
+    of_x = jnp.pad(shifts[1:], ((0, len(equations.x) + 1 - len(shifts)), (0, 0)))
+    of_y, of_x = (materialised(own, equations.y)[..., None] for own in (shifts[0], of_x))
+    observed = equations.observed
+    return equations._replace(y=equations.y - of_y * observed, x=equations.x - of_x * observed)
 
 
 def residuals(equations: Equations, beta: Array, effects: Array) -> jax.Array:
     """u, shaped (T, N), and zero where there is no equation."""
-    return equations.y - linalg.dot(equations.x, beta) - linalg.dot(equations.w, effects)
+    fitted = linalg.dot(equations.x, beta) + linalg.dot(equations.w, effects)
+    return materialised(equations.y - fitted)
 
 
 def reduce_units(equations: Equations, weights: Array | None, keep_basis: bool = False) -> Reduced:
     """Orthogonalise each unit's weighted columns by modified Gram-Schmidt."""
-    size = len(equations.w)
-    columns = jnp.concatenate([equations.w, equations.x, equations.y[None]])
-    if weights is not None:
-        columns = columns * jnp.sqrt(weights)
-    negligible = (1e3 * jnp.finfo(columns.dtype).eps) ** 2 * linalg.total(
-        columns[:size] ** 2, axis=1
+    size, roots = len(equations.w), 1 if weights is None else materialised(jnp.sqrt(weights))
+    w = list(equations.w * roots)
+    columns = materialised(
+        jnp.concatenate([materialised(own * roots) for own in (equations.x, equations.y[None])])
     )
-    basis, rows = [], []
+    tolerance = (1e3 * jnp.finfo(columns.dtype).eps) ** 2
+    negligible = [tolerance * linalg.total(own**2, axis=0) for own in w]
+    basis, rows, projected = [], [], []
     for j in range(size):
-        square = linalg.total(columns[0] ** 2, axis=0)
+        square = linalg.total(w[j] ** 2, axis=0)
         is_new = square > negligible[j]
-        unit = columns[0] * jnp.where(is_new, elementary.rsqrt(jnp.where(is_new, square, 1)), 0)
-        loadings = linalg.total(unit * columns, axis=1)
-        columns = columns[1:] - unit * loadings[1:, None]
-        basis.append(unit)
-        rows.append(jnp.pad(loadings, ((j, 0), (0, 0))))
-    triangle = jnp.stack(rows)
+        inverse = jnp.where(is_new, elementary.rsqrt(jnp.where(is_new, square, 1)), 0)
+        basis.append(materialised(w[j] * materialised(inverse)))
+        rows.append([jnp.zeros_like(square)] * j + [square * inverse])
+        for later in range(j + 1, size):
+            rows[j].append(materialised(linalg.total(basis[j] * w[later], axis=0)))
+            w[later] -= basis[j] * rows[j][later]
+        projected.append(materialised(linalg.total(basis[j] * columns, axis=1)))
+        columns = columns - basis[j] * projected[j][:, None]
     return Reduced(
-        root=triangle[:, :size],
-        projected=triangle[:, size:],
-        within=linalg.total(linalg.outer(columns, columns), axis=2),
+        root=jnp.stack([jnp.stack(row) for row in rows]),
+        projected=jnp.stack(projected),
+        remainder=columns,
         basis=jnp.stack(basis) if keep_basis else None,
         length=linalg.total(equations.observed, axis=0),
+        weights=weights,
     )
+
+
+def without_time_axis(reduced: Reduced) -> Reduced:
+    """For a reduction that serves every sweep, whose cost then does not grow with T."""
+    assert reduced.remainder is not None
+    within = jnp.einsum("ptn,qtn->pqn", reduced.remainder, reduced.remainder)
+    return reduced._replace(remainder=None, weights=None, within=within)
+
+
+def within_gram(reduced: Reduced, sigma2: Array) -> jax.Array:
+    """The (p + 1, p + 1) quadratic form in [-beta, 1] that is free of lambda."""
+    if reduced.remainder is None:
+        assert reduced.within is not None
+        return linalg.total(reduced.within / sigma2)
+    columns = materialised(reduced.remainder * materialised(elementary.rsqrt(sigma2)))
+    columns = columns.reshape(len(columns), -1)
+    return columns @ columns.T
 
 
 def contrast(beta: Array) -> jax.Array:
@@ -74,6 +97,9 @@ def pseudo_observations(reduced: Reduced, beta: Array) -> jax.Array:
 def within_squares(reduced: Reduced, beta: Array) -> jax.Array:
     """The part of each unit's weighted sum of squares that no lambda can remove."""
     v = contrast(beta)
+    if reduced.remainder is not None:
+        return linalg.total(linalg.dot(reduced.remainder, v) ** 2, axis=0)
+    assert reduced.within is not None
     return jnp.maximum(linalg.dot(linalg.matvec(reduced.within, v), v), 0)
 
 

@@ -4,17 +4,20 @@ import jax.numpy as jnp
 
 from bayesjax.mcmc import linalg
 from bayesjax.mcmc.kernel import Record
-from bayesjax.panel.kernels.arrays import State
+from bayesjax.panel.kernels.arrays import Data, State
 from bayesjax.panel.kernels.tails import degrees_of_freedom
 from bayesjax.panel.mixtures.report import add_mixture
 from bayesjax.panel.switches import Switches
 
 
-def record(switches: Switches, state: State) -> Record:
+def record(switches: Switches, state: State, data: Data) -> Record:
     """The common parameters, the units' own, and the distributions that those come from."""
     sigma2, units = state.variances.sigma2, state.effects.shape[1]
-    mean = linalg.total(state.effects) / units
-    centred = state.effects - mean[:, None]
+    effects = jnp.asarray(state.effects)
+    if data.equations.intercept_terms is not None:
+        effects = effects.at[0].add(jnp.matmul(state.beta, data.equations.intercept_terms))
+    mean = linalg.total(effects) / units
+    centred = effects - mean[:, None]
     report = Record(
         trace={
             "beta": state.beta,
@@ -30,6 +33,8 @@ def record(switches: Switches, state: State) -> Record:
     )
     if state.tails is not None:
         report.trace["nu"] = degrees_of_freedom(state.tails.log_excess_df)
+    if state.volatility is not None:
+        report.trace["volatility"] = state.volatility.coefficients
     if state.periods is not None:
         report.trace["period_effects"] = state.periods.level
         report.trace["period_drift"] = state.periods.drift

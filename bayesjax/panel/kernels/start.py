@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesjax.panel.kernels.arrays import Data, Periods, State, Tails, Variances
+from bayesjax.panel.kernels.arrays import Data, Periods, State, Tails, Variances, Volatility
 from bayesjax.panel.mixtures.start import initial_mixture
 from bayesjax.panel.switches import Switches
 
@@ -15,7 +15,7 @@ def initial_state(rng: np.random.Generator, switches: Switches, data: Data) -> S
     hyper, equations = data.hyper, data.equations
     periods, units = equations.y.shape
     beta = data.beta_guess * rng.uniform(0.7, 1.0, len(data.beta_guess))
-    shifts = hyper.period_anchors[equations.periods] * switches.time_effects
+    shifts = np.append(hyper.period_anchors, 0)[equations.periods] * switches.time_effects
     intercepts = shifts[0] - beta[: len(shifts) - 1] @ shifts[1:]
     left = equations.y - np.einsum("p,ptn->tn", beta, equations.x) - intercepts[:, None]
     effects = np.zeros((len(equations.w), units))
@@ -33,6 +33,7 @@ def initial_state(rng: np.random.Generator, switches: Switches, data: Data) -> S
     tails = Tails(np.array(rng.uniform(0, 3)), np.ones((periods, units)), np.array(-1.0))
     steps = np.diff(hyper.period_anchors) / hyper.period_gaps
     walk = Periods(hyper.period_anchors, steps.sum() / max(len(steps), 1), hyper.period_variance[1])
+    terms = equations.volatility
     return State(
         beta,
         effects,
@@ -41,4 +42,6 @@ def initial_state(rng: np.random.Generator, switches: Switches, data: Data) -> S
         tails if switches.student else None,
         walk if switches.time_effects else None,
         np.full(len(effects), -1.0),
+        None if terms is None else Volatility(np.zeros(len(terms.prior_sd)), np.array(-2.0)),
+        None if equations.latent is None else equations.y,
     )

@@ -16,7 +16,7 @@ import numpy as np
 from bayesjax.mcmc.compiler import tuned_jit
 from bayesjax.mcmc.noise import Noise, as_key, seed_words, with_noise
 from bayesjax.mcmc.types import Array
-from bayesjax.panel.kernels import population, regression, tails
+from bayesjax.panel.kernels import outcomes, population, regression, tails, volatility
 from bayesjax.panel.kernels.arrays import Data
 from bayesjax.panel.kernels.variances.prior import Shocks, variance_at
 from bayesjax.panel.mixtures.report import Components, Draw
@@ -32,6 +32,7 @@ class Local(NamedTuple):
     effects: Array
     level: Array
     weights: Array  # tau
+    outcomes: Array  # y, with the latent ones drawn
 
 
 def infer(
@@ -62,7 +63,7 @@ def _scan_draws(switches: Switches, draws: Draw, data: Data, words: Array) -> tu
 
     size, periods, units = data.equations.w.shape
     level = jnp.full(units, data.hyper.variances.mean[0, 0])
-    start = Local(jnp.zeros((size, units)), level, jnp.ones((periods, units)))
+    start = Local(jnp.zeros((size, units)), level, jnp.ones((periods, units)), data.equations.y)
     return jax.lax.scan(visit, start, (jnp.arange(len(draws["beta"])), draws))[1]
 
 
@@ -73,9 +74,11 @@ def _sigma2(switches: Switches, level: Array, draw: Draw, data: Data) -> Array:
 
 
 def _sweep(switches: Switches, noise: Noise, local: Local, draw: Draw, data: Data) -> Local:
-    _, level, weights = local
-    equations = regression.without_periods(data.equations, draw.get("period_effects"))
-    reduced = regression.reduce_units(equations, weights)
+    _, level, weights, y = local
+    completed = outcomes.completed(data.equations, y)
+    equations = regression.without_periods(completed, draw.get("period_effects"))
+    factors = jnp.square(volatility.inverse_sds(equations.volatility, draw.get("volatility")))
+    reduced = regression.reduce_units(equations, weights * factors)
     h, sigma2 = (
         regression.pseudo_observations(reduced, draw["beta"]),
         _sigma2(switches, level, draw, data),
@@ -86,8 +89,10 @@ def _sweep(switches: Switches, noise: Noise, local: Local, draw: Draw, data: Dat
         mixture = Components.recorded(kind, draw, "effects", data.effect_conditions)
         effects, _ = population.draw_effects(noise, mixture, reduced.root, h, sigma2)
     shocks = regression.residuals(equations, draw["beta"], effects)
-    summed = Shocks(jnp.sum(weights * shocks**2, axis=0), reduced.length)
+    summed = Shocks(jnp.sum(weights * factors * shocks**2, axis=0), reduced.length)
     level, sigma2 = switches.variance_prior.move_new_units(noise, level, draw, data, summed)
     if switches.student:
-        weights = tails.draw_weights(noise, draw["nu"], shocks**2 / sigma2)
-    return Local(effects, level, weights)
+        weights = tails.draw_weights(noise, draw["nu"], factors * shocks**2 / sigma2)
+    if completed.latent is not None:
+        y = outcomes.draw(noise, completed, draw["beta"], shocks, weights * factors / sigma2)
+    return Local(effects, level, weights, y)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesjax.panel.mixtures.arrays import Conditions
+from bayesjax.panel.prepare.gaps import Rows
 from bayesjax.panel.prepare.knots import Knots
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.sample import Sample, first_values
@@ -37,7 +38,7 @@ class Conditioning:
 
 
 def initial_values(
-    layout: Layout, sample: Sample, periods: np.ndarray, levels: np.ndarray
+    layout: Layout, sample: Sample, rows: Rows, periods: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
     """The conditioning columns' first values, where y's are the lags of a unit's first equation.
 
@@ -54,9 +55,9 @@ def initial_values(
     initial = np.repeat(first_values(relative), max(layout.lags, 1), axis=0)
     if layout.lags:
         # A unit with no equation has as its first the one that is to be forecast.
-        ahead = np.append(sample.outcome_periods, sample.periods[-1] + 1)
+        ahead = np.append(rows.periods, sample.periods[-1] + 1)
         lagged = layout.lagged_outcomes(replace(grid, values=relative), ahead)
-        first = np.vstack([sample.observed, np.ones(len(grid.units))]).argmax(axis=0)
+        first = np.vstack([rows.has_equation, np.ones(len(grid.units))]).argmax(axis=0)
         lagged = lagged[::-1, first, np.arange(len(first))]
         initial = np.where(np.isnan(lagged).any(axis=0), initial, lagged)
     values[names.index(str(layout.y))] = initial[0]

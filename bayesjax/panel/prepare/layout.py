@@ -1,7 +1,7 @@
 """Which column plays which part in a panel model, and the regressors that follow from that."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ import pandas as pd
 from bayesjax.data.calendar import Calendar
 from bayesjax.data.frames import Covariate, as_frame, numbers
 from bayesjax.data.grid import Grid
-from bayesjax.errors import DataError, listing
+from bayesjax.errors import DataError, check_count, listing, suggestion
+from bayesjax.panel.prepare.outcome import Outcome
 
 INTERCEPT = "intercept"
 
@@ -27,7 +28,9 @@ class Layout:
     varying: tuple[Covariate, ...]
     conditioning: tuple[Covariate, ...]
     lags: int
-    covariate_lag: int
+    covariate_lag: int | tuple[int, ...]  # for all, or for each common and varying covariate
+    predetermined: tuple[Hashable, ...] = ()
+    outcome: Outcome | None = None  # None where y is modelled as it is
 
     @classmethod
     def of(
@@ -36,7 +39,8 @@ class Layout:
         keys: tuple[Hashable, Hashable, Hashable],
         covariates: tuple[Sequence[Hashable], Sequence[Hashable], Sequence[Hashable]],
         lags: int,
-        covariate_lag: int,
+        covariate_lag: int | Mapping[Hashable, int],
+        predetermined: tuple[Hashable, ...] = (),
     ) -> "Layout":
         """From the columns (y, unit, time) and (common, varying, conditioning)."""
         (y, unit, time), (common, varying, conditioning) = keys, covariates
@@ -55,7 +59,11 @@ class Layout:
             for names in covariates
         ]
         calendar = Calendar.of(frame[time])
-        layout = cls(y, unit, time, calendar, coded[0], coded[1], coded[2], lags, covariate_lag)
+        _check_covariates("predetermined", predetermined, [*common, *varying])
+        delays = _delays(covariate_lag, [*common, *varying])
+        layout = cls(
+            y, unit, time, calendar, coded[0], coded[1], coded[2], lags, delays, predetermined
+        )
         names = pd.Index(layout.common_names + layout.varying_names)
         if names.has_duplicates:
             raise DataError(
@@ -63,6 +71,26 @@ class Layout:
                 "column; the intercept and the lags of y are added for you."
             )
         return layout
+
+    def with_outcome(self, outcome: Outcome) -> "Layout":
+        """The same columns, with y on this scale."""
+        return replace(self, outcome=None if outcome == Outcome() else outcome)
+
+    @property
+    def scale(self) -> Outcome:
+        """How y is transformed and bounded, if at all."""
+        return self.outcome or Outcome()
+
+    @property
+    def covariate_columns(self) -> list[Hashable]:
+        """The column behind each of the `covariate_rows`."""
+        return [own.column for own in self.common + self.varying for _ in own.names]
+
+    @property
+    def covariate_lags(self) -> np.ndarray:
+        """The lag of each of the `covariate_rows`."""
+        sizes = [len(own.names) for own in self.common + self.varying]
+        return np.repeat(np.broadcast_to(self.covariate_lag, len(sizes)), np.array(sizes, int))
 
     @property
     def variable_names(self) -> list[str]:
@@ -100,7 +128,7 @@ class Layout:
         return slice(self.varying_rows.stop, None)
 
     def read(self, data: Any) -> Grid:
-        """All of the model's variables, in the data's units."""
+        """All of the model's variables, with y on the model's scale."""
         covariates = (Covariate(self.y), *self.common, *self.varying, *self.conditioning)
         return self._read(data, covariates, "data")
 
@@ -113,6 +141,14 @@ class Layout:
         lagged = [grid.at(periods - lag - 1)[0] for lag in range(self.lags)]
         return np.reshape(lagged, (self.lags, len(periods), len(grid.units)))
 
+    def covariates(self, grid: Grid, periods: np.ndarray, first_row: int = 1) -> np.ndarray:
+        """(covariate, period, unit), as they enter the equations of these periods."""
+        values = np.empty((len(self.covariate_lags), len(periods), len(grid.units)))
+        for lag in np.unique(self.covariate_lags):
+            rows = np.flatnonzero(self.covariate_lags == lag)
+            values[rows] = grid.at(periods - lag)[first_row + rows]
+        return values
+
     def split_covariates(self, covariates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The common covariates, and w with its intercept, from the `covariate_rows`."""
         common, varying = np.split(covariates, [self.common_rows.stop - 1])
@@ -120,8 +156,36 @@ class Layout:
 
     def _read(self, data: Any, covariates: tuple[Covariate, ...], name: str) -> Grid:
         frame = as_frame(data, [self.unit, self.time, *(c.column for c in covariates)], name)
-        values = np.concatenate([covariate.encode(frame) for covariate in covariates])
+        values = np.concatenate([self._encode(covariate, frame) for covariate in covariates])
         return Grid.of(frame, self.unit, self.time, self.calendar, values)
+
+    def _encode(self, covariate: Covariate, frame: pd.DataFrame) -> np.ndarray:
+        values = covariate.encode(frame)
+        if self.outcome is None or covariate.column != self.y:
+            return values
+        self.outcome.check(frame[self.y], values[0])
+        return self.outcome.forward(values)
+
+
+def _delays(lag: int | Mapping[Hashable, int], columns: list[Hashable]) -> int | tuple[int, ...]:
+    """One lag if all covariates have the same. Those that a mapping omits have a lag of one."""
+    if not isinstance(lag, Mapping):
+        check_count("covariate_lag", lag, 0)
+        return int(lag)
+    _check_covariates("covariate_lag", list(lag), columns)
+    for name, own in lag.items():
+        check_count(f"covariate_lag[{name!r}]", own, 0)
+    lags = tuple(int(lag.get(name, 1)) for name in columns)
+    return lags if len(set(lags)) > 1 else max(lags, default=1)
+
+
+def _check_covariates(argument: str, names: Sequence[Hashable], known: list[Hashable]) -> None:
+    for name in names:
+        if name not in known:
+            raise ValueError(
+                f"{argument} names {name!r}, which is not among the common and varying "
+                f"covariates.{suggestion(name, known)}"
+            )
 
 
 def _names(covariates: tuple[Covariate, ...]) -> list[str]:

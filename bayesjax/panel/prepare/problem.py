@@ -1,6 +1,6 @@
 """A panel made ready for sampling: checked, standardised, and paired with its priors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,12 +15,17 @@ from bayesjax.panel.kernels.gibbs import Gibbs
 from bayesjax.panel.mixtures.arrays import Conditions
 from bayesjax.panel.prepare.checks import check_identified
 from bayesjax.panel.prepare.conditioning import Conditioning, initial_values
+from bayesjax.panel.prepare.gaps import Rows
+from bayesjax.panel.prepare.history import Yardsticks
 from bayesjax.panel.prepare.hyperparameters import hyperparameters, pooled_regression
+from bayesjax.panel.prepare.initial import InitialTerms, assumptions
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.sample import Sample
 from bayesjax.panel.prepare.scaling import Scaling, period_levels, winsorised
+from bayesjax.panel.prepare.terms import Design, Terms
 from bayesjax.panel.priors import Priors
 from bayesjax.panel.switches import Switches
+from bayesjax.results.encoding import DERIVED
 from bayesjax.results.sampled import Footprint
 
 
@@ -35,9 +40,12 @@ class Problem:
     conditioning: Conditioning | None
     hyper: Hyperparameters
     beta_guess: np.ndarray
+    terms: Terms = field(metadata=DERIVED)
 
     @classmethod
-    def of(cls, data: Any, layout: Layout, switches: Switches, priors: Priors) -> "Problem":
+    def of(
+        cls, data: Any, layout: Layout, switches: Switches, priors: Priors, adds_initial_terms: bool
+    ) -> "Problem":
         """Check the data and derive the priors from them."""
         grid = layout.read(data)
         scaling = Scaling.of(layout, grid, switches.time_effects, centre_y=not priors.paper)
@@ -48,17 +56,43 @@ class Problem:
             levels = period_levels(winsorised(sample.grid.at(sample.periods)[0]))
         conditioning = None
         if layout.conditioning:
-            values = initial_values(layout, sample, sample.periods, levels)
+            values = initial_values(layout, sample, Rows.complete(sample), sample.periods, levels)
             conditioning = Conditioning.of(values, priors.knots)
         pooled = pooled_regression(sample, layout.lags, levels)
         knots = conditioning.knots if conditioning else None
         hyper = hyperparameters(priors, switches, sample, scaling, pooled, levels, knots)
-        return cls(layout, switches, scaling, sample, conditioning, hyper, pooled.beta)
+        # Without unit effects, or with free ones, an outcome after a gap tells nothing of them.
+        has_population = not (switches.pooled_effects or switches.flat_effects)
+        terms = Terms(bridges_gaps=has_population and layout.lags > 0)
+        problem = cls(layout, switches, scaling, sample, conditioning, hyper, pooled.beta, terms)
+        return problem._with_terms(adds_initial_terms)
+
+    def _with_terms(self, adds_initial_terms: bool) -> "Problem":
+        layout, switches, sample, design = self.layout, self.switches, self.sample, self.design
+        terms = self.terms
+        if switches.history or switches.volatility or switches.averages_trends:
+            levels = design.levels if switches.time_effects else None
+            terms = replace(
+                terms, yardsticks=Yardsticks.of(sample.grid.at(sample.periods)[0], levels)
+            )
+        if adds_initial_terms and design.initial_values is not None and layout.covariate_columns:
+            initial = InitialTerms.of(
+                layout, sample, design.rows, design.initial_values, switches.time_effects
+            )
+            terms = replace(terms, initial=initial)
+        return replace(
+            self, terms=replace(terms, noise=replace(design, terms=terms).centred_noise())
+        )
+
+    @cached_property
+    def design(self) -> Design:
+        """The fitted units' equations."""
+        return self.design_for(self.sample)
 
     @cached_property
     def data(self) -> Data:
         """The kernels' arrays for the fitted units."""
-        return self.data_for(self.sample)
+        return self.data_for(self.design)
 
     def transition(self, sampler: str, warmup: int) -> tuple[Kernel, Data]:
         """The kernel, and the arrays that it takes."""
@@ -68,33 +102,78 @@ class Problem:
     @property
     def footprint(self) -> Footprint:
         """The memory that a chain takes."""
-        units, effects = len(self.sample.grid.units), len(self.sample.w)
+        (effects, periods, units), noise = self.design.rows.w.shape, self.terms.noise
         mixtures = (self.switches.effect_mixture, self.switches.variance_mixture)
         components = sum(kind.components for kind in mixtures if kind is not None)
+        coefficients = self.coefficients["at_bound"].stop
+        coefficients += len(noise.names) + len(noise.periods) if noise else 0
+        cells = periods * units * (self.coefficients["at_bound"].stop + effects)
         return Footprint(
-            per_draw=len(self.sample.x) + effects**2 + len(self.sample.periods) + 16,
+            per_draw=coefficients + effects**2 + len(self.sample.periods) + 16,
             per_detail=units * (effects + 1),
-            per_sweep=3
-            * (units * components * effects**2 + self.sample.x.size + self.sample.w.size),
+            per_sweep=3 * (units * components * effects**2 + cells),
         )
 
-    def data_for(self, sample: Sample) -> Data:
+    @cached_property
+    def coefficients(self) -> dict[str, slice]:
+        """Where each reported variable lies in the kernels' beta."""
+        places, stop = {"beta": slice(len(self.sample.x))}, len(self.sample.x)
+        for name, priors in self.terms.priors(self.layout, self.switches).items():
+            places[name], stop = slice(stop, stop + len(priors)), stop + len(priors)
+        return places
+
+    @property
+    def data_notes(self) -> list[str]:
+        """What was left out of the data and why, and what was filled in."""
+        left_out = self.design.rows.left_out(self.layout, self.sample)
+        notes = [f"Left out of the fit: {'; '.join(left_out)}."] * bool(left_out)
+        return notes + self.design.rows.filled_in()
+
+    @property
+    def notes(self) -> list[str]:
+        """All that a printed model or fit says below its title."""
+        assumed = assumptions(self.layout, self.switches, self.terms.initial)
+        return [*self.terms.choices, *assumed, *self.data_notes]
+
+    def design_for(self, sample: Sample) -> Design:
+        """The equations of any units."""
+        layout, periods, levels = (
+            self.layout,
+            self.sample.periods,
+            np.asarray(self.hyper.period_anchors),
+        )
+        rows = Rows.bridged(layout, sample) if self.terms.bridges_gaps else Rows.complete(sample)
+        values = (
+            initial_values(layout, sample, rows, periods, levels) if layout.conditioning else None
+        )
+        bound = (layout.scale.bound - self.scaling.centres[0]) / self.scaling.scales[0]
+        return Design(
+            layout, self.switches, self.terms, sample, rows, periods, levels, values, bound
+        )
+
+    def data_for(self, design: Design) -> Data:
         """The kernels' arrays for any units."""
-        plain = conditional = Conditions(np.ones((1, len(sample.grid.units))), None)
-        if self.conditioning is not None:
-            conditional = self.conditioning.at(self.initial_values(sample))
+        plain = conditional = Conditions(np.ones((1, len(design.sample.grid.units))), None)
+        if self.conditioning is not None and design.initial_values is not None:
+            conditional = self.conditioning.at(design.initial_values)
+        priors = self.terms.priors(self.layout, self.switches).values()
+        sds = np.array([sd for own in priors for sd in own.values()])
+        if self.switches.beta_scales_with_sigma2:
+            sds = sds / np.sqrt(self.hyper.sigma2[1])
+        rows = design.rows
+        is_explained = np.isin(self.sample.periods, rows.periods[~np.isnan(rows.y).all(axis=1)])
+        hyper = self.hyper._replace(
+            beta_mean=np.append(self.hyper.beta_mean, 0 * sds),
+            beta_sd=np.append(self.hyper.beta_sd, sds),
+            period_is_free=np.append(False, is_explained[1:]),
+        )
         return Data(
-            sample.equations(self.layout.lags, self.sample.periods),
+            design.equations(),
             conditional if self.switches.conditional_effects else plain,
             conditional if self.switches.conditional_variances else plain,
-            self.hyper,
-            self.beta_guess,
+            hyper,
+            np.append(self.beta_guess, 0 * sds),
         )
-
-    def initial_values(self, sample: Sample) -> np.ndarray:
-        """What MGLRx conditions on, (variable, unit), before standardising."""
-        levels = np.asarray(self.hyper.period_anchors)
-        return initial_values(self.layout, sample, self.sample.periods, levels)
 
     def other_units(self, data: Any) -> Sample:
         """The sample of another data frame, coded and scaled as the fitted one was."""
@@ -121,4 +200,6 @@ class Problem:
 
     def as_stored(self, stored: "Problem") -> "Problem":
         """The variant of this problem that a file of the same model would hold."""
-        return self.sliced() if stored.switches.sliced else self
+        # A file from before the initial conditions were corrected keeps its posterior.
+        problem = replace(self, terms=stored.terms) if stored.terms.is_uncorrected else self
+        return problem.sliced() if stored.switches.sliced else problem

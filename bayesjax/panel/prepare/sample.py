@@ -7,16 +7,16 @@ import numpy as np
 from bayesjax.data.grid import Grid
 from bayesjax.data.rank import RANK_TOLERANCE
 from bayesjax.errors import DataError, counted, listing
-from bayesjax.panel.kernels.arrays import Equations
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.switches import Switches
 
 NO_EQUATION = "with too few rows for an equation, which can still be forecast"
+AFTER_GAP, NO_COVARIATE = "after a gap, used only as lags", "with a covariate missing"
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The usable part of a panel.
+    """The usable part of a panel, with the equations in which everything is observed.
 
     Units are ordered by their data, so that renaming them cannot change the draws.
     """
@@ -34,7 +34,7 @@ class Sample:
         """Keep every row whose lags and covariates are observed."""
         grid = grid.select(np.lexsort(np.concatenate(grid.values[::-1, ::-1])))
         y, lagged = grid.values[0], layout.lagged_outcomes(grid, grid.periods)
-        covariates = grid.at(grid.periods - layout.covariate_lag)[layout.covariate_rows]
+        covariates = layout.covariates(grid, grid.periods)
         common, w = layout.split_covariates(covariates)
 
         has_y = ~np.isnan(y)
@@ -43,13 +43,9 @@ class Sample:
         age = grid.periods[:, None] - grid.periods[has_y.argmax(axis=0)]
         if any(c.column == layout.y for c in layout.conditioning):
             observed &= age > 0  # What the model conditions on, it cannot also explain.
-        past_start = age >= max(layout.lags, layout.covariate_lag if len(covariates) else 0, 1)
-        rows = {
-            f"with no value of {layout.y!r}": grid.has_row & ~has_y,
-            "after a gap, used only as lags": has_y & past_start & ~has_lags,
-            "with a covariate missing": has_lags & past_start & ~observed,
-        }
-        left_out = [f"{counted(m.sum(), 'row')} {why}" for why, m in rows.items() if m.any()]
+        left_out = unexplained_rows(layout, grid, observed)
+        if empty := np.sum(grid.has_row & ~has_y):
+            left_out.insert(0, f"{counted(empty, 'row')} with no value of {layout.y!r}")
 
         kept = np.ones(len(grid.units), dtype=bool)
         for why, unusable in _unusable_units(layout, switches, grid, w, observed).items():
@@ -78,15 +74,22 @@ class Sample:
         return ~np.isnan(self.y)
 
     @property
-    def note(self) -> str:
-        """What was left out and why, or nothing."""
-        return f"Left out of the fit: {'; '.join(self.left_out)}." if self.left_out else ""
+    def first_runs(self) -> np.ndarray:
+        """(T, N): each unit's equations up to its first gap."""
+        observed = self.observed
+        follows = observed[:-1] & (np.diff(self.outcome_periods) == 1)[:, None]
+        starts = observed & ~np.pad(follows, ((1, 0), (0, 0)))
+        return observed & (starts.cumsum(axis=0) == 1)
 
-    def equations(self, lags: int, periods: np.ndarray) -> Equations:
-        """The kernels' arrays, with period effects indexed by their place in `periods`."""
-        places = np.searchsorted(periods, self.outcome_periods - np.arange(lags + 1)[:, None])
-        y, x, w = (np.ascontiguousarray(np.nan_to_num(a)) for a in (self.y, self.x, self.w))
-        return Equations(y, x, w, self.observed.astype(float), places)
+
+def unexplained_rows(layout: Layout, grid: Grid, explained: np.ndarray) -> list[str]:
+    """An account of the outcomes that have no equation, apart from those at a unit's start."""
+    has_y = ~np.isnan(grid.values[0])
+    has_lags = ~np.isnan(layout.lagged_outcomes(grid, grid.periods)).any(axis=0)
+    age = grid.periods[:, None] - grid.periods[has_y.argmax(axis=0)]
+    left = has_y & ~explained & (age >= max(layout.lags, *layout.covariate_lags, 1))
+    rows = {AFTER_GAP: left & ~has_lags, NO_COVARIATE: left & has_lags}
+    return [f"{counted(mask.sum(), 'row')} {why}" for why, mask in rows.items() if mask.any()]
 
 
 def first_values(values: np.ndarray) -> np.ndarray:

@@ -162,6 +162,8 @@ def _evaluate(
 def _model(simulation: Simulation, predictor: str, priors: Priors | str | None) -> PanelModel:
     varying = simulation.data.columns.drop(["unit", "time", "y"])
     switches = PREDICTORS[predictor]
+    if switches["effects"] == "mglrx":  # As in the paper, whose covariates are not persistent.
+        switches = switches | {"condition_on": "y"}
     return PanelModel(
         simulation.data, "y", "unit", "time", varying=varying, priors=priors, **switches
     )

@@ -19,7 +19,6 @@ from bayesjax.panel.kernels.variances.prior import (
     Params,
     Shocks,
     UnitVariances,
-    Updated,
     at_levels,
     level_log_likelihood,
     placeholders,
@@ -39,24 +38,15 @@ class Mixed(UnitVariances):
 
     kind: MixtureKind
 
+    @property
+    def has_free_levels(self) -> bool:
+        return self.kind.spread
+
     def level_prior(self, state: Variances, data: Data) -> tuple[LogDensity, Array | float]:
         assert state.mixture is not None
         mean = _centre(state.mixture, data)
         precision = own(_sds(state.mixture) ** -2, state.mixture.labels)
         return lambda level: -(precision * (level - mean) ** 2 / 2), precision
-
-    def move_levels(
-        self,
-        noise: Noise,
-        old: Variances,
-        data: Data,
-        log_likelihood: LogDensity,
-        information: Array,
-        gain: Array,
-    ) -> Updated:
-        if not self.kind.spread:
-            return old, None
-        return super().move_levels(noise, old, data, log_likelihood, information, gain)
 
     def update_population(
         self, noise: Noise, old: Variances, data: Data, shocks: Shocks, gain: Array

@@ -78,6 +78,15 @@ class VariancePrior(ABC):
     is_common: ClassVar[bool] = False  # whether all units have one variance
     pools: ClassVar[bool] = True  # whether a unit learns from the others
 
+    @property
+    def has_free_levels(self) -> bool:
+        """Whether each unit's l can move by itself, under `level_prior`."""
+        return False
+
+    def level_prior(self, state: Variances, data: Data) -> tuple[LogDensity, Array | float]:
+        """The density of each free l given the rest of the state, and roughly its precision."""
+        raise NotImplementedError
+
     @abstractmethod
     def update(
         self, noise: Noise, old: Variances, beta: Array, data: Data, shocks: Shocks, gain: Array
@@ -132,9 +141,9 @@ class VariancePrior(ABC):
 class UnitVariances(VariancePrior):
     """A variance per unit."""
 
-    @abstractmethod
-    def level_prior(self, state: Variances, data: Data) -> tuple[LogDensity, Array | float]:
-        """The density of each l given the rest of the state, and roughly its precision."""
+    @property
+    def has_free_levels(self) -> bool:
+        return True
 
     @abstractmethod
     def draw_levels(self, noise: Noise, draw: Draw, data: Data) -> jax.Array:
@@ -170,6 +179,8 @@ class UnitVariances(VariancePrior):
         gain: Array,
     ) -> Updated:
         """A random walk on each l, as wide as its likelihood and its prior allow."""
+        if not self.has_free_levels:
+            return old, None
         log_prior, precision = self.level_prior(old, data)
         move = metropolis.random_walk(
             noise,

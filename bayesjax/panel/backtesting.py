@@ -1,0 +1,241 @@
+"""Rolling-origin evaluation of panel models on a user's own data."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.data.frames import as_frame, as_pandas
+from bayesjax.data.grid import Grid
+from bayesjax.data.labels import short
+from bayesjax.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    check_choice,
+    check_count,
+    counted,
+    listing,
+    silenced,
+    warn,
+)
+from bayesjax.mcmc.draws import Settings
+from bayesjax.mcmc.interrupts import whole_fits_only
+from bayesjax.panel.fit import FORECAST_DRAWS
+from bayesjax.panel.forecasts.backtest_result import Backtest
+from bayesjax.panel.forecasts.baselines import BASELINES
+from bayesjax.panel.forecasts.comparison import warn_of_unlike_bounds
+from bayesjax.panel.forecasts.forecast import QUANTILES, Forecast
+from bayesjax.panel.forecasts.origin import Lacking
+from bayesjax.panel.model import PanelModel
+from bayesjax.panel.prepare.layout import Layout
+
+Candidate: TypeAlias = Mapping[str, Any] | Callable[..., PanelModel] | str
+
+FEWEST_PERIODS = 3
+
+
+def backtest(
+    data: Any,
+    y: Hashable,
+    unit: Hashable,
+    time: Hashable,
+    models: Mapping[str, Candidate] | None = None,
+    origins: int = 3,
+    horizon: int = 1,
+    *,
+    draws: int = 1000,
+    warmup: int = 1000,
+    chains: int = 4,
+    seed: int = 0,
+    thin: int = 1,
+    dtype: str = "float64",
+    progress: bool = True,
+) -> Backtest:
+    """Fit each model on the data up to each origin, and score its forecasts of what followed.
+
+    Args:
+        data: A long pandas or Polars data frame, with one row per unit and period.
+        y: The outcome's column.
+        unit: The column, or index level, that names the units.
+        time: The column, or index level, of the periods.
+        models: By name. Each is a dict of `PanelModel`'s switches, a constructor that is called
+            like `PanelModel.auto`, or one of the baselines "pooled t" and "history t". The default
+            is `PanelModel.auto` and both baselines. The others are tested against the first.
+        origins: How many of the last periods to forecast.
+        horizon: How many periods each forecast looks ahead.
+        draws: The draws to keep from each chain.
+        warmup: The sweeps to discard first.
+        chains: The number of chains.
+        seed: The seed of every fit and forecast.
+        thin: Keep one sweep in this many.
+        dtype: The samplers' precision.
+        progress: Show a progress bar on standard error.
+
+    Returns:
+        The `scores`, with their `table()` and `plot()`.
+
+    Raises:
+        DataError: If the data are malformed, or too short for a model at some origin.
+
+    Warns:
+        DataWarning: If there are fewer origins, or a forecast is given later covariates.
+        ConvergenceWarning: If some fits have not converged.
+    """
+    from tqdm import tqdm
+
+    check_count("origins", origins, 1)
+    check_count("horizon", horizon, 1)
+    settings, candidates = (
+        Settings(draws, warmup, chains, seed, thin, dtype=dtype),
+        _checked(models),
+    )
+    panel = _Panel.of(data, (y, unit, time), horizon)
+    starts, rows, by_unit = panel.origins(origins), [], {}
+    bar = tqdm(total=len(starts) * len(candidates), unit=" fits", disable=not progress)
+    with bar, whole_fits_only():
+        for origin in starts:
+            forecasts, fits, labels = {}, {}, panel.labels(origin)
+            for name, candidate in candidates.items():
+                bar.set_description(f"{name}, up to {short(labels['origin'])}")
+                try:
+                    forecasts[name], fits[name] = panel.forecast(candidate, origin, settings)
+                except DataError as error:
+                    where = f"{name!r} cannot forecast from {short(labels['origin'])}"
+                    raise DataError(f"{where}. {error}") from error
+                bar.update()
+            for name, own in _scored(forecasts, panel.actual(origin)).items():
+                by_unit[name, origin] = own
+                summary = {"units": len(own), **own.mean(), **fits[name]}
+                rows.append({"model": name, **labels, **summary})
+    scores = pd.DataFrame(rows)
+    if len(doubtful := scores[~scores["converged"]]):
+        named = listing(f"{row.model} up to {short(row.origin)}" for row in doubtful.itertuples())
+        warn(f"Some fits have not converged: {named}. Raise warmup and draws.", ConvergenceWarning)
+    heading = f"Backtest of {y}, {counted(horizon, 'period')} ahead"
+    return Backtest(scores, pd.concat(by_unit, names=["model", "origin", "unit"]), heading)
+
+
+def _checked(models: Mapping[str, Candidate] | None) -> dict[str, Callable[..., PanelModel] | str]:
+    if models is None:
+        return {"auto": PanelModel.auto, **{name: name for name in BASELINES}}
+    if not isinstance(models, Mapping) or not models:
+        raise ValueError("models must be a dict such as {'auto': PanelModel.auto, 'plain': {}}.")
+    for name, model in models.items():
+        if isinstance(model, str):
+            check_choice(f"The baseline in models[{name!r}]", model, BASELINES)
+        elif not (isinstance(model, Mapping) or callable(model)):
+            raise ValueError(
+                f"models[{name!r}] must be a dict of switches, a constructor such as "
+                f"PanelModel.auto, or a baseline's name, not {type(model).__name__}."
+            )
+    return {
+        name: partial(PanelModel, **model) if isinstance(model, Mapping) else model
+        for name, model in models.items()
+    }
+
+
+@dataclass(frozen=True)
+class _Panel:
+    """The whole data, which no model sees."""
+
+    frame: pd.DataFrame
+    row_periods: np.ndarray
+    layout: Layout
+    grid: Grid
+    horizon: int
+
+    @classmethod
+    def of(cls, data: Any, keys: tuple[Hashable, Hashable, Hashable], horizon: int) -> "_Panel":
+        frame = as_pandas(data)
+        layout = Layout.of(frame, keys, ((), (), ()), 0, 1)
+        periods = layout.calendar.locate(as_frame(frame, [layout.time])[layout.time])
+        return cls(frame, periods, layout, layout.read(frame), horizon)
+
+    @property
+    def periods(self) -> np.ndarray:
+        return self.grid.periods[~np.isnan(self.grid.values[0]).all(axis=1)]
+
+    def origins(self, wanted: int) -> list[int]:
+        """The last that have enough periods before them, and units that are seen again."""
+        periods, least = self.periods, max(FEWEST_PERIODS, self.horizon + 1)
+        changes = self.grid.at(periods + self.horizon)[0] - self.grid.at(periods)[0]
+        possible = periods[~np.isnan(changes).all(axis=1) & (np.arange(len(periods)) >= least - 1)]
+        needs = (
+            f"An origin needs {least} periods up to it, and outcomes "
+            f"{counted(self.horizon, 'period')} later"
+        )
+        if not len(possible):
+            raise DataError(f"There is no origin for a backtest. {needs}.")
+        if len(possible) < wanted:
+            warn(
+                f"There is room for only {counted(len(possible), 'origin')}. {needs}.", DataWarning
+            )
+        return possible[-wanted:].tolist()
+
+    def labels(self, origin: int) -> dict[str, Any]:
+        label = self.layout.calendar.label
+        return {"origin": label(origin), "time": label(origin + self.horizon)}
+
+    def actual(self, origin: int) -> pd.Series:
+        values = self.grid.at(np.array([origin + self.horizon]))[0, 0]
+        return pd.Series(values, self.grid.units).dropna()
+
+    def forecast(
+        self, candidate: Callable[..., PanelModel] | str, origin: int, settings: Settings
+    ) -> tuple[Forecast, dict[str, Any]]:
+        """A model's forecast, and what the scores say of its fit."""
+        layout, labels = self.layout, self.labels(origin)
+        about = {"beta": np.nan, "beta_sd": np.nan, "converged": True}
+        if isinstance(candidate, str):
+            periods = self.periods[self.periods <= origin]
+            y = self.grid.at(periods)[0]
+            units = self.grid.units[~np.isnan(y[-1])]
+            law = BASELINES[candidate](periods, y, self.horizon)
+            return Forecast(law, units, labels["time"], "", pd.DataFrame(columns=units)), about
+        model = candidate(
+            self.frame[self.row_periods <= origin], layout.y, layout.unit, layout.time
+        )
+        if not isinstance(model, PanelModel):
+            raise ValueError(f"A constructor must return a PanelModel, not {type(model).__name__}.")
+        own, future = model._problem.layout, None
+        if own.calendar.step != layout.calendar.step or own.calendar.kind != layout.calendar.kind:
+            raise DataError(
+                f"Up to there the step of {layout.time!r} is {own.calendar.step_text}, and in all "
+                f"the data it is {layout.calendar.step_text}. Use fewer origins."
+            )
+        if (later := self.horizon - min(own.covariate_lags, default=self.horizon)) > 0:
+            future = self.frame[(origin < self.row_periods) & (self.row_periods <= origin + later)]
+            warn(
+                "The forecasts are given the covariates' actual values after each origin, which a "
+                "forecaster would not have had. Raise covariate_lag to the horizon to avoid that.",
+                DataWarning,
+            )
+        fit = model._sample(settings)
+        with silenced():  # Units that have left cannot be scored in any case.
+            forecast = fit._forecast(
+                self.horizon,
+                future,
+                None,
+                FORECAST_DRAWS,
+                settings.seed,
+                Lacking(needs_future=False),
+            )
+        if own.lags:
+            about["beta"], about["beta_sd"] = fit.summary()[["mean", "sd"]].iloc[0]
+        return forecast, about | {"converged": fit.converged}
+
+
+def _scored(forecasts: dict[str, Forecast], actual: pd.Series) -> dict[str, pd.DataFrame]:
+    """Each model's scores by unit, on the units that all of them forecast."""
+    shared = reduce(pd.Index.intersection, (own.units for own in forecasts.values()), actual.index)
+    actual, levels, scores = actual.loc[shared], np.array(QUANTILES), {}
+    warn_of_unlike_bounds(forecasts, actual)
+    for name, forecast in forecasts.items():
+        errors = actual.to_numpy()[:, None] - np.asarray(forecast._only(shared).quantile(QUANTILES))
+        scores[name] = forecast._unit_scores(actual)
+        scores[name].insert(3, "pinball", np.mean(errors * (levels - (errors < 0)), axis=1))
+    return scores

@@ -1,0 +1,96 @@
+"""The scores of a backtest, with their table and their plot."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.errors import check_choice, counted
+from bayesjax.panel.forecasts.comparison import equal_accuracy_test
+from bayesjax.results.axes import axes_or_new, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+SCORES = {
+    "mse": "mean squared error (lower is better)",
+    "lps": "log score (higher is better)",
+    "crps": "CRPS (lower is better)",
+    "pinball": "pinball loss (lower is better)",
+    "coverage": "coverage of the 90% interval",
+}
+
+
+class Backtest:
+    """Forecasts from several origins, scored on what followed. `backtest` returns it."""
+
+    def __init__(self, scores: pd.DataFrame, by_unit: pd.DataFrame, heading: str) -> None:
+        """`by_unit` has the scores by (model, origin, unit)."""
+        self._scores, self._by_unit, self._heading = scores, by_unit, heading
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """A row per model and origin, over the units that all models forecast.
+
+        `origin` is the last period that the model saw, and `time` the one forecast. The scores are
+        those of `Forecast.score`, and the mean `pinball` loss at the 5, 25, 50, 75 and 95%
+        quantiles. `beta` and `beta_sd` describe the posterior of the first lag's coefficient,
+        and `converged` is False where the fit would have warned.
+        """
+        return self._scores.copy()
+
+    def table(self) -> pd.DataFrame:
+        """A row per model: its scores averaged over the origins, and tests against the first.
+
+        As in Liu (2018, Table 6.2), `mse_percent` is the MSE in percent above the first model's,
+        and `lps_n` the difference in the log score times the number of units. The Diebold-Mariano
+        (`dm`) and Amisano-Giacomini (`ag`) statistics are positive where a model beats the first.
+        They allow any dependence within a unit, but none between units, so they speak of these
+        periods and not of common shocks to come.
+        """
+        means = self._scores.groupby("model", sort=False)[["beta", "beta_sd", *SCORES]].mean()
+        first, rows = self._by_unit.loc[means.index[0]], {}
+        for name in means.index:
+            gains = self._by_unit.loc[name] - first
+            # Each origin counts equally, as in the means.
+            shares = gains.div(gains.groupby(level="origin")["lps"].transform("size"), axis=0)
+            units = shares.groupby(level="unit", sort=False).sum()
+            rows[name] = [
+                100 * (means.loc[name, "mse"] / means["mse"].iloc[0] - 1),
+                gains["lps"].groupby(level="origin").sum().mean(),
+                *equal_accuracy_test(-units["mse"].to_numpy()),
+                *equal_accuracy_test(units["lps"].to_numpy()),
+            ]
+        columns = ["mse_percent", "lps_n", "dm", "dm_pvalue", "ag", "ag_pvalue"]
+        return means.join(pd.DataFrame.from_dict(rows, orient="index", columns=columns))
+
+    def plot(self, score: str = "lps", *, ax: "Axes | None" = None) -> "Axes":
+        """Each model's score in each period that was forecast.
+
+        Args:
+            score: "lps", "mse", "crps", "pinball" or "coverage".
+            ax: The axes to draw on; by default those of a new figure.
+        """
+        check_choice("score", score, SCORES)
+        ax = axes_or_new(ax)
+        for name, own in self._scores.groupby("model", sort=False):
+            ax.plot(np.arange(len(own)), own[score], "o-", label=plain(name))
+        if score == "coverage":
+            ax.axhline(0.9, color="black", linewidth=0.8)
+        ticks = np.arange(len(own))[:: -(-len(own) // 8)]
+        ax.set_xticks(
+            ticks, [plain(time).removesuffix(" 00:00:00") for time in own["time"].iloc[ticks]]
+        )
+        ax.set(xlabel="period forecast", ylabel=SCORES[score])
+        ax.legend(frameon=False)
+        return ax
+
+    def __repr__(self) -> str:
+        table = self.table().drop(columns=["beta_sd", "dm_pvalue", "ag_pvalue"]).rename_axis(None)
+        origins = counted(self._scores["origin"].nunique(), "origin")
+        return (
+            f"{self._heading}, from {origins}\n\n"
+            f"{table.to_string(float_format='{:.4g}'.format, na_rep='')}\n\n"
+            f"The last four columns are relative to {table.index[0]}. dm and ag are z statistics "
+            "for the MSE and the log score, positive where a model is better."
+        )

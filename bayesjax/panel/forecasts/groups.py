@@ -1,0 +1,115 @@
+"""The distribution of a weighted sum over each group of units.
+
+The shock that all units share is integrated analytically. Were it simulated, a large group's
+density would be a comb, with a narrow tooth for each draw.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from bayesjax.panel.forecasts.predictive import BLOCK, CommonShock, Predictive
+from bayesjax.panel.forecasts.transformed import Law, Transformed
+
+COMPONENTS = 4000
+# Of the sd of the shocks that move a nonlinear sum most, this share stays analytic.
+ANALYTIC_SHARE = 0.4
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Each unit's group, numbered from zero with none empty, and its weight in that group's sum."""
+
+    codes: np.ndarray
+    weights: np.ndarray
+
+    def then(self, outer: "Groups") -> "Groups":
+        """Groups of these groups."""
+        return Groups(outer.codes[self.codes], outer.weights[self.codes] * self.weights)
+
+    def reduced(self, values: np.ndarray, how: np.ufunc = np.add) -> np.ndarray:
+        """(..., unit) -> (..., group), without the weights."""
+        order, sizes = np.argsort(self.codes, kind="stable"), np.bincount(self.codes)
+        return how.reduceat(values[..., order], np.cumsum(sizes) - sizes, axis=-1)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """(..., unit) -> (..., group). A unit with no weight may lack a value."""
+        return self.reduced(np.where(self.weights == 0, 0, self.weights * values))
+
+    def law(self, units: Law, rng: np.random.Generator) -> Law:
+        """Each group's own distribution."""
+        if isinstance(units, Transformed):
+            return self._nonlinear(units, rng)
+        if units.weights is not None:
+            units = units.resample(max(COMPONENTS, len(units.location)), rng)
+        # Given a draw and each shock's gamma weight the sum is normal, so only those are sampled.
+        shock, total = _common_shock(units), self.reduced(self.weights)
+        repeats = 1 if units.df is None else -(-COMPONENTS // len(units.location))
+        variances = [
+            self.reduced((self.weights * _normal_sds(units, slice(None), rng)) ** 2)
+            + (total * shock.sd) ** 2
+            for _ in range(repeats)
+        ]
+        location = self.sums(units.location) - total * shock.value
+        return Predictive(np.tile(location, (repeats, 1)), np.sqrt(np.concatenate(variances)))
+
+    def _nonlinear(self, units: Transformed, rng: np.random.Generator) -> Law:
+        """A mixture of normals on the model's scale or, with weights of both signs, the data's."""
+        total, is_mean = self.reduced(self.weights), bool((self.weights >= 0).all())
+        size, height = len(units.base.location), max(1, BLOCK // len(self.codes))
+        parts = []
+        for _ in range(-(-COMPONENTS // size)):
+            for start in range(0, size, height):
+                ends = self._two_sums(units, slice(start, start + height), is_mean, rng)
+                parts.append(units.outcome.forward(ends / total) if is_mean else ends)
+        low, high = np.concatenate(parts, axis=1)
+        scale = (high - low) / 2
+        base = Predictive((high + low) / 2, np.maximum(scale, 1e-3 * scale.mean(axis=0)))
+        if not is_mean:
+            return base
+        limits = units.outcome.forward(self.sums(units.limited(units.limits)) / total)
+        return Transformed(base, units.outcome, limits, total)
+
+    def _two_sums(
+        self, units: Transformed, rows: slice, has_bound: bool, rng: np.random.Generator
+    ) -> np.ndarray:
+        """(2, row, group): simulated sums, one sd below and above in their analytic part."""
+        outcome, shock = units.outcome, _common_shock(units.base)
+        centre, common_sd = units.base.location[rows] - shock.value[rows], shock.sd[rows]
+        sds = _normal_sds(units.base, rows, rng)
+        slopes = self.weights * np.exp(outcome.log_slope(np.clip(centre, *units.limits)))
+        slopes *= 1e-9 + ndtr((centre - outcome.bound) / sds)
+        # The direction, among the units' shocks and the common one, in which each sum grows most.
+        own, common = slopes * sds, self.reduced(slopes) * common_sd
+        length = np.sqrt(self.reduced(own**2) + common**2)
+        own, common = own / length[:, self.codes], common / length
+        own_shocks, common_shocks = rng.normal(size=own.shape), rng.normal(size=common.shape)
+        along = self.reduced(own * own_shocks) + common * common_shocks
+        sums = []
+        for side in (-1, 1):
+            step = along * (np.sqrt(1 - ANALYTIC_SHARE**2) - 1) + side * ANALYTIC_SHARE
+            shared = common_sd * (common_shocks + common * step)
+            u = centre + sds * (own_shocks + own * step[:, self.codes]) + shared[:, self.codes]
+            sums.append(self.sums(units.limited(u)))
+            if has_bound and outcome.lower is not None:
+                # A sum is at its bound when all members are, and goes on below with the nearest.
+                gaps = self.weights * (
+                    outcome.inverse(np.clip(u, -40, units.limits[1])) - outcome.lower
+                )
+                nearest = self.reduced(np.where(self.weights > 0, gaps, -np.inf), np.maximum)
+                sums[-1] += np.minimum(nearest, 0)
+        return np.array(sums)
+
+
+def _common_shock(units: Predictive) -> CommonShock:
+    zeros = np.zeros((len(units.location), 1))
+    return units.shock or CommonShock(zeros, zeros)
+
+
+def _normal_sds(units: Predictive, rows: slice, rng: np.random.Generator) -> np.ndarray:
+    """The sd of each shock, given a draw of its gamma weight."""
+    scale = np.broadcast_to(units.scale, units.location.shape)[rows]
+    if units.df is None:
+        return scale
+    return scale * np.sqrt(units.df[rows] / rng.chisquare(units.df[rows], scale.shape))

@@ -1,0 +1,197 @@
+"""From a fit to a forecast: which units have one, and what each starts from."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from bayesjax.data.frames import label_order
+from bayesjax.data.grid import Grid
+from bayesjax.errors import DataError, DataWarning, counted, listing, warn
+from bayesjax.panel.forecasts.forecast import Forecast
+from bayesjax.panel.forecasts.paths import Paths, Start
+from bayesjax.panel.forecasts.periods import Draws
+from bayesjax.panel.forecasts.transformed import Law, Transformed
+from bayesjax.panel.prepare.problem import Problem
+from bayesjax.panel.prepare.terms import Design
+
+# The limits of a transformed forecast allow at least this quantile of the fitted data's changes.
+LARGE_CHANGE = 0.999
+MOTION = (
+    "beta",
+    "effects",
+    "sigma2",
+    "nu",
+    "volatility",
+    "period_effects",
+    "period_drift",
+    "period_sd",
+)
+
+
+class Lacking(NamedTuple):
+    """What becomes of units that lack something."""
+
+    carries: bool = False  # whether those that were last seen earlier get a forecast
+    needs_future: bool = True  # whether missing future covariates are an error
+
+
+def forecast_from(
+    problem: Problem,
+    design: Design,
+    draws: Draws,
+    horizon: int,
+    future: Any,
+    seed: int,
+    lacking: Lacking,
+) -> Forecast:
+    """The forecast `horizon` periods after the units' last, from standardised draws."""
+    layout, sample = problem.layout, design.sample
+    columns, start = _start(problem, design, horizon, future, lacking)
+    paths = Paths(problem, {name: draws[name] for name in MOTION if name in draws}, columns, start)
+    units = sample.grid.units[columns]
+    history = pd.DataFrame(
+        layout.scale.observed(
+            problem.scaling.outcome(sample.grid.at(sample.periods)[0][:, columns])
+        ),
+        index=pd.Index(map(layout.calendar.label, sample.periods), name=layout.time),
+        columns=units,
+    )
+    steps: list[Forecast] = []
+    for step, predictive in enumerate(paths.steps(np.random.default_rng(seed)), 1):
+        law: Law = predictive
+        if layout.outcome is not None:
+            law = Transformed.of(predictive, layout.outcome, _large_change(problem) * step**0.5)
+        time = layout.calendar.label(start.origin + step)
+        steps.append(Forecast(law, units, time, str(layout.y), history, tuple(steps), paths))
+    return steps[-1]
+
+
+def _large_change(problem: Problem) -> float:
+    sample = problem.sample
+    sizes = np.abs(np.diff(sample.grid.at(sample.periods)[0], axis=0))
+    sizes = sizes[~np.isnan(sizes)]
+    return (
+        float(np.quantile(sizes, LARGE_CHANGE) * problem.scaling.scales[0]) if sizes.size else 0.0
+    )
+
+
+def _start(
+    problem: Problem, design: Design, horizon: int, future: Any, lacking: Lacking
+) -> tuple[np.ndarray, Start]:
+    """The positions of the units that have a forecast, in the order of their labels."""
+    layout, grid, origin = problem.layout, design.sample.grid, int(design.sample.periods[-1])
+    carries = lacking.carries
+    # The last period whose lags are all observed, for each unit that has one.
+    options = design.sample.periods[slice(None if carries else -1, None)] + 1
+    has_lags = ~np.isnan(layout.lagged_outcomes(grid, options)).any(axis=0)
+    firsts = np.where(
+        has_lags.any(axis=0), options[::-1][has_lags[::-1].argmax(axis=0)], origin + 1
+    )
+    periods = np.arange(firsts.min(), origin + horizon + 1)
+    is_needed, dates = periods[:, None] >= firsts, periods - layout.covariate_lags[:, None]
+    covariates = _covariates(problem, grid, periods, origin, future)
+    is_held = np.isnan(covariates) & is_needed & (dates <= origin)[..., None] & carries
+    if is_held.any():
+        covariates = np.where(is_held, _last_known(problem, grid, dates), covariates)
+    is_missing = np.isnan(covariates) & is_needed
+    usable = _forecastable(problem, grid, ~has_lags.any(axis=0), is_missing, dates, origin, lacking)
+    if (is_held := is_held & usable).any():
+        held = _describe(problem, is_held, dates, grid.units)
+        warn(f"Covariates that are missing are held at their last values: {held}.", DataWarning)
+
+    columns = np.flatnonzero(usable)
+    columns = columns[label_order(grid.units[columns])]
+    pasts = []
+    if problem.switches.history or problem.switches.volatility:
+        pasts = list(design.pasts(periods[periods <= origin + 1]))
+    return columns, Start(
+        range(int(periods[0]), origin + horizon + 1),
+        origin,
+        grid.at(np.arange(periods[0] - layout.lags, origin + 1))[0][:, columns],
+        covariates[..., columns],
+        design.intercept_terms()[:, columns],
+        jax.tree.map(lambda values: values[columns], pasts),
+        design.bound,
+    )
+
+
+def _covariates(
+    problem: Problem, grid: Grid, periods: np.ndarray, origin: int, future: Any
+) -> np.ndarray:
+    """(covariate, period, unit) as they enter those periods, from the data and from `future`."""
+    layout = problem.layout
+    known, dates = layout.covariates(grid, periods), periods - layout.covariate_lags[:, None]
+    if future is None or not len(known):
+        return known
+    supplied = problem.scaling.standardise(layout.read_future(future), layout.covariate_rows)
+    places = supplied.units.get_indexer(grid.units)
+    given = np.where(places >= 0, layout.covariates(supplied, periods, 0)[..., places], np.nan)
+    differs = (np.abs(given - known) > 1e-6) & (dates <= origin)[..., None]
+    if differs.any():
+        raise DataError(
+            f"future contradicts the data: {_describe(problem, differs, dates, grid.units)}. "
+            f"Keep only rows after {layout.calendar.label(origin)} in future."
+        )
+    return np.where(np.isnan(given), known, given)
+
+
+def _last_known(problem: Problem, grid: Grid, dates: np.ndarray) -> np.ndarray:
+    """Each covariate's latest value at its (covariate, period) dates, by unit."""
+    rows = np.searchsorted(grid.periods, dates, side="right")
+    values = np.pad(
+        grid.values[problem.layout.covariate_rows], ((0, 0), (1, 0), (0, 0)), constant_values=np.nan
+    )
+    return np.array(
+        [pd.DataFrame(own).ffill().to_numpy()[at] for own, at in zip(values, rows, strict=True)]
+    )
+
+
+def _forecastable(
+    problem: Problem,
+    grid: Grid,
+    no_lags: np.ndarray,
+    is_missing: np.ndarray,
+    dates: np.ndarray,
+    origin: int,
+    lacking: Lacking,
+) -> np.ndarray:
+    """Which units have all that their forecast starts from. The others are named."""
+    layout, last = problem.layout, problem.layout.calendar.label(origin)
+    carries, is_excused = lacking.carries, (dates <= origin) | (not lacking.needs_future)
+    no_covariates = (is_missing & is_excused[..., None]).any(axis=(0, 1)) & ~no_lags
+    recently = f"in one of the {layout.lags} periods up to {last}"
+    no_start = f"no value of {layout.y!r} {f'in {last}' if layout.lags == 1 else recently}"
+    if carries:
+        no_start = f"no {layout.lags} values of {layout.y!r} in a row"
+    reasons = [
+        f"{counted(mask.sum(), 'unit')} with {why} ({listing(grid.units[mask])})"
+        for why, mask in {no_start: no_lags, "a lagged covariate missing": no_covariates}.items()
+        if mask.any()
+    ]
+    remedy = "" if carries else " absent='carry' forecasts such units from their last values."
+    usable = ~(no_lags | no_covariates)
+    if not usable.any():
+        raise DataError(f"No unit can be forecast. There are {'; '.join(reasons)}.{remedy}")
+    if (is_missing := is_missing & usable).any():
+        raise DataError(
+            f"The forecast needs covariates that are missing: "
+            f"{_describe(problem, is_missing, dates, grid.units)}. Pass them as future=, a long "
+            f"frame with the columns {layout.unit!r}, {layout.time!r} and the covariates."
+        )
+    if reasons:
+        warn(f"There is no forecast for {'; '.join(reasons)}.{remedy}", DataWarning)
+    return usable
+
+
+def _describe(problem: Problem, cells: np.ndarray, dates: np.ndarray, units: pd.Index) -> str:
+    """Name the covariates, periods and units of the marked (covariate, period, unit) cells."""
+    layout = problem.layout
+    names = np.array(layout.variable_names[layout.covariate_rows])[cells.any(axis=(1, 2))]
+    times = map(layout.calendar.label, np.unique(dates[cells.any(axis=2)]))
+    affected = units[cells.any(axis=(0, 1))]
+    return (
+        f"{listing(map(repr, names.tolist()))} in {listing(times)}, for "
+        f"{counted(len(affected), 'unit')} ({listing(affected[label_order(affected)])})"
+    )

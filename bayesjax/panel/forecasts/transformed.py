@@ -1,0 +1,144 @@
+"""Predictive distributions in the data's units, for a model with a transform or a lower bound.
+
+The exponential of a Student t has no mean. So for means, standard deviations, the CRPS, samples and
+sums, an outcome beyond its unit's limits counts as at the limit. Densities, probabilities and
+quantiles are those of the model itself.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import roots_legendre
+
+from bayesjax.panel.forecasts.predictive import Predictive
+from bayesjax.panel.prepare.outcome import Outcome
+
+# The limits lie at least this many of a forecast's own spreads from its centre.
+LEAST_SPREADS = 4.0
+# Moments use the trapezoid rule in asinh(z). Each component's nodes are shifted by another
+# fraction of a step, so that the errors at the limits cancel over the components.
+NODE_RANGE, FEWEST_NODES, FEWEST_IN_ALL, SHIFT = 6.5, 33, 20_000, (5**0.5 - 1) / 2
+CRPS_NODES = 32
+
+
+@dataclass(frozen=True)
+class Transformed:
+    """y = factor * outcome.observed(u), where u follows `base`. Arrays are by unit."""
+
+    base: Predictive
+    outcome: Outcome
+    limits: np.ndarray  # (2, unit), on u
+    factor: np.ndarray
+
+    @classmethod
+    def of(cls, base: Predictive, outcome: Outcome, largest_change: float) -> "Transformed":
+        """With limits at least `largest_change` from each forecast's centre."""
+        centre, spread = _centre_and_spread(base)
+        centre = np.maximum(centre, outcome.bound)
+        distance = np.maximum(largest_change, LEAST_SPREADS * spread)
+        limits = np.array([np.maximum(centre - distance, outcome.bound), centre + distance])
+        return cls(base, outcome, limits, np.ones(len(centre)))
+
+    def select(self, columns: np.ndarray | slice) -> "Transformed":
+        """Some of the units."""
+        base, limits = self.base.select(columns), self.limits[:, columns]
+        return replace(self, base=base, limits=limits, factor=self.factor[columns])
+
+    def limited(self, values: np.ndarray) -> np.ndarray:
+        """(..., unit) values of u in the data's units, within the limits."""
+        return self.factor * self.outcome.observed(np.clip(values, *self.limits))
+
+    def mean(self) -> np.ndarray:
+        """By unit."""
+        return self._moments[0].copy()
+
+    def sd(self) -> np.ndarray:
+        """By unit."""
+        return self._moments[1].copy()
+
+    def logpdf(self, values: np.ndarray) -> np.ndarray:
+        """The log density or, at the bound, the log probability."""
+        u, is_below, is_at = self._located(values)
+        density = self.base.logpdf(u) - self.outcome.log_slope(u) - np.log(self.factor)
+        if is_at.any():
+            density = np.where(is_at, np.log(np.maximum(self.base.cdf(u), 1e-300)), density)
+        return np.where(is_below, -np.inf, density)
+
+    def cdf(self, values: np.ndarray) -> np.ndarray:
+        """At one value per unit."""
+        u, is_below, _ = self._located(values)
+        return np.where(is_below, 0.0, self.base.cdf(u))
+
+    def mass(self, values: np.ndarray) -> np.ndarray:
+        """The probability of exactly each value."""
+        u, _, is_at = self._located(values)
+        return np.where(is_at, self.base.cdf(u), 0.0) if is_at.any() else np.zeros(len(values))
+
+    def quantile(self, probability: float) -> np.ndarray:
+        """By unit."""
+        return self.factor * self.outcome.observed(self.base.quantile(probability))
+
+    def crps(self, values: np.ndarray) -> np.ndarray:
+        """The integral of (F(y) - 1{y >= value})^2, on either side of the value."""
+        u = self.outcome.forward(values / self.factor)
+        centre, spread = _centre_and_spread(self.base)
+        ends = np.array([self.limits[0], np.clip(u, *self.limits), self.limits[1]])
+        ends, total = np.arcsinh((ends - centre) / spread), np.zeros(len(values))
+        for columns in self.base.blocks():
+            for side in (0, 1):
+                start, width = (
+                    ends[side, columns],
+                    np.diff(ends[side : side + 2, columns], axis=0)[0],
+                )
+                for node, weight in zip(*roots_legendre(CRPS_NODES), strict=True):
+                    t = start + width * (node + 1) / 2
+                    point = centre[columns] + spread[columns] * np.sinh(t)
+                    slope = np.exp(self.outcome.log_slope(point)) * spread[columns] * np.cosh(t)
+                    error = self.base.quick_cdf(point, columns) - side
+                    total[columns] += weight * width / 2 * slope * error**2
+        return self.factor * total + np.abs(values - self.limited(u))
+
+    def sample(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        """(size, unit), drawn jointly."""
+        return self.limited(self.base.sample(size, rng))
+
+    def _located(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A finite u for each value, and whether the value is impossible or at the bound."""
+        y, lower = values / self.factor, self.outcome.lower
+        is_at = np.zeros(y.shape, bool) if lower is None else np.isclose(y, lower, 1e-13, 0)
+        u = np.where(is_at, self.outcome.bound, self.outcome.forward(y))
+        is_below = (u < self.outcome.bound) | (u == -np.inf)
+        return np.where(is_below, 0, u), is_below, is_at
+
+    @cached_property
+    def _moments(self) -> np.ndarray:
+        components = len(self.base.location)
+        count = max(FEWEST_NODES, FEWEST_IN_ALL // components)
+        places = np.arange(count) + (SHIFT * np.arange(components) % 1)[:, None]
+        t = NODE_RANGE * (2 * places / count - 1)
+        nodes = np.sinh(t)
+        weights = np.exp(self.base.standard_logpdf(nodes)) * np.cosh(t)
+        weights /= components * weights.sum(axis=1, keepdims=True)
+        parts = []
+        for block in map(self.select, self.base.blocks()):
+            location, scale = block.base.location, block.base.scale
+            centre, sums = (
+                block.limited(np.median(location, axis=0)),
+                np.zeros((2, location.shape[1])),
+            )
+            for z, weight in zip(nodes.T, weights.T, strict=True):
+                u = np.clip(location + scale * z[:, None], *block.limits)
+                deviation = block.factor * block.outcome.inverse(u) - centre
+                sums += [weight @ deviation, weight @ deviation**2]
+            parts.append([centre + sums[0], np.sqrt(np.maximum(sums[1] - sums[0] ** 2, 0))])
+        return np.concatenate(parts, axis=1)
+
+
+def _centre_and_spread(base: Predictive) -> tuple[np.ndarray, np.ndarray]:
+    """Measures that a few wild components do not move."""
+    low, centre, high = np.quantile(base.location, [0.16, 0.5, 0.84], axis=0)
+    return centre, np.hypot((high - low) / 2, np.median(base.scale, axis=0))
+
+
+Law = Predictive | Transformed

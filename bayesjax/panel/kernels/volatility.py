@@ -1,0 +1,108 @@
+"""Noise that depends on what is known a period ahead: Var(u_it) is sigma2_i exp(gamma' v_it).
+
+gamma takes a Metropolis step whose proposal comes from Fisher scoring (Gamerman 1997), with the
+observations' weights integrated out. Terms that hardly vary within a unit would be held in place
+by its own variance, so the step carries the units' levels l along.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from bayesjax.mcmc import elementary, linalg, metropolis
+from bayesjax.mcmc.noise import Noise
+from bayesjax.mcmc.types import Array
+from bayesjax.panel.kernels import tails
+from bayesjax.panel.kernels.arrays import Data, State, Variances, Volatility, VolatilityTerms
+from bayesjax.panel.kernels.variances.prior import VariancePrior, at_levels
+
+# Without a limit, a term that picks out outcomes that never change has no finite coefficient.
+LOG_FACTOR_LIMIT = 8.0
+TARGET_ACCEPTANCE = 0.6
+# Far from the mode a full step cannot be retraced and is refused, so some steps are short.
+SHORT_STEP, SHORT_SHARE = 0.03, 0.1
+
+
+class Point(NamedTuple):
+    """The log density at a shift of gamma, its gradient, and the variances that go with it."""
+
+    log_density: Array
+    gradient: Array
+    variances: Variances
+
+
+def log_factors(terms: VolatilityTerms, coefficients: Array) -> jax.Array:
+    """gamma' v, shaped (T, N)."""
+    size = len(terms.by_cell)
+    by_period = jnp.matmul(coefficients[size:], terms.by_period)[:, None]
+    total = linalg.dot(terms.by_cell, coefficients[:size]) + by_period
+    return jnp.clip(total, -LOG_FACTOR_LIMIT, LOG_FACTOR_LIMIT)
+
+
+def inverse_sds(terms: VolatilityTerms | None, coefficients: Array | None) -> Array | float:
+    """What makes the shocks' variance sigma2_i."""
+    if terms is None or coefficients is None:
+        return 1.0
+    return jnp.exp(-log_factors(terms, coefficients) / 2)
+
+
+def log_prior(terms: VolatilityTerms, coefficients: Array) -> jax.Array:
+    """Independent normals around zero."""
+    return -jnp.sum((coefficients / terms.prior_sd) ** 2) / 2
+
+
+def update(
+    noise: Noise, prior: VariancePrior, state: State, data: Data, residuals: Array, gain: Array
+) -> tuple[State, jax.Array]:
+    """gamma, with the units' levels. Also returns the acceptance probability."""
+    terms, old = data.equations.volatility, state.volatility
+    assert terms is not None and old is not None
+    df = None if state.tails is None else tails.degrees_of_freedom(state.tails.log_excess_df)
+    observed, information = data.equations.observed, 0.5 if df is None else df / (df + 3) / 2
+    count = linalg.total(observed, axis=0)
+    precision = information * terms.gram + jnp.diag(terms.prior_sd**-2)
+    if prior.has_free_levels:
+        level_prior, level_precision = prior.level_prior(state.variances, data)
+        # How far each l_i is expected to fall as gamma rises.
+        carried = information * terms.unit_sums / (information * count + level_precision + 1e-6)
+        precision -= information * jnp.matmul(terms.unit_sums, carried.T)
+    factor = linalg.cholesky(precision)
+
+    def log_density(shift: Array) -> tuple[jax.Array, Variances]:
+        coefficients, variances = old.coefficients + shift, state.variances
+        total = log_prior(terms, coefficients)
+        if prior.has_free_levels:
+            variances = at_levels(variances, variances.level - shift @ carried, data.hyper)
+            total += linalg.total(level_prior(variances.level))
+        logs = log_factors(terms, coefficients)
+        squares = residuals**2 * jnp.exp(-logs) / variances.sigma2
+        misfit = squares if df is None else (df + 1) * elementary.log1p(squares / df)
+        by_unit = linalg.total(observed * logs + misfit, axis=0)
+        return total - linalg.total(
+            by_unit + count * elementary.log(variances.sigma2)
+        ) / 2, variances
+
+    def at(shift: Array) -> Point:
+        (value, variances), gradient = jax.value_and_grad(log_density, has_aux=True)(shift)
+        return Point(value, linalg.solve(factor, gradient), variances)
+
+    # For a normal target this proposal is an autoregression with coefficient 1 - step.
+    is_short = noise.uniform() < SHORT_SHARE
+    step = jnp.exp(old.log_step) * jnp.where(is_short, SHORT_STEP, 1)
+    variance, here = step * (2 - step), at(jnp.zeros_like(old.coefficients))
+    whitened = step * here.gradient + jnp.sqrt(variance) * noise.normal(here.gradient.shape)
+    shift = linalg.solve(factor, whitened, transposed=True)
+    there = at(shift)
+    forth, back = whitened - step * here.gradient, whitened + step * there.gradient
+    acceptance = metropolis.acceptance_probability(
+        there.log_density - here.log_density + jnp.sum(forth**2 - back**2) / (2 * variance)
+    )
+    taken = noise.uniform() < acceptance
+    log_step = old.log_step + gain * (acceptance - TARGET_ACCEPTANCE)
+    variances = state.variances._replace(
+        level=jnp.where(taken, there.variances.level, state.variances.level),
+        sigma2=jnp.where(taken, there.variances.sigma2, state.variances.sigma2),
+    )
+    new = Volatility(old.coefficients + jnp.where(taken, shift, 0), jnp.clip(log_step, -20, 0))
+    return state._replace(volatility=new, variances=variances), acceptance

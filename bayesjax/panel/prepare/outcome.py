@@ -1,0 +1,90 @@
+"""The scale on which the outcome is modelled, and the bound at which it piles up."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.data.frames import describe_rows
+from bayesjax.errors import DataError
+
+Map = Callable[[np.ndarray], np.ndarray]
+
+
+class _Transform(NamedTuple):
+    forward: Map
+    inverse: Map
+    log_slope: Map  # of the inverse
+
+
+_TRANSFORMS = {
+    None: _Transform(np.asarray, np.asarray, np.zeros_like),
+    "log": _Transform(np.log, np.exp, np.asarray),
+    "asinh": _Transform(np.arcsinh, np.sinh, lambda u: np.logaddexp(u, -u) - np.log(2)),
+}
+TRANSFORMS = ("log", "asinh")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The model is of transform(y* / width), and y = max(lower, y*)."""
+
+    transform: str | None = None
+    width: float = 1.0  # asinh is linear below about this, and like a log above it
+    lower: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.transform == "log" and self.lower is not None and self.lower <= 0:
+            raise ValueError(
+                f"transform='log' cannot reach lower={self.lower:g}. Use transform='asinh', "
+                "which is like a log for large values and allows zeros."
+            )
+
+    @property
+    def bound(self) -> float:
+        """`lower` on the model's scale."""
+        return -np.inf if self.lower is None else float(self.forward(np.array(self.lower)))
+
+    def forward(self, y: np.ndarray) -> np.ndarray:
+        """To the model's scale, where the log of a value that is not positive is -inf."""
+        with np.errstate(divide="ignore"):
+            positive = np.maximum(y, 0) if self.transform == "log" else y
+            return _TRANSFORMS[self.transform].forward(positive / self.width)
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        """To the data's units, ignoring the bound."""
+        with np.errstate(over="ignore"):
+            return self.width * _TRANSFORMS[self.transform].inverse(values)
+
+    def observed(self, values: np.ndarray) -> np.ndarray:
+        """To the data's units, with values at or below the bound exactly at `lower`."""
+        y = self.inverse(values)
+        if self.lower is None:
+            return y
+        rounding = 1e-12 * (1 + abs(self.bound))
+        return np.where(values <= self.bound + rounding, self.lower, y)
+
+    def log_slope(self, values: np.ndarray) -> np.ndarray:
+        """The log derivative of `inverse`: what a log density loses in the data's units."""
+        return np.log(self.width) + _TRANSFORMS[self.transform].log_slope(values)
+
+    def label(self, name: object) -> str:
+        """What is modelled, such as 'log(sales)'."""
+        inner = str(name) if self.width == 1 else f"{name} / {self.width:g}"
+        return inner if self.transform is None else f"{self.transform}({inner})"
+
+    def check(self, column: pd.Series, y: np.ndarray) -> None:
+        """Refuse outcomes that the model cannot have."""
+        if self.lower is not None and (y < self.lower).any():
+            raise DataError(
+                f"Column {column.name!r} is below lower={self.lower:g} in "
+                f"{describe_rows(column, y < self.lower)}. Correct those cells, or the bound."
+            )
+        if self.transform == "log" and (y <= 0).any():
+            raise DataError(
+                f"transform='log' needs positive values, but {column.name!r} is zero or negative "
+                f"in {describe_rows(column, y <= 0)}. Use transform='asinh', with lower=0 if the "
+                "outcome piles up at zero."
+            )

@@ -1,0 +1,89 @@
+"""Which scale suits an outcome: the rules of `PanelModel.auto`, and the plain model's warning."""
+
+import numpy as np
+
+from bayesjax.data.grid import Grid
+from bayesjax.panel.prepare.outcome import Outcome
+from bayesjax.panel.prepare.regressions import student_regression
+
+# The least share of the outcomes at their smallest value for that to count as a bound, and the
+# share from which a model without one is plainly wrong.
+PILED_UP, PLAINLY_PILED_UP, FEWEST_AT_BOUND = 0.02, 0.05, 10
+# In log score per observation.
+LEAST_GAIN = 0.05
+# How many times as much the largest quarter of the outcomes must move as the smallest.
+PLAINLY_UNEVEN, FEWEST_CHANGES = 8.0, 40
+WIDTH_QUANTILES = (0.02, 0.1, 0.3, 0.6)
+MOST_PAIRS, SHOCK_DF = 10_000, 4.0
+
+
+def pile_up(y: np.ndarray) -> tuple[float, float]:
+    """The smallest outcome and its share, or a share of zero if it is not the commonest."""
+    values, counts = np.unique(y[~np.isnan(y)], return_counts=True)
+    is_pile = counts[0] == counts.max() and counts[0] >= FEWEST_AT_BOUND
+    return float(values[0]), counts[0] / counts.sum() * is_pile
+
+
+def scores(grid: Grid, transform: str | None, lower: float | None) -> dict[Outcome, float]:
+    """The mean log likelihood of a pooled autoregression, in the data's units, at each width."""
+    periods, lags, y = _pairs(grid)
+    widths = [1.0]
+    if transform == "asinh" and (sizes := np.abs(y[y != 0])).size:
+        widths = [float(f"{width:.2g}") for width in np.quantile(sizes, WIDTH_QUANTILES)]
+    outcomes = [Outcome(transform, width, lower) for width in dict.fromkeys(widths)]
+    return {outcome: _score(outcome, periods, lags, y) for outcome in outcomes}
+
+
+def best_outcome(grid: Grid, transform: str | None, lower: float | None) -> Outcome:
+    """The given transform and bound, with the width that predicts best."""
+    if transform != "asinh":
+        return Outcome(transform, 1.0, lower)
+    found = scores(grid, transform, lower)
+    return max(found, key=found.__getitem__)
+
+
+def misfits(grid: Grid, name: object, outcome: Outcome) -> list[str]:
+    """Warnings for a model whose outcome plainly needs a transform or a bound that it lacks."""
+    y, warnings = grid.values[0], []
+    least, share = pile_up(y)
+    if outcome.lower is None and share >= PLAINLY_PILED_UP:
+        warnings.append(
+            f"{name!r} is at its smallest value, {least:g}, in {share:.0%} of the rows, and the "
+            f"forecasts will put weight below it. Use lower={least:g}, or PanelModel.auto."
+        )
+    if outcome.transform is None and (ratio := _unevenness(grid)) >= PLAINLY_UNEVEN:
+        warnings.append(
+            f"The largest values of {name!r} move {ratio:,.0f} times as much as the smallest, so "
+            f"forecasts of small units will be far too wide. Use "
+            f"transform={'log' if least > 0 else 'asinh'!r}, or PanelModel.auto."
+        )
+    return warnings
+
+
+def _pairs(grid: Grid) -> np.ndarray:
+    """The period, the last outcome before and the outcome, in an order that ignores labels."""
+    is_seen = ~np.isnan(grid.values[0])
+    y, rows = grid.values[0][is_seen.any(axis=1)], np.arange(is_seen.any(axis=1).sum())
+    pairs = np.array([np.broadcast_to(rows[1:, None], y[1:].shape), y[:-1], y[1:]]).reshape(3, -1)
+    pairs = pairs[:, ~np.isnan(pairs).any(axis=0)]
+    return pairs[:, np.lexsort(pairs[::-1])][:, :: 1 + pairs.shape[1] // MOST_PAIRS]
+
+
+def _score(outcome: Outcome, periods: np.ndarray, lags: np.ndarray, y: np.ndarray) -> float:
+    if len(y) < 3:
+        return 0.0
+    before, now = outcome.forward(lags), outcome.forward(y)
+    _, starts, places = np.unique(periods, return_index=True, return_inverse=True)
+    steps = np.array([np.median(part) for part in np.split(now - before, starts[1:])])
+    censored, terms = now <= outcome.bound, np.array([before, before <= outcome.bound])
+    fit = student_regression(now - before - steps[places], terms, terms[:0], censored, SHOCK_DF)
+    return float(fit.log_likelihood - outcome.log_slope(now[~censored]).sum()) / len(y)
+
+
+def _unevenness(grid: Grid) -> float:
+    _, lags, y = _pairs(grid)
+    sizes, changes = (np.abs(a)[y != lags] for a in ((lags + y) / 2, y - lags))
+    if len(changes) < FEWEST_CHANGES:
+        return 1.0
+    quarters = np.array_split(changes[np.argsort(sizes, kind="stable")], 4)
+    return float(np.median(quarters[-1]) / np.median(quarters[0]))

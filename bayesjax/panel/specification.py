@@ -1,0 +1,163 @@
+"""The arguments of `PanelModel`: their checks, and the problem that they make of a data frame."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayesjax.data.frames import as_names
+from bayesjax.data.grid import Grid
+from bayesjax.errors import (
+    DataError,
+    DataWarning,
+    check_choice,
+    check_count,
+    check_finite,
+    check_flag,
+    listing,
+    warn,
+)
+from bayesjax.panel.prepare import initial, scale_choice
+from bayesjax.panel.prepare.layout import Layout
+from bayesjax.panel.prepare.outcome import TRANSFORMS, Outcome
+from bayesjax.panel.prepare.problem import Problem
+from bayesjax.panel.priors import Priors
+from bayesjax.panel.switches import EFFECTS, SHOCKS, VARIANCES, Switches
+
+MOST_CHANGES = 24
+
+
+@dataclass(frozen=True, kw_only=True)
+class Specification:
+    """`PanelModel` describes the fields. `keys` are its y, unit and time."""
+
+    keys: tuple[Hashable, Hashable, Hashable]
+    common: Any
+    varying: Any
+    lags: int
+    covariate_lag: int | Mapping[Hashable, int]
+    effects: str
+    variances: str
+    shocks: str
+    time_effects: bool | str
+    condition_on: Any
+    priors: Any
+    history: int
+    volatility: bool
+    transform: str | None
+    lower: float | None
+    predetermined: Any
+    COLUMNS: ClassVar[tuple[str, ...]] = ("common", "varying", "condition_on", "predetermined")
+
+    def __post_init__(self) -> None:
+        for name in self.COLUMNS:
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, as_names(getattr(self, name)))
+        check_choice("effects", self.effects, EFFECTS)
+        check_choice("variances", self.variances, VARIANCES)
+        check_choice("shocks", self.shocks, SHOCKS)
+        check_count("lags", self.lags, 0)
+        check_count("history", self.history, 0)
+        if self.history > MOST_CHANGES:
+            raise ValueError(f"history must be at most {MOST_CHANGES}, not {self.history}.")
+        check_flag("volatility", self.volatility)
+        if self.time_effects not in (True, False, "averaged"):
+            raise ValueError(
+                f"time_effects must be True or False, or 'averaged', not {self.time_effects!r}."
+            )
+        if self.transform is not None:
+            check_choice("transform", self.transform, TRANSFORMS)
+        if self.lower is not None:
+            check_finite("lower", self.lower)
+            object.__setattr__(self, "lower", float(self.lower))
+            if self.effects == "flat":
+                raise ValueError(
+                    "lower cannot combine with effects='flat': a unit that never leaves the bound "
+                    "would have no posterior. Use effects='normal', or another prior that pools."
+                )
+        Outcome(self.transform, lower=self.lower)
+        if not isinstance(self.priors, Priors):
+            if self.priors not in (None, "paper"):
+                raise ValueError(f"priors must be None, 'paper' or a Priors, not {self.priors!r}.")
+            object.__setattr__(self, "priors", Priors(paper=self.priors == "paper"))
+
+    @property
+    def switches(self) -> Switches:
+        """What the compiled code depends on."""
+        return Switches(
+            self.effects,
+            self.variances,
+            self.shocks == "student",
+            bool(self.time_effects),
+            self.priors.paper,
+            self.priors.components,
+            discount=float(self.priors.discount),
+            skew=bool(self.priors.skew),
+            history=int(self.history),
+            volatility=bool(self.volatility),
+            averages_trends=self.time_effects == "averaged",
+        )
+
+    def grid(self, data: Any, layout: Layout | None = None) -> Grid:
+        """The data, checked against the transform and the bound but left in their own units."""
+        layout = layout or self._layout(data)
+        layout.with_outcome(Outcome(self.transform, lower=self.lower)).read(data)
+        grid = layout.read(data)
+        if np.isnan(grid.values[0]).all():
+            raise DataError(
+                f"{str(layout.y)!r} is constant or empty. There is nothing to forecast."
+            )
+        return grid
+
+    def problem(self, data: Any) -> Problem:
+        """The model of these data."""
+        layout, outcome = self._layout(data), Outcome(self.transform, lower=self.lower)
+        if self.transform == "asinh":
+            outcome = scale_choice.best_outcome(self.grid(data, layout), "asinh", self.lower)
+        layout = layout.with_outcome(outcome)
+        return Problem.of(data, layout, self.switches, self.priors, self._corrects_for_covariates)
+
+    def warn_of_doubts(self, problem: Problem) -> None:
+        """Warn of arguments that do nothing, and of data that do not suit the model."""
+        layout, switches, sample = problem.layout, problem.switches, problem.sample
+        if self.condition_on is not None and not layout.conditioning:
+            warn("condition_on has no effect unless a prior is 'mglrx'.", UserWarning)
+        if self.predetermined and not self._corrects_for_covariates:
+            warn(
+                "predetermined has no effect unless effects='mglrx' and condition_on is left out.",
+                UserWarning,
+            )
+        if notes := problem.data_notes:
+            warn(" ".join(notes), DataWarning)
+        y = layout.scale.observed(problem.scaling.outcome(sample.grid.values[:1]))
+        # Scaling there and back leaves rounding error where there were zeros.
+        y[np.abs(y) < 1e-14 * abs(problem.scaling.centres[0])] = 0
+        for message in scale_choice.misfits(replace(sample.grid, values=y), layout.y, layout.scale):
+            warn(message, DataWarning)
+        if problem.terms.initial is None:
+            return
+        if names := initial.feedback(layout, sample, problem.design.levels, switches.time_effects):
+            warn(
+                f"The data show feedback: {listing(map(repr, names))} responds to past values of "
+                f"{layout.y!r}, but is taken as strictly exogenous, which biases the coefficients. "
+                f"Use predetermined={[*layout.predetermined, *names]!r}.",
+                DataWarning,
+            )
+
+    @property
+    def _corrects_for_covariates(self) -> bool:
+        return self.switches.conditional_effects and not self.condition_on
+
+    def _layout(self, data: Any) -> Layout:
+        switches, conditioning = (
+            self.switches,
+            tuple(dict.fromkeys(self.condition_on or self.keys[:1])),
+        )
+        if not (switches.conditional_effects or switches.conditional_variances):
+            conditioning = ()
+        covariates = (self.common or (), self.varying or (), conditioning)
+        predetermined = tuple(dict.fromkeys(self.predetermined or ()))
+        return Layout.of(
+            data, self.keys, covariates, int(self.lags), self.covariate_lag, predetermined
+        )
