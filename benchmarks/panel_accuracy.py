@@ -1,4 +1,4 @@
-"""Forecast accuracy with the defaults: real panels beside peers, and the general design.
+"""Forecast accuracy: whole real panels beside peers, and the general design.
 
 Real panels other than wagepan are read from BAYESJAX_DATA (default ../shared/data), and skipped
 where they are absent. R's bayesm is included where it is installed.
@@ -38,6 +38,7 @@ def score_real_panel(data: pd.DataFrame, y: str, unit: str) -> tuple[pd.DataFram
     )
     pooled = bj.PanelModel(past, y, unit, "year", **bj.panel.PREDICTORS["Homog"])
     forecasts = {
+        "bayesjax auto": bj.PanelModel.auto(past, y, unit, "year").fit(progress=False).forecast(),
         "bayesjax default": fit.forecast(),
         "pooled AR(1), normal": pooled.fit(progress=False).forecast(),
         "pooled AR(1), Student t": peers.pooled_student(wide),
@@ -53,7 +54,7 @@ def score_general_design(panels: int) -> str:
     gaps = []
     for seed in range(panels):
         simulation = bj.panel.simulate("general", seed=seed)
-        switches = bj.panel.PREDICTORS["Heterosk-NP-C"]
+        switches = bj.panel.PREDICTORS["Heterosk-NP-C"] | {"condition_on": "y"}
         model = bj.PanelModel(
             simulation.data, "y", "unit", "time", varying=["w2", "w3"], **switches
         )

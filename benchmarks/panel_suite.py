@@ -49,7 +49,7 @@ def boosted_quantiles(periods: np.ndarray, y: np.ndarray) -> np.ndarray:
 def peer_scores(data: pd.DataFrame, held_out: int) -> dict[str, float]:
     wide = data.pivot(index="time", columns="unit", values="y")
     past = wide[wide.index < held_out]
-    periods, y = past.index.to_numpy(), past.to_numpy()
+    periods, y = past.index.to_numpy(), past.to_numpy(float)
     actual = wide.loc[held_out].to_numpy()[~np.isnan(y[-1])]
     seen = np.flatnonzero(~np.isnan(actual))
     scores = {"lightgbm_pinball": pinball(boosted_quantiles(periods, y)[seen], actual[seen])}

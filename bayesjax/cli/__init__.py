@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import bayesjax
-from bayesjax.cli import demo, forecast, montecarlo
+from bayesjax.cli import backtest, demo, forecast, montecarlo
 from bayesjax.mcmc.interrupts import whole_fits_only
 
 BAD_INPUT, INTERRUPTED = 2, 130
-COMMANDS = {"demo": demo, "forecast": forecast, "montecarlo": montecarlo}
+COMMANDS = {"demo": demo, "forecast": forecast, "backtest": backtest, "montecarlo": montecarlo}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -5,7 +5,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import bayesjax
-from bayesjax.cli.options import FIT_OPTIONS, add_sampling_options, check_writable, given, path
+from bayesjax.cli.options import (
+    FIT_OPTIONS,
+    add_sampling_options,
+    check_figure,
+    check_outputs,
+    given,
+    path,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,7 +21,7 @@ if TYPE_CHECKING:
 
 PURPOSE = "Forecast the 1987 wages of 545 men, and score the forecasts."
 HELD_OUT = 1987
-OURS = "bayesjax default"
+OURS = "bayesjax auto"
 RIVALS = {
     "Homog (pooled)": "Homog",
     "Flat (fixed effects)": "Flat",
@@ -25,7 +32,7 @@ mse       mean squared error (lower is better)
 lps       mean log predictive density (higher is better)
 crps      continuous ranked probability score (lower is better)
 coverage  share of wages inside the 90% interval
-ag        Amisano-Giacomini z statistic for the log score, against the default"""
+ag        Amisano-Giacomini z statistic for the log score, against auto"""
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -39,29 +46,22 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Print the scores, and write the figure."""
-    check_writable(arguments.output)
+    check_outputs([arguments.output])
+    check_figure(arguments.output)
     bayesjax.enable_compilation_cache()
     print(_report(arguments.output, given(arguments, FIT_OPTIONS)))
 
 
 def _report(figure: Path, sampling: dict[str, Any]) -> str:
     """Fit and score each model, write the figure, and return the report."""
-    from matplotlib.backend_bases import FigureCanvasBase
-
-    formats = FigureCanvasBase.get_supported_filetypes()
-    if figure.suffix[1:].lower() not in formats:
-        raise ValueError(f"Cannot write {figure}: its name must end in .png, .pdf or .svg.")
     wages = bayesjax.datasets.load("wagepan")
     past = wages[wages["year"] < HELD_OUT]
     actual = wages[wages["year"] == HELD_OUT].set_index("nr")["lwage"]
-    models: dict[str, dict[str, Any]] = {OURS: {}}
-    models |= {name: bayesjax.panel.PREDICTORS[key] for name, key in RIVALS.items()}
-    fits = {
-        name: bayesjax.PanelModel(past, y="lwage", unit="nr", time="year", **switches).fit(
-            **sampling
-        )
-        for name, switches in models.items()
-    }
+    columns = (past, "lwage", "nr", "year")
+    models = {OURS: bayesjax.PanelModel.auto(*columns)}
+    for name, key in RIVALS.items():
+        models[name] = bayesjax.PanelModel(*columns, **bayesjax.panel.PREDICTORS[key])
+    fits = {name: model.fit(**sampling) for name, model in models.items()}
     forecasts = {name: fit.forecast() for name, fit in fits.items()}
     scores = bayesjax.panel.compare(forecasts, actual)[["mse", "lps", "crps", "coverage", "ag"]]
     _draw(figure, fits[OURS], forecasts, actual)

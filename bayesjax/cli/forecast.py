@@ -2,73 +2,119 @@
 
 import argparse
 import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import bayesjax
-from bayesjax.cli.options import FIT_OPTIONS, add_sampling_options, check_writable, given, path
+from bayesjax.cli import panel_options
+from bayesjax.cli.options import (
+    FIT_OPTIONS,
+    add_sampling_options,
+    check_figure,
+    check_outputs,
+    given,
+    path,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from bayesjax.panel import Forecast
 
 PURPOSE = "Write each unit's forecast: its mean, sd and quantiles."
-MODEL_OPTIONS = (
-    "common", "varying", "lags", "effects", "variances", "shocks", "time_effects", "condition_on",
-    "priors", "covariate_lag",
-)  # fmt: skip
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     """The command's arguments."""
+    panel_options.add_data_options(parser)
     add = parser.add_argument
-    add("file", type=path, metavar="FILE", help="a long table: CSV, TSV, .xlsx, .dta or .parquet")
-    add("--y", required=True, help="the outcome's column")
-    add("--unit", required=True, help="the column that names the units")
-    add("--time", required=True, help="the column of periods")
     add("-o", "--output", type=path, metavar="OUT.csv", help="default: standard output")
     add("--horizon", type=int, default=1, help="periods ahead (default: 1)")
+    add("--all-steps", action="store_true", help="also write the periods on the way")
+    add("--quantiles", nargs="+", type=float, metavar="P", help="default: 0.05 0.25 0.5 0.75 0.95")
+    add("--absent", choices=["skip", "carry"], help="carry forecasts units that have left too")
     add("--future", type=path, metavar="FILE", help="covariates after the last period")
+    add(
+        "--plot",
+        type=path,
+        metavar="FILE",
+        help="draw some units' forecasts, as .png, .pdf or .svg",
+    )
+    add("--save", type=path, metavar="FILE", help="keep the fit, for bayesjax.load")
     add("--checkpoint", type=path, metavar="FILE", help="keep the run here, and resume from it")
-    add = parser.add_argument_group("reading the file, where it is unclear").add_argument
-    add("--encoding", help="for text that is not Unicode, such as cp1250")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
-    add("--sheet", help="the sheet of FILE, in a workbook with several tables")
-    add = parser.add_argument_group("model").add_argument
-    add("--common", nargs="+", metavar="COLUMN", help="covariates with one coefficient")
-    add("--varying", nargs="+", metavar="COLUMN", help="covariates with a coefficient per unit")
-    add("--lags", type=int, help="lags of the outcome (default: 1)")
-    add("--covariate-lag", type=int, metavar="LAG", help="lag of the covariates (default: 1)")
-    add("--effects", help="pooled, flat, normal, dp, dpm or mglrx (default)")
-    add("--variances", help="common, flat, inverse-gamma, dp, dpm (default) or mglrx")
-    add("--shocks", help="normal or student (default)")
-    add("--no-time-effects", dest="time_effects", action="store_false", help="omit period effects")
-    add("--condition-on", nargs="+", metavar="COLUMN", help="for mglrx (default: the outcome)")
-    add("--priors", choices=["paper"], help="use the priors of Liu (2018)")
+    panel_options.add_model_options(parser)
     add_sampling_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit, forecast and write."""
     from bayesjax.data.tables import write_csv
+
+    _check(arguments)
+    data = panel_options.read_panel(arguments)
+    future = panel_options.read(arguments, arguments.future) if "future" in arguments else None
+    bayesjax.enable_compilation_cache()
+    is_plain = "plain" in arguments or _resumes_plain_model(arguments)
+    build = bayesjax.PanelModel if is_plain else bayesjax.PanelModel.auto
+    y, unit, time = panel_options.columns(arguments)
+    model = build(data, y, unit, time, **panel_options.switches(arguments))
+    fit = model.fit(**given(arguments, [*FIT_OPTIONS, "checkpoint"]))
+    if "progress" not in arguments:
+        print(fit, file=sys.stderr)
+    if "save" in arguments:
+        fit.save(arguments.save)
+    forecast = fit.forecast(arguments.horizon, future, **given(arguments, ["seed", "absent"]))
+    write_csv(_table(forecast, arguments, time), getattr(arguments, "output", sys.stdout))
+    if "plot" in arguments:
+        _draw(forecast, arguments.plot)
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    """Refuse before the fit what would fail after it."""
     from bayesjax.errors import check_count
     from bayesjax.mcmc.draws import Settings
 
     check_count("--horizon", arguments.horizon, 1)
     Settings(**given(arguments, FIT_OPTIONS))
-    inputs = given(arguments, ["file", "future"])
-    if "output" in arguments:
-        check_writable(arguments.output, *inputs.values())
-    options = given(arguments, ["encoding", "decimal"])
-    options["ids"] = [arguments.unit]
-    tables = {"file": bayesjax.read_table(arguments.file, **options, **given(arguments, ["sheet"]))}
-    if "future" in arguments:
-        tables["future"] = bayesjax.read_table(arguments.future, **options)
-    bayesjax.enable_compilation_cache()
-    model = bayesjax.PanelModel(
-        tables["file"],
-        arguments.y,
-        arguments.unit,
-        arguments.time,
-        **given(arguments, MODEL_OPTIONS),
-    )
-    fit = model.fit(**given(arguments, [*FIT_OPTIONS, "checkpoint"]))
-    if "progress" not in arguments:
-        print(fit, file=sys.stderr)
-    seed = given(arguments, ["seed"])
-    table = fit.forecast(arguments.horizon, tables.get("future"), **seed).to_frame()
-    write_csv(table, getattr(arguments, "output", sys.stdout))
+    if not all(0 < level < 1 for level in getattr(arguments, "quantiles", ())):
+        raise ValueError("--quantiles must be strictly between 0 and 1, such as 0.1 0.5 0.9.")
+    inputs = given(arguments, ["file", "future"]).values()
+    if list(inputs).count(panel_options.STANDARD_INPUT) > 1:
+        raise ValueError("Only one of FILE and --future can come from standard input.")
+    check_outputs(given(arguments, ["output", "plot", "save", "checkpoint"]).values(), inputs)
+    if "plot" in arguments:
+        check_figure(arguments.plot)
+
+
+def _resumes_plain_model(arguments: argparse.Namespace) -> bool:
+    """Whether there is a checkpoint in which `auto` picked nothing."""
+    from bayesjax.results import netcdf
+
+    if "checkpoint" not in arguments or not arguments.checkpoint.exists():
+        return False
+    stored, kind = netcdf.read(arguments.checkpoint), bayesjax.panel.PanelFit
+    return stored.kind == kind._kind and not stored.contents(kind._types())["problem"].terms.choices
+
+
+def _table(forecast: "Forecast", arguments: argparse.Namespace, time: str) -> "pd.DataFrame":
+    """A row per unit and step, whose last column is the period."""
+    import pandas as pd
+
+    from bayesjax.data.labels import short
+
+    tables = []
+    for step in forecast.steps if "all_steps" in arguments else [forecast]:
+        tables.append(table := step.to_frame(**given(arguments, ["quantiles"])))
+        table.insert(len(table.columns), time, str(short(step.time)), allow_duplicates=True)
+    by_step = pd.concat(tables)
+    return by_step.iloc[forecast.units.get_indexer(by_step.index).argsort(kind="stable")]
+
+
+def _draw(forecast: "Forecast", output: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    densities, fan = figure.subplots(1, 2)
+    forecast.plot(ax=densities)
+    forecast.plot_fan(ax=fan)
+    figure.savefig(output, dpi=100)

@@ -1,7 +1,7 @@
 """Options that several commands share. One that is not given keeps the library's default."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,10 +30,21 @@ def path(text: str) -> Path:
     return Path(text).expanduser()
 
 
-def check_writable(output: Path, *inputs: Path) -> None:
-    """Refuse an output that cannot be written, or that is one of the inputs."""
-    from bayesjax.data import files
+def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path] = ()) -> None:
+    """Refuse an output that cannot be written, or that is an input or another output."""
+    from bayesjax.data.files import check_writable
 
-    files.check_writable(output)
-    if any(output.resolve() == other.resolve() for other in inputs):
-        raise ValueError(f"{output} is also an input, and would be overwritten. Name another file.")
+    taken = {own.resolve(): "also an input" for own in inputs}
+    for output in outputs:
+        check_writable(output)
+        if (role := taken.get(output.resolve())) is not None:
+            raise ValueError(f"{output} is {role}, and would be overwritten. Name another file.")
+        taken[output.resolve()] = "named for two outputs"
+
+
+def check_figure(output: Path) -> None:
+    """Refuse a name whose ending is no format of a figure."""
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    if output.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"Cannot write {output}: its name must end in .png, .pdf or .svg.")

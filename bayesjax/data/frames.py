@@ -1,5 +1,6 @@
 """Columns of a user's data frame, checked and turned into numbers."""
 
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -43,9 +44,11 @@ def _column(data: pd.DataFrame, column: Hashable, name: str) -> Any:
     if column is not None and column in data.index.names:
         return data.index.get_level_values(column).array
     known = [*data.columns, *filter(None, data.index.names)]
+    years = [own for own in known if re.match(r"[^\W\d]*[ _.]?(19|20)\d\d", str(own))]
+    reshape = " For a column per period, read the file with wide=True (--wide)." * (len(years) > 1)
     raise DataError(
         f"{name} has no column {column!r}.{suggestion(column, known)} "
-        f"Its columns are {listing(known, 12)}."
+        f"Its columns are {listing(known, 12)}.{reshape}"
     )
 
 

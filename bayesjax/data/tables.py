@@ -18,7 +18,8 @@ from bayesjax.data.frames import Columns, as_names
 from bayesjax.data.memory import check_memory, memory_limit
 from bayesjax.data.rows import Row, sheet_rows, text_rows
 from bayesjax.data.values import is_number, typed
-from bayesjax.errors import DataError, DataWarning, check_choice, listing, warn
+from bayesjax.data.wide import lengthened
+from bayesjax.errors import DataError, DataWarning, check_choice, check_flag, listing, warn
 
 _SIGNATURES = {
     b"PK\x03\x04": "workbook",
@@ -41,6 +42,7 @@ def read_table(
     decimal: str | None = None,
     sheet: str | None = None,
     ids: Columns = (),
+    wide: bool = False,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Stata or Parquet file, as people really save them.
 
@@ -53,6 +55,8 @@ def read_table(
         decimal: "." or ",", where numbers such as 1,234 leave it unclear.
         sheet: Where a workbook has several tables.
         ids: Columns to keep as typed even if they look like numbers, such as 1.10 or 2E5.
+        wide: Whether the table has a column per period. It then comes back long, with the
+            columns `time` and `value` after the others.
 
     Raises:
         DataError: If the file is missing or too large, or cannot be read in exactly one way.
@@ -62,19 +66,22 @@ def read_table(
     """
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
+    check_flag("wide", wide)
     path, remarks = Path(path).expanduser(), list[str]()
     with _reading(path):
         kind = _kind(path)
         if sheet is not None and kind != "workbook":
             raise DataError("It is not a workbook, and has no sheets.")
         if kind in ("stata", "parquet"):
-            return _read_stata(path) if kind == "stata" else pd.read_parquet(path)
+            table = _read_stata(path) if kind == "stata" else pd.read_parquet(path)
+            return lengthened(table) if wide else table
         if kind == "workbook":
             cells, separator = _sheet_with_table(sheet_rows(path), sheet, remarks), None
         else:
             rows, separator = text_rows(decode(_content(path, kind), encoding, remarks))
             cells = table_of(rows, separator, remarks)
         table = typed(cells, separator, decimal, as_names(ids))
+        table = lengthened(table) if wide else table
     if remarks:
         warn(f"{path.name}: {' '.join(remarks)}", DataWarning)
     return table

@@ -1,14 +1,18 @@
 import io
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
+import bayesjax as bj
+from bayesjax.cli import main
 from tests.panel import helpers
 
 COLUMNS = ["--y", "y", "--unit", "id", "--time", "year"]
 SIMPLE = ["--effects", "normal", "--variances", "common", "--shocks", "normal", "--no-time-effects"]
+PLAIN = [*SIMPLE, "--plain"]
 
 
 @pytest.fixture
@@ -17,9 +21,9 @@ def run(tmp_path):
     data = helpers.panel()
     data.assign(id=data["id"].map("{:03}".format)).to_csv(tmp_path / "panel.csv", index=False)
 
-    def run(*arguments):
+    def run(*arguments, **options):
         command = [sys.executable, "-m", "bayesjax", *arguments]
-        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, **options)
 
     return run
 
@@ -31,13 +35,13 @@ def test_an_input_is_not_overwritten_under_another_spelling(run, tmp_path, monke
 
 
 def test_forecast_writes_what_the_library_gives(run, tmp_path):
-    result = run("forecast", "panel.csv", *COLUMNS, *SIMPLE, "--common", "x", "-o", "out.csv")
+    result = run("forecast", "panel.csv", *COLUMNS, *PLAIN, "--common", "x", "-o", "out.csv")
     assert (result.returncode, result.stdout) == (0, "") and "beta[x]" in result.stderr
     written = pd.read_csv(tmp_path / "out.csv", dtype={"id": str}).set_index("id")
     expected = helpers.model(helpers.panel(), common="x").fit(progress=False).forecast().to_frame()
-    pd.testing.assert_frame_equal(written, expected.rename(index="{:03}".format))
+    pd.testing.assert_frame_equal(written, expected.rename(index="{:03}".format).assign(year=1996))
 
-    printed = run("forecast", "panel.csv", *COLUMNS, *SIMPLE, "--common", "x", "--quiet")
+    printed = run("forecast", "panel.csv", *COLUMNS, *PLAIN, "--common", "x", "--quiet")
     assert printed.stderr == ""
     pd.testing.assert_frame_equal(
         pd.read_csv(io.StringIO(printed.stdout), dtype={"id": str}).set_index("id"), written
@@ -52,6 +56,10 @@ def test_forecast_writes_what_the_library_gives(run, tmp_path):
         (["panel.csv", *COLUMNS, "--draws", "-5"], "draws must be"),
         (["panel.csv", *COLUMNS, "-o", "panel.csv"], "would be overwritten"),
         (["panel.csv", *COLUMNS, "-o", "nowhere/out.csv"], "does not exist"),
+        (["panel.csv", "--unit", "id"], "--y and --time, or use --wide"),
+        (["panel.csv", *COLUMNS, "--quantiles", "5", "95"], "strictly between 0 and 1"),
+        (["panel.csv", *COLUMNS, "--plot", "fan.txt"], "must end in .png"),
+        (["panel.csv", *COLUMNS, "-o", "a", "--save", "a"], "named for two outputs"),
     ],
 )
 def test_bad_input_gets_one_message(run, arguments, message):
@@ -60,12 +68,92 @@ def test_bad_input_gets_one_message(run, arguments, message):
     assert message in result.stderr and result.stderr.count("\n") == 1
 
 
-def test_the_demo_scores_the_default_best(run, tmp_path):
+def test_a_wide_table_in_levels_from_standard_input(run, tmp_path):
+    data = helpers.panel().assign(y=lambda d: 2 ** d["y"])
+    text = data.pivot(index="id", columns="year", values="y").to_csv()
+    options = ["--horizon", "2", "--all-steps", "--quantiles", "0.1", "0.5", "--save", "fit.nc"]
+    result = run(
+        "forecast",
+        "-",
+        "--wide",
+        "--unit",
+        "id",
+        *SIMPLE,
+        "--history",
+        "0",
+        "--no-volatility",
+        *options,
+        "--plot",
+        "fan.png",
+        input=text,
+    )
+    assert result.returncode == 0 and "auto picked transform='log'" in result.stderr, result.stderr
+    table = pd.read_csv(io.StringIO(result.stdout))
+    assert list(table) == ["id", "mean", "sd", "q10", "q50", "time"]
+    assert table[["id", "time"]][:3].to_numpy().tolist() == [[0, 1996], [0, 1997], [1, 1996]]
+    medians = bj.load(tmp_path / "fit.nc").forecast(2).quantile(0.5)
+    assert table["q50"][1::2].tolist() == pytest.approx(medians.tolist()) and table["q10"].min() > 0
+    assert (tmp_path / "fan.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_old_checkpoint_resumes_its_own_model(tmp_path, capsys):
+    """The first release's command wrote this one, for a covariate and a gap."""
+    stored = Path(__file__).parents[1] / "saving/format-1/command-checkpoint.nc"
+    checkpoint = tmp_path / "run.nc"
+    checkpoint.write_bytes(stored.read_bytes())
+    helpers.panel(12).drop(8).to_csv(tmp_path / "panel.csv", index=False)
+    options = [
+        "--common",
+        "x",
+        "--variances",
+        "common",
+        "--shocks",
+        "normal",
+        "--no-time-effects",
+        "--warmup",
+        "20",
+        "--chains",
+        "1",
+        "--checkpoint",
+        str(checkpoint),
+    ]
+    for draws in ("12", "14"):
+        assert (
+            main(["forecast", str(tmp_path / "panel.csv"), *COLUMNS, *options, "--draws", draws])
+            == 0
+        )
+    resumed = bj.load(checkpoint)
+    assert resumed.posterior.isel(draw=slice(10)).equals(bj.load(stored).posterior)
+    assert (
+        "unrelated to the unit effects" in repr(resumed) and "auto" not in capsys.readouterr().err
+    )
+    assert "1 row after a gap, used only as lags" in repr(resumed)
+
+
+def test_backtest_prints_the_table_and_writes_the_scores(run, tmp_path):
+    options = [
+        "--origins",
+        "1",
+        "--predictors",
+        "Homog",
+        "-o",
+        "scores.csv",
+        "--plot",
+        "scores.svg",
+    ]
+    result = run("backtest", "panel.csv", *COLUMNS, *PLAIN, *options)
+    assert result.returncode == 0 and "relative to plain" in result.stdout, result.stderr
+    scores = pd.read_csv(tmp_path / "scores.csv")
+    assert scores["model"].tolist() == ["plain", "Homog", "pooled t", "history t"]
+    assert (scores["time"] == 1995).all() and (tmp_path / "scores.svg").exists()
+
+
+def test_the_demo_scores_auto_best(run, tmp_path):
     result = run("demo", "--draws", "300", "--warmup", "300", "--chains", "2")
     assert result.returncode == 0, result.stderr
     rows = result.stdout.split("\n\n")[1].splitlines()[1:]
     log_scores = [float(row[23:].split()[1]) for row in rows]
-    assert rows[0].startswith("bayesjax default") and log_scores[0] > max(log_scores[1:]) + 0.1
+    assert rows[0].startswith("bayesjax auto") and log_scores[0] > max(log_scores[1:]) + 0.1
     assert (tmp_path / "bayesjax-demo.png").read_bytes().startswith(b"\x89PNG")
 
 

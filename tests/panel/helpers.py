@@ -33,3 +33,9 @@ def fit(data, predictor="Param", draws=300, **options):
 def wide(data, column="y"):
     """(unit, period)."""
     return data.pivot(index="id", columns="year", values=column).to_numpy()
+
+
+def long(y, **others):
+    """A frame from (period, unit) arrays, without the rows where y is missing."""
+    columns = {name: pd.DataFrame(values).stack() for name, values in {"y": y, **others}.items()}
+    return pd.DataFrame(columns).dropna(subset="y").rename_axis(["year", "id"]).reset_index()

@@ -43,3 +43,36 @@ def test_uneven_waves(real_panel):
         data.query("year == 1987")["idcode"]
     )
     assert np.isfinite(forecast.to_frame()).all(axis=None)
+
+
+@pytest.mark.calibration
+def test_auto_beats_the_pooled_t_on_uneven_waves(real_panel):
+    models = {"auto": bj.PanelModel.auto, "pooled t": "pooled t"}
+    test = bj.panel.backtest(
+        real_panel("nlswork"),
+        "ln_wage",
+        "idcode",
+        "year",
+        models,
+        1,
+        draws=400,
+        warmup=400,
+        chains=2,
+    )
+    print(test)
+    assert test.table().loc["pooled t", "lps_n"] < 0
+
+
+@pytest.mark.calibration
+def test_sales_in_levels_and_counts(data_file):
+    def forecast(name, *columns):
+        data = bj.read_table(data_file(f"inputs/{name}.csv"))
+        return data, bj.PanelModel.auto(data, *columns).fit(progress=False).forecast()
+
+    data, sales = forecast("sales-in-levels", "sales", "firm", "year")
+    firm = data.query("sales == 987 and year == year.max()")["firm"].item()
+    print(ends := sales.quantile([0.05, 0.95]).loc[firm].tolist())
+    assert ends == pytest.approx([800, 1300], rel=0.1)
+    counts = forecast("counts", "y", "firm", "t")[1]
+    print(counts.mean.sum())
+    assert counts.quantile(0.01).min() == 0 and 128 < counts.mean.sum() < 160

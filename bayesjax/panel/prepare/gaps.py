@@ -141,10 +141,10 @@ def filled(values: np.ndarray, periods: np.ndarray) -> np.ndarray:
     for back, ahead in np.unique(distances[:, wanted], axis=1).T:
         first, last = at(-back), at(ahead)
         line = first + (last - first) * back / (back + ahead)
-        columns = np.array([values - line, last - first, others - line])
+        columns = np.array([values - line, last - first, others - line, line])
         if (examples := ~np.isnan(columns[0])).sum() < FEWEST_EXAMPLES:
             continue
-        means = np.where(examples, columns, 0).sum(axis=2) / np.maximum(examples.sum(axis=1), 1)
+        means = np.nansum(columns, axis=2) / np.maximum(np.sum(~np.isnan(columns), axis=2), 1)
         columns -= means[..., None]
         slopes = np.linalg.lstsq(columns[1:, examples].T, columns[0, examples], rcond=1e-9)[0]
         cells = wanted & (distances[0] == back) & (distances[1] == ahead)

@@ -6,6 +6,8 @@ Alternating "simulate data" and "sweep" must then leave their distribution uncha
 Many short independent chains make each comparison a paired z-test with no autocorrelation.
 """
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 from scipy import special
@@ -19,6 +21,7 @@ from bayesjax.panel.mixtures.dirichlet import Sticks
 from bayesjax.panel.mixtures.probits import Probits
 from bayesjax.panel.mixtures.weights import Setting
 from bayesjax.panel.prepare.knots import Knots
+from bayesjax.panel.prepare.terms import volatility_terms
 from tests.monte_carlo_error import paired_z_scores
 
 UNITS, PERIODS = 5, 3
@@ -28,6 +31,27 @@ KNOTS = Knots.choose(CONDITION, 3)
 # The third unit has a gap, and the fourth has too few rows to determine two coefficients.
 OBSERVED = np.array([[1, 1, 1, 0, 1], [1, 1, 0, 0, 1], [1, 1, 1, 1, 1]], float)
 FIXED = np.random.default_rng(0).normal(size=(3, PERIODS, UNITS))
+# With gaps, the first unit has two outcomes in a row drawn, and the last has one.
+MISSING = np.array([[1, 0, 0, 0, 0], [1, 0, 0, 0, 1], [0, 0, 0, 0, 0]], bool)
+BOUND, AT_BOUND_SD = -0.1, 0.6
+VOLATILITY = volatility_terms(
+    OBSERVED * np.array([FIXED[2], 0.3 * FIXED[1] + np.linspace(-1, 1, UNITS)]),
+    np.eye(PERIODS) - 1 / PERIODS,
+    OBSERVED,
+    np.array([0.5, 0.7, 0.4, 0.4, 0.4]),
+)
+
+
+class Extras(NamedTuple):
+    """What the data have besides observed outcomes. A second lag takes the covariate's place."""
+
+    gaps: bool = False
+    bound: bool = False
+    volatility: bool = False
+    lags: int = 1
+
+
+PLAIN = Extras()
 
 
 def conditions(name):
@@ -47,10 +71,10 @@ def mixture_prior(name, size, mean, skew=False):
     )
 
 
-def hyperparameters(switches, size):
+def hyperparameters(switches, size, extras=PLAIN):
     return arrays.Hyperparameters(
-        beta_mean=np.array([0.4, -0.2]),
-        beta_sd=np.array([0.3, 0.5]),
+        beta_mean=np.array([0.4, -0.2] + [0.0] * extras.bound),
+        beta_sd=np.array([0.3, 0.5] + [AT_BOUND_SD] * extras.bound),
         effects=mixture_prior(switches.effects, size, 0.2, switches.skew),
         variances=mixture_prior(switches.variances, 1, -0.3),
         sigma2=np.array([4.0, 3.0]),
@@ -139,34 +163,70 @@ def draw_prior(rng, switches, hyper):
     return arrays.State(beta, effects, mixture, variances, tails, periods, np.zeros(len(effects)))
 
 
-def draw_states(rng, switches, hyper, replicates):
+def draw_states(rng, switches, hyper, replicates, extras=PLAIN):
     states = [draw_prior(rng, switches, hyper) for _ in range(replicates)]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *states)
+    state = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
+    if not extras.volatility:
+        return state
+    coefficients = rng.normal(0, VOLATILITY.prior_sd, (replicates, len(VOLATILITY.prior_sd)))
+    return state._replace(volatility=arrays.Volatility(coefficients, np.full(replicates, -0.3)))
 
 
-def draw_data(rng, state):
-    """Equations for every replicate, and the standardised shocks behind them."""
+def variances_by_cell(state):
+    if state.volatility is None:
+        return state.variances.sigma2[:, None]
+    by_cell, by_period = np.split(state.volatility.coefficients, [2], axis=1)
+    logs = np.einsum("rm,mtn->rtn", by_cell, VOLATILITY.by_cell)
+    logs += (by_period @ VOLATILITY.by_period)[..., None]
+    return state.variances.sigma2[:, None] * np.exp(logs)
+
+
+def run_forward(state, extras, outcome):
+    """y*, x and the means, period by period; `outcome(t, mean)` gives y*."""
     replicates, size, _ = state.effects.shape
-    w = np.stack([np.ones((PERIODS, UNITS)), *FIXED[1:size]])
+    w, ones = np.stack([np.ones((PERIODS, UNITS)), *FIXED[1:size]]), np.ones((replicates, UNITS))
     level = np.zeros((replicates, PERIODS + 1)) if state.periods is None else state.periods.level
-    precision = 1 if state.tails is None else state.tails.weights
-    shocks = rng.normal(size=(replicates, PERIODS, UNITS)) * np.sqrt(
-        state.variances.sigma2[:, None] / precision
-    )
-    y = [np.broadcast_to(CONDITION, (replicates, UNITS))]
+    level, bound = np.pad(level, ((0, 0), (1, 0))), BOUND if extras.bound else -np.inf
+    seen, rows = [0.3 * ones, np.maximum(CONDITION * ones, bound)], []
     for t in range(PERIODS):
+        x = [seen[-1], seen[-2] if extras.lags == 2 else FIXED[0, t] * ones]
+        x = np.stack(x + [seen[-1] <= bound] * extras.bound, axis=1)
+        mean = np.einsum("rp,rpn->rn", state.beta, x) + (state.effects * w[:, t]).sum(1)
+        mean += level[:, [t + 2]] - state.beta[:, [0]] * level[:, [t + 1]]
+        mean -= (extras.lags == 2) * state.beta[:, [1]] * level[:, [t]]
         # A row with no equation is data like any covariate: it must not depend on the parameters.
-        lag = y[-1] - level[:, [t]]
-        z = (
-            state.beta[:, [0]] * lag
-            + state.beta[:, [1]] * FIXED[0, t]
-            + (state.effects * w[:, t]).sum(1)
-        )
-        y.append(np.where(OBSERVED[t], level[:, [t + 1]] + z + shocks[:, t], 0.7))
-    y = np.stack(y, axis=1)
-    x = np.stack([y[:, :-1], np.broadcast_to(FIXED[0], shocks.shape)], axis=1)
-    places = np.array([np.arange(1, PERIODS + 1), np.arange(PERIODS)])
-    return arrays.Equations(y[:, 1:] * OBSERVED, x * OBSERVED, w * OBSERVED, OBSERVED, places)
+        y = np.where(OBSERVED[t], outcome(t, mean), 0.7)
+        seen.append(np.maximum(y, bound))
+        rows.append((y, x, mean))
+    y, x, mean = (np.stack(parts, axis=-2) * OBSERVED for parts in zip(*rows, strict=True))
+    return y, x, mean, w * OBSERVED
+
+
+def draw_data(rng, state, extras=PLAIN):
+    """Equations for every replicate, and the state with the latent outcomes behind them."""
+    precision = 1 if state.tails is None else state.tails.weights
+    shocks = rng.normal(size=(len(state.beta), PERIODS, UNITS))
+    shocks *= np.sqrt(variances_by_cell(state) / precision)
+    y, x, _, w = run_forward(state, extras, lambda t, mean: mean + shocks[:, t])
+    places = np.arange(1, PERIODS + 1) - np.arange(extras.lags + 1)[:, None]
+    equations = arrays.Equations(y, x, w, OBSERVED, places)
+    if extras.volatility:
+        equations = equations._replace(volatility=VOLATILITY)
+    if not (extras.gaps or extras.bound):
+        return state, equations
+    missing = MISSING & extras.gaps
+    lags = np.array([np.pad(missing, ((k + 1, 0), (0, 0)))[:PERIODS] for k in range(extras.lags)])
+    censored = (y <= BOUND) & ~missing & (OBSERVED > 0) & extras.bound
+    latent = arrays.Latent(
+        *((missing, lags) if extras.gaps else (None, None)),
+        *((censored, np.full((PERIODS, 1), BOUND)) if extras.bound else (None, None)),
+    )
+    # The data must not give away what is latent.
+    hidden = x.copy()
+    hidden[:, : extras.lags] *= ~lags
+    hidden[:, 2:] *= ~lags[0]
+    equations = equations._replace(y=y * ~(missing | censored), x=hidden, latent=latent)
+    return state._replace(outcomes=y), equations
 
 
 def mixture_statistics(mixture, values, given):
@@ -224,13 +284,13 @@ def mixture_statistics(mixture, values, given):
     return found
 
 
-def statistics(switches, state, equations):
+def statistics(switches, state, equations, extras=PLAIN):
     """Functions of the parameters, and of the parameters with the data."""
     level = np.zeros((1, PERIODS + 1)) if state.periods is None else state.periods.level
-    lag = equations.x[:, 0] - level[:, :-1, None]
-    fitted = state.beta[:, :1, None] * lag + state.beta[:, 1:, None] * equations.x[:, 1]
-    fitted += np.einsum("ran,atn->rtn", state.effects, equations.w) + level[:, 1:, None]
-    squares = OBSERVED * (equations.y - fitted) ** 2 / state.variances.sigma2[:, None]
+    outcomes = equations.y if state.outcomes is None else state.outcomes
+    y, _, fitted, _ = run_forward(state, extras, lambda t, _: outcomes[:, t])
+    standard = (y - fitted) / np.sqrt(variances_by_cell(state))
+    squares = standard**2
     found = {
         "beta 1": state.beta[:, 0],
         "beta 2": state.beta[:, 1],
@@ -243,6 +303,18 @@ def statistics(switches, state, equations):
         "log a": state.variances.inverse_gamma[:, 0],
         "log b over a": state.variances.inverse_gamma[:, 1],
     }
+    if extras.volatility:
+        gamma, log_sigma2 = state.volatility.coefficients, np.log(state.variances.sigma2)
+        found |= {f"gamma {place}": values for place, values in enumerate(gamma.T)}
+        found["gamma with sigma2"] = gamma[:, 1] * (log_sigma2[:, -1] - log_sigma2[:, 0])
+    if extras.gaps:
+        found |= {"drawn": y[:, 0, 0], "next drawn": y[:, 1, 0], "drawn alone": y[:, 1, -1]}
+        found["drawn shock with the next"] = standard[:, 1, -1] * standard[:, 2, -1]
+        found["drawn shock with the second next"] = standard[:, 0, 0] * standard[:, 2, 0]
+        found["drawn shocks together"] = standard[:, 0, 0] * standard[:, 1, 0]
+        found["misfit at the gaps"] = squares[:, :, [0, -1]].sum(axis=(1, 2))
+    if extras.bound:
+        found |= {"at bound": state.beta[:, -1], "below": np.minimum(y, BOUND).sum(axis=(1, 2))}
     if state.tails is not None:
         found |= {"nu": state.tails.log_excess_df, "tau": state.tails.weights[:, 0, 0]}
         found["weighted misfit"] = (squares * state.tails.weights).sum(axis=(1, 2))
@@ -259,11 +331,11 @@ def statistics(switches, state, equations):
     return found
 
 
-def z_scores(switches, size=1, replicates=5000, sweeps=20, seed=0):
+def z_scores(switches, size=1, extras=PLAIN, replicates=5000, sweeps=20, seed=0):
     """Run the test. `size` is the number of unit-specific coefficients."""
     rng, hyper, kernel = (
         np.random.default_rng(seed),
-        hyperparameters(switches, size),
+        hyperparameters(switches, size, extras),
         Gibbs(switches),
     )
     given = conditions(switches.effects), conditions(switches.variances)
@@ -271,21 +343,23 @@ def z_scores(switches, size=1, replicates=5000, sweeps=20, seed=0):
     @tuned_jit  # Defined here, so that a planted error is traced afresh.
     def sweep_all(_, words, states, equations):
         def sweep(inputs):
-            key, state, y, x = inputs
-            data = arrays.Data(equations._replace(y=y, x=x), *given, hyper, None)
+            key, state, y, x, censored = inputs
+            latent = equations.latent and equations.latent._replace(censored=censored)
+            data = arrays.Data(equations._replace(y=y, x=x, latent=latent), *given, hyper, None)
             data = kernel.prepare(jax.tree.map(jax.numpy.asarray, data))
             return kernel.step(key, state, data, 0.0)[0], kernel.has_room(state)
 
         keys = jax.random.split(as_key(words), replicates)
-        return jax.lax.map(sweep, (keys, states, equations.y, equations.x))
+        censored = equations.latent and equations.latent.censored
+        return jax.lax.map(sweep, (keys, states, equations.y, equations.x, censored))
 
-    state = draw_states(rng, switches, hyper, replicates)
-    before = statistics(switches, state, draw_data(rng, state))
+    state = draw_states(rng, switches, hyper, replicates, extras)
+    before = statistics(switches, *draw_data(rng, state, extras), extras)
     with jax.enable_x64(True):
         for number in range(sweeps):
-            equations = draw_data(rng, state)
+            state, equations = draw_data(rng, state, extras)
             state, had_room = jax.device_get(
                 sweep_all(None, seed_words(seed, number), state, equations)
             )
             assert had_room.mean() > 0.999
-    return paired_z_scores(before, statistics(switches, state, equations))
+    return paired_z_scores(before, statistics(switches, state, equations, extras))

@@ -168,3 +168,50 @@ def test_a_unit_seen_once_gets_the_populations_forecast():
     for value in (6.0, 10.0):
         exact = special.ndtr((value - 9 * beta - mean) / np.hypot(sd, sigma)).mean()
         assert forecast.cdf(value)["new"] == pytest.approx(exact, abs=Z * 0.5 / 4000**0.5)
+
+
+def test_with_gaps_the_unit_likelihood_is_that_of_the_observed_outcomes():
+    data = DATA.query("year != 1992 and (id % 3 > 0 or year != 1993)")
+    fit = helpers.model(data).fit(1500, 300, 2, progress=False, log_likelihood=True)
+    beta, mean, sd, sigma, _ = (
+        values if values is None else values[:, None, None] for values in population_draws(fit)
+    )
+    since = np.subtract.outer(np.arange(5), np.arange(5))
+    response = (since >= 0) * beta ** np.abs(since)
+
+    def log_likelihood(unit, response):
+        seen = np.array([0, 2, 3, 4] if unit % 3 else [0, 3, 4])
+        own, start = response[:, seen], beta[:, 0] * response[:, seen, 0] * Y[unit, 0]
+        covariance = own @ (sd**2 + sigma**2 * np.eye(5)) @ own.swapaxes(1, 2)
+        errors = (Y[unit, 1 + seen] - start - mean[:, 0] * own.sum(axis=2))[..., None]
+        squares = (errors * np.linalg.solve(covariance, errors)).sum(axis=(1, 2))
+        return -(squares + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+
+    for unit in range(6):
+        exact = log_likelihood(unit, response).reshape(2, -1)
+        assert_mean(np.exp(exact - fit.idata["log_likelihood"]["y"].sel(unit=unit)), 1)
+
+
+def test_a_censored_regression_matches_quadrature():
+    data = DATA.assign(y=DATA["y"].clip(lower=3))
+    model = helpers.model(data, "Homog", lags=0, lower=3, priors=Priors(effect_scale=1e4))
+    fit = model.fit(2000, 200, 2, progress=False, log_likelihood=True)
+    y = wide(data)
+
+    def log_likelihood(y, mean, sigma2):
+        law = stats.norm(mean[..., None], np.sqrt(sigma2)[..., None])
+        return np.where(y > 3, law.logpdf(y), law.logcdf(3)).sum(axis=-1)
+
+    mean, sigma2 = np.meshgrid(np.linspace(2.5, 6, 70), np.linspace(3, 20, 90))
+    prior = stats.invgamma.logpdf(
+        sigma2, 2, scale=fit._problem.hyper.sigma2[1] * fit._problem.scaling.scales[0] ** 2
+    )
+    weights = special.softmax(log_likelihood(y.ravel(), mean, sigma2) + prior)
+    draws = fit.posterior["effects_mean"][..., 0].to_numpy(), fit.posterior["sigma2"].to_numpy()
+    for own, grid in zip(draws, (mean, sigma2), strict=True):
+        assert_mean(own, np.sum(weights * grid))
+        assert_mean(own**2, np.sum(weights * grid**2))
+    unit = (y == 3).sum(axis=1).argmax()
+    np.testing.assert_allclose(
+        fit.idata["log_likelihood"]["y"].sel(unit=unit), log_likelihood(y[unit], *draws)
+    )

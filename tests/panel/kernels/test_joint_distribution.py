@@ -2,13 +2,14 @@ import jax.numpy as jnp
 import pytest
 
 from bayesjax.mcmc import variates
-from bayesjax.panel.kernels import scale, tails
+from bayesjax.panel.kernels import outcomes, scale, tails, volatility
 from bayesjax.panel.kernels.variances import flat
 from bayesjax.panel.mixtures import dirichlet, slices
 from bayesjax.panel.mixtures.pitman_yor import PitmanYor
 from bayesjax.panel.switches import Switches
 from tests.monte_carlo_error import LARGEST_Z, worst
 from tests.panel.kernels import joint
+from tests.panel.kernels.joint import Extras
 
 # Between them these run every kernel, under both sets of priors. Flat effects have no proper
 # prior to draw from, and are checked against a closed form in test_closed_forms.py.
@@ -28,6 +29,17 @@ CASES = {
     "skew-normal slices": (Switches("dpm", "common", components=24, sliced=True, skew=True), 1),
     "slice": (Switches("dpm", "dp", components=24, sliced=True), 1),
     "slice, reversed": (Switches("dp", "dpm", components=24, sliced=True), 1),
+    "auto with everything": (
+        Switches("mglrx", "dpm", True, True, components=1),
+        1,
+        Extras(gaps=True, bound=True, volatility=True),
+    ),
+    "gaps and two lags": (Switches("normal", "common", False, True), 2, Extras(True, lags=2)),
+    "gaps, a bound and two lags": (Switches("normal", "common"), 1, Extras(True, True, lags=2)),
+    "a bound": (Switches("dpm", "common", True, components=3), 1, Extras(bound=True)),
+    "volatility, normal shocks": (Switches("normal", "inverse-gamma"), 2, Extras(volatility=True)),
+    "volatility, flat variances": (Switches("pooled", "flat", True), 1, Extras(volatility=True)),
+    "volatility, atoms": (Switches("pooled", "dp", components=3), 1, Extras(volatility=True)),
 }
 
 
@@ -38,6 +50,10 @@ REPEATS = (
     "slice, reversed",
     "skew-normal mglrx",
     "skew-normal slices",
+    "a bound",
+    "volatility, normal shocks",
+    "volatility, flat variances",
+    "volatility, atoms",
 )
 
 
@@ -47,7 +63,7 @@ REPEATS = (
     + [pytest.param(case, 50_000, marks=pytest.mark.calibration) for case in CASES],
 )
 def test_a_sweep_preserves_the_joint_distribution(case, replicates):
-    largest, name = worst(joint.z_scores(*CASES[case], replicates))
+    largest, name = worst(joint.z_scores(*CASES[case], replicates=replicates))
     print(f"largest |z| {largest:.2f}: {name}")
     assert largest < LARGEST_Z, name
 
@@ -97,6 +113,33 @@ def stretch_under_a_wider_prior(monkeypatch):
     return Switches("normal", "common")
 
 
+def hide_the_later_equations_from_a_drawn_outcome(monkeypatch):
+    right = outcomes._draw_missing
+    monkeypatch.setattr(
+        outcomes,
+        "_draw_missing",
+        lambda noise, own, beta, *rest: right(noise, own, 0 * beta, *rest),
+    )
+    return Switches("pooled", "common"), 1, Extras(gaps=True)
+
+
+def weigh_the_two_sides_of_the_bound_alike(monkeypatch):
+    monkeypatch.setattr(outcomes, "log_ndtr", jnp.zeros_like)
+    return Switches("pooled", "common"), 1, Extras(gaps=True, bound=True)
+
+
+def draw_censored_outcomes_too_tightly(monkeypatch):
+    right = outcomes.draw
+    monkeypatch.setattr(outcomes, "draw", lambda *given: right(*given[:-1], 1.5 * given[-1]))
+    return Switches("pooled", "common"), 1, Extras(bound=True)
+
+
+def weaken_the_prior_of_the_volatility(monkeypatch):
+    right = volatility.log_prior
+    monkeypatch.setattr(volatility, "log_prior", lambda *given: right(*given) / 1.5)
+    return Switches("pooled", "flat"), 1, Extras(volatility=True)
+
+
 @pytest.mark.parametrize(
     "plant",
     [
@@ -107,9 +150,14 @@ def stretch_under_a_wider_prior(monkeypatch):
         lose_a_degree_of_freedom,
         always_swap_labels,
         stretch_under_a_wider_prior,
+        hide_the_later_equations_from_a_drawn_outcome,
+        weigh_the_two_sides_of_the_bound_alike,
+        draw_censored_outcomes_too_tightly,
+        weaken_the_prior_of_the_volatility,
     ],
 )
 def test_a_planted_error_is_caught(plant, monkeypatch):
-    largest, name = worst(joint.z_scores(plant(monkeypatch), sweeps=10))
+    case = plant(monkeypatch)
+    largest, name = worst(joint.z_scores(*case if isinstance(case, tuple) else [case], sweeps=10))
     print(f"largest |z| {largest:.2f}: {name}")
     assert largest > LARGEST_Z

@@ -15,7 +15,8 @@ from bayesjax.panel.switches import EFFECTS, SHOCKS, VARIANCES, Switches
 from bayesjax.results.diagnostics import mcse_mean
 from bayesjax.results.fit import named_scalars
 from tests.monte_carlo_error import Z, assert_same_distribution
-from tests.panel import helpers, joint
+from tests.panel import helpers
+from tests.panel.kernels import joint
 
 # So few rows leave the priors in charge, which is where two statements of a model would differ.
 DATA = helpers.panel(units=8, periods=4)
@@ -59,6 +60,16 @@ def assert_fits_agree(first, second):
     assert np.abs(forecasts[1].cdf(forecasts[0].quantile(0.75)) - 0.75).max() < 0.04
 
 
+UNTIDY = DATA.assign(y=DATA["y"].clip(lower=3)).drop([1, 6])
+CASES |= {
+    "gaps, a bound and volatility": {
+        "data": UNTIDY, "shocks": "student", "lower": 3, "volatility": True, "history": 1,
+    },
+    "gaps and covariates": {
+        "data": DATA.drop([1, 6]), "predictor": None, "common": "x", "priors": Priors(components=1),
+    },
+    "volatility with atoms": {"predictor": "Homog", "shocks": "student", "volatility": True},
+}  # fmt: skip
 QUICK = ("dpm, the paper's priors",)
 
 
@@ -66,7 +77,7 @@ QUICK = ("dpm, the paper's priors",)
     "case", [pytest.param(c, marks=() if c in QUICK else pytest.mark.calibration) for c in CASES]
 )
 def test_nuts_agrees_with_gibbs(case):
-    model = helpers.model(DATA, **CASES[case])
+    model = helpers.model(**{"data": DATA} | CASES[case])
     gibbs = model.fit(4000, thin=2, progress=False)
     assert_fits_agree(gibbs, model.fit(1000, 500, sampler="nuts", progress=False))
 

@@ -1,0 +1,71 @@
+"""`bayesjax backtest`."""
+
+import argparse
+from functools import partial
+from typing import Any
+
+import bayesjax
+from bayesjax.cli import panel_options
+from bayesjax.cli.options import (
+    FIT_OPTIONS,
+    add_sampling_options,
+    check_figure,
+    check_outputs,
+    given,
+    path,
+)
+
+PURPOSE = "Score forecasts of a panel's last periods, beside two simple regressions."
+# The paper's predictors share these switches with the main model, and set the others themselves.
+SHARED = ("common", "varying", "lags", "covariate_lag", "transform", "lower", "priors")
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    """The command's arguments."""
+    panel_options.add_data_options(parser)
+    add = parser.add_argument
+    add("--origins", type=int, help="how many of the last periods to forecast (default: 3)")
+    add("--horizon", type=int, help="periods ahead (default: 1)")
+    add(
+        "--predictors", nargs="+", metavar="NAME", help="also score these of the paper's predictors"
+    )
+    add("-o", "--output", type=path, metavar="OUT.csv", help="write the scores of each origin")
+    add("--plot", type=path, metavar="FILE", help="draw the log scores, as .png, .pdf or .svg")
+    panel_options.add_model_options(parser)
+    add_sampling_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Print the table of scores."""
+    from matplotlib.figure import Figure
+
+    from bayesjax.data.tables import write_csv
+
+    check_outputs(given(arguments, ["output", "plot"]).values(), [arguments.file])
+    if "plot" in arguments:
+        check_figure(arguments.plot)
+    models, data = _models(arguments), panel_options.read_panel(arguments)
+    bayesjax.enable_compilation_cache()
+    options = given(arguments, ["origins", "horizon", *FIT_OPTIONS])
+    test = bayesjax.panel.backtest(data, *panel_options.columns(arguments), models, **options)
+    print(test)
+    if "output" in arguments:
+        write_csv(test.scores.set_index("model"), arguments.output)
+    if "plot" in arguments:
+        figure = Figure(figsize=(6.4, 4), layout="constrained")
+        test.plot(ax=figure.subplots())
+        figure.savefig(arguments.plot, dpi=100)
+
+
+def _models(arguments: argparse.Namespace) -> dict[str, Any]:
+    from bayesjax.errors import check_choice
+    from bayesjax.panel.forecasts.baselines import BASELINES
+
+    switches, predictors = panel_options.switches(arguments), bayesjax.panel.PREDICTORS
+    models: dict[str, Any] = {"auto": partial(bayesjax.PanelModel.auto, **switches)}
+    if "plain" in arguments:
+        models = {"plain": switches}
+    for name in getattr(arguments, "predictors", ()):
+        check_choice("--predictors", name, predictors)
+        models[name] = {key: switches[key] for key in SHARED if key in switches} | predictors[name]
+    return models | {name: name for name in BASELINES}

@@ -1,0 +1,123 @@
+"""The options with which `forecast` and `backtest` read a panel and choose its model."""
+
+import argparse
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import bayesjax
+from bayesjax.cli.options import given, path
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SWITCHES = (
+    "common", "varying", "lags", "effects", "variances", "shocks", "time_effects", "condition_on",
+    "priors", "covariate_lag", "history", "volatility", "transform", "lower", "predetermined",
+)  # fmt: skip
+STANDARD_INPUT = Path("-")
+
+
+def add_data_options(parser: argparse.ArgumentParser) -> None:
+    """The file, its columns, and how to read it."""
+    add = parser.add_argument
+    add(
+        "file", type=path, metavar="FILE",
+        help="a table: CSV, TSV, .xlsx, .dta or .parquet; or - for standard input",
+    )  # fmt: skip
+    add("--y", help="the outcome's column")
+    add("--unit", required=True, help="the column that names the units")
+    add("--time", help="the column of periods")
+    add(
+        "--wide",
+        action="store_true",
+        help="FILE has a column per period, so needs no --y or --time",
+    )
+    add = parser.add_argument_group("reading the file, where it is unclear").add_argument
+    add("--encoding", help="for text that is not Unicode, such as cp1250")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--sheet", help="the sheet of FILE, in a workbook with several tables")
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    """The switches of `PanelModel`."""
+    group = parser.add_argument_group("model", "What you leave out is picked from the data.")
+    add = group.add_argument
+    add("--plain", action="store_true", help="pick nothing, and use PanelModel's defaults")
+    add("--common", nargs="+", metavar="COLUMN", help="covariates with one coefficient")
+    add("--varying", nargs="+", metavar="COLUMN", help="covariates with a coefficient per unit")
+    add("--predetermined", nargs="+", metavar="COLUMN", help="those that respond to past outcomes")
+    add("--lags", type=int, help="lags of the outcome (default: 1)")
+    add("--covariate-lag", type=int, metavar="LAG", help="lag of the covariates (default: 1)")
+    add(
+        "--lag-of", nargs="+", type=column_and_lag, metavar="COLUMN=LAG", help="other lags for some"
+    )
+    add("--transform", choices=["log", "asinh", "none"], help="the scale of the model")
+    add("--lower", type=bound, metavar="BOUND", help="where outcomes pile up, or none")
+    add("--history", type=int, metavar="CHANGES", help="past changes in a unit's mean")
+    add("--volatility", action=argparse.BooleanOptionalAction, help="noise that varies over time")
+    add("--effects", help="pooled, flat, normal, dp, dpm or mglrx (default)")
+    add("--variances", help="common, flat, inverse-gamma, dp, dpm (default) or mglrx")
+    add("--shocks", help="normal or student (default)")
+    add("--no-time-effects", dest="time_effects", action="store_false", help="omit period effects")
+    add("--condition-on", nargs="+", metavar="COLUMN", help="for mglrx (default: the outcome)")
+    add("--priors", choices=["paper"], help="use the priors of Liu (2018)")
+
+
+def bound(text: str) -> float | None:
+    """A number, or 'none'. argparse names this function in its message."""
+    return None if text.lower() == "none" else float(text)
+
+
+def column_and_lag(text: str) -> tuple[str, int]:
+    """From COLUMN=LAG."""
+    column, lag = text.rsplit("=", 1)
+    return column, int(lag)
+
+
+def columns(arguments: argparse.Namespace) -> tuple[str, str, str]:
+    """y, unit and time."""
+    names = {"y": "value", "time": "time"} if "wide" in arguments else {}
+    names |= given(arguments, ["y", "time"])
+    if missing := [f"--{name}" for name in ("y", "time") if name not in names]:
+        raise ValueError(
+            f"Name the columns with {' and '.join(missing)}, or use --wide for a table with a "
+            "column per period."
+        )
+    return names["y"], arguments.unit, names["time"]
+
+
+def switches(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those that the user gave."""
+    chosen = given(arguments, SWITCHES)
+    if chosen.get("transform") == "none":
+        chosen["transform"] = None
+    if "lag_of" in arguments:
+        covariates = [*chosen.get("common", ()), *chosen.get("varying", ())]
+        usual = dict.fromkeys(covariates, chosen.get("covariate_lag", 1))
+        chosen["covariate_lag"] = usual | dict(arguments.lag_of)
+    return chosen
+
+
+def read_panel(arguments: argparse.Namespace) -> "pd.DataFrame":
+    """FILE as a long table."""
+    y, _, time = columns(arguments)
+    table = read(arguments, arguments.file, **given(arguments, ["sheet", "wide"]))
+    return table.rename(columns={"value": y, "time": time}) if "wide" in arguments else table
+
+
+def read(arguments: argparse.Namespace, file: Path, **options: Any) -> "pd.DataFrame":
+    """Any table of the command."""
+    options |= given(arguments, ["encoding", "decimal"]) | {"ids": [arguments.unit]}
+    if file != STANDARD_INPUT:
+        return bayesjax.read_table(file, **options)
+    with tempfile.TemporaryDirectory() as folder:  # Most formats cannot be read from a stream.
+        copy = Path(folder, "standard input")
+        with copy.open("wb") as target:
+            shutil.copyfileobj(sys.stdin.buffer, target)
+        try:
+            return bayesjax.read_table(copy, **options)
+        except bayesjax.DataError as error:
+            raise bayesjax.DataError(str(error).replace(str(copy), copy.name)) from error

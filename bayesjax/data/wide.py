@@ -1,0 +1,62 @@
+"""Tables with a column per period, turned into long ones."""
+
+import re
+from collections.abc import Hashable
+from typing import Any
+
+import pandas as pd
+
+from bayesjax.data.dates import as_time, readings
+from bayesjax.errors import DataError, listing
+
+TIME, VALUE = "time", "value"
+# The World Bank's "2015 [YR2015]".
+_CODED = re.compile(r"(?P<time>.+?) ?\[[^\]]*\]")
+# R's X2015, Stata's sales2015 and the like.
+_PREFIXED = re.compile(r"(?P<prefix>[^\W\d][^\d]*?)[ _.]?(?P<time>\d.*)")
+
+
+def period_columns(names: list[Hashable]) -> dict[Hashable, Any]:
+    """The columns that are named after periods, with those periods as the file writes them."""
+    texts = {name: str(name).strip() for name in names}
+    texts = {name: m["time"] if (m := _CODED.fullmatch(t)) else t for name, t in texts.items()}
+    found = {name: text for name, text in texts.items() if readings([text] * 2)}
+    if not found:
+        matches = {name: _PREFIXED.fullmatch(text) for name, text in texts.items()}
+        kept = {name: m for name, m in matches.items() if m and as_time(m["time"]) is not None}
+        prefixes = list(dict.fromkeys(match["prefix"] for match in kept.values()))
+        if len(prefixes) > 1:
+            raise DataError(
+                f"Its columns hold several variables by period: {listing(map(repr, prefixes))}. "
+                "Keep the columns of one, or reshape the table with pandas.wide_to_long."
+            )
+        found = {name: match["time"] for name, match in kept.items()}
+    are_numbers = all(isinstance(as_time(text), int) for text in found.values())
+    return {name: as_time(text) if are_numbers else text for name, text in found.items()}
+
+
+def lengthened(table: pd.DataFrame) -> pd.DataFrame:
+    """A row per original row and period, with the other columns repeated."""
+    if any(name is not None for name in table.index.names):
+        table = table.reset_index()
+    periods = period_columns(list(table.columns))
+    if len(periods) < 2:
+        raise DataError(
+            f"A wide table needs a column per period, named like 2015 or 2015Q1, but its columns "
+            f"are {listing(map(repr, table.columns), 8)}. If it is long already, leave wide out."
+        )
+    others = [name for name in table.columns if name not in periods]
+    times = pd.Index([periods[name] for name in table.columns if name in periods])
+    if times.has_duplicates:
+        raise DataError(
+            f"It has several columns for {listing(times[times.duplicated()].unique())}."
+        )
+    if taken := {TIME, VALUE}.intersection(others):
+        raise DataError(
+            f"It has a column {min(taken)!r} already, which the long table needs. Rename it."
+        )
+    long = table.reset_index(drop=True).melt(
+        others, var_name=TIME, value_name=VALUE, ignore_index=False
+    )
+    long[TIME] = times.repeat(len(table))
+    return long.sort_index(kind="stable").reset_index(drop=True)

@@ -1,0 +1,50 @@
+"""Tables with a column per period."""
+
+import pandas as pd
+import pytest
+
+import bayesjax as bj
+
+
+def read(tmp_path, header, **options):
+    (tmp_path / "wide.csv").write_text(f"firm,sector,{header}\n007,x,1.5,..\nB,y,3,4\n")
+    return bj.read_table(tmp_path / "wide.csv", **options)
+
+
+@pytest.mark.parametrize(
+    ("header", "times"),
+    [
+        ("2015,2016", [2015, 2016]),
+        ("2016 [YR2016],2015 [YR2015]", [2016, 2015]),
+        ("X2015,X2016", [2015, 2016]),
+        ("sales_2015,sales_2016", [2015, 2016]),
+        ("2015Q4,2016Q1", ["2015Q4", "2016Q1"]),
+        ("2015/16,2016/17", ["2015/16", "2016/17"]),
+    ],
+)
+def test_a_wide_table_comes_back_long(tmp_path, header, times):
+    expected = {
+        "firm": ["007", "007", "B", "B"],
+        "sector": list("xxyy"),
+        "time": times * 2,
+        "value": [1.5, None, 3, 4],
+    }
+    pd.testing.assert_frame_equal(read(tmp_path, header, wide=True), pd.DataFrame(expected))
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ("a,b", "needs a column per period"),
+        ("sales2015,staff2015", "several variables by period: 'sales', 'staff'"),
+        ("2015,2015 [YR2015]", "several columns for 2015"),
+    ],
+)
+def test_what_is_not_one_wide_table_is_named(tmp_path, header, message):
+    with pytest.raises(bj.DataError, match=message):
+        read(tmp_path, header, wide=True)
+
+
+def test_a_wide_table_read_as_long_is_recognised(tmp_path):
+    with pytest.raises(bj.DataError, match="wide=True"):
+        bj.PanelModel(read(tmp_path, "2015,2016"), "sales", "firm", "year")

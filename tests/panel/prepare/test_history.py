@@ -1,0 +1,68 @@
+"""The terms of the history and of the volatility, against values worked out by hand."""
+
+import numpy as np
+import pytest
+
+from bayesjax.panel.prepare.history import NOISE_TERMS, Past, Yardsticks, mean_priors
+from tests.panel import helpers
+
+YARDSTICKS = Yardsticks(np.zeros(1), change=2.0, level_sd=4.0)
+
+
+def terms(levels, period):
+    past = Past.empty(1, 3)
+    for seen, level in levels.items():
+        past = past.after(seen, np.array([level]), YARDSTICKS)
+    values = past.mean_terms(period, YARDSTICKS) + past.noise_terms(period, YARDSTICKS)
+    return dict(zip([*mean_priors(3), *NOISE_TERMS], np.ravel(values), strict=True))
+
+
+def changes(found):
+    return [found[f"change.L{lag}"] for lag in (1, 2, 3)]
+
+
+def test_an_unbroken_history():
+    assert terms({0: 1.0, 1: 2.0, 2: 8.0}, 3) == pytest.approx({
+        "change.L1": 6, "change.L2": 1, "change.L3": 0,
+        "large part of change.L1": 2 * (3 - 2 * np.tanh(1.5)),
+        "change.L1 if the only one": 0, "level if no change yet": 0,
+        "level": 2, "level squared": 2, "size of last change": np.log(3.2),
+        "size of recent changes": np.log(0.2 + (3 + 0.6 * 0.5) / 1.6),
+        "direction of last change": np.tanh(3), "no change yet": 0,
+    })  # fmt: skip
+
+
+def test_short_histories_get_their_own_slopes():
+    first, second = terms({0: 40.0}, 1), terms({0: 1.0, 1: -2.0}, 2)
+    assert (first["level if no change yet"], first["no change yet"], first["level"]) == (40, 1, 3)
+    assert changes(first) == [0, 0, 0] and first["size of last change"] == 0
+    assert (second["change.L1 if the only one"], second["level if no change yet"]) == (-3, 0)
+
+
+def test_changes_are_zero_inside_a_gap_and_shared_out_after_it():
+    assert changes(terms({0: 1.0, 1: 2.0, 2: np.nan}, 3)) == [0, 1, 0]
+    after = terms({0: 1.0, 1: 2.0, 3: 8.0}, 4)
+    assert changes(after) == [3, 3, 1]
+    assert after["size of last change"] == pytest.approx(np.log(0.2 + 3 / 2**0.5))
+
+
+def test_the_trend_is_the_running_sum_of_median_changes():
+    y = np.array([[0.0, 1, 2], [1, 3, 12], [1, np.nan, 16]])
+    yardsticks = Yardsticks.of(y, np.zeros(3))
+    assert np.diff(yardsticks.trend).tolist() == pytest.approx([2, 2])
+    assert yardsticks.change == pytest.approx((1 + 0 + 8 + 2 + 2) / 5)
+
+
+def test_no_term_looks_ahead():
+    data = helpers.panel().drop([8, 15])
+    problem = helpers.model(data, history=3, volatility=True, time_effects=True)._problem
+    moved = data.assign(y=data["y"] + (data["year"] >= 1993) * data["h"])
+    designs = [problem.design_for(problem.other_units(own)) for own in (data, moved)]
+    first, second = (
+        np.vstack([own.history_terms(), [*own.noise_terms().values()]])[
+            ..., own.sample.grid.units.argsort()
+        ]
+        for own in designs
+    )
+    np.testing.assert_array_equal(first[:, :3], second[:, :3])
+    assert (first[0, 3] != second[0, 3]).sum() > 30

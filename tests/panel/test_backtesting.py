@@ -1,0 +1,94 @@
+"""Backtests, against fits and scores made one by one."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayesjax as bj
+from bayesjax.panel import PREDICTORS, backtest
+from tests.panel import helpers
+
+DATA = helpers.panel(40, 7)
+SHORT = {"draws": 300, "warmup": 200, "chains": 2, "progress": False}
+
+
+def run(data=DATA, models=None, **options):
+    return backtest(data, "y", "id", "year", models, **SHORT | options)
+
+
+def test_each_row_is_the_score_of_a_fit_that_saw_only_the_past(capsys):
+    models = {
+        "Param": PREDICTORS["Param"],
+        "t": "pooled t",
+        "own": partial(bj.PanelModel, **PREDICTORS["Param"]),
+    }
+    test = run(DATA.set_index(["id", "year"]), models, origins=1, progress=True)
+    assert "3/3" in capsys.readouterr().err
+    forecast = helpers.fit(DATA[DATA["year"] < 1996]).forecast()
+    actual = DATA[DATA["year"] == 1996].set_index("id")["y"]
+    first, _, own = (row for _, row in test.scores.iterrows())
+    assert first[["model", "origin", "time", "units"]].tolist() == ["Param", 1995, 1996, 40]
+    expected = forecast.score(actual)
+    np.testing.assert_allclose(first[expected.index].astype(float), expected)
+    quantiles = forecast.quantile([0.05, 0.25, 0.5, 0.75, 0.95])
+    losses = [
+        np.where(actual > q, p * (actual - q), (1 - p) * (q - actual)) for p, q in quantiles.items()
+    ]
+    assert first["pinball"] == pytest.approx(np.mean(losses)) and own["lps"] == first["lps"]
+    gains = test._by_unit.loc["t", "lps"] - test._by_unit.loc["Param", "lps"]
+    row = test.table().loc["t"]
+    assert (row["ag"], row["lps_n"]) == pytest.approx(
+        (stats.ttest_1samp(gains, 0).statistic, gains.sum())
+    )
+    assert "relative to Param" in repr(test) and len(test.plot().lines) == 3
+
+
+def test_a_longer_horizon_with_covariates():
+    data = DATA.drop(DATA.query("id == 3 and year == 1995").index)
+    models = {"x": PREDICTORS["Homog"] | {"common": "x"}, "t": "history t"}
+    with pytest.warns(bj.DataWarning, match="given the covariates' actual values"):
+        test = run(data, models, origins=1, horizon=2)
+    assert test.scores[["origin", "time", "units"]].iloc[0].tolist() == [1994, 1996, 39]
+    assert test.table().loc["t", "ag"] < -2
+
+
+def test_the_baselines_are_calibrated_at_any_horizon():
+    rng = np.random.default_rng(0)
+    y = rng.standard_t(30, (8, 3000)).cumsum(axis=0) + np.arange(8)[:, None]
+    test = run(
+        helpers.long(y), {name: name for name in ("pooled t", "history t")}, origins=2, horizon=3
+    )
+    assert test.scores["time"].tolist() == [6, 6, 7, 7]
+    assert (abs(test.table()["coverage"] - 0.9) < 0.03).all()
+
+
+def test_the_baselines_reproduce_the_reference(data_file):
+    reference = pd.read_csv(data_file("panel/suite/peer-scores.csv")).query(
+        "panel == 'bank-equity'"
+    )
+    data = pd.read_csv(data_file("panel/suite/bank-equity.csv"))
+    scores = backtest(
+        data, "y", "unit", "time", {n: n for n in ("pooled t", "history t")}, progress=False
+    ).scores
+    for name, own in scores.groupby("model"):
+        assert own["units"].tolist() == reference["units"].tolist()
+        for score in ("lps", "pinball"):
+            np.testing.assert_allclose(
+                own[score], reference[f"{name.replace(' ', '_')}_{score}"], rtol=1e-3
+            )
+
+
+def test_what_cannot_be_done_is_named():
+    baseline = {"t": "pooled t"}
+    with pytest.warns(bj.DataWarning, match="only 4 origins"):
+        assert len(run(models=baseline, origins=9).scores) == 4
+    with pytest.raises(bj.DataError, match="no origin"):
+        run(DATA[DATA["year"] < 1993], baseline)
+    with pytest.raises(bj.DataError, match=r"'long' cannot forecast from 1993\. .*too few periods"):
+        run(models={"long": {"lags": 4}})
+    for models in ({}, {"a": "pooled"}, {"a": helpers.model(DATA)}, {"a": lambda *_: None}):
+        with pytest.raises(ValueError, match="must"):
+            run(models=models)
