@@ -75,7 +75,7 @@ def replicate(design: Design, options: dict[str, Any], seed: int) -> pd.DataFram
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in {"panels": 100, "units": 2000, "draws": 500, "warmup": 200}.items():
+    for name, default in {"panels": 100, "units": 2000, "draws": 300, "warmup": 150}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     options, tables = vars(parser.parse_args()), {}
     with ProcessPoolExecutor(usable_cores(), multiprocessing.get_context("spawn")) as pool:

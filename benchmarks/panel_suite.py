@@ -76,7 +76,6 @@ def score(folder: Path, sampling: dict[str, Any], case: tuple[str, int]) -> dict
         "pinball": pinball(quantiles, actual.to_numpy()),
         "least quantile": quantiles.min(),
         "sum over actual": forecast.mean[actual.index].sum() / actual.sum(),
-        "converged": fit.converged,
     }
     if name.startswith("levels-"):
         logs = bj.PanelModel.auto(past.assign(y=np.log(past["y"])), "y", "unit", "time")
@@ -99,7 +98,6 @@ def report(rows: pd.DataFrame, reference: pd.DataFrame) -> None:
         "over pooled t": means["lps"] - means["pooled_t_lps"],
         "pinball / LightGBM": means["pinball"] / means["lightgbm_pinball"],
         "coverage": means["coverage"],
-        "converged": means["converged"],
     })  # fmt: skip
     is_bounded = table.index.str.match("levels-|zeros-")
     ordinary = table[~is_bounded]
@@ -125,7 +123,7 @@ def report(rows: pd.DataFrame, reference: pd.DataFrame) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in {"draws": 500, "warmup": 500, "chains": 2}.items():
+    for name, default in {"draws": 1000, "warmup": 400, "chains": 1}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     sampling = vars(parser.parse_args())
     if (path := harness.data_file("panel/suite/peer-scores.csv")) is None:

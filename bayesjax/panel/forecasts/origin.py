@@ -62,19 +62,19 @@ def forecast_from(
     for step, predictive in enumerate(paths.steps(np.random.default_rng(seed)), 1):
         law: Law = predictive
         if layout.outcome is not None:
-            law = Transformed.of(predictive, layout.outcome, _large_change(problem) * step**0.5)
+            change, span = _large_change_and_span(problem)
+            law = Transformed.of(predictive, layout.outcome, change * step**0.5, span)
         time = layout.calendar.label(start.origin + step)
         steps.append(Forecast(law, units, time, str(layout.y), history, tuple(steps), paths))
     return steps[-1]
 
 
-def _large_change(problem: Problem) -> float:
-    sample = problem.sample
-    sizes = np.abs(np.diff(sample.grid.at(sample.periods)[0], axis=0))
-    sizes = sizes[~np.isnan(sizes)]
-    return (
-        float(np.quantile(sizes, LARGE_CHANGE) * problem.scaling.scales[0]) if sizes.size else 0.0
-    )
+def _large_change_and_span(problem: Problem) -> tuple[float, np.ndarray]:
+    """Of the fitted outcomes, on the model's scale."""
+    y = problem.scaling.outcome(problem.sample.grid.at(problem.sample.periods)[0])
+    span, sizes = np.array([np.nanmin(y), np.nanmax(y)]), np.abs(np.diff(y, axis=0))
+    sizes = sizes[sizes > 0]
+    return float(np.quantile(sizes, LARGE_CHANGE) if sizes.size else np.ptp(span)), span
 
 
 def _start(

@@ -14,7 +14,7 @@ from scipy.special import roots_legendre
 from bayesjax.panel.forecasts.predictive import Predictive
 from bayesjax.panel.prepare.outcome import Outcome
 
-# The limits lie at least this many of a forecast's own spreads from its centre.
+# Within the data's range, the limits lie at least this many spreads from a forecast's centre.
 LEAST_SPREADS = 4.0
 # Moments use the trapezoid rule in asinh(z). Each component's nodes are shifted by another
 # fraction of a step, so that the errors at the limits cancel over the components.
@@ -32,12 +32,15 @@ class Transformed:
     factor: np.ndarray
 
     @classmethod
-    def of(cls, base: Predictive, outcome: Outcome, largest_change: float) -> "Transformed":
-        """With limits at least `largest_change` from each forecast's centre."""
+    def of(
+        cls, base: Predictive, outcome: Outcome, change: float, span: np.ndarray
+    ) -> "Transformed":
+        """With limits a large `change` from the centre, or further within the data's `span`."""
         centre, spread = _centre_and_spread(base)
-        centre = np.maximum(centre, outcome.bound)
-        distance = np.maximum(largest_change, LEAST_SPREADS * spread)
-        limits = np.array([np.maximum(centre - distance, outcome.bound), centre + distance])
+        centre, sides = np.maximum(centre, outcome.bound), np.array([[-1], [1]])
+        low, high = np.clip(centre + sides * LEAST_SPREADS * spread, *span)
+        limits = np.array([np.minimum(low, centre - change), np.maximum(high, centre + change)])
+        limits = np.maximum(limits, outcome.bound)
         return cls(base, outcome, limits, np.ones(len(centre)))
 
     def select(self, columns: np.ndarray | slice) -> "Transformed":

@@ -14,7 +14,7 @@ from scipy.special import softmax
 # The autocorrelation of the level for the laws that revert, and of the steps for the others.
 LEVEL_PERSISTENCE, STEP_PERSISTENCE = (0.0, 0.5), (0.0, 0.5, 0.8)
 # The prior sd of the drift and the factor by which it fades each period: none, steady or fading.
-DRIFTS = ((0.0, 1.0), (1.0, 1.0), (1.5, 0.8))
+DRIFTS, DRIFT_SHARES = ((0.0, 1.0), (1.0, 1.0), (1.5, 0.8)), (0.5, 0.25, 0.25)
 # The shocks' size is log-normal, on a grid.
 SIZE_MEDIAN, SIZE_SCORES = 0.3, np.linspace(-3.5, 3.5, 22)
 # A step may also hold a break, which is this many times as large as an ordinary shock.
@@ -55,6 +55,7 @@ def next_steps(
         whitened = np.linalg.solve(factor, seen[:, None])[..., 0]
         return -np.sum(whitened**2 / 2 + np.log(np.einsum("...ii->...i", factor)), axis=-1)
 
+    log_prior = log_prior + np.log(np.resize(DRIFT_SHARES, len(laws)))[:, None, None]
     weights = softmax(np.array([log_evidence(*law) for law in laws]) + log_prior)
     counts = rng.multinomial(OVERSAMPLING * size, weights.ravel()).reshape(weights.shape)
     parts = []

@@ -146,6 +146,8 @@ def _dynamics(problem: Problem) -> Iterator[Choice]:
     size = f"the unit effects have {ratio:.2f} times the variance of the shocks"
     if len(sample.w) > 1:
         yield Choice("priors", None, "mixtures learn the distribution of the varying coefficients")
+    elif np.mean(sample.y[sample.observed] <= design.bound) >= scale_choice.PILED_UP:
+        yield Choice("priors", None, "mixtures can set apart the units that stay at the bound")
     elif ratio < LEAST_RATIO_FOR_MIXTURES:
         yield Choice("priors", Priors(components=1), f"{size}, too little for a mixture to help")
     else:

@@ -19,7 +19,7 @@ from bayesjax.panel.prepare.sample import Sample
 from bayesjax.panel.switches import Switches
 
 AT_BOUND_SD = 2.0
-VOLATILITY_SD, PERIOD_VOLATILITY_SD, FILLED_SD = 0.3, 0.2, 1.0
+VOLATILITY_SD, PERIOD_VOLATILITY_SD, FILLED_SD = 0.25, 0.2, 1.0
 AFTER_GAP, FILLED = "lag missing", "covariate interpolated"
 
 

@@ -20,6 +20,7 @@ SHOCK = CommonShock(
 )
 LOCATION = np.linspace(-0.5, 2, 30) + SHOCK.value + RNG.normal(0, 0.05, (500, 30))
 BASE = Predictive(LOCATION, np.full((500, 30), 0.3), np.full((500, 1), 3.0), shock=SHOCK)
+SPAN = np.array([-3.0, 3.0])
 OUTCOMES = {
     "log": Outcome("log"),
     "log with a bound": Outcome("log", lower=1.0),
@@ -29,11 +30,15 @@ OUTCOMES = {
 
 
 def transformed(name, base=BASE):
-    return forecast_of(Transformed.of(base, OUTCOMES[name], 2.0), UNITS[: base.location.shape[1]])
+    return forecast_of(
+        Transformed.of(base, OUTCOMES[name], 2.0, SPAN), UNITS[: base.location.shape[1]]
+    )
 
 
 def test_a_lognormal():
-    law = Transformed.of(Predictive(np.array([[1.0]]), np.array([[0.5]])), Outcome("log"), 5.0)
+    law = Transformed.of(
+        Predictive(np.array([[1.0]]), np.array([[0.5]])), Outcome("log"), 5.0, SPAN
+    )
     forecast, exact = forecast_of(law, UNITS[:1]), stats.lognorm(0.5, scale=np.e)
     found = [
         forecast.mean,
@@ -78,7 +83,7 @@ def test_every_method_describes_one_distribution(name):
 
 def test_the_randomised_pit_is_flat():
     location = RNG.normal(size=(1, 4000))
-    law = Transformed.of(Predictive(location, np.ones((1, 1))), Outcome(lower=0.0), 9.0)
+    law = Transformed.of(Predictive(location, np.ones((1, 1))), Outcome(lower=0.0), 9.0, SPAN)
     forecast = forecast_of(law, pd.RangeIndex(4000))
     bars = forecast.plot_pit(forecast.sample(1, seed=5).iloc[0], bins=5).containers[0]
     assert max(abs(bar.get_height() - 1) for bar in bars) < Z * np.sqrt(4 / 4000)
@@ -116,7 +121,7 @@ def test_groups_agree_with_sums_of_draws(name, how):
 def test_a_large_groups_density_is_smooth(is_log):
     shock = CommonShock(SHOCK.value[::10], SHOCK.sd[::10])
     base = Predictive(shock.value + np.zeros(400), np.full((50, 1), 0.002), shock=shock)
-    law = Transformed.of(base, Outcome("log"), 2.0) if is_log else base
+    law = Transformed.of(base, Outcome("log"), 2.0, SPAN) if is_log else base
     total = forecast_of(law, pd.RangeIndex(400)).aggregate()
     exact = stats.lognorm(0.1) if is_log else stats.norm(0, 0.1)
     grid = exact.ppf(np.linspace(0.02, 0.98, 97))

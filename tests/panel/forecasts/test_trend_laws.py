@@ -19,7 +19,7 @@ def trend_from_the_prior(rng, length):
         series.append(rho * series[-1] + np.sqrt(1 - rho**2) * shock)
     steps = np.diff(series) / np.sqrt(2 - 2 * rho) if law < 2 else np.array(series[1:])
     steps += 6 * rng.normal(size=length) * (rng.uniform(size=length) < 0.01)
-    drift = [0, 1, 1.5 * 0.8 ** np.arange(length)][rng.integers(3)] * rng.normal()
+    drift = [0, 0, 1, 1.5 * 0.8 ** np.arange(length)][rng.integers(4)] * rng.normal()
     return np.append(0, np.cumsum(size * steps + drift))
 
 
