@@ -5,6 +5,7 @@ Names are imported on first use, so that `import bayesjax` is instant.
 """
 
 import importlib
+import time
 from typing import TYPE_CHECKING, Any
 
 from bayesjax.errors import ConvergenceWarning, DataError, DataWarning
@@ -41,6 +42,7 @@ __all__ = [
     "trends",
 ]
 
+_IMPORTED_AT = time.time()  # Source files that are newer may not be the code that runs.
 _MODULES = ("datasets", "montecarlo", "panel", "spatial", "svar", "trends")
 _HOMES = {
     "PanelModel": "panel.model",

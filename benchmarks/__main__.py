@@ -5,7 +5,16 @@ import sys
 
 from benchmarks import harness
 
-PARTS = ("panel_speed", "exact_processes", "scaling", "waiting", "spatial_speed", "svar_speed")
+PARTS = (
+    "real_panel_speed",
+    "waiting",
+    "panel_speed",
+    "exact_processes",
+    "scaling",
+    "numerics",
+    "spatial_speed",
+    "svar_speed",
+)
 
 if __name__ == "__main__":
     print(harness.isolated(harness.machine)[0])

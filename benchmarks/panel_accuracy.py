@@ -73,7 +73,6 @@ def main() -> None:
     parser.add_argument("--panels", type=int, default=20, help="of the general design")
     panels = parser.parse_args().panels
     warnings.simplefilter("ignore", bj.DataWarning)
-    bj.enable_compilation_cache()
     for name, data, y, unit in real_panels():
         table, remark = score_real_panel(data, y, unit)
         print(f"{name}: {remark}\n{table.to_string(float_format='{:.4g}'.format, na_rep='')}\n")

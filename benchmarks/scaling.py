@@ -20,12 +20,18 @@ PRIORS = (
     "Heterosk-NP-R",
     "Heterosk-NP-C",
     "default",
+    "auto",
 )
 SHORT = 20
 
 
 def model(predictor: str, units: int = 1000, periods: int = 6, seed: int = 0) -> bj.PanelModel:
     data = bj.panel.simulate("skewed", units, periods, seed).data
+    if predictor == "auto":  # With the switches that it picks for most real panels.
+        switches = {"history": 3, "volatility": True, "time_effects": "averaged"}
+        return bj.PanelModel.auto(
+            data, "y", "unit", "time", priors=bj.panel.Priors(components=1), **switches
+        )
     return bj.PanelModel(data, "y", "unit", "time", **bj.panel.PREDICTORS.get(predictor, {}))
 
 
@@ -52,7 +58,6 @@ def costs(*models: bj.PanelModel, seconds: float = 0.3, rounds: int = 5) -> pd.D
 
 
 def by_size() -> tuple[pd.DataFrame, pd.DataFrame]:
-    bj.enable_compilation_cache()
     rows = {}
     for name in PRIORS:
         small, large = costs(model(name), model(name, 10_000)).iloc
@@ -64,7 +69,6 @@ def by_size() -> tuple[pd.DataFrame, pd.DataFrame]:
 
 def wall_on_cores(cores: int) -> float:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    bj.enable_compilation_cache()
     built, times = model("NP-R"), []
     built.fit(1, 0, progress=False)
     for _ in range(3):
@@ -81,9 +85,9 @@ def by_cores(rounds: int = 5) -> pd.DataFrame:
     return table.assign(ratio=table["two cores"] / table["one core"]).agg(["min", "median", "max"])
 
 
-def large_fit() -> float:
+def large_fit(predictor: str) -> float:
     began = time.perf_counter()
-    model("NP-R", 100_000).fit(progress=False).forecast().to_frame()
+    model(predictor, 100_000).fit(progress=False).forecast().to_frame()
     return time.perf_counter() - began
 
 
@@ -111,8 +115,9 @@ def main() -> None:
     harness.show(harness.isolated(panels_per_batch)[0], "CPU s per Monte Carlo fit of NP-R")
     if hasattr(os, "sched_setaffinity"):
         harness.show(by_cores(), "Wall seconds for four chains of NP-R")
-    seconds, peak = harness.isolated(large_fit)
-    print(f"NP-R on 100,000 units, with forecasts: {seconds:.0f} s, {peak / 1024:.2f} GiB")
+    for name in ("NP-R", "auto"):
+        seconds, peak = harness.isolated(large_fit, name)
+        print(f"{name} on 100,000 units, with forecasts: {seconds:.0f} s, {peak / 1024:.2f} GiB")
 
 
 if __name__ == "__main__":

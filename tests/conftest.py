@@ -5,18 +5,18 @@ import matplotlib
 import pandas as pd
 import pytest
 
-import bayesjax
-
 matplotlib.use("Agg")
 
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
-    """Compiling takes most of the time, so workers and subprocesses share one cache."""
+    """Compiling takes most of the time, so workers and subprocesses share one cache.
+
+    BAYESJAX_TEST_CACHE names a folder that outlasts the run.
+    """
     folder = tmp_path_factory.getbasetemp()
     folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
-    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-    bayesjax.enable_compilation_cache(folder)
+    os.environ["XDG_CACHE_HOME"] = os.environ.get("BAYESJAX_TEST_CACHE", str(folder))
 
 
 @pytest.fixture(scope="session")

@@ -25,6 +25,25 @@ def panel(predictor):
     return lambda: helpers.model(helpers.panel(), predictor, varying="h" if predictor else ())
 
 
+def untidy_panel():
+    data = helpers.panel(60, df=4).drop([9, 17]).assign(y=lambda d: d["y"].clip(lower=2))
+    switches = {
+        "history": 1,
+        "volatility": True,
+        "lower": 2,
+        "priors": bj.panel.Priors(components=1),
+    }
+    return helpers.model(data, None, **switches)
+
+
+def assert_same_posterior(*fits):
+    # The auxiliary parameters mix too slowly for their Monte Carlo error to be known.
+    kept = [fit.posterior.drop_vars(fit._auxiliary, errors="ignore") for fit in fits]
+    for (name, first), (_, second) in zip(*map(named_scalars, kept), strict=True):
+        if np.ptp(second) > 0:
+            assert_same_distribution(first, second, name)
+
+
 @pytest.mark.parametrize("x64", [False, pytest.param(True, marks=LONG)])
 @pytest.mark.parametrize(
     ("model", "sampler"),
@@ -35,6 +54,7 @@ def panel(predictor):
         (panel("Heterosk-Param"), "gibbs"),
         (panel("Heterosk-NP-disc"), "slice"),
         (panel(None), "nuts"),
+        (untidy_panel, "gibbs"),
         (MODELS["spatial"], "gibbs"),
         (MODELS["spatial"], "nuts"),
         (MODELS["svar"], "gibbs"),
@@ -51,7 +71,7 @@ def test_every_kernel_lowers_for_cuda(model, sampler, x64, monkeypatch):
         rng = np.random.default_rng(0)
         if sampler == "nuts":  # Only the state's shapes matter, so nothing need compile.
             state = jax.eval_shape(
-                lambda: kernel.build(kernel.target.initial_params(rng, data), data)[0]
+                lambda: kernel.build(kernel.target.initial_params(rng, data[0]), data[0])[0]
             )
         else:
             state = kernel.start(rng, data)
@@ -70,22 +90,45 @@ def test_every_kernel_lowers_for_cuda(model, sampler, x64, monkeypatch):
     [
         lambda: helpers.model(helpers.panel(200), "NP-R", common="x"),
         pytest.param(lambda: helpers.model(helpers.panel(100, df=4), None, common="x"), marks=LONG),
+        pytest.param(untidy_panel, marks=LONG),
         MODELS["spatial"],
         MODELS["svar"],
         MODELS["sign-restricted"],
     ],
-    ids=["NP-R", "panel", "spatial", "svar", "signs"],
+    ids=["NP-R", "panel", "untidy", "spatial", "svar", "signs"],
 )
 def test_float32_gives_the_same_posterior(model):
     single, double = (
         model().fit(2000, dtype=dtype, progress=False) for dtype in ("float32", "float64")
     )
     assert {leaf.dtype for leaf in single._draws.states[0].values()}.isdisjoint([np.dtype(float)])
-    # These mix too slowly for their Monte Carlo error to be known.
-    kept = [fit.posterior.drop_vars(fit._auxiliary, errors="ignore") for fit in (single, double)]
-    for (name, first), (_, second) in zip(*map(named_scalars, kept), strict=True):
-        if np.ptp(second) > 0:
-            assert_same_distribution(first, second, name)
+    assert_same_posterior(single, double)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (panel(None), {}),
+        pytest.param(untidy_panel, {}, marks=LONG),
+        pytest.param(panel("NP-R"), {"sampler": "slice"}, marks=LONG),
+        (MODELS["spatial"], {}),
+        (MODELS["svar"], {}),
+        (MODELS["sign-restricted"], {}),
+        (MODELS["trends"], {"sampler": "nuts"}),
+    ],
+    ids=["panel", "untidy", "slice", "spatial", "svar", "signs", "trends"],
+)
+def test_vectorized_chains_give_the_same_posterior(model, options, monkeypatch):
+    apart, sizes = model().fit(1000, 300, progress=False, **options), set()
+    run_chunk = batch.run_chunk
+    monkeypatch.setattr(
+        batch, "run_chunk", lambda *given: sizes.add(len(given[3])) or run_chunk(*given)
+    )
+    vectorized = model().fit(
+        1000, 300, seed=1, progress=False, chain_method="vectorized", **options
+    )
+    assert sizes == {4}
+    assert_same_posterior(apart, vectorized)
 
 
 def evaluate(simulation, seed):

@@ -11,7 +11,12 @@ import bayesjax as bj
 ROOT = Path(bj.__file__).parent
 FAMILIES = {"panel", "spatial", "svar", "trends"}
 # What each shared folder may import, besides itself and the modules at the top.
-SHARED = {"data": set(), "mcmc": set(), "results": {"data", "mcmc"}, "montecarlo": {"data", "mcmc"}}
+SHARED = {
+    "data": set(),
+    "mcmc": {"data"},
+    "results": {"data", "mcmc"},
+    "montecarlo": {"data", "mcmc"},
+}
 
 
 def public_objects(module):

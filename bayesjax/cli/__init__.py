@@ -20,6 +20,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings(), whole_fits_only():
         warnings.showwarning = _show_warning
         try:
+            from bayesjax.mcmc.cache import enable_for_accelerators
+
+            enable_for_accelerators()
             arguments.run(arguments)
         except (ValueError, OSError, FloatingPointError) as error:
             print(f"bayesjax: error: {error}", file=sys.stderr)

@@ -45,7 +45,6 @@ def run(arguments: argparse.Namespace) -> None:
     if "plot" in arguments:
         check_figure(arguments.plot)
     models, data = _models(arguments), panel_options.read_panel(arguments)
-    bayesjax.enable_compilation_cache()
     options = given(arguments, ["origins", "horizon", *FIT_OPTIONS])
     test = bayesjax.panel.backtest(data, *panel_options.columns(arguments), models, **options)
     print(test)

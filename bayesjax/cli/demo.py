@@ -48,7 +48,6 @@ def run(arguments: argparse.Namespace) -> None:
     """Print the scores, and write the figure."""
     check_outputs([arguments.output])
     check_figure(arguments.output)
-    bayesjax.enable_compilation_cache()
     print(_report(arguments.output, given(arguments, FIT_OPTIONS)))
 
 

@@ -53,7 +53,6 @@ def run(arguments: argparse.Namespace) -> None:
     _check(arguments)
     data = panel_options.read_panel(arguments)
     future = panel_options.read(arguments, arguments.future) if "future" in arguments else None
-    bayesjax.enable_compilation_cache()
     is_plain = "plain" in arguments or _resumes_plain_model(arguments)
     build = bayesjax.PanelModel if is_plain else bayesjax.PanelModel.auto
     y, unit, time = panel_options.columns(arguments)

@@ -44,7 +44,6 @@ def run(arguments: argparse.Namespace) -> None:
     from bayesjax.panel.simulation.tables import format_table
 
     check_count("--panels", arguments.panels, 1)
-    bayesjax.enable_compilation_cache()
     study = bayesjax.panel.study(arguments.design, **given(arguments, STUDY_OPTIONS))
     where = given(arguments, ["workers", "client", "progress"])
     print(format_table(study.run(arguments.panels, arguments.out, **where)))

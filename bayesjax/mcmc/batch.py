@@ -59,7 +59,9 @@ class Batch:
                     self.kernel, self.state, self.data, words, self.sweep, stop, settings.warmup
                 )
                 records, reached, has_room = jax.device_get(report)
-                self.draws.add(self.chains, self.sweep, int(reached), records)
+                self.draws.add(
+                    self.chains, self.sweep, int(reached), self.kernel.kept(records, self.data)
+                )
                 self.sweep = int(reached)
                 if not has_room:
                     self._grow()

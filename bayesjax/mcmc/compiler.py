@@ -4,13 +4,25 @@ The options apply to our programs alone. They change speed and never meaning, so
 installed XLA does not know is left out.
 """
 
+import dataclasses
+import threading
 from collections.abc import Callable
-from functools import cache, wraps
+from contextvars import ContextVar
+from functools import cache, lru_cache, wraps
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.monitoring
+
+from bayesjax.mcmc import program_files
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+PROGRAMS_IN_MEMORY = 128
+# Called in a thread that is about to compile.
+ON_COMPILING: ContextVar[Callable[[], Any]] = ContextVar("on_compiling", default=lambda: None)
+_HAS_HIT_JAX_CACHE = ContextVar("has_hit_jax_cache", default=False)
 
 # XLA compiles a loop that touches under 1,024 bytes in one piece, and fails on a barrier in it.
 SMALLEST_MATERIALISED = 256
@@ -26,6 +38,8 @@ CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # Higher levels take half as long again to compile, and the code runs no faster.
     "xla_backend_optimization_level": 1,
+    # The newer emitters take half as long again, too.
+    "xla_cpu_use_fusion_emitters": False,
 }
 
 
@@ -41,17 +55,82 @@ def materialised(value: Any, beside: Any = None) -> Any:
 
 
 def tuned_jit(function: Function) -> Function:
-    """Compile a top-level function whose first argument is static."""
+    """Compile a top-level function whose first argument is static.
+
+    On a CPU, our own programs are also kept on disk for other processes.
+    """
 
     @cache
-    def compiled() -> Callable[..., Any]:
+    def jitted() -> Any:
         return jax.jit(function, static_argnums=0, compiler_options=_options())
 
+    @lru_cache(PROGRAMS_IN_MEMORY)
+    def slot(*key: Any) -> _Slot:
+        return _Slot()
+
     @wraps(function)
-    def call(*args: Any) -> Any:
-        return compiled()(*args)
+    def call(static: Any, *args: Any) -> Any:
+        if not _runs_on_one_cpu():
+            return jitted()(static, *args)
+        leaves, structure = jax.tree.flatten(args)
+        types = tuple(map(jax.typeof, leaves))
+        own = slot(static, structure, types, jax.config.values["jax_enable_x64"])
+        with own.lock:
+            if own.program is None:
+                is_known = _is_ours(function) and _is_ours(static)
+                name = f"{function.__module__}.{function.__name__}"
+                description = repr([name, static, structure, types, CPU_OPTIONS])
+                path = program_files.path_for(description) if is_known else None
+                own.program = _program(path, lambda: jitted().lower(static, *args))
+        return own.program(*args)
 
     return cast(Function, call)
+
+
+@dataclasses.dataclass
+class _Slot:
+    """Threads that want the same program wait for one of them to make it."""
+
+    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
+    program: Any = None
+
+
+def _program(path: Path | None, lower: Callable[[], Any]) -> Any:
+    if path is not None and (program := program_files.load(path)) is not None:
+        return program
+    ON_COMPILING.get()()
+    _listen_for_cache_hits()
+    _HAS_HIT_JAX_CACHE.set(False)
+    program = lower().compile()
+    # What JAX read from its own cache lacks the machine code when it is written out again.
+    if path is not None and not _HAS_HIT_JAX_CACHE.get():
+        program_files.store(path, program)
+    return program
+
+
+@cache
+def _listen_for_cache_hits() -> None:
+    def listen(event: str, **_: Any) -> None:
+        if event == "/jax/compilation_cache/cache_hits":
+            _HAS_HIT_JAX_CACHE.set(True)
+
+    jax.monitoring.register_event_listener(listen)
+
+
+def _runs_on_one_cpu() -> bool:
+    is_compiled = not jax.config.values["jax_disable_jit"]
+    return is_compiled and jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def _is_ours(value: Any) -> bool:
+    """Whether the value's repr and our source are all that its behaviour depends on."""
+    if isinstance(value, tuple):
+        return all(map(_is_ours, value))
+    if value is None or isinstance(value, bool | int | float | str):
+        return True
+    fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+    is_local = getattr(value, "__module__", "").startswith("bayesjax.")
+    return is_local and all(_is_ours(getattr(value, field.name)) for field in fields)
 
 
 @cache

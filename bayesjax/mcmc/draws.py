@@ -3,14 +3,16 @@
 import math
 import threading
 from dataclasses import dataclass, field, replace
+from typing import Literal, get_args
 
 import jax
 import numpy as np
 
 from bayesjax.errors import check_choice, check_count, check_positive, check_stored_names
 from bayesjax.mcmc.kernel import Record
-from bayesjax.mcmc.types import PyTree
+from bayesjax.mcmc.types import NOT_STORED, PyTree
 
+ChainMethod = Literal["auto", "threads", "vectorized"]
 Store = dict[str, np.ndarray]
 
 MOST_SWEEPS = 2**31 - 1  # Sweeps are counted in 32 bits.
@@ -29,6 +31,7 @@ class Settings:
     progress: bool = False
     memory_mb: float = 512
     dtype: str = "float64"
+    chain_method: str = field(default="auto", metadata=NOT_STORED)  # It suits a machine.
 
     def __post_init__(self) -> None:
         for name, least in {"draws": 1, "warmup": 0, "chains": 1, "seed": 0, "thin": 1}.items():
@@ -38,6 +41,7 @@ class Settings:
         if isinstance(self.dtype, type | np.dtype):  # Such as np.float32 and jnp.float32.
             object.__setattr__(self, "dtype", np.dtype(self.dtype).name)
         check_choice("dtype", self.dtype, ("float64", "float32"))
+        check_choice("chain_method", self.chain_method, get_args(ChainMethod))
         if self.sweeps > MOST_SWEEPS:
             raise ValueError(f"warmup + draws * thin must be at most {MOST_SWEEPS:,}.")
 

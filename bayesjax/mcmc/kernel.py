@@ -38,6 +38,10 @@ class Kernel(ABC):
     ) -> tuple[PyTree, Record]:
         """One sweep. `gain` is the rate of adaptation, and zero after warm-up."""
 
+    def kept(self, records: Record, data: PyTree) -> Record:
+        """What to store of some sweeps' records. This runs on the host."""
+        return records
+
     def has_room(self, state: PyTree) -> Array | bool:
         """False when the state needs larger arrays before it can take another sweep."""
         return True

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.mcmc.types import Array, PyTree
 
 # The most efficient width of a random walk, in standard deviations of a Gaussian target.
 WIDTH = 2.4
@@ -39,9 +39,16 @@ def accept(noise: Noise, log_ratio: Array) -> jax.Array:
     return noise.uniform(log_ratio.shape) < acceptance_probability(log_ratio)
 
 
-def adapt(log_step: Array, acceptance: Array, gain: Array) -> jax.Array:
+def chosen(taken: Array, proposal: PyTree, current: PyTree) -> PyTree:
+    """One of two trees of arrays."""
+    return jax.tree.map(lambda new, old: jnp.where(taken, new, old), proposal, current)
+
+
+def adapt(
+    log_step: Array, acceptance: Array, gain: Array, target: float = TARGET_ACCEPTANCE
+) -> jax.Array:
     """Widen the steps that are accepted too often, and narrow the others."""
-    moved = log_step + gain * (acceptance - TARGET_ACCEPTANCE)
+    moved = log_step + gain * (acceptance - target)
     return jnp.clip(moved, -LOG_STEP_LIMIT, LOG_STEP_LIMIT)
 
 

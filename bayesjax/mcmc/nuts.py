@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.mcmc.compiler import tuned_jit
@@ -16,6 +17,9 @@ from bayesjax.mcmc.types import Array, PyTree
 # Above this, the warm-up windows are too short to estimate a full covariance matrix.
 LARGEST_DENSE_MASS = 40
 TARGET_ACCEPTANCE = 0.9
+# The last sweeps of the three windows in NumPyro's shortest full warm-up. Only in the middle one
+# does the mass matrix adapt.
+TRACED_ENDS, MOST_WINDOWS = (74, 99, 149), 32
 
 
 class Target(ABC):
@@ -40,22 +44,38 @@ def evaluate(target: Target, params: PyTree, data: PyTree) -> jax.Array:
     return target.log_density(params, data)
 
 
+def nuts(target: Target, data: PyTree, warmup: int) -> tuple["Nuts", tuple[PyTree, np.ndarray]]:
+    """The kernel, and its data: the target's, and the last sweep of each window of adaptation."""
+    from numpyro.infer.hmc_util import build_adaptation_schedule
+
+    ends = [window.end for window in build_adaptation_schedule(warmup)]
+    return Nuts(target), (
+        data,
+        np.pad(np.array(ends, np.int32), (0, MOST_WINDOWS - len(ends)), "edge"),
+    )
+
+
 @dataclass(frozen=True)
 class Nuts(Kernel):
-    """NUTS on a target. NumPyro fixes its adaptation windows from `warmup` while tracing."""
+    """NUTS on a target.
+
+    NumPyro fixes its windows of adaptation while tracing. So that one program serves any warm-up,
+    it is traced with three windows, and each sweep is passed off as its like among those.
+    """
 
     target: Target
-    warmup: int
 
     def start(self, rng: np.random.Generator, data: PyTree) -> PyTree:
-        return _initial_state(self, self.target.initial_params(rng, data), data)
+        return _initial_state(self, self.target.initial_params(rng, data[0]), data[0])
 
     def step(
         self, key: jax.Array, state: PyTree, data: PyTree, gain: Array
     ) -> tuple[PyTree, Record]:
-        move_key, record_key = jax.random.split(key)
+        (move_key, record_key), (data, ends), sweep = jax.random.split(key), data, state.i
         _, transition = self.build(state.z, data)
-        state = transition(state._replace(rng_key=move_key))._replace(rng_key=None)
+        state = transition(_placed(state, *_traced_like(sweep, ends))._replace(rng_key=move_key))
+        window = jnp.sum((ends <= sweep) & (jnp.diff(ends, prepend=-1) > 0))
+        state = _placed(state, sweep + 1, window)._replace(rng_key=None)
         record = self.target.record(record_key, state.z, data)
         stats = {
             "lp": -state.potential_energy,
@@ -74,7 +94,7 @@ class Nuts(Kernel):
         initialise, transition = hmc(lambda z: -evaluate(self.target, z, data), algo="NUTS")
         state = initialise(
             params,
-            self.warmup,
+            TRACED_ENDS[-1] + 1,
             step_size=0.1,
             dense_mass=sum(leaf.size for leaf in jax.tree.leaves(params)) <= LARGEST_DENSE_MASS,
             target_accept_prob=TARGET_ACCEPTANCE,
@@ -82,6 +102,21 @@ class Nuts(Kernel):
             rng_key=jax.random.PRNGKey(0),  # Never drawn from: each step brings its own key.
         )
         return state._replace(rng_key=None), transition
+
+
+def _traced_like(sweep: Array, ends: Array) -> tuple[jax.Array, jax.Array]:
+    """The sweep and the window of the traced warm-up that adapt as this sweep should."""
+    is_last = jnp.max(jnp.where(ends < ends[-1], ends, -1)) < sweep
+    window = jnp.where(is_last, 2, jnp.where(sweep <= ends[0], 0, 1))
+    like = jnp.array(TRACED_ENDS)[window] - 1 + jnp.any(ends == sweep)
+    return jnp.where(sweep > ends[-1], TRACED_ENDS[-1] + 1, like), window
+
+
+def _placed(state: PyTree, sweep: Array, window: Array) -> PyTree:
+    adapted = state.adapt_state._replace(
+        window_idx=window.astype(state.adapt_state.window_idx.dtype)
+    )
+    return state._replace(i=sweep.astype(state.i.dtype), adapt_state=adapted)
 
 
 @tuned_jit

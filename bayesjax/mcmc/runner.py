@@ -10,12 +10,14 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from bayesjax.mcmc.batch import Batch, by_path
+from bayesjax.mcmc.compiler import ON_COMPILING
 from bayesjax.mcmc.draws import Draws
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.together import join_batch
@@ -49,7 +51,7 @@ def run_chains(
     try:
         with _progress_bar(draws, label) as bar:
             # Compile once before all threads ask for it, and off this thread, which hears Ctrl-C.
-            threads.submit(batches[0].begin).result()
+            threads.submit(_begin, batches[0], bar).result()
             list(threads.map(Batch.begin, batches[1:]))
             chunk, due = 1, time.perf_counter() + CHECKPOINT_SECONDS
             while draws.sweep < settings.sweeps:
@@ -65,6 +67,18 @@ def run_chains(
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
     return draws
+
+
+def _begin(batch: Batch, bar: Any) -> None:
+    """Start a batch, and say so on the bar if that means compiling."""
+    announce = partial(bar.set_postfix_str, "compiling")
+    ON_COMPILING.set(announce)  # This thread ends with the run.
+    if batch.device is not None:
+        announce()
+    batch.begin()
+    bar.set_postfix_str("", refresh=False)
+    if not bar.disable:
+        bar.unpause()  # Leaves the wait out of the rate.
 
 
 def _advance(threads: ThreadPoolExecutor, batches: list[Batch], stop: int) -> None:
@@ -106,7 +120,9 @@ def accelerators() -> list[Any]:
 def placement(draws: Draws) -> list[tuple[range, Any]]:
     """The chains that are vectorised together, with their device."""
     chains, devices = draws.settings.chains, accelerators()
-    size = math.ceil(chains / len(devices)) if devices else 1
+    method = draws.settings.chain_method
+    is_vectorized = method == "vectorized" or (method == "auto" and bool(devices))
+    size = math.ceil(chains / max(len(devices), 1)) if is_vectorized else 1
     if len({tuple(map(np.shape, state.values())) for state in draws.states}) > 1:
         size = 1  # States that grew apart on another machine cannot be stacked.
     return [

@@ -121,7 +121,10 @@ def _sample(requests: list[tuple[Kernel, PyTree, Draws]], device: Any) -> None:
                         chains,
                         sweep,
                         int(reached),
-                        jax.tree.map(lambda leaf, own=own: leaf[own], records),
+                        kernel.kernel.kept(
+                            jax.tree.map(lambda leaf, own=own: leaf[own], records),
+                            requests[place][1],
+                        ),
                     )
                 except (FloatingPointError, ValueError):
                     del sound[place]

@@ -45,6 +45,9 @@ class TracedFunction:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, TracedFunction) and self._digest == other._digest
 
+    def __repr__(self) -> str:
+        return f"TracedFunction({self._digest.hex()})"
+
     def __hash__(self) -> int:
         return hash(self._digest)
 

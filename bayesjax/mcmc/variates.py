@@ -179,15 +179,25 @@ def gaussian(
 ) -> jax.Array:
     """N(precision^-1 shift, precision^-1), for precision (d, d, ...) and shift (d, ...).
 
-    In a Gibbs step, the draw can be overrelaxed `away_from` the current value (Adler 1981). That
-    leaves the distribution as it is, and offsets the pull of latent variables drawn given it.
+    The draw can be overrelaxed `away_from` the current value, as in `standard_normal`.
     """
     factor = linalg.cholesky(precision)
-    centre, deviation = linalg.solve(factor, shift), noise.normal(shift.shape)
+    centre, current = linalg.solve(factor, shift), None
     if away_from is not None:
         current = linalg.matvec(linalg.transpose(factor), away_from) - centre
-        deviation = math.sqrt(1 - OVERRELAXATION**2) * deviation - OVERRELAXATION * current
-    return linalg.solve(factor, centre + deviation, transposed=True)
+    return linalg.solve(
+        factor, centre + standard_normal(noise, shift.shape, current), transposed=True
+    )
+
+
+def standard_normal(noise: Noise, shape: Shape, away_from: Array | None = None) -> jax.Array:
+    """In a Gibbs step, the draw can be overrelaxed `away_from` the current value (Adler 1981).
+
+    That leaves the distribution as it is, and offsets the pull of latent variables drawn given it.
+    """
+    if away_from is None:
+        return noise.normal(shape)
+    return math.sqrt(1 - OVERRELAXATION**2) * noise.normal(shape) - OVERRELAXATION * away_from
 
 
 def _retry(

@@ -1,6 +1,8 @@
 """Rolling-origin evaluation of panel models on a user's own data."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, TypeAlias
@@ -95,22 +97,24 @@ def backtest(
     )
     panel = _Panel.of(data, (y, unit, time), horizon)
     starts, rows, by_unit = panel.origins(origins), [], {}
+    built = {
+        name: panel.models(name, own, starts) for name, own in candidates.items() if callable(own)
+    }
     bar = tqdm(total=len(starts) * len(candidates), unit=" fits", disable=not progress)
     with bar, whole_fits_only():
         for origin in starts:
             forecasts, fits, labels = {}, {}, panel.labels(origin)
             for name, candidate in candidates.items():
                 bar.set_description(f"{name}, up to {short(labels['origin'])}")
-                try:
-                    forecasts[name], fits[name] = panel.forecast(candidate, origin, settings)
-                except DataError as error:
-                    where = f"{name!r} cannot forecast from {short(labels['origin'])}"
-                    raise DataError(f"{where}. {error}") from error
+                with panel.blaming(name, origin):
+                    model = candidate if isinstance(candidate, str) else built[name].pop(origin)
+                    forecasts[name], fits[name] = panel.forecast(model, origin, settings)
                 bar.update()
             for name, own in _scored(forecasts, panel.actual(origin)).items():
                 by_unit[name, origin] = own
-                summary = {"units": len(own), **own.mean(), **fits[name]}
-                rows.append({"model": name, **labels, **summary})
+                rows.append(
+                    {"model": name, **labels, "units": len(own), **own.mean(), **fits[name]}
+                )
     scores = pd.DataFrame(rows)
     if len(doubtful := scores[~scores["converged"]]):
         named = listing(f"{row.model} up to {short(row.origin)}" for row in doubtful.itertuples())
@@ -184,29 +188,52 @@ class _Panel:
         values = self.grid.at(np.array([origin + self.horizon]))[0, 0]
         return pd.Series(values, self.grid.units).dropna()
 
+    @contextmanager
+    def blaming(self, name: str, origin: int) -> Iterator[None]:
+        try:
+            yield
+        except DataError as error:
+            where = short(self.layout.calendar.label(origin))
+            raise DataError(f"{name!r} cannot forecast from {where}. {error}") from error
+
+    def models(
+        self, name: str, build: Callable[..., PanelModel], origins: list[int]
+    ) -> dict[int, PanelModel]:
+        """By origin, padded alike so that one compiled sampler serves all."""
+        layout, calendar, models = self.layout, self.layout.calendar, {}
+        for origin in origins:
+            with self.blaming(name, origin):
+                past = self.frame[self.row_periods <= origin]
+                model = build(past, layout.y, layout.unit, layout.time)
+                if not isinstance(model, PanelModel):
+                    raise ValueError(f"models[{name!r}] must return a PanelModel.")
+                own = model._problem.layout.calendar
+                if (own.step, own.kind) != (calendar.step, calendar.kind):
+                    raise DataError(
+                        f"Up to there the step of {layout.time!r} is {own.step_text}, and in all "
+                        f"the data it is {calendar.step_text}. Use fewer origins."
+                    )
+            models[origin] = copy(model)
+        rows, units = np.max(
+            [own._problem.terms.padded_shape or (0, 0) for own in models.values()], axis=0
+        )
+        for model in models.values():
+            model._problem = model._problem.padded_to((int(rows), int(units)))
+        return models
+
     def forecast(
-        self, candidate: Callable[..., PanelModel] | str, origin: int, settings: Settings
+        self, model: PanelModel | str, origin: int, settings: Settings
     ) -> tuple[Forecast, dict[str, Any]]:
         """A model's forecast, and what the scores say of its fit."""
-        layout, labels = self.layout, self.labels(origin)
+        labels = self.labels(origin)
         about = {"beta": np.nan, "beta_sd": np.nan, "converged": True}
-        if isinstance(candidate, str):
+        if isinstance(model, str):
             periods = self.periods[self.periods <= origin]
             y = self.grid.at(periods)[0]
             units = self.grid.units[~np.isnan(y[-1])]
-            law = BASELINES[candidate](periods, y, self.horizon)
+            law = BASELINES[model](periods, y, self.horizon)
             return Forecast(law, units, labels["time"], "", pd.DataFrame(columns=units)), about
-        model = candidate(
-            self.frame[self.row_periods <= origin], layout.y, layout.unit, layout.time
-        )
-        if not isinstance(model, PanelModel):
-            raise ValueError(f"A constructor must return a PanelModel, not {type(model).__name__}.")
         own, future = model._problem.layout, None
-        if own.calendar.step != layout.calendar.step or own.calendar.kind != layout.calendar.kind:
-            raise DataError(
-                f"Up to there the step of {layout.time!r} is {own.calendar.step_text}, and in all "
-                f"the data it is {layout.calendar.step_text}. Use fewer origins."
-            )
         if (later := self.horizon - min(own.covariate_lags, default=self.horizon)) > 0:
             future = self.frame[(origin < self.row_periods) & (self.row_periods <= origin + later)]
             warn(

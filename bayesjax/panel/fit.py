@@ -216,6 +216,12 @@ class PanelFit(SampledFit):
         values = (values - jacobian)[:, rows.has_equation.any(axis=0)]
         return values.reshape(draws.settings.chains, -1, values.shape[1])
 
+    @classmethod
+    def _label(cls, problem: Problem, sampler: str) -> str:
+        switches, y = problem.switches, problem.layout.scale.label(problem.layout.y)
+        name = "auto" if problem.terms.choices else f"{switches.effects}/{switches.variances}"
+        return f"{y}, {name}, {sampler}"
+
     def _options(self) -> dict[str, Any]:
         return {"log_likelihood": self._log_likelihood is not False}
 

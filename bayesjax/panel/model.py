@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesjax.data.frames import Columns
 from bayesjax.errors import check_choice, silenced, suggestion
-from bayesjax.mcmc.draws import Settings
+from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
 from bayesjax.panel import posterior
 from bayesjax.panel.fit import PanelFit
@@ -160,6 +160,7 @@ class PanelModel(Model):
         memory_mb: float = 512,
         dtype: str = "float64",
         checkpoint: PathLike | None = None,
+        chain_method: ChainMethod = "auto",
     ) -> PanelFit:
         """Sample the posterior.
 
@@ -176,13 +177,17 @@ class PanelModel(Model):
             dtype: The sampler's precision. "float32" suits most GPUs.
             checkpoint: A file that is rewritten every few seconds. If it is there already, the
                 run goes on from it, to the same draws as an unbroken run.
+            chain_method: "threads" runs each chain by itself, and "vectorized" runs all as one
+                `vmap`. "auto" is the first on a CPU and the second on a GPU.
 
         Ctrl-C after warm-up returns the draws so far, with a warning.
 
         Warns:
             ConvergenceWarning: If the chains have not converged.
         """
-        settings = Settings(draws, warmup, chains, seed, thin, progress, memory_mb, dtype)
+        settings = Settings(
+            draws, warmup, chains, seed, thin, progress, memory_mb, dtype, chain_method=chain_method
+        )
         if progress and self._problem.terms.choices:
             print(*self._problem.terms.choices, sep="\n", file=sys.stderr)
         fit = self._sample(settings, sampler, log_likelihood, checkpoint)

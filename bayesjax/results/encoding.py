@@ -17,12 +17,11 @@ import pandas as pd
 from scipy import sparse
 
 from bayesjax.errors import DataError, check_stored_names
+from bayesjax.mcmc.types import NOT_STORED
 
 Types = Mapping[str, type]  # by their names in files
 
-# The metadata of a dataclass's field that stays out of files, and has its default when loaded.
-NOT_STORED = {"stored": False}
-# That of a stored field which follows from the others, so that a study's settings omit it.
+# The metadata of a stored field which follows from the others, so that a study's settings omit it.
 DERIVED = {"derived": True}
 # Labels that are stored as text, most specific first.
 _AS_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {

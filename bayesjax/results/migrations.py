@@ -60,7 +60,7 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
         "terms": Record(
             "panel.terms",
             {"bridges_gaps": False, "is_uncorrected": True, "choices": ()}
-            | dict.fromkeys(["initial", "yardsticks", "noise"]),
+            | dict.fromkeys(["initial", "yardsticks", "noise", "padded_shape"]),
         )
     },
     "panel.switches": {"discount": 0.0, "history": 0}

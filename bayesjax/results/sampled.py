@@ -103,7 +103,12 @@ class SampledFit(Fit, HasProblem):
                 netcdf.write(checkpoint, cls._kind, contents, cls._types(), {})
 
         try:
-            run_chains(*problem.transition(sampler, settings.warmup), draws, sampler, store)
+            run_chains(
+                *problem.transition(sampler, settings.warmup),
+                draws,
+                cls._label(problem, sampler),
+                store,
+            )
         except KeyboardInterrupt:
             draws = draws.so_far()
             store(draws)
@@ -114,6 +119,11 @@ class SampledFit(Fit, HasProblem):
         else:
             store(draws)
         return cls._built(problem=problem, draws=draws, sampler=sampler, **options)
+
+    @classmethod
+    def _label(cls, problem: Any, sampler: str) -> str:
+        """What the progress bar calls the model."""
+        return f"{cls._kind}, {sampler}"
 
     @classmethod
     def _checkpointed(

@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayesjax.data.frames import Columns, as_names
 from bayesjax.errors import check_choice
-from bayesjax.mcmc.draws import Settings
+from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
@@ -80,13 +80,16 @@ class SpatialPanelModel(Model):
         memory_mb: float = 512,
         dtype: str = "float64",
         checkpoint: PathLike | None = None,
+        chain_method: ChainMethod = "auto",
     ) -> SpatialFit:
         """Sample the posterior by "gibbs" or "nuts". The arguments are those of `PanelModel.fit`.
 
         Warns:
             ConvergenceWarning: If the chains have not converged.
         """
-        settings = Settings(draws, warmup, chains, seed, thin, progress, memory_mb, dtype)
+        settings = Settings(
+            draws, warmup, chains, seed, thin, progress, memory_mb, dtype, chain_method=chain_method
+        )
         check_choice("sampler", sampler, ("gibbs", "nuts"))
         fit = SpatialFit._run(self._problem, settings, sampler, checkpoint)
         fit._warn_of_problems()

@@ -8,7 +8,8 @@ import xarray as xr
 
 from bayesjax.errors import counted
 from bayesjax.mcmc.kernel import Kernel
-from bayesjax.mcmc.nuts import Nuts
+from bayesjax.mcmc.nuts import nuts
+from bayesjax.mcmc.types import PyTree
 from bayesjax.results.fit import draw_dataset
 from bayesjax.results.sampled import Footprint
 from bayesjax.spatial.determinants import Determinants
@@ -85,10 +86,10 @@ class Problem:
             rho_guess=np.clip(least_squares, low + margin, high - margin),
         )
 
-    def transition(self, sampler: str, warmup: int) -> tuple[Kernel, Data]:
+    def transition(self, sampler: str, warmup: int) -> tuple[Kernel, PyTree]:
         """The kernel, and the arrays that it takes."""
         if sampler == "nuts":
-            return Nuts(Density(self.unit_variances), warmup), self.data
+            return nuts(Density(self.unit_variances), self.data, warmup)
         return Gibbs(self.unit_variances), self.data
 
     @property

@@ -71,7 +71,7 @@ class SVARFit(VARFit):
         if self._sampled_prior is None:
             problem = self._problem.without_data
             settings = Settings(PRIOR_DRAWS, PRIOR_DRAWS, seed=self._draws.settings.seed + 1)
-            draws = run_chains(*problem.transition("gibbs", 0), Draws(settings), "prior")
+            draws = run_chains(*problem.transition("gibbs", 0), Draws(settings), "svar, prior")
             self._sampled_prior = self._completed(problem, draws, PRIOR_STREAM)
         return self._dataset(self._sampled_prior)
 

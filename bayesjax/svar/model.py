@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesjax.data.frames import Columns
 from bayesjax.errors import DataError, DataWarning, check_choice, counted, listing, warn
-from bayesjax.mcmc.draws import Settings
+from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.mode import find_mode
 from bayesjax.mcmc.nuts import Target
 from bayesjax.mcmc.user import signature, unstandardised
@@ -113,6 +113,7 @@ class SVARModel(Model):
         *,
         dtype: str = "float64",
         checkpoint: PathLike | None = None,
+        chain_method: ChainMethod = "auto",
     ) -> SVARFit:
         """Sample A from its marginal posterior, and then D and B exactly.
 
@@ -122,7 +123,9 @@ class SVARModel(Model):
         Warns:
             ConvergenceWarning: If the chains have not converged.
         """
-        settings = Settings(draws, warmup, chains, seed, thin, progress, dtype=dtype)
+        settings = Settings(
+            draws, warmup, chains, seed, thin, progress, dtype=dtype, chain_method=chain_method
+        )
         check_choice("sampler", sampler, ("metropolis", "gibbs", "nuts"))
         sampler = "gibbs" if sampler == "metropolis" else sampler  # The name that files know.
         fit = SVARFit._run(self._problem, settings, sampler, checkpoint)

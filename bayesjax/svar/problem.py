@@ -7,11 +7,10 @@ import jax
 import numpy as np
 
 from bayesjax.mcmc.kernel import Kernel
-from bayesjax.mcmc.nuts import Nuts
-from bayesjax.mcmc.types import PyTree
+from bayesjax.mcmc.nuts import nuts
+from bayesjax.mcmc.types import NOT_STORED, PyTree
 from bayesjax.mcmc.user import NEEDS_MODEL
 from bayesjax.mcmc.walk import Modes, Walk, find_modes
-from bayesjax.results.encoding import NOT_STORED
 from bayesjax.results.sampled import Footprint
 from bayesjax.svar.conjugate import Conjugate
 from bayesjax.svar.density import Data, Density
@@ -73,7 +72,7 @@ class Problem:
         """The kernel, and the arrays that it takes. Chains start at the modes."""
         target, data = self.density(standardised=True)
         if sampler == "nuts":
-            return Nuts(target, warmup), data._replace(starts=self.modes.points)
+            return nuts(target, data._replace(starts=self.modes.points), warmup)
         return Walk(target), (data._replace(starts={}), self.modes)
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesjax.data.frames import Columns
 from bayesjax.errors import DataError, check_choice, counted
-from bayesjax.mcmc.draws import Settings
+from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.results.netcdf import PathLike
 from bayesjax.results.sampled import HasProblem
 from bayesjax.svar.series import Series
@@ -83,13 +83,16 @@ class SignRestrictedVAR(HasProblem):
         progress: bool = True,
         dtype: str = "float64",
         checkpoint: PathLike | None = None,
+        chain_method: ChainMethod = "auto",
     ) -> SignRestrictedFit:
         """Independent draws, which need no warm-up. The arguments are those of `PanelModel.fit`.
 
         Raises:
             DataError: If about a million rotations give almost none that satisfies the signs.
         """
-        settings = Settings(draws, warmup, chains, seed, thin, progress, dtype=dtype)
+        settings = Settings(
+            draws, warmup, chains, seed, thin, progress, dtype=dtype, chain_method=chain_method
+        )
         fit = SignRestrictedFit._run(self._problem, settings, "rotations", checkpoint)
         fit._warn_of_problems()
         return fit

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayesjax.errors import check_choice
-from bayesjax.mcmc.draws import Settings
+from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
@@ -81,6 +81,7 @@ class ParallelTrendsModel(Model):
         method: str | None = None,
         dtype: str = "float64",
         checkpoint: PathLike | None = None,
+        chain_method: ChainMethod = "auto",
     ) -> TrendsFit:
         """The posterior.
 
@@ -94,7 +95,9 @@ class ParallelTrendsModel(Model):
         The other arguments are those of `PanelModel.fit`. An exact fit takes an instant, and uses
         only `draws`, `chains` and `seed`.
         """
-        settings = Settings(draws, warmup, chains, seed, thin, progress, dtype=dtype)
+        settings = Settings(
+            draws, warmup, chains, seed, thin, progress, dtype=dtype, chain_method=chain_method
+        )
         own = self._problem.signature is not None
         method = (HIERARCHICAL if own else EMPIRICAL_BAYES) if method is None else method
         sampler = ("nuts" if own else "exact") if sampler is None else sampler

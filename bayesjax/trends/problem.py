@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import softmax
 
 from bayesjax.errors import DataError, counted
-from bayesjax.mcmc.nuts import Nuts
+from bayesjax.mcmc.nuts import Nuts, nuts
+from bayesjax.mcmc.types import NOT_STORED, PyTree
 from bayesjax.mcmc.user import NEEDS_MODEL, check_prior, signature
-from bayesjax.results.encoding import NOT_STORED
 from bayesjax.results.sampled import Footprint
 from bayesjax.trends import exact, hyperparameters
 from bayesjax.trends.density import Data, Density, Given, Violation
@@ -113,10 +113,10 @@ class Problem:
             violation = Violation.gaussian(self.prior, {}, self.study)
         return Density(violation.function), Data(self.given, *violation[1:])
 
-    def transition(self, sampler: str, warmup: int) -> tuple[Nuts, Data]:
+    def transition(self, sampler: str, warmup: int) -> tuple[Nuts, PyTree]:
         """The kernel, and the arrays that it takes."""
         target, data = self.for_sampler(sampler).density
-        return Nuts(target, warmup), data
+        return nuts(target, data, warmup)
 
     @property
     def footprint(self) -> Footprint:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bayesjax.mcmc import compiler, metropolis, runner
+from bayesjax.mcmc import compiler, metropolis, nuts, runner
 from bayesjax.mcmc.draws import Draws, Settings
 from bayesjax.mcmc.kernel import Kernel, Record
 from bayesjax.mcmc.noise import with_noise
@@ -59,10 +59,11 @@ def test_draws_depend_on_the_seed_and_the_chain_alone(monkeypatch):
     np.testing.assert_array_equal(usual[:3, :100], run(draws=100, warmup=50, chains=3).trace["x"])
 
 
-def test_vectorised_chains_give_the_same_draws(monkeypatch):
+def test_vectorised_chains_give_the_same_draws():
     apart = run(draws=50, warmup=20).trace["x"]
-    monkeypatch.setattr(runner, "accelerators", jax.devices)
-    np.testing.assert_allclose(run(draws=50, warmup=20).trace["x"], apart, rtol=1e-9)
+    np.testing.assert_allclose(
+        run(draws=50, warmup=20, chain_method="vectorized").trace["x"], apart, rtol=1e-9
+    )
 
 
 def test_thinning_keeps_every_nth_sweep():
@@ -97,6 +98,48 @@ def test_progress_goes_to_standard_error(capsys):
     assert "50/50" in captured.err and not captured.out
 
 
+def test_the_bar_says_when_it_is_compiling(capsys):
+    for is_first in (True, False):
+        run(Walk(breaks_at=-7), draws=3, warmup=0, progress=True)
+        shown = capsys.readouterr().err
+        assert ("compiling" in shown) == is_first and "compiling" not in shown.split("\r")[-1]
+
+
+@dataclass(frozen=True)
+class Normal(nuts.Target):
+    def initial_params(self, rng, scales):
+        return rng.normal(size=3) * scales
+
+    def log_density(self, params, scales):
+        return -jnp.sum((params / scales) ** 2) / 2
+
+    def record(self, key, params, scales):
+        return Record({"x": params}, {}, {})
+
+
+@pytest.mark.parametrize("warmup", [0, 12, 60, 400])
+def test_nuts_adapts_as_numpyro_would_for_that_warmup(warmup):
+    from numpyro.infer.hmc_util import warmup_adapter
+
+    kernel, data = nuts.nuts(Normal(), np.array([0.5, 1.0, 3.0]), warmup)
+    draws = runner.run_chains(kernel, data, Draws(Settings(warmup + 5, 0, 1)), "nuts")
+    with jax.enable_x64(True):
+        start, update = warmup_adapter(warmup, dense_mass=True, target_accept_prob=0.9)
+        state, update, sizes = (
+            start((jnp.zeros(3),), jax.random.PRNGKey(0), 0.1),
+            jax.jit(update),
+            [],
+        )
+        for sweep, x in enumerate(draws.trace["x"][0]):
+            if sweep < warmup:
+                state = update(sweep, draws.stats["acceptance_rate"][0, sweep], (x,), state)
+            sizes.append(state.step_size)
+    np.testing.assert_allclose(draws.stats["step_size"][0], sizes, rtol=1e-9)
+    np.testing.assert_allclose(
+        draws.states[0][".adapt_state.inverse_mass_matrix"], state.inverse_mass_matrix
+    )
+
+
 @pytest.mark.parametrize(
     "bad",
     [
@@ -106,6 +149,7 @@ def test_progress_goes_to_standard_error(capsys):
         {"thin": True},
         {"seed": None},
         {"memory_mb": 0},
+        {"chain_method": "parallel"},
     ],
 )
 def test_bad_settings_are_named(bad):

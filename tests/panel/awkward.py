@@ -15,7 +15,7 @@ import pandas as pd
 import bayesjax as bj
 
 SIZES = [(12, 6), (2, 5), (12, 3), (1, 8)]
-PREDICTORS = [None, "NP-R", "Heterosk-Flat", "Heterosk-NP-disc"]
+PREDICTORS = [None, "auto", "NP-R", "Heterosk-Flat", "Heterosk-NP-disc"]
 
 
 def spoiled(y, rng):
@@ -58,7 +58,8 @@ def outcome(seed, sizes=SIZES, predictors=PREDICTORS):
         .melt(ignore_index=False, value_name="y")
     )
     try:
-        model = bj.PanelModel(data, "y", "id", "t", **bj.panel.PREDICTORS.get(predictor, {}))
+        build = bj.PanelModel.auto if predictor == "auto" else bj.PanelModel
+        model = build(data, "y", "id", "t", **bj.panel.PREDICTORS.get(predictor, {}))
         table = model.fit(150, 150, 2, seed, progress=False).forecast(2, draws=100).to_frame()
     except bj.DataError:
         return "refused"
@@ -68,7 +69,6 @@ def outcome(seed, sizes=SIZES, predictors=PREDICTORS):
 
 
 if __name__ == "__main__":
-    bj.enable_compilation_cache()
     for category in (bj.DataWarning, bj.ConvergenceWarning):
         warnings.simplefilter("ignore", category)
     outcomes = Counter(map(outcome, range(int(sys.argv[1]) if sys.argv[1:] else 300)))

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
+
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.mixtures.arrays import Conditions, Mixture, MixturePrior
 from bayesjax.panel.mixtures.weights import Setting
@@ -58,7 +60,7 @@ class Hyperparameters(NamedTuple):
     df: Array  # the shape and rate of the gamma prior on nu - 2
     drift_sd: Array
     period_variance: Array  # the shape and scale of an inverse-gamma prior
-    period_gaps: Array  # (G - 1,), the steps between periods
+    period_gaps: Array  # (G - 1,), the steps between periods, and 0 for padding
     period_anchors: Array  # (G,), first estimates of the period effects
     period_is_free: Array  # (G,), False where an effect stays at its anchor
 
@@ -76,6 +78,14 @@ class Reduced(NamedTuple):
     balanced: Array | None = None  # whether all units have one root, if that was checked
 
 
+class Sizes(NamedTuple):
+    """How much of the padded arrays is real."""
+
+    units: Array
+    periods: Array
+    volatility: Array  # coefficients
+
+
 class Data(NamedTuple):
     """All that a sweep conditions on."""
 
@@ -85,6 +95,13 @@ class Data(NamedTuple):
     hyper: Hyperparameters
     beta_guess: Array  # (p,), around which chains start
     reduced: Reduced | None = None  # computed once when neither tau nor g can change it
+    sizes: Sizes | None = None  # if the arrays are padded
+
+    @property
+    def is_real(self) -> Array:
+        """(N,): False for the units that are padding."""
+        units = self.equations.y.shape[1]
+        return jnp.arange(units) < (units if self.sizes is None else self.sizes.units)
 
     @property
     def effect_setting(self) -> Setting:

@@ -4,10 +4,14 @@ Memberships, beta and period effects are drawn with lambda integrated out, and t
 the component means integrated out as well. lambda comes last, so it never holds them back.
 """
 
+from functools import reduce
+from operator import mul
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
-from bayesjax.mcmc import linalg, variates
+from bayesjax.mcmc import elementary, linalg, variates
 from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels import periods, regression, scale, skew
@@ -18,6 +22,16 @@ from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.labels import own
 from bayesjax.panel.mixtures.report import Components
 from bayesjax.panel.switches import Switches
+
+
+class Regression(NamedTuple):
+    """The conditional of beta at one value of the components' covariances."""
+
+    between: mixtures.MeanPosterior | None
+    factor: Array  # of the precision
+    centre: Array  # whitened
+    deviation: Array  # of the current beta from it
+    log_likelihood: Array  # of the covariances
 
 
 def update(
@@ -32,37 +46,80 @@ def update(
         mixture = mixtures.update_weights(noise, kind, mixture, data.effect_setting, gain)
         mixture = mixtures.draw_inflation(noise, mixture, prior)
 
-    def between_units(projected: Array) -> mixtures.MeanPosterior | None:
-        """What the pseudo-observations say about a regression; nothing, under flat effects."""
-        if kind is None or mixture is None:
-            return None
-        factor = regression.marginal_factor(reduced.root, mixtures.own_factors(mixture), sigma2)
-        design, whitened = linalg.solve(factor, reduced.root), linalg.solve(factor, projected)
-        c = mixtures.regressors(mixture, conditions.c)
-        return mixtures.integrate_means(kind, mixture, prior, c, design, whitened)
-
-    between = between_units(reduced.projected)
-    gram = regression.within_gram(reduced, sigma2) + (0 if between is None else between.gram)
+    within, start = regression.within_gram(reduced, sigma2), state.beta
     precision = data.hyper.beta_sd**-2 / (sigma2[0] if switches.beta_scales_with_sigma2 else 1)
-    shift = gram[:-1, -1] + precision * data.hyper.beta_mean
+
+    def regress(mixture: Mixture | None) -> Regression:
+        between, log_height = _between_units(
+            kind, mixture, data, reduced.root, reduced.projected, sigma2
+        )
+        gram = within + (0 if between is None else between.gram)
+        factor = linalg.cholesky(gram[:-1, :-1] + jnp.diag(precision))
+        centre = linalg.solve(factor, gram[:-1, -1] + precision * data.hyper.beta_mean)
+        fit = (centre @ centre - gram[-1, -1]) / 2 - jnp.sum(jnp.log(jnp.diagonal(factor)))
+        deviation = factor.T @ start - centre
+        return Regression(between, factor, centre, deviation, log_height + fit)
+
+    # Where the sweep is cheap, this move would cost more than it gains.
+    stretches_first = kind is not None and kind.learns_scale and data.reduced is None
+    if stretches_first and mixture is not None:
+        mixture, (first, fitted), log_steps = scale.stretch_marginally(
+            noise, mixture, prior.scale, regress, state.scale_log_steps, gain
+        )
+        state = state._replace(scale_log_steps=log_steps)
+    else:
+        first = fitted = regress(mixture)
     has_latents = switches.student or (kind is not None and kind.has_latents)
-    precision = gram[:-1, :-1] + jnp.diag(precision)
-    beta = variates.gaussian(noise, precision, shift, state.beta if has_latents else None)
-    state = state._replace(beta=beta)
-    projected, contrast = reduced.projected, regression.contrast(state.beta)
+    # beta's standardised deviation is independent of the scale, so it outlasts that move.
+    deviation = variates.standard_normal(
+        noise, start.shape, first.deviation if has_latents else None
+    )
+    state = state._replace(
+        beta=linalg.solve(fitted.factor, fitted.centre + deviation, transposed=True)
+    )
+    between, projected, contrast = (
+        fitted.between,
+        reduced.projected,
+        regression.contrast(state.beta),
+    )
 
     if state.periods is not None:
         projected, gram = periods.regression_on_intercepts(state, data, reduced)
-        between = between_units(projected)
+        between, _ = _between_units(kind, mixture, data, reduced.root, projected, sigma2)
         gram = gram + (0 if between is None else between.gram)
         drawn, intercepts = periods.draw(noise, state.periods, state.beta, data, gram)
         state, contrast = state._replace(periods=drawn), regression.contrast(intercepts)
 
     h = linalg.matvec(projected, contrast)
     if kind is None or mixture is None or between is None:
-        return state._replace(effects=regression.draw_flat_effects(noise, reduced.root, h, sigma2))
+        root = reduced.root + linalg.identity(len(h), 1) * ~data.is_real
+        return state._replace(effects=regression.draw_flat_effects(noise, root, h, sigma2))
     state = state._replace(mixture=mixtures.draw_means(noise, mixture, between, contrast))
-    return _draw_effects(noise, kind, state, data, reduced.root, h, gain)
+    return _draw_effects(
+        noise, kind, state, data, reduced.root, h, None if stretches_first else gain
+    )
+
+
+def _between_units(
+    kind: MixtureKind | None,
+    mixture: Mixture | None,
+    data: Data,
+    root: Array,
+    projected: Array,
+    sigma2: Array,
+) -> tuple[mixtures.MeanPosterior | None, Array | float]:
+    """What the pseudo-observations say about a regression; nothing, under flat effects.
+
+    Also the determinants' part of their log likelihood, with the components' means integrated out.
+    """
+    if kind is None or mixture is None:
+        return None, 0.0
+    factor = regression.marginal_factor(root, mixtures.own_factors(mixture), sigma2)
+    design, whitened = linalg.solve(factor, root), linalg.solve(factor, projected)
+    c = mixtures.regressors(mixture, data.effect_conditions.c)
+    means = mixtures.integrate_means(kind, mixture, data.hyper.effects, c, design, whitened)
+    of_units = linalg.total(elementary.log(reduce(mul, linalg.diagonal(factor))))
+    return means, -of_units - jnp.sum(jnp.log(linalg.diagonal(means.factor)))
 
 
 def _draw_labels(
@@ -79,6 +136,11 @@ def _draw_labels(
 
     def draw(root: Array, noise: Noise) -> Array:
         fits = regression.component_likelihoods(root, h, sigma2, means, factors, coarse=True)
+        if root.shape[-1] == 1:  # Padding has no regressors.
+            fits = (
+                jnp.where(reduced.length > 0, fits[0], 0),
+                jnp.where(reduced.length > 0, fits[1], 1),
+            )
         return mixtures.draw_labels(noise, kind, mixture, conditions, *fits).labels
 
     if reduced.balanced is None or len(sigma2) > 1 or factors is None:
@@ -115,9 +177,15 @@ def _draw_skewed_labels(
 
 
 def _draw_effects(
-    noise: Noise, kind: MixtureKind, state: State, data: Data, root: Array, h: Array, gain: Array
+    noise: Noise,
+    kind: MixtureKind,
+    state: State,
+    data: Data,
+    root: Array,
+    h: Array,
+    gain: Array | None,
 ) -> State:
-    """lambda, with the components' covariances around it."""
+    """lambda, with the components' covariances around it. Without `gain`, B is not stretched."""
     mixture, sigma2, prior = state.mixture, state.variances.sigma2, data.hyper.effects
     assert mixture is not None
     c = mixtures.regressors(mixture, data.effect_conditions.c)
@@ -126,7 +194,7 @@ def _draw_effects(
     if factors is None or mixture.shapes is None or common is None:
         return state._replace(effects=centre)
     surprise = h - linalg.matvec(root, centre)
-    if kind.learns_scale:
+    if kind.learns_scale and gain is not None:
         multipliers, log_steps = scale.stretch(
             noise,
             common,

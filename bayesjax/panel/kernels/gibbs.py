@@ -7,11 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.mcmc import linalg
+from bayesjax.mcmc.compiler import tuned_jit
 from bayesjax.mcmc.kernel import Kernel, Record
 from bayesjax.mcmc.noise import Noise, with_noise
 from bayesjax.mcmc.types import Array
-from bayesjax.panel.kernels import effects, outcomes, regression, report, start, tails, volatility
-from bayesjax.panel.kernels.arrays import Data, Equations, Reduced, State
+from bayesjax.panel.kernels import (
+    effects,
+    lattice,
+    outcomes,
+    regression,
+    report,
+    start,
+    tails,
+    volatility,
+)
+from bayesjax.panel.kernels.arrays import Data, Reduced, State
 from bayesjax.panel.kernels.variances.prior import Shocks
 from bayesjax.panel.mixtures.arrays import Mixture, MixturePrior
 from bayesjax.panel.mixtures.kind import MixtureKind
@@ -30,7 +40,7 @@ class Gibbs(Kernel):
         is_fixed = data.equations.latent is None and data.equations.volatility is None
         if self.switches.student or self.switches.time_effects or not is_fixed:
             return data
-        return data._replace(reduced=_reduce_once(data.equations))
+        return data._replace(reduced=_reduce_once(None, data))
 
     def start(self, rng: np.random.Generator, data: Data) -> State:
         return start.initial_state(rng, self.switches, jax.device_get(data))
@@ -39,6 +49,10 @@ class Gibbs(Kernel):
         state, stats = with_noise(self._sweep, key, state, data, gain)
         record = report.record(self.switches, state, data)
         return state, record._replace(stats=record.stats | stats)
+
+    def kept(self, records: Record, data: Data) -> Record:
+        sizes = jax.device_get(data.sizes)
+        return records if sizes is None else report.without_padding(records, sizes)
 
     def has_room(self, state: State) -> Array:
         effects = _has_room(self.switches.effect_mixture, state.mixture)
@@ -96,8 +110,12 @@ class Gibbs(Kernel):
                 noise, prior, state, data, shocks, gain
             )
         if state.tails is not None:
-            steady = shocks * _inverse_sds(state, data)
-            state, stats["nu_acceptance"] = tails.update(noise, switches, state, data, steady, gain)
+            if lattice.suits(prior, data):
+                state, acceptance = lattice.update(noise, state, data, shocks, gain)
+            else:
+                steady = shocks * _inverse_sds(state, data)
+                state, acceptance = tails.update(noise, switches, state, data, steady, gain)
+            stats["nu_acceptance"] = acceptance
         if state.outcomes is not None:
             weights = _weights(state, data)
             precision = (1 if weights is None else weights) / state.variances.sigma2
@@ -107,10 +125,11 @@ class Gibbs(Kernel):
         return state, stats
 
 
-@jax.jit
-def _reduce_once(equations: Equations) -> Reduced:
-    reduced = regression.without_time_axis(regression.reduce_units(equations, None))
-    return reduced._replace(balanced=jnp.all(reduced.root == reduced.root[..., :1]))
+@tuned_jit
+def _reduce_once(_: None, data: Data) -> Reduced:
+    reduced = regression.without_time_axis(regression.reduce_units(data.equations, None))
+    is_alike = (reduced.root == reduced.root[..., :1]) | ~data.is_real
+    return reduced._replace(balanced=jnp.all(is_alike))
 
 
 def _inverse_sds(state: State, data: Data) -> Array | float:

@@ -17,7 +17,10 @@ from bayesjax.panel.kernels.arrays import Data, Periods, Reduced, State
 def innovation_matrix(gaps: Array) -> jax.Array:
     """Maps [g, drift] to the walk's innovations, scaled to one step each."""
     differences = jnp.diff(jnp.eye(len(gaps) + 1), axis=0)
-    return jnp.column_stack([differences, -gaps]) / jnp.sqrt(gaps)[:, None]
+    return (
+        jnp.column_stack([differences, -gaps])
+        / jnp.sqrt(jnp.where(gaps > 0, gaps, jnp.inf))[:, None]
+    )
 
 
 def regression_on_intercepts(
@@ -60,6 +63,6 @@ def draw(
     drawn = current + change
 
     shape, scale = hyper.period_variance
-    gamma = variates.gamma_above_one(noise, shape + len(walk) / 2)
+    gamma = variates.gamma_above_one(noise, shape + jnp.sum(hyper.period_gaps > 0) / 2)
     variance = (scale + jnp.sum((walk @ drawn) ** 2) / 2) / gamma
     return Periods(drawn[:-1], drawn[-1], variance), loading @ change

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from bayesjax.mcmc import linalg
 from bayesjax.mcmc.kernel import Record
-from bayesjax.panel.kernels.arrays import Data, State
+from bayesjax.panel.kernels.arrays import Data, Sizes, State
 from bayesjax.panel.kernels.tails import degrees_of_freedom
 from bayesjax.panel.mixtures.report import add_mixture
 from bayesjax.panel.switches import Switches
@@ -12,18 +12,19 @@ from bayesjax.panel.switches import Switches
 
 def record(switches: Switches, state: State, data: Data) -> Record:
     """The common parameters, the units' own, and the distributions that those come from."""
-    sigma2, units = state.variances.sigma2, state.effects.shape[1]
+    sigma2, is_real = state.variances.sigma2, data.is_real
+    units = jnp.sum(is_real)
     effects = jnp.asarray(state.effects)
     if data.equations.intercept_terms is not None:
         effects = effects.at[0].add(jnp.matmul(state.beta, data.equations.intercept_terms))
-    mean = linalg.total(effects) / units
-    centred = effects - mean[:, None]
+    mean = linalg.total(effects * is_real) / units
+    centred = (effects - mean[:, None]) * is_real
     report = Record(
         trace={
             "beta": state.beta,
             "effects_mean": mean,
             "effects_cov": linalg.gram(centred[None]) / units,
-            "sigma2": linalg.total(sigma2) / len(sigma2),
+            "sigma2": sigma2[0] if len(sigma2) == 1 else linalg.total(sigma2 * is_real) / units,
         },
         detail={
             "effects": state.effects[:, :1] if switches.pooled_effects else state.effects,
@@ -40,6 +41,15 @@ def record(switches: Switches, state: State, data: Data) -> Record:
         report.trace["period_drift"] = state.periods.drift
         report.trace["period_sd"] = jnp.sqrt(state.periods.variance)
     if (kind := switches.effect_mixture) is not None and state.mixture is not None:
-        add_mixture(report, "effects", kind, state.mixture)
-    switches.variance_prior.report(report, state.variances)
+        add_mixture(report, "effects", kind, state.mixture, is_real)
+    switches.variance_prior.report(report, state.variances, is_real)
     return report
+
+
+def without_padding(records: Record, sizes: Sizes) -> Record:
+    """On the host, for records with any leading axes."""
+    ends = {"effects": sizes.units, "sigma2": sizes.units}
+    detail = {name: values[..., : ends.get(name)] for name, values in records.detail.items()}
+    ends = {"period_effects": sizes.periods, "volatility": sizes.volatility}
+    trace = {name: values[..., : ends.get(name)] for name, values in records.trace.items()}
+    return records._replace(trace=trace, detail=detail)

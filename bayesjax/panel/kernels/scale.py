@@ -1,19 +1,72 @@
-"""Two moves on B, the scale that all components of the effects share.
+"""Moves on B, the scale that all components of the effects share.
 
 Drawing B given lambda (`mixture.draw_spread`) crawls when the effects are small beside the
-shocks, since lambda then follows its prior. Neither move here conditions on lambda.
+shocks, since lambda then follows its prior. No move here conditions on lambda.
 """
 
+from collections.abc import Callable
 from functools import reduce
 from operator import mul
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from bayesjax.mcmc import elementary, linalg, metropolis, variates
-from bayesjax.mcmc.noise import Noise
+from bayesjax.mcmc.noise import Noise, repeat
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels import regression
+from bayesjax.panel.mixtures.arrays import Mixture
+
+MARGINAL_STEPS = 3
+# Steps keep their direction until one is refused (Gustafson 1998), and are seldom short.
+STEP_SPREAD, TARGET_ACCEPTANCE = 0.3, 0.65
+
+
+def stretch_marginally(
+    noise: Noise,
+    mixture: Mixture,
+    prior_sd: Array,
+    regress: Callable[[Mixture], Any],
+    log_steps: Array,
+    gain: Array,
+) -> tuple[Mixture, tuple[Any, Any], Array]:
+    """Stretch one row of B, with beta and the components' means integrated out too.
+
+    Persistence and the effects' spread explain the same data, so each would hold the other in
+    place. `regress` gives a `log_likelihood`. Returns its results at the old B and at the new.
+    """
+    scale, size = mixture.scale, len(prior_sd)
+    assert scale is not None
+    is_moved = jnp.arange(size) == jnp.floor(size * noise.uniform())
+
+    def at(position: Array) -> tuple[Any, Array]:
+        moved = jnp.exp(is_moved * position)[:, None] * scale
+        fitted = regress(mixture._replace(scale=moved))
+        prior = -jnp.sum((moved / prior_sd[:, None]) ** 2) / 2
+        return fitted, fitted.log_likelihood + prior + size * position
+
+    # The first turn stays put and finds the height, so that `regress` is compiled once.
+    def turn(noise: Noise, number: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        position, height, stride, acceptance, first, current = carry
+        proposal = position + (number > 0) * stride * (1 + STEP_SPREAD * noise.normal())
+        fitted, proposed = at(proposal)
+        probability = metropolis.acceptance_probability(proposed - height)
+        taken = (number == 0) | (noise.uniform() < probability)
+        return (
+            *metropolis.chosen(taken, (proposal, proposed, stride), (position, height, -stride)),
+            acceptance + (number > 0) * probability / MARGINAL_STEPS,
+            metropolis.chosen(number == 0, fitted, first),
+            metropolis.chosen(taken, fitted, current),
+        )
+
+    zero, blank = jnp.zeros(()), jax.tree.map(jnp.zeros_like, jax.eval_shape(regress, mixture))
+    stride = jnp.sum(is_moved * jnp.exp(log_steps)) * jnp.where(noise.uniform() < 0.5, -1, 1)
+    start = (zero, zero, stride, zero, blank, blank)
+    position, _, _, acceptance, first, last = repeat(noise, turn, start, 1 + MARGINAL_STEPS)
+    adapted = metropolis.adapt(log_steps, acceptance, is_moved * gain, TARGET_ACCEPTANCE)
+    stretched = mixture._replace(scale=jnp.exp(is_moved * position)[:, None] * scale)
+    return stretched, (first, last), adapted
 
 
 def stretch(

@@ -31,7 +31,10 @@ def initial_state(rng: np.random.Generator, switches: Switches, data: Data) -> S
         hyper_log_steps=np.zeros(2),
     )
     tails = Tails(np.array(rng.uniform(0, 3)), np.ones((periods, units)), np.array(-1.0))
-    steps = np.diff(hyper.period_anchors) / hyper.period_gaps
+    steps = (
+        np.diff(hyper.period_anchors)[hyper.period_gaps > 0]
+        / hyper.period_gaps[hyper.period_gaps > 0]
+    )
     walk = Periods(hyper.period_anchors, steps.sum() / max(len(steps), 1), hyper.period_variance[1])
     terms = equations.volatility
     return State(

@@ -31,11 +31,15 @@ def df_log_prior(log_excess_df: Array, prior: Array) -> jax.Array:
     return prior[0] * log_excess_df - prior[1] * jnp.exp(log_excess_df)
 
 
+def log_constant(df: Array) -> jax.Array:
+    """The standard t log density at zero."""
+    return gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(jnp.pi * df) / 2
+
+
 def log_likelihood(df: Array, squares: Array, observed: Array) -> jax.Array:
     """The standard t log density of (T, ..., N) squared residuals, summed over periods."""
-    constant = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(jnp.pi * df) / 2
     kernel = linalg.total(elementary.log1p(squares / df), axis=0)
-    return constant * linalg.total(observed, axis=0) - (df + 1) / 2 * kernel
+    return log_constant(df) * linalg.total(observed, axis=0) - (df + 1) / 2 * kernel
 
 
 def draw_weights(noise: Noise, df: Array, squares: Array) -> jax.Array:
@@ -88,9 +92,7 @@ def update(
             density - log_density(position, spread, 0 * shift)[1]
         )
         taken = noise.uniform() < acceptance
-        position, spread = jax.tree.map(
-            partial(jnp.where, taken), (proposal, moved), (position, spread)
-        )
+        position, spread = metropolis.chosen(taken, (proposal, moved), (position, spread))
         return position, metropolis.adapt(log_step, acceptance, gain), spread, acceptance
 
     start = (state.tails.log_excess_df, state.tails.log_step, state.variances, jnp.zeros(()))

@@ -1,16 +1,14 @@
 """Noise that depends on what is known a period ahead: Var(u_it) is sigma2_i exp(gamma' v_it).
 
-gamma takes a Metropolis step whose proposal comes from Fisher scoring (Gamerman 1997), with the
+gamma takes a Metropolis step whose proposal comes from Fisher scoring, with the
 observations' weights integrated out. Terms that hardly vary within a unit would be held in place
 by its own variance, so the step carries the units' levels l along.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 
-from bayesjax.mcmc import elementary, linalg, metropolis
+from bayesjax.mcmc import elementary, linalg, scoring
 from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels import tails
@@ -19,17 +17,6 @@ from bayesjax.panel.kernels.variances.prior import VariancePrior, at_levels
 
 # Without a limit, a term that picks out outcomes that never change has no finite coefficient.
 LOG_FACTOR_LIMIT = 8.0
-TARGET_ACCEPTANCE = 0.6
-# Far from the mode a full step cannot be retraced and is refused, so some steps are short.
-SHORT_STEP, SHORT_SHARE = 0.03, 0.1
-
-
-class Point(NamedTuple):
-    """The log density at a shift of gamma, its gradient, and the variances that go with it."""
-
-    log_density: Array
-    gradient: Array
-    variances: Variances
 
 
 def log_factors(terms: VolatilityTerms, coefficients: Array) -> jax.Array:
@@ -83,26 +70,12 @@ def update(
             by_unit + count * elementary.log(variances.sigma2)
         ) / 2, variances
 
-    def at(shift: Array) -> Point:
-        (value, variances), gradient = jax.value_and_grad(log_density, has_aux=True)(shift)
-        return Point(value, linalg.solve(factor, gradient), variances)
+    def evaluate(shift: Array) -> scoring.Point:
+        (value, moved), gradient = jax.value_and_grad(log_density, has_aux=True)(shift)
+        return scoring.Point(value, gradient, factor, (moved.level, moved.sigma2))
 
-    # For a normal target this proposal is an autoregression with coefficient 1 - step.
-    is_short = noise.uniform() < SHORT_SHARE
-    step = jnp.exp(old.log_step) * jnp.where(is_short, SHORT_STEP, 1)
-    variance, here = step * (2 - step), at(jnp.zeros_like(old.coefficients))
-    whitened = step * here.gradient + jnp.sqrt(variance) * noise.normal(here.gradient.shape)
-    shift = linalg.solve(factor, whitened, transposed=True)
-    there = at(shift)
-    forth, back = whitened - step * here.gradient, whitened + step * there.gradient
-    acceptance = metropolis.acceptance_probability(
-        there.log_density - here.log_density + jnp.sum(forth**2 - back**2) / (2 * variance)
-    )
-    taken = noise.uniform() < acceptance
-    log_step = old.log_step + gain * (acceptance - TARGET_ACCEPTANCE)
-    variances = state.variances._replace(
-        level=jnp.where(taken, there.variances.level, state.variances.level),
-        sigma2=jnp.where(taken, there.variances.sigma2, state.variances.sigma2),
-    )
-    new = Volatility(old.coefficients + jnp.where(taken, shift, 0), jnp.clip(log_step, -20, 0))
-    return state._replace(volatility=new, variances=variances), acceptance
+    move, (level, sigma2) = scoring.step(noise, evaluate, len(factor), old.log_step, gain)
+    return state._replace(
+        volatility=Volatility(old.coefficients + move.position, move.log_step),
+        variances=state.variances._replace(level=level, sigma2=sigma2),
+    ), move.acceptance

@@ -12,7 +12,7 @@ from bayesjax.mcmc.types import Array
 from bayesjax.panel.mixtures import mixture as mixtures
 from bayesjax.panel.mixtures.arrays import Conditions, Mixture
 from bayesjax.panel.mixtures.kind import MixtureKind
-from bayesjax.panel.mixtures.labels import counts
+from bayesjax.panel.mixtures.labels import component_sums
 
 Draw = Mapping[str, Array]
 
@@ -60,16 +60,18 @@ class Components(NamedTuple):
         )
 
 
-def add_mixture(record: Record, name: str, kind: MixtureKind, mixture: Mixture) -> None:
+def add_mixture(
+    record: Record, name: str, kind: MixtureKind, mixture: Mixture, is_real: Array
+) -> None:
     """Add the mixture's arrays to the record, under names that start with `name`."""
     trace, detail = kind.weights.report(mixture.weights)
     detail["means"] = mixture.means
     if (factors := mixtures.factors(mixture)) is not None:
         detail["factors"] = factors
     if kind.components > 1:
-        members = counts(mixture.labels, mixture.means.shape[-1])
+        members = component_sums(mixture.labels, mixture.means.shape[-1], is_real * 1.0)
         trace["clusters"] = jnp.sum(members > 0)
-        record.stats[f"{name}_last_share"] = members[-1] / len(mixture.labels)
+        record.stats[f"{name}_last_share"] = members[-1] / jnp.sum(members)
     for store, values in ((record.trace, trace), (record.detail, detail)):
         store.update({f"{name}_{key}": value for key, value in values.items()})
 

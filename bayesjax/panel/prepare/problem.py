@@ -8,11 +8,13 @@ import numpy as np
 
 from bayesjax.errors import DataError, listing
 from bayesjax.mcmc.kernel import Kernel
-from bayesjax.mcmc.nuts import Nuts
+from bayesjax.mcmc.nuts import nuts
+from bayesjax.mcmc.types import PyTree
 from bayesjax.panel.kernels.arrays import Data, Hyperparameters
 from bayesjax.panel.kernels.density import Density
 from bayesjax.panel.kernels.gibbs import Gibbs
 from bayesjax.panel.mixtures.arrays import Conditions
+from bayesjax.panel.prepare import padding
 from bayesjax.panel.prepare.checks import check_identified
 from bayesjax.panel.prepare.conditioning import Conditioning, initial_values
 from bayesjax.panel.prepare.gaps import Rows
@@ -69,7 +71,7 @@ class Problem:
 
     def _with_terms(self, adds_initial_terms: bool) -> "Problem":
         layout, switches, sample, design = self.layout, self.switches, self.sample, self.design
-        terms = self.terms
+        terms = replace(self.terms, padded_shape=padding.next_shape(*design.rows.y.shape))
         if switches.history or switches.volatility or switches.averages_trends:
             levels = design.levels if switches.time_effects else None
             terms = replace(
@@ -94,10 +96,18 @@ class Problem:
         """The kernels' arrays for the fitted units."""
         return self.data_for(self.design)
 
-    def transition(self, sampler: str, warmup: int) -> tuple[Kernel, Data]:
+    def transition(self, sampler: str, warmup: int) -> tuple[Kernel, PyTree]:
         """The kernel, and the arrays that it takes."""
-        nuts = sampler == "nuts"
-        return Nuts(Density(self.switches), warmup) if nuts else Gibbs(self.switches), self.data
+        if sampler == "nuts":
+            return nuts(Density(self.switches), self.data, warmup)
+        shape = self.terms.padded_shape
+        return Gibbs(self.switches), self.data if shape is None else padding.padded(
+            self.data, shape
+        )
+
+    def padded_to(self, shape: tuple[int, int] | None) -> "Problem":
+        """The same problem, which the sampler pads to these many rows and units."""
+        return replace(self, terms=replace(self.terms, padded_shape=shape))
 
     @property
     def footprint(self) -> Footprint:
@@ -202,4 +212,5 @@ class Problem:
         """The variant of this problem that a file of the same model would hold."""
         # A file from before the initial conditions were corrected keeps its posterior.
         problem = replace(self, terms=stored.terms) if stored.terms.is_uncorrected else self
+        problem = problem.padded_to(stored.terms.padded_shape)
         return problem.sliced() if stored.switches.sliced else problem

@@ -52,6 +52,7 @@ class Terms:
     yardsticks: Yardsticks | None = None
     noise: NoiseTerms | None = None
     choices: tuple[str, ...] = ()  # what `PanelModel.auto` picked, and why
+    padded_shape: tuple[int, int] | None = None  # the rows and units of the sampler's state
 
     def comparable(self) -> "Terms":
         """The model is the same whoever picked its switches."""

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import pytest
 
 from bayesjax.mcmc import variates
-from bayesjax.panel.kernels import outcomes, scale, tails, volatility
+from bayesjax.panel.kernels import effects, lattice, outcomes, scale, tails, volatility
 from bayesjax.panel.kernels.variances import flat
 from bayesjax.panel.mixtures import dirichlet, slices
 from bayesjax.panel.mixtures.pitman_yor import PitmanYor
@@ -140,6 +140,24 @@ def weaken_the_prior_of_the_volatility(monkeypatch):
     return Switches("pooled", "flat"), 1, Extras(volatility=True)
 
 
+def leave_the_determinants_out_of_the_scales_likelihood(monkeypatch):
+    right = effects._between_units
+    monkeypatch.setattr(effects, "_between_units", lambda *given: (right(*given)[0], 0.0))
+    return Switches("normal", "common", time_effects=True)
+
+
+def give_each_point_a_lattice_of_its_own(monkeypatch):
+    right = lattice._lattice
+
+    def centred(state, data):
+        own = right(state, data)
+        offsets = lattice.SPACING * (jnp.arange(lattice.POINTS)[:, None] - 1)
+        return own._replace(standard=(state.variances.level - own.centre) / own.sd + offsets)
+
+    monkeypatch.setattr(lattice, "_lattice", centred)
+    return Switches("pooled", "dpm", student=True, components=1)
+
+
 @pytest.mark.parametrize(
     "plant",
     [
@@ -154,6 +172,8 @@ def weaken_the_prior_of_the_volatility(monkeypatch):
         weigh_the_two_sides_of_the_bound_alike,
         draw_censored_outcomes_too_tightly,
         weaken_the_prior_of_the_volatility,
+        leave_the_determinants_out_of_the_scales_likelihood,
+        give_each_point_a_lattice_of_its_own,
     ],
 )
 def test_a_planted_error_is_caught(plant, monkeypatch):

@@ -233,7 +233,9 @@ def test_twelve_units_with_one_component_or_no_lag(options):
     assert np.isfinite(fit.forecast(2).to_frame()).all(axis=None)
 
 
-def test_a_second_data_set_of_the_same_shape_does_not_compile(caplog):
+def test_a_second_data_set_of_the_same_shape_does_not_compile(caplog, monkeypatch):
+    monkeypatch.setenv("BAYESJAX_CACHE_MB", "0")
+
     def compilations(data, **settings):
         caplog.clear()
         with jax.log_compiles():

@@ -23,6 +23,9 @@ from bayesjax.panel.kernels.variances.prior import (
 )
 from bayesjax.panel.mixtures.report import Draw
 
+# Sets the step of a unit with no equation.
+ROUGH_PRECISION = 0.05
+
 
 def flat_log_prior(level: Array, bounds: Array) -> jax.Array:
     """The density of l when log sigma2 is uniform between the bounds."""
@@ -38,7 +41,7 @@ class Flat(UnitVariances):
     pools: ClassVar[bool] = False
 
     def level_prior(self, state: Variances, data: Data) -> tuple[LogDensity, Array | float]:
-        return partial(flat_log_prior, bounds=data.hyper.bounds), 0.0
+        return partial(flat_log_prior, bounds=data.hyper.bounds), ROUGH_PRECISION
 
     def shifted(
         self, old: Variances, beta: Array, hyper: Hyperparameters, shift: Array

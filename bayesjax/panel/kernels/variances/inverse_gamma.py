@@ -100,7 +100,7 @@ class InverseGamma(UnitVariances):
         sigma2 = variance_at(level, data.hyper.bounds)[None]
         return Options(placeholders(inverse_gamma=parameters), sigma2, jnp.zeros((1, 1)), density)
 
-    def report(self, record: Record, state: Variances) -> None:
+    def report(self, record: Record, state: Variances, is_real: Array) -> None:
         record.detail["inverse_gamma"] = state.inverse_gamma
 
     def draw_levels(self, noise: Noise, draw: Draw, data: Data) -> jax.Array:

@@ -93,9 +93,9 @@ class Mixed(UnitVariances):
         sigma2 = variance_at(levels, data.hyper.bounds)
         return Options(placeholders(mixture=mixture), sigma2, components.log_weights, density)
 
-    def report(self, record: Record, state: Variances) -> None:
+    def report(self, record: Record, state: Variances, is_real: Array) -> None:
         assert state.mixture is not None
-        add_mixture(record, "variances", self.kind, state.mixture)
+        add_mixture(record, "variances", self.kind, state.mixture, is_real)
 
     def draw_levels(self, noise: Noise, draw: Draw, data: Data) -> jax.Array:
         components, shape = self._recorded(draw, data), data.equations.y.shape[1:]

@@ -122,7 +122,7 @@ class VariancePrior(ABC):
     def density(self, params: Params, data: Data) -> Options:
         """The variances at unconstrained `params`."""
 
-    def report(self, record: Record, state: Variances) -> None:
+    def report(self, record: Record, state: Variances, is_real: Array) -> None:
         """Add to the record what a new unit's variance is drawn from."""
         return None
 
