@@ -26,6 +26,7 @@ class Design(NamedTuple):
     slope: float = 1.0
     persistence: float = 0.5
     missing_wave: int | None = None
+    thin: int = 1  # for a design that says little of beta, where chains move slowly
 
 
 DESIGNS = {
@@ -33,7 +34,7 @@ DESIGNS = {
     "x linked to the effects": Design(link=0.2),
     "x strongly linked": Design(link=1.0),
     "x predetermined": Design(feedback=-0.2),
-    "a missing wave": Design(slope=0.0, persistence=0.8, missing_wave=2),
+    "a missing wave": Design(slope=0.0, persistence=0.8, missing_wave=2, thin=3),
     "a missing wave, with x": Design(link=0.2, missing_wave=2),
 }
 
@@ -62,7 +63,14 @@ def replicate(design: Design, options: dict[str, Any], seed: int) -> pd.DataFram
         if design.slope:
             bj.PanelModel(data, "y", "unit", "time", common="x")
         model = bj.PanelModel(data, "y", "unit", "time", **switches)
-        fit = model.fit(options["draws"], options["warmup"], 1, seed, progress=False)
+        fit = model.fit(
+            options["draws"],
+            design.thin * options["warmup"],
+            1,
+            seed,
+            thin=design.thin,
+            progress=False,
+        )
     table = fit.summary().filter(like="beta[", axis=0)
     truth = np.array([design.persistence, design.slope])[: len(table)]
     return pd.DataFrame({
@@ -77,9 +85,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for name, default in {"panels": 100, "units": 2000, "draws": 300, "warmup": 150}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS, metavar="NAME")
     options, tables = vars(parser.parse_args()), {}
     with ProcessPoolExecutor(usable_cores(), multiprocessing.get_context("spawn")) as pool:
-        for name, design in DESIGNS.items():
+        for name in options["designs"]:
+            design = DESIGNS[name]
             rows = pd.concat(
                 pool.map(partial(replicate, design, options), range(options["panels"]))
             )

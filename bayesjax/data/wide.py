@@ -7,11 +7,12 @@ from typing import Any
 import pandas as pd
 
 from bayesjax.data.dates import as_time, readings
-from bayesjax.errors import DataError, listing
+from bayesjax.errors import DataError, DataWarning, listing, warn
 
 TIME, VALUE = "time", "value"
-# The World Bank's "2015 [YR2015]".
-_CODED = re.compile(r"(?P<time>.+?) ?\[[^\]]*\]")
+# The World Bank's "2015 [YR2015]", and the marks of provisional figures: 2018*, 2018 (p), 2018e.
+_MARKED = re.compile(r"(?P<time>.*\d) ?(\[[^\]]*\]|\([a-z.]{1,5}\)|[*†]+|[efpr])", re.IGNORECASE)
+_YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
 # R's X2015, Stata's sales2015 and the like.
 _PREFIXED = re.compile(r"(?P<prefix>[^\W\d][^\d]*?)[ _.]?(?P<time>\d.*)")
 
@@ -19,18 +20,21 @@ _PREFIXED = re.compile(r"(?P<prefix>[^\W\d][^\d]*?)[ _.]?(?P<time>\d.*)")
 def period_columns(names: list[Hashable]) -> dict[Hashable, Any]:
     """The columns that are named after periods, with those periods as the file writes them."""
     texts = {name: str(name).strip() for name in names}
-    texts = {name: m["time"] if (m := _CODED.fullmatch(t)) else t for name, t in texts.items()}
+    texts = {name: m["time"] if (m := _MARKED.fullmatch(t)) else t for name, t in texts.items()}
     found = {name: text for name, text in texts.items() if readings([text] * 2)}
     if not found:
-        matches = {name: _PREFIXED.fullmatch(text) for name, text in texts.items()}
-        kept = {name: m for name, m in matches.items() if m and as_time(m["time"]) is not None}
-        prefixes = list(dict.fromkeys(match["prefix"] for match in kept.values()))
-        if len(prefixes) > 1:
+        by_prefix: dict[str, dict[Hashable, str]] = {}
+        for name, text in texts.items():
+            if (match := _PREFIXED.fullmatch(text)) and as_time(match["time"]) is not None:
+                by_prefix.setdefault(match["prefix"], {})[name] = match["time"]
+        # One such column alone is a code, such as ISO3.
+        variables = [prefix for prefix, own in by_prefix.items() if len(own) > 1]
+        if len(variables) > 1:
             raise DataError(
-                f"Its columns hold several variables by period: {listing(map(repr, prefixes))}. "
+                f"Its columns hold several variables by period: {listing(map(repr, variables))}. "
                 "Keep the columns of one, or reshape the table with pandas.wide_to_long."
             )
-        found = {name: match["time"] for name, match in kept.items()}
+        found = by_prefix[variables[0]] if variables else {}
     are_numbers = all(isinstance(as_time(text), int) for text in found.values())
     return {name: as_time(text) if are_numbers else text for name, text in found.items()}
 
@@ -54,6 +58,12 @@ def lengthened(table: pd.DataFrame) -> pd.DataFrame:
     if taken := {TIME, VALUE}.intersection(others):
         raise DataError(
             f"It has a column {min(taken)!r} already, which the long table needs. Rename it."
+        )
+    if doubtful := [repr(name) for name in others if _YEAR.search(str(name))]:
+        warn(
+            f"The column {listing(doubtful)} has a year in its name, but was not read as a period. "
+            "Rename it like the others if it is one.",
+            DataWarning,
         )
     long = table.reset_index(drop=True).melt(
         others, var_name=TIME, value_name=VALUE, ignore_index=False

@@ -29,7 +29,7 @@ from bayesjax.mcmc.interrupts import whole_fits_only
 from bayesjax.panel.fit import FORECAST_DRAWS
 from bayesjax.panel.forecasts.backtest_result import Backtest
 from bayesjax.panel.forecasts.baselines import BASELINES
-from bayesjax.panel.forecasts.comparison import warn_of_unlike_bounds
+from bayesjax.panel.forecasts.comparison import warn_of_unlike_scores
 from bayesjax.panel.forecasts.forecast import QUANTILES, Forecast
 from bayesjax.panel.forecasts.origin import Lacking
 from bayesjax.panel.model import PanelModel
@@ -221,6 +221,19 @@ class _Panel:
             model._problem = model._problem.padded_to((int(rows), int(units)))
         return models
 
+    def _covariates(self, layout: Layout, first: int, last: int) -> pd.DataFrame:
+        """Of some periods. A category that the model has not seen counts as missing."""
+        if not (rows := (first <= self.row_periods) & (self.row_periods <= last)).any():
+            raise DataError(
+                f"The forecast needs covariates from {short(layout.calendar.label(first))}, and "
+                "the data have no rows there. Raise covariate_lag to the horizon."
+            )
+        frame = as_frame(self.frame[rows], [layout.unit, layout.time, *layout.covariate_columns])
+        for own in layout.common + layout.varying:
+            if own.levels is not None:
+                frame[own.column] = frame[own.column].where(frame[own.column].isin(own.levels))
+        return frame
+
     def forecast(
         self, model: PanelModel | str, origin: int, settings: Settings
     ) -> tuple[Forecast, dict[str, Any]]:
@@ -235,7 +248,7 @@ class _Panel:
             return Forecast(law, units, labels["time"], "", pd.DataFrame(columns=units)), about
         own, future = model._problem.layout, None
         if (later := self.horizon - min(own.covariate_lags, default=self.horizon)) > 0:
-            future = self.frame[(origin < self.row_periods) & (self.row_periods <= origin + later)]
+            future = self._covariates(own, origin + 1, origin + later)
             warn(
                 "The forecasts are given the covariates' actual values after each origin, which a "
                 "forecaster would not have had. Raise covariate_lag to the horizon to avoid that.",
@@ -260,7 +273,7 @@ def _scored(forecasts: dict[str, Forecast], actual: pd.Series) -> dict[str, pd.D
     """Each model's scores by unit, on the units that all of them forecast."""
     shared = reduce(pd.Index.intersection, (own.units for own in forecasts.values()), actual.index)
     actual, levels, scores = actual.loc[shared], np.array(QUANTILES), {}
-    warn_of_unlike_bounds(forecasts, actual)
+    warn_of_unlike_scores(forecasts, actual)
     for name, forecast in forecasts.items():
         errors = actual.to_numpy()[:, None] - np.asarray(forecast._only(shared).quantile(QUANTILES))
         scores[name] = forecast._unit_scores(actual)

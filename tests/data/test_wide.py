@@ -7,7 +7,8 @@ import bayesjax as bj
 
 
 def read(tmp_path, header, **options):
-    (tmp_path / "wide.csv").write_text(f"firm,sector,{header}\n007,x,1.5,..\nB,y,3,4\n")
+    more = ",1" * (header.count(",") - 1)
+    (tmp_path / "wide.csv").write_text(f"firm,sic2,{header}\n007,x,1.5,..{more}\nB,y,3,4{more}\n")
     return bj.read_table(tmp_path / "wide.csv", **options)
 
 
@@ -16,6 +17,7 @@ def read(tmp_path, header, **options):
     [
         ("2015,2016", [2015, 2016]),
         ("2016 [YR2016],2015 [YR2015]", [2016, 2015]),
+        ("2015 (p),2016*", [2015, 2016]),
         ("X2015,X2016", [2015, 2016]),
         ("sales_2015,sales_2016", [2015, 2016]),
         ("2015Q4,2016Q1", ["2015Q4", "2016Q1"]),
@@ -25,7 +27,7 @@ def read(tmp_path, header, **options):
 def test_a_wide_table_comes_back_long(tmp_path, header, times):
     expected = {
         "firm": ["007", "007", "B", "B"],
-        "sector": list("xxyy"),
+        "sic2": list("xxyy"),
         "time": times * 2,
         "value": [1.5, None, 3, 4],
     }
@@ -36,7 +38,10 @@ def test_a_wide_table_comes_back_long(tmp_path, header, times):
     ("header", "message"),
     [
         ("a,b", "needs a column per period"),
-        ("sales2015,staff2015", "several variables by period: 'sales', 'staff'"),
+        (
+            "sales2015,sales2016,staff2015,staff2016",
+            "several variables by period: 'sales', 'staff'",
+        ),
         ("2015,2015 [YR2015]", "several columns for 2015"),
     ],
 )
@@ -48,3 +53,8 @@ def test_what_is_not_one_wide_table_is_named(tmp_path, header, message):
 def test_a_wide_table_read_as_long_is_recognised(tmp_path):
     with pytest.raises(bj.DataError, match="wide=True"):
         bj.PanelModel(read(tmp_path, "2015,2016"), "sales", "firm", "year")
+
+
+def test_a_year_that_is_not_read_as_a_period_is_named(tmp_path):
+    with pytest.warns(bj.DataWarning, match="'2017 estimate' has a year in its name"):
+        assert set(read(tmp_path, "2015,2016,2017 estimate", wide=True)["time"]) == {2015, 2016}

@@ -92,3 +92,23 @@ def test_what_cannot_be_done_is_named():
     for models in ({}, {"a": "pooled"}, {"a": helpers.model(DATA)}, {"a": lambda *_: None}):
         with pytest.raises(ValueError, match="must"):
             run(models=models)
+
+
+@pytest.mark.parametrize("constant", [0.15, 0.3, 0.7])
+def test_the_baselines_survive_units_that_never_change(constant):
+    data = helpers.panel(200).assign(
+        y=lambda d: d["y"].clip(lower=2).where(d["id"] >= 200 * constant, 0)
+    )
+    table = run(data, {name: name for name in ("pooled t", "history t")}).table()
+    assert (table["crps"] < 3 * table["pinball"] + 0.1).all() and table["mse"].max() < 2 * data[
+        "y"
+    ].var()
+
+
+def test_later_categories_and_missing_waves():
+    data = DATA.assign(c=np.where(DATA["x"] > 2, "a", "b"))
+    data.loc[data.index[-1], "c"] = "new"
+    switches = PREDICTORS["Homog"] | {"common": "c"}
+    assert run(data, {"a": switches | {"covariate_lag": 0}}, origins=1).scores["units"].item() == 39
+    with pytest.raises(bj.DataError, match="needs covariates from 1995"):
+        run(data[data["year"] != 1995], {"a": switches}, origins=1, horizon=2)

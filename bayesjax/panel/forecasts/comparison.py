@@ -35,7 +35,7 @@ def compare(
     shared = reduce(pd.Index.intersection, (forecast.units for forecast in forecasts.values()))
     values = as_actual(actual, shared)
     scores = {name: forecast._unit_scores(values) for name, forecast in forecasts.items()}
-    warn_of_unlike_bounds(forecasts, values)
+    warn_of_unlike_scores(forecasts, values)
     rows = {}
     for name, table in scores.items():
         gains = table - scores[benchmark]
@@ -53,9 +53,16 @@ def compare(
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
-def warn_of_unlike_bounds(forecasts: Mapping[str, Forecast], actual: pd.Series) -> None:
-    """A probability and a density are in different units, so their logs cannot be compared."""
+def warn_of_unlike_scores(forecasts: Mapping[str, Forecast], actual: pd.Series) -> None:
+    """Say where log scores cannot be compared: a probability is not in the units of a density."""
     matched = {name: forecast._match(actual.dropna()) for name, forecast in forecasts.items()}
+    for name, (law, own) in matched.items():
+        if (is_impossible := np.isneginf(law.logpdf(own.to_numpy()))).any():
+            warn(
+                f"{name!r} has a log score of -inf, since its transform or bound rules out the "
+                f"outcomes of {listing(own.index[is_impossible])}. Compare the CRPS.",
+                DataWarning,
+            )
     bounded = [name for name, (law, own) in matched.items() if law.mass(own.to_numpy()).any()]
     if 0 < len(bounded) < len(forecasts):
         warn(

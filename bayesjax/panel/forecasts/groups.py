@@ -15,6 +15,8 @@ from bayesjax.panel.forecasts.transformed import Law, Transformed
 COMPONENTS = 4000
 # Of the sd of the shocks that move a nonlinear sum most, this share stays analytic.
 ANALYTIC_SHARE = 0.4
+# How far below its bound a transformed outcome is followed, short of rounding and overflow.
+DEEPEST_LOG = 25.0
 
 
 @dataclass(frozen=True)
@@ -94,10 +96,11 @@ class Groups:
             sums.append(self.sums(units.limited(u)))
             if has_bound and outcome.lower is not None:
                 # A sum is at its bound when all members are, and goes on below with the nearest.
-                gaps = self.weights * (
-                    outcome.inverse(np.clip(u, -40, units.limits[1])) - outcome.lower
+                deepest = -np.inf if outcome.transform is None else outcome.bound - DEEPEST_LOG
+                gaps = outcome.inverse(np.clip(u, deepest, units.limits[1])) - outcome.lower
+                nearest = self.reduced(
+                    np.where(self.weights > 0, self.weights * gaps, -np.inf), np.maximum
                 )
-                nearest = self.reduced(np.where(self.weights > 0, gaps, -np.inf), np.maximum)
                 sums[-1] += np.minimum(nearest, 0)
         return np.array(sums)
 

@@ -92,7 +92,8 @@ def _start(
     periods = np.arange(firsts.min(), origin + horizon + 1)
     is_needed, dates = periods[:, None] >= firsts, periods - layout.covariate_lags[:, None]
     covariates = _covariates(problem, grid, periods, origin, future)
-    is_held = np.isnan(covariates) & is_needed & (dates <= origin)[..., None] & carries
+    has_left = np.isnan(grid.at(np.array([origin]))[0, 0])
+    is_held = np.isnan(covariates) & is_needed & ((dates <= origin)[..., None] | has_left) & carries
     if is_held.any():
         covariates = np.where(is_held, _last_known(problem, grid, dates), covariates)
     is_missing = np.isnan(covariates) & is_needed

@@ -91,7 +91,7 @@ def _richest(options: Options, build: Callable[[Options], Problem]) -> tuple[Pro
     ]
     errors = []
     for fallbacks in ([], [absorbed], pooled, [absorbed, *pooled]):
-        if any(choice.name in options for choice in fallbacks):
+        if any(options.get(choice.name, choice.value) != choice.value for choice in fallbacks):
             continue
         picked = {choice.name: choice.value for choice in fallbacks}
         try:
@@ -106,7 +106,7 @@ def _richest(options: Options, build: Callable[[Options], Problem]) -> tuple[Pro
         spreads = np.nanmax(sample.w[1:], axis=2) - np.nanmin(sample.w[1:], axis=2)
         is_shared = len(sample.grid.units) > 1 and (spreads < 1e-9).all(axis=1).any()
         if not is_shared or "time_effects" in options | picked:
-            return problem, fallbacks
+            return problem, [choice for choice in fallbacks if choice.name not in options]
     raise errors[0]
 
 

@@ -38,20 +38,23 @@ class InitialTerms:
 
     @classmethod
     def of(
-        cls, layout: Layout, sample: Sample, rows: Rows, outcomes: np.ndarray, time_effects: bool
+        cls, layout: Layout, sample: Sample, rows: Rows, outcomes: np.ndarray, switches: Switches
     ) -> "InitialTerms | None":
-        """`outcomes` are the (lag, unit) initial outcomes. None if no covariate has a term."""
+        """`outcomes` are the (lag, unit) initial outcomes. None if no term is needed."""
         values = _candidates(layout, sample, rows, outcomes)
         is_allowed = [
             summary == "first" or column not in layout.predetermined
             for column in layout.covariate_columns
             for summary in SUMMARIES
         ]
-        allowed = len(outcomes) + np.flatnonzero(is_allowed)
+        allowed = len(outcomes) + np.flatnonzero(np.array(is_allowed, bool))
         constant = np.nan_to_num(values[:, None]) + 0 * sample.y
         others = np.concatenate([sample.w, sample.x, constant[: len(outcomes)]])
-        kept = allowed[_independent(others, constant[allowed], sample.observed, time_effects)]
-        if not len(kept):
+        kept = allowed[
+            _independent(others, constant[allowed], sample.observed, switches.time_effects)
+        ]
+        # Gaps, like covariates, leave beta more open to the prior of the first outcome's slope.
+        if not (len(kept) or (rows.is_missing.any() and not switches.history)):
             return None
         # The components' own slopes on the first outcome have a prior that suits only small ones.
         chosen = np.append(np.arange(len(outcomes)), kept)
@@ -136,6 +139,7 @@ def feedback(
     leads = np.stack(ahead[1:], axis=1)[is_strict].reshape(-1, *used.shape)
     seen = np.maximum(np.sum(~np.isnan(leads), axis=2, keepdims=True), 1)
     leads = np.nan_to_num(leads - np.nansum(leads, axis=2, keepdims=True) / seen)
+    leads[np.abs(leads) < REDUNDANT] = 0  # Such as those of a covariate that all units share.
     by_unit = np.concatenate([first, last[is_strict], mean[is_strict]])
     y, x = run_regressors(layout, sample, levels, by_unit)
     fit = random_effects(y, np.concatenate([leads, x]), used, time_effects)

@@ -77,10 +77,8 @@ class Problem:
             terms = replace(
                 terms, yardsticks=Yardsticks.of(sample.grid.at(sample.periods)[0], levels)
             )
-        if adds_initial_terms and design.initial_values is not None and layout.covariate_columns:
-            initial = InitialTerms.of(
-                layout, sample, design.rows, design.initial_values, switches.time_effects
-            )
+        if adds_initial_terms and design.initial_values is not None:
+            initial = InitialTerms.of(layout, sample, design.rows, design.initial_values, switches)
             terms = replace(terms, initial=initial)
         return replace(
             self, terms=replace(terms, noise=replace(design, terms=terms).centred_noise())

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import optimize, special
 
 RIDGE = 0.05
-LEAST_LOG_SCALE = -12.0
+# Outcomes that never change would otherwise drive the scale to zero and the tails to Cauchy's.
+LEAST_LOG_SCALE, LEAST_DF = np.log(1e-3), 1.5
 VARIANCE_RATIOS = np.append(0, np.logspace(-3, 4, 57))
 
 
@@ -38,7 +39,8 @@ def student_regression(
     def log_likelihood(params: np.ndarray) -> tuple[float, np.ndarray]:
         slopes, log_slopes, (log_excess,) = np.split(params, parts)
         nu, log_scale = df or 1 + np.exp(min(log_excess, 20)), log_slopes @ v[:, :size]
-        inverse_scale = np.exp(-np.maximum(log_scale, LEAST_LOG_SCALE))
+        is_free, log_scale = log_scale > LEAST_LOG_SCALE, np.maximum(log_scale, LEAST_LOG_SCALE)
+        inverse_scale = np.exp(-log_scale)
         z = (y - slopes @ x[:, :size]) * inverse_scale
         stretch = np.log1p(z**2 / nu)
         log_density = -special.betaln(0.5, nu / 2) - np.log(nu) / 2 - (nu + 1) / 2 * stretch
@@ -50,7 +52,11 @@ def student_regression(
             by_log_scale[censored] = -z[censored] * by_z[censored]
         digammas = special.digamma((nu + 1) / 2) - special.digamma(nu / 2)
         by_df = 0.0 if df else (nu - 1) * np.sum(digammas - stretch - (1 + z * by_z) / nu) / 2
-        gradient = [-x[:, :size] @ (by_z * inverse_scale), v[:, :size] @ by_log_scale, [by_df]]
+        gradient = [
+            -x[:, :size] @ (by_z * inverse_scale),
+            v[:, :size] @ (is_free * by_log_scale),
+            [by_df],
+        ]
         return values.sum(), np.concatenate(gradient)
 
     def loss(params: np.ndarray) -> tuple[float, np.ndarray]:
@@ -61,9 +67,12 @@ def student_regression(
     start[: len(x)] = np.linalg.lstsq(x[:, :size].T, y)[0]
     start[len(x)] = np.log(max(np.std(y - start[: len(x)] @ x[:, :size]), 1e-3))
     start[-1] = 1.0
-    best = optimize.minimize(loss, start, jac=True, method="L-BFGS-B").x
+    bounds = [(None, None)] * parts[1] + [(np.log(LEAST_DF - 1), None)]
+    best = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds).x
     slopes, log_slopes, (log_excess,) = np.split(best, parts)
-    location, scale = unit * slopes @ x[:, size:], unit * np.exp(log_slopes @ v[:, size:])
+    # No scale need be far above the largest change that was seen.
+    log_scale = np.clip(log_slopes @ v[:, size:], LEAST_LOG_SCALE, np.log(np.abs(y).max() + 1))
+    location, scale = unit * slopes @ x[:, size:], unit * np.exp(log_scale)
     return StudentFit(df or 1 + np.exp(log_excess), location, scale, log_likelihood(best)[0])
 
 

@@ -162,6 +162,8 @@ def test_a_unit_that_left_is_carried_forward():
     assert forecast.sd[3] == pytest.approx(sd, rel=Z / 8000**0.5)
     pd.testing.assert_series_equal(forecast.mean.drop(3), fit.forecast(draws=4000).mean)
     assert forecast.plot_fan(3).lines[1].get_xdata().tolist() == [1993, 1996]
+    future = pd.DataFrame({"id": range(40), "year": 1996, "x": 0.0}).drop(3)
+    assert 3 in fit.forecast(2, future, absent="carry").units
     with pytest.raises(ValueError, match="absent must be one of"):
         fit.forecast(absent="keep")
 

@@ -149,3 +149,18 @@ def test_bad_weights_are_named():
 def test_a_probability_is_not_silently_compared_with_a_density():
     with pytest.warns(DataWarning, match="lower bound of 'bounded'.*compare the CRPS"):
         compare({"plain": forecast_of(BASE, UNITS), "bounded": transformed("a bound")}, 0.0)
+
+
+def test_an_outcome_that_a_model_rules_out_is_named():
+    with pytest.warns(DataWarning, match="'log' has a log score of -inf.*outcomes of 3\\."):
+        compare({"log": transformed("log")}, {2: 1.0, 3: 0.0})
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e4, 0.0), (1.0, -100.0)])
+def test_a_bounded_groups_forecast_follows_the_units_of_the_outcome(scale, shift):
+    def at_bound(scale, shift):
+        base = Predictive(shift + scale * LOCATION, scale * BASE.scale, BASE.df)
+        law = Transformed.of(base, Outcome(lower=shift), 2 * scale, shift + scale * SPAN)
+        return forecast_of(law, UNITS).aggregate(pd.Series(UNITS // 2, UNITS)).cdf(shift)
+
+    np.testing.assert_allclose(at_bound(scale, shift), at_bound(1.0, 0.0), atol=1e-6)

@@ -67,6 +67,7 @@ def test_short_panels_and_shared_covariates():
         >= {"history": "0", "time_effects": "'averaged'"}.items()
     )
     assert picked(auto(helpers.long(walks(periods=2))))["effects"] == "'pooled'"
+    assert picked(auto(helpers.long(walks(periods=2)), effects="pooled"))["variances"] == "'common'"
     data = helpers.panel().assign(rate=lambda d: np.sin(d["year"]))
     for role in ("common", "varying"):
         assert "would absorb a covariate" in repr(auto(data, **{role: "rate"}))

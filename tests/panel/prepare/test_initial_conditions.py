@@ -86,6 +86,7 @@ def test_feedback_is_warned_of_only_where_there_is_some():
         warnings.simplefilter("error")
         model(data, common=["z", "x"], predetermined="x")
         for seed in range(10):
+            model(bj.panel.simulate("general", seed=seed).data, varying=["w2", "w3"])
             model(simulate(Design(link=seed % 2), 1000, seed), common="x", covariate_lag=1)
 
 
