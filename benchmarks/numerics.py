@@ -38,6 +38,7 @@ def costs(piece: str) -> dict[str, float]:
         )
     else:
         compiler.CPU_OPTIONS.pop(piece, None)
+        compiler.QUICK_COMPILE.pop(piece, None)
     found = {}
     for name, sweeps in SWEEPS.items():
         built, times = model(name), []
@@ -50,7 +51,14 @@ def costs(piece: str) -> dict[str, float]:
 
 
 def main() -> None:
-    pieces = ["nothing", "philox", "elementary", *compiler.CPU_OPTIONS, "nothing again"]
+    pieces = [
+        "nothing",
+        "philox",
+        "elementary",
+        *compiler.CPU_OPTIONS,
+        *compiler.QUICK_COMPILE,
+        "nothing again",
+    ]
     table = pd.DataFrame({piece: harness.isolated(costs, piece)[0] for piece in pieces}).T
     harness.show(table / table.iloc[0], "CPU time without each piece, over the time with all")
 

@@ -38,9 +38,9 @@ CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # Higher levels take half as long again to compile, and the code runs no faster.
     "xla_backend_optimization_level": 1,
-    # The newer emitters take half as long again, too.
-    "xla_cpu_use_fusion_emitters": False,
 }
+# XLA's older emitters halve the time of a compile, and make a sweep about a fifth slower.
+QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 
 
 def materialised(value: Any, beside: Any = None) -> Any:
@@ -57,12 +57,13 @@ def materialised(value: Any, beside: Any = None) -> Any:
 def tuned_jit(function: Function) -> Function:
     """Compile a top-level function whose first argument is static.
 
-    On a CPU, our own programs are also kept on disk for other processes.
+    On a CPU, our own programs are also kept on disk for other processes. Where compiling takes
+    longer than a usual run, the static argument says so with a true `compiles_slowly`.
     """
 
     @cache
-    def jitted() -> Any:
-        return jax.jit(function, static_argnums=0, compiler_options=_options())
+    def with_options(is_quick: bool) -> Any:
+        return jax.jit(function, static_argnums=0, compiler_options=_options(is_quick))
 
     @lru_cache(PROGRAMS_IN_MEMORY)
     def slot(*key: Any) -> _Slot:
@@ -70,8 +71,9 @@ def tuned_jit(function: Function) -> Function:
 
     @wraps(function)
     def call(static: Any, *args: Any) -> Any:
+        jitted = with_options(getattr(static, "compiles_slowly", False))
         if not _runs_on_one_cpu():
-            return jitted()(static, *args)
+            return jitted(static, *args)
         leaves, structure = jax.tree.flatten(args)
         types = tuple(map(jax.typeof, leaves))
         own = slot(static, structure, types, jax.config.values["jax_enable_x64"])
@@ -79,9 +81,9 @@ def tuned_jit(function: Function) -> Function:
             if own.program is None:
                 is_known = _is_ours(function) and _is_ours(static)
                 name = f"{function.__module__}.{function.__name__}"
-                description = repr([name, static, structure, types, CPU_OPTIONS])
+                description = repr([name, static, structure, types, CPU_OPTIONS, QUICK_COMPILE])
                 path = program_files.path_for(description) if is_known else None
-                own.program = _program(path, lambda: jitted().lower(static, *args))
+                own.program = _program(path, lambda: jitted.lower(static, *args))
         return own.program(*args)
 
     return cast(Function, call)
@@ -134,12 +136,13 @@ def _is_ours(value: Any) -> bool:
 
 
 @cache
-def _options() -> dict[str, Any]:
+def _options(is_quick: bool = False) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    if _accepted(CPU_OPTIONS):
-        return CPU_OPTIONS
-    return {name: value for name, value in CPU_OPTIONS.items() if _accepted({name: value})}
+    options = CPU_OPTIONS | (QUICK_COMPILE if is_quick else {})
+    if _accepted(options):
+        return options
+    return {name: value for name, value in options.items() if _accepted({name: value})}
 
 
 def _accepted(options: dict[str, Any]) -> bool:

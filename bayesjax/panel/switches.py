@@ -147,6 +147,11 @@ class Switches:
         return bool({"dp", "dpm"} & {self.effects, self.variances})
 
     @property
+    def compiles_slowly(self) -> bool:
+        """Whether the programs are those of applied work, which are large and run only briefly."""
+        return self.student or self.time_effects or self.volatility
+
+    @property
     def beta_scales_with_sigma2(self) -> bool:
         """Whether beta and sigma2 have the paper's normal-inverse-gamma prior."""
         return self.paper and self.variance_prior.is_common

@@ -35,6 +35,11 @@ class Gibbs(Kernel):
 
     switches: Switches
 
+    @property
+    def compiles_slowly(self) -> bool:
+        """See `tuned_jit`."""
+        return self.switches.compiles_slowly
+
     def prepare(self, data: Data) -> Data:
         """Reduce the units once if no sweep can change the result; a sweep then ignores T."""
         is_fixed = data.equations.latent is None and data.equations.volatility is None

@@ -359,7 +359,7 @@ def z_scores(switches, size=1, extras=PLAIN, replicates=5000, sweeps=20, seed=0)
         for number in range(sweeps):
             state, equations = draw_data(rng, state, extras)
             state, had_room = jax.device_get(
-                sweep_all(None, seed_words(seed, number), state, equations)
+                sweep_all(kernel, seed_words(seed, number), state, equations)
             )
             assert had_room.mean() > 0.999
     return paired_z_scores(before, statistics(switches, state, equations, extras))
