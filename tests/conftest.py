@@ -5,7 +5,15 @@ import matplotlib
 import pandas as pd
 import pytest
 
+from bayesjax.mcmc import compiler
+
 matplotlib.use("Agg")
+
+
+def pytest_configure(config):
+    """Short runs gain from the quicker compile. The long checks and subprocesses do without it."""
+    if config.option.markexpr.startswith("not calibration"):
+        compiler.CPU_OPTIONS |= compiler.QUICK_COMPILE
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.core
 import jax.monitoring
 
 from bayesjax.mcmc import program_files
@@ -72,9 +73,11 @@ def tuned_jit(function: Function) -> Function:
     @wraps(function)
     def call(static: Any, *args: Any) -> Any:
         jitted = with_options(getattr(static, "compiles_slowly", False))
+        leaves, structure = jax.tree.flatten(args)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return function(static, *args)  # It is part of a larger program.
         if not _runs_on_one_cpu():
             return jitted(static, *args)
-        leaves, structure = jax.tree.flatten(args)
         types = tuple(map(jax.typeof, leaves))
         own = slot(static, structure, types, jax.config.values["jax_enable_x64"])
         with own.lock:

@@ -147,7 +147,7 @@ def test_plots_show_the_forecast(shocked):
 def test_the_short_cut_for_balanced_panels_changes_no_draw(monkeypatch):
     data, reduce_once = helpers.panel(37), gibbs._reduce_once
     assert reduce_once(None, helpers.model(data, "NP-R")._problem.data).balanced
-    assert not reduce_once(None, helpers.model(data.drop(2), "NP-R")._problem.data).balanced
+    assert not reduce_once(None, helpers.model(data.drop(0), "NP-R")._problem.data).balanced
     usual = helpers.fit(data, "NP-R", draws=20).posterior["beta"]
     monkeypatch.setattr(
         gibbs, "_reduce_once", lambda *own: reduce_once(*own)._replace(balanced=np.array(False))

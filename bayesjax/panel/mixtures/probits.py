@@ -33,7 +33,6 @@ from bayesjax.panel.mixtures.weights import (
 )
 
 LOG_ROUGHNESS_MEAN = -1.0
-UPDATED_SHARE, EARLY_GAIN = 0.25, 0.06
 # Smooth processes are nearly singular at the knots; as A -> 0 they have rank one. Their
 # covariance gets the machine's precision to this power on its diagonal.
 JITTER_POWER = 0.6
@@ -60,17 +59,6 @@ class ProbitSticks(Weights[Probits]):
         return Probits(values, roughness_centre(self.paper, sticks, len(c)), np.zeros(sticks))
 
     def update(
-        self, noise: Noise, state: Probits, labels: Array, setting: Setting, gain: Array
-    ) -> tuple[Probits, jax.Array]:
-        """On some sweeps only, since it costs as much as all the rest. Early on it runs in all."""
-        is_due = (noise.uniform() < UPDATED_SHARE) | (gain > EARLY_GAIN)
-        return jax.lax.cond(
-            is_due,
-            lambda: self._update(noise, state, labels, setting, gain),
-            lambda: (state, jnp.arange(self.components)),
-        )
-
-    def _update(
         self, noise: Noise, state: Probits, labels: Array, setting: Setting, gain: Array
     ) -> tuple[Probits, jax.Array]:
         """Reorder the components, draw the latent probits, and then the processes."""

@@ -22,7 +22,7 @@ def fit():
     model = helpers.model(
         PAST, None, time_effects="averaged", priors=bj.panel.Priors(components=1), **SWITCHES
     )
-    return model.fit(1000, 300, 2, progress=False, log_likelihood=True)
+    return model.fit(1000, 300, 2, progress=False)
 
 
 def next_equation(fit, data, draws):
@@ -176,3 +176,12 @@ def test_the_averaged_trend_goes_on_and_is_shared_by_all_units():
     total = forecast.aggregate()
     assert 0.005 < total.cdf(actual["y"].mean())["all"] < 0.995
     assert np.sqrt((forecast.sd**2).sum()) / 400 < total.sd["all"] < 1
+
+
+@pytest.mark.calibration
+def test_such_a_model_has_a_likelihood_for_leaving_units_out():
+    import arviz
+
+    model = helpers.model(PAST, None, priors=bj.panel.Priors(components=1), **SWITCHES)
+    fit = model.fit(500, 300, 2, progress=False, log_likelihood=True)
+    assert np.median(arviz.loo(fit.idata, pointwise=True).pareto_k) < 0.7

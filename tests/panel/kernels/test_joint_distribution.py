@@ -146,15 +146,14 @@ def leave_the_determinants_out_of_the_scales_likelihood(monkeypatch):
     return Switches("normal", "common", time_effects=True)
 
 
-def give_each_point_a_lattice_of_its_own(monkeypatch):
-    right = lattice._lattice
+def drop_the_jacobian_of_the_variances_spread(monkeypatch):
+    right = lattice._prior
 
-    def centred(state, data):
-        own = right(state, data)
-        offsets = lattice.SPACING * (jnp.arange(lattice.POINTS)[:, None] - 1)
-        return own._replace(standard=(state.variances.level - own.centre) / own.sd + offsets)
+    def careless(state, data, shift):
+        log_prior, *others = right(state, data, shift)
+        return log_prior - shift.log_spread, *others
 
-    monkeypatch.setattr(lattice, "_lattice", centred)
+    monkeypatch.setattr(lattice, "_prior", careless)
     return Switches("pooled", "dpm", student=True, components=1)
 
 
@@ -173,7 +172,7 @@ def give_each_point_a_lattice_of_its_own(monkeypatch):
         draw_censored_outcomes_too_tightly,
         weaken_the_prior_of_the_volatility,
         leave_the_determinants_out_of_the_scales_likelihood,
-        give_each_point_a_lattice_of_its_own,
+        drop_the_jacobian_of_the_variances_spread,
     ],
 )
 def test_a_planted_error_is_caught(plant, monkeypatch):

@@ -1,6 +1,5 @@
 """Data as people bring them give the same fit, an account of what was left out, or an error."""
 
-import jax
 import numpy as np
 import pandas as pd
 import polars
@@ -231,21 +230,6 @@ def test_awkward_data_give_finite_forecasts(case, predictor):
 def test_twelve_units_with_one_component_or_no_lag(options):
     fit = helpers.fit(DATA[DATA["id"] < 12], None, **options)
     assert np.isfinite(fit.forecast(2).to_frame()).all(axis=None)
-
-
-def test_a_second_data_set_of_the_same_shape_does_not_compile(caplog, monkeypatch):
-    monkeypatch.setenv("BAYESJAX_CACHE_MB", "0")
-
-    def compilations(data, **settings):
-        caplog.clear()
-        with jax.log_compiles():
-            helpers.model(data, "NP-R").fit(progress=False, **settings).forecast()
-        return sum("Compiling" in record.message for record in caplog.records)
-
-    assert compilations(helpers.panel(23), draws=20, warmup=10) > 0
-    assert (
-        compilations(helpers.panel(23, seed=1), draws=50, warmup=30, chains=3, seed=1, thin=2) == 0
-    )
 
 
 def test_a_slice_of_the_awkward_panels():

@@ -2,11 +2,11 @@
 
 from copy import copy
 
-import jax
 import numpy as np
 import pytest
 
 import bayesjax as bj
+from bayesjax.mcmc import compiler
 from bayesjax.panel.prepare import padding
 from tests.panel import helpers
 from tests.panel.kernels.test_samplers_agree import assert_fits_agree
@@ -44,23 +44,14 @@ def test_the_ladder_wastes_little():
         assert min(ratios) == 1 and np.mean(ratios) < 1 + most
 
 
-def compilations(caplog, action):
-    caplog.clear()
-    with jax.log_compiles():
-        action()
-    return sum("Compiling" in own.message and "run_chunk" in own.message for own in caplog.records)
-
-
-def test_nearby_panels_and_the_origins_of_a_backtest_share_a_program(caplog, monkeypatch):
-    monkeypatch.setenv("BAYESJAX_CACHE_MB", "0")
+def test_nearby_panels_other_lengths_and_the_origins_of_a_backtest_share_a_program(monkeypatch):
+    programs, make = [], compiler._program
+    monkeypatch.setattr(compiler, "_program", lambda *given: programs.append(1) or make(*given))
     data, switches = helpers.panel(70, 10), {**bj.panel.PREDICTORS["Homog"], "time_effects": True}
-    options = {"draws": 10, "warmup": 10, "progress": False}
-    assert (
-        compilations(
-            caplog, lambda: bj.panel.backtest(data, "y", "id", "year", {"a": switches}, **options)
-        )
-        == 1
-    )
+    bj.panel.backtest(data, "y", "id", "year", {"a": switches}, draws=10, warmup=10, progress=False)
+    assert len(programs) == 1
     for nearby in (data, data.query("id > 2"), data.query("year > 1990")):
-        model = helpers.model(nearby, None, **switches)
-        assert compilations(caplog, lambda own=model: own.fit(7, 3, 3, progress=False)) == 0
+        helpers.model(nearby, None, **switches).fit(
+            7, 3, 3, seed=1, thin=2, progress=False
+        ).forecast()
+    assert len(programs) == 1
