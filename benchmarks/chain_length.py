@@ -22,7 +22,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--panels", type=int, default=16, help="per design")
     panels = parser.parse_args().panels
-    bj.enable_compilation_cache()
     tables = {}
     for design in STUDIES:
         usual, long = scores(design, panels), scores(design, panels, draws=4000, warmup=2000)

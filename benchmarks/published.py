@@ -92,7 +92,6 @@ def trends() -> Iterator[Row]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--panels", type=int, default=50, help="per design; the paper has 1,000")
-    bj.enable_compilation_cache()
     for paper, rows in {
         "Liu (2018)": panel(parser.parse_args().panels),
         "Briganti, Favero and Karamysheva (2021)": spatial(),
