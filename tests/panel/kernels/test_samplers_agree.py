@@ -57,7 +57,8 @@ def assert_fits_agree(first, second):
                 error = np.hypot(mcse_mean(draws), mcse_mean(others[name]))
                 assert abs(draws.mean() - others[name].mean()) < Z * error, name
     forecasts = [fit.forecast(draws=10_000) for fit in (first, second)]
-    assert np.abs(forecasts[1].cdf(forecasts[0].quantile(0.75)) - 0.75).max() < 0.04
+    cut = forecasts[0].quantile(0.75)  # At a lower bound, more than 0.75 may lie at or below it.
+    assert np.abs(forecasts[1].cdf(cut) - forecasts[0].cdf(cut)).max() < 0.04
 
 
 UNTIDY = DATA.assign(y=DATA["y"].clip(lower=3)).drop([1, 6])
