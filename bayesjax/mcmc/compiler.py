@@ -40,7 +40,7 @@ CPU_OPTIONS = {
     # Higher levels take half as long again to compile, and the code runs no faster.
     "xla_backend_optimization_level": 1,
 }
-# XLA's older emitters halve the time of a compile, and make a sweep about a fifth slower.
+# XLA's older emitters halve the time of a compile, and make a sweep 20 to 30% slower.
 QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 
 
@@ -107,7 +107,7 @@ def _program(path: Path | None, lower: Callable[[], Any]) -> Any:
     _listen_for_cache_hits()
     _HAS_HIT_JAX_CACHE.set(False)
     program = lower().compile()
-    # What JAX read from its own cache lacks the machine code when it is written out again.
+    # What JAX read from its own cache may lack the machine code when it is written out again.
     if path is not None and not _HAS_HIT_JAX_CACHE.get():
         program_files.store(path, program)
     return program

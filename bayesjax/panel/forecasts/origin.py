@@ -58,11 +58,11 @@ def forecast_from(
         index=pd.Index(map(layout.calendar.label, sample.periods), name=layout.time),
         columns=units,
     )
+    change, span = (0.0, np.zeros(2)) if layout.outcome is None else _large_change_and_span(problem)
     steps: list[Forecast] = []
     for step, predictive in enumerate(paths.steps(np.random.default_rng(seed)), 1):
         law: Law = predictive
         if layout.outcome is not None:
-            change, span = _large_change_and_span(problem)
             law = Transformed.of(predictive, layout.outcome, change * step**0.5, span)
         time = layout.calendar.label(start.origin + step)
         steps.append(Forecast(law, units, time, str(layout.y), history, tuple(steps), paths))
