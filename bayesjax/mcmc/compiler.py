@@ -50,9 +50,12 @@ def materialised(value: Any, beside: Any = None) -> Any:
     It would otherwise copy the code into each operation that reads the value. That multiplies
     compile time, and one look-up or sum in a fused loop keeps all of it from being vectorised.
     This has effect only if the value is large, or is used `beside` an array that is.
+
+    The reshape keeps the value from sharing a buffer with what is computed from it: XLA's older
+    emitters do not vectorise a loop that writes over its own input.
     """
     is_large = (value if beside is None else beside).size >= SMALLEST_MATERIALISED
-    return jax.lax.optimization_barrier(value) if is_large else value
+    return jax.lax.optimization_barrier(value[None])[0] if is_large else value
 
 
 def tuned_jit(function: Function) -> Function:

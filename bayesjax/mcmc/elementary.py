@@ -39,7 +39,7 @@ def log(x: Array) -> jax.Array:
     exponent = jax.lax.bitcast_convert_type((bits >> 52) | _TWO_TO_52_BITS, float) - (
         2.0**52 + 1023
     )
-    s = (mantissa - 1) / (mantissa + 1)
+    s = materialised((mantissa - 1) / (mantissa + 1))
     series = _polynomial(s * s, [2 / (2 * k + 1) for k in range(10)])
     return jnp.where(x < jnp.inf, exponent * math.log(2) + s * series, x)
 

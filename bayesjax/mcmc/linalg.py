@@ -18,6 +18,7 @@ from bayesjax.mcmc.types import Array
 
 # Unrolled code grows with the cube of the size, and so does its compile time.
 ALWAYS_UNROLLED, LARGEST_UNROLLED, LARGE_BATCH = 4, 10, 200
+WIDEST_SUMMED, LONGEST_SUMMED = 16, 4000
 
 
 def transpose(a: Array) -> jax.Array:
@@ -61,8 +62,11 @@ def outer(a: Array, b: Array) -> jax.Array:
 
 
 def gram(a: Array) -> jax.Array:
-    """(i, p, n) -> (p, p), the sum of a' a over the last axis."""
-    if a.shape[1] > ALWAYS_UNROLLED:
+    """(i, p, n) -> (p, p), the sum of a' a over the last axis.
+
+    XLA hands a long matrix product to other threads, which costs more than the product.
+    """
+    if a.shape[1] > WIDEST_SUMMED or a.shape[2] > LONGEST_SUMMED or len(a) > 2 * LARGEST_UNROLLED:
         return jnp.einsum("apn,aqn->pq", a, a)
     return total(matmul(transpose(a), a))
 

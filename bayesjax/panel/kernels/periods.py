@@ -7,7 +7,8 @@ dg_t - sum_l beta_l dg_t-l, so g is drawn as a regression on period dummies.
 import jax
 import jax.numpy as jnp
 
-from bayesjax.mcmc import linalg, variates
+from bayesjax.mcmc import elementary, linalg, variates
+from bayesjax.mcmc.compiler import materialised
 from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels import regression
@@ -41,7 +42,7 @@ def regression_on_intercepts(
     sums = linalg.total(weights * outcome / sigma2)
     total = jnp.diag(jnp.append(linalg.total(weights / sigma2), 0))
     total = total.at[:-1, -1].set(sums).at[-1, :-1].set(sums)
-    return projected, total - jnp.einsum("apn,aqn->pq", projected / sigma2, projected)
+    return projected, total - linalg.gram(materialised(projected * elementary.rsqrt(sigma2)))
 
 
 def draw(

@@ -80,8 +80,7 @@ def within_gram(reduced: Reduced, sigma2: Array) -> jax.Array:
         assert reduced.within is not None
         return linalg.total(reduced.within / sigma2)
     columns = materialised(reduced.remainder * materialised(elementary.rsqrt(sigma2)))
-    columns = columns.reshape(len(columns), -1)
-    return columns @ columns.T
+    return linalg.gram(linalg.transpose(columns))
 
 
 def contrast(beta: Array) -> jax.Array:

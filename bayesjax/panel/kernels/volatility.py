@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from bayesjax.mcmc import elementary, linalg, scoring
+from bayesjax.mcmc.compiler import materialised
 from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels import tails
@@ -52,8 +53,9 @@ def update(
     if prior.has_free_levels:
         level_prior, level_precision = prior.level_prior(state.variances, data)
         # How far each l_i is expected to fall as gamma rises.
-        carried = information * terms.unit_sums / (information * count + level_precision + 1e-6)
-        precision -= information * jnp.matmul(terms.unit_sums, carried.T)
+        root = materialised(elementary.rsqrt(information * count + level_precision + 1e-6))
+        coupling = materialised(information * terms.unit_sums * root)
+        precision, carried = precision - linalg.gram(coupling[None]), coupling * root
     factor = linalg.cholesky(precision)
 
     def log_density(shift: Array) -> tuple[jax.Array, Variances]:

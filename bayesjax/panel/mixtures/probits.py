@@ -15,6 +15,7 @@ from jax.scipy.special import erfc
 from scipy.special import ndtr
 
 from bayesjax.mcmc import elementary, linalg, metropolis, variates
+from bayesjax.mcmc.compiler import materialised
 from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.mixtures.arrays import Conditions
@@ -137,9 +138,9 @@ def roughness_log_prior(paper: bool, log_roughness: Array, eta: int) -> jax.Arra
 
 def log_shares(zeta: Array) -> tuple[jax.Array, jax.Array]:
     """log Phi(zeta) and log Phi(-zeta), from one tail probability."""
-    tail = erfc(jnp.abs(zeta) / 2**0.5) / 2
-    small = elementary.log(jnp.maximum(tail, jnp.finfo(tail.dtype).tiny))
-    large = elementary.log(1 - tail)
+    tail = materialised(erfc(materialised(jnp.abs(zeta) / 2**0.5)) / 2)
+    small = materialised(elementary.log(jnp.maximum(tail, jnp.finfo(tail.dtype).tiny)))
+    large = materialised(elementary.log(1 - tail))
     return jnp.where(zeta < 0, small, large), jnp.where(zeta < 0, large, small)
 
 
