@@ -45,7 +45,7 @@ class Lattice(NamedTuple):
 class Shift(NamedTuple):
     """What the move adds to each parameter."""
 
-    log_excess_df: Array
+    log_df: Array  # in which the likelihood is much nearer to normal than in log(nu - 2)
     location: Array  # of all the components
     log_spread: Array
     volatility: Array  # the coefficients of the terms that vary by cell
@@ -81,7 +81,7 @@ def update(
         scale=None if mixture.scale is None else mixture.scale * jnp.exp(shift.log_spread),
     )
     variances = at_levels(state.variances._replace(mixture=mixture), level, data.hyper)
-    log_excess = state.tails.log_excess_df + shift.log_excess_df
+    log_excess = _log_excess(state.tails, shift)
     weights = tails.draw_weights(
         noise, tails.degrees_of_freedom(log_excess), squares / variances.sigma2
     )
@@ -117,7 +117,7 @@ def _evaluate(
         log_factors = materialised(volatility.log_factors(terms, varying.coefficients))
         squares = materialised(squares * jnp.exp(-log_factors))
         fit = -linalg.total(observed * log_factors, axis=0) / 2
-    df = tails.degrees_of_freedom(state.tails.log_excess_df + shift.log_excess_df)
+    df = tails.degrees_of_freedom(_log_excess(state.tails, shift))
     offsets = jnp.exp(shift.log_spread) * lattice.sd * lattice.standard
     sigma2 = materialised(variance_at(lattice.centre + shift.location + offsets, data.hyper.bounds))
     inverse = materialised(1 / (df * sigma2))
@@ -140,7 +140,7 @@ def _evaluate(
     by_df = expected((1 + 1 / df) * summed - logs)
     by_df += count * (digamma((df + 1) / 2) - digamma(df / 2) - 1 / df)
     own = [
-        materialised((df - tails.LEAST_DF) * by_df / 2),
+        materialised(df * by_df / 2),
         expected(by_level),
         expected(by_level * offsets),
     ]
@@ -159,13 +159,16 @@ def _prior(state: State, data: Data, shift: Shift) -> tuple[Array, Array, Array]
     """Its log density, its gradient, and roughly its curvature in each coordinate."""
     mixture, prior, (shape, rate) = state.variances.mixture, data.hyper.variances, data.hyper.df
     assert state.tails is not None and mixture is not None and mixture.scale is not None
-    log_excess, sd = state.tails.log_excess_df + shift.log_excess_df, prior.sd[0, 0]
+    log_excess, sd = _log_excess(state.tails, shift), prior.sd[0, 0]
     means = (mixture.means[0, 0] + shift.location - prior.mean[0, 0]) / sd
     spread = (mixture.scale[0, 0] * jnp.exp(shift.log_spread) / prior.scale[0]) ** 2
-    log_prior = tails.df_log_prior(log_excess, data.hyper.df) + shift.log_spread
+    df = tails.degrees_of_freedom(log_excess)
+    ratio = df / jnp.exp(log_excess)
+    log_prior = tails.df_log_prior(log_excess, data.hyper.df) + jnp.log(ratio) + shift.log_spread
     log_prior -= (jnp.sum(means**2) + spread) / 2
-    pulls = jnp.array([shape - rate * jnp.exp(log_excess), -jnp.sum(means) / sd, 1 - spread])
-    curvatures = jnp.array([1 + rate * jnp.exp(log_excess), len(means) / sd**2, 1 + 2 * spread])
+    pulls = jnp.array([(shape - 1) * ratio + 1 - rate * df, -jnp.sum(means) / sd, 1 - spread])
+    of_df = jnp.abs(shape - 1) * ratio * (ratio - 1) + rate * df
+    curvatures = jnp.array([1 + of_df, len(means) / sd**2, 1 + 2 * spread])
     terms, varying = data.equations.volatility, _shifted(state.volatility, shift)
     if terms is None or varying is None:
         return log_prior, pulls, curvatures
@@ -175,6 +178,12 @@ def _prior(state: State, data: Data, shift: Shift) -> tuple[Array, Array, Array]
         jnp.append(pulls, -precision * varying.coefficients[: len(precision)]),
         jnp.append(curvatures, precision),
     )
+
+
+def _log_excess(old: Tails, shift: Shift) -> Array:
+    """log(nu - 2) after the shift. Below two it is NaN, and so the move is refused."""
+    excess = jnp.exp(old.log_excess_df)
+    return old.log_excess_df + jnp.log1p((1 + tails.LEAST_DF / excess) * jnp.expm1(shift.log_df))
 
 
 def _shifted(old: Volatility | None, shift: Shift) -> Volatility | None:

@@ -6,21 +6,23 @@ shocks, since lambda then follows its prior. No move here conditions on lambda.
 
 from collections.abc import Callable
 from functools import reduce
-from operator import mul
+from operator import itemgetter, mul
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from bayesjax.mcmc import elementary, linalg, metropolis, variates
-from bayesjax.mcmc.noise import Noise, repeat
+from bayesjax.mcmc import elementary, linalg, metropolis, scoring, variates
+from bayesjax.mcmc.noise import Noise
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.kernels import regression
 from bayesjax.panel.mixtures.arrays import Mixture
 
-MARGINAL_STEPS = 3
-# Steps keep their direction until one is refused (Gustafson 1998), and are seldom short.
-STEP_SPREAD, TARGET_ACCEPTANCE = 0.3, 0.65
+# The distance between the three heights that a parabola is laid through, in logs.
+SPAN = 0.05
+# A proposal lies across the parabola's top, at most this many times as far as the top itself.
+LONGEST = 1.9
+LEAST_CURVATURE, TARGET_ACCEPTANCE = 2.0, 0.7
 
 
 def stretch_marginally(
@@ -34,39 +36,43 @@ def stretch_marginally(
     """Stretch one row of B, with beta and the components' means integrated out too.
 
     Persistence and the effects' spread explain the same data, so each would hold the other in
-    place. `regress` gives a `log_likelihood`. Returns its results at the old B and at the new.
+    place. The step is overrelaxed, since the observations' weights pull it back to where it was.
+    `regress` gives a `log_likelihood`. Returns its results at the old B and at the new.
     """
     scale, size = mixture.scale, len(prior_sd)
     assert scale is not None
     is_moved = jnp.arange(size) == jnp.floor(size * noise.uniform())
+    length = LONGEST * jnp.exp(jnp.minimum(jnp.sum(is_moved * log_steps), 0))
+    length *= jnp.where(noise.uniform() < scoring.SHORT_SHARE, scoring.SHORT_STEP, 1)
+    normal = noise.normal()
 
-    def at(position: Array) -> tuple[Any, Array]:
+    def proposal(heights: Array) -> tuple[Array, Array]:
+        """The mean and sd of a step, from the heights below, at and above a point."""
+        below, middle, above = heights
+        curvature = jnp.maximum((2 * middle - below - above) / SPAN**2, LEAST_CURVATURE)
+        slope = (above - below) / (2 * SPAN)
+        return length * slope / curvature, jnp.sqrt(length * (2 - length) / curvature)
+
+    # One loop finds all six heights, so that `regress` is compiled once.
+    def turn(heights: jax.Array, number: jax.Array) -> tuple[jax.Array, Any]:
+        mean, sd = proposal(heights[:3])
+        position = jnp.where(number < 3, 0, mean + sd * normal) + SPAN * (number % 3 - 1)
         moved = jnp.exp(is_moved * position)[:, None] * scale
         fitted = regress(mixture._replace(scale=moved))
-        prior = -jnp.sum((moved / prior_sd[:, None]) ** 2) / 2
-        return fitted, fitted.log_likelihood + prior + size * position
+        height = fitted.log_likelihood - jnp.sum((moved / prior_sd[:, None]) ** 2) / 2
+        return heights.at[number].set(height + size * position), (position, fitted)
 
-    # The first turn stays put and finds the height, so that `regress` is compiled once.
-    def turn(noise: Noise, number: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        position, height, stride, acceptance, first, current = carry
-        proposal = position + (number > 0) * stride * (1 + STEP_SPREAD * noise.normal())
-        fitted, proposed = at(proposal)
-        probability = metropolis.acceptance_probability(proposed - height)
-        taken = (number == 0) | (noise.uniform() < probability)
-        return (
-            *metropolis.chosen(taken, (proposal, proposed, stride), (position, height, -stride)),
-            acceptance + (number > 0) * probability / MARGINAL_STEPS,
-            metropolis.chosen(number == 0, fitted, first),
-            metropolis.chosen(taken, fitted, current),
-        )
-
-    zero, blank = jnp.zeros(()), jax.tree.map(jnp.zeros_like, jax.eval_shape(regress, mixture))
-    stride = jnp.sum(is_moved * jnp.exp(log_steps)) * jnp.where(noise.uniform() < 0.5, -1, 1)
-    start = (zero, zero, stride, zero, blank, blank)
-    position, _, _, acceptance, first, last = repeat(noise, turn, start, 1 + MARGINAL_STEPS)
+    heights, (positions, fits) = jax.lax.scan(turn, jnp.zeros(6), jnp.arange(6))
+    (_, sd), (back, back_sd), step = proposal(heights[:3]), proposal(heights[3:]), positions[4]
+    log_ratio = heights[4] - heights[1] + jnp.log(sd / back_sd)
+    acceptance = metropolis.acceptance_probability(
+        log_ratio + (normal**2 - ((step + back) / back_sd) ** 2) / 2
+    )
+    reached = jnp.where(noise.uniform() < acceptance, 4, 1)
+    first, last = (jax.tree.map(itemgetter(place), fits) for place in (1, reached))
     adapted = metropolis.adapt(log_steps, acceptance, is_moved * gain, TARGET_ACCEPTANCE)
-    stretched = mixture._replace(scale=jnp.exp(is_moved * position)[:, None] * scale)
-    return stretched, (first, last), adapted
+    stretched = mixture._replace(scale=jnp.exp(is_moved * positions[reached])[:, None] * scale)
+    return stretched, (first, last), jnp.minimum(adapted, 0)
 
 
 def stretch(
