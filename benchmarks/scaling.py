@@ -1,5 +1,6 @@
 """How the panel sampler's cost grows with units, periods and cores, and under vmap."""
 
+import copy
 import os
 import time
 from functools import partial
@@ -67,6 +68,18 @@ def by_size() -> tuple[pd.DataFrame, pd.DataFrame]:
     return pd.DataFrame(rows, columns).T, periods.set_axis(["T = 6", "T = 60"])
 
 
+def padding(panels: int = 8) -> pd.Series:
+    """For panels of 50 to 3,000 units and 5 to 30 periods, drawn evenly in logs."""
+    shapes = np.exp(np.random.default_rng(0).uniform(*np.log([[50, 5], [3000, 30]]), (panels, 2)))
+    ratios = {}
+    for units, periods in shapes.astype(int).tolist():
+        exact = copy.copy(padded := model("auto", units, periods))
+        exact._problem = padded._problem.padded_to(None)
+        with_padding, without = costs(padded, exact)["sweep"]
+        ratios[f"N = {units}, T = {periods}"] = with_padding / without
+    return pd.Series(ratios | {"mean": np.mean(list(ratios.values()))})
+
+
 def wall_on_cores(cores: int) -> float:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     built, times = model("NP-R"), []
@@ -112,6 +125,7 @@ def main() -> None:
     units, periods = harness.isolated(by_size)[0]
     harness.show(units, "CPU ms per sweep, on the skewed design")
     harness.show(periods, "CPU ms for NP-R")
+    harness.show(harness.isolated(padding)[0], "A sweep of auto with padding, over one without")
     harness.show(harness.isolated(panels_per_batch)[0], "CPU s per Monte Carlo fit of NP-R")
     if hasattr(os, "sched_setaffinity"):
         harness.show(by_cores(), "Wall seconds for four chains of NP-R")
