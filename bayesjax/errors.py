@@ -30,9 +30,9 @@ def warn(message: str, category: type[Warning]) -> None:
     """Warn from the first line outside this package, so that users see their own code."""
     if _IS_SILENCED.get():
         return
-    package = os.path.dirname(__file__) + os.sep
+    ours = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -1,13 +1,12 @@
 """The `bayesjax` command, with a file per subcommand. Heavy imports wait until one runs."""
 
 import argparse
-import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import bayesjax
 from bayesjax.cli import backtest, demo, forecast, montecarlo
+from bayesjax.cli.messages import Messages
 from bayesjax.mcmc.interrupts import whole_fits_only
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -18,14 +17,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     arguments = _parser().parse_args(argv)
     with warnings.catch_warnings(), whole_fits_only():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = arguments.messages.warning
         try:
             from bayesjax.mcmc.cache import enable_for_accelerators
 
             enable_for_accelerators()
             arguments.run(arguments)
         except (ValueError, OSError, FloatingPointError) as error:
-            print(f"bayesjax: error: {error}", file=sys.stderr)
+            arguments.messages.error(error)
             return BAD_INPUT
         except KeyboardInterrupt:
             return INTERRUPTED
@@ -47,9 +46,5 @@ def _parser() -> argparse.ArgumentParser:
             argument_default=argparse.SUPPRESS,
         )
         module.add_options(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, messages=Messages(command))
     return parser
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"bayesjax: warning: {message}", file=sys.stderr)

@@ -39,17 +39,19 @@ def run(arguments: argparse.Namespace) -> None:
     """Print the table of scores."""
     from matplotlib.figure import Figure
 
-    from bayesjax.data.tables import write_csv
+    from bayesjax.data.writing import check_table_name, write_table
 
     check_outputs(given(arguments, ["output", "plot"]).values(), [arguments.file])
+    if "output" in arguments:
+        check_table_name(arguments.output)
     if "plot" in arguments:
         check_figure(arguments.plot)
     models, data = _models(arguments), panel_options.read_panel(arguments)
     options = given(arguments, ["origins", "horizon", *FIT_OPTIONS])
-    test = bayesjax.panel.backtest(data, *panel_options.columns(arguments), models, **options)
+    test = bayesjax.panel.backtest(data, *panel_options.columns(arguments, data), models, **options)
     print(test)
     if "output" in arguments:
-        write_csv(test.scores.set_index("model"), arguments.output)
+        write_table(test.scores.set_index("model"), arguments.output)
     if "plot" in arguments:
         figure = Figure(figsize=(6.4, 4), layout="constrained")
         test.plot(ax=figure.subplots())

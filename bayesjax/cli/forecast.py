@@ -28,7 +28,10 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     """The command's arguments."""
     panel_options.add_data_options(parser)
     add = parser.add_argument
-    add("-o", "--output", type=path, metavar="OUT.csv", help="default: standard output")
+    add(
+        "-o", "--output", type=path, metavar="OUT.csv",
+        help="or .tsv, .xlsx, .dta, .parquet or .json (default: CSV on standard output)",
+    )  # fmt: skip
     add("--horizon", type=int, default=1, help="periods ahead (default: 1)")
     add("--all-steps", action="store_true", help="also write the periods on the way")
     add("--quantiles", nargs="+", type=float, metavar="P", help="default: 0.05 0.25 0.5 0.75 0.95")
@@ -48,28 +51,36 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit, forecast and write."""
-    from bayesjax.data.tables import write_csv
+    from bayesjax.data.writing import write_table
+    from bayesjax.panel.forecasts.origin import check_start
 
     _check(arguments)
     data = panel_options.read_panel(arguments)
     future = panel_options.read(arguments, arguments.future) if "future" in arguments else None
     is_plain = "plain" in arguments or _resumes_plain_model(arguments)
     build = bayesjax.PanelModel if is_plain else bayesjax.PanelModel.auto
-    y, unit, time = panel_options.columns(arguments)
-    model = build(data, y, unit, time, **panel_options.switches(arguments))
+    model = build(
+        data, *panel_options.columns(arguments, data), **panel_options.switches(arguments)
+    )
+    carries = getattr(arguments, "absent", None) == "carry"
+    check_start(model._problem, arguments.horizon, future, carries)
     fit = model.fit(**given(arguments, [*FIT_OPTIONS, "checkpoint"]))
     if "progress" not in arguments:
-        print(fit, file=sys.stderr)
+        arguments.messages.summary(str(fit), model._problem.terms.choices)
     if "save" in arguments:
         fit.save(arguments.save)
     forecast = fit.forecast(arguments.horizon, future, **given(arguments, ["seed", "absent"]))
-    write_csv(_table(forecast, arguments, time), getattr(arguments, "output", sys.stdout))
+    write_table(
+        _table(forecast, arguments, str(model._problem.layout.time)),
+        getattr(arguments, "output", sys.stdout),
+    )
     if "plot" in arguments:
         _draw(forecast, arguments.plot)
 
 
 def _check(arguments: argparse.Namespace) -> None:
     """Refuse before the fit what would fail after it."""
+    from bayesjax.data.writing import check_table_name
     from bayesjax.errors import check_count
     from bayesjax.mcmc.draws import Settings
 
@@ -81,6 +92,8 @@ def _check(arguments: argparse.Namespace) -> None:
     if list(inputs).count(panel_options.STANDARD_INPUT) > 1:
         raise ValueError("Only one of FILE and --future can come from standard input.")
     check_outputs(given(arguments, ["output", "plot", "save", "checkpoint"]).values(), inputs)
+    if "output" in arguments:
+        check_table_name(arguments.output)
     if "plot" in arguments:
         check_figure(arguments.plot)
 

@@ -25,11 +25,11 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "file", type=path, metavar="FILE",
-        help="a table: CSV, TSV, .xlsx, .dta or .parquet; or - for standard input",
+        help="a table, such as CSV, .xlsx, .dta or .parquet; or - for standard input",
     )  # fmt: skip
     add("--y", help="the outcome's column")
-    add("--unit", required=True, help="the column that names the units")
-    add("--time", help="the column of periods")
+    add("--unit", required=True, help="the units' column, or several: state,county")
+    add("--time", help="the periods' column, or several: year,quarter")
     add(
         "--wide",
         action="store_true",
@@ -38,7 +38,7 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file, where it is unclear").add_argument
     add("--encoding", help="for text that is not Unicode, such as cp1250")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
-    add("--sheet", help="the sheet of FILE, in a workbook with several tables")
+    add("--sheet", help="the sheet of a workbook, or the file of an archive, to read")
 
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:
@@ -77,8 +77,14 @@ def column_and_lag(text: str) -> tuple[str, int]:
     return column, int(lag)
 
 
-def columns(arguments: argparse.Namespace) -> tuple[str, str, str]:
-    """y, unit and time."""
+def columns(arguments: argparse.Namespace, data: "pd.DataFrame") -> tuple[str, Any, Any]:
+    """y, unit and time. Commas part several columns, unless the data have one of that name."""
+    y, *keys = _names(arguments)
+    unit, time = (key if key in data or "," not in key else key.split(",") for key in keys)
+    return y, unit, time
+
+
+def _names(arguments: argparse.Namespace) -> tuple[str, str, str]:
     names = {"y": "value", "time": "time"} if "wide" in arguments else {}
     names |= given(arguments, ["y", "time"])
     if missing := [f"--{name}" for name in ("y", "time") if name not in names]:
@@ -103,21 +109,24 @@ def switches(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def read_panel(arguments: argparse.Namespace) -> "pd.DataFrame":
     """FILE as a long table."""
-    y, _, time = columns(arguments)
+    y, _, time = _names(arguments)
     table = read(arguments, arguments.file, **given(arguments, ["sheet", "wide"]))
     return table.rename(columns={"value": y, "time": time}) if "wide" in arguments else table
 
 
 def read(arguments: argparse.Namespace, file: Path, **options: Any) -> "pd.DataFrame":
     """Any table of the command."""
-    options |= given(arguments, ["encoding", "decimal"]) | {"ids": [arguments.unit]}
+    from bayesjax.data.tables import read_by_line
+
+    ids = [arguments.unit, *arguments.unit.split(",")]
+    options |= given(arguments, ["encoding", "decimal"]) | {"ids": ids}
     if file != STANDARD_INPUT:
-        return bayesjax.read_table(file, **options)
+        return read_by_line(file, **options)
     with tempfile.TemporaryDirectory() as folder:  # Most formats cannot be read from a stream.
         copy = Path(folder, "standard input")
         with copy.open("wb") as target:
             shutil.copyfileobj(sys.stdin.buffer, target)
         try:
-            return bayesjax.read_table(copy, **options)
+            return read_by_line(copy, **options)
         except bayesjax.DataError as error:
             raise bayesjax.DataError(str(error).replace(str(copy), copy.name)) from error

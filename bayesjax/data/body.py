@@ -2,16 +2,17 @@
 
 import re
 from collections import Counter
+from itertools import accumulate
 
 import pandas as pd
 
 from bayesjax.data.dates import as_time
 from bayesjax.data.rows import Row
-from bayesjax.data.values import MISSING, is_number
+from bayesjax.data.values import FLAGGED, MISSING, is_number
 from bayesjax.errors import DataError, counted, listing
 
 # The header, and the kinds of the columns, are looked for in this many rows.
-TOP_ROWS, SAMPLED_ROWS = 100, 1000
+TOP_ROWS, SAMPLED_ROWS, MOST_HEADER_ROWS = 100, 1000, 4
 _NOTE = re.compile(r"[*#†©(\[]|.*:(\s|$)|(sources?|notes?)\b", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 
@@ -24,8 +25,14 @@ def table_of(rows: list[Row], separator: str | None, remarks: list[str]) -> pd.D
     rows = [row for row in rows if any(row.cells)]
     if not rows:
         raise DataError("It is empty.")
-    start = _header_position(rows[:SAMPLED_ROWS], separator)
-    header, body = rows[start], rows[start + 1 :]
+    used = _used_columns(rows[:SAMPLED_ROWS], separator)
+    start, stop = _header_rows(rows, used, _header_position(rows[:SAMPLED_ROWS], used, separator))
+    header, body = _stacked(rows[start:stop]), rows[stop:]
+    if stop - start > 1:
+        remarks.append(
+            f"Lines {rows[start].line} to {header.line} were read as one header: "
+            f"{listing(map(repr, filter(None, header.cells)), 8)}."
+        )
     names = [re.sub(r"^#\s+", "", header.cells[0]), *header.cells[1:]]
     if _has_row_numbers(header, body, separator):
         names.insert(0, "")
@@ -58,20 +65,66 @@ def _filled(row: Row) -> set[int]:
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell) or as_time(cell) is not None
+    return is_number(cell) or as_time(cell) is not None or bool(FLAGGED.fullmatch(cell))
 
 
 def _is_words(row: Row) -> bool:
     return not any(map(_is_value, row.cells))
 
 
-def _header_position(rows: list[Row], separator: str | None) -> int:
-    """The first row that names every column in use, where the first may go unnamed."""
+def _used_columns(rows: list[Row], separator: str | None) -> list[int]:
     wide = [places for places in map(_filled, rows) if len(places) > 1]
-    counts = Counter(place for places in wide for place in places)
-    used = sorted(place for place, count in counts.items() if count > len(wide) / 2)
     if 2 * len(wide) < len(rows) and separator and all(len(row.cells) == 1 for row in rows[-2:]):
-        used = []
+        return []
+    counts = Counter(place for places in wide for place in places)
+    return sorted(place for place, count in counts.items() if count > len(wide) / 2)
+
+
+def _header_rows(rows: list[Row], used: list[int], found: int) -> tuple[int, int]:
+    """Where the header starts and stops: the row that was found, unless names span several."""
+
+    def holds_names(at: int) -> bool:
+        """Words, or periods that stand to the right of the first column."""
+        row = rows[at]
+        are_periods = all(re.match(r"(19|20)\d\d(?![.,]?\d)", c) for c in row.cells if _is_value(c))
+        return _is_words(row) or (are_periods and min(_filled(row)) > min(used, default=0))
+
+    def is_whole(start: int, stop: int) -> bool:
+        cells = _stacked(rows[start:stop]).cells
+        names = [cells[place] if place < len(cells) else "" for place in used]
+        return all(names) and len(set(names)) == len(names)
+
+    last = min(found + MOST_HEADER_ROWS, len(rows) - 1)
+    if is_whole(found, found + 1) and (_is_words(rows[found]) or not found):
+        return found, found + 1
+    stop = next((at for at in range(found, last) if not holds_names(at)), last)
+    for start in range(stop - 1, max(stop - MOST_HEADER_ROWS, 0) - 1, -1):
+        is_title = len(_filled(rows[start])) < 2 and min(_filled(rows[start])) <= min(
+            used, default=0
+        )
+        if not holds_names(start) or (is_title and start < stop - 1):
+            break
+        if is_whole(start, stop):
+            return start, stop
+    return found, found + 1
+
+
+def _stacked(rows: list[Row]) -> Row:
+    """Each column's lowest name. Where those repeat, the name above them goes in front."""
+    width = max(len(row.cells) for row in rows)
+    names = [""] * width
+    for row in reversed(rows):
+        cells, counts = row.cells + [""] * (width - len(row.cells)), Counter(names)
+        spanning = accumulate(cells, lambda left, cell: cell or left)
+        names = [
+            f"{above} {name}".strip() if name and counts[name] > 1 else name or cell
+            for name, cell, above in zip(names, cells, spanning, strict=True)
+        ]
+    return Row(rows[-1].line, names)
+
+
+def _header_position(rows: list[Row], used: list[int], separator: str | None) -> int:
+    """The first row that names every column in use, where the first may go unnamed."""
 
     def covers(row: Row) -> bool:
         return _filled(row) >= set(used[1:])

@@ -8,9 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesjax.data import keys
+from bayesjax.data.labels import as_text
+from bayesjax.data.lookalikes import warn_of_levels
+from bayesjax.data.value_labels import STORED, stored_numbers
+from bayesjax.data.values import MISSING, is_number
 from bayesjax.errors import DataError, counted, listing, suggestion
 
 Columns = Hashable | Iterable[Hashable] | None
+Key = Hashable | list[Hashable]
+# The name of an index that numbers the lines of a file, by which messages then name rows.
+LINE = "line of the file"
 
 
 def as_pandas(data: Any, name: str = "data") -> pd.DataFrame:
@@ -33,7 +41,16 @@ def as_frame(data: Any, columns: Sequence[Hashable], name: str = "data") -> pd.D
     # Messages name rows by the user's index, where that is a plain one.
     rows = pd.RangeIndex(len(data)) if isinstance(data.index, pd.MultiIndex) else data.index
     values = {column: _column(data, column, name) for column in columns}
-    return pd.DataFrame(values, index=rows.rename(None))
+    frame = pd.DataFrame(values, index=rows.rename(LINE if rows.name == LINE else None))
+    if STORED in data.attrs:
+        frame.attrs[STORED] = data.attrs[STORED]
+    return frame
+
+
+def has_column(data: pd.DataFrame, column: Hashable) -> bool:
+    """Whether `as_frame` would find it."""
+    known = [*data.columns, *filter(None, data.index.names)]
+    return all(part in known for part in keys.parts_of(column, known))
 
 
 def _column(data: pd.DataFrame, column: Hashable, name: str) -> Any:
@@ -43,9 +60,14 @@ def _column(data: pd.DataFrame, column: Hashable, name: str) -> Any:
         return data[column].array
     if column is not None and column in data.index.names:
         return data.index.get_level_values(column).array
-    known = [*data.columns, *filter(None, data.index.names)]
+    known = [*data.columns, *(own for own in data.index.names if own not in (None, LINE))]
+    if len(parts := keys.parts_of(column, known)) > 1:
+        frame = as_frame(data, parts, name).reset_index(drop=True)
+        if column == keys.TIME_JOINT.join(map(str, parts)):
+            frame = pd.DataFrame({part: stored_numbers(frame[part]) for part in parts})
+        return keys.joined(str(column), frame).array
     years = [own for own in known if re.match(r"[^\W\d]*[ _.]?(19|20)\d\d", str(own))]
-    reshape = " For a column per period, read the file with wide=True (--wide)." * (len(years) > 1)
+    reshape = " For a column per period, read the file with wide=True." * (len(years) > 1)
     raise DataError(
         f"{name} has no column {column!r}.{suggestion(column, known)} "
         f"Its columns are {listing(known, 12)}.{reshape}"
@@ -60,9 +82,9 @@ def as_names(names: Columns) -> tuple[Hashable, ...]:
 
 
 def describe_rows(column: pd.Series, bad: Any) -> str:
-    """'2 rows (4, 17)' for the rows where `bad` holds."""
+    """'2 rows (4, 17)' for the rows where `bad` holds, or '2 lines (6, 19)' of a file."""
     rows = column.index[np.asarray(bad)]
-    return f"{counted(len(rows), 'row')} ({listing(rows)})"
+    return f"{counted(len(rows), 'line' if rows.name == LINE else 'row')} ({listing(rows)})"
 
 
 def factorize_labels(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
@@ -94,7 +116,7 @@ def match_labels(labels: pd.Index, units: pd.Index, what: str, remedy: str) -> n
     Files turn numbers into text, so 7 matches "7" where the labels do not match as they are.
     """
     if not labels.isin(units).all():
-        labels, units = (pd.Index([_as_text(label) for label in side]) for side in (labels, units))
+        labels, units = (pd.Index([as_text(label) for label in side]) for side in (labels, units))
     problems = {
         "repeat": labels[labels.duplicated()].append(units[units.duplicated()]),
         "lack": units.difference(labels, sort=False),
@@ -108,12 +130,9 @@ def match_labels(labels: pd.Index, units: pd.Index, what: str, remedy: str) -> n
     return labels.get_indexer(units)
 
 
-def _as_text(label: Any) -> str:
-    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
-
-
 def numbers(column: pd.Series) -> np.ndarray:
     """The column as floats, with NaN for empty cells. Text and infinities are refused."""
+    column = stored_numbers(column)
     if column.dtype.kind in "mMc":
         raise DataError(f"Column {column.name!r} holds {column.dtype}. Convert it to real numbers.")
     if column.dtype.kind in "biuf":
@@ -121,6 +140,9 @@ def numbers(column: pd.Series) -> np.ndarray:
     else:
         values, text = _parse_numbers(column)
         if text.any():
+            # One bad cell leaves a file's whole column as text, $1,200 and NA included.
+            is_bad = text & ~column.astype(object).map(_is_excused).to_numpy(bool)
+            text = is_bad if is_bad.any() else text
             raise DataError(
                 f"Column {column.name!r} must hold numbers, but has text such as "
                 f"{listing(map(repr, column[text].unique()), 3)} in {describe_rows(column, text)}. "
@@ -132,6 +154,10 @@ def numbers(column: pd.Series) -> np.ndarray:
             "perhaps from the log of zero. Correct those cells, or leave them empty."
         )
     return values
+
+
+def _is_excused(cell: Any) -> bool:
+    return str(cell).strip() in MISSING or is_number(str(cell).strip())
 
 
 def _parse_numbers(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
@@ -160,7 +186,7 @@ class Covariate:
     @classmethod
     def of(cls, column: pd.Series) -> "Covariate":
         """Categoricals and pure text are dummy-coded; text among numbers is an error later."""
-        if isinstance(column.dtype, pd.CategoricalDtype):
+        if is_declared := isinstance(column.dtype, pd.CategoricalDtype):
             levels = tuple(column.cat.remove_unused_categories().cat.categories)
         elif column.dtype.kind in "biufmMc" or _has_numbers(column):
             return cls(column.name)
@@ -168,6 +194,7 @@ class Covariate:
             levels = tuple(sorted(column.dropna().unique(), key=str))
         if len(levels) < 2:
             raise DataError(f"Column {column.name!r} is constant or empty. Remove it.")
+        warn_of_levels(column.name, levels, is_declared)
         return cls(column.name, levels)
 
     @property

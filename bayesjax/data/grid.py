@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.calendar import Calendar
-from bayesjax.data.frames import factorize_labels
+from bayesjax.data.calendar import Calendar, repeated_hour_hint
+from bayesjax.data.frames import describe_rows, factorize_labels
+from bayesjax.data.lookalikes import warn_of_split_units
 from bayesjax.data.memory import check_memory
 from bayesjax.errors import DataError, counted, listing
 
@@ -64,8 +65,9 @@ def place_rows(
         named = (f"({a}, {b})" for a, b in pairs.itertuples(index=False, name=None))
         raise DataError(
             f"Each ({unit}, {time}) must have one row, but there are duplicates of "
-            f"{counted(len(pairs), 'pair')}: {listing(named)}, in rows "
-            f"{listing(frame.index[repeated], 10)}. Drop or combine the duplicates."
+            f"{counted(len(pairs), 'pair')}: {listing(named)}, in "
+            f"{describe_rows(frame[unit], repeated)}. Drop or combine the duplicates."
+            f"{repeated_hour_hint(pairs[time])}"
         )
     check_memory(
         GRID_COPIES * 8 * len(values) * len(units) * (int(rows.max()) + 1),
@@ -74,6 +76,7 @@ def place_rows(
     )
     has_row = np.zeros((rows.max() + 1, len(units)), dtype=bool)
     has_row[rows, columns] = True
+    warn_of_split_units(units, has_row)
     placed = np.full((len(values), *has_row.shape), np.nan)
     placed[:, rows, columns] = values
     return units, placed, has_row

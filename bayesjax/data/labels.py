@@ -1,4 +1,4 @@
-"""Times as they are shown and stored."""
+"""Labels as they are shown and stored."""
 
 from typing import Any
 
@@ -15,3 +15,8 @@ def storable(label: Any) -> Any:
     if isinstance(label, pd.PeriodIndex):
         return label.astype(str)
     return str(label) if isinstance(label, pd.Period) else label
+
+
+def as_text(label: Any) -> str:
+    """A label as a file would write it: 7.0 is 7."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)

@@ -63,16 +63,19 @@ def _regularity(text: str, separator: str) -> float:
     return count * (0.1 + clean)
 
 
-def sheet_rows(path: Path) -> dict[str, list[Row]]:
-    """The rows of every sheet that has any."""
+def sheet_rows(path: Path, fills_merged: bool = True) -> dict[str, list[Row]]:
+    """The rows of every sheet that has any. A cell that is merged downwards is in each row."""
     from python_calamine import CalamineWorkbook
 
+    sheets = {}
     # Opened by content, since exports often have the wrong ending.
     with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
-        sheets = {
-            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-            for name in book.sheet_names
-        }
+        for name in book.sheet_names:
+            sheet = book.get_sheet_by_name(name)
+            sheets[name] = rows = sheet.to_python(skip_empty_area=False)
+            for (top, left), (bottom, _) in (fills_merged and sheet.merged_cell_ranges) or ():
+                for row in rows[top + 1 : bottom + 1]:
+                    row[left : left + 1] = rows[top][left : left + 1]
     return {
         name: [Row(line, list(map(_as_text, cells))) for line, cells in enumerate(rows, 1)]
         for name, rows in sheets.items()

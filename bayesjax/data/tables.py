@@ -1,38 +1,22 @@
-"""Reading and writing tables."""
+"""Reading tables."""
 
 import contextlib
-import gzip
 import os
-import zipfile
 from collections.abc import Iterator
 from itertools import zip_longest
 from pathlib import Path
-from typing import IO
 
 import pandas as pd
 
+from bayesjax.data import wide as wide_tables
 from bayesjax.data.body import table_of
 from bayesjax.data.encodings import decode
-from bayesjax.data.files import replacing
-from bayesjax.data.frames import Columns, as_names
-from bayesjax.data.memory import check_memory, memory_limit
+from bayesjax.data.formats import blocks, unpacked
+from bayesjax.data.frames import LINE, Columns, as_names
 from bayesjax.data.rows import Row, sheet_rows, text_rows
+from bayesjax.data.typed_files import read_typed
 from bayesjax.data.values import is_number, typed
-from bayesjax.data.wide import lengthened
 from bayesjax.errors import DataError, DataWarning, check_choice, check_flag, listing, warn
-
-_SIGNATURES = {
-    b"PK\x03\x04": "workbook",
-    b"\xd0\xcf\x11\xe0": "workbook",
-    b"PAR1": "parquet",
-    b"<stata_dta>": "stata",
-    b"\x1f\x8b": "gzip",
-}
-_BY_ENDING = {".dta": "stata", ".parquet": "parquet"}
-# Reading takes at most about this many bytes of memory per byte of the uncompressed file.
-_MEMORY_PER_BYTE = {"text": 40, "gzip": 40, "workbook": 10, "stata": 10, "parquet": 4}
-# A spreadsheet takes a cell that begins with one of these for a formula.
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def read_table(
@@ -43,67 +27,88 @@ def read_table(
     sheet: str | None = None,
     ids: Columns = (),
     wide: bool = False,
+    labels: bool = True,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Stata or Parquet file, as people really save them.
+    """Read a CSV, Excel, Stata, SPSS, SAS, Parquet or JSON file, as people really save them.
 
-    The format, the encoding, the separator and the decimal mark are detected. Titles and footnotes
-    are left out. Ids such as 01001 or NA stay as typed.
+    The format, any compression, the encoding, the separator and the decimal mark are detected.
+    Titles and footnotes are left out. Ids such as 01001 or NA stay as typed.
 
     Args:
         path: The file.
         encoding: For text that is not Unicode, such as "cp1250".
         decimal: "." or ",", where numbers such as 1,234 leave it unclear.
-        sheet: Where a workbook has several tables.
+        sheet: The sheet of a workbook, or the file in an archive, where there are several.
         ids: Columns to keep as typed even if they look like numbers, such as 1.10 or 2E5.
         wide: Whether the table has a column per period. It then comes back long, with the
             columns `time` and `value` after the others.
+        labels: Whether Stata's and SPSS's value labels become categories. Such a column still
+            gives its stored numbers when it is used as a time or an outcome.
+
+    Returns:
+        The table, with its rows numbered from zero.
 
     Raises:
         DataError: If the file is missing or too large, or cannot be read in exactly one way.
 
     Warns:
-        DataWarning: If lines or sheets were left out, or a code page was guessed.
+        DataWarning: If something was left out or had to be guessed, or if codes look like
+            missing values.
     """
+    table = read_by_line(Path(path).expanduser(), encoding, decimal, sheet, ids, wide, labels)
+    return table.reset_index(drop=True) if table.index.name == LINE else table
+
+
+def read_by_line(
+    path: Path,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    ids: Columns = (),
+    wide: bool = False,
+    labels: bool = True,
+) -> pd.DataFrame:
+    """`read_table`, with the rows of text and of sheets indexed by their lines in the file."""
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     check_flag("wide", wide)
-    path, remarks = Path(path).expanduser(), list[str]()
-    with _reading(path):
-        kind = _kind(path)
+    check_flag("labels", labels)
+    with _reading(path, sheet) as (inner, kind, sheet, remarks):
         if sheet is not None and kind != "workbook":
-            raise DataError("It is not a workbook, and has no sheets.")
-        if kind in ("stata", "parquet"):
-            table = _read_stata(path) if kind == "stata" else pd.read_parquet(path)
-            return lengthened(table) if wide else table
+            raise DataError(f"It is not a workbook, and has no sheet {sheet!r}.")
+        if kind not in ("text", "workbook"):
+            if decimal is not None:
+                remarks.append("decimal= has no effect, since this format stores its numbers.")
+            table = read_typed(inner, kind, encoding, labels, remarks)
+            return wide_tables.lengthened(table).reset_index(drop=True) if wide else table
         if kind == "workbook":
-            cells, separator = _sheet_with_table(sheet_rows(path), sheet, remarks), None
+            cells, separator = _sheet_with_table(sheet_rows(inner), sheet, remarks), None
         else:
-            rows, separator = text_rows(decode(_content(path, kind), encoding, remarks))
+            rows, separator = text_rows(decode(_content(inner), encoding, remarks))
             cells = table_of(rows, separator, remarks)
-        table = typed(cells, separator, decimal, as_names(ids))
-        table = lengthened(table) if wide else table
-    if remarks:
-        warn(f"{path.name}: {' '.join(remarks)}", DataWarning)
-    return table
+        if not wide:
+            return typed(cells, separator, decimal, as_names(ids), remarks).rename_axis(LINE)
+        # The periods' numbers are one variable, and so are read together.
+        cells = wide_tables.lengthened(wide_tables.without_eurostat_marks(cells, remarks))
+        times = cells.pop(wide_tables.TIME)
+        table = typed(cells, separator, decimal, as_names(ids), remarks)
+        table.insert(len(table.columns) - 1, times.name, times.array)
+        return table.rename_axis(LINE)
 
 
 def read_text(path: Path) -> str:
     """A text file in any encoding that `read_table` takes."""
-    remarks: list[str] = []
-    with _reading(path):
-        text = decode(_content(path, _kind(path)), None, remarks)
-    if remarks:
-        warn(f"{path.name}: {' '.join(remarks)}", DataWarning)
-    return text
+    with _reading(path) as (inner, _, _, remarks):
+        return decode(_content(inner), None, remarks)
 
 
 def read_cells(path: Path) -> dict[str, pd.DataFrame]:
     """Each sheet of a workbook, or a CSV file, as trimmed text with no header."""
-    with _reading(path):
-        if (kind := _kind(path)) == "workbook":
-            sheets = sheet_rows(path)
+    with _reading(path) as (inner, kind, _, _):
+        if kind == "workbook":
+            sheets = sheet_rows(inner, fills_merged=False)
         else:
-            content = _content(path, kind)
+            content = _content(inner)
             try:
                 text = decode(content, None, [])
             except DataError:  # Codes and numbers read alike in every legacy code page.
@@ -115,71 +120,28 @@ def read_cells(path: Path) -> dict[str, pd.DataFrame]:
     }
 
 
-def write_csv(table: pd.DataFrame, target: Path | IO[str]) -> None:
-    """Write the whole file or, on failure, leave what was there.
-
-    A label that a spreadsheet would run as a formula gets an apostrophe in front.
-    """
-    table = table.rename(index=_as_inert, columns=_as_inert).rename_axis(
-        _as_inert(table.index.name)
-    )
-    if not isinstance(target, Path) or (target.exists() and not target.is_file()):
-        table.to_csv(target)  # A pipe or a device cannot be replaced.
-        return
-    with replacing(target) as draft:
-        table.to_csv(draft)
-
-
-def _as_inert(label: object) -> object:
-    if not isinstance(label, str) or not label.lstrip(" ").startswith(_FORMULA_STARTS):
-        return label
-    return label if label[1:].isdecimal() and label[0] == "-" else f"'{label}"
-
-
 @contextlib.contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def _reading(
+    path: Path, sheet: str | None = None
+) -> Iterator[tuple[Path, str, str | None, list[str]]]:
+    """What `unpacked` gives, and a list whose remarks become one warning. Errors name the file."""
+    remarks: list[str] = []
     try:
-        yield
+        with unpacked(path, sheet, remarks) as found:
+            yield (*found, remarks)
     except DataError as error:
         raise DataError(f"Cannot read {path}. {error}") from error
     except Exception as error:  # Each format's library has its own errors for a damaged file.
         if isinstance(error, OSError) and error.strerror:
             raise DataError(f"Cannot read {path}: {error.strerror}.") from error
         raise DataError(f"Cannot read {path}; is it damaged or misnamed? {error}") from error
+    if remarks:
+        warn(f"{path.name}: {' '.join(remarks)}", DataWarning)
 
 
-def _kind(path: Path) -> str:
-    """The format, by the file's first bytes; and a refusal if it is too large."""
-    if path.is_fifo() or path.is_char_device():  # These can be read only once.
-        return "text"
+def _content(path: Path) -> bytes:
     with path.open("rb") as file:
-        start = file.read(16)
-    marked = (kind for signature, kind in _SIGNATURES.items() if start.startswith(signature))
-    kind, size = next(marked, _BY_ENDING.get(path.suffix.lower(), "text")), path.stat().st_size
-    if start.startswith(b"PK") and kind == "workbook":
-        with zipfile.ZipFile(path) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-    if kind == "parquet":
-        from pyarrow.parquet import read_metadata
-
-        size = 8 * (about := read_metadata(path)).num_rows * about.num_columns
-    _check_size(size, kind)
-    return kind
-
-
-def _check_size(size: int, kind: str) -> None:
-    remedy = "Keep only the columns that you need" + ", or save it as Parquet" * (kind != "parquet")
-    check_memory(size * _MEMORY_PER_BYTE[kind], "Reading it", f"{remedy}.")
-
-
-def _content(path: Path, kind: str) -> bytes:
-    most, blocks, size = memory_limit() / _MEMORY_PER_BYTE[kind], [], 0
-    with gzip.open(path) if kind == "gzip" else path.open("rb") as file:
-        while size <= most and (block := file.read(2**24)):
-            blocks.append(block)
-            size += len(block)
-    _check_size(size, kind)
-    return b"".join(blocks)
+        return b"".join(blocks(file, "text"))
 
 
 def _sheet_with_table(
@@ -198,23 +160,8 @@ def _sheet_with_table(
     tables = [title for title, rows in sheets.items() if sum(map(has_numbers, rows[:200])) > 1]
     if len(tables := tables or list(sheets)) > 1:
         raise DataError(
-            f"It has several tables. Pick one as sheet (--sheet): {listing(map(repr, tables), 12)}."
+            f"It has several tables. Pick one with sheet=: {listing(map(repr, tables), 12)}."
         )
     if others := [repr(title) for title in sheets if title not in tables]:
         remarks.append(f"Read the sheet {tables[0]!r}, and left out {listing(others)}.")
     return table_of(sheets[tables[0]] if tables else [], None, remarks)
-
-
-def _read_stata(path: Path) -> pd.DataFrame:
-    """Value labels are used where they tell all of a column's values apart."""
-    with pd.read_stata(path, iterator=True) as reader:
-        table = reader.read(convert_categoricals=False)
-        # pandas tells nowhere else which set of labels a column has.
-        sets, labels = reader._lbllist, reader.value_labels()
-    for name, own in zip(table, map(labels.get, sets), strict=True):
-        values = sorted(table[name].dropna().unique()) if own else []
-        if own and len({own[value] for value in values if value in own}) == len(values):
-            table[name] = pd.Categorical(table[name].map(own), [own[value] for value in values])
-        elif pd.api.types.is_string_dtype(table[name]):
-            table[name] = table[name].mask(table[name] == "")
-    return table

@@ -18,6 +18,8 @@ MISSING = frozenset(
     ]
 )
 UNCLEAR_MARK = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+# Eurostat's flags, such as p for provisional, after a number or after its mark for none.
+FLAGGED = re.compile(r"(:|-?[0-9][0-9.,]*) +\(?([bcdefnprsuz]{1,3}|@[A-Z])\)?")
 # Longer whole numbers are ids, which would not survive as floats.
 MOST_DIGITS = 15
 
@@ -31,15 +33,21 @@ def _convention(point: str, thousands: str) -> str:
 
 _PATTERNS = {".": _convention(r"\.", "[, ']"), ",": _convention(",", "[. ']")}
 _ANY = re.compile("|".join(_PATTERNS.values()))
+_OTHER_MARK = {".": ",", ",": "."}
+_BARE = re.compile(r"-?[0-9][0-9.,]*")
+_SIGNS = "$€£¥₹₩₽₺₪₫฿₱₦"
+_CURRENCY = rf"(?:[A-Z]{{1,2}}\$|[{_SIGNS}])"
 _ACCOUNTING = [
-    (r"^\((.*)\)$", r"-\1"),
+    (rf"^{_CURRENCY} *-+$|^-+ *{_CURRENCY}$", "0"),
+    (rf"^([(+-]?) *{_CURRENCY} *", r"\1"),
+    (rf" *{_CURRENCY}(\)?)$", r"\1"),
+    (r"^\( *(.*?) *\)$", r"-\1"),
     (r"^([^+-].*)-$", r"-\1"),
-    (r"^(-?)[$€£¥] ?", r"\1"),
-    (r" ?[$€£¥]$", ""),
+    (r"^- +", "-"),
 ]
 _PLAIN_CHARACTERS = str.maketrans(
-    "０１２３４５６７８９．，－−–’\u202f\u2009",  # noqa: RUF001
-    "0123456789.,---'  ",
+    "０１２３４５６７８９．，－−–—’\u202f\u2009",  # noqa: RUF001
+    "0123456789.,----'  ",
 )
 
 
@@ -50,7 +58,7 @@ def is_number(cell: str) -> bool:
 
 def _plain(cell: str) -> str:
     """Without typographic signs, currency symbols and an accountant's ways of writing a minus."""
-    if cell[-1:].isdecimal() and cell[0] in "-0123456789" and cell.isascii() and "$" not in cell:
+    if _BARE.fullmatch(cell):
         return cell
     cell = cell.translate(_PLAIN_CHARACTERS)
     for pattern, replacement in _ACCOUNTING:
@@ -59,13 +67,26 @@ def _plain(cell: str) -> str:
 
 
 def typed(
-    table: pd.DataFrame, separator: str | None, decimal: str | None, ids: Collection[Hashable]
+    table: pd.DataFrame,
+    separator: str | None,
+    decimal: str | None,
+    ids: Collection[Hashable],
+    remarks: list[str],
 ) -> pd.DataFrame:
-    """Numbers or booleans where every filled cell of a column is one, and else text as typed."""
-    columns = [column for _, column in table.items()]
+    """Numbers or booleans where every filled cell of a column is one, and else text as typed.
+
+    The table is indexed by line. A decimal mark that had to be guessed is added to `remarks`.
+    """
+    columns = [column for _, column in table.reset_index(drop=True).items()]
     cells = [pd.Series([], dtype=str) if c.name in ids else _numeric_cells(c) for c in columns]
     fits = [{m for m, p in _PATTERNS.items() if len(c) and c.str.fullmatch(p).all()} for c in cells]
     shown = {min(marks) for marks in fits if len(marks) == 1}
+    unclear = [
+        own.set_axis(table.index[own.index])
+        for own, marks in zip(cells, fits, strict=True)
+        if len(marks) > 1 and own.str.contains("[.,]").any()
+    ]
+    guess = decimal or (_mark(unclear, shown, separator, remarks) if unclear else ".")
     result = []
     for column, filled, marks in zip(columns, cells, fits, strict=True):
         if column.name in ids:
@@ -73,9 +94,9 @@ def typed(
         elif not marks or (decimal and decimal not in marks):
             result.append(_not_numbers(column))
         else:
-            mark = decimal or (min(marks) if len(marks) == 1 else _mark(filled, shown, separator))
+            mark = min(marks) if len(marks) == 1 else guess
             result.append(_numbers(filled, mark).reindex(column.index))
-    return pd.concat(result, axis=1).set_axis(table.columns, axis=1).reset_index(drop=True)
+    return pd.concat(result, axis=1).set_axis(table.columns, axis=1).set_axis(table.index)
 
 
 def _numeric_cells(column: pd.Series) -> pd.Series:
@@ -83,7 +104,10 @@ def _numeric_cells(column: pd.Series) -> pd.Series:
     filled = column[~column.isin(MISSING)]
     if not all(map(is_number, filled[:20])):
         return filled[:0]
-    if len({*"".join(filled.str.replace("[^$€£¥]", "", regex=True).unique())}) > 1:
+    if (
+        filled.str.contains(f"[{_SIGNS}]").any()
+        and filled.str.extract(f"({_CURRENCY})")[0].nunique() > 1
+    ):
         return filled[:0]  # Amounts in several currencies are not one variable.
     if not filled.str.fullmatch(r"[+-]?[0-9.,]+").all():
         filled = filled.map(_plain).astype(str)
@@ -91,22 +115,46 @@ def _numeric_cells(column: pd.Series) -> pd.Series:
     return filled[:0] if is_code.any() else filled
 
 
-def _mark(cells: pd.Series, shown: set[str], separator: str | None) -> str:
-    """The decimal mark of a column that reads in both conventions, as 1,234 and 1.234 do."""
-    marked = cells[cells.str.contains("[.,]")]
-    if marked.empty:
-        return "."
+def _mark(
+    columns: list[pd.Series], shown: set[str], separator: str | None, remarks: list[str]
+) -> str:
+    """The decimal mark of the columns that read in both conventions, as 1,234 and 1.234 do."""
     if len(shown) == 1:
         return min(shown)
     # Semicolons are there because the comma is the decimal mark; elsewhere the point is usual.
     usual = "," if separator == ";" else "."
-    if marked.str.contains(usual, regex=False).all() and not (shown and separator == "\t"):
-        return usual
-    raise DataError(
-        f"{marked.iloc[0]} in column {cells.name!r}, line {marked.index[0]}, may have a decimal "
-        "mark or a thousands mark, and the other numbers do not tell which. Name the decimal mark "
-        "with decimal='.' or ',' (--decimal), or save the file without thousands marks."
-    )
+    grouped = [own for own in columns if _has_thousands_marks(own, usual)]
+    others = [own for own in columns if own.str.contains(_OTHER_MARK[usual], regex=False).any()]
+    column = (grouped or others or columns)[0]
+    line, cell = next(iter(column[column.str.contains("[.,]")].items()))
+    written, where = "," if "," in cell else ".", f"{cell} in column {column.name!r}, line {line},"
+    is_mixed = bool(others) and any(own.str.contains(usual, regex=False).any() for own in columns)
+    if is_mixed or (not grouped and (others or (shown and separator == "\t"))):
+        raise DataError(
+            f"{where} may have a decimal mark or a thousands mark, and the other numbers do not "
+            "tell which. Name the decimal mark with decimal='.' or decimal=',', or save the file "
+            "without thousands marks."
+        )
+    mark = _OTHER_MARK[written] if grouped else written
+    if grouped or written == ",":
+        remarks.append(
+            f"{where} was read as {_numbers(pd.Series([cell]), mark)[0]}, and so were the numbers "
+            f"like it. If that is wrong, use decimal={_OTHER_MARK[mark]!r}."
+        )
+    return mark
+
+
+def _has_thousands_marks(cells: pd.Series, usual: str) -> bool:
+    """Whether 1,020 is more like the column's unmarked numbers as 1020 than as 1.02."""
+    is_marked = cells.str.contains("[.,]")
+    marked, sizes = cells[is_marked], _numbers(cells.str.replace("[.,]", "", regex=True), ".").abs()
+    plain = sizes[~is_marked & (sizes > 0).to_numpy()]
+    if plain.empty or plain.max() >= 1000:
+        return False
+    # A program that writes 980 with no decimals would not write 1.020 with a last zero.
+    if usual == "." and marked.str.contains(".", regex=False).all():
+        return bool(marked.str.endswith("0").any())
+    return bool(plain.median() > sizes[is_marked].median() / 1000**0.5)
 
 
 def _numbers(cells: pd.Series, mark: str) -> pd.Series:

@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from bayesjax.data.dates import as_time, readings
-from bayesjax.errors import DataError, DataWarning, listing, warn
+from bayesjax.data.values import FLAGGED
+from bayesjax.errors import DataError, DataWarning, counted, listing, warn
 
 TIME, VALUE = "time", "value"
 # The World Bank's "2015 [YR2015]", and the marks of provisional figures: 2018*, 2018 (p), 2018e.
@@ -39,8 +40,27 @@ def period_columns(names: list[Hashable]) -> dict[Hashable, Any]:
     return {name: as_time(text) if are_numbers else text for name, text in found.items()}
 
 
+def without_eurostat_marks(cells: pd.DataFrame, remarks: list[str]) -> pd.DataFrame:
+    """Text with no flags on its numbers, and a column for each part of `unit,geo\\time`."""
+    periods, columns, flagged = period_columns(list(cells.columns)), [], []
+    for name, column in cells.items():
+        parts = str(name).partition("\\")[0].split(",")
+        if name in periods:
+            flagged += list(column[column.str.fullmatch(FLAGGED.pattern)])
+            columns.append(column.str.replace(f"^{FLAGGED.pattern}$", r"\1", regex=True))
+        elif "\\time" in str(name).lower() and (column.str.count(",") == len(parts) - 1).all():
+            split = column.str.split(",", expand=True)
+            columns += [split[place].rename(part) for place, part in enumerate(parts)]
+        else:
+            columns.append(column)
+    if flagged:
+        examples = listing(map(repr, dict.fromkeys(flagged)), 3)
+        remarks.append(f"Dropped the flags of {counted(len(flagged), 'cell')}: {examples}.")
+    return pd.concat(columns, axis=1)
+
+
 def lengthened(table: pd.DataFrame) -> pd.DataFrame:
-    """A row per original row and period, with the other columns repeated."""
+    """A row per original row and period, with the other columns and the index repeated."""
     if any(name is not None for name in table.index.names):
         table = table.reset_index()
     periods = period_columns(list(table.columns))
@@ -69,4 +89,4 @@ def lengthened(table: pd.DataFrame) -> pd.DataFrame:
         others, var_name=TIME, value_name=VALUE, ignore_index=False
     )
     long[TIME] = times.repeat(len(table))
-    return long.sort_index(kind="stable").reset_index(drop=True)
+    return long.sort_index(kind="stable").set_axis(table.index.repeat(len(times)))

@@ -10,8 +10,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.frames import as_frame, as_pandas
+from bayesjax.data.frames import Key, as_frame, as_pandas
 from bayesjax.data.grid import Grid
+from bayesjax.data.keys import key_names
 from bayesjax.data.labels import short
 from bayesjax.errors import (
     ConvergenceWarning,
@@ -43,8 +44,8 @@ FEWEST_PERIODS = 3
 def backtest(
     data: Any,
     y: Hashable,
-    unit: Hashable,
-    time: Hashable,
+    unit: Key,
+    time: Key,
     models: Mapping[str, Candidate] | None = None,
     origins: int = 3,
     horizon: int = 1,
@@ -95,7 +96,7 @@ def backtest(
         Settings(draws, warmup, chains, seed, thin, dtype=dtype),
         _checked(models),
     )
-    panel = _Panel.of(data, (y, unit, time), horizon)
+    panel = _Panel.of(data, (y, *key_names(data, unit, time)), horizon)
     starts, rows, by_unit = panel.origins(origins), [], {}
     built = {
         name: panel.models(name, own, starts) for name, own in candidates.items() if callable(own)
@@ -202,7 +203,7 @@ class _Panel:
         """By origin, padded alike so that one compiled sampler serves all."""
         layout, calendar, models = self.layout, self.layout.calendar, {}
         for origin in origins:
-            with self.blaming(name, origin):
+            with self.blaming(name, origin), calendar.imposed_on(layout.time):
                 past = self.frame[self.row_periods <= origin]
                 model = build(past, layout.y, layout.unit, layout.time)
                 if not isinstance(model, PanelModel):

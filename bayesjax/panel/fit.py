@@ -87,6 +87,8 @@ class PanelFit(SampledFit):
             variables: Variables = {outcome_name(problem.layout.y): (("unit",), log_likelihood)}
             groups["log_likelihood"] = posterior.by_unit(variables, units, draws.stride)
         notes = problem.notes + draws.notes
+        if "log_likelihood" in groups and draws.stride > 1:
+            notes += [f"idata has one draw in {draws.stride}, as the log-likelihood does."]
         super().__init__(groups, f"{posterior.title(problem)}; {sampler} sampler", notes)
 
     @cached_property
@@ -221,6 +223,14 @@ class PanelFit(SampledFit):
         switches, y = problem.switches, problem.layout.scale.label(problem.layout.y)
         name = "auto" if problem.terms.choices else f"{switches.effects}/{switches.variances}"
         return f"{y}, {name}, {sampler}"
+
+    def _exported(self) -> dict[str, xr.Dataset]:
+        """ArviZ's `loo` takes its efficiency from the posterior, so both are thinned alike."""
+        stride = self._draws.stride if "log_likelihood" in self._groups else 1
+        thinned = ("posterior", "sample_stats") if stride > 1 else ()
+        return self._groups | {
+            name: self._groups[name].isel(draw=slice(None, None, stride)) for name in thinned
+        }
 
     def _options(self) -> dict[str, Any]:
         return {"log_likelihood": self._log_likelihood is not False}

@@ -9,7 +9,8 @@ from typing import Any, Literal, Self
 import numpy as np
 import xarray as xr
 
-from bayesjax.data.frames import Columns
+from bayesjax.data.frames import Columns, Key
+from bayesjax.data.keys import key_names
 from bayesjax.errors import check_choice, silenced, suggestion
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
@@ -34,8 +35,10 @@ class PanelModel(Model):
     Args:
         data: A long pandas or Polars data frame, with one row per unit and period.
         y: The outcome's column.
-        unit: The column, or index level, that names the units.
-        time: The column, or index level, of whole numbers, dates, Periods or text like 2001Q3.
+        unit: The column, or index level, that names the units; or a list, such as
+            ["state", "county"].
+        time: The column, or index level, of whole numbers, dates, Periods or text like 2001Q3;
+            or a list, such as ["year", "quarter"].
         common: Covariates with one coefficient for all units.
         varying: Covariates with a coefficient per unit.
         lags: The number of lags of y.
@@ -73,8 +76,8 @@ class PanelModel(Model):
         self,
         data: Any,
         y: Hashable,
-        unit: Hashable,
-        time: Hashable,
+        unit: Key,
+        time: Key,
         *,
         common: Columns = (),
         varying: Columns = (),
@@ -93,7 +96,7 @@ class PanelModel(Model):
         predetermined: Columns = (),
     ) -> None:
         specification = Specification(
-            keys=(y, unit, time),
+            keys=(y, *key_names(data, unit, time)),
             common=common,
             varying=varying,
             lags=lags,
@@ -114,7 +117,7 @@ class PanelModel(Model):
         specification.warn_of_doubts(self._problem)
 
     @classmethod
-    def auto(cls, data: Any, y: Hashable, unit: Hashable, time: Hashable, **switches: Any) -> Self:
+    def auto(cls, data: Any, y: Hashable, unit: Key, time: Key, **switches: Any) -> Self:
         """The model whose switches suit the data, by the rules in `docs/panel.md`.
 
         It picks `lower`, `transform`, `time_effects`, `history`, `volatility` and whether
@@ -134,7 +137,7 @@ class PanelModel(Model):
         defaults = {own.name: own.default for own in parameters if own.kind is own.KEYWORD_ONLY}
         for name in switches.keys() - defaults.keys():
             raise TypeError(f"PanelModel has no switch {name!r}.{suggestion(name, defaults)}")
-        given = Specification(keys=(y, unit, time), **defaults | switches)
+        given = Specification(keys=(y, *key_names(data, unit, time)), **defaults | switches)
         switches |= {name: getattr(given, name) for name in given.COLUMNS if name in switches}
         with silenced():  # The model that is picked gives the warnings.
             grid = given.grid(data)

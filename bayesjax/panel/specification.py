@@ -19,6 +19,7 @@ from bayesjax.errors import (
     warn,
 )
 from bayesjax.panel.prepare import initial, scale_choice
+from bayesjax.panel.prepare.checks import shared_by_all
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.outcome import TRANSFORMS, Outcome
 from bayesjax.panel.prepare.problem import Problem
@@ -130,6 +131,13 @@ class Specification:
             )
         if notes := problem.data_notes:
             warn(" ".join(notes), DataWarning)
+        if switches.time_effects and (shared := shared_by_all(layout, sample)):
+            warn(
+                f"{listing(map(repr, shared))} is the same for all units in each period, so the "
+                "period effects absorb the mean of its coefficients, and only their differences "
+                "are identified. To estimate the mean too, use time_effects=False.",
+                DataWarning,
+            )
         y = layout.scale.observed(problem.scaling.outcome(sample.grid.values[:1]))
         # Scaling there and back leaves rounding error where there were zeros.
         y[np.abs(y) < 1e-14 * abs(problem.scaling.centres[0])] = 0

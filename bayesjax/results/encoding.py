@@ -21,8 +21,6 @@ from bayesjax.mcmc.types import NOT_STORED
 
 Types = Mapping[str, type]  # by their names in files
 
-# The metadata of a stored field which follows from the others, so that a study's settings omit it.
-DERIVED = {"derived": True}
 # Labels that are stored as text, most specific first.
 _AS_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
     "timedelta": (datetime.timedelta, lambda value: pd.Timedelta(value).isoformat(), pd.Timedelta),

@@ -166,8 +166,10 @@ class Fit:
         problems = []
         apart = table["r_hat"][table["r_hat"] > LARGEST_R_HAT].sort_values(ascending=False)
         if len(apart):
+            is_alone = self.posterior.sizes["chain"] == 1
+            who = "The two halves of the chain differ" if is_alone else "The chains disagree"
             problems.append(
-                f"The chains disagree: R-hat is above {LARGEST_R_HAT} for "
+                f"{who}: R-hat is above {LARGEST_R_HAT} for "
                 f"{listing(f'{name} ({value:.2f})' for name, value in apart.items())}. "
                 "Raise warmup and draws (with thin, to save memory), or try a simpler model."
             )

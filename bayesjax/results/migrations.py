@@ -54,12 +54,14 @@ _OWN_NAMES = {
 }
 # The fields that format 2 added, with the values that keep an older fit's meaning.
 _ADDED_IN_2: dict[str, dict[str, Any]] = {
+    "calendar": {"binning": None, "closed": (), "code": None},
+    "panel.hyperparameters": {"beta_is_tied": None},
     "panel.layout": {"predetermined": (), "outcome": None},
     # These terms keep the posterior from before the initial conditions were corrected.
     "panel.problem": {
         "terms": Record(
             "panel.terms",
-            {"bridges_gaps": False, "is_uncorrected": True, "choices": ()}
+            {"bridges_gaps": False, "is_uncorrected": True, "choices": (), "given_betas": ()}
             | dict.fromkeys(["initial", "yardsticks", "noise", "padded_shape"]),
         )
     },

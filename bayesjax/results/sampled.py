@@ -49,8 +49,8 @@ class HasProblem:
     _problem: Any
     _fit_type: ClassVar[type["SampledFit"]]
 
-    def _study_setting(self) -> Any:
-        return study_setting.outline(self._problem, self._fit_type._types())
+    def _study_setting(self, exact: bool = False) -> Any:
+        return study_setting.outline(self._problem, self._fit_type._types(), exact)
 
     def _migrate_study_setting(self, stored: Any) -> Any:
         return study_setting.migrated(self._fit_type._kind, stored)
@@ -66,13 +66,19 @@ class SampledFit(Fit, HasProblem):
         cls._fit_type = cls
 
     def extend(
-        self, draws: int, *, progress: bool = True, checkpoint: PathLike | None = None
+        self, draws: int, *, progress: bool | None = None, checkpoint: PathLike | None = None
     ) -> Self:
         """A new fit whose chains go on for `draws` more draws each. This one is unchanged.
 
         The draws are those that one longer run would have given, if this release made the fit.
+
+        Args:
+            draws: How many more draws to keep from each chain.
+            progress: Whether to show a progress bar; by default, if the fit showed one.
+            checkpoint: A file to keep the run in, as for `fit`.
         """
         check_count("draws", draws, 1)
+        progress = self._draws.settings.progress if progress is None else progress
         settings = replace(self._draws.settings, draws=self._draws.count + draws, progress=progress)
         fit = self._run(
             self._problem, settings, self._sampler, checkpoint, self._draws, **self._options()

@@ -7,7 +7,8 @@ or giving it a new field with a default, leaves every folder's settings as they 
 import dataclasses
 from typing import Any
 
-from bayesjax.results.encoding import DERIVED, Types, stored_fields
+from bayesjax.data.stored import DERIVED
+from bayesjax.results.encoding import Types, stored_fields
 from bayesjax.results.migrations import stable_name
 
 # The first release wrote these as bare lists: by their field, their name and their own fields.
@@ -29,12 +30,14 @@ _LISTS = {
 _FUNCTIONS = {("svar.problem", "structure"), ("trends.problem", "own")}
 
 
-def outline(value: Any, types: Types) -> Any:
-    """The value, with a dict in the place of each listed class."""
+def outline(value: Any, types: Types, exact: bool) -> Any:
+    """The value, with a dict for each listed class; unless `exact`, for its `comparable` copy."""
     names = {kind: name for name, kind in types.items()}
     if type(value) not in names:
         is_sequence = isinstance(value, list | tuple)
-        return [outline(item, types) for item in value] if is_sequence else value
+        return [outline(item, types, exact) for item in value] if is_sequence else value
+    if not exact and hasattr(value, "comparable"):
+        value = value.comparable()
     defaults = getattr(value, "_field_defaults", None)
     fields = {name: getattr(value, name) for name in stored_fields(type(value))}
     if defaults is None:
@@ -42,7 +45,7 @@ def outline(value: Any, types: Types) -> Any:
         derived = [field.name for field in dataclasses.fields(value) if field.metadata == DERIVED]
         fields = {name: own for name, own in fields.items() if name not in derived}
     return {"type": names[type(value)]} | {
-        name: outline(own, types)
+        name: outline(own, types, exact)
         for name, own in fields.items()
         if not _is_default(own, defaults.get(name, dataclasses.MISSING))
     }

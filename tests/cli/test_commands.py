@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bayesjax as bj
-from bayesjax.cli import main
+from bayesjax.cli import _parser, main
 from tests.panel import helpers
 
 COLUMNS = ["--y", "y", "--unit", "id", "--time", "year"]
@@ -53,19 +53,54 @@ def test_forecast_writes_what_the_library_gives(run, tmp_path):
     [
         (["absent.csv", *COLUMNS], "Cannot read absent.csv"),
         (["panel.csv", *COLUMNS, "--common", "xx"], "Did you mean 'x'?"),
-        (["panel.csv", *COLUMNS, "--draws", "-5"], "draws must be"),
+        (["panel.csv", *COLUMNS, "--draws", "-5"], "--draws must be"),
         (["panel.csv", *COLUMNS, "-o", "panel.csv"], "would be overwritten"),
         (["panel.csv", *COLUMNS, "-o", "nowhere/out.csv"], "does not exist"),
         (["panel.csv", "--unit", "id"], "--y and --time, or use --wide"),
         (["panel.csv", *COLUMNS, "--quantiles", "5", "95"], "strictly between 0 and 1"),
         (["panel.csv", *COLUMNS, "--plot", "fan.txt"], "must end in .png"),
         (["panel.csv", *COLUMNS, "-o", "a", "--save", "a"], "named for two outputs"),
+        (["panel.csv", *COLUMNS, "-o", "out.sav"], "End its name in .csv"),
+        (["panel.csv", *COLUMNS, *PLAIN, "--common", "x", "--horizon", "2"], "as --future, a long"),
+        (["panel.csv", *COLUMNS, "--transform", "log"], "lines ("),
     ],
 )
-def test_bad_input_gets_one_message(run, arguments, message):
-    result = run("forecast", *arguments)
-    assert (result.returncode, result.stdout) == (2, "")
-    assert message in result.stderr and result.stderr.count("\n") == 1
+def test_bad_input_gets_one_message(run, arguments, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["forecast", *arguments]) == 2
+    printed = capsys.readouterr()
+    assert message in printed.err and (printed.err.count("\n"), printed.out) == (1, "")
+
+
+@pytest.mark.filterwarnings("always")
+def test_an_untidy_file_on_a_windows_console(tmp_path, monkeypatch, capsys):
+    data = helpers.panel().drop(7).assign(state="Łódź", q=lambda own: (own["year"] + 2) % 4 + 1)
+    data.assign(year=(data["year"] + 2) // 4 + 1500).to_csv(tmp_path / "a.csv", index=False)
+    console = io.TextIOWrapper(io.BytesIO(), "ascii", newline="\r\n", write_through=True)
+    monkeypatch.setattr(sys, "stdout", console)
+    monkeypatch.setattr("os.linesep", "\r\n")
+    options = ["--y", "y", "--unit", "state,id", "--time", "year,q", "--draws", "20", *PLAIN]
+    assert main(["forecast", str(tmp_path / "a.csv"), *options]) == 0
+    lines = console.buffer.getvalue().decode().split("\r\n")
+    assert lines[1].startswith("Łódź / 0,") and lines[1].endswith(",1999Q3")
+    said = capsys.readouterr().err
+    assert said.count("Raise --") == len({own for own in said.split(". ") if "Raise --" in own}) > 0
+    assert "Warning: " not in said
+
+
+@pytest.mark.parametrize(
+    ("message", "worded"),
+    [
+        ("Use transform='log', or lower=0.", "Use --transform log, or --lower 0."),
+        ("Use predetermined=['a b', 'c'].", "Use --predetermined 'a b' c."),
+        ("time_effects=False or wide=True", "--no-time-effects or --wide"),
+        ("Raise warmup and draws (with thin)", "Raise --warmup and --draws (with --thin)"),
+        ("The unit's 'covariate_lag' has lags in thin.csv", None),
+    ],
+)
+def test_messages_name_flags(message, worded):
+    messages = _parser().parse_args(["forecast", "a", "--unit", "a"]).messages
+    assert messages.with_flags(message) == (worded or message)
 
 
 def test_a_wide_table_in_levels_from_standard_input(run, tmp_path):

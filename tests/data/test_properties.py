@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesjax as bj
-from bayesjax.data.tables import _SIGNATURES
+from bayesjax.data.formats import _SIGNATURES
 from bayesjax.spatial.bea import read_bea
 from bayesjax.spatial.weights import read_gal
 
@@ -67,13 +68,49 @@ def test_a_written_table_is_read_back(
 
 
 @SEEDED
+@given(
+    cents=st.lists(st.integers(-(10**9), 10**9) | st.just(0), min_size=2, max_size=6),
+    sign=st.sampled_from(["$", "€", "R$", "₹"]),
+    layout=st.sampled_from(["{s}{n}", " {s} {n} ", "{n} {s}"]),
+    minus=st.sampled_from(["({})", "-{}", "{}-", "\N{MINUS SIGN}{}"]),
+    minus_outside=st.booleans(),
+    marks=st.sampled_from([",.", ".,", " ,"]),
+)
+def test_an_accountants_amounts_are_read_back(
+    saved, cents, sign, layout, minus, minus_outside, marks
+):
+    def written(amount):
+        number = f"{abs(amount) / 100:,.2f}".translate(str.maketrans(",.", marks))
+        if amount >= 0:
+            return layout.format(s=sign, n=number if amount else "-")
+        if minus_outside:
+            return minus.format(layout.format(s=sign, n=number).strip())
+        return layout.format(s=sign, n=minus.format(number))
+
+    text = as_csv([("id", "y"), *((f"u{at}", written(own)) for at, own in enumerate(cents))], ";")
+    assert bj.read_table(saved("a.csv", text.encode()))["y"].tolist() == [c / 100 for c in cents]
+
+
+@SEEDED
+@given(
+    below=st.lists(st.integers(500, 999), min_size=1, max_size=5),
+    above=st.lists(st.integers(1000, 9999), min_size=1, max_size=5),
+    separator=st.sampled_from(",;\t"),
+)
+def test_thousands_are_known_by_the_numbers_beside_them(saved, below, above, separator):
+    text = as_csv([("id", "y"), *((f"u{n}", f"{n:,}") for n in below + above)], separator)
+    with pytest.warns(bj.DataWarning, match="decimal=','"):
+        assert bj.read_table(saved("a.csv", text.encode()))["y"].tolist() == below + above
+
+
+@SEEDED
 @given(content=NOISE)
 def test_noise_gives_a_table_or_an_error_of_our_own(saved, content):
     try:
         assert bj.read_table(saved("a.csv", content)).shape[1] > 0
     except bj.DataError as error:
         # "Damaged" stands for any other exception, which only a format's library may raise.
-        assert "damaged" not in str(error) or content.startswith(tuple(_SIGNATURES))
+        assert "damaged" not in str(error) or any(re.match(s, content) for s in _SIGNATURES)
 
 
 @SEEDED
@@ -105,6 +142,9 @@ def test_every_lag_is_the_same_units_previous_period(cells, repeats, lags, spell
         problem = bj.PanelModel(data, "y", "id", "t", lags=lags, **switches)._problem
     except bj.DataError:
         assert repeats or len(expected) <= lags + 2
+        return
+    if problem.layout.calendar.binning:  # Far-apart months are taken for coarser periods.
+        assert len(expected) <= 2
         return
     sample = problem.sample
     equations = problem.scaling.outcome(np.stack([sample.y, *sample.x])[:, sample.observed > 0])

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from bayesjax import DataError, DataWarning, read_table
-from bayesjax.data.tables import write_csv
+from bayesjax.data.writing import write_table
 
 CLEAN = pd.DataFrame(
     {
@@ -176,6 +176,6 @@ def test_statas_labels_are_used_only_where_they_name_every_value(tmp_path):
 
 def test_labels_that_a_spreadsheet_would_run_stay_text(tmp_path):
     labels = pd.Index(["=1+1", "+A1", "-B2", "@SUM(A1)", "-7", "01001", "<b>"], name="=id")
-    write_csv(pd.DataFrame({"mean": -1.5}, labels), tmp_path / "a.csv")
+    write_table(pd.DataFrame({"mean": -1.5}, labels), tmp_path / "a.csv")
     cells = [line.split(",")[0] for line in (tmp_path / "a.csv").read_text().splitlines()]
     assert cells == ["'=id", "'=1+1", "'+A1", "'-B2", "'@SUM(A1)", "-7", "01001", "<b>"]

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesjax.data.frames import factorize_labels, numbers
+from bayesjax.data.keys import UNIT_JOINT, joined_index
 from bayesjax.data.memory import check_memory
 from bayesjax.errors import (
     DataError,
@@ -270,7 +271,7 @@ class Forecast:
 
     def _for_all(self, values: Any, name: str, noun: str) -> pd.Series:
         """The argument `name`, with a value for each unit in turn."""
-        series = _by_unit(values, name)
+        series = _by_unit(values, name, self._units)
         if series.index.name is None and isinstance(values, pd.Series):
             strangers = series.index.difference(self._units, sort=False)
             if len(strangers):  # Most likely a column of the long frame, indexed by row.
@@ -321,7 +322,7 @@ def as_actual(actual: Actual, units: pd.Index) -> pd.Series:
     """Realised values as floats, restricted to the given units with a warning."""
     if isinstance(actual, int | float | np.number):
         actual = pd.Series(actual, units)
-    series = _by_unit(actual, "actual")
+    series = _by_unit(actual, "actual", units)
     values = pd.Series(numbers(series.rename("actual")), series.index.rename(units.name))
     known = units.get_indexer(values.index) >= 0
     if values[known].isna().all():
@@ -341,12 +342,14 @@ def as_actual(actual: Actual, units: pd.Index) -> pd.Series:
     return values[known]
 
 
-def _by_unit(values: Any, name: str) -> pd.Series:
+def _by_unit(values: Any, name: str, units: pd.Index) -> pd.Series:
     if not isinstance(values, pd.Series | Mapping):
         raise DataError(f"{name} must be a Series indexed by unit, not {type(values).__name__}.")
     series = pd.Series(values)
     if isinstance(series.index, pd.MultiIndex):
-        raise DataError(f"{name} must be indexed by unit alone. Drop the index's other levels.")
+        if series.index.nlevels != len(str(units.name).split(UNIT_JOINT)):
+            raise DataError(f"{name} must be indexed by unit alone. Drop the index's other levels.")
+        series.index = joined_index(series.index, units.name)
     if series.index.has_duplicates:
         repeated = series.index[series.index.duplicated()].unique()
         raise DataError(f"{name} has several values for {listing(repeated)}. Keep one per unit.")

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.frames import label_order
+from bayesjax.data.frames import as_frame, as_pandas, has_column, label_order
 from bayesjax.data.grid import Grid
-from bayesjax.errors import DataError, DataWarning, counted, listing, warn
+from bayesjax.errors import DataError, DataWarning, counted, listing, silenced, warn
 from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.forecasts.paths import Paths, Start
 from bayesjax.panel.forecasts.periods import Draws
@@ -69,6 +69,12 @@ def forecast_from(
     return steps[-1]
 
 
+def check_start(problem: Problem, horizon: int, future: Any, carries: bool) -> None:
+    """Raise before a fit what its forecast would raise after it."""
+    with silenced():
+        _start(problem, problem.design, horizon, future, Lacking(carries))
+
+
 def _large_change_and_span(problem: Problem) -> tuple[float, np.ndarray]:
     """Of the fitted outcomes, on the model's scale."""
     y = problem.scaling.outcome(problem.sample.grid.at(problem.sample.periods)[0])
@@ -124,10 +130,13 @@ def _covariates(
     """(covariate, period, unit) as they enter those periods, from the data and from `future`."""
     layout = problem.layout
     known, dates = layout.covariates(grid, periods), periods - layout.covariate_lags[:, None]
+    if future is not None and not len(known):
+        warn("future= has no effect, since the model has no covariates.", DataWarning)
     if future is None or not len(known):
         return known
     supplied = problem.scaling.standardise(layout.read_future(future), layout.covariate_rows)
     places = supplied.units.get_indexer(grid.units)
+    _warn_of_unused(problem, future, supplied.units.difference(grid.units, sort=False), origin)
     given = np.where(places >= 0, layout.covariates(supplied, periods, 0)[..., places], np.nan)
     differs = (np.abs(given - known) > 1e-6) & (dates <= origin)[..., None]
     if differs.any():
@@ -136,6 +145,20 @@ def _covariates(
             f"Keep only rows after {layout.calendar.label(origin)} in future."
         )
     return np.where(np.isnan(given), known, given)
+
+
+def _warn_of_unused(problem: Problem, future: Any, strangers: pd.Index, origin: int) -> None:
+    layout, future, unused = problem.layout, as_pandas(future, "future"), []
+    if len(strangers):
+        unused.append(
+            f"{counted(len(strangers), 'unit')} that the data do not have ({listing(strangers)})"
+        )
+    if has_column(future, layout.y):
+        frame = as_frame(future, [layout.y, layout.time])
+        if frame[layout.y][layout.calendar.locate(frame[layout.time]) > origin].notna().any():
+            unused.append(f"its values of {layout.y!r}, on which a forecast does not condition")
+    if unused:
+        warn(f"Left out of future: {'; '.join(unused)}.", DataWarning)
 
 
 def _last_known(problem: Problem, grid: Grid, dates: np.ndarray) -> np.ndarray:

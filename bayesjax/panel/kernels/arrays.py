@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+import numpy as np
+
 from bayesjax.mcmc.types import Array
 from bayesjax.panel.mixtures.arrays import Conditions, Mixture, MixturePrior
 from bayesjax.panel.mixtures.weights import Setting
@@ -63,6 +65,12 @@ class Hyperparameters(NamedTuple):
     period_gaps: Array  # (G - 1,), the steps between periods, and 0 for padding
     period_anchors: Array  # (G,), first estimates of the period effects
     period_is_free: Array  # (G,), False where an effect stays at its anchor
+    beta_is_tied: Array | None = None  # (p,), False where an sd is not times sigma after all
+
+    @property
+    def tied_betas(self) -> Array:
+        """(p,), which sds are times sigma under the paper's homoskedastic prior."""
+        return np.ones(len(self.beta_sd), bool) if self.beta_is_tied is None else self.beta_is_tied
 
 
 class Reduced(NamedTuple):

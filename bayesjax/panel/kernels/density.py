@@ -96,7 +96,9 @@ class Density(Target):
         placeholder = jnp.zeros(())
         spread, options, log_shares, log_prior = switches.variance_prior.density(params, data)
 
-        sd = hyper.beta_sd * (jnp.sqrt(options[0, 0]) if switches.beta_scales_with_sigma2 else 1)
+        sd = hyper.beta_sd
+        if switches.beta_scales_with_sigma2:
+            sd = sd * jnp.where(hyper.tied_betas, jnp.sqrt(options[0, 0]), 1)
         log_prior -= jnp.sum(((beta - hyper.beta_mean) / sd) ** 2 / 2 + jnp.log(sd))
         walk, equations = None, data.equations
         if equations.latent is not None:

@@ -47,7 +47,9 @@ def update(
         mixture = mixtures.draw_inflation(noise, mixture, prior)
 
     within, start = regression.within_gram(reduced, sigma2), state.beta
-    precision = data.hyper.beta_sd**-2 / (sigma2[0] if switches.beta_scales_with_sigma2 else 1)
+    precision = data.hyper.beta_sd**-2
+    if switches.beta_scales_with_sigma2:
+        precision /= jnp.where(data.hyper.tied_betas, sigma2[0], 1)
 
     def regress(mixture: Mixture | None) -> Regression:
         between, log_height = _between_units(

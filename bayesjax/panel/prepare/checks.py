@@ -29,6 +29,14 @@ def check_identified(layout: Layout, switches: Switches, sample: Sample) -> None
             )
 
 
+def shared_by_all(layout: Layout, sample: Sample) -> list[str]:
+    """The varying regressors that differ between periods alone."""
+    w = np.ma.masked_where(np.broadcast_to(~sample.observed, sample.w.shape), sample.w)
+    spreads = (w.max(axis=2) - w.min(axis=2)).max(axis=1)
+    names = zip(layout.varying_names[1:], spreads[1:], strict=True)
+    return [name for name, spread in names if spread < RANK_TOLERANCE]
+
+
 def _check_not_absorbed(layout: Layout, switches: Switches, sample: Sample) -> None:
     """A common regressor must vary in some way that the effects, together, cannot mimic."""
     observed, names, x = sample.observed, layout.common_names, np.nan_to_num(sample.x)

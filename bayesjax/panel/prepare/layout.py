@@ -58,7 +58,7 @@ class Layout:
             tuple(Covariate(y) if name == y else Covariate.of(frame[name]) for name in names)
             for names in covariates
         ]
-        calendar = Calendar.of(frame[time])
+        calendar = Calendar.of(frame[time], frame[unit])
         _check_covariates("predetermined", predetermined, [*common, *varying])
         delays = _delays(covariate_lag, [*common, *varying])
         layout = cls(

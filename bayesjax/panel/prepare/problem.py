@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesjax.data.stored import DERIVED
 from bayesjax.errors import DataError, listing
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.nuts import nuts
@@ -27,7 +28,6 @@ from bayesjax.panel.prepare.scaling import Scaling, period_levels, winsorised
 from bayesjax.panel.prepare.terms import Design, Terms
 from bayesjax.panel.priors import Priors
 from bayesjax.panel.switches import Switches
-from bayesjax.results.encoding import DERIVED
 from bayesjax.results.sampled import Footprint
 
 
@@ -65,7 +65,8 @@ class Problem:
         hyper = hyperparameters(priors, switches, sample, scaling, pooled, levels, knots)
         # Without unit effects, or with free ones, an outcome after a gap tells nothing of them.
         has_population = not (switches.pooled_effects or switches.flat_effects)
-        terms = Terms(bridges_gaps=has_population and layout.lags > 0)
+        given = tuple(sorted(map(layout.common_names.index, priors.beta)))
+        terms = Terms(bridges_gaps=has_population and layout.lags > 0, given_betas=given)
         problem = cls(layout, switches, scaling, sample, conditioning, hyper, pooled.beta, terms)
         return problem._with_terms(adds_initial_terms)
 
@@ -175,6 +176,10 @@ class Problem:
             beta_sd=np.append(self.hyper.beta_sd, sds),
             period_is_free=np.append(False, is_explained[1:]),
         )
+        if self.switches.beta_scales_with_sigma2 and self.terms.given_betas:
+            is_given = np.isin(np.arange(len(hyper.beta_sd)), self.terms.given_betas)
+            as_given = hyper.beta_sd * np.where(is_given, np.sqrt(hyper.sigma2[1]), 1)
+            hyper = hyper._replace(beta_sd=as_given, beta_is_tied=~is_given)
         return Data(
             design.equations(),
             conditional if self.switches.conditional_effects else plain,

@@ -53,6 +53,7 @@ class Terms:
     noise: NoiseTerms | None = None
     choices: tuple[str, ...] = ()  # what `PanelModel.auto` picked, and why
     padded_shape: tuple[int, int] | None = None  # the rows and units of the sampler's state
+    given_betas: tuple[int, ...] = ()  # those whose prior the user set, whatever sigma is
 
     def comparable(self) -> "Terms":
         """The model is the same whoever picked its switches."""

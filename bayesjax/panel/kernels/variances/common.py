@@ -69,5 +69,5 @@ class Common(VariancePrior):
         shape, scale = hyper.sigma2
         if not self.scales_beta:
             return shape, scale
-        squares = jnp.sum(((beta - hyper.beta_mean) / hyper.beta_sd) ** 2)
-        return shape + len(beta) / 2, scale + squares / 2
+        squares = jnp.sum(hyper.tied_betas * ((beta - hyper.beta_mean) / hyper.beta_sd) ** 2)
+        return shape + hyper.tied_betas.sum() / 2, scale + squares / 2
