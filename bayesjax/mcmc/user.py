@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from bayesjax.errors import listing, suggestion
+from bayesjax.mcmc.supports import support
 from bayesjax.mcmc.types import PyTree
 
 Params = dict[str, np.ndarray]
@@ -136,7 +137,7 @@ def _fresh(prior: Any) -> Any:
 def log_prior(prior: Any, value: jax.Array) -> jax.Array:
     """The log density, which NumPyro does not make -inf outside the support by itself."""
     prior = _fresh(prior)
-    return jnp.where(jnp.all(prior.support(value)), jnp.sum(prior.log_prob(value)), -jnp.inf)
+    return jnp.where(jnp.all(support(prior)(value)), jnp.sum(prior.log_prob(value)), -jnp.inf)
 
 
 def constrain(priors: Mapping[str, Any], params: PyTree) -> tuple[dict[str, Any], jax.Array]:
@@ -145,7 +146,7 @@ def constrain(priors: Mapping[str, Any], params: PyTree) -> tuple[dict[str, Any]
 
     values, total = {}, jnp.zeros(())
     for name, prior in zip(priors, map(_fresh, priors.values()), strict=True):
-        transform = biject_to(prior.support)
+        transform = biject_to(support(prior))
         values[name] = transform(params[name])
         jacobian = transform.log_abs_det_jacobian(params[name], values[name])
         total += jnp.sum(prior.log_prob(values[name])) + jnp.sum(jacobian)
@@ -173,7 +174,7 @@ def locate(priors: Mapping[str, Any]) -> PriorLocation:
     draws, centre, spread, proper = {}, {}, {}, True
     for seed, (name, prior) in enumerate(zip(priors, map(_fresh, priors.values()), strict=True)):
         with jax.enable_x64(True):
-            transform = biject_to(prior.support)
+            transform = biject_to(support(prior))
             try:
                 drawn = transform.inv(prior.sample(jax.random.key(seed), (TRIALS,)))
             except ImportError as error:

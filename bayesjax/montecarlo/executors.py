@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from functools import partial
 from queue import SimpleQueue
 from typing import Any, NamedTuple
@@ -123,12 +123,21 @@ def _dask(client: Any) -> Iterator[Executor]:
             raise ValueError(f"client must be a Dask client or an address, not {client!r}.")
         pool = client.get_executor(pure=False)
         stack.callback(pool.shutdown, wait=False)
-        yield Executor(
-            pool.submit,
-            lambda: max(1, sum(client.nthreads().values())),
-            distributed.KilledWorker,
-            "jax" in sys.modules and pool.submit(_has_accelerator).result(),
-        )
+        try:
+            yield Executor(
+                pool.submit,
+                lambda: max(1, sum(client.nthreads().values())),
+                distributed.KilledWorker,
+                "jax" in sys.modules and pool.submit(_has_accelerator).result(),
+            )
+        except Exception as error:
+            is_lost = isinstance(error, CancelledError | distributed.comm.CommClosedError)
+            if not is_lost and client.status == "running":
+                raise
+            raise ConnectionError(
+                "The Dask scheduler was lost, or cancelled the work. The finished replications "
+                "are in the study's folder: run the study again to go on from them."
+            ) from error
 
 
 def _compilation_cache() -> str | None:

@@ -1,8 +1,9 @@
 """A description of a study's settings that is the same in every process.
 
 An object can choose how it is recorded, so that its code is free to change. Its method
-`_study_setting()` returns a dict, and `_migrate_study_setting(stored)` turns the description that
-any earlier release stored for it into today's.
+`_study_setting()` returns a dict, and with `exact=True` one that keeps what varies by processor,
+as the first release did. `_migrate_study_setting(stored)` gives today's names to the description
+that any earlier release stored for it.
 """
 
 import dataclasses
@@ -11,6 +12,9 @@ import enum
 import functools
 import hashlib
 import inspect
+import math
+import re
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -23,10 +27,24 @@ DEEPEST = 12
 STAND_INS = ("__wrapped__", "adjacency")
 
 
-class Migrating(dict[str, Any]):
-    """The description of an object that chose it."""
+# Private attributes of these kinds change with use, and not with an object's meaning.
+_TRANSIENT = re.compile(r"cache|lock|logger|memo|^__", re.IGNORECASE)
+# Numbers that were computed on another processor agree to about this.
+ROUNDING = 1e-9
 
-    migrate: Callable[[Any], Any]
+
+class Refined(dict[str, Any]):
+    """A description beside the coarser or stricter one that earlier releases stored."""
+
+    earlier: Any
+    migrate: Callable[[Any], Any] = staticmethod(lambda stored: stored)
+
+    @classmethod
+    def of(cls, description: dict[str, Any], earlier: Any) -> "Refined":
+        """With both descriptions."""
+        refined = cls(description)
+        refined.earlier = earlier
+        return refined
 
 
 def describe(value: Any, depth: int = 0) -> Any:
@@ -39,7 +57,7 @@ def describe(value: Any, depth: int = 0) -> Any:
         return "..."
     inner = functools.partial(describe, depth=depth + 1)
     if hasattr(value, "_study_setting") and not inspect.isclass(value):
-        chosen = Migrating(describe(value._study_setting(), depth + 1))
+        chosen = Refined.of(inner(value._study_setting()), inner(value._study_setting(exact=True)))
         chosen.migrate = value._migrate_study_setting
         return chosen
     if isinstance(value, Mapping):
@@ -58,9 +76,13 @@ def describe(value: Any, depth: int = 0) -> Any:
     for attribute in STAND_INS:
         if not inspect.isclass(value) and hasattr(value, attribute):
             return inner(getattr(value, attribute))
+    if isinstance(value, np.random.Generator | np.random.RandomState | np.random.BitGenerator):
+        return _of_generator(value)
+    if str(getattr(value, "dtype", "")).startswith("key<"):
+        return inner({"key": sys.modules["jax"].random.key_data(value)})
     if hasattr(value, "__array__") and not inspect.isclass(value):
         array = np.asarray(value)
-        return inner(array.item()) if array.ndim == 0 else _digest(repr(array.tolist()).encode())
+        return inner(array.item()) if array.ndim == 0 else _of_array(array)
     if isinstance(value, functools.partial):
         function = inner(value.func)
         bound = inner(value.keywords | ({"args": value.args} if value.args else {}))
@@ -82,7 +104,7 @@ def describe(value: Any, depth: int = 0) -> Any:
             if inner(getattr(value, field.name)) != inner(_default(field))
         }
     elif hasattr(value, "__dict__"):
-        fields = {name: item for name, item in vars(value).items() if not name.startswith("_")}
+        fields = {name: item for name, item in vars(value).items() if _is_state(value, name, item)}
     else:
         return str(value).split(" at 0x")[0]
     return inner({"type": type(value).__name__, **fields})
@@ -90,16 +112,78 @@ def describe(value: Any, depth: int = 0) -> Any:
 
 def differences(stored: Any, wanted: Any, name: str = "") -> list[str]:
     """Where two descriptions differ, in words."""
-    if isinstance(wanted, Migrating):
+    if isinstance(wanted, Refined):
         stored = wanted.migrate(stored)
+        if not differences(stored, wanted.earlier) or _are_close_arrays(stored, wanted):
+            return []
+        if "projections" in wanted:
+            return [f"{name} has other values"]
+    if isinstance(stored, float) and isinstance(wanted, float):
+        wanted = (
+            stored if math.isclose(stored, wanted, rel_tol=ROUNDING, abs_tol=1e-300) else wanted
+        )
     if isinstance(stored, list) and isinstance(wanted, list) and len(stored) == len(wanted):
         pairs = zip(stored, wanted, strict=True)
         if not any(differences(*pair) for pair in pairs):
             return []
     if isinstance(stored, dict) and isinstance(wanted, dict):
-        keys = stored | wanted
+        # Which private attributes there are depends on the release, ours and other libraries'.
+        is_object = "type" in stored and "type" in wanted
+        keys = [
+            k
+            for k in stored | wanted
+            if (k in stored and k in wanted) or not (is_object and k[:1] == "_")
+        ]
         return [line for key in keys for line in differences(stored.get(key), wanted.get(key), key)]
     return [] if stored == wanted else [f"{name} is {stored!r} there and {wanted!r} here"]
+
+
+def _is_state(owner: Any, name: str, item: Any) -> bool:
+    if not name.startswith("_"):
+        return True
+    is_cached = isinstance(getattr(type(owner), name, None), functools.cached_property)
+    return not (is_cached or callable(item) or item is None or _TRANSIENT.search(name))
+
+
+def _of_generator(generator: Any) -> Any:
+    name = str(generator).split(" at 0x")[0]
+    if generator is np.random.mtrand._rand:  # NumPy's global one, which SciPy's objects hold.
+        return name
+    bits = getattr(generator, "bit_generator", getattr(generator, "_bit_generator", generator))
+    return Refined.of({"type": name, "state": _digest(repr(describe(bits.state)).encode())}, name)
+
+
+def _of_array(array: np.ndarray) -> Any:
+    """Its hash; and for floats a few sums, by which to know it after another's rounding."""
+    digest = _digest(repr(array.tolist()).encode())
+    if array.dtype.kind not in "fc":
+        return digest
+    flat = np.concatenate([array.real.ravel(), array.imag.ravel()]).astype(float)
+    is_finite = np.isfinite(flat)
+    values, places = np.where(is_finite, flat, 0), np.arange(1, len(flat) + 1)
+    size = float(np.abs(values).max(initial=0))
+    sums = [values / (size or 1) @ np.sin(places * root**0.5) for root in (2, 3, 5, 7)]
+    layout = _digest(
+        repr([array.shape, places[~is_finite].tolist(), flat[~is_finite].tolist()]).encode()
+    )
+    return Refined.of(
+        {"layout": layout, "size": size, "projections": list(map(float, sums))}, digest
+    )
+
+
+def _are_close_arrays(stored: Any, wanted: dict[str, Any]) -> bool:
+    if (
+        "projections" not in wanted
+        or not isinstance(stored, dict)
+        or stored.keys() != wanted.keys()
+    ):
+        return False
+    size = max(stored["size"], wanted["size"])
+    ours, theirs = (
+        np.append(own["projections"], 1) * (own["size"] / (size or 1)) for own in (stored, wanted)
+    )
+    is_close = np.allclose(ours, theirs, rtol=ROUNDING, atol=100 * ROUNDING)
+    return bool(stored["layout"] == wanted["layout"] and is_close)
 
 
 def _default(field: dataclasses.Field[Any]) -> Any:

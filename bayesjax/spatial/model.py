@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesjax.data.frames import Columns, as_names
+from bayesjax.data.frames import Columns, Key, as_names
+from bayesjax.data.keys import key_names
 from bayesjax.errors import check_choice
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
@@ -52,8 +53,8 @@ class SpatialPanelModel(Model):
         y: Hashable,
         x: Columns = (),
         *,
-        unit: Hashable,
-        time: Hashable,
+        unit: Key,
+        time: Key,
         weights: Any,
         fixed_effects: str | None = "unit",
         variances: str = "unit",
@@ -63,7 +64,8 @@ class SpatialPanelModel(Model):
             check_choice("fixed_effects, unless None,", fixed_effects, ("unit", "both"))
         check_choice("variances", variances, ("unit", "common"))
         check_choice("rho_support", rho_support, ("full", "positive"))
-        sample = Sample.of(data, (y, unit, time), as_names(x), weights, fixed_effects)
+        keys = (y, *key_names(data, unit, time))
+        sample = Sample.of(data, keys, as_names(x), weights, fixed_effects)
         table = determinants.tabulate(sample.matrices)
         self._problem = Problem(sample, table, variances == "unit", rho_support == "positive")
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesjax.data.calendar import Calendar
 from bayesjax.data.frames import Columns, as_frame, as_names, describe_rows, numbers
+from bayesjax.data.keys import TIME_JOINT, key_name
 from bayesjax.data.rank import check_rank
 from bayesjax.errors import DataError, check_count, check_level, counted, listing
 
@@ -116,6 +117,7 @@ def aggregate_responses(
 
 def _series(data: Any, time: Hashable, columns: list[Hashable]) -> np.ndarray:
     """(column, period), in the order of time."""
+    time = key_name(time, TIME_JOINT, data)
     frame = as_frame(data, [time, *columns])
     calendar = Calendar.of(frame[time])
     periods = calendar.locate(frame[time])

@@ -75,9 +75,10 @@ class Sample:
             else np.ones((1, len(periods)))
         )
         matrices = [
-            aligned_weights(weights[name], units, f"weights[{name!r}]") for name in switches
+            aligned_weights(weights[name], units, f"weights[{name!r}]", frame[unit])
+            for name in switches
         ]
-        matrices = matrices or [aligned_weights(weights, units)]
+        matrices = matrices or [aligned_weights(weights, units, column=frame[unit])]
         sample = cls(
             str(y),
             units,

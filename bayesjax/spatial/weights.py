@@ -1,6 +1,7 @@
 """Weights in any of their usual forms, as a sparse matrix in the order of the data's units."""
 
 import os
+import re
 from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,18 @@ import pandas as pd
 from scipy import sparse
 
 from bayesjax.data.frames import match_labels
+from bayesjax.data.keys import UNIT_JOINT, joined_index
 from bayesjax.data.tables import read_text
-from bayesjax.errors import DataError, counted, listing
+from bayesjax.errors import DataError, DataWarning, counted, listing, warn
 
 
-def aligned_weights(weights: Any, units: pd.Index, name: str = "weights") -> sparse.csr_array:
-    """The matrix as given, never normalised. One without labels follows the sorted units."""
+def aligned_weights(
+    weights: Any, units: pd.Index, name: str = "weights", column: pd.Series | None = None
+) -> sparse.csr_array:
+    """The matrix as given, never normalised.
+
+    One without labels follows the sorted units, or the order of the categories in their `column`.
+    """
     matrix, rows, columns = labelled_matrix(weights, name)
     if rows is None or columns is None:
         if matrix.shape[0] != len(units):
@@ -23,13 +30,44 @@ def aligned_weights(weights: Any, units: pd.Index, name: str = "weights") -> spa
                 f"{name} is {matrix.shape[0]} x {matrix.shape[1]}, but the data have "
                 f"{counted(len(units), 'unit')}. Give one row and one column per unit."
             )
-        return matrix
+        rows = columns = units if column is None else _assumed_order(column, units, name)
     remedy = "Use the same labels in both, or pass a plain array in the order of the sorted units."
+    rows, columns = (
+        joined_index(own, units.name) if own.nlevels > 1 and UNIT_JOINT in str(units.name) else own
+        for own in (rows, columns)
+    )
     row_places, column_places = (
         match_labels(labels, units, f"The {axis} of {name}", remedy)
         for axis, labels in (("rows", rows), ("columns", columns))
     )
     return matrix[row_places][:, column_places]
+
+
+def _assumed_order(column: pd.Series, units: pd.Index, name: str) -> pd.Index:
+    """The units of an unlabelled matrix's rows, with a warning if another order is as natural."""
+    rivals = {"they appear in the data": list(column.unique())}
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        rivals["of their categories"] = list(column.cat.remove_unused_categories().cat.categories)
+        if column.cat.ordered:
+            return pd.Index(rivals["of their categories"], tupleize_cols=False)
+    if all(isinstance(unit, str) for unit in units):
+        rivals["of their numbers"] = sorted(units, key=_with_numbers)
+    for what, order in rivals.items():
+        if order != list(units):
+            first = max(0, next(at for at, unit in enumerate(units) if unit != order[at]) - 1)
+            ours, theirs = (listing(own[first : first + 3]) for own in (units, order))
+            warn(
+                f"{name} has no labels, so its rows are taken in the order of the sorted units "
+                f"({ours}, ...). That is not the order {what} ({theirs}, ...). To be safe, pass "
+                "pandas.DataFrame(weights, index=ids, columns=ids).",
+                DataWarning,
+            )
+            break
+    return units
+
+
+def _with_numbers(label: str) -> list[Any]:
+    return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+)", label))]
 
 
 def labelled_matrix(
@@ -42,9 +80,15 @@ def labelled_matrix(
         columns = rows
     elif isinstance(weights, pd.DataFrame):
         rows, columns = weights.index, weights.columns
-    elif hasattr(weights, "unique_ids") or hasattr(weights, "id_order"):  # libpysal's Graph or W
-        ids = weights.unique_ids if hasattr(weights, "unique_ids") else weights.id_order
-        rows = columns = None if ids is None else pd.Index(ids)
+    elif isinstance(links := getattr(weights, "adjacency", None), pd.Series):  # libpysal's Graph
+        # Its `sparse` need not follow its `unique_ids`, as after a trip through Parquet.
+        focal, neighbours = (links.index.get_level_values(level) for level in (0, 1))
+        rows = columns = focal.append(neighbours).unique()
+        places = rows.get_indexer(focal), rows.get_indexer(neighbours)
+        weights = sparse.csr_array((links.to_numpy(float), places), (len(rows),) * 2)
+        weights.eliminate_zeros()
+    elif hasattr(weights, "id_order"):  # libpysal's W
+        rows = columns = None if weights.id_order is None else pd.Index(weights.id_order)
         weights = weights.sparse
     try:
         dense_or_sparse = weights if sparse.issparse(weights) else np.asarray(weights, dtype=float)

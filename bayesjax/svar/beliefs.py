@@ -1,7 +1,10 @@
 """What a user believes of the lag coefficients B and the shocks' variances D."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
 
 from bayesjax.errors import check_finite, check_positive
 
@@ -19,8 +22,8 @@ class Minnesota:
             exogenous regressor.
         kappa: The prior on each d_i weighs as much as 2 kappa observations.
         persistence: The prior mean of each variable's own first lag in the reduced form: 1 for a
-            random walk, 0 for white noise. A number, or {variable: number} for those that
-            differ from 1.
+            random walk, 0 for white noise. A number; a list in the order of the variables; or a
+            dict or Series by variable, for those that differ from 1.
         mean: {(shock, regressor): value} to add to m_i, such as {("supply", "price.L1"): 0.1}.
     """
 
@@ -28,15 +31,23 @@ class Minnesota:
     lambda1: float = 1.0
     lambda3: float = 100.0
     kappa: float = 2.0
-    persistence: float | Mapping[Hashable, float] = 1.0
+    persistence: float | Sequence[float] | Mapping[Hashable, float] = 1.0
     mean: Mapping[tuple[str, str], float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name in ("lambda0", "lambda3", "kappa"):
             check_positive(name, getattr(self, name))
         check_finite("lambda1", self.lambda1)
-        by_variable = self.persistence if isinstance(self.persistence, Mapping) else None
-        for value in by_variable.values() if by_variable is not None else [self.persistence]:
+        given: Any = self.persistence
+        if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
+            if given.index.has_duplicates:
+                raise ValueError("persistence names a variable twice.")
+            given = given.to_dict()
+        elif pd.api.types.is_list_like(given, allow_sets=False) and not isinstance(given, Mapping):
+            given = tuple(given)
+        object.__setattr__(self, "persistence", given)
+        several = given.values() if isinstance(given, Mapping) else given
+        for value in several if isinstance(given, Mapping | tuple) else [given]:
             check_finite("persistence", value)
         for key, value in self.mean.items():
             if not isinstance(key, tuple) or len(key) != 2:

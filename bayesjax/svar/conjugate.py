@@ -150,7 +150,13 @@ def _dummy_rows(
 
 def _persistence(prior: Minnesota, variables: list[str]) -> np.ndarray:
     if not isinstance(prior.persistence, Mapping):
-        return np.full(len(variables), float(prior.persistence))
+        values = np.array(prior.persistence, dtype=float)
+        if values.ndim and len(values) != len(variables):
+            raise ValueError(
+                f"persistence has {len(values)} values, but the variables are "
+                f"{', '.join(variables)}. Give one for each, or a dict by variable."
+            )
+        return np.broadcast_to(values, len(variables))
     given = {str(name): value for name, value in prior.persistence.items()}
     for name in given:
         check_choice("A variable in persistence", name, variables)

@@ -1,13 +1,13 @@
 """The structural VAR as users meet it."""
 
 import numbers
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesjax.data.frames import Columns
+from bayesjax.data.frames import Columns, Key
 from bayesjax.errors import DataError, DataWarning, check_choice, counted, listing, warn
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.mode import find_mode
@@ -62,7 +62,7 @@ class SVARModel(Model):
         priors: Mapping[str, Any],
         *,
         variables: Columns = None,
-        time: Hashable = None,
+        time: Key = None,
         exogenous: Columns = (),
         derived_priors: Mapping[str, tuple[Function, Any]] | None = None,
         minnesota: Minnesota | None = None,

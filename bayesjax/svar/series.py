@@ -8,14 +8,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.calendar import Calendar, reads_as_time
-from bayesjax.data.frames import Columns, Covariate, as_frame, as_names, as_pandas, numbers
+from bayesjax.data.calendar import Calendar, repeated_hour_hint
+from bayesjax.data.frames import (
+    Columns,
+    Covariate,
+    Key,
+    as_frame,
+    as_names,
+    as_pandas,
+    has_column,
+    numbers,
+)
+from bayesjax.data.keys import TIME_JOINT, key_name, parts_of
 from bayesjax.data.labels import short, storable
 from bayesjax.data.rank import check_rank
+from bayesjax.data.uneven import holidays
 from bayesjax.errors import DataError, DataWarning, check_count, counted, listing, warn
+from bayesjax.svar.times import find_times, is_named_as_time, unlabelled_rows
 
 INTERCEPT = "intercept"
-TIME_NAMES = ("t", "time", "period", "year", "date")
 
 
 @dataclass(frozen=True)
@@ -34,13 +45,24 @@ class Series:
 
     @classmethod
     def of(
-        cls, data: Any, lags: int, variables: Columns, exogenous: Columns, time: Hashable
+        cls, data: Any, lags: int, variables: Columns, exogenous: Columns, time: Key
     ) -> "Series":
         """Check a frame, and put its rows in the order of time."""
         check_count("lags", lags, 1)
         data, outside = as_pandas(data), as_names(exogenous)
-        times = _times(data, time, as_names(variables) + outside)
-        names = as_names(variables) or tuple(c for c in data if c not in (times.name, *outside))
+        names, time = as_names(variables), key_name(time, TIME_JOINT, data)
+        times = find_times(data, time, names + outside, takes_rest=not names)
+        if not names:
+            others = [*parts_of(times.name, list(data)), *outside]
+            names = tuple(column for column in data if column not in others)
+            if doubtful := [
+                repr(name) for name in names if str(name).lower() != "t" and is_named_as_time(name)
+            ]:
+                warn(
+                    f"{listing(doubtful)} is fitted as a variable. If it holds the periods, pass "
+                    "it as time, or name the variables with variables=.",
+                    DataWarning,
+                )
         if len(set(names + outside)) < len(names + outside) or not names:
             raise DataError(
                 f"The variables ({listing(names, 12)}) must be at least one column, none named "
@@ -55,9 +77,12 @@ class Series:
         data, columns = as_pandas(data, name), [c.column for c in self.exogenous]
         by_text = {str(column): column for column in data}
         names = tuple(by_text.get(variable, variable) for variable in self.variables)
-        times = _times(data, self.time if self.time in data else None, (*names, *columns))
+        times = self._times_in(data, (*names, *columns))
         frame = as_frame(data, [*names, *columns], name)
         return self._read(frame, times, names, self.exogenous, self.lags, name)
+
+    def _times_in(self, data: pd.DataFrame, taken: tuple[Hashable, ...]) -> pd.Series:
+        return find_times(data, self.time if has_column(data, self.time) else None, taken)
 
     @classmethod
     def _read(
@@ -75,6 +100,7 @@ class Series:
             raise DataError(
                 f"{name} has duplicate rows for {listing(repeated)}. A VAR takes one row per "
                 "period and a column per variable: drop the duplicates, or pivot the frame."
+                f"{repeated_hour_hint(repeated)}"
             )
         columns = [numbers(frame[n])[None] for n in names] + [c.encode(frame) for c in exogenous]
         labels = [*map(str, names), *(label for c in exogenous for label in c.names)]
@@ -153,10 +179,16 @@ class Series:
         values = np.vstack(
             [c.encode(as_frame(future, columns, "future")) for c in self.exogenous]
         ).T
-        times = _times(future, self.time if self.time in future else None, tuple(columns))
-        rows = np.arange(len(values))
-        if self.time is not None and times.name is not None:
-            rows = self.calendar.locate(times) - self.first - len(self.values)
+        rows = self.rows_after(future, values, horizon)
+        paths = [
+            c for c in future if str(c) in self.variables and future[c][rows >= 0].notna().any()
+        ]
+        if paths:
+            warn(
+                f"future has values of {listing(map(repr, paths))}, which are ignored: it holds "
+                "exogenous regressors alone.",
+                DataWarning,
+            )
         known = pd.DataFrame(values, rows)
         if known.index.has_duplicates:
             raise DataError("future has several rows for one period. Drop the duplicates.")
@@ -168,38 +200,27 @@ class Series:
             )
         return known.to_numpy()
 
-
-def _times(data: pd.DataFrame, time: Hashable, taken: tuple[Hashable, ...]) -> pd.Series:
-    """The named column, else a column of dates, else the index. Row numbers have no name."""
-    if time is not None:
-        return as_frame(data, [time])[time]
-    index = data.index
-    numbered = index.name is None and index.dtype.kind in "iu"
-    dated = [c for c in data.columns.unique() if c not in taken and reads_as_time(data[c])]
-    if len(dated) > 1 and numbered:
-        raise DataError(f"Columns {listing(map(repr, dated))} all hold times. Pass one as time.")
-    if dated and numbered:
-        return data[dated[0]]
-    if isinstance(index, pd.MultiIndex):
-        raise DataError("The index has several levels. Pass the one with the periods as time.")
-    if numbered and not (index.is_monotonic_increasing and index.is_unique):
-        raise DataError(
-            "The rows are not in the order of their numbers, so their order in time is unclear. "
-            "Pass the column of periods as time, or reset_index(drop=True) if they are in order."
-        )
-    unused = data.drop(columns=list(taken), errors="ignore").select_dtypes("integer")
-    for name, column in unused.items() if numbered and taken else ():
-        steps = np.diff(column.to_numpy(float))
-        is_time = str(name).lower() in TIME_NAMES or (
-            column.between(1500, 2200).all() and steps.all()
-        )
-        if is_time and len(steps) and (np.ptp(steps) > 0 or steps[0] < 0):
-            warn(
-                f"The rows are taken in order, but {name!r} does not rise in even steps. If it "
-                f"holds the periods, pass time={name!r}.",
-                DataWarning,
-            )
-    return pd.Series(index, name=None if numbered else index.name or "index")
+    def rows_after(self, future: pd.DataFrame, values: np.ndarray, horizon: int) -> np.ndarray:
+        """Each row's period, counted from the first after the data. `values` are its regressors."""
+        times = self._times_in(future, tuple(own.column for own in self.exogenous))
+        if self.time is None or times.name is None:
+            labels = self.labels(-self.lags)
+            past = pd.DataFrame(self.outside, labels if self.time is None else map(str, labels))
+            return unlabelled_rows(pd.DataFrame(values, future.index), past, horizon)
+        rows = self.calendar.locate(times) - self.first - len(self.values)
+        if self.calendar.closed and self.calendar.kind != "second":  # More holidays may follow.
+            closed = holidays(np.unique(np.append(rows[rows >= 0], -1)))
+            if len(closed):
+                days = listing(
+                    short(self.labels(len(self.y) + d, len(self.y) + d + 1)[0]) for d in closed
+                )
+                warn(
+                    f"future skips {days}, which is taken as a holiday. Its rows are used in "
+                    "turn, but the forecast's labels count every working day.",
+                    DataWarning,
+                )
+            rows = rows - np.searchsorted(closed, rows)
+        return rows
 
 
 def _complete_stretch(

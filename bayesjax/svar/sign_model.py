@@ -1,11 +1,11 @@
 """The sign-restricted VAR as users meet it."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from bayesjax.data.frames import Columns
+from bayesjax.data.frames import Columns, Key
 from bayesjax.errors import DataError, check_choice, counted
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.results.netcdf import PathLike
@@ -46,7 +46,7 @@ class SignRestrictedVAR(HasProblem):
         horizons: int | Iterable[int] = 0,
         *,
         variables: Columns = None,
-        time: Hashable = None,
+        time: Key = None,
         exogenous: Columns = (),
         cumulative: bool = False,
         reduced_form: str = "posterior",

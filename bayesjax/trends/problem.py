@@ -9,6 +9,7 @@ from scipy.special import softmax
 
 from bayesjax.errors import DataError, counted
 from bayesjax.mcmc.nuts import Nuts, nuts
+from bayesjax.mcmc.supports import support
 from bayesjax.mcmc.types import NOT_STORED, PyTree
 from bayesjax.mcmc.user import NEEDS_MODEL, check_prior, signature
 from bayesjax.results.sampled import Footprint
@@ -143,7 +144,7 @@ def _split(prior: Any, study: EventStudy) -> tuple[Prior, dict[str, Any]]:
         if value is not None and not is_number:
             check_prior(f"{name}, unless it is one number or None,", value)
             outside = {"rho": [-1.01, 1.01], "drift": []}.get(name, [-1e-6])
-            if value.shape() or any(value.support(x) for x in outside):
+            if value.shape() or any(support(value)(x) for x in outside):
                 raise ValueError(f"The hyperprior on {name} must be on one number in its range.")
             hyperpriors[name] = value
     unlearned = [name for name, value in vars(prior).items() if value is None]

@@ -16,12 +16,18 @@ _LEVEL = re.compile(
     r"(?<=::)[\d-]+ \d\d:\d\d:\d\d|(?<=::)[^:]+|(?<=\[T\.)[^\]]+(?=\])|(?<=\[)(?!T\.)[^\]]+(?=\])"
 )
 _YEAR = re.compile(r"\b(1[5-9]|2[01])\d\d\b")
+_REGRESSIONS = re.compile(r"feols|fepois|feglm.*|quantreg.*|twfe|compression")
+_NO_ONE_REFERENCE = (
+    "so the estimates are not measured against one reference period. Leave exactly that period "
+    "out of the term, and add units that are never treated."
+)
 _OF_UNTREATED = re.compile(r"(::|\[|\[T\.)(False|0|0\.0)(?=$|[:\]])")
 
 
 def event_study(result: Any, term: str | None) -> tuple[pd.Series, pd.DataFrame]:
     """The estimates and their covariance, labelled by time."""
     estimates, cov = _coefficients(result)
+    _check_estimator(result)
     terms = _terms(estimates.index)
     chosen = _choose(terms, term, estimates.index)
     if _OF_UNTREATED.search(chosen):
@@ -30,6 +36,7 @@ def event_study(result: Any, term: str | None) -> tuple[pd.Series, pd.DataFrame]
             "every sign. Convert the treatment column with astype(int), and fit again."
         )
     _check_identified(result, estimates.index, chosen, terms[chosen])
+    _check_one_left_out(getattr(result, "model", None), list(terms[chosen]))
     _remark_on_the_rest(estimates.index, chosen, terms[chosen], term)
     rows, times = estimates.index.get_indexer(list(terms[chosen])), list(terms[chosen].values())
     labels = pd.Index(times, name="time")
@@ -38,9 +45,45 @@ def event_study(result: Any, term: str | None) -> tuple[pd.Series, pd.DataFrame]
     )
 
 
+def _check_estimator(result: Any) -> None:
+    """Only a regression on event-time dummies measures all periods against the one left out."""
+    packages = {kind.__module__.split(".")[0] for kind in type(result).__mro__}
+    method = str(getattr(result, "_method", "unnamed"))
+    if "pyfixest" in packages and not _REGRESSIONS.fullmatch(method):
+        raise DataError(
+            f"PyFixest's {method} estimator has no one reference period, so its pre-period "
+            "coefficients are not on the scale of its effects. Use feols with i(..., ref=-1)."
+        )
+    if packages.isdisjoint({"pyfixest", "statsmodels", "linearmodels"}):
+        warn(
+            f"A {type(result).__name__} is not a known regression. Its coefficients are taken to "
+            "measure every period against the one reference period; check that they do.",
+            DataWarning,
+        )
+
+
+def _dropped(result: Any, names: pd.Index) -> list[str]:
+    """The collinear columns that the package left out."""
+    given = getattr(getattr(getattr(result, "model", None), "exog", None), "cols", [])
+    absorbed = [str(name) for name in given if str(name) not in names]
+    return [*(getattr(result, "_collin_vars", None) or []), *absorbed]
+
+
+def _check_one_left_out(model: Any, levels: list[str]) -> None:
+    """linearmodels' PanelOLS forgets what `drop_absorbed` dropped, so count the rows left bare."""
+    if not (getattr(model, "_drop_absorbed", False) and hasattr(model.exog, "dataframe")):
+        return
+    is_bare = (model.exog.dataframe[levels] == 0).all(axis=1).groupby(level=0)
+    if (is_bare.sum()[~is_bare.all()] > 1).any():
+        raise DataError(
+            "Some units have several periods with no coefficient, as when drop_absorbed=True drops "
+            f"a collinear one, {_NO_ONE_REFERENCE}"
+        )
+
+
 def _check_identified(result: Any, names: pd.Index, chosen: str, levels: dict[str, Any]) -> None:
-    """PyFixest drops collinear columns, and statsmodels spreads their effect over the rest."""
-    dropped = _terms(getattr(result, "_collin_vars", None) or []).get(chosen, {})
+    """Some packages drop collinear columns, and statsmodels spreads their effect over the rest."""
+    dropped = _terms(_dropped(result, names)).get(chosen, {})
     times = [time for time in levels.values() if isinstance(time, int)]
     reach = FAR * (max(times, default=0) - min(times, default=0) + 1)
     # A far-off code for the never treated is absorbed by the unit effects, as it should be.
@@ -51,15 +94,15 @@ def _check_identified(result: Any, names: pd.Index, chosen: str, levels: dict[st
     ]
     design = getattr(getattr(result, "model", None), "exog", None)
     if isinstance(design, np.ndarray):
+        lengths = np.linalg.norm(design, axis=0)
+        design = design / np.where(lengths > 0, lengths, 1)
         row_space = np.diag(
             np.linalg.pinv(triangle := np.linalg.qr(design, mode="r"), rtol=1e-10) @ triangle
         )
         lost += [name for name in levels if row_space[names.get_loc(name)] < 1 - 1e-6]
     if lost:
         raise DataError(
-            f"{listing(lost, 3)} are collinear with other regressors, so the estimates are not "
-            "measured against one reference period. Leave exactly that period out of the term, "
-            "and add units that are never treated."
+            f"{listing(lost, 3)} are collinear with other regressors, {_NO_ONE_REFERENCE}"
         )
 
 

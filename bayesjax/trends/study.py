@@ -1,6 +1,7 @@
 """An event study's estimates and covariance, checked and aligned by label."""
 
 import numbers
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,8 @@ from bayesjax.errors import DataError, counted, listing
 
 # In units of correlation. A table printed to four digits is asymmetric by less than the first.
 ASYMMETRY, NEGATIVE_EIGENVALUE, SINGULAR = 1e-2, -1e-6, 1e-10
-FAR = 4
+FAR, OTHER_SCALE = 4, 500
+_CODE = re.compile(r"-?(99+|100+)(\.0)?")
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,8 @@ class EventStudy:
         if np.nan_to_num(values[~is_used]).any():
             raise DataError(
                 f"The reference period {reference} has the estimate {values[~is_used][0]:g}, not "
-                "zero. Name as reference the period that the regression left out."
+                "zero. Name as reference the period that the regression left out. R's did leaves "
+                'none out by default: run it with base_period="universal".'
             )
         since = _since(times, origin)
         order = np.argsort(since)
@@ -173,7 +176,7 @@ def _since(times: list[Any], origin: Any) -> np.ndarray:
     is_numeric = all(isinstance(time, float) for time in column)
     if is_numeric and not set(readings(sorted(set(column)))) - {PLAIN}:  # Unlike 201912, 202001.
         return np.array(times) - origin
-    periods = Calendar.of(column).locate(column)
+    periods = Calendar.exact(column).locate(column)
     return (periods[:-1] - periods[-1]).astype(float)
 
 
@@ -218,11 +221,12 @@ def _labelled(frame: pd.DataFrame, column: Any) -> pd.DataFrame:
 
 
 def _check_spacing(labels: list[Any], s: np.ndarray) -> None:
-    """Name a period that lies much further from the others than all of those span."""
+    """Name a code such as -99, or a time on another scale, that lies far from all others."""
     order = np.argsort(s)
     gaps = np.diff(s[order])
     for end in (0, -1) if len(gaps) > 1 else ():
-        if gaps[end] > FAR * (gaps.sum() - gaps[end]):
+        is_code = _CODE.fullmatch(str(labels[order[end]])) or gaps[end] > OTHER_SCALE
+        if is_code and gaps[end] > FAR * (gaps.sum() - gaps[end]):
             remedy = (
                 "Give the reference on the same scale as the labels."
                 if s[order[end]] == 0

@@ -135,3 +135,15 @@ def test_the_limit_drops_the_least_recently_used_and_zero_turns_it_off(folder, m
     monkeypatch.setenv("BAYESJAX_CACHE_MB", "off")
     with pytest.warns(UserWarning, match="must be a number of megabytes"):
         assert compiles(4)
+
+
+def test_entries_of_jaxs_cache_that_were_cut_short_are_removed(tmp_path):
+    from jax._src.compilation_cache import compress_executable
+
+    from bayesjax.mcmc.cache import _remove_cut_entries
+
+    whole = compress_executable(bytes(range(200)))
+    for name, content in {"whole-cache": whole, "cut-cache": whole[:-9], "notes": b"1"}.items():
+        (tmp_path / name).write_bytes(content)
+    _remove_cut_entries(tmp_path)
+    assert {own.name for own in tmp_path.glob("[!.]*")} == {"whole-cache", "notes"}

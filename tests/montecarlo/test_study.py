@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from functools import partial
 from pathlib import Path
@@ -15,7 +16,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 
 import bayesjax as bj
 from bayesjax import DataError
@@ -150,9 +151,35 @@ def test_settings_that_differ_only_inside_are_told_apart():
         lambda n: pd.Period("2000Q1") + n,
         lambda n: sparse.eye_array(3, k=n),
         lambda n: jax.jit(lambda x: x + n),
+        lambda n: stats.Normal(mu=n, sigma=1),
+        lambda n: stats.multivariate_normal(cov=[[1, n / 2], [n / 2, 1]]),
+        lambda n: stats.norm(n),
+        np.random.default_rng,
+        np.random.RandomState,
+        jax.random.key,
         model,
     ):
-        assert describe(make(0)) == describe(make(0)) != describe(make(1))
+        stored = json.loads(json.dumps(describe(make(0))))
+        np.random.normal()
+        assert not differences(stored, describe(make(0))) and differences(stored, describe(make(1)))
+
+
+def test_rounding_and_the_first_releases_coarser_record_do_not_part_studies():
+    values = np.random.default_rng(0).normal(size=1000)
+    assert not differences(describe([values, 0.1]), describe([values * (1 + 1e-14), 0.1 + 1e-16]))
+    assert differences(describe(values), describe(values + 1e-5 * (np.arange(1000) == 7)))
+    assert not differences("Generator(PCG64)", describe(np.random.default_rng(1)))
+    assert not differences({"type": "Normal"}, describe(stats.Normal(mu=1, sigma=1)))
+
+
+def test_a_lost_scheduler_is_named(tmp_path):
+    from distributed import Client
+
+    with Client(processes=False, n_workers=1, dashboard_address=None, protocol="inproc") as client:
+        closing = threading.Timer(1, lambda: client.sync(client.cluster.scheduler.close))
+        closing.start()
+        with pytest.raises(ConnectionError, match=r"scheduler was lost.*run the study again"):
+            toy.SLOW.run(500, tmp_path, client=client, progress=False)
 
 
 def test_workers_use_the_callers_precision_and_keep_booleans_beside_failures():
@@ -175,9 +202,10 @@ def test_a_model_bound_to_a_study_of_format_1_is_known_again():
     # Hashes and floats are exact, so they vary with the processor.
     rounding = re.compile(
         r"\w+ is ('sha256:\w+'|-?\d+\.\d+) there and ('sha256:\w+'|-?\d+\.\d+) here"
+        r"|\w+ has other values"
     )
     for kind, model in models.items():
-        found = differences({"bound": stored[kind]}, describe({"bound": model}))
+        found = differences(describe(model).migrate(stored[kind]), describe(model).earlier)
         assert [line for line in found if not rounding.fullmatch(line)] == [], kind
         assert differences([describe(model)], describe([model])) == []
     assert differences(stored["svar"], describe(models["sign-restricted"]))

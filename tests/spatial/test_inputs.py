@@ -204,3 +204,20 @@ def test_short_panels_are_flagged():
         helpers.model(bj.spatial.simulate(n_periods=10)).mle()
     with pytest.raises(ValueError, match="rho must be between"):
         bj.spatial.simulate(1.0)
+
+
+def test_an_array_follows_ordered_categories_and_other_orders_are_doubted(recwarn):
+    ids = [str(unit + 1) for unit in range(SIZE)]
+    text = DATA.assign(unit=DATA["unit"].map(dict(enumerate(ids))))
+    ordered = text.astype({"unit": pd.CategoricalDtype(ids, ordered=True)})
+    np.testing.assert_allclose(model(SIMULATION, ordered[::-1]).mle().params, EXPECTED.params)
+    assert not recwarn
+    for data, rival in ((text, "they appear"), (text.sort_values("unit"), "of their numbers")):
+        with pytest.warns(bj.DataWarning, match=rf"\(1, 10, 11, ...\).* not the order {rival}"):
+            model(SIMULATION, data)
+
+
+def test_a_graph_is_the_same_after_a_trip_through_parquet(tmp_path):
+    libpysal.graph.Graph.from_dicts(NEIGHBOURS).to_parquet(tmp_path / "a.parquet")
+    graph = libpysal.graph.read_parquet(tmp_path / "a.parquet")
+    np.testing.assert_allclose(model(SIMULATION, weights=graph).mle().params, EXPECTED.params)

@@ -216,3 +216,42 @@ def test_regressions_that_could_be_misread(panel, expected):
     by_hand = panel.assign(**{f"lag{k}": (panel["rel"] == k) * 1 for k in range(3)})
     with pytest.raises(bj.DataError, match="dummies made by hand"):
         from_result(ols("y ~ lag0 + lag1 + lag2 + C(year, Treatment(2007))", by_hand).fit(), 2007)
+
+
+def test_estimators_with_no_one_reference_are_named(panel):
+    from linearmodels import PanelOLS
+    from pyfixest import did2s
+
+    data = panel.assign(on=panel["rel"] >= 0)
+    with pytest.raises(bj.DataError, match="did2s estimator has no one reference period"):
+        from_result(did2s(data, "y", "~ 0 | id + year", "~ i(rel, ref=-1)", "on", "id"))
+    formula = "y ~ 1 + C(rel, contr.treatment(-1)) + EntityEffects + TimeEffects"
+
+    def fitted(rel):
+        data = panel.assign(rel=rel).set_index(["id", "year"])
+        return PanelOLS.from_formula(formula, data, drop_absorbed=True).fit()
+
+    assert len(from_result(fitted(panel["rel"].where(panel["D"] == 1, -1000)))) == 3
+    with pytest.raises(bj.DataError, match="add units that are never treated"):
+        from_result(fitted(panel["year"] - 2007 - panel["D"]))
+
+
+def test_a_huge_control_is_not_taken_for_collinearity(panel, expected):
+    from statsmodels.formula.api import ols
+
+    data = panel.assign(x=1e8 + 1e7 * panel["x"])
+    result = ols("y ~ x + female + C(id) + C(year) + C(rel, Treatment(-1))", data).fit()
+    np.testing.assert_allclose(from_result(result, term="rel"), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("times", "reference"), [([1990, 2001, 2002], 2000), ([-3, -2, 10], -1)])
+def test_one_distant_period_is_accepted(times, reference):
+    model = bj.ParallelTrendsModel(
+        pd.Series([0.0, 0, 1], times), np.eye(3) / 100, reference, RandomWalk(0, 1e-6)
+    )
+    assert model.fit(10).effects()["mean"].iloc[-1] == pytest.approx(1, abs=1e-6)
+
+
+def test_rs_default_base_period_is_named():
+    with pytest.raises(bj.DataError, match='base_period="universal"'):
+        bj.ParallelTrendsModel(pd.Series([0.1, 0.2, 1], [-2, -1, 0]), np.eye(3), -1, RandomWalk())
