@@ -86,4 +86,5 @@ def fiscal(folder: Path, inverted: bool = False) -> bj.SpatialPanelModel:
         time="year",
         weights=dict(zip(["TB", "EB"], matrices[:: -1 if inverted else 1], strict=True)),
         rho_support="positive",
+        priors="paper",
     )

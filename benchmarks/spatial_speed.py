@@ -17,22 +17,32 @@ LOGGED = ["gsp", "pcap", "pc", "emp"]
 X = [*LOGGED[1:], "unemp"]
 
 
-def large_fit() -> float:
+def large_fit(terms: dict[str, bool]) -> float:
     began = time.perf_counter()
     sim = bj.spatial.simulate(n_units=3000, n_periods=20)
     model = bj.SpatialPanelModel(
-        sim.data, "y", ["x1", "x2"], unit="unit", time="time", weights=sim.weights
+        sim.data, "y", ["x1", "x2"], unit="unit", time="time", weights=sim.weights, **terms
     )
     assert model.fit(progress=False).converged
     return time.perf_counter() - began
 
 
-def theirs(data: pd.DataFrame, weights: pd.DataFrame, warmup: int, draws: int) -> Draws:
+def theirs(
+    durbin: bool, data: pd.DataFrame, weights: pd.DataFrame, warmup: int, draws: int
+) -> Draws:
     import spmixw
 
     arrays = (data["gsp"].to_numpy(), data[X].to_numpy(), weights.to_numpy())
     fit = partial(
-        spmixw.sar_panel, *arrays, 48, 17, warmup + max(draws, 10), warmup, model=1, rval=0, lflag=0
+        spmixw.sdm_panel if durbin else spmixw.sar_panel,
+        *arrays,
+        48,
+        17,
+        warmup + max(draws, 10),
+        warmup,
+        model=1,
+        rval=0,
+        lflag=0,
     )
     chains = [fit(seed=seed) for seed in range(CHAINS)]
     return {
@@ -41,29 +51,42 @@ def theirs(data: pd.DataFrame, weights: pd.DataFrame, warmup: int, draws: int) -
     }
 
 
-def ours(data: pd.DataFrame, weights: pd.DataFrame, warmup: int, draws: int) -> Draws:
+def ours(durbin: bool, data: pd.DataFrame, weights: pd.DataFrame, warmup: int, draws: int) -> Draws:
     model = bj.SpatialPanelModel(
-        data, "gsp", X, unit="state", time="year", weights=weights, variances="common"
+        data,
+        "gsp",
+        X,
+        unit="state",
+        time="year",
+        weights=weights,
+        variances="common",
+        durbin=durbin,
     )
     drawn = model.fit(draws, warmup, CHAINS, progress=False).posterior
     return {"rho": drawn["rho"][..., 0].to_numpy(), "sigma2": drawn["sigma2"].to_numpy()}
 
 
 def main() -> None:
-    seconds, peak = harness.isolated(large_fit)
-    print(f"3,000 units x 20 periods: {seconds:.0f} s, {peak / 1024:.2f} GiB\n")
-    if path := harness.data_file("spatial/produc.csv"):
+    for terms in ({}, dict.fromkeys(["durbin", "error", "dynamic"], True)):
+        seconds, peak = harness.isolated(large_fit, terms)
+        print(f"3,000 units x 20 periods, {terms}: {seconds:.0f} s, {peak / 1024:.2f} GiB\n")
+    for durbin in (False, True) if (path := harness.data_file("spatial/produc.csv")) else ():
         data = pd.read_csv(path).sort_values(["year", "state"])
         data[LOGGED] = np.log(data[LOGGED])
         weights = pd.read_csv(path.with_name("usaww.csv"), index_col=0)
         samplers = {"spmixw": theirs, "bayesjax": ours}
         table, drawn = harness.race(
-            {name: (partial(f, data, weights), 1000, 10_000) for name, f in samplers.items()}
+            {
+                name: (partial(f, durbin, data, weights), 1000, 10_000)
+                for name, f in samplers.items()
+            }
         )
         harness.show(
             table.assign(**{"mean rho": [draws["rho"].mean() for draws in drawn.values()]})
         )
-        harness.show(harness.times_first(table), "ESS per CPU second, times spmixw's")
+        harness.show(
+            harness.times_first(table), f"durbin={durbin}: ESS per CPU second, times spmixw's"
+        )
 
 
 if __name__ == "__main__":

@@ -67,6 +67,9 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
     },
     "panel.switches": {"discount": 0.0, "history": 0}
     | dict.fromkeys(["skew", "volatility", "averages_trends"], False),
+    "spatial.problem": {"effects_prior": "first release", "beta_priors": ()}
+    | {"variance_df": 3.0, "rho_shape": 1.1},
+    "spatial.sample": {"durbin": (), "has_lag": True, "error": None, "dynamics": None},
 }
 
 

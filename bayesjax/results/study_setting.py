@@ -7,7 +7,7 @@ or giving it a new field with a default, leaves every folder's settings as they 
 import dataclasses
 from typing import Any
 
-from bayesjax.data.stored import DERIVED
+from bayesjax.data.stored import DERIVED, SINCE_FORMAT_2
 from bayesjax.results.encoding import Types, stored_fields
 from bayesjax.results.migrations import stable_name
 
@@ -42,8 +42,9 @@ def outline(value: Any, types: Types, exact: bool) -> Any:
     fields = {name: getattr(value, name) for name in stored_fields(type(value))}
     if defaults is None:
         defaults = {field.name: field.default for field in dataclasses.fields(value)}
-        derived = [field.name for field in dataclasses.fields(value) if field.metadata == DERIVED]
-        fields = {name: own for name, own in fields.items() if name not in derived}
+        omitted = [DERIVED, SINCE_FORMAT_2] if exact else [DERIVED]
+        left_out = [field.name for field in dataclasses.fields(value) if field.metadata in omitted]
+        fields = {name: own for name, own in fields.items() if name not in left_out}
     return {"type": names[type(value)]} | {
         name: outline(own, types, exact)
         for name, own in fields.items()

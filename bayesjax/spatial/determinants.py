@@ -13,6 +13,7 @@ from bayesjax.mcmc.types import Array
 # Up to here all eigenvalues take about a second. Beyond it, sparse matrices are factorised.
 LARGEST_DENSE = 1000
 DENSEST_SPARSE = 0.02
+SMALL = 150  # Up to here a dense solve beats setting up a sparse one.
 # The grid is even in logit((rho - low) / (high - low)), in which the ends are nearly linear.
 GRID_LIMIT, GRID_STEP = 16.0, 0.1
 RELATIVE_ZERO = 1e-9
@@ -91,6 +92,14 @@ def _interval(eigenvalues: np.ndarray, matrix: sparse.csr_array) -> tuple[float,
     )
 
 
+def eigenvalues_of(table: Determinants, matrices: list[sparse.csr_array]) -> np.ndarray:
+    """(R, N), complex. They are computed now if the table has done without them."""
+    if table.eigenvalues is not None:
+        return np.asarray(table.eigenvalues[0] + 1j * table.eigenvalues[1])
+    remedy = "A dynamic model needs them. Use fewer units, or leave dynamic off."
+    return np.array([_all_eigenvalues(matrix, remedy) for matrix in matrices], dtype=complex)
+
+
 def _all_eigenvalues(matrix: sparse.csr_array, remedy: str) -> np.ndarray:
     size = matrix.shape[0]
     check_memory(3 * 8 * size**2, f"The eigenvalues of a {size:,} x {size:,} matrix", remedy)
@@ -134,3 +143,11 @@ def _spline(matrix: sparse.csr_array, low: float, high: float) -> np.ndarray:
 def factorise(matrix: sparse.csr_array, rho: float) -> sparse_linalg.SuperLU:
     """The sparse LU factors of I - rho W."""
     return sparse_linalg.splu(sparse.csc_array(sparse.eye_array(matrix.shape[0]) - rho * matrix))
+
+
+def solve(matrix: sparse.csr_array, rho: float, values: np.ndarray) -> np.ndarray:
+    """(I - rho W)^-1 times (N, ...) values."""
+    size = matrix.shape[0]
+    if size <= SMALL or matrix.nnz > size**2 / 4:
+        return np.linalg.solve(np.eye(size) - rho * matrix.toarray(), values)
+    return factorise(matrix, rho).solve(values)

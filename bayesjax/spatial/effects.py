@@ -1,108 +1,103 @@
-"""How an impulse spreads through (I - rho W)^-1, for every draw of rho."""
+"""The effects of a plan on the aggregate (the paper's section 5), and tables of any effects."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.polynomial import chebyshev
-from scipy.special import expit, logit
 
 from bayesjax.data.frames import match_labels, numbers
-from bayesjax.errors import DataError, counted, listing, suggestion
+from bayesjax.errors import DataError, check_choice, check_count, counted, listing, suggestion
 from bayesjax.results.fit import draw_dataset
-from bayesjax.spatial import determinants
+from bayesjax.spatial.impacts import own_and_neighbours, responses, rhos
 from bayesjax.spatial.problem import Problem
 
-# The response is analytic in logit(rho), so this many solves give all draws to about 1e-10.
-NODES = 48
 
-
-def responses(
-    problem: Problem,
-    regime: int,
-    rho: np.ndarray,
-    impulse: np.ndarray,
-    weights: np.ndarray | None = None,
-) -> np.ndarray:
-    """(I - rho W)^-1 impulse for each rho: shaped (..., N), or (...) if summed with `weights`."""
-
-    def solve(values: np.ndarray) -> np.ndarray:
-        matrix = problem.sample.matrices[regime]
-        solved = np.array(
-            [determinants.factorise(matrix, value).solve(impulse) for value in values]
-        )
-        return solved if weights is None else solved @ weights
-
-    distinct, places = np.unique(rho, return_inverse=True)
-    if len(distinct) <= NODES:
-        return solve(distinct)[places.reshape(rho.shape)]
-    low, high = np.asarray(problem.determinants.ends)[regime]
-    positions = logit((rho - low) / (high - low))
-    middle, half = (positions.max() + positions.min()) / 2, np.ptp(positions) / 2
-    nodes = chebyshev.chebpts1(NODES)
-    coefficients = chebyshev.chebfit(
-        nodes, solve(low + (high - low) * expit(middle + half * nodes)), NODES - 1
-    )
-    return chebyshev.chebvander((positions - middle) / half, NODES - 1) @ coefficients
-
-
-def impact_multipliers(problem: Problem, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean diagonal and the mean row sum of (I - rho W)^-1, for rho shaped (..., R)."""
-    ones = np.ones(len(problem.sample.units))
-    slopes = [
-        determinants.slopes(problem.determinants, row) for row in rho.reshape(-1, rho.shape[-1])
-    ]
-    totals = [
-        responses(problem, r, rho[..., r], ones, ones / len(ones)) for r in range(rho.shape[-1])
-    ]
-    return 1 - rho * np.reshape(slopes, rho.shape) / len(ones), np.stack(totals, axis=-1)
-
-
-def impacts(problem: Problem, posterior: xr.Dataset) -> xr.Dataset:
-    """LeSage and Pace's impacts of each regressor, in each regime."""
-    rho, beta = posterior["rho"], posterior["beta"]
-    beta = beta if problem.sample.fixed_effects else beta.isel(coef=slice(1, None))
-    direct, total = (
-        rho.copy(data=values) * beta for values in impact_multipliers(problem, rho.to_numpy())
-    )
-    return xr.Dataset({"direct": direct, "indirect": total - direct, "total": total})
+def regime_place(problem: Problem, regime: str | None) -> int:
+    """The regime may go unnamed if it is the only one."""
+    regimes = problem.sample.regimes
+    if regime is None and len(regimes) == 1:
+        return 0
+    check_choice("regime", str(regime), regimes)
+    return regimes.index(str(regime))
 
 
 def network_effects(
     problem: Problem,
     posterior: xr.Dataset,
-    regime: int,
+    regime: str | None,
     exposure: Any,
     shares: Any,
     plan: Any,
     orders: int,
 ) -> xr.Dataset:
     """The paper's average effects of a plan, in all and split by unit and by order of neighbour."""
-    units, rho = problem.sample.units, posterior["rho"].to_numpy()[..., regime]
+    check_count("orders", orders, 0)
+    sample, place = problem.sample, regime_place(problem, regime)
+    units, matrix, rho = (
+        sample.units,
+        sample.matrices[place],
+        rhos(problem, posterior)[..., [place]],
+    )
     exposure = _by_unit(1.0 if exposure is None else exposure, units, "exposure")
     shares = _by_unit(1 / len(units) if shares is None else shares, units, "shares")
-    size = _plan_size(posterior["beta"], plan)[..., None]
-    unit_direct, unit_total = size * exposure, size * responses(problem, regime, rho, exposure)
-    total, direct = unit_total @ shares, unit_direct @ shares
+    weights = _plan_weights(sample.coefs[: len(sample.x)], plan, rho.shape[:2])
+    own, neighbours = (
+        np.sum(weights * part, axis=-1, keepdims=True)
+        for part in own_and_neighbours(problem, posterior)
+    )
+    # What reaches the first neighbours, through their outcomes and through any Durbin terms.
+    passed_on, unit_direct = own * rho + neighbours, own * exposure
+    unit_network = passed_on * responses(problem, place, rho[..., 0], matrix @ exposure)
+    direct, network = unit_direct @ shares, unit_network @ shares
 
     propagated, loadings = exposure, []
-    for _ in range(orders + 1):
+    for _ in range(orders):
+        propagated = matrix @ propagated
         loadings.append(shares @ propagated)
-        propagated = problem.sample.matrices[regime] @ propagated
-    by_order = size * rho[..., None] ** np.arange(orders + 1) * loadings
+    further = passed_on * rho ** np.arange(orders) * loadings
     variables = {
-        "total": ((), total),
+        "total": ((), direct + network),
         "direct": ((), direct),
-        "network": ((), total - direct),
-        "unit_total": (("unit",), unit_total),
+        "network": ((), network),
+        "unit_total": (("unit",), unit_direct + unit_network),
         "unit_direct": (("unit",), unit_direct),
-        "unit_network": (("unit",), unit_total - unit_direct),
-        "by_order": (("order",), by_order),
-        "higher_orders": ((), total - by_order.sum(axis=-1)),
+        "unit_network": (("unit",), unit_network),
+        "by_order": (("order",), np.concatenate([direct[..., None], further], axis=-1)),
+        "higher_orders": ((), network - further.sum(axis=-1)),
     }
     return draw_dataset(variables, {"unit": units.to_numpy(), "order": np.arange(orders + 1)})
+
+
+def effects_table(
+    effects: xr.Dataset, quantiles: Sequence[float] = (0.05, 0.16, 0.5, 0.84, 0.95)
+) -> pd.DataFrame:
+    """A summary of simulated effects, like the paper's Table VIII.
+
+    Args:
+        effects: The result of a fit's `impacts` or `network_effects`, or of their like from `mle`.
+        quantiles: The probabilities to report.
+
+    Returns:
+        A row for the total effect and for each of its two parts, by regime and coefficient for
+        impacts. The columns are `mean`, `sd`, the quantiles, and `prob_negative`. Unstable draws,
+        which have no long run, do not count.
+    """
+    if not isinstance(effects, xr.Dataset) or "total" not in effects or "draw" not in effects.dims:
+        raise ValueError("effects must be the result of fit.network_effects() or fit.impacts().")
+    if not all(0 < level < 1 for level in quantiles):
+        raise ValueError(f"quantiles must be strictly between 0 and 1, not {quantiles!r}.")
+    kinds = [kind for kind in ("total", "direct", "indirect", "network") if kind in effects]
+    draws = effects[kinds].to_array("effect").transpose(..., "effect")
+    rows = (
+        draws.to_series()
+        .dropna()
+        .groupby([d for d in draws.dims if d not in ("chain", "draw")], sort=False)
+    )
+    columns = {"mean": rows.mean(), "sd": rows.std()}
+    columns |= {f"{100 * level:g}%": rows.quantile(level) for level in quantiles}
+    return pd.DataFrame(columns | {"prob_negative": rows.agg(lambda own: (own < 0).mean())})
 
 
 def _by_unit(values: Any, units: pd.Index, name: str) -> np.ndarray:
@@ -125,9 +120,8 @@ def _by_unit(values: Any, units: pd.Index, name: str) -> np.ndarray:
     return array
 
 
-def _plan_size(beta: xr.DataArray, plan: Any) -> np.ndarray:
-    """The plan's weighted sum of coefficients, (chain, draw). Several styles take turns."""
-    coefs = beta["coef"].to_numpy().tolist()
+def _plan_weights(coefs: list[str], plan: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The weight of each regressor, (chain, draw, regressor). Several styles take turns."""
     if isinstance(plan, str):
         plan = {plan: 1.0}
     if isinstance(plan, Mapping | pd.Series):
@@ -139,15 +133,14 @@ def _plan_size(beta: xr.DataArray, plan: Any) -> np.ndarray:
         )
     for name in plan.columns.difference(coefs):
         raise ValueError(
-            f"plan names {name!r}, which is not a coefficient.{suggestion(name, coefs)}"
+            f"plan names {name!r}, which is not a coefficient of x.{suggestion(name, coefs)}"
         )
     styles = np.column_stack([numbers(plan[name]) for name in plan])
     if np.isnan(styles).any():
         raise DataError("plan has empty cells. Use 0 for a component that a style lacks.")
-    draws = beta.sel(coef=list(plan)).to_numpy()
-    count = draws.shape[0] * draws.shape[1]
+    styles, count = styles @ np.eye(len(coefs))[list(map(coefs.index, plan))], shape[0] * shape[1]
     # Every style gets its share of the draws, and a fixed shuffle keeps the chains alike.
     turns = np.random.default_rng(0).permutation(
         (2 * np.arange(count) + 1) * len(styles) // (2 * count)
     )
-    return (draws * styles[turns].reshape(draws.shape)).sum(axis=-1)
+    return styles[turns].reshape(*shape, -1)

@@ -1,21 +1,27 @@
 """The result of fitting a spatial panel."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 import xarray as xr
 
+from bayesjax.data.calendar import Calendar
+from bayesjax.data.frames import Covariate
 from bayesjax.data.labels import storable
-from bayesjax.errors import check_choice, check_count
+from bayesjax.errors import check_count
 from bayesjax.mcmc.draws import Draws
 from bayesjax.results.encoding import Types
 from bayesjax.results.fit import Variables, draw_dataset, outcome_name, sample_stats
 from bayesjax.results.sampled import SampledFit
 from bayesjax.spatial import determinants, effects, plots
+from bayesjax.spatial.checks import missing_note
 from bayesjax.spatial.determinants import Determinants
+from bayesjax.spatial.forecasts import simulate_paths
+from bayesjax.spatial.impacts import impacts
 from bayesjax.spatial.problem import Problem
-from bayesjax.spatial.sample import Sample
+from bayesjax.spatial.sample import Dynamics, Sample
+from bayesjax.spatial.unit_draws import UnitDraws
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +34,10 @@ class SpatialFit(SampledFit):
 
     _kind = "spatial"
     _stored_types: ClassVar[Types] = {
+        "calendar": Calendar,
+        "covariate": Covariate,
         "spatial.determinants": Determinants,
+        "spatial.dynamics": Dynamics,
         "spatial.problem": Problem,
         "spatial.sample": Sample,
     }
@@ -49,7 +58,11 @@ class SpatialFit(SampledFit):
         super().__init__(
             groups,
             f"{problem.title}; {sampler} sampler",
-            draws.notes + _short_panel(problem, groups["posterior"]),
+            [
+                *filter(None, [missing_note(sample)]),
+                *draws.notes,
+                *_short_panel(problem, groups["posterior"]),
+            ],
         )
 
     @cached_property
@@ -57,43 +70,75 @@ class SpatialFit(SampledFit):
         """Draws of each unit's `variance`, and of the fixed effects: `effect` and `period_effect`.
 
         The sampler integrates the fixed effects out; they are drawn here, given its draws.
-        Period effects add up to zero. All are thinned to `memory_mb` if need be.
+        Period effects add up to zero. If outcomes are missing, `missing_outcome` has their draws,
+        with the coordinates `missing_unit` and `missing_period`. All are thinned to `memory_mb`
+        if need be.
         """
-        sample, draws = self._problem.sample, self._draws
-        kept, rng = (
-            self.posterior.isel(draw=slice(None, None, draws.stride)),
-            np.random.default_rng(draws.settings.seed),
+        sample, own = self._problem.sample, self._unit_draws
+        rng, shape = (
+            np.random.default_rng(self._draws.settings.seed),
+            self._draws.detail["variances"].shape[:2],
         )
-        variances = (
-            draws.detail["variances"] * self._problem.scales[-1] ** 2 * np.ones(len(sample.units))
+        found = {"variance": own.variances, **own.fixed_effects(self._problem, rng)}
+        dims = {"period_effect": "period", "missing_outcome": "missing"}
+        guesses, cells, sds, _ = sample.imputation
+        variable, period, unit = np.unravel_index(cells, guesses.shape)
+        period = period - (sample.dynamics is not None)
+        is_outcome = (variable == 0) & (period >= 0)
+        if own.latent is not None and is_outcome.any():
+            found["missing_outcome"] = (guesses.ravel()[cells] + sds * own.latent)[:, is_outcome]
+        variables: Variables = {
+            name: ((dims.get(name, "unit"),), values.reshape(*shape, -1))
+            for name, values in found.items()
+        }
+        coords = self._coords | {"missing": np.arange(is_outcome.sum())}
+        dataset = draw_dataset(variables, coords, self._draws.stride)
+        places = (
+            {"unit": unit[is_outcome], "period": period[is_outcome]}
+            if "missing" in dataset.dims
+            else {}
         )
-        contrast = np.concatenate(
-            [-kept["beta"], -kept["rho"], np.ones((*variances.shape[:2], 1))], axis=-1
+        return dataset.assign_coords(
+            {f"missing_{name}": ("missing", coords[name][at]) for name, at in places.items()}
         )
-        variables: Variables = {"variance": (("unit",), variances)}
-        if sample.fixed_effects is not None:
-            means = contrast @ sample.columns.mean(axis=1)
-            variables["effect"] = (
-                ("unit",),
-                rng.normal(means, np.sqrt(variances / len(sample.periods))),
-            )
-        if sample.fixed_effects == "both":
-            total = (1 / variances).sum(axis=-1, keepdims=True)
-            sums = np.einsum(
-                "cdp,cdpt->cdt", contrast, np.tensordot(1 / variances, sample.columns, (2, 2))
-            )
-            drawn = rng.normal(sums / total, total**-0.5)
-            variables["period_effect"] = (("period",), drawn - drawn.mean(axis=-1, keepdims=True))
-        return draw_dataset(variables, self._coords, draws.stride)
 
-    def impacts(self) -> xr.Dataset:
+    @property
+    def _unit_draws(self) -> UnitDraws:
+        return UnitDraws.of(self._problem, self.posterior, self._draws)
+
+    def impacts(self, run: Literal["short", "long"] = "short") -> xr.Dataset:
         """LeSage and Pace's impacts, with dimensions (chain, draw, regime, coef).
 
-        `direct` is beta times the mean diagonal of (I - rho W)^-1, so it includes feedback.
-        `total` is beta times its mean row sum, which is 1 / (1 - rho) only if W's rows add up to
-        one. `indirect` is the difference.
+        `direct` is the mean diagonal of (I - rho W)^-1 (beta I + theta W), where theta is the
+        coefficient of W x, so it includes feedback. `total` is that matrix's mean row sum, and
+        `indirect` the difference. `bayesjax.spatial.effects_table` summarises them.
+
+        Args:
+            run: "short" for the impacts in the same period. "long" for those of a lasting change
+                in a dynamic model, which are empty at draws whose dynamics are not stable.
         """
-        return effects.impacts(self._problem, self.posterior)
+        return impacts(self._problem, self.posterior, run)
+
+    def forecast(
+        self, horizon: int = 1, future: Any = None, *, draws: int = 1000, seed: int = 0
+    ) -> xr.DataArray:
+        """Simulated outcomes of a dynamic model, joint over the units and the periods ahead.
+
+        Any period effects go on as an autoregression that is fitted to their past.
+
+        Args:
+            horizon: How many periods after the last to simulate.
+            future: A long frame with the unit, the time, the regressors and the regimes'
+                indicators, for every unit in those periods.
+            draws: The most posterior draws to use, evenly spaced. Each gives one path.
+            seed: The same seed gives the same paths.
+
+        Returns:
+            An array with the dimensions (sample, time, unit).
+        """
+        for name, value, least in (("horizon", horizon, 1), ("draws", draws, 1), ("seed", seed, 0)):
+            check_count(name, value, least)
+        return simulate_paths(self._problem, self._unit_draws.select(draws), horizon, future, seed)
 
     def network_effects(
         self,
@@ -110,6 +155,7 @@ class SpatialFit(SampledFit):
         is the same with no network (unlike the direct impact), and `network` the difference.
         `unit_total`, `unit_direct` and `unit_network` give each unit's own response. `by_order`
         splits the total by order of neighbour from 0 to `orders`, leaving `higher_orders`.
+        Durbin terms count as network effects. In a dynamic model all are those of the first period.
 
         Args:
             regime: The regime in which the plan acts; optional if there is only one.
@@ -120,36 +166,39 @@ class SpatialFit(SampledFit):
                 style, such as `plan_styles` returns, whose rows take turns over the draws.
             orders: The last order of neighbour to report on its own.
         """
-        check_count("orders", orders, 0)
         return effects.network_effects(
-            self._problem, self.posterior, self._regime(regime), exposure, shares, plan, orders
+            self._problem, self.posterior, regime, exposure, shares, plan, orders
         )
 
     def plot_rho(self, regime: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """The posterior of rho, over its prior."""
-        place = self._regime(regime)
-        return plots.prior_and_posterior(
-            self.posterior["rho"].isel(regime=place), self._problem.support[place], ax
-        )
+        """The posterior of rho over its prior; or that of error_rho, without the spatial lag.
 
-    def _regime(self, regime: str | None) -> int:
-        regimes = self._problem.sample.regimes
-        if regime is None and len(regimes) == 1:
-            return 0
-        check_choice("regime", str(regime), regimes)
-        return regimes.index(str(regime))
+        Args:
+            regime: Whose rho to draw; optional if there is only one.
+            ax: The axes to draw on; by default those of a new figure.
+        """
+        problem, place = self._problem, effects.regime_place(self._problem, regime)
+        if problem.sample.has_lag:
+            draws, support = self.posterior["rho"].isel(regime=place), problem.support[place]
+        elif problem.errors is not None:
+            draws, support = self.posterior["error_rho"], np.asarray(problem.errors.support)
+        else:
+            raise ValueError("With lag=False and no spatial errors, the model has no rho.")
+        return plots.prior_and_posterior(draws, support, problem.rho_shape, ax)
 
 
 def _short_panel(problem: Problem, posterior: xr.Dataset) -> list[str]:
-    """Unit effects use up a period's residuals, but the determinant counts every period.
+    """Flat unit effects use up a period's residuals, but the determinant counts every period.
 
     The extra determinant shifts rho by about its slope times the posterior variance.
     """
+    if problem.is_corrected or not (problem.sample.fixed_effects and problem.sample.has_lag):
+        return []
     sample, rho = problem.sample, posterior["rho"].to_numpy().reshape(-1, posterior.sizes["regime"])
     slopes = determinants.slopes(problem.determinants, rho.mean(axis=0))
     shift = np.abs(slopes * sample.active.mean(axis=1) * rho.std(axis=0)).max()
     note = (
         f"With many units and few periods, the fixed effects pull rho toward zero: here by about "
-        f"{shift:.1f} posterior sd. Compare mle() with variances='common'."
+        f"{shift:.1f} posterior sd. A new fit with the default priors corrects that."
     )
-    return [note] * bool(sample.fixed_effects is not None and shift > NOTABLE_SHIFT)
+    return [note] * bool(shift > NOTABLE_SHIFT)

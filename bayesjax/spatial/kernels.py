@@ -1,15 +1,7 @@
-"""The spatial panel's posterior as pure functions of arrays: a Gibbs kernel and a log density.
-
-With Z_i = [X, lags, y] for unit i after removing its fixed effect, and v = [-beta, -rho, 1],
-
-    log p = sum_r T_r log det(I - rho_r W_r) - sum_i (df log omega_i + v' Z_i'Z_i v / omega_i) / 2
-
-where omega_i = sigma2 v_i is the unit's variance. So a sweep touches neither the periods nor W,
-except that period effects under unequal variances are weighted means, taken in every sweep.
-"""
+"""The spatial panel's Gibbs sweep."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,204 +10,205 @@ import numpy as np
 from bayesjax.mcmc import linalg, metropolis, variates
 from bayesjax.mcmc.kernel import Kernel, Record
 from bayesjax.mcmc.noise import Noise, repeat, with_noise
-from bayesjax.mcmc.nuts import Target
 from bayesjax.mcmc.types import Array
-from bayesjax.spatial.determinants import Determinants, log_determinants
+from bayesjax.spatial import missing, terms
+from bayesjax.spatial.arrays import Data, Switches
 
-RHO_SHAPE = 1.1  # of the symmetric beta prior that is stretched over rho's support
-VARIANCE_SHAPE = 1.5  # v_i ~ inverse-gamma(3/2, 3/2)
 # A step costs a small part of a sweep, and this many make successive draws nearly independent.
-RHO_STEPS = 8
-
-
-class Data(NamedTuple):
-    """N is one when the variance is common: the units are then summed."""
-
-    grams: Array  # (P, P, N)
-    df: Array  # the observations behind each Gram matrix, less the fixed effects
-    columns: Array | None  # (P, T, N), only for period effects under unequal variances
-    regime_periods: Array  # (R,)
-    determinants: Determinants
-    support: Array  # (R, 2)
-    beta_precision: Array  # (k,), zero for a flat prior
-    sigma2_prior: Array  # shape and rate (if v_i) or scale (if common); zeros for 1 / sigma2
-    rho_guess: Array  # (R,)
+RHO_STEPS, ERROR_STEPS = 8, 6
 
 
 class State(NamedTuple):
-    """beta and sigma2 are drawn afresh in each sweep, and need no place here."""
+    """The other coefficients and sigma2 are drawn afresh in each sweep, and need no place here."""
 
-    rho: Array
-    variances: Array  # (N,), omega
-    log_steps: Array
-
-
-def rho_log_density(data: Data, rho: Array) -> jax.Array:
-    """Each regime's determinants and prior. Outside the support it is NaN."""
-    low, high = data.support.T
-    prior = (RHO_SHAPE - 1) * (jnp.log(rho - low) + jnp.log(high - rho))
-    return prior + data.regime_periods * log_determinants(data.determinants, rho)
+    rho: Array  # all of the spillovers
+    variances: Array  # (N,) or (1,), omega
+    log_steps: Array  # for each spillover, and then for error_rho
+    error_rho: Array | None = None
+    latent: Array | None = None
 
 
-def weighted_gram(data: Data, variances: Array) -> jax.Array:
-    """sum_i Z_i'Z_i / omega_i, with any period effects integrated out."""
-    gram = jnp.matmul(data.grams, 1 / variances)
-    if data.columns is None:
-        return gram
-    sums = data.columns @ (1 / variances)
-    return gram - sums @ sums.T / jnp.sum(1 / variances)
+class Regression(NamedTuple):
+    """The posterior at one error_rho, with the normal coefficients integrated out."""
 
+    factor: Array  # of those coefficients' precision
+    whitened: Array
+    form: Array  # in [-spillovers, 1]
+    log_height: Array
 
-def start_near_least_squares(
-    rng: np.random.Generator, data: Data
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """rho scattered around its guess, with the beta and the variances that suit it."""
-    low, high = np.transpose(data.support)
-    rho = data.rho_guess + rng.uniform(-0.3, 0.3, len(low)) * np.minimum(
-        data.rho_guess - low, high - data.rho_guess
-    )
-    gram, size = np.sum(data.grams, axis=-1), len(data.beta_precision)
-    beta = np.linalg.solve(gram[:size, :size], gram[:size, size:] @ np.append(-rho, 1))
-    contrast = np.concatenate([-beta, -rho, [1]])
-    variances = np.einsum("a,abn,b->n", contrast, data.grams, contrast) / data.df
-    return rho, beta, (variances + variances.mean()) / 2
+    @classmethod
+    def of(cls, moments: terms.Moments, data: Data, error_rho: Array | None) -> "Regression":
+        """At this error_rho."""
+        gram, log_height = moments.form(data, error_rho)
+        size = len(gram) - len(data.guess) - 1
+        factor = linalg.cholesky(gram[:size, :size])
+        whitened = linalg.solve(factor, gram[:size, size:])
+        log_height -= jnp.sum(jnp.log(jnp.diagonal(factor)))
+        return cls(
+            factor, whitened, gram[size:, size:] - whitened.T @ whitened, jnp.asarray(log_height)
+        )
+
+    def spread(self, data: Data) -> jax.Array:
+        """The Cholesky factor of roughly the spillovers' precision."""
+        return linalg.cholesky(self.form[:-1, :-1] + jnp.diag(data.curvatures))
+
+    def centre(self, data: Data) -> jax.Array:
+        """Roughly the spillovers' mode."""
+        factor = self.spread(data)
+        return linalg.solve(factor, linalg.solve(factor, self.form[:-1, -1]), transposed=True)
+
+    def log_density(self, switches: Switches, data: Data, spillovers: Array) -> jax.Array:
+        """Of the spillovers."""
+        contrast = jnp.append(-spillovers, 1)
+        misfit = linalg.dot(linalg.matvec(self.form, contrast), contrast)
+        return terms.spillover_terms(switches, data, spillovers) - misfit / 2
 
 
 @dataclass(frozen=True)
 class Gibbs(Kernel):
-    """rho with beta integrated out, then beta given rho, then the variances."""
+    """error_rho and the spillovers, the other coefficients, the variances, the missing values."""
 
-    unit_variances: bool
+    switches: Switches
 
     def start(self, rng: np.random.Generator, data: Data) -> State:
-        rho, _, variances = start_near_least_squares(rng, jax.device_get(data))
-        return State(rho, variances, np.zeros(len(rho)))
+        data = jax.device_get(data)
+        spillovers, _, variances, error_rho = terms.start_near_least_squares(
+            rng, self.switches, data
+        )
+        latent = None if data.missing is None else rng.normal(size=len(data.missing.cells)) / 2
+        steps = np.zeros(len(spillovers) + (error_rho is not None))
+        return State(spillovers, variances, steps, error_rho, latent)
 
     def step(self, key: jax.Array, state: State, data: Data, gain: Array) -> tuple[State, Record]:
         return with_noise(self._sweep, key, state, data, gain)
 
-    def _sweep(self, noise: Noise, state: State, data: Data, gain: Array) -> tuple[State, Record]:
-        size, gram = len(data.beta_precision), weighted_gram(data, state.variances)
-        factor = linalg.cholesky(gram[:size, :size] + jnp.diag(data.beta_precision))
-        whitened = linalg.solve(factor, gram[:size, size:])
-        move = _move_rho(noise, state, data, gram[size:, size:] - whitened.T @ whitened, gain)
-        centre = whitened @ jnp.append(-move.position, 1)
-        beta = linalg.solve(factor, centre + noise.normal((size,)), transposed=True)
+    def _sweep(self, noise: Noise, state: State, given: Data, gain: Array) -> tuple[State, Record]:
+        switches, data = self.switches, missing.completed(self.switches, given, state.latent)
+        moments, rates = terms.Moments.of(switches, data, state.variances), jnp.zeros(0)
+        if state.error_rho is not None:
+            state, rates = _move_error_rho(noise, switches, state, data, moments)
+        fitted, spillovers = Regression.of(moments, data, state.error_rho), state.rho
+        if len(spillovers):
+            spillovers, own_rates = _move_spillovers(noise, switches, state, data, fitted)
+            rates = jnp.append(own_rates, rates)
+        centre = fitted.whitened @ jnp.append(-spillovers, 1)
+        beta = linalg.solve(fitted.factor, centre + noise.normal(centre.shape), transposed=True)
 
-        contrast = jnp.concatenate([-beta, -move.position, jnp.ones(1)])
-        squares = _squares(noise, data, state.variances, contrast)
-        units, (shape, rate) = len(squares), data.sigma2_prior
-        if self.unit_variances:
-            # sigma2 is drawn given the omega_i: given the v_i, the two would trade off slowly.
-            shapes = jnp.append(
-                jnp.full(units, data.df / 2 + VARIANCE_SHAPE), shape + units * VARIANCE_SHAPE
+        contrast = jnp.concatenate([-beta, -spillovers, jnp.ones(1)])
+        squares = _squares(noise, switches, state, data, contrast)
+        variances, sigma2 = _draw_variances(noise, switches, state, data, squares)
+        latent = state.latent
+        if latent is not None:
+            latent = missing.draw(
+                noise, switches, given, latent, contrast, state.error_rho, variances
             )
-            gammas = variates.gamma_above_one(noise, shapes)
-            sigma2 = gammas[-1] / (rate + VARIANCE_SHAPE * jnp.sum(1 / state.variances))
-            variances = (VARIANCE_SHAPE * sigma2 + squares / 2) / gammas[:-1]
-        else:
-            variances = (rate + squares / 2) / variates.gamma_above_one(
-                noise, shape + data.df[None] / 2
-            )
-            sigma2 = variances[0]
-        trace: dict[str, Array] = {"rho": move.position, "beta": beta, "sigma2": sigma2}
-        record = Record(
-            trace, {"variances": variances}, {"acceptance_rate": jnp.mean(move.acceptance)}
-        )
-        return State(move.position, variances, move.log_step), record
+        log_steps = metropolis.adapt(state.log_steps, rates, gain)
+        state = State(spillovers, variances, log_steps, state.error_rho, latent)
+        stats = {"acceptance_rate": jnp.mean(rates) if len(rates) else jnp.ones(())}
+        return state, recorded(switches, state, beta, sigma2)._replace(stats=stats)
 
 
-def _move_rho(noise: Noise, state: State, data: Data, form: Array, gain: Array) -> metropolis.Move:
-    """Random walks on each rho in turn. `form` is the quadratic form in [-rho, 1]."""
-    regimes = len(state.rho)
-    widths = metropolis.WIDTH * jax.lax.rsqrt(jnp.diag(form)[:-1])
+def recorded(switches: Switches, state: State, beta: Array, sigma2: Array) -> Record:
+    """tau and eta are reported among the coefficients."""
+    trace = {"beta": jnp.append(beta, state.rho[: 2 * switches.is_dynamic]), "sigma2": sigma2}
+    if switches.has_lag:
+        trace["rho"] = terms.rhos_of(switches, state.rho)
+    if state.error_rho is not None:
+        trace["error_rho"] = state.error_rho
+    latent = {} if state.latent is None else {"latent": state.latent}
+    return Record(trace, {"variances": state.variances, **latent}, {})
 
-    def log_density(rho: Array) -> jax.Array:
-        contrast = jnp.append(-rho, 1)
-        return (
-            jnp.sum(rho_log_density(data, rho))
-            - linalg.dot(linalg.matvec(form, contrast), contrast) / 2
-        )
+
+def _move_spillovers(
+    noise: Noise, switches: Switches, state: State, data: Data, fitted: Regression
+) -> tuple[Array, Array]:
+    """Random walks in turn along directions in which the spillovers are about independent."""
+    size = len(state.rho)
+    directions = metropolis.WIDTH * linalg.invert(fitted.spread(data))
+    directions *= jnp.exp(state.log_steps[:size, None])
 
     def step(noise: Noise, turn: Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        rho, density, acceptance = carry
-        is_moved = jnp.arange(regimes) == turn % regimes
-        proposal = rho + is_moved * widths * jnp.exp(state.log_steps) * noise.normal()
-        proposed = log_density(proposal)
+        spillovers, density, rates = carry
+        is_moved = jnp.arange(size) == turn % size
+        proposal = spillovers + linalg.dot(is_moved[:, None], directions) * noise.normal()
+        proposed = fitted.log_density(switches, data, proposal)
         probability = metropolis.acceptance_probability(proposed - density)
-        taken = noise.uniform() < probability
-        acceptance += is_moved * probability / RHO_STEPS
-        return jnp.where(taken, proposal, rho), jnp.where(taken, proposed, density), acceptance
+        moved = metropolis.chosen(noise.uniform() < probability, (proposal, proposed), carry[:2])
+        return *moved, rates + is_moved * probability / RHO_STEPS
 
     first: tuple[jax.Array, ...] = (
         jnp.asarray(state.rho),
-        log_density(state.rho),
-        jnp.zeros(regimes),
+        fitted.log_density(switches, data, state.rho),
+        jnp.zeros(size),
     )
-    rho, _, acceptance = repeat(noise, step, first, RHO_STEPS * regimes)
-    return metropolis.Move(rho, metropolis.adapt(state.log_steps, acceptance, gain), acceptance)
+    spillovers, _, rates = repeat(noise, step, first, RHO_STEPS * size)
+    return spillovers, rates
 
 
-def _squares(noise: Noise, data: Data, variances: Array, contrast: Array) -> jax.Array:
-    """Each unit's sum of squared residuals, after drawing the period effects if there are any."""
-    if data.columns is None:
+def _move_error_rho(
+    noise: Noise, switches: Switches, state: State, data: Data, moments: terms.Moments
+) -> tuple[State, Array]:
+    """A random walk that carries the spillovers along, since rho and error_rho trade off.
+
+    With weak regressors the two can also change places, so the last step proposes that.
+    """
+    assert data.errors is not None and state.error_rho is not None
+    size, can_swap = len(state.rho), switches.has_lag and len(data.powers) == 1
+    width = data.errors.support[1] * jnp.exp(state.log_steps[-1])
+    width *= 2 * metropolis.WIDTH * jax.lax.rsqrt(data.errors.power * len(data.errors.row_sums))
+
+    # The first turn stays put and finds the height, so that the regression is compiled once.
+    def step(noise: Noise, turn: Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        error_rho, spillovers, centre, density, rate = carry
+        is_walk = (turn > 0) & (turn <= ERROR_STEPS)
+        proposal = error_rho + is_walk * width * noise.normal()
+        if can_swap:
+            proposal = jnp.where(turn > ERROR_STEPS, spillovers[-1], proposal)
+        fitted = Regression.of(moments, data, proposal)
+        new_centre = fitted.centre(data) if size else centre
+        carried = spillovers + is_walk * (new_centre - centre)
+        if can_swap:
+            carried = jnp.where(turn > ERROR_STEPS, spillovers.at[-1].set(error_rho), carried)
+        proposed = fitted.log_density(switches, data, carried) + fitted.log_height
+        proposed += terms.error_terms(data, proposal)
+        probability = metropolis.acceptance_probability(proposed - density)
+        taken = (turn == 0) | (noise.uniform() < probability)
+        moved = metropolis.chosen(taken, (proposal, carried, new_centre, proposed), carry[:4])
+        return *moved, rate + is_walk * probability / ERROR_STEPS
+
+    first = (state.error_rho, state.rho, jnp.zeros(size), jnp.zeros(()), jnp.zeros(1))
+    error_rho, spillovers, *_, rate = repeat(
+        noise, step, tuple(map(jnp.asarray, first)), 1 + ERROR_STEPS + can_swap
+    )
+    return state._replace(rho=spillovers, error_rho=error_rho), rate
+
+
+def _squares(noise: Noise, switches: Switches, state: State, data: Data, contrast: Array) -> Array:
+    """The sums of squared shocks behind each variance, after drawing any period effects."""
+    weights = terms.filter_weights(state.error_rho)
+    contrast = jnp.kron(weights, contrast)
+    if data.columns is None or not terms.weighs_periods(switches, data):
         return linalg.dot(linalg.matvec(data.grams, contrast), contrast)
-    residuals, total = linalg.dot(data.columns, contrast), jnp.sum(1 / variances)
-    shocks = noise.normal(residuals.shape[:1])
-    effects = residuals @ (1 / variances) / total + (shocks - shocks.mean()) / jnp.sqrt(total)
-    return jnp.sum((residuals - effects[:, None]) ** 2, axis=0)
+    residuals, loadings = linalg.dot(data.columns, contrast), weights @ terms.period_loadings(data)
+    weighted, shocks = loadings / state.variances, noise.normal(residuals.shape[:1])
+    precision = weighted @ loadings
+    effects = residuals @ weighted / precision + (shocks - shocks.mean()) / jnp.sqrt(precision)
+    squares = jnp.sum((residuals - effects[:, None] * loadings) ** 2, axis=0)
+    return squares if switches.unit_variances else jnp.sum(squares, keepdims=True)
 
 
-@dataclass(frozen=True)
-class Density(Target):
-    """The posterior of rho, beta and the variances, with the fixed effects integrated out."""
-
-    unit_variances: bool
-
-    def initial_params(self, rng: np.random.Generator, data: Data) -> dict[str, Any]:
-        data = jax.device_get(data)
-        (rho, beta, variances), (low, high) = (
-            start_near_least_squares(rng, data),
-            np.transpose(data.support),
+def _draw_variances(
+    noise: Noise, switches: Switches, state: State, data: Data, squares: Array
+) -> tuple[Array, Array]:
+    """omega and sigma2."""
+    units, (shape, rate), own_shape = len(squares), data.sigma2_prior, data.shapes[0]
+    if not switches.unit_variances:
+        variances = (rate + squares / 2) / variates.gamma_above_one(
+            noise, shape + data.df[None] / 2
         )
-        params = {
-            "logit_rho": np.log((rho - low) / (high - rho)),
-            "beta": beta,
-            "log_sigma2": np.log(variances).mean(),
-        }
-        return params | ({"log_variances": np.log(variances)} if self.unit_variances else {})
-
-    def log_density(self, params: dict[str, Any], data: Data) -> jax.Array:
-        rho, log_variances = self._constrain(params, data)
-        beta, log_sigma2, variances = params["beta"], params["log_sigma2"], jnp.exp(log_variances)
-        contrast = jnp.concatenate([-beta, -rho, jnp.ones(1)])
-        total = (
-            jnp.sum(rho_log_density(data, rho))
-            - contrast @ weighted_gram(data, variances) @ contrast / 2
-        )
-        total += jnp.sum(
-            jax.nn.log_sigmoid(params["logit_rho"]) + jax.nn.log_sigmoid(-params["logit_rho"])
-        )
-        total -= (data.df * jnp.sum(log_variances) + jnp.sum(data.beta_precision * beta**2)) / 2
-        if data.columns is not None:
-            total -= data.df * jnp.log(jnp.sum(1 / variances)) / 2
-        shape, rate = data.sigma2_prior
-        if not self.unit_variances:
-            return total - shape * log_sigma2 - rate * jnp.exp(-log_sigma2)
-        log_v = log_variances - log_sigma2
-        return (
-            total
-            - VARIANCE_SHAPE * jnp.sum(log_v + jnp.exp(-log_v))
-            + shape * log_sigma2
-            - rate * jnp.exp(log_sigma2)
-        )
-
-    def record(self, key: jax.Array, params: dict[str, Any], data: Data) -> Record:
-        rho, log_variances = self._constrain(params, data)
-        trace = {"rho": rho, "beta": params["beta"], "sigma2": jnp.exp(params["log_sigma2"])}
-        return Record(trace, {"variances": jnp.exp(log_variances)}, {})
-
-    def _constrain(self, params: dict[str, Any], data: Data) -> tuple[jax.Array, jax.Array]:
-        low, high = data.support.T
-        rho = jax.nn.sigmoid(params["logit_rho"]) * (high - low) + low
-        return rho, params["log_variances"] if self.unit_variances else params["log_sigma2"][None]
+        return variances, variances[0]
+    # sigma2 is drawn given the omega_i: given the v_i, the two would trade off slowly.
+    shapes = jnp.append(jnp.full(units, data.df / 2 + own_shape), shape + units * own_shape)
+    gammas = variates.gamma_above_one(noise, shapes)
+    sigma2 = gammas[-1] / (rate + own_shape * jnp.sum(1 / state.variances))
+    return (own_shape * sigma2 + squares / 2) / gammas[:-1], sigma2

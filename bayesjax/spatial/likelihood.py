@@ -1,89 +1,56 @@
-"""Maximum likelihood, its Fisher information, and the Vuong test."""
+"""The spatial panel's likelihood, and the ways to maximise it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 from scipy import optimize
-from scipy.special import ndtr
 
-from bayesjax.data.memory import check_memory
-from bayesjax.errors import ConvergenceWarning, DataError, DataWarning, counted, listing, warn
+from bayesjax.errors import ConvergenceWarning, DataError, listing, silenced, warn
 from bayesjax.spatial import determinants
-from bayesjax.spatial.effects import impact_multipliers
 from bayesjax.spatial.problem import Problem
-from bayesjax.spatial.sample import ONLY_REGIME
 
-FEW_PERIODS = 15
 MOST_ITERATIONS = 2000
 TOLERANCE = 1e-11
 # A unit's variance this far below the mean is on its way to zero, where the likelihood is infinite.
 COLLAPSED_VARIANCE = 1e-12
-
-
-@dataclass(frozen=True, repr=False)
-class MaximumLikelihood:
-    """The result of `SpatialPanelModel.mle`.
-
-    Attributes:
-        params: "rho", or "rho[regime]" for each regime, then the coefficients by name.
-        std_errors: From the analytical Fisher information.
-        cov: The covariance matrix of `params`.
-        variances: The shocks' variance, by unit.
-        loglik: The log-likelihood at the estimates.
-    """
-
-    params: pd.Series
-    std_errors: pd.Series
-    cov: pd.DataFrame
-    variances: pd.Series
-    loglik: float
-    _period_logliks: np.ndarray = field(compare=False)
-    _problem: Problem = field(compare=False)
-
-    def summary(self) -> pd.DataFrame:
-        """Estimates, standard errors, z statistics and two-sided p-values."""
-        z = self.params / self.std_errors
-        return pd.DataFrame(
-            {"estimate": self.params, "se": self.std_errors, "z": z, "pvalue": 2 * ndtr(-z.abs())}
-        )
-
-    def impacts(self) -> pd.DataFrame:
-        """LeSage and Pace's direct, indirect and total impacts at the estimates."""
-        sample = self._problem.sample
-        rho, beta = np.split(self.params.to_numpy(), [len(sample.regimes)])
-        direct, total = (np.outer(m, beta).ravel() for m in impact_multipliers(self._problem, rho))
-        index = pd.MultiIndex.from_product([sample.regimes, sample.coefs], names=["regime", "coef"])
-        table = pd.DataFrame({"direct": direct, "indirect": total - direct, "total": total}, index)
-        return table[(index.get_level_values("coef") != "intercept") | bool(sample.fixed_effects)]
-
-    def __repr__(self) -> str:
-        table = self.summary().to_string(float_format="{:.4g}".format)
-        return f"{self._problem.title}; log-likelihood {self.loglik:.2f}\n\n{table}"
+ERROR_GRID = 15
 
 
 @dataclass(frozen=True)
-class _Likelihood:
-    """The likelihood in standard units, with the fixed effects concentrated out."""
+class Likelihood:
+    """At one error_rho, in standard units, with the fixed effects concentrated out."""
 
     problem: Problem
     # splm and Elhorst lag the demeaned outcome; explicit dummies would demean the lag.
     lags_demeaned_outcome: bool
+    error_rho: float = 0.0
 
-    def columns(self, variances: np.ndarray | None) -> np.ndarray:
-        columns = self.problem.standardised(None if variances is None else 1 / variances)
+    def columns(self, variances: np.ndarray) -> np.ndarray:
+        """Z as it gives the shocks e."""
+        columns = self.as_shocks(self.problem.standardised(), variances)
         if self.lags_demeaned_outcome:
             columns[-2] = (self.problem.sample.matrices[0] @ columns[-1].T).T
         return columns
 
+    def as_shocks(self, values: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """Demeaned (..., T, N) values, filtered and then freed of any period effects again."""
+        sample = self.problem.sample
+        values = sample.filtered(values, self.error_rho)
+        if sample.fixed_effects != "both":
+            return values
+        loadings = sample.filtered(np.ones(len(variances)), self.error_rho)
+        weights = loadings / variances / np.sum(loadings**2 / variances)
+        return values - (values @ weights)[..., None] * loadings
+
     def regress(self, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Weighted regressions of [lags, y] on X: their coefficients and residuals."""
+        """Weighted regressions of [lags, y] on the rest: their coefficients and residuals."""
         x, rest = np.split(self.columns(variances), [len(self.problem.sample.coefs)])
         cross = np.einsum("atn,btn->ab", x / variances, np.concatenate([x, rest]))
         coefficients = np.linalg.solve(cross[:, : len(x)], cross[:, len(x) :])
         return coefficients, rest - np.tensordot(coefficients.T, x, 1)
 
     def variances(self, residuals: np.ndarray, periods: float) -> np.ndarray:
+        """Each unit's, or their mean for all."""
         own = (residuals**2).sum(axis=0) / periods
         if own.min() < COLLAPSED_VARIANCE * own.mean() and self.problem.unit_variances:
             units = self.problem.sample.units[own < COLLAPSED_VARIANCE * own.mean()]
@@ -94,24 +61,60 @@ class _Likelihood:
         return own if self.problem.unit_variances else np.full(len(own), own.mean())
 
     def by_period(self, rho: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        residuals = np.tensordot(np.append(-rho, 1), self.regress(variances)[1], 1)
-        fit = (np.log(2 * np.pi * variances) + residuals**2 / variances).sum(axis=1)
-        jacobians = np.asarray(determinants.log_determinants(self.problem.determinants, rho))
-        return jacobians @ self.problem.sample.active - fit / 2
+        """The log-likelihood, at the best coefficients."""
+        problem, residuals = (
+            self.problem,
+            np.tensordot(np.append(-rho, 1), self.regress(variances)[1], 1),
+        )
+        logs = -(np.log(2 * np.pi * variances) + residuals**2 / variances).sum(axis=1) / 2
+        if problem.errors is not None:
+            logs += determinants.log_determinants(
+                problem.errors.determinants, np.array([self.error_rho])
+            )
+        if len(rho):
+            logs += determinants.log_determinants(problem.determinants, rho) @ problem.sample.active
+        return logs
 
     @property
     def bounds(self) -> np.ndarray:
-        return self.problem.support * (1 - 1e-9)
+        """Of each rho that there is."""
+        return self.problem.support[: self.problem.sample.rho_count] * (1 - 1e-9)
+
+    @property
+    def _rho_guess(self) -> np.ndarray:
+        return self.problem.least_squares[len(self.problem.sample.coefs) :].copy()
+
+    def at_best_error_rho(self) -> "Likelihood":
+        """By a grid first, since rho and error_rho can have two peaks between them."""
+        if self.problem.errors is None:
+            return self
+
+        def loss(error_rho: float) -> float:
+            trial = replace(self, error_rho=error_rho)
+            try:
+                with silenced():
+                    return -trial.by_period(*trial.joint()).sum()
+            except DataError:  # A variance collapses there. If it does so everywhere, we say so.
+                return 1e300
+
+        low, high = np.asarray(self.problem.errors.support) * (1 - 1e-9)
+        grid = np.append(
+            np.linspace(low, 0, ERROR_GRID // 2)[:-1], np.linspace(0, high, ERROR_GRID)
+        )
+        best = 1 + int(np.argmin([loss(value) for value in grid[1:-1]]))
+        found = optimize.minimize_scalar(
+            loss, bounds=grid[[best - 1, best + 1]], options={"xatol": 1e-9 * high}
+        )
+        return replace(self, error_rho=float(found.x))
 
     def joint(self) -> tuple[np.ndarray, np.ndarray]:
         """rho and the variances, by maximising over each in turn."""
-        sample, rho = self.problem.sample, np.array(self.problem.data.rho_guess)
-        variances = np.ones(len(sample.units))
+        sample, rho = self.problem.sample, self._rho_guess
+        variances, residuals = np.ones(len(sample.units)), None
         for _ in range(MOST_ITERATIONS):
-            residuals, old = (
-                self.regress(variances)[1],
-                np.append(rho / self.bounds[:, 1], np.log(variances)),
-            )
+            old = np.append(rho / self.bounds[:, 1], np.log(variances))
+            if residuals is None or self.problem.unit_variances:
+                residuals = self.regress(variances)[1]
             form = np.einsum("atn,btn->ab", residuals / variances, residuals)
             for regime in range(len(rho)):
                 rho[regime] = self._best_rho(form, rho, regime)
@@ -158,7 +161,7 @@ class _Likelihood:
 
         best = optimize.minimize(
             lambda rho: -self.by_period(rho, variances(rho)).sum(),
-            self.problem.data.rho_guess,
+            self._rho_guess,
             method="Nelder-Mead",
             bounds=self.bounds,
             options={
@@ -171,103 +174,3 @@ class _Likelihood:
         if not best.success:
             warn("The two-step maximum was not reached. Try method='joint'.", ConvergenceWarning)
         return best.x, variances(best.x)
-
-    def information(self, rho: np.ndarray, beta: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """The Fisher information on [beta, rho], net of the fixed effects and variances.
-
-        With G = W (I - rho W)^-1, the expected lag G (X beta + fixed effects) acts as rho's
-        regressor, and G's traces are added for the part of the lag that is made of shocks.
-        """
-        sample, columns = self.problem.sample, self.columns(variances)
-        residuals = np.tensordot(np.concatenate([-beta, -rho, [1]]), columns, 1)
-        levels = columns if self.lags_demeaned_outcome else sample.columns / self.problem.scales[-1]
-        systematic = np.tensordot(np.append(-rho, 1), levels[len(beta) :], 1) - residuals
-        expected, traces, diagonals = [], [], []
-        for matrix, value, active in zip(sample.matrices, rho, sample.active, strict=True):
-            g = determinants.factorise(matrix, value).solve(matrix.toarray())
-            expected.append(active[:, None] * (systematic @ g.T))
-            traces.append(active.sum() * (np.sum(g * g.T) + (1 / variances) @ g**2 @ variances))
-            diagonals.append(active.sum() * g.diagonal())
-        lags = np.array(expected)
-        if not self.lags_demeaned_outcome:
-            lags = (
-                sample.demeaned(lags, 1 / variances)
-                - self.problem.centres[len(beta) : -1, None, None] / self.problem.scales[-1]
-            )
-        regressors = np.concatenate([columns[: len(beta)], lags])
-        shared = np.array(diagonals)
-        if not self.problem.unit_variances:
-            shared = shared.sum(axis=1, keepdims=True) / np.sqrt(len(variances))
-        information = np.einsum("atn,btn->ab", regressors / variances, regressors)
-        information[len(beta) :, len(beta) :] += np.diag(traces) - 2 * shared @ shared.T / len(
-            sample.periods
-        )
-        return information
-
-
-def maximise(problem: Problem, method: str) -> MaximumLikelihood:
-    """Estimate by "joint", "dummies" or "two-step"."""
-    sample, scale = problem.sample, problem.scales[-1]
-    size = len(sample.units)
-    what = f"The standard errors of {size:,} units' maximum likelihood"
-    check_memory(3 * 8 * size**2, what, "Use fit(), which keeps the weights sparse.")
-    row_sums = sample.matrices[0].sum(axis=1)
-    # Only then does lagging the demeaned outcome also remove the fixed effects.
-    is_splm_case = sample.active[0].all() and np.ptp(row_sums) <= 1e-6 * np.abs(row_sums).max()
-    is_splm_case &= sample.fixed_effects == "both" and not problem.unit_variances
-    likelihood = _Likelihood(problem, bool(is_splm_case) and method == "joint")
-    rho, variances = likelihood.two_step() if method == "two-step" else likelihood.joint()
-    at_bound = (np.abs(likelihood.bounds - rho[:, None]) < 1e-6 * problem.support[:, 1:]).any(
-        axis=1
-    )
-    if at_bound.any():
-        regimes = listing(np.array(sample.regimes)[at_bound])
-        warn(
-            f"rho is at the end of its support in {regimes}, where standard errors do not apply.",
-            ConvergenceWarning,
-        )
-    if problem.unit_variances and len(sample.periods) < FEW_PERIODS:
-        warn(
-            f"With {counted(len(sample.periods), 'period')}, each unit's variance is poorly known, "
-            "and these standard errors are too small. Use fit(), or variances='common'.",
-            DataWarning,
-        )
-    beta = likelihood.regress(variances)[0] @ np.append(-rho, 1)
-
-    matrix, offset = problem.to_user_units
-    rho_names = (
-        ["rho"] if sample.regimes == [ONLY_REGIME] else [f"rho[{name}]" for name in sample.regimes]
-    )
-    names, order = rho_names + sample.coefs, np.roll(np.arange(len(offset)), len(rho))
-    cov = (matrix @ np.linalg.inv(likelihood.information(rho, beta, variances)) @ matrix.T)[
-        np.ix_(order, order)
-    ]
-    by_period = likelihood.by_period(rho, variances) - size * np.log(scale)
-    return MaximumLikelihood(
-        params=pd.Series((matrix @ np.append(beta, rho) + offset)[order], names),
-        std_errors=pd.Series(np.sqrt(cov.diagonal()), names),
-        cov=pd.DataFrame(cov, names, names),
-        variances=pd.Series(variances * scale**2, sample.units),
-        loglik=float(by_period.sum()),
-        _period_logliks=by_period,
-        _problem=problem,
-    )
-
-
-def vuong(first: MaximumLikelihood, second: MaximumLikelihood) -> pd.Series:
-    """Vuong's test of two non-nested models, with the periods as independent observations.
-
-    The `statistic` is sqrt(T) mean(d) / sqrt(mean(d^2)), for the periods' differences d in
-    log-likelihood. It is positive where `first` fits better; `pvalue` is two-sided.
-    """
-    if not (isinstance(first, MaximumLikelihood) and isinstance(second, MaximumLikelihood)):
-        raise ValueError("vuong compares two results of SpatialPanelModel.mle().")
-    if not np.array_equal(first._problem.sample.y, second._problem.sample.y):
-        raise DataError(
-            "The two models have different outcomes, units or periods. Use the same data."
-        )
-    differences = first._period_logliks - second._period_logliks
-    if np.abs(differences).max() < 1e-9:
-        raise ValueError("The two models fit identically, so there is nothing to test.")
-    statistic = differences.sum() / np.linalg.norm(differences)
-    return pd.Series({"statistic": statistic, "pvalue": 2 * ndtr(-abs(statistic))}, name="vuong")

@@ -1,33 +1,37 @@
 """The spatial panel model as users meet it."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from bayesjax.data.frames import Columns, Key, as_names
 from bayesjax.data.keys import key_names
-from bayesjax.errors import check_choice
+from bayesjax.errors import DataWarning, check_choice, check_flag, warn
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
-from bayesjax.spatial import determinants, likelihood
+from bayesjax.spatial.arrays import Data
+from bayesjax.spatial.checks import missing_note
+from bayesjax.spatial.density import Density
+from bayesjax.spatial.estimates import MaximumLikelihood, maximise
 from bayesjax.spatial.fit import SpatialFit
-from bayesjax.spatial.kernels import Data, Density
+from bayesjax.spatial.priors import Priors
 from bayesjax.spatial.problem import Problem
-from bayesjax.spatial.sample import Sample
+from bayesjax.spatial.reading import Terms, read_sample
 
 
 class SpatialPanelModel(Model):
     """A spatial autoregression whose network may switch between regimes.
 
     y_t = sum_r rho_r d_rt W_r y_t + X_t beta + fixed effects + e_t, with e_it ~ N(0, sigma2 v_i),
-    as in Briganti, Favero and Karamysheva (2021).
+    as in Briganti, Favero and Karamysheva (2021). Switches add Durbin terms, spatial errors and a
+    time lag, in any combination.
 
     Args:
-        data: A long, balanced pandas or Polars data frame.
+        data: A long pandas or Polars data frame. Missing rows and cells are drawn by `fit`.
         y: The outcome's column.
         x: The regressors' columns.
         unit: The column, or index level, that names the units.
@@ -40,9 +44,20 @@ class SpatialPanelModel(Model):
         variances: "unit" for a variance per unit, or "common".
         rho_support: "full" for the whole interval around zero in which I - rho W is invertible,
             or "positive" for its positive part.
+        durbin: True, or the regressors that also enter as W x, named like "W.x". With regimes, W
+            is the period's matrix.
+        error: True for errors u = error_rho W u + e, or another matrix to use in the place of W.
+        lag: False leaves W y out.
+        dynamic: Whether to add the outcome's last value and W times that, named like "y.L1" and
+            "W.y.L1". The first period then serves only as a lag.
+        priors: None for the defaults, "paper", or a `bayesjax.spatial.Priors`.
 
     Raises:
         DataError: If the data or the weights are malformed, or cannot identify the model.
+
+    Warns:
+        DataWarning: If values are missing, if the order of unlabelled weights is in doubt, or if
+            a regressor is a lag that `durbin` or `dynamic` should add.
     """
 
     _fit_type = SpatialFit
@@ -59,15 +74,31 @@ class SpatialPanelModel(Model):
         fixed_effects: str | None = "unit",
         variances: str = "unit",
         rho_support: str = "full",
+        durbin: bool | Columns = False,
+        error: Any = None,
+        lag: bool = True,
+        dynamic: bool = False,
+        priors: Priors | Literal["paper"] | None = None,
     ) -> None:
         if fixed_effects is not None:
             check_choice("fixed_effects, unless None,", fixed_effects, ("unit", "both"))
         check_choice("variances", variances, ("unit", "common"))
         check_choice("rho_support", rho_support, ("full", "positive"))
-        keys = (y, *key_names(data, unit, time))
-        sample = Sample.of(data, keys, as_names(x), weights, fixed_effects)
-        table = determinants.tabulate(sample.matrices)
-        self._problem = Problem(sample, table, variances == "unit", rho_support == "positive")
+        check_flag("lag", lag)
+        check_flag("dynamic", dynamic)
+        if not isinstance(priors, Priors):
+            if priors not in (None, "paper"):
+                raise ValueError(
+                    f"priors must be None, 'paper' or a spatial.Priors, not {priors!r}."
+                )
+            priors = Priors(paper=priors == "paper")
+        terms = Terms(fixed_effects, durbin, error, bool(lag), bool(dynamic))
+        sample = read_sample(data, (y, *key_names(data, unit, time)), as_names(x), weights, terms)
+        self._problem = Problem.of(sample, variances == "unit", rho_support == "positive", priors)
+        if note := missing_note(sample):
+            warn(note, DataWarning)
+        if rho_support == "positive" and not lag:
+            warn("rho_support has no effect with lag=False.", UserWarning)
 
     def fit(
         self,
@@ -97,7 +128,7 @@ class SpatialPanelModel(Model):
         fit._warn_of_problems()
         return fit
 
-    def mle(self, method: str = "joint") -> likelihood.MaximumLikelihood:
+    def mle(self, method: str = "joint", corrected: bool = True) -> MaximumLikelihood:
         """Maximum likelihood, with standard errors from the analytical Fisher information.
 
         Args:
@@ -105,12 +136,19 @@ class SpatialPanelModel(Model):
                 which takes the variances from least squares. With two-way effects, one variance
                 and one matrix with equal row sums, "joint" follows R's splm in lagging the
                 demeaned outcome; "dummies" gives the maximum with explicit dummies there too.
+            corrected: Whether to correct what few periods do: a dynamic model's bias (Yu, de Jong
+                and Lee 2008), and standard errors that are too small. False gives the plain
+                maximum with its plain standard errors.
+
+        Raises:
+            DataError: If values are missing, or the likelihood has no maximum.
         """
         check_choice("method", method, ("joint", "two-step", "dummies"))
-        return likelihood.maximise(self._problem, method)
+        check_flag("corrected", corrected)
+        return maximise(self._problem, method, bool(corrected))
 
     def _target(self) -> tuple[Target, Data]:
-        return Density(self._problem.unit_variances), self._problem.data
+        return Density(self._problem.switches), self._problem.data
 
     def _estimates(self, trace: dict[str, np.ndarray]) -> xr.Dataset:
         return self._problem.posterior(trace)

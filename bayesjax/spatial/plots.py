@@ -7,7 +7,6 @@ import xarray as xr
 
 from bayesjax.errors import check_choice, check_level
 from bayesjax.results.axes import axes_or_new, plain
-from bayesjax.spatial.kernels import RHO_SHAPE
 from bayesjax.spatial.sample import ONLY_REGIME
 
 if TYPE_CHECKING:
@@ -16,18 +15,24 @@ if TYPE_CHECKING:
 MOST_UNITS = 20
 
 
-def prior_and_posterior(rho: xr.DataArray, support: np.ndarray, ax: "Axes | None") -> "Axes":
+def prior_and_posterior(
+    rho: xr.DataArray, support: np.ndarray, shape: float, ax: "Axes | None"
+) -> "Axes":
     """A histogram of the draws, and the stretched beta density."""
     from scipy.stats import beta
 
-    ax, (low, high), regime = axes_or_new(ax), support, rho["regime"].item()
+    ax, (low, high), regime = (
+        axes_or_new(ax),
+        support,
+        rho["regime"].item() if "regime" in rho.coords else ONLY_REGIME,
+    )
     ax.hist(rho.to_numpy().ravel(), 40, density=True, alpha=0.7, label="posterior")
     # A tiny negative eigenvalue puts the lower end far away, which would squeeze the picture.
     grid = np.linspace(max(low, min(-high, rho.min().item())), high, 400)
-    ax.plot(
-        grid, beta.pdf(grid, RHO_SHAPE, RHO_SHAPE, low, high - low), color="black", label="prior"
+    ax.plot(grid, beta.pdf(grid, shape, shape, low, high - low), color="black", label="prior")
+    ax.set(
+        xlabel=str(rho.name) if regime == ONLY_REGIME else plain(f"rho[{regime}]"), ylabel="density"
     )
-    ax.set(xlabel="rho" if regime == ONLY_REGIME else plain(f"rho[{regime}]"), ylabel="density")
     ax.legend(frameon=False)
     return ax
 
@@ -46,9 +51,9 @@ def plot_effects(
     draws = np.array([values.to_numpy().ravel() for values in rows.values()])
     ax, places = axes_or_new(ax), np.arange(len(rows))[::-1]
     for width, mass in ((1.2, level), (4, 0.5)):
-        low, high = np.quantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=1)
+        low, high = np.nanquantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=1)
         ax.hlines(places, low, high, color="C0", linewidth=width)
-    ax.plot(draws.mean(axis=1), places, "o", color="C0", markerfacecolor="white")
+    ax.plot(np.nanmean(draws, axis=1), places, "o", color="C0", markerfacecolor="white")
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set_yticks(places, [plain(label) for label in rows])
     ax.set(xlabel=f"effect: mean, with 50% and {level:.0%} intervals", ylim=(-0.6, len(rows) - 0.4))

@@ -1,6 +1,7 @@
 """Industry-by-industry networks from Make and Use tables (Appendix B.1)."""
 
 import os
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.frames import match_labels, numbers
+from bayesjax.data.frames import Columns, as_names, match_labels, numbers
 from bayesjax.errors import DataError, check_choice, listing
 from bayesjax.spatial.bea import COMMODITY_OUTPUT, INDUSTRY_OUTPUT, Table, read_bea
 
 SCRAP_CODES = ("s004", "s00401", "used", "scrap")
+GOVERNMENT = re.compile(r"GFG[DN]?|GSLG[EHO]?|S00[567]00|S005|F(0[6-9]|10)\w*")
 MARGINS = ("total", "totals", "sum", "all", "total output")
 
 
@@ -27,6 +29,8 @@ class InputOutput:
         market_shares: [i, c] is the output of i per unit of demand for commodity c.
         output: Each industry's total output.
         names: Each industry's name.
+        government_sales: Each industry's sales to general government as a share of its output,
+            or None if the Use table has no such buyer.
     """
 
     downstream: pd.DataFrame
@@ -34,6 +38,17 @@ class InputOutput:
     market_shares: pd.DataFrame
     output: pd.Series
     names: pd.Series
+    government_sales: pd.Series | None = None
+
+    @property
+    def government_exposure(self) -> pd.Series:
+        """`government_sales` scaled to add up to one: the paper's exposure to spending plans."""
+        if self.government_sales is None or not self.government_sales.sum() > 0:
+            raise DataError(
+                "The Use table shows no purchases by government. Name its columns for those with "
+                "government=."
+            )
+        return (self.government_sales / self.government_sales.sum()).rename("exposure")
 
     @property
     def total_requirements(self) -> pd.DataFrame:
@@ -49,20 +64,23 @@ def input_output(
     *,
     groups: Mapping[Hashable, Hashable] | pd.Series | None = None,
     sheet: str | int | None = None,
+    government: Columns = None,
 ) -> InputOutput:
     """The downstream and upstream matrices.
 
     Args:
         make: The path of BEA's Make table (.xls, .xlsx or .csv), or a data frame with a row per
             industry and a column per commodity.
-        use: Likewise the Use table, with a row per commodity. Final uses and value added are
-            ignored, as are commodities that no industry makes.
+        use: Likewise the Use table, with a row per commodity. Private final uses and value added
+            are ignored, as are commodities that no industry makes.
         scrap: "adjust" spreads each industry's scrap over its other products, as in the paper
             and BEA's 1997 tables. "commodity" treats scrap like any other, as BEA's later annual
             tables do. Scrap is the commodity coded S004, S00401, Used or Scrap.
         groups: Maps every industry's code to a group, whose flows are added up; or to None, to
             leave the industry out.
         sheet: The sheet of workbooks that hold several years.
+        government: The Use table's columns of government purchases. By default these are BEA's
+            general government, as industries and as final users, without its enterprises.
     """
     check_choice("scrap", scrap, ("adjust", "commodity"))
     (made, names), (used, _) = _table(make, "make", sheet), _table(use, "use", sheet)
@@ -104,6 +122,11 @@ def input_output(
             )
     sales = shares @ used.loc[shares.columns, flows.index]  # [i, j]: from i to j
     names = names[flows.index]
+    buyers = [code for code in used if GOVERNMENT.fullmatch(str(code))]
+    buyers = buyers if government is None else list(as_names(government))
+    if absent_buyers := [repr(code) for code in buyers if code not in used]:
+        raise DataError(f"use has no column {listing(absent_buyers)}, which government names.")
+    to_government = shares @ used.loc[shares.columns, buyers].sum(axis=1)
 
     if groups is not None:
         mapping = pd.Series(groups, dtype=object)
@@ -119,6 +142,7 @@ def input_output(
             shares.groupby(keys, sort=False).sum(),
             output.groupby(keys, sort=False).sum(),
         )
+        to_government = to_government.groupby(keys, sort=False).sum()
         names = output.index.to_series().astype(str)
     return InputOutput(
         sales.T.div(output, axis=0),
@@ -126,6 +150,7 @@ def input_output(
         shares,
         output.rename("output"),
         names.rename("name"),
+        (to_government / output).rename("government_sales") if buyers else None,
     )
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from bayesjax.errors import check_choice, check_count, check_positive
 from bayesjax.spatial.determinants import factorise, tabulate
-from bayesjax.spatial.kernels import VARIANCE_SHAPE
+from bayesjax.spatial.priors import VARIANCE_DF
 from bayesjax.spatial.sample import ONLY_REGIME
 from bayesjax.spatial.weights import aligned_weights, labelled_matrix
 
@@ -83,7 +83,7 @@ def simulate(
     shape = (len(units), n_periods)
     x, effects = rng.normal(size=(len(beta), *shape)), rng.normal(size=len(units))
     v = (
-        VARIANCE_SHAPE / rng.gamma(VARIANCE_SHAPE, size=len(units))
+        VARIANCE_DF / 2 / rng.gamma(VARIANCE_DF / 2, size=len(units))
         if variances == "unit"
         else np.ones(len(units))
     )

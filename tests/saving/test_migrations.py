@@ -36,7 +36,7 @@ class RenamedState(NamedTuple):
 
 def test_a_renamed_state_field_fails_loudly(monkeypatch):
     start = kernels.Gibbs.start
-    monkeypatch.setattr(kernels.Gibbs, "start", lambda *given: RenamedState(*start(*given)))
+    monkeypatch.setattr(kernels.Gibbs, "start", lambda *given: RenamedState(*start(*given)[:3]))
     with pytest.raises(bj.DataError, match=r"unknown '\.rho' and lacks '\.spillover'"):
         bj.load(STORED / "spatial.nc").extend(5, progress=False)
 

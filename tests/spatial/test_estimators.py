@@ -9,8 +9,8 @@ from scipy import sparse, special, stats
 import bayesjax as bj
 from bayesjax.mcmc.noise import as_key, seed_words
 from bayesjax.results.fit import named_scalars
-from bayesjax.spatial import determinants, kernels
-from bayesjax.spatial.likelihood import _Likelihood
+from bayesjax.spatial import arrays, determinants, kernels, terms
+from bayesjax.spatial.likelihood import Likelihood
 from tests.monte_carlo_error import (
     LARGEST_Z,
     Z,
@@ -63,7 +63,9 @@ def test_the_maximum_and_its_fisher_information(fixed_effects, variances):
     if (fixed_effects, variances) == ("both", "unit"):
         # Period effects can fit any one unit exactly, so only a local maximum exists.
         data = DATA.assign(y=np.random.default_rng(123).normal(3, 10, len(DATA)))
-    ml = model(SIMULATION, data, fixed_effects=fixed_effects, variances=variances).mle()
+    ml = model(SIMULATION, data, fixed_effects=fixed_effects, variances=variances).mle(
+        corrected=False
+    )
     x, y, size = design(fixed_effects), wide(data, "y"), len(ml.params)
     with jax.enable_x64(True):
         matrices, weights = (
@@ -98,7 +100,7 @@ def test_explicit_dummies_fit_at_least_as_well_as_the_splm_convention():
     )
     joint, dummies = two_way.mle(), two_way.mle("dummies")
     assert 1e-8 < abs(joint.params["rho"] - dummies.params["rho"]) < joint.std_errors["rho"]
-    exact = _Likelihood(two_way._problem, False)
+    exact = Likelihood(two_way._problem, False)
     variances = joint.variances.to_numpy() / two_way._problem.scales[-1] ** 2
     at_joint, at_dummies = (
         exact.by_period(ml.params.to_numpy()[:1], variances).sum() for ml in (joint, dummies)
@@ -111,7 +113,7 @@ def test_explicit_dummies_fit_at_least_as_well_as_the_splm_convention():
 )
 def test_the_density_integrates_out_flat_fixed_effects(fixed_effects, variances):
     spatial, x = (
-        model(SIMULATION, DATA, fixed_effects=fixed_effects, variances=variances),
+        model(SIMULATION, DATA, fixed_effects=fixed_effects, variances=variances, priors="paper"),
         design(fixed_effects),
     )
     (low, high), scales, gaps = spatial._problem.support.T, spatial._problem.scales, []
@@ -209,18 +211,20 @@ def joint_z_scores(unit_variances, replicates=10_000, periods=4):
     @jax.vmap
     def sweep(key, rho, omega, grams):
         df = jnp.array(periods * (1.0 if unit_variances else UNITS))
-        data = kernels.Data(
-            grams,
-            df,
-            None,
-            active.sum(axis=1),
-            table,
-            table.ends,
-            np.full(2, 4.0),
-            np.array([3.0, 2.0]),
-            None,
+        data = arrays.Data(
+            grams=grams,
+            df=df,
+            columns=None,
+            powers=active.sum(axis=1),
+            determinants=table,
+            support=table.ends,
+            prior_gram=np.diag([4.0, 4, 0, 0, 0]),
+            sigma2_prior=np.array([3.0, 2.0]),
+            shapes=np.array([1.5, 1.1]),
+            guess=np.zeros(2),
+            curvatures=np.ones(2),
         )
-        return kernels.Gibbs(unit_variances).step(
+        return kernels.Gibbs(arrays.Switches(unit_variances)).step(
             key, kernels.State(rho, omega, jnp.zeros(2)), data, 0.0
         )[1]
 
@@ -246,9 +250,9 @@ def test_a_sweep_preserves_the_joint_distribution(unit_variances):
 
 
 def test_the_appendixs_missing_power_of_the_determinant_is_caught(monkeypatch):
-    right = kernels.rho_log_density
+    right = terms.spillover_terms
     monkeypatch.setattr(
-        kernels, "rho_log_density", lambda data, rho: right(data._replace(regime_periods=1), rho)
+        terms, "spillover_terms", lambda own, data, rho: right(own, data._replace(powers=1), rho)
     )
     assert worst(joint_z_scores(False, 5000))[0] > LARGEST_Z
 

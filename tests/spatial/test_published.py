@@ -1,6 +1,7 @@
 """The authors' data and R's splm, against BAYESJAX_DATA/spatial/reference.json."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -151,7 +152,7 @@ def test_produc_posterior_matches_quadrature(folder, reference):
     ]
     assert mean == pytest.approx(quoted["mean"], abs=1e-4)
 
-    posterior = produc_model(folder).fit(10_000, progress=False).posterior
+    posterior = produc_model(folder, priors="paper").fit(10_000, progress=False).posterior
     rho, beta = (
         posterior["rho"][..., 0] - mean,
         posterior["beta"].sel(coef="log(emp)") - masses @ slope,
@@ -161,6 +162,75 @@ def test_produc_posterior_matches_quadrature(folder, reference):
     assert_mean(beta, 0)
     assert_mean(rho * beta, masses @ ((grid - mean) * slope))
     print("correlation", np.corrcoef(np.ravel(rho), np.ravel(beta))[0, 1])
+
+
+@pytest.fixture(scope="module")
+def peers(folder):
+    return json.loads((folder / "peers.json").read_text())
+
+
+def cigarette_model(folder, name):
+    data, links = pd.read_csv(folder / "cigar.csv"), pd.read_csv(folder / "usa46.csv", index_col=0)
+    data = data.assign(
+        **np.log(data.eval("y = sales\nlogp = price / cpi\nlogy = ndi / cpi").iloc[:, -3:])
+    )
+    return bj.SpatialPanelModel(
+        data,
+        "y",
+        ["logp", "logy"],
+        unit="name",
+        time="year",
+        weights=links.div(links.sum(axis=1), axis=0),
+        fixed_effects="both" if "two_way" in name else "unit",
+        variances="common",
+        durbin="sdm" in name,
+        error="sem" in name,
+        lag="sem" not in name,
+        dynamic="dynamic" in name,
+    )
+
+
+def as_the_peers_name(params):
+    names = {"error_rho": "error_coefficient", "y.L1": "y_lag", "W.y.L1": "W_y_lag"}
+    return params.rename(lambda own: names.get(own) or re.sub(r"[.(]", "_", own).rstrip(")"))
+
+
+def test_the_cigarette_panel_and_produc_match_plain_maxima(folder, peers):
+    cases = {name: cigarette_model(folder, name) for name in list(peers["cigar"]["computed"])[1:]}
+    expected = peers["cigar"]["computed"] | {"produc": peers["produc"]["computed"]["sem_unit"]}
+    for name, spatial in (cases | {"produc": produc_model(folder, error=True, lag=False)}).items():
+        ml, theirs = spatial.mle("dummies", corrected=False), expected[name]
+        ours = {**as_the_peers_name(ml.params), "sigma2": ml.variances.iloc[0], "loglik": ml.loglik}
+        errors = [own - theirs[key] for key, own in ours.items()]
+        for key, run in {"impacts": "short", "long_run_impacts": "long"}.items():
+            if key in theirs:
+                errors += list((ml.impacts(run).loc["W"] - pd.DataFrame(theirs[key]).T).stack())
+        print(f"{name}: largest error {np.abs(errors).max():.1e}")
+        assert np.abs(errors).max() < 1e-5, name
+
+
+def test_published_coefficients_are_within_a_quarter_of_a_standard_error(folder, peers):
+    published = peers["cigar"]["published"]
+    cases = [
+        (cigarette_model(folder, name).mle(corrected="lee_yu" in name), published[name])
+        for name in ("sar_unit", "dynamic_sar_unit", "dynamic_sar_unit_lee_yu")
+    ]
+    errors = produc_model(folder, error=True, lag=False).mle()
+    for ml, theirs in [*cases, (errors, peers["produc"]["published"]["sem_unit"])]:
+        ours = as_the_peers_name(ml.summary())
+        table = pd.DataFrame({name: theirs[name] for name in ours.index}).T
+        gaps = (ours["estimate"] - table["estimate"]) / table["se"]
+        print(f"largest gap {gaps.abs().max():.2f} s.e.")
+        assert gaps.abs().max() < 0.25
+        np.testing.assert_allclose(ours["se"], table["se"], rtol=0.05)
+
+
+def test_the_exposure_to_government_spending(folder):
+    found = bj.spatial.input_output(*(folder / f"bea/{name}_2005.csv" for name in ("make", "use")))
+    papers = pd.read_csv(folder / "fiscal/industries.csv", index_col=0)["omega_EB"]
+    ours = found.government_exposure.set_axis(found.names)
+    print("correlation with the paper's, of 1997:", ours.corr(papers))
+    assert ours.sum() == pytest.approx(1) and ours.corr(papers) > 0.5
 
 
 def test_bea_1997_total_requirements_adjust_for_scrap(folder):

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-
 import numpy as np
 
 from bayesjax.mcmc.types import Array

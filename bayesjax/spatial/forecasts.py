@@ -1,0 +1,118 @@
+"""Simulated paths of a dynamic spatial panel."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesjax.data.frames import as_frame, as_pandas, has_column, numbers
+from bayesjax.data.grid import Grid
+from bayesjax.data.labels import short, storable
+from bayesjax.data.memory import check_memory
+from bayesjax.errors import DataError, DataWarning, counted, listing, warn
+from bayesjax.spatial import determinants
+from bayesjax.spatial.problem import Problem
+from bayesjax.spatial.reading import regime_periods
+from bayesjax.spatial.sample import Sample
+from bayesjax.spatial.unit_draws import UnitDraws
+
+
+def simulate_paths(
+    problem: Problem, draws: UnitDraws, horizon: int, future: Any, seed: int
+) -> xr.DataArray:
+    """One path for each draw, with dimensions (sample, time, unit)."""
+    sample, rng, size = problem.sample, np.random.default_rng(seed), len(draws.rho)
+    if sample.dynamics is None:
+        raise ValueError("Only a model with dynamic=True has forecasts.")
+    check_memory(
+        16 * size * horizon * len(sample.units), "This forecast", "Lower draws or horizon."
+    )
+    ahead = len(sample.periods) + 1 + np.arange(horizon)
+    labels = pd.Index(map(sample.dynamics.calendar.label, ahead))
+    x, active = _future(sample, future, ahead, labels)
+    effects = draws.fixed_effects(problem, rng)
+    paths = rng.normal(size=(size, horizon, len(sample.units))) * np.sqrt(draws.variances[:, None])
+    levels = effects.get("effect", np.zeros((size, 1)))[:, None]
+    if "period_effect" in effects:
+        levels = levels + _later_effects(effects["period_effect"], horizon, rng)[..., None]
+    for place, (path, coefs) in enumerate(zip(paths, draws.coefs, strict=True)):
+        beta, theta, (tau, eta) = np.split(coefs, [len(x), len(coefs) - 2])
+        if sample.error is not None:
+            path[:] = determinants.solve(sample.error, draws.error_rho[place], path.T).T
+        path += levels[place] + np.tensordot(beta, x, 1)
+        spread, last = (
+            np.tensordot(theta, x[list(sample.durbin)], 1),
+            draws.values(problem, place)[0, -1],
+        )
+        for step in range(horizon):
+            path[step] += tau * last
+            for regime in np.flatnonzero(active[:, step]):
+                matrix = sample.matrices[regime]
+                path[step] += matrix @ (spread[step] + eta * last)
+                path[step] = determinants.solve(matrix, draws.rho[place, regime], path[step])
+            last = path[step]
+    coords = {
+        "sample": np.arange(size),
+        "time": storable(labels).to_numpy(),
+        "unit": sample.units.to_numpy(),
+    }
+    return xr.DataArray(paths, coords, tuple(coords), name=sample.outcome)
+
+
+def _future(
+    sample: Sample, future: Any, ahead: np.ndarray, labels: pd.Index
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (k, horizon, N) regressors and the (R, horizon) regimes."""
+    dynamics, unit = sample.dynamics, sample.units.name
+    assert dynamics is not None
+    needed = [*dynamics.switches, *(own.column for own in dynamics.covariates)]
+    values = np.zeros((0, len(ahead), len(sample.units)))
+    if future is not None and not needed:
+        warn("future has no effect, since the model has no regressors.", DataWarning)
+    if needed:
+        wanted = f"{listing(map(repr, needed))} for each unit in {listing(map(short, labels))}"
+        if future is None:
+            raise DataError(f"This forecast needs {wanted}. Pass them as future, a long frame.")
+        frame = as_frame(future, [unit, dynamics.time, *needed], "future")
+        rows = [numbers(frame[name])[None] for name in dynamics.switches]
+        rows += [covariate.encode(frame) for covariate in dynamics.covariates]
+        grid = Grid.of(frame, unit, dynamics.time, dynamics.calendar, np.concatenate(rows))
+        places = grid.units.get_indexer(sample.units)
+        values = np.where(places >= 0, grid.at(ahead)[..., places], np.nan)
+        if len(lacking := sample.units[np.isnan(values).any(axis=(0, 1))]):
+            raise DataError(
+                f"This forecast needs {wanted}, but future lacks some for "
+                f"{counted(len(lacking), 'unit')} ({listing(lacking)})."
+            )
+        unused = [
+            f"the unknown {listing(own)}"
+            for own in [grid.units.difference(sample.units)]
+            if len(own)
+        ]
+        if has_column(future := as_pandas(future), sample.outcome):
+            is_later = dynamics.calendar.locate(frame[dynamics.time]) >= ahead[0]
+            is_given = as_frame(future, [sample.outcome])[sample.outcome][is_later].notna().any()
+            unused += [f"its values of {sample.outcome!r}"] * int(is_given)
+        if unused:
+            warn(f"Left out of future: {'; '.join(unused)}.", DataWarning)
+    indicators, x = np.split(values, [len(dynamics.switches)])
+    if sample.fixed_effects is None:
+        x = np.concatenate([np.ones((1, *x.shape[1:])), x])
+    return x, regime_periods(sample.regimes, indicators, labels)
+
+
+def _later_effects(past: np.ndarray, horizon: int, rng: np.random.Generator) -> np.ndarray:
+    """(draw, horizon): each draw's period effects go on as an autoregression fitted to them.
+
+    Its persistence is corrected for bias (Kendall 1954), and lies between noise and a random walk.
+    """
+    before, after, count = past[:, :-1], past[:, 1:], past.shape[1]
+    slope = np.sum(before * after, axis=1) / np.sum(before**2, axis=1)
+    slope = np.clip(slope + (1 + 3 * slope) / count, 0, 1)
+    squares = np.sum((after - slope[:, None] * before) ** 2, axis=1)
+    sd = np.sqrt(squares / rng.chisquare(max(count - 2, 1), len(past)))
+    mean, paths = rng.normal(0, sd / np.sqrt(count)), [past[:, -1]]
+    for _ in range(horizon):
+        paths.append(mean + slope * paths[-1] + rng.normal(0, sd))
+    return np.transpose(paths[1:])

@@ -1,0 +1,149 @@
+"""How often the spatial panel's 90% intervals hold the truth, on short and unbalanced panels.
+
+Each panel has 100 units on a map of five nearest neighbours, and one regressor that is correlated
+with the unit effects. An optional argument gives the number of panels per design.
+"""
+
+import sys
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayesjax as bj
+from bayesjax.errors import silenced
+from benchmarks import harness
+
+BURN_IN = 30
+
+
+@dataclass(frozen=True)
+class Design:
+    periods: int
+    units: int = 100
+    rho: float = 0.5
+    error_rho: float = 0.0
+    theta: float = 0.0
+    tau: float = 0.0
+    eta: float = 0.0
+    second_rho: float | None = None  # in every other period, on another map
+    is_binary: bool = False
+    lost: float = 0.0  # the share of rows that are dropped at random
+    leaving: float = 0.0  # the share of units that enter late or leave early
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def simulate(self, seed: int) -> tuple[pd.DataFrame, Any]:
+        rng, size, length = np.random.default_rng(seed), self.units, self.periods + bool(self.tau)
+        maps = [bj.spatial.simulate(n_units=size, seed=n).weights.toarray() for n in (1, 2)]
+        if self.is_binary:
+            maps = [(own + own.T > 0) / 8 for own in maps]
+        effects, sd = rng.normal(size=size), np.ones(size)
+        if self.options.get("variances") != "common":
+            sd = np.exp(rng.normal(0, 0.35, size))
+        filters = [
+            np.linalg.inv(np.eye(size) - own * w)
+            for own, w in zip((self.rho, self.second_rho or 0), maps, strict=True)
+        ]
+        spread, y, rows = np.linalg.inv(np.eye(size) - self.error_rho * maps[0]), 0 * effects, []
+        for period in range(-BURN_IN, length):
+            regime = period % 2 * (self.second_rho is not None)
+            x, common = (
+                rng.normal(effects / 2),
+                rng.normal() * (self.options.get("fixed_effects") == "both"),
+            )
+            mean = (
+                x + self.tau * y + maps[regime] @ (self.theta * x + self.eta * y) + effects + common
+            )
+            y = filters[regime] @ (mean + spread @ rng.normal(0, sd))
+            rows.append(
+                {"unit": range(size), "time": period, "y": y, "x": x, "a": 1 - regime, "b": regime}
+            )
+        data = pd.concat(map(pd.DataFrame, rows[BURN_IN:]), ignore_index=True)
+        is_kept = rng.random(len(data)) >= self.lost
+        is_kept |= data["time"] == data["unit"] % self.periods + bool(self.tau)
+        cuts = rng.integers(1, max(2, length // 2), size) * (rng.random(size) < self.leaving)
+        from_end = np.where(data["unit"] % 2, data["time"], length - 1 - data["time"])
+        data = data[is_kept & (from_end >= cuts[data["unit"]])]
+        labelled = [pd.DataFrame(own) for own in maps]
+        return data, labelled[0] if self.second_rho is None else dict(
+            zip("ab", labelled, strict=True)
+        )
+
+    def model(self, seed: int) -> bj.SpatialPanelModel:
+        data, weights = self.simulate(seed)
+        terms = {"durbin": bool(self.theta), "dynamic": bool(self.tau), "lag": bool(self.rho)}
+        terms["error"] = bool(self.error_rho) or None
+        return bj.SpatialPanelModel(
+            data, "y", "x", unit="unit", time="time", weights=weights, **terms | self.options
+        )
+
+
+def intervals(design: Design, seed: int, by_likelihood: bool) -> dict[str, tuple[float, bool]]:
+    """Each parameter's error, and whether its interval covers."""
+    model, first = design.model(seed), "rho[W]" if design.second_rho is None else "rho[a]"
+    truth = {
+        first: design.rho,
+        "error_rho": design.error_rho,
+        "beta[y.L1]": design.tau,
+        "beta[x]": 1,
+    }
+    if by_likelihood:
+        table = model.mle().summary().rename({"rho": first, "y.L1": "beta[y.L1]", "x": "beta[x]"})
+        centre, half = table["estimate"], 1.645 * table["se"]
+        table = pd.DataFrame({"mean": centre, "5%": centre - half, "95%": centre + half})
+    else:
+        table = model.fit(600, 150, 1, seed, progress=False).summary()
+    return {
+        "rho" if name == first else name: (row["mean"] - true, row["5%"] <= true <= row["95%"])
+        for name, true in truth.items()
+        if name in table.index
+        for row in [table.loc[name]]
+    }
+
+
+def coverage(design: Design, panels: int, by_likelihood: bool = False) -> pd.DataFrame:
+    with silenced():
+        found = [intervals(design, seed, by_likelihood) for seed in range(panels)]
+    means = {name: np.mean([own[name] for own in found], axis=0) for name in found[0]}
+    return pd.DataFrame(means, ["bias", "coverage"])
+
+
+def designs() -> dict[str, Design]:
+    both, common = {"fixed_effects": "both"}, {"variances": "common"}
+    dynamic = partial(Design, rho=0.3, tau=0.5, eta=-0.1)
+    return {
+        **{f"T = {t}": Design(t) for t in (3, 5, 10)},
+        **{f"T = {t}, two-way, one variance": Design(t, options=both | common) for t in (3, 5, 10)},
+        "T = 3, the paper's priors": Design(3, options={"priors": "paper"}),
+        "T = 10, two-way, rows not normalised": Design(10, is_binary=True, options=both),
+        "T = 5, two regimes": Design(5, second_rho=0.2),
+        "T = 5, Durbin terms and errors": Design(5, theta=0.5, error_rho=0.4),
+        **{f"T = {t}, dynamic": dynamic(t) for t in (10, 20)},
+        "T = 10, dynamic, two-way": dynamic(10, options=both),
+        "T = 10, dynamic, two regimes": dynamic(10, second_rho=0.1),
+        "T = 10, dynamic, tau = 0.85": Design(10, rho=0.3, tau=0.85, eta=-0.25),
+        "T = 5, a fifth of the rows missing": Design(5, lost=0.2),
+        "T = 10, dynamic, a tenth missing": dynamic(10, lost=0.1),
+        "T = 10, dynamic, entry and exit": dynamic(10, leaving=0.4),
+        "mle, T = 3, one variance": Design(3, options=common),
+        **{f"mle, T = {t}": Design(t) for t in (8, 15)},
+        "mle, T = 20, dynamic, one variance": replace(dynamic(20), options=common),
+    }
+
+
+def main(panels: int = 300) -> None:
+    import loky
+
+    chosen = designs()
+    with loky.ProcessPoolExecutor(env={"OPENBLAS_NUM_THREADS": "1"}) as pool:
+        is_mle = [name.startswith("mle") for name in chosen]
+        tables = pool.map(coverage, chosen.values(), [panels] * len(chosen), is_mle)
+        cells = [own.apply(lambda c: f"{c['coverage']:.2f} ({c['bias']:+.3f})") for own in tables]
+    error = (0.09 / panels) ** 0.5
+    harness.show(pd.DataFrame(cells, list(chosen)).fillna(""), f"Coverage (bias); s.e. {error:.3f}")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
