@@ -6,13 +6,16 @@ The models themselves are `bayesjax.SVARModel` and `bayesjax.SignRestrictedVAR`.
 from bayesjax.svar.beliefs import LongRun, Minnesota
 from bayesjax.svar.distributions import asymmetric_t, student_t
 from bayesjax.svar.fit import SVARFit
+from bayesjax.svar.narrative import Dominant, ShockSign
 from bayesjax.svar.sign_fit import SignRestrictedFit
 from bayesjax.svar.simulation import simulate
 
 __all__ = [
+    "Dominant",
     "LongRun",
     "Minnesota",
     "SVARFit",
+    "ShockSign",
     "SignRestrictedFit",
     "asymmetric_t",
     "simulate",

@@ -1,43 +1,53 @@
 """What a user believes of the lag coefficients B and the shocks' variances D."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import pandas as pd
 
-from bayesjax.errors import check_finite, check_positive
+from bayesjax.errors import check_choice, check_finite, check_positive
+
+BY_EQUATION = ("lambda0", "lambda1", "lambda3", "kappa")
+_FLAT = {"lambda0": math.inf, "lambda3": math.inf, "kappa": 0}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Minnesota:
     """The conjugate prior: b_i ~ N(m_i, d_i M) and 1 / d_i ~ Gamma(kappa, kappa a_i' S a_i).
 
-    S is the covariance of the residuals of univariate autoregressions.
+    S is the covariance of the residuals of univariate autoregressions. For an `SVARModel`, kappa
+    and each lambda may be a dict by shock; the equations that it omits keep the default.
 
     Args:
         lambda0: The overall looseness. M is lambda0^2 / (lag^(2 lambda1) S_jj) for variable j.
+            Infinity gives a flat prior, and "auto" lets the data choose.
         lambda1: How fast the prior tightens with the lag.
         lambda3: M is (lambda0 lambda3)^2 for the intercept, and that over its variance for an
             exogenous regressor.
-        kappa: The prior on each d_i weighs as much as 2 kappa observations.
+        kappa: The prior on each d_i weighs as much as 2 kappa observations. Zero is allowed.
         persistence: The prior mean of each variable's own first lag in the reduced form: 1 for a
             random walk, 0 for white noise. A number; a list in the order of the variables; or a
             dict or Series by variable, for those that differ from 1.
         mean: {(shock, regressor): value} to add to m_i, such as {("supply", "price.L1"): 0.1}.
     """
 
-    lambda0: float = 0.2
-    lambda1: float = 1.0
-    lambda3: float = 100.0
-    kappa: float = 2.0
+    lambda0: float | Mapping[str, float] | Literal["auto"] = 0.2
+    lambda1: float | Mapping[str, float] = 1.0
+    lambda3: float | Mapping[str, float] = 100.0
+    kappa: float | Mapping[str, float] = 2.0
     persistence: float | Sequence[float] | Mapping[Hashable, float] = 1.0
     mean: Mapping[tuple[str, str], float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in ("lambda0", "lambda3", "kappa"):
-            check_positive(name, getattr(self, name))
-        check_finite("lambda1", self.lambda1)
+        for name in BY_EQUATION:
+            if isinstance(own := getattr(self, name), pd.Series | Mapping):
+                object.__setattr__(self, name, own := {str(k): v for k, v in own.items()})
+            for value in own.values() if isinstance(own, dict) else [own]:
+                _check_number(name, value, may_be_auto=value is own)
+            if isinstance(own, dict) and self.lambda0 == "auto":
+                raise ValueError(f"lambda0='auto' needs one {name} for all equations.")
         given: Any = self.persistence
         if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
             if given.index.has_duplicates:
@@ -53,6 +63,35 @@ class Minnesota:
             if not isinstance(key, tuple) or len(key) != 2:
                 raise ValueError(f"The keys of mean must be (shock, regressor), not {key!r}.")
             check_finite(f"mean[{key!r}]", value)
+
+    def _number(self, name: str, shock: str | None = None) -> float:
+        own = getattr(self, name)
+        return float(own.get(shock, getattr(Minnesota, name)) if isinstance(own, dict) else own)
+
+    def _check_shocks(self, shocks: list[str]) -> None:
+        for name in BY_EQUATION:
+            for shock in own if isinstance(own := getattr(self, name), dict) else ():
+                check_choice(f"A shock in {name}", shock, shocks)
+
+    def _is_flat(self, shock: str | None = None) -> bool:
+        return any(self._number(name, shock) == flat for name, flat in _FLAT.items())
+
+    def _with_proper_stand_ins(self, shocks: list[str]) -> "Minnesota":
+        """The defaults in the place of each flat limit."""
+        kept: dict[str, Any] = {
+            name: {own: value for own in shocks if (value := self._number(name, own)) != flat}
+            for name, flat in _FLAT.items()
+        }
+        return replace(self, **kept)
+
+
+def _check_number(name: str, value: Any, may_be_auto: bool) -> None:
+    if name == "lambda1":
+        check_finite(name, value)
+        return
+    allowed = [_FLAT[name], *["auto"] * (may_be_auto and name == "lambda0")]
+    if not (isinstance(value, int | float | str) and value in allowed):
+        check_positive(name, value)
 
 
 @dataclass(frozen=True)

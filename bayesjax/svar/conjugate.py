@@ -6,24 +6,23 @@ c_i = [a_i, 1], so one QR decomposition of [x | y, fixed part] serves every A:
     b_i | A, D ~ N(mean_i c_i, d_i root_i root_i'),   2 tau_i + zeta_i = |squares_i c_i|^2.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from bayesjax.errors import DataError, check_choice, counted, listing
+from bayesjax.errors import DataError, check_choice, listing
+from bayesjax.svar import minnesota
 from bayesjax.svar.beliefs import LongRun, Minnesota
-from bayesjax.svar.series import Series
-
-Sample = tuple[Series, float]  # with the weight of each of its rows
+from bayesjax.svar.minnesota import Sample
 
 
 class Conjugate(NamedTuple):
     """With no sample, this is the prior."""
 
     length: np.ndarray  # T, the weighted number of observations
-    kappa: np.ndarray
+    kappa: np.ndarray  # one number, or one per equation
     s_root: np.ndarray  # (n, n), upper triangular, with s_root' s_root = S
     log_det_omega: np.ndarray
     squares: np.ndarray  # (equation, n + 1, n + 1)
@@ -38,30 +37,37 @@ class Conjugate(NamedTuple):
 def prior_and_posterior(
     samples: Sequence[Sample], shocks: list[str], prior: Minnesota, long_run: Sequence[LongRun]
 ) -> tuple[Conjugate, Conjugate]:
-    """S comes from the first sample."""
-    series = samples[-1][0]
-    s_root = _residual_root(samples[0][0])
-    observed = np.vstack([np.sqrt(weight) * np.hstack([s.x, s.y]) for s, weight in samples])
-    length, (n, k) = (
-        sum(weight * len(s.y) for s, weight in samples),
-        (len(shocks), series.x.shape[1]),
+    """S comes from the first sample. An equation with a flat prior gets a stand-in before data."""
+    prior._check_shocks(shocks)
+    s_root, (observed, length) = (
+        minnesota.residual_root(samples[0][0]),
+        minnesota.observed_rows(samples),
     )
+    n, k = len(shocks), samples[-1][0].x.shape[1]
     triangle = np.asarray(np.linalg.qr(observed, mode="r"))
     # Only a constant of the density depends on Omega, so S can stand in where it is singular.
     omega_root = triangle[k:, k:] / np.sqrt(length) if len(observed) >= k + n else s_root
     log_det_omega = 2 * np.log(np.abs(np.diag(omega_root))).sum()
-    dummies = _dummy_rows(samples, shocks, prior, long_run, s_root)
-    tau_rows = np.pad(np.sqrt(2 * prior.kappa) * s_root, [(0, 1), (k, 1)])
-
-    def given(rows: np.ndarray, length: float) -> Conjugate:
-        rows = np.pad(rows, [(0, 0), (0, 1)])
-        factors = np.stack(
-            [np.linalg.qr(np.vstack([own, rows, tau_rows]), mode="r") for own in dummies]
+    flat = [shock for shock in shocks if prior._is_flat(shock)]
+    if flat and len(observed) < k + n:
+        raise DataError(
+            f"With a flat prior, {k} coefficients per equation need {k + n} observations, and "
+            f"there are {len(observed)}. Lower lags, or use a proper prior for {listing(flat)}."
         )
+
+    def given(
+        prior: Minnesota, beliefs: Sequence[LongRun], rows: np.ndarray, length: float
+    ) -> Conjugate:
+        rows, dummies = (
+            np.pad(rows, [(0, 0), (0, 1)]),
+            _dummy_rows(samples, shocks, prior, beliefs, s_root),
+        )
+        factors = np.stack([np.linalg.qr(np.vstack([own, rows]), mode="r") for own in dummies])
         root = np.stack([solve_triangular(factor[:k, :k], np.eye(k)) for factor in factors])
-        scalars = np.array(float(length)), np.array(float(prior.kappa))
+        kappa = np.array([prior._number("kappa", shock) for shock in shocks])
         return Conjugate(
-            *scalars,
+            np.array(float(length)),
+            kappa if np.ptp(kappa) else np.array(kappa[0]),
             s_root,
             np.array(log_det_omega),
             factors[:, k:, k:],
@@ -69,7 +75,10 @@ def prior_and_posterior(
             root,
         )
 
-    return given(triangle[:0], 0), given(triangle, length)
+    # In the flat limit a long-run belief no longer tilts the prior of A.
+    tilting = [belief for belief in long_run if belief.equation not in flat]
+    before = given(prior._with_proper_stand_ins(shocks), tilting, triangle[:0], 0)
+    return before, given(prior, long_run, triangle, length)
 
 
 def draw_d_and_b(
@@ -91,29 +100,6 @@ def draw_d_and_b(
     return d, b
 
 
-def _residual_root(series: Series) -> np.ndarray:
-    (length, n), lags = series.y.shape, series.lags
-    if length < lags + 1 + n:
-        raise DataError(
-            f"The model has more coefficients than the data and the prior can bear: "
-            f"{counted(length, 'observation')} remain after {counted(lags, 'lag')}, and the "
-            f"autoregressions that scale the prior need {lags + 1 + n}. Lower lags, or add rows."
-        )
-    residuals = np.empty((length, n))
-    for j in range(n):
-        own = np.column_stack([series.x[:, j : n * lags : n], series.y[:, j]])
-        own -= own.mean(axis=0)
-        residuals[:, j] = own[:, -1] - own[:, :-1] @ np.linalg.lstsq(own[:, :-1], own[:, -1])[0]
-    root = np.linalg.qr(residuals, mode="r") / np.sqrt(length)
-    exact = np.abs(np.diag(root)) <= 1e-9 * series.y.std(axis=0)
-    if exact.any():
-        raise DataError(
-            f"The past predicts {listing(map(repr, np.array(series.variables)[exact].tolist()))} "
-            "without error, as it does a constant or a trend. Remove it, or make it exogenous."
-        )
-    return root
-
-
 def _dummy_rows(
     samples: Sequence[Sample],
     shocks: list[str],
@@ -125,39 +111,23 @@ def _dummy_rows(
     series = samples[-1][0]
     variables, regressors, lags = series.variables, series.regressors, series.lags
     n, k = len(variables), len(regressors)
-    decay = np.arange(1.0, lags + 1) ** prior.lambda1
-    spreads = np.append(1, np.vstack([s.outside[lags:] for s, _ in samples]).std(axis=0))
-    weights = np.append(np.outer(decay, np.linalg.norm(s_root, axis=0)), spreads / prior.lambda3)
-    means = np.zeros((n, k, n + 1))
-    means[:, :n, :n] = np.diag(_persistence(prior, variables))
+    rows = [
+        np.pad(minnesota.prior_rows(samples, prior, s_root, own), [(0, 0), (0, 1)])
+        for own in shocks
+    ]
     for (shock, regressor), value in prior.mean.items():
         check_choice("A shock in the prior's mean", shock, shocks)
         check_choice("A regressor in the prior's mean", regressor, regressors)
-        means[shocks.index(shock), regressors.index(regressor), n] = value
-    rows = [weights[:, None] / prior.lambda0 * np.hstack([np.eye(k), mean]) for mean in means]
+        own, place = rows[shocks.index(shock)], regressors.index(regressor)
+        own[place, -1] = own[place, place] * value
     for belief in long_run:
         check_choice("A long-run belief's equation", belief.equation, shocks)
         check_choice("A long-run belief's variable", str(belief.variable), variables)
-        i, j, row = (
-            shocks.index(belief.equation),
-            variables.index(str(belief.variable)),
-            np.zeros(k + n + 1),
-        )
+        i, j = shocks.index(belief.equation), variables.index(str(belief.variable))
+        row = np.zeros(k + n + 1)
         row[j : n * lags : n] = row[k + j] = belief.variance**-0.5
         rows[i] = np.vstack([rows[i], row])
+    for i, shock in enumerate(shocks):
+        tau_rows = np.sqrt(2 * prior._number("kappa", shock)) * s_root
+        rows[i] = np.vstack([rows[i], np.pad(tau_rows, [(0, 1), (k, 1)])])
     return rows
-
-
-def _persistence(prior: Minnesota, variables: list[str]) -> np.ndarray:
-    if not isinstance(prior.persistence, Mapping):
-        values = np.array(prior.persistence, dtype=float)
-        if values.ndim and len(values) != len(variables):
-            raise ValueError(
-                f"persistence has {len(values)} values, but the variables are "
-                f"{', '.join(variables)}. Give one for each, or a dict by variable."
-            )
-        return np.broadcast_to(values, len(variables))
-    given = {str(name): value for name, value in prior.persistence.items()}
-    for name in given:
-        check_choice("A variable in persistence", name, variables)
-    return np.array([given.get(name, 1.0) for name in variables])

@@ -21,6 +21,7 @@ from bayesjax.mcmc.nuts import Target
 from bayesjax.mcmc.types import Array
 from bayesjax.mcmc.user import TracedFunction, unstandardised
 from bayesjax.svar.conjugate import Conjugate
+from bayesjax.svar.instruments import regression
 from bayesjax.svar.structure import Params, Point
 
 
@@ -35,6 +36,7 @@ class Data(NamedTuple):
     centre: Params
     spread: Params
     starts: Params  # with a leading axis, on the scale of params
+    instruments: tuple[Array, Array, Array] | None = None  # their shocks, squares and periods
 
     @classmethod
     def of(cls, given: Conjugate, centre: Params, spread: Params, starts: Params) -> "Data":
@@ -45,12 +47,22 @@ class Data(NamedTuple):
 
 def log_likelihood(a: Array, data: Data) -> Array:
     """All of the log density but log p(A)."""
-    tau = data.kappa * _squared_length(linalg.matvec(data.s_root[..., None], a.T))
+    tau = jnp.where(data.kappa > 0, data.kappa, 1) * _squared_length(
+        linalg.matvec(data.s_root[..., None], a.T)
+    )
     squares = _squared_length(linalg.matvec(data.squares, jnp.vstack([a.T, jnp.ones(len(a))])))
     shape = data.kappa + data.length / 2
     terms = data.kappa * jnp.log(tau) - shape * jnp.log(squares / jnp.maximum(data.length, 1))
     volume = data.length * (linalg.log_abs_determinant(a) + data.log_det_omega / 2)
-    return volume + reduce(add, terms)
+    return volume + reduce(add, terms) + _of_instruments(a, data)
+
+
+def _of_instruments(a: Array, data: Data) -> Array | float:
+    if data.instruments is None:
+        return 0.0
+    shocks, squares, periods = data.instruments
+    before, after, _, left = regression(a[shocks], squares, data.s_root)
+    return jnp.sum(jnp.log(before / after) - (periods - 1) * jnp.log(left / periods)) / 2
 
 
 def _squared_length(columns: Array) -> jax.Array:

@@ -81,3 +81,31 @@ def forecasts(
     shocks = form.sd[..., None] * rng.standard_normal((*form.sd.shape, len(known)))
     inputs = (form.others @ known.T + form.impact @ shocks).swapaxes(-1, -2)
     return propagate(form.lagged, inputs[..., None], recent[::-1].reshape(-1, 1))[..., 0]
+
+
+def conditioned(form: ReducedForm, paths: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """Turn draws of the paths into draws given some of their cells (Waggoner and Zha 1999).
+
+    `given` is (period, variable), and NaN where the path is free. Adding the regression of all
+    cells on the given ones to a free draw gives a conditional one.
+    """
+    (steps, variables), horizon = np.nonzero(~np.isnan(given)), paths.shape[-2]
+    lags = steps[:, None] - np.arange(horizon)
+    # (..., cell, period of the shock, shock)
+    loadings = responses(form, horizon - 1, True, False)[..., lags, variables[:, None], :]
+    loadings = (loadings * (lags >= 0)[..., None]).reshape(*paths.shape[:-2], len(steps), -1)
+    basis, triangle = np.linalg.qr(loadings.mT)
+    gaps = given[steps, variables] - paths[..., steps, variables]
+    shocks = (basis @ np.linalg.solve(triangle.mT, gaps[..., None])).reshape(*paths.shape, 1)
+    inputs = (form.impact * form.sd[..., None, :])[..., None, :, :] @ shocks
+    paths = paths + propagate(form.lagged, inputs)[..., 0]
+    paths[..., steps, variables] = given[steps, variables]  # Without the rounding.
+    return paths
+
+
+def long_run(form: ReducedForm, one_sd: bool) -> np.ndarray:
+    """(..., variable, shock): the sum of the responses over all horizons."""
+    n = form.impact.shape[-1]
+    summed = form.lagged.reshape(*form.impact.shape[:-1], -1, n).sum(axis=-2)
+    impact = form.impact * (form.sd[..., None, :] if one_sd else 1)
+    return np.linalg.solve(np.eye(n) - summed, impact)

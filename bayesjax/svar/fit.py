@@ -13,15 +13,17 @@ from bayesjax.errors import check_choice
 from bayesjax.mcmc.draws import Draws, Settings
 from bayesjax.mcmc.runner import run_chains
 from bayesjax.results.encoding import Types
-from bayesjax.results.fit import draw_dataset, numbered_axes
+from bayesjax.results.fit import Variables, draw_dataset, numbered_axes
 from bayesjax.svar import plots
 from bayesjax.svar.conjugate import Conjugate, draw_d_and_b
+from bayesjax.svar.instruments import Instruments, draw_relevance
 from bayesjax.svar.problem import Problem
 from bayesjax.svar.series import Series
 from bayesjax.svar.var_fit import VARFit
 
 POSTERIOR_STREAM, PRIOR_STREAM = range(2)
 PRIOR_DRAWS = 1000
+RELEVANCE = "relevance"
 
 Sampled = dict[str, np.ndarray]  # the named parameters, A, D and B
 
@@ -32,7 +34,11 @@ def parameter_draws(problem: Problem, trace: Sampled) -> xr.Dataset:
 
 
 class SVARFit(VARFit):
-    """The posterior of an `SVARModel`: the named parameters, and `A`, `D` and `B`."""
+    """The posterior of an `SVARModel`: the named parameters, and `A`, `D` and `B`.
+
+    With instruments it also has each one's `relevance`: the correlation with its shock of the
+    part of it that the past does not predict.
+    """
 
     _kind = "svar"
     _stored_types: ClassVar[Types] = {
@@ -40,6 +46,7 @@ class SVARFit(VARFit):
         "covariate": Covariate,
         "var.series": Series,
         "svar.conjugate": Conjugate,
+        "svar.instruments": Instruments,
         "svar.problem": Problem,
     }
     _problem: Problem
@@ -64,7 +71,8 @@ class SVARFit(VARFit):
     def prior(self) -> xr.Dataset:
         """Draws from the prior, laid out like `posterior`. They are sampled on first use.
 
-        They reflect the derived priors and the long-run beliefs too.
+        They reflect the derived priors and the long-run beliefs too. Where the prior on an entry
+        of D or a row of B is flat, that is left empty.
         """
         if not self._problem.proper:
             raise ValueError("Some priors are improper, so there are no draws from the prior.")
@@ -73,6 +81,8 @@ class SVARFit(VARFit):
             settings = Settings(PRIOR_DRAWS, PRIOR_DRAWS, seed=self._draws.settings.seed + 1)
             draws = run_chains(*problem.transition("gibbs", 0), Draws(settings), "svar, prior")
             self._sampled_prior = self._completed(problem, draws, PRIOR_STREAM)
+            self._sampled_prior["D"][:, :, list(problem.flat_d)] = np.nan
+            self._sampled_prior["B"][:, :, list(problem.flat_b)] = np.nan
         return self._dataset(self._sampled_prior)
 
     def plot_priors(self, names: Sequence[str] | str | None = None) -> np.ndarray:
@@ -91,17 +101,29 @@ class SVARFit(VARFit):
         )
         return [*super()._problems(), improper]
 
+    @property
+    def _has_prior(self) -> bool:
+        return self._problem.proper and not self._problem.flat_b
+
     def _prior_draws(self) -> xr.Dataset:
         return self.prior
 
     @staticmethod
     def _completed(problem: Problem, draws: Draws, stream: int) -> Sampled:
         d, b = draw_d_and_b(problem.posterior, draws.trace["A"], draws.settings.seed, stream)
-        return draws.trace | {"D": d, "B": b}
+        sampled = draws.trace | {"D": d, "B": b}
+        if (own := problem.instruments) is not None:
+            s_root, seed = problem.posterior.s_root, draws.settings.seed
+            sampled[RELEVANCE] = draw_relevance(own, s_root, sampled["A"], d, seed)
+        return sampled
 
     def _dataset(self, sampled: Sampled) -> xr.Dataset:
         matrices = self._matrices(sampled["A"], sampled["D"], sampled["B"])
-        return parameter_draws(self._problem, sampled).assign(matrices)
+        dataset = parameter_draws(self._problem, sampled).assign(matrices)
+        if (own := self._problem.instruments) is None or RELEVANCE not in sampled:
+            return dataset
+        variables: Variables = {RELEVANCE: (("instrument",), sampled[RELEVANCE])}
+        return dataset.assign(draw_dataset(variables, {"instrument": list(own.columns)}))
 
     def _exported(self) -> dict[str, xr.Dataset]:
         can_sample = self._problem.proper and self._problem.structure is not None

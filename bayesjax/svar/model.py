@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesjax.data.frames import Columns, Key
+from bayesjax.data.frames import Columns, Key, as_names
 from bayesjax.errors import DataError, DataWarning, check_choice, counted, listing, warn
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.mode import find_mode
@@ -16,10 +16,13 @@ from bayesjax.mcmc.user import signature, unstandardised
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
 from bayesjax.svar.beliefs import LongRun, Minnesota
-from bayesjax.svar.conjugate import Sample, prior_and_posterior
+from bayesjax.svar.conjugate import prior_and_posterior
 from bayesjax.svar.density import Data
-from bayesjax.svar.fit import SVARFit, parameter_draws
+from bayesjax.svar.fit import RELEVANCE, SVARFit, parameter_draws
+from bayesjax.svar.instruments import WEAK, Instruments, by_column, read_instruments
+from bayesjax.svar.minnesota import Sample
 from bayesjax.svar.problem import Problem
+from bayesjax.svar.reduced_form import with_chosen_tightness
 from bayesjax.svar.series import Series
 from bayesjax.svar.structure import Function, Params, Structure
 from bayesjax.svar.var_fit import shock_names
@@ -46,9 +49,14 @@ class SVARModel(Model):
         long_run: `bayesjax.svar.LongRun` beliefs.
         earlier: An earlier sample with the same columns. It also sets the prior's scale S.
         earlier_weight: What one of its observations counts for, above 0 and at most 1.
+        instruments: {shock: column or columns} of `data` that are correlated with that shock and
+            with no other. Their empty cells are periods without the instrument.
 
     Raises:
         DataError: If the data are malformed or too short, or A is singular.
+
+    Warns:
+        DataWarning: If an instrument is weak.
     """
 
     _fit_type = SVARFit
@@ -69,6 +77,7 @@ class SVARModel(Model):
         long_run: Iterable[LongRun] | LongRun = (),
         earlier: Any = None,
         earlier_weight: float = 0.5,
+        instruments: Mapping[str, Columns] | None = None,
     ) -> None:
         minnesota = Minnesota() if minnesota is None else minnesota
         long_run = [long_run] if isinstance(long_run, LongRun) else list(long_run)
@@ -76,7 +85,8 @@ class SVARModel(Model):
             raise ValueError(f"minnesota must be a bayesjax.svar.Minnesota, not {minnesota!r}.")
         if not all(isinstance(belief, LongRun) for belief in long_run):
             raise ValueError("long_run must be a list of bayesjax.svar.LongRun.")
-        series = Series.of(data, lags, variables, exogenous, time)
+        columns = by_column(instruments, list(map(str, as_names(shocks))))
+        series = Series.of(data, lags, variables, exogenous, time, tuple(columns))
         names = shock_names(shocks, series)
         if len(names) != len(series.variables):
             raise DataError(
@@ -86,8 +96,15 @@ class SVARModel(Model):
             )
         series.check_rank()
         samples = [*_earlier_sample(series, earlier, earlier_weight), (series, 1.0)]
+        minnesota, chosen = with_chosen_tightness(
+            samples, minnesota, np.ones(series.x.shape[1], bool)
+        )
         prior, posterior = prior_and_posterior(samples, names, minnesota, long_run)
-        derived = dict(derived_priors or {})
+        derived, read = dict(derived_priors or {}), None
+        if columns:
+            if RELEVANCE in (*priors, *derived):
+                raise ValueError(f"With instruments, no parameter can be named {RELEVANCE!r}.")
+            read = read_instruments(data, columns, samples, names, minnesota, prior.s_root)
         structure = Structure.of(A, priors, derived, names, series.variables)
         self._problem = Problem(
             series,
@@ -97,8 +114,11 @@ class SVARModel(Model):
             posterior,
             signature(structure.function, structure.centre, {}),
             structure.proper,
-            _notes(samples),
+            [*_notes(samples), *filter(None, [chosen]), *_instrument_notes(read, names)],
             structure,
+            read,
+            tuple(i for i, name in enumerate(names) if minnesota._number("kappa", name) == 0),
+            tuple(i for i, name in enumerate(names) if minnesota._is_flat(name)),
         )
 
     def fit(
@@ -179,4 +199,24 @@ def _notes(samples: list[Sample]) -> list[str]:
             "so the results rest on the Minnesota prior. Consider fewer lags."
         )
         warn(notes[-1], DataWarning)
+    return notes
+
+
+def _instrument_notes(instruments: Instruments | None, shocks: list[str]) -> list[str]:
+    notes = []
+    if instruments is not None:
+        rows = (
+            instruments.columns,
+            instruments.shocks,
+            instruments.periods,
+            instruments.f_statistics,
+        )
+        for column, shock, periods, statistic in zip(*rows, strict=True):
+            notes.append(
+                f"The instrument {column!r} for {shocks[shock]} shocks is observed in "
+                f"{counted(int(periods), 'period')}, and has a first-stage F of {statistic:.1f}."
+            )
+            if statistic < WEAK:
+                notes[-1] += " It is weak, so the prior on A still does much of the identifying."
+                warn(notes[-1], DataWarning)
     return notes

@@ -25,18 +25,78 @@ def priors_and_posteriors(prior: xr.Dataset, posterior: xr.Dataset) -> np.ndarra
     columns = math.ceil(len(pairs) / math.ceil(len(pairs) / MOST_COLUMNS))
     axes = _grid(math.ceil(len(pairs) / columns), columns)
     for ax, ((name, before), (_, after)) in zip(axes.flat, pairs, strict=False):
-        # Heavy tails would leave the bulk in one bin.
-        ends = [*np.quantile(before, [0.02, 0.98]), *np.quantile(after, [0.005, 0.995])]
-        edges = np.linspace(min(ends), max(ends), BINS + 1)
-        ax.stairs(_density(after, edges), edges, fill=True, alpha=0.6, label="posterior")
-        ax.stairs(
-            _density(before, edges[::2]), edges[::2], color="C3", linewidth=1.5, label="prior"
-        )
-        ax.set(title=plain(name), yticks=[])
+        _histograms(ax, after, before)
+        ax.set_title(plain(name))
     for ax in axes.flat[len(pairs) :]:
         ax.set_visible(False)
     axes.flat[0].legend(frameon=False)
     return axes
+
+
+def long_run_grid(posterior: xr.DataArray, prior: xr.DataArray | None) -> np.ndarray:
+    """A row per variable and a column per shock."""
+    axes = _grid(posterior.sizes["variable"], posterior.sizes["shock"])
+    for (row, column), ax in np.ndenumerate(axes):
+        own = posterior.isel(variable=row, shock=column)
+        before = None if prior is None else prior.isel(variable=row, shock=column).to_numpy()
+        _histograms(ax, own.to_numpy(), before, prior_tail=0.2, tail=0.025)
+        ax.set_title(plain(f"{own['shock'].item()} shock") if row == 0 else "")
+        ax.set_xlabel(plain(f"long-run effect on {own['variable'].item()}"))
+    _legend(axes)
+    return axes
+
+
+def _histograms(
+    ax: "Axes",
+    after: np.ndarray,
+    before: np.ndarray | None,
+    prior_tail: float = 0.02,
+    tail: float = 0.005,
+) -> None:
+    """The tails are cut, since heavy ones would leave the bulk in one bin."""
+    ends = list(np.quantile(after, [tail, 1 - tail]))
+    ends += [] if before is None else list(np.quantile(before, [prior_tail, 1 - prior_tail]))
+    edges = np.histogram_bin_edges(np.round(ends, 12) if np.ptp(ends) < 1e-12 else ends, BINS)
+    ax.stairs(_density(after, edges), edges, fill=True, alpha=0.6, label="posterior")
+    if before is not None:
+        ax.stairs(
+            _density(before, edges[::2]), edges[::2], color="C3", linewidth=1.5, label="prior"
+        )
+    ax.set_yticks([])
+
+
+def fans(
+    past: xr.DataArray, paths: xr.DataArray, free: xr.DataArray | None, level: float
+) -> np.ndarray:
+    """A panel per variable. Each fan starts from the last observation."""
+    check_level(level)
+    axes = _grid(paths.sizes["variable"], 1, size=(8, 2), sharex=True)[:, 0]
+    times = _on_an_axis(np.append(past["period"], paths["period"]))
+    for place, ax in enumerate(axes):
+        seen = past[:, place].to_numpy()
+        ax.plot(times[: len(seen)], seen, color="black", label="data")
+
+        def joined(draws: xr.DataArray, last: float = seen[-1], place: int = place) -> xr.DataArray:
+            return (
+                draws.isel(variable=place)
+                .drop_vars("period")
+                .pad(horizon=(1, 0), constant_values=last)
+            )
+
+        ahead = times[len(seen) - 1 :]
+        _bands(ax, ahead, joined(paths), (level, INNER_LEVEL), marks_zero=False)
+        if free is not None:
+            median = joined(free).median(["chain", "draw"])
+            ax.plot(ahead, median, color="C3", linestyle="--", label="free median")
+        ax.set(title=plain(paths["variable"][place].item()), xmargin=0)
+    _legend(axes)
+    return axes
+
+
+def _on_an_axis(times: np.ndarray) -> Any:
+    if times.dtype.kind not in "OU":
+        return times
+    return pd.PeriodIndex([pd.Period(text[:10].split("/")[0]) for text in times]).to_timestamp()
 
 
 def response_grid(
@@ -85,11 +145,7 @@ def history(parts: xr.DataArray, shocks: list[str], level: float) -> np.ndarray:
     """A panel per shock, over the part of the data that the shocks explain together."""
     check_level(level)
     axes = _grid(len(shocks), 1, size=(8, 2), sharex=True, sharey=True)[:, 0]
-    times = parts["period"].to_numpy()
-    if times.dtype.kind in "OU":
-        times = pd.PeriodIndex(
-            [pd.Period(text[:10].split("/")[0]) for text in times]
-        ).to_timestamp()
+    times = _on_an_axis(parts["period"].to_numpy())
     together = parts.sel(shock=shocks).sum("shock").median(["chain", "draw"])
     for ax, shock in zip(axes, shocks, strict=True):
         ax.plot(times, together, color="0.55", linewidth=0.8, label="all shocks")
@@ -135,12 +191,15 @@ def _legend(axes: np.ndarray) -> None:
     axes.flat[0].figure.legend(handles, labels, loc="outside lower center", ncols=5, frameon=False)
 
 
-def _bands(ax: "Axes", x: Any, draws: xr.DataArray, levels: tuple[float, ...]) -> None:
+def _bands(
+    ax: "Axes", x: Any, draws: xr.DataArray, levels: tuple[float, ...], marks_zero: bool = True
+) -> None:
     for level, alpha in zip(levels, (0.2, 0.35), strict=False):
         low, median, high = _quantiles(draws, level)
         ax.fill_between(x, low, high, color="C0", alpha=alpha, linewidth=0, label=f"{level:.0%}")
     ax.plot(x, median, color="C0", label="median")
-    ax.axhline(0, color="black", linewidth=0.8)
+    if marks_zero:
+        ax.axhline(0, color="black", linewidth=0.8)
 
 
 def _quantiles(draws: xr.DataArray, level: float) -> np.ndarray:

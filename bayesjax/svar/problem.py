@@ -14,6 +14,7 @@ from bayesjax.mcmc.walk import Modes, Walk, find_modes
 from bayesjax.results.sampled import Footprint
 from bayesjax.svar.conjugate import Conjugate
 from bayesjax.svar.density import Data, Density
+from bayesjax.svar.instruments import Instruments
 from bayesjax.svar.series import Series
 from bayesjax.svar.structure import Structure
 
@@ -31,6 +32,9 @@ class Problem:
     proper: bool
     notes: list[str]
     structure: Structure | None = field(default=None, metadata=NOT_STORED)
+    instruments: Instruments | None = None
+    flat_d: tuple[int, ...] = ()  # the equations whose d has an improper prior
+    flat_b: tuple[int, ...] = ()  # likewise for b
 
     @property
     def title(self) -> str:
@@ -40,7 +44,7 @@ class Problem:
     @cached_property
     def without_data(self) -> "Problem":
         """The problem whose posterior is this one's prior."""
-        return replace(self, posterior=self.prior)
+        return replace(self, posterior=self.prior, instruments=None)
 
     def density(self, standardised: bool) -> tuple[Density, Data]:
         """Samplers see the parameters standardised by their prior; users see them as they are."""
@@ -56,7 +60,10 @@ class Problem:
             )
             for name in centre
         }
-        return Density(structure.function), Data.of(self.posterior, centre, spread, starts)
+        data = Data.of(self.posterior, centre, spread, starts)
+        if (own := self.instruments) is not None:
+            data = data._replace(instruments=(own.shocks, own.squares, own.periods))
+        return Density(structure.function), data
 
     @cached_property
     def modes(self) -> Modes:

@@ -1,6 +1,6 @@
 """A data frame of time series as the arrays of a VAR."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -23,7 +23,7 @@ from bayesjax.data.keys import TIME_JOINT, key_name, parts_of
 from bayesjax.data.labels import short, storable
 from bayesjax.data.rank import check_rank
 from bayesjax.data.uneven import holidays
-from bayesjax.errors import DataError, DataWarning, check_count, counted, listing, warn
+from bayesjax.errors import DataError, DataWarning, check_count, counted, listing, suggestion, warn
 from bayesjax.svar.times import find_times, is_named_as_time, unlabelled_rows
 
 INTERCEPT = "intercept"
@@ -45,15 +45,23 @@ class Series:
 
     @classmethod
     def of(
-        cls, data: Any, lags: int, variables: Columns, exogenous: Columns, time: Key
+        cls,
+        data: Any,
+        lags: int,
+        variables: Columns,
+        exogenous: Columns,
+        time: Key,
+        aside: tuple[Hashable, ...] = (),
     ) -> "Series":
-        """Check a frame, and put its rows in the order of time."""
+        """Check a frame, and put its rows in the order of time. `aside` are the instruments."""
         check_count("lags", lags, 1)
         data, outside = as_pandas(data), as_names(exogenous)
         names, time = as_names(variables), key_name(time, TIME_JOINT, data)
-        times = find_times(data, time, names + outside, takes_rest=not names)
+        if twice := [repr(name) for name in aside if name in names + outside]:
+            raise DataError(f"The instrument {listing(twice)} cannot also be in the VAR itself.")
+        times = find_times(data, time, names + outside + aside, takes_rest=not names)
         if not names:
-            others = [*parts_of(times.name, list(data)), *outside]
+            others = [*parts_of(times.name, list(data)), *outside, *aside]
             names = tuple(column for column in data if column not in others)
             if doubtful := [
                 repr(name) for name in names if str(name).lower() != "t" and is_named_as_time(name)
@@ -83,6 +91,13 @@ class Series:
 
     def _times_in(self, data: pd.DataFrame, taken: tuple[Hashable, ...]) -> pd.Series:
         return find_times(data, self.time if has_column(data, self.time) else None, taken)
+
+    def equations_of(self, data: Any) -> np.ndarray:
+        """For each row of the frame that this came from, its row in y. Lags have negative ones."""
+        data = as_pandas(data)
+        is_column = self.time is not None and has_column(data, self.time)
+        times = as_frame(data, [self.time])[self.time] if is_column else pd.Series(data.index)
+        return self.calendar.locate(times) - self.first - self.lags
 
     @classmethod
     def _read(
@@ -152,15 +167,19 @@ class Series:
         rows = range(start, len(self.y) if stop is None else stop)
         return [storable(self.calendar.label(self.first + self.lags + row)) for row in rows]
 
-    def check_rank(self) -> None:
+    def check_rank(self, has_intercept: bool = True) -> None:
         """Name columns that repeat others, or that their own past predicts without error."""
-        outside = self.regressors[self.lags * len(self.variables) :]
-        columns = np.hstack([self.y, self.x[:, -len(outside) :]])
-        if len(columns) >= columns.shape[1]:
-            check_rank(self.variables + outside, columns.T, "constant or collinear")
-        if len(self.y) >= len(self.variables) + len(self.regressors):
-            cause = "collinear, so that some variable has no shock of its own"
-            check_rank(self.variables + self.regressors, np.hstack([self.y, self.x]).T, cause)
+        lagged = self.lags * len(self.variables)
+        names = np.array(self.variables + self.regressors)
+        columns, places = np.hstack([self.y, self.x]).T, np.arange(len(names)) - len(self.variables)
+        is_used = (places != lagged) | has_intercept
+        causes = {
+            "constant or collinear": is_used & ((places < 0) | (places >= lagged)),
+            "collinear, so that some variable has no shock of its own": is_used,
+        }
+        for cause, chosen in causes.items():
+            if len(self.y) >= chosen.sum():
+                check_rank(names[chosen].tolist(), columns[chosen], cause)
 
     def ahead(self, future: Any, horizon: int) -> np.ndarray:
         """The exogenous regressors in the `horizon` periods after the data."""
@@ -170,7 +189,10 @@ class Series:
         )
         if not columns:
             if future is not None:
-                raise DataError("The model has no exogenous regressors. Leave future out.")
+                raise DataError(
+                    "The model has no exogenous regressors. Leave future out; to hold variables "
+                    "to a path, pass that as given."
+                )
             return np.zeros((horizon, 0))
         needed = f"{listing(map(repr, columns))} for {listing(labels)}"
         if future is None:
@@ -179,14 +201,20 @@ class Series:
         values = np.vstack(
             [c.encode(as_frame(future, columns, "future")) for c in self.exogenous]
         ).T
-        rows = self.rows_after(future, values, horizon)
+        times = self._times_in(future, tuple(columns))
+        if self.time is None or times.name is None:
+            own = self.labels(-self.lags)
+            past = pd.DataFrame(self.outside, own if self.time is None else list(map(str, own)))
+            rows = unlabelled_rows(pd.DataFrame(values, future.index), past, horizon)
+        else:
+            rows = self._rows_after(times)
         paths = [
             c for c in future if str(c) in self.variables and future[c][rows >= 0].notna().any()
         ]
         if paths:
             warn(
                 f"future has values of {listing(map(repr, paths))}, which are ignored: it holds "
-                "exogenous regressors alone.",
+                "exogenous regressors alone. To hold variables to a path, pass that as given.",
                 DataWarning,
             )
         known = pd.DataFrame(values, rows)
@@ -200,13 +228,37 @@ class Series:
             )
         return known.to_numpy()
 
-    def rows_after(self, future: pd.DataFrame, values: np.ndarray, horizon: int) -> np.ndarray:
-        """Each row's period, counted from the first after the data. `values` are its regressors."""
-        times = self._times_in(future, tuple(own.column for own in self.exogenous))
-        if self.time is None or times.name is None:
-            labels = self.labels(-self.lags)
-            past = pd.DataFrame(self.outside, labels if self.time is None else map(str, labels))
-            return unlabelled_rows(pd.DataFrame(values, future.index), past, horizon)
+    def paths(self, given: Any) -> np.ndarray:
+        """(step, variable): the values that a conditional forecast is held to, or NaN."""
+        if isinstance(given, Mapping):
+            given = pd.DataFrame({name: pd.Series(own) for name, own in given.items()})
+        given = as_pandas(given.to_frame() if isinstance(given, pd.Series) else given, "given")
+        columns = [column for column in given if str(column) in self.variables]
+        times = self._times_in(given, tuple(columns))
+        for column in given.columns.difference([*columns, *parts_of(times.name, list(given))]):
+            raise DataError(
+                f"given has a column {column!r}, which is not among the variables "
+                f"{listing(map(repr, self.variables), 12)}.{suggestion(column, self.variables)}"
+            )
+        is_numbered, rows = times.name is None, np.arange(len(given))
+        is_dated = not is_numbered and self.time is not None
+        if is_dated or (is_numbered and self.time is None and times.iloc[0] > 1):
+            rows = self._rows_after(times)
+        elif is_numbered and (np.diff(times) != 1).any():
+            raise DataError("given skips some steps. Give it a row for each, with empty cells.")
+        paths = np.full((max(rows.max() + 1, 0), len(self.variables)), np.nan)
+        if (rows < 0).any() or len(set(rows)) < len(rows):
+            raise DataError(
+                f"given must have one row for each of some periods after "
+                f"{short(self.labels()[-1])}, but has {listing(map(short, times))}. "
+                "Without times, number its rows from zero."
+            )
+        for column, values in as_frame(given, columns, "given").items():
+            paths[rows, self.variables.index(str(column))] = numbers(values)
+        return paths
+
+    def _rows_after(self, times: pd.Series) -> np.ndarray:
+        """Each time's period, counted from the first after the data."""
         rows = self.calendar.locate(times) - self.first - len(self.values)
         if self.calendar.closed and self.calendar.kind != "second":  # More holidays may follow.
             closed = holidays(np.unique(np.append(rows[rows >= 0], -1)))
@@ -215,7 +267,7 @@ class Series:
                     short(self.labels(len(self.y) + d, len(self.y) + d + 1)[0]) for d in closed
                 )
                 warn(
-                    f"future skips {days}, which is taken as a holiday. Its rows are used in "
+                    f"The rows ahead skip {days}, which is taken as a holiday. They are used in "
                     "turn, but the forecast's labels count every working day.",
                     DataWarning,
                 )

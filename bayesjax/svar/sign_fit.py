@@ -6,20 +6,25 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import softmax
 
 from bayesjax.data.calendar import Calendar
 from bayesjax.data.frames import Covariate
-from bayesjax.errors import check_choice
+from bayesjax.errors import check_choice, listing
 from bayesjax.mcmc.draws import Draws
 from bayesjax.results.encoding import Types
 from bayesjax.results.fit import draw_dataset
 from bayesjax.svar import plots
+from bayesjax.svar.restrictions import Restrictions
 from bayesjax.svar.series import Series
 from bayesjax.svar.sign_problem import SignProblem
 from bayesjax.svar.var_fit import VARFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Weights whose effective size is below this share of their number cannot be trusted.
+SMALLEST_WEIGHT_SHARE = 0.05
 
 
 class SignRestrictedFit(VARFit):
@@ -34,6 +39,7 @@ class SignRestrictedFit(VARFit):
         "covariate": Covariate,
         "var.series": Series,
         "sign-restricted.problem": SignProblem,
+        "sign-restricted.restrictions": Restrictions,
     }
     _unlisted = ("A", "B", "D")
     _problem: SignProblem
@@ -41,14 +47,52 @@ class SignRestrictedFit(VARFit):
     def __init__(self, problem: SignProblem, draws: Draws, sampler: str) -> None:
         self._setup(problem, draws, sampler)
         sd, regressor_scales = problem.scales
-        standard = np.linalg.inv(draws.trace["impact"])
+        self._coords["regressor"] = np.array(problem.series.regressors)[problem.used].tolist()
+        standard, impact = np.linalg.inv(draws.trace["impact"]), draws.trace["impact"] * sd[:, None]
+        for shock, variable, horizon in problem.restrictions.zeros:
+            impact[..., variable, shock] *= horizon != 0  # Without the rounding.
         b = standard @ draws.trace["coefficients"] / regressor_scales
-        impact = {"impact": (("variable", "shock"), draws.trace["impact"] * sd[:, None])}
         matrices = self._matrices(standard / sd, np.ones(b.shape[:-1]), b)
-        posterior = draw_dataset(dict(impact), self._coords).assign(matrices)
-        kept = f"{1 / draws.stats['candidates'].mean():.3g}"
-        notes = [problem.series.note, f"The share of rotations kept is {kept}.", *draws.notes]
-        super().__init__(self._all_groups(posterior), problem.title, list(filter(None, notes)))
+        posterior = draw_dataset({"impact": (("variable", "shock"), impact)}, self._coords)
+        notes = [
+            *problem.notes,
+            f"The share of rotations kept is {1 / draws.stats['candidates'].mean():.3g}.",
+        ]
+        if problem.restrictions.has_weights:
+            notes.append(
+                f"The importance weights of {draws.stats['candidates'].size:,} proposals have an "
+                f"effective size of {self.weights_ess:,.0f}. Draws repeat by their weights, which "
+                "ess_bulk takes into account."
+            )
+        super().__init__(
+            self._all_groups(posterior.assign(matrices)), problem.title, notes + draws.notes
+        )
+
+    @property
+    def weights_ess(self) -> float:
+        """Kish's effective size of the importance weights, which zeros and `Dominant` bring."""
+        return self._effective_size("log_weight_zeros", "log_weight_narrative")
+
+    def _effective_size(self, *names: str) -> float:
+        stats = self._draws.stats
+        logs = sum((stats.get(name, 0) for name in names), np.zeros(stats["candidates"].shape))
+        return float(1 / np.sum(softmax(logs) ** 2))
+
+    def _problems(self) -> list[str]:
+        problem, own = self._problem, self._problem.restrictions
+        if (
+            share := self.weights_ess / self._draws.stats["candidates"].size
+        ) >= SMALLEST_WEIGHT_SHARE:
+            return super()._problems()
+        culprits = own.narrative_in_words(problem.series, problem.shocks)[len(own.shock_signs) :]
+        if self._effective_size("log_weight_zeros") < self._effective_size("log_weight_narrative"):
+            culprits = own.zeros_in_words(problem.series, problem.shocks)
+        few = (
+            f"A few draws hold most of the importance weight, whose effective size is {share:.1%} "
+            f"of their number. That comes from requiring that {listing(culprits)}. Raise thin, or "
+            "drop one of those restrictions."
+        )
+        return [few, *super()._problems()]
 
     def elasticity(self, variable: Any, per: Any) -> xr.DataArray:
         """The impact on `variable` of a shock that raises `per` by one, by (chain, draw, shock).
@@ -67,6 +111,8 @@ class SignRestrictedFit(VARFit):
         """
         from scipy import stats
 
+        if self._problem.restrictions.zeros:
+            raise ValueError("Under zeros the rotation is not uniform, and has no closed form.")
         omega = self._problem.omega
         if per is not None:
             i, j = self._rows(variable, per)
@@ -85,7 +131,7 @@ class SignRestrictedFit(VARFit):
         """
         problem, (i, j) = self._problem, self._rows(variable, per)
         if not self._has_identified_set:
-            raise ValueError("The identified set needs two variables, and signs at horizon 0 only.")
+            raise ValueError("The identified set needs two variables, and only signs at horizon 0.")
         omega = problem.omega[np.ix_([i, j], [i, j])]
         with np.errstate(divide="ignore"):
             cuts = np.unique(
@@ -134,7 +180,10 @@ class SignRestrictedFit(VARFit):
 
     @property
     def _has_identified_set(self) -> bool:
-        return len(self._problem.shocks) == 2 and self._problem.horizons == [0]
+        problem = self._problem
+        return (
+            len(problem.shocks) == 2 and problem.horizons == [0] and not any(problem.restrictions)
+        )
 
     def _rows(self, *variables: Any) -> list[int]:
         for variable in variables:
@@ -145,6 +194,6 @@ class SignRestrictedFit(VARFit):
 
     def _prior_draws(self) -> xr.Dataset:
         raise ValueError(
-            "The reduced form has a flat prior, which cannot be drawn from. "
-            "implicit_prior() gives the rotation's prior in closed form."
+            "A sign-restricted VAR has no draws from its prior. implicit_prior() gives that of the "
+            "rotation in closed form."
         )

@@ -14,6 +14,8 @@ _SIGNS = {"+": 1, "-": -1, "\N{MINUS SIGN}": -1, "1": 1, "+1": 1, "-1": -1, "": 
 
 def read_signs(signs: Any, variables: list[str]) -> tuple[np.ndarray, list[str]]:
     """(variable, shock) of 1, -1 and 0 for no restriction, and the shocks' names."""
+    if signs is None or (isinstance(signs, Mapping) and not signs):
+        return np.zeros((len(variables), 0)), []
     may_be_transposed = isinstance(signs, pd.DataFrame)
     if isinstance(signs, Mapping) and all(isinstance(v, Mapping) for v in signs.values()):
         signs = pd.DataFrame({shock: pd.Series(v, dtype=object) for shock, v in signs.items()})
@@ -43,17 +45,19 @@ def read_signs(signs: Any, variables: list[str]) -> tuple[np.ndarray, list[str]]
     cells = table.astype(object).reindex(variables)
     values = np.array([[_sign(cell) for cell in row] for row in cells.to_numpy()], dtype=float)
     if np.isnan(values).any():
-        warn("A 0 in signs is read as no restriction, not as a response of zero.", UserWarning)
-    values = np.nan_to_num(values)
-    if not values.any():
-        raise DataError("signs restricts nothing. Put '+' or '-' in at least one cell.")
-    _warn_of_equal_signs(values, list(table.columns))
-    return values, list(table.columns)
+        warn(
+            "A 0 in signs is read as no restriction, not as a response of zero. For that, use "
+            "zeros={shock: [variable]}.",
+            UserWarning,
+        )
+    return np.nan_to_num(values), list(table.columns)
 
 
-def _warn_of_equal_signs(values: np.ndarray, shocks: list[str]) -> None:
-    for (first, a), (second, b) in combinations(zip(shocks, values.T, strict=True), 2):
-        if a.any() and ((a == b).all() or (a == -b).all()):
+def warn_of_equal_signs(values: np.ndarray, shocks: list[str], marks: list[Any]) -> None:
+    """`marks` has whatever else could tell each shock from the others."""
+    triples = zip(shocks, values.T, marks, strict=True)
+    for (first, a, mark), (second, b, other) in combinations(triples, 2):
+        if a.any() and mark == other and ((a == b).all() or (a == -b).all()):
             warn(
                 f"The shocks {first!r} and {second!r} have the same signs, or just the opposite "
                 "ones, so nothing tells them apart. Add a sign on which they differ.",

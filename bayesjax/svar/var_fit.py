@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesjax.data.frames import as_names
 from bayesjax.data.memory import check_memory, memory_limit
-from bayesjax.errors import DataError, check_choice, check_count, listing
+from bayesjax.errors import DataError, check_choice, check_count, listing, silenced
 from bayesjax.mcmc.draws import Draws
 from bayesjax.results.fit import Variables, draw_dataset, sample_stats
 from bayesjax.results.sampled import SampledFit
@@ -113,7 +113,13 @@ class VARFit(SampledFit):
         return self._labelled("contribution", values, thin, period=series.labels(), shock=sources)
 
     def forecast(
-        self, horizon: int = 1, future: Any = None, *, seed: int = 0, thin: int = 1
+        self,
+        horizon: int = 1,
+        future: Any = None,
+        given: Any = None,
+        *,
+        seed: int = 0,
+        thin: int = 1,
     ) -> xr.DataArray:
         """Draws of the next periods, with dimensions (chain, draw, horizon, variable).
 
@@ -121,17 +127,77 @@ class VARFit(SampledFit):
             horizon: How many periods. The coordinate `period` gives their times.
             future: A data frame of the exogenous columns in those periods, matched by time if it
                 has one, and otherwise taken in order.
+            given: A data frame of paths for some variables, with a row per step and its empty
+                cells free. Its rows are matched like those of `future`, and `horizon` is raised
+                to cover them. All shocks adjust to meet the paths; the parameters do not.
             seed: Fixes the shocks.
             thin: Use one draw in this many.
         """
         check_count("horizon", horizon, 1)
         check_count("seed", seed, 0)
-        series, form = self._series, self._form(False, thin, horizon)
+        series = self._series
+        held = np.zeros((0, len(series.variables))) if given is None else series.paths(given)
+        horizon, cells = max(horizon, len(held)), int((~np.isnan(held)).sum())
+        form = self._form(False, thin, horizon * (1 + cells + len(series.variables) * bool(cells)))
         recent, outside = series.values[-series.lags :], series.ahead(future, horizon)
         values = dynamics.forecasts(form, recent, outside, np.random.default_rng(seed))
+        if cells:
+            values = dynamics.conditioned(form, values, held)
         paths = self._labelled("forecast", values, thin, horizon=np.arange(1, horizon + 1))
         periods = series.labels(len(series.y), len(series.y) + horizon)
         return paths.assign_coords(period=("horizon", periods))
+
+    def long_run(self, *, scale: str = "unit", prior: bool = False, thin: int = 1) -> xr.DataArray:
+        """The sum of all responses, with dimensions (chain, draw, variable, shock).
+
+        For data in growth rates this is a shock's lasting effect on the level. It is the limit of
+        `irf(cumulative=True)` at draws that are stable.
+
+        Args:
+            scale: "unit" for u_i = 1, or "sd" for a shock of one standard deviation.
+            prior: Use draws from the prior instead of the posterior.
+            thin: Use one draw in this many.
+        """
+        check_choice("scale", scale, ("unit", "sd"))
+        values = dynamics.long_run(
+            self._form(prior, thin, len(self._series.variables)), scale == "sd"
+        )
+        variables: Variables = {"long_run": (("variable", "shock"), values)}
+        return draw_dataset(variables, self._coords, thin)["long_run"]
+
+    def plot_long_run(self, *, scale: str = "unit") -> np.ndarray:
+        """Each long-run effect's posterior, under its prior if there is one. Returns the axes.
+
+        Args:
+            scale: As in `long_run`.
+        """
+        before = self.long_run(scale=scale, prior=True) if self._has_prior else None
+        return plots.long_run_grid(self.long_run(scale=scale), before)
+
+    def plot_forecast(
+        self,
+        horizon: int = 8,
+        future: Any = None,
+        given: Any = None,
+        *,
+        level: float = 0.95,
+        seed: int = 0,
+    ) -> np.ndarray:
+        """A fan chart for each variable, after its last values. Returns the axes.
+
+        Args:
+            horizon: How many periods ahead.
+            future: As in `forecast`.
+            given: As in `forecast`. The median of the free forecast is then drawn too.
+            level: The probability of the outer band. The inner one has 68%.
+            seed: Fixes the shocks.
+        """
+        paths, free = self.forecast(horizon, future, given, seed=seed), None
+        if given is not None:
+            with silenced():
+                free = self.forecast(paths.sizes["horizon"], future, seed=seed)
+        past = self._groups["observed_data"]["y"][-3 * max(paths.sizes["horizon"], 4) :]
+        return plots.fans(past, paths, free, level)
 
     def plot_irf(
         self,
@@ -160,6 +226,10 @@ class VARFit(SampledFit):
         parts = self.historical_decomposition(thin=self._plotted_thin())
         return plots.history(parts.sel(variable=str(variable)), self._problem.shocks, level)
 
+    @property
+    def _has_prior(self) -> bool:
+        return False
+
     def _prior_draws(self) -> xr.Dataset:
         raise NotImplementedError
 
@@ -173,6 +243,10 @@ class VARFit(SampledFit):
         needed = 3 * 8 * kept["D"].size * per_variable
         thinner = thin * math.ceil(needed / memory_limit())
         check_memory(needed, "This result", f"Use thin={thinner}, or a shorter horizon.")
+        # A model without an intercept has zero in its place.
+        kept = kept[["A", "B", "D"]].reindex(
+            regressor=self._series.regressors, fill_value=0, copy=False
+        )
         a, b, d = (kept[name].to_numpy() for name in "ABD")
         return dynamics.ReducedForm.of(a, b, d, self._series.lags)
 

@@ -43,7 +43,8 @@ class EventStudy:
             raise DataError(
                 f"The reference period {reference} has the estimate {values[~is_used][0]:g}, not "
                 "zero. Name as reference the period that the regression left out. R's did leaves "
-                'none out by default: run it with base_period="universal".'
+                'none out by default: run it with base_period="universal", or start from the '
+                "panel itself with ParallelTrendsModel.from_panel."
             )
         since = _since(times, origin)
         order = np.argsort(since)

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import bayesjax as bj
-from bayesjax.svar import conjugate, density
+from bayesjax.svar import conjugate, density, minnesota
 from tests.monte_carlo_error import LARGEST_Z
 from tests.svar.helpers import market, supply_and_demand
 
@@ -47,7 +47,7 @@ def statistics(beta, alpha, a, b, d, y, x):
 
 def largest_z(replications, monkeypatch):
     # S must not depend on the simulated data.
-    monkeypatch.setattr(conjugate, "_residual_root", lambda series: ROOT)
+    monkeypatch.setattr(minnesota, "residual_root", lambda series: ROOT)
     beliefs = [bj.svar.LongRun("supply", "price", LONG_RUN)]
     model = supply_and_demand(market(PERIODS), minnesota=PRIOR, long_run=beliefs)
     rng, ranks, base = np.random.default_rng(0), [], model._problem
@@ -99,7 +99,7 @@ def test_the_term_that_the_slides_omit_is_missed(monkeypatch):
 
 
 def test_draws_from_the_prior_follow_it(monkeypatch):
-    monkeypatch.setattr(conjugate, "_residual_root", lambda series: ROOT)
+    monkeypatch.setattr(minnesota, "residual_root", lambda series: ROOT)
     beliefs = [bj.svar.LongRun("supply", "price", LONG_RUN)]
     model = supply_and_demand(market(), minnesota=PRIOR, long_run=beliefs)
     prior = model.fit(draws=10, warmup=10, progress=False).prior.isel(draw=slice(None, None, 2))

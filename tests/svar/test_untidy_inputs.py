@@ -49,7 +49,7 @@ def test_trading_days_go_on_in_future():
     days = pd.bdate_range("2021-01-04", periods=62).delete([10, 52])
     with pytest.warns(bj.DataWarning, match="trading days, with holidays on 2021-01-18"):
         past = series(DATA.set_axis(days)[:50])
-    with pytest.warns(bj.DataWarning, match="future skips 2021-03-17"):
+    with pytest.warns(bj.DataWarning, match="ahead skip 2021-03-17"):
         ahead = past.ahead(DATA[["oil"]].set_axis(days), 3)
     np.testing.assert_array_equal(ahead, DATA[["oil"]][50:53])
 

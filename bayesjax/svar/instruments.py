@@ -1,0 +1,116 @@
+"""External instruments, each as one more equation over the periods in which it is observed.
+
+    m_t = gamma (a_i'y_t - m_i'x_t) + c'x_t + noise,    noise ~ N(0, s^2)
+
+Of the period's shocks only u_i enters, but the past may predict the instrument. c has the Minnesota
+prior around zero and a flat intercept, s^2 has the prior 1 / s^2, and gamma is normal with the
+variance s^2 / a_i'S a_i. All three integrate out, which leaves a function of a_i alone.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesjax.data.frames import as_frame, as_names, numbers
+from bayesjax.errors import DataError, check_choice, counted, listing
+from bayesjax.svar import minnesota
+from bayesjax.svar.beliefs import Minnesota
+
+WEAK = 10  # Staiger and Stock's (1997) rule of thumb for the F statistic
+
+
+class Instruments(NamedTuple):
+    """What remains of [y, m] once x is regressed out, with m in units of its sd."""
+
+    columns: tuple[str, ...]
+    shocks: np.ndarray  # (instrument,), the rows of A
+    squares: np.ndarray  # (instrument, n + 1, n + 1)
+    periods: np.ndarray  # (instrument,), in which it is observed
+
+    @property
+    def f_statistics(self) -> np.ndarray:
+        """Of the best combination of the VAR's errors, less what the search for it adds."""
+        n, total = self.squares.shape[1] - 1, self.squares[:, -1, -1]
+        left = 1 / np.linalg.inv(self.squares)[:, -1, -1]
+        return np.maximum((total - left) / left * (self.periods - 1 - n) - (n - 1), 0)
+
+
+def by_column(instruments: Any, shocks: Sequence[str]) -> dict[Hashable, int]:
+    """Each instrument's shock, from {shock: column or columns}."""
+    if instruments is not None and not isinstance(instruments, Mapping):
+        raise ValueError("instruments must be a dict such as {'supply': 'column'}.")
+    found: dict[Hashable, int] = {}
+    for shock, columns in (instruments or {}).items():
+        check_choice("A shock in instruments", str(shock), shocks)
+        for column in as_names(columns):
+            if column in found:
+                raise ValueError(
+                    f"{column!r} is in instruments twice. It can serve only one shock."
+                )
+            found[column] = shocks.index(str(shock))
+    return found
+
+
+def read_instruments(
+    data: Any,
+    columns: dict[Hashable, int],
+    samples: Sequence[minnesota.Sample],
+    shocks: list[str],
+    prior: Minnesota,
+    s_root: np.ndarray,
+) -> Instruments:
+    """Empty cells are periods without the instrument; zeros are observations."""
+    series, frame = samples[-1][0], as_frame(data, list(columns))
+    rows, (length, n) = series.equations_of(data), series.y.shape
+    is_inside, intercept = (rows >= 0) & (rows < length), n * series.lags
+    squares, periods = [], []
+    for column, shock in columns.items():
+        m = np.full(length, np.nan)
+        m[rows[is_inside]] = numbers(frame[column])[is_inside]
+        seen = np.column_stack([series.x, series.y, m])[~np.isnan(m)]
+        needed = n + 2 + (series.x.shape[1] - 1) * prior._is_flat(shocks[shock])
+        if len(seen) < needed or np.ptp(seen[:, -1]) == 0:
+            raise DataError(
+                f"The instrument {column!r} must vary over at least {needed} periods that have an "
+                f"equation. It has {counted(len(seen), 'value')} there: {listing(seen[:, -1], 3)}."
+            )
+        seen -= seen.mean(axis=0)
+        seen[:, -1] /= seen[:, -1].std()
+        dummies = np.pad(
+            minnesota.prior_rows(samples, prior, s_root, shocks[shock]), [(0, 0), (0, 1)]
+        )
+        stacked = np.delete(np.vstack([np.delete(dummies, intercept, 0), seen]), intercept, 1)
+        root = np.linalg.qr(stacked, mode="r")[-n - 1 :, -n - 1 :]
+        if abs(root[-1, -1]) < 1e-7:
+            raise DataError(f"The VAR's own variables give the instrument {column!r} exactly.")
+        squares.append(root.T @ root)
+        periods.append(len(seen))
+    names, places = tuple(map(str, columns)), np.array(list(columns.values()))
+    return Instruments(names, places, np.array(squares), np.array(periods, dtype=float))
+
+
+def regression(a: Any, squares: Any, s_root: Any) -> tuple[Any, Any, Any, Any]:
+    """gamma's precision before and after the data, its mean, and the squares that are left.
+
+    `a` holds (..., instrument, n) rows of A, as a NumPy or a JAX array.
+    """
+    before = (((a[..., None, :] * s_root).sum(axis=-1)) ** 2).sum(axis=-1)
+    moved = (squares[..., :-1] * a[..., None, :]).sum(axis=-1)
+    after = before + (moved[..., :-1] * a).sum(axis=-1)
+    mean = moved[..., -1] / after
+    return before, after, mean, squares[:, -1, -1] - mean**2 * after
+
+
+def draw_relevance(
+    instruments: Instruments, s_root: np.ndarray, a: np.ndarray, d: np.ndarray, seed: int
+) -> np.ndarray:
+    """(chain, draw, instrument): the correlation of its unpredictable part with its shock."""
+    _, after, mean, left = regression(a[:, :, instruments.shocks], instruments.squares, s_root)
+    ratios = np.empty(mean.shape)  # of gamma to s
+    for chain in range(len(a)):
+        gammas, normals = np.random.default_rng([seed, 2, chain]).spawn(2)
+        precision = gammas.chisquare(instruments.periods - 1, mean[chain].shape) / left[chain]
+        ratios[chain] = normals.normal(mean[chain] * np.sqrt(precision), after[chain] ** -0.5)
+    signal = ratios * np.sqrt(d[:, :, instruments.shocks])
+    return signal / np.sqrt(1 + signal**2)
