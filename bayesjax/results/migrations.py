@@ -70,6 +70,7 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
     "spatial.problem": {"effects_prior": "first release", "beta_priors": ()}
     | {"variance_df": 3.0, "rho_shape": 1.1},
     "spatial.sample": {"durbin": (), "has_lag": True, "error": None, "dynamics": None},
+    "trends.event-study": {"onset": 0.0},
     "svar.problem": {"instruments": None, "flat_d": (), "flat_b": ()},
     "sign-restricted.problem": {
         "restrictions": Record(

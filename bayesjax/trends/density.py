@@ -47,7 +47,7 @@ class Given(NamedTuple):
     @classmethod
     def of(cls, study: EventStudy, effects: Gaussian | None) -> "Given":
         """From the estimates and the prior on the effects."""
-        sigma, b, pre = study.cov, study.estimates, int((study.s < 0).sum())
+        sigma, b, pre = study.cov, study.estimates, study.pre
         if effects is None:
             gain = np.linalg.solve(sigma[:pre, :pre], sigma[:pre, pre:]).T
             on_b, offset = np.hstack([-gain, np.eye(len(b) - pre)]), 0

@@ -48,7 +48,7 @@ def exact_posterior(
             f"With {size} periods, estimates must have shape ({size},) and cov ({size}, {size}), "
             f"not {b.shape} and {sigma.shape}. Leave out the reference period."
         )
-    joint = condition(b, sigma, s, *moments(prior, s, jnp), jnp)
+    joint = condition(b, sigma, s, int((s < 0).sum()), *moments(prior, s, jnp), jnp)
     post = int((s > 0).sum())
     if effects_prior is not None:
         joint = with_effects_prior(joint, *moments(effects_prior, s[-post:], jnp), jnp)
@@ -56,10 +56,15 @@ def exact_posterior(
 
 
 def pre_likelihood(
-    b: np.ndarray, sigma: np.ndarray, s: np.ndarray, m: np.ndarray, v: np.ndarray, drifts: bool
+    b: np.ndarray,
+    sigma: np.ndarray,
+    s: np.ndarray,
+    pre: int,
+    m: np.ndarray,
+    v: np.ndarray,
+    drifts: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The log density of b_pre, at the best further drift if `drifts`; and that drift."""
-    pre = int((s < 0).sum())
     c, gap = (sigma + v)[..., :pre, :pre], (b - m)[..., :pre]
     drift = np.zeros(c.shape[:-2])
     if drifts:
@@ -69,10 +74,10 @@ def pre_likelihood(
 
 
 def condition(
-    b: Any, sigma: Any, s: np.ndarray, m: Any, v: Any, xp: Any, drifts: bool = False
+    b: Any, sigma: Any, s: np.ndarray, pre: int, m: Any, v: Any, xp: Any, drifts: bool = False
 ) -> Normal:
     """Under a flat prior on tau and, if `drifts`, a flat prior on a further drift in delta."""
-    size, pre = len(s), int((s < 0).sum())
+    size = len(s)
     eye, none = np.eye(size), np.zeros((1, size))
     # [tau - b_post, delta, drift] = on_delta delta + on_errors errors
     on_delta, on_errors = np.vstack([-eye[pre:], eye, none]), np.vstack([-eye[pre:], 0 * eye, none])

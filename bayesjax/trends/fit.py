@@ -1,19 +1,21 @@
 """The result of fitting the parallel-trends model."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtri
 
 from bayesjax.data.labels import storable
-from bayesjax.errors import DataError, check_choice, counted
+from bayesjax.errors import DataError, check_choice, check_flag, counted
 from bayesjax.mcmc.draws import Draws, Settings
 from bayesjax.results.encoding import Types
 from bayesjax.results.fit import Variables, draw_dataset, numbered_axes, sample_stats
 from bayesjax.results.sampled import SampledFit, check_size
 from bayesjax.trends import plots
+from bayesjax.trends.bounds import KINDS, Bounds
 from bayesjax.trends.hyperparameters import open_names
 from bayesjax.trends.mixture import Mixture
 from bayesjax.trends.priors import AR1, Gaussian, RandomWalk
@@ -25,8 +27,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 EMPIRICAL_BAYES, HIERARCHICAL = "empirical-bayes", "hierarchical"
-# With as many pre-periods as this, plug-in intervals still fall well short of their level.
-FEW_PRE_PERIODS = 20
+# A plug-in interval is much too narrow below this share of the hierarchical one's width.
+NARROW = 2 / 3
+MEANINGS = {
+    "relative": "M: the largest later step of the violation, over the largest earlier one.",
+    "smooth": "M: the largest change in the violation's slope from one period to the next.",
+}
 
 
 def labelled_draws(study: EventStudy, trace: dict[str, np.ndarray]) -> xr.Dataset:
@@ -41,7 +47,7 @@ def labelled_draws(study: EventStudy, trace: dict[str, np.ndarray]) -> xr.Datase
 
 def _coords(study: EventStudy) -> dict[str, np.ndarray]:
     labels = storable(study.labels)
-    return {"period": labels[study.s > 0].to_numpy(), "time": labels.to_numpy()}
+    return {"period": labels[study.pre :].to_numpy(), "time": labels.to_numpy()}
 
 
 class TrendsFit(SampledFit):
@@ -69,8 +75,15 @@ class TrendsFit(SampledFit):
         }
         super().__init__(groups, problem.title, [*self._remarks(), *draws.notes])
 
-    def effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Each post-period's effect: `mean`, `sd`, and the interval from `lower` to `upper`."""
+    def effects(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
+        """Each post-period's effect: `mean`, `sd`, and the interval from `lower` to `upper`.
+
+        Args:
+            level: The probability of each interval.
+            simultaneous: Whether `level` is instead the probability that all of them hold.
+        """
+        check_flag("simultaneous", simultaneous)
+        level = self._effects.joint_level(level) if simultaneous else level
         return self._effects.table(level, self._problem.study.post)
 
     def covariance(self) -> pd.DataFrame:
@@ -141,6 +154,106 @@ class TrendsFit(SampledFit):
             level,
         )
 
+    def bounds(
+        self,
+        relative: Any = None,
+        smooth: Any = None,
+        weights: Any = None,
+        level: float = 0.95,
+        *,
+        sign: Literal["+", "-"] | None = None,
+        monotone: Literal["increasing", "decreasing"] | None = None,
+    ) -> pd.DataFrame:
+        """Intervals for a weighted effect that bound the violation (Rambachan and Roth 2023).
+
+        They use the event study alone, and neither of this fit's priors.
+
+        Args:
+            relative: Values of M, where each later step of the violation is at most M times the
+                largest earlier one. The result is a robust credible interval, which holds the
+                whole identified set with probability `level`.
+            smooth: Or values of M, where the violation's slope changes by at most M per period.
+                The result is the fixed-length confidence interval.
+            weights: As in `average`.
+            level: The intervals' probability.
+            sign: The sign that the violation is known to have in the post-periods.
+            monotone: The direction in which it is known to move in them.
+
+        Returns:
+            A frame by M with `lower` and `upper`. Its columns' name gives the kind of interval.
+        """
+        if (relative is None) == (smooth is None):
+            raise ValueError("Give the values of M as either relative=[...] or smooth=[...].")
+        kind, values = ("relative", relative) if smooth is None else ("smooth", smooth)
+        return Bounds.of(
+            self._problem.study, kind, self._weights(weights), level, sign, monotone
+        ).table(values)
+
+    def breakdown(
+        self,
+        kind: Literal["relative", "smooth"] = "relative",
+        weights: Any = None,
+        level: float = 0.95,
+        *,
+        sign: Literal["+", "-"] | None = None,
+        monotone: Literal["increasing", "decreasing"] | None = None,
+    ) -> float:
+        """The least M at which the interval of `bounds` includes zero, or infinity.
+
+        Args:
+            kind: "relative" or "smooth".
+            weights: As in `average`.
+            level: The interval's probability.
+            sign: As in `bounds`.
+            monotone: As in `bounds`.
+        """
+        check_choice("kind", kind, KINDS)
+        return Bounds.of(
+            self._problem.study, kind, self._weights(weights), level, sign, monotone
+        ).breakdown()
+
+    def plot_bounds(
+        self,
+        relative: Any = None,
+        smooth: Any = None,
+        weights: Any = None,
+        level: float = 0.95,
+        *,
+        sign: Literal["+", "-"] | None = None,
+        monotone: Literal["increasing", "decreasing"] | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """The intervals of `bounds`, beside the usual interval and this fit's.
+
+        Args:
+            relative: Values of M, as in `bounds`.
+            smooth: Or these.
+            weights: As in `average`.
+            level: The intervals' probability.
+            sign: As in `bounds`.
+            monotone: As in `bounds`.
+            ax: The axes to draw on; by default those of a new figure.
+        """
+        table = self.bounds(relative, smooth, weights, level, sign=sign, monotone=monotone)
+        kind: Any = "relative" if smooth is None else "smooth"
+        study, own, posterior = (
+            self._problem.study,
+            self._weights(weights),
+            self.average(weights, level),
+        )
+        centre = own @ study.estimates[study.pre :]
+        half = ndtri((1 + level) / 2) * np.sqrt(own @ study.cov[study.pre :, study.pre :] @ own)
+        how = "empirical-Bayes " * (self._hierarchical is not None)
+        others = {
+            f"parallel trends: {level:.0%} confidence interval": (centre - half, centre + half),
+            f"this prior: {level:.0%} {how}credible interval": (
+                posterior["lower"],
+                posterior["upper"],
+            ),
+        }
+        breakdown = self.breakdown(kind, weights, level, sign=sign, monotone=monotone)
+        return plots.bounds(table, others, breakdown, MEANINGS[kind], ax)
+
     def plot(self, level: float = 0.95, *, ax: "Axes | None" = None) -> "Axes":
         """The event study, with the original and the posterior intervals and the inferred trend."""
         return plots.event_study(
@@ -189,16 +302,37 @@ class TrendsFit(SampledFit):
             raise DataError("The weights are all zero. Give some post-period a weight.")
         return values
 
-    def _remarks(self) -> list[str]:
-        prior, pre = self._problem.prior, int((self._problem.study.s < 0).sum())
+    @cached_property
+    def _hierarchical(self) -> Mixture | None:
+        """The effects with the hyperparameters integrated over, if this fit plugs some in."""
+        prior, post = self._problem.prior, len(self._problem.study.post)
         if prior is None or not open_names(prior) or not self._sampler.endswith(PLUGGED_IN):
-            return []
-        remark = f"Empirical Bayes treats the fitted {' and '.join(open_names(prior))} as known."
-        advice = (
-            f" With {counted(pre, 'pre-period')} these intervals are too narrow: "
-            "fit(method='hierarchical') allows for the error."
+            return None
+        weights, means, covs = self._problem.exact[0]
+        return Mixture(weights, means[:, :post], covs[:, :post, :post])
+
+    def _too_narrow(self) -> str:
+        """A sentence if the plug-in interval is much narrower than the hierarchical one."""
+        if self._hierarchical is None:
+            return ""
+        ours, theirs = (
+            np.ptp(own.mapped(self._weights(None)[None]).table(0.95)[["lower", "upper"]].to_numpy())
+            for own in (self._effects, self._hierarchical)
         )
-        return [remark + advice * (pre <= FEW_PRE_PERIODS)]
+        return bool(ours < NARROW * theirs) * (
+            "These intervals are too narrow: with "
+            f"{counted(self._problem.study.pre, 'pre-period')}, allowing for the error in the "
+            "prior's fitted values makes the average's "
+            f"{theirs / ours:.1f} times as wide. Report fit(method='hierarchical')."
+        )
+
+    def _remarks(self) -> list[str]:
+        if self._hierarchical is None or self._problem.prior is None:
+            return []
+        fitted = " and ".join(open_names(self._problem.prior))
+        return [
+            f"Empirical Bayes treats the fitted {fitted} as known. {self._too_narrow()}".strip()
+        ]
 
     def _problems(self) -> list[str]:
         return [] if self._is_exact else super()._problems()
@@ -211,6 +345,10 @@ class TrendsFit(SampledFit):
         how += [f"{name} {value:.4g}" for name, value in self.hyperparameters.items()]
         table = self.effects().assign(p_positive=self.probability()).rename(index=str)
         table.loc["average"] = self.average()
+        if (wider := self._hierarchical) is not None:
+            rows = np.vstack([np.eye(len(table) - 1), self._weights(None)])
+            ends = wider.mapped(rows).table(0.95, table.index)
+            table["hierarchical 2.5%"], table["hierarchical 97.5%"] = ends["lower"], ends["upper"]
         table = table.rename(columns={"lower": "2.5%", "upper": "97.5%"}).map("{:.4g}".format)
         remarks = [*self._notes, *(f"Warning: {problem}" for problem in self._problems())]
         return [*heading, ", ".join(how)], table.rename_axis(None), remarks

@@ -29,13 +29,13 @@ def typical_step(study: EventStudy) -> float:
     The root mean square, per unit of time, of the changes and of their standard errors. Without
     pre-periods, the smallest standard error stands in.
     """
-    pre = int((study.s < 0).sum())
+    pre, (s, moves) = study.pre, study.from_last_pre_period()
     if pre == 0:
         return float(np.sqrt(np.diag(study.cov).min()))
-    s, b = study.s[:pre], study.estimates[:pre]
+    s, b, cov = s[:pre], moves[:pre] @ study.estimates, moves[:pre] @ study.cov @ moves[:pre].T
     differences, gaps = np.eye(pre, k=1) - np.eye(pre), np.diff(s, append=0)
     squares = (differences @ (b - s * b[0] / s[0])) ** 2
-    variances = np.diag(differences @ study.cov[:pre, :pre] @ differences.T)
+    variances = np.diag(differences @ cov @ differences.T)
     return float(np.sqrt(np.mean((squares + variances) / gaps)))
 
 
@@ -58,7 +58,12 @@ def empirical_bayes(study: EventStudy, prior: Prior) -> tuple[Prior, float]:
     def likelihood(**values: Any) -> tuple[np.ndarray, np.ndarray]:
         filled = _with(prior, **dict.fromkeys(names, 0.0) | values)
         return pre_likelihood(
-            study.estimates, study.cov, study.s, *moments(filled, study.s, np), "drift" in names
+            study.estimates,
+            study.cov,
+            study.s,
+            study.pre,
+            *moments(filled, study.s, np),
+            "drift" in names,
         )
 
     fitted = {}

@@ -9,6 +9,8 @@ from scipy.special import ndtr, ndtri
 
 from bayesjax.errors import check_level
 
+JOINT_DRAWS = 200_000
+
 
 class Mixture(NamedTuple):
     """The components may share one covariance."""
@@ -62,6 +64,16 @@ class Mixture(NamedTuple):
         }
         return pd.DataFrame(columns, labels)
 
+    def joint_level(self, level: float) -> float:
+        """The level at which each entry's interval makes all of them hold with this probability.
+
+        This is the sup-t band of Montiel Olea and Plagborg-Moller (2019), from fixed draws.
+        """
+        check_level(level)
+        ranks = self.sample(0, 1, JOINT_DRAWS)[0][0].argsort(axis=0).argsort(axis=0)
+        needed = np.abs(2 * (ranks + 0.5) / JOINT_DRAWS - 1).max(axis=1)
+        return max(level, float(np.quantile(needed, level)))
+
     def sample(self, seed: int, chains: int, draws: int) -> tuple[np.ndarray, np.ndarray]:
         """Draws (chain, draw, d) and their components. A longer chain begins with the same ones."""
         streams = [np.random.default_rng([seed, chain]).spawn(2) for chain in range(chains)]
@@ -69,6 +81,8 @@ class Mixture(NamedTuple):
             [rng.choice(len(self.weights), draws, p=self.weights) for rng, _ in streams]
         )
         values = np.stack([rng.standard_normal((draws, self.means.shape[1])) for _, rng in streams])
+        if len(self.covs) == 1:
+            return self.means[which] + values @ square_root(self.covs[0]), which
         for component in np.unique(which):
             own = which == component
             values[own] = self.means[component] + values[own] @ square_root(self.covs[component])

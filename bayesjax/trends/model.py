@@ -1,16 +1,21 @@
 """The parallel-trends model as users meet it."""
 
-from typing import Any, Self
+from collections.abc import Hashable
+from typing import Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from bayesjax.errors import check_choice
+from bayesjax.data.frames import Columns, Key, as_names
+from bayesjax.data.keys import key_names
+from bayesjax.errors import check_choice, check_count, warn
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
-from bayesjax.trends import regressions
+from bayesjax.trends import regressions, staggered
+from bayesjax.trends.adoption import Adoption
 from bayesjax.trends.density import Data
 from bayesjax.trends.fit import EMPIRICAL_BAYES, HIERARCHICAL, TrendsFit, labelled_draws
 from bayesjax.trends.priors import Gaussian
@@ -28,10 +33,12 @@ class ParallelTrendsModel(Model):
         estimates: A Series labelled by period, in any order. The reference period may be there
             as a zero. A frame with columns "time" and "estimate" also serves.
         cov: Their covariance: a data frame labelled by period, or an array in their order.
-        reference: The period that the regression left out. Every later one is a post-period.
+        reference: The period that the regression left out.
         prior: On the violation: a `bayesjax.trends.AR1`, `RandomWalk`, `Gaussian` or `Custom`; or
             a NumPyro distribution of one period's violation, or of all in ascending order.
         effects_prior: A `bayesjax.trends.Gaussian` on the effects, or None for a flat prior.
+        start: The first period with an effect. By default it is the one after the reference;
+            any between the two count as pre-periods.
 
     Raises:
         DataError: If the labels do not match, or the covariance is not one.
@@ -47,8 +54,79 @@ class ParallelTrendsModel(Model):
         prior: Any,
         *,
         effects_prior: Gaussian | None = None,
+        start: Any = None,
     ) -> None:
-        self._problem = Problem.of(EventStudy.of(estimates, cov, reference), prior, effects_prior)
+        study = EventStudy.of(estimates, cov, reference, start)
+        self._problem = Problem.of(study, prior, effects_prior)
+
+    @property
+    def estimates(self) -> pd.Series:
+        """The event study, by period and without the reference."""
+        study = self._problem.study
+        return pd.Series(study.estimates, study.labels, name="estimate", copy=True)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of `estimates`."""
+        study = self._problem.study
+        return pd.DataFrame(study.cov, study.labels, study.labels, copy=True)
+
+    @classmethod
+    def from_panel(
+        cls,
+        data: Any,
+        y: Hashable,
+        unit: Key,
+        time: Key,
+        cohort: Hashable,
+        prior: Any,
+        control: Literal["never", "not-yet"] = "never",
+        *,
+        covariates: Columns = (),
+        cluster: Hashable = None,
+        weights: Hashable = None,
+        window: tuple[int | None, int | None] | None = None,
+        reference: int = -1,
+        start: int | None = None,
+        effects_prior: Gaussian | None = None,
+    ) -> Self:
+        """From a raw panel, by Callaway and Sant'Anna's event study with a universal base period.
+
+        Event time counts the data's periods, and is 0 when a unit is first treated.
+
+        Args:
+            data: A long pandas or Polars data frame, which may be unbalanced.
+            y: The outcome's column.
+            unit: The column, or columns, that name the units.
+            time: The column, or columns, of the periods.
+            cohort: The column with the period in which each unit is first treated. It is 0, empty
+                or infinite for those that never are.
+            prior: On the violation, as for the class.
+            control: "never" compares with the units that are never treated, and "not-yet" also
+                with those that are treated later.
+            covariates: Columns given which trends are parallel. Their values in each cohort's
+                base period enter a doubly robust estimator.
+            cluster: A column of groups of units whose errors are correlated; by default the units.
+            weights: A column of sampling weights, of which those in the base period are used.
+            window: The (first, last) event times to keep. Either may be None.
+            reference: The base period's event time. Use -2 if units may react a period early.
+            start: The first event time with an effect; by default the one after the reference.
+            effects_prior: A `bayesjax.trends.Gaussian` on the effects, or None for a flat prior.
+
+        Raises:
+            DataError: If the data are malformed, or some cohort cannot be compared.
+
+        Warns:
+            DataWarning: If units are left out, or too few clusters stand behind an estimate.
+        """
+        check_choice("control", control, ("never", "not-yet"))
+        if not isinstance(reference, int | np.integer) or reference >= 0:
+            raise ValueError(f"reference must be an event time below zero, not {reference!r}.")
+        ends = _window(window, reference)
+        keys = (y, *key_names(data, unit, time), cohort)
+        panel = Adoption.of(data, keys, as_names(covariates), cluster, weights)
+        estimates, cov = staggered.event_study(panel, control == "not-yet", reference, ends)
+        return cls(estimates, cov, reference, prior, effects_prior=effects_prior, start=start)
 
     @classmethod
     def from_result(
@@ -59,14 +137,23 @@ class ParallelTrendsModel(Model):
         *,
         term: str | None = None,
         effects_prior: Gaussian | None = None,
+        start: Any = None,
     ) -> Self:
         """From a fitted PyFixest, statsmodels or linearmodels regression, with its covariance.
 
-        Where several terms have numbered levels, such as year dummies beside their interactions
-        with treatment, `term` picks one. The error lists them.
+        PyFixest's saturated event study is averaged over its cohorts, by their sizes.
+
+        Args:
+            result: The fitted regression.
+            reference: The period that it left out.
+            prior: On the violation, as for the class.
+            term: Which term is the event study, where several have numbered levels, such as year
+                dummies beside their interactions with treatment. The error lists them.
+            effects_prior: A `bayesjax.trends.Gaussian` on the effects, or None for a flat prior.
+            start: The first period with an effect; by default the one after the reference.
         """
         estimates, cov = regressions.event_study(result, term)
-        return cls(estimates, cov, reference, prior, effects_prior=effects_prior)
+        return cls(estimates, cov, reference, prior, effects_prior=effects_prior, start=start)
 
     def fit(
         self,
@@ -112,6 +199,8 @@ class ParallelTrendsModel(Model):
         plugged = PLUGGED_IN * (method == EMPIRICAL_BAYES)
         fit = TrendsFit._run(self._problem, settings, sampler + plugged, checkpoint)
         fit._warn_of_problems()
+        if doubt := fit._too_narrow():
+            warn(doubt, UserWarning)
         return fit
 
     def _target(self) -> tuple[Target, Data]:
@@ -124,3 +213,16 @@ class ParallelTrendsModel(Model):
 
     def __repr__(self) -> str:
         return self._problem.title
+
+
+def _window(window: Any, reference: int) -> tuple[float, float]:
+    if window is not None and (not isinstance(window, tuple | list) or len(window) != 2):
+        raise ValueError(f"window must be a pair of event times, such as (-4, 3), not {window!r}.")
+    first, last = window or (None, None)
+    if first is not None:
+        check_count(
+            "The distance from the window's first time up to the reference", reference - first, 0
+        )
+    if last is not None:
+        check_count("The window's last time", last, reference + 1)
+    return -np.inf if first is None else first, np.inf if last is None else last

@@ -32,15 +32,25 @@ def event_study(
     gap, errors = np.diff(times).min(), ndtri((1 + level) / 2) * np.sqrt(np.diag(study.cov))
     style: dict[str, Any] = {"fmt": "o", "markersize": 4}
     ax.errorbar(
-        s - 0.14 * gap * (s > 0), study.estimates, errors, color="0.35", label="estimate", **style
+        s - 0.14 * gap * (s > study.onset),
+        study.estimates,
+        errors,
+        color="0.35",
+        label="estimate",
+        **style,
     )
     reach = (effects[["lower", "upper"]].T - effects["mean"]).abs().to_numpy()
     ax.errorbar(
-        s[pre:] + 0.14 * gap, effects["mean"], reach, color="C0", label="posterior effect", **style
+        s[study.pre :] + 0.14 * gap,
+        effects["mean"],
+        reach,
+        color="C0",
+        label="posterior effect",
+        **style,
     )
     ax.plot(0, 0, "o", color="0.35", markersize=4, markerfacecolor="white")
     ax.axhline(0, color="black", linewidth=0.8)
-    ax.axvline(s[pre] / 2, color="black", linewidth=0.8, linestyle=":")
+    ax.axvline((study.onset + s[study.pre]) / 2, color="black", linewidth=0.8, linestyle=":")
     labels = [*study.labels[:pre], study.reference, *study.labels[pre:]]
     texts = [plain(short(label)) for label in labels]
     every = -(-len(times) // min(MOST_TICKS, 64 // max(map(len, texts))))
@@ -69,4 +79,41 @@ def sensitivity(
         ax.axvline(breakdown, color="C3", linestyle="--", label=f"breakdown: {breakdown:.3g}")
     ax.set(xlabel=f"the prior's {table.index.name}", ylabel="weighted effect")
     ax.legend(framealpha=0.9, edgecolor="none")
+    return ax
+
+
+def bounds(
+    table: pd.DataFrame,
+    others: dict[str, tuple[float, float]],
+    breakdown: float,
+    meaning: str,
+    ax: "Axes | None",
+) -> "Axes":
+    """The `others` intervals, and after them one for each M."""
+    ax, style = axes_or_new(ax), {"fmt": "none", "capsize": 4, "linewidth": 2}
+
+    def draw(places: Any, ends: np.ndarray, colour: str, label: str) -> None:
+        ax.errorbar(
+            places, ends.mean(axis=1), np.ptp(ends, axis=1) / 2, color=colour, label=label, **style
+        )
+
+    for place, (label, colour) in enumerate(zip(others, ("0.35", "C0"), strict=True)):
+        draw([place], np.array([others[label]]), colour, label)
+    draw(
+        len(others) + np.arange(len(table)),
+        table.to_numpy(),
+        "C3",
+        f"bounded: {table.columns.name}",
+    )
+    ax.axhline(0, color="black", linewidth=0.8)
+    ticks = [
+        *(label.split(":")[0].replace(" ", "\n") for label in others),
+        *(f"M = {m:.3g}" for m in table.index),
+    ]
+    ax.set_xticks(range(len(ticks)), ticks, fontsize="small")
+    verdict = f"Zero is included from M = {breakdown:.3g}." if breakdown < np.inf else ""
+    ax.set(xlabel=f"{meaning}\n{verdict}", ylabel="weighted effect", xlim=(-0.6, len(ticks) - 0.4))
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.22 * (high - low))
+    ax.legend(framealpha=1, edgecolor="none", loc="upper left", fontsize="small")
     return ax

@@ -59,7 +59,7 @@ class Problem:
         words = {AR1: "AR(1)", RandomWalk: "random-walk", Gaussian: "Gaussian"}
         kind = "custom" if prior is None else words[type(prior)]
         return (
-            f"Parallel trends: {counted(int((study.s < 0).sum()), 'pre-period')} and "
+            f"Parallel trends: {counted(study.pre, 'pre-period')} and "
             f"{counted(len(study.post), 'post-period')} around the reference {study.reference}\n"
             f"{kind} prior on the violation, "
             f"{'flat' if self.effects_prior is None else 'Gaussian'} prior on the effects"
@@ -85,7 +85,7 @@ class Problem:
         mean, cov = moments(nodes, study.s, np)
         cov = np.broadcast_to(cov, (len(log_weights), *cov.shape[-2:]))
         joint = exact.condition(
-            study.estimates, study.cov, study.s, mean, cov, np, "drift" in names
+            study.estimates, study.cov, study.s, study.pre, mean, cov, np, "drift" in names
         )
         if self.effects_prior is not None:
             joint = exact.with_effects_prior(
@@ -148,7 +148,7 @@ def _split(prior: Any, study: EventStudy) -> tuple[Prior, dict[str, Any]]:
                 raise ValueError(f"The hyperprior on {name} must be on one number in its range.")
             hyperpriors[name] = value
     unlearned = [name for name, value in vars(prior).items() if value is None]
-    if unlearned and not (study.s < 0).any():
+    if unlearned and not study.pre:
         raise DataError(
             f"No period comes before the reference {study.reference}, so nothing can tell "
             f"{' or '.join(unlearned)}. Give the prior numbers, or check the reference."

@@ -27,6 +27,8 @@ _OF_UNTREATED = re.compile(r"(::|\[|\[T\.)(False|0|0\.0)(?=$|[:\]])")
 def event_study(result: Any, term: str | None) -> tuple[pd.Series, pd.DataFrame]:
     """The estimates and their covariance, labelled by time."""
     estimates, cov = _coefficients(result)
+    if getattr(result, "_method", None) == "saturated":
+        return _by_event_time(result, estimates, cov)
     _check_estimator(result)
     terms = _terms(estimates.index)
     chosen = _choose(terms, term, estimates.index)
@@ -45,6 +47,38 @@ def event_study(result: Any, term: str | None) -> tuple[pd.Series, pd.DataFrame]
     )
 
 
+def _by_event_time(
+    result: Any, estimates: pd.Series, cov: np.ndarray
+) -> tuple[pd.Series, pd.DataFrame]:
+    """Sun and Abraham's (2021) averages of a saturated event study. Cohort sizes are fixed."""
+    data = result._data
+    if np.isfinite(data["rel_time"]).all():
+        raise DataError(
+            "The saturated event study has no units that are never treated, so its coefficients "
+            "have no one reference. Use ParallelTrendsModel.from_panel with control='not-yet'."
+        )
+    cells = estimates.index.str.extract(r"rel_time::([^:]+):first_treated_period::(.+)").astype(
+        float
+    )
+    data = data[np.isfinite(data["rel_time"])]
+    based = data.loc[data["rel_time"] == -1, "first_treated_period"]
+    if len(
+        unbased := data.loc[
+            ~data["first_treated_period"].isin(based), "first_treated_period"
+        ].unique()
+    ):
+        raise DataError(
+            f"The cohort {listing(unbased)} is not seen in the period before its treatment. Drop "
+            "it, or use ParallelTrendsModel.from_panel."
+        )
+    sizes = data.groupby(["rel_time", "first_treated_period"]).size()
+    counts = sizes.reindex(pd.MultiIndex.from_frame(cells)).fillna(0).to_numpy()
+    times = pd.Index(np.unique(cells[0][counts > 0]).astype(int), name="time")
+    shares = (times.to_numpy()[:, None] == cells[0].to_numpy()) * counts
+    shares /= shares.sum(axis=1, keepdims=True)
+    return pd.Series(shares @ estimates, times), pd.DataFrame(shares @ cov @ shares.T, times, times)
+
+
 def _check_estimator(result: Any) -> None:
     """Only a regression on event-time dummies measures all periods against the one left out."""
     packages = {kind.__module__.split(".")[0] for kind in type(result).__mro__}
@@ -52,7 +86,8 @@ def _check_estimator(result: Any) -> None:
     if "pyfixest" in packages and not _REGRESSIONS.fullmatch(method):
         raise DataError(
             f"PyFixest's {method} estimator has no one reference period, so its pre-period "
-            "coefficients are not on the scale of its effects. Use feols with i(..., ref=-1)."
+            "coefficients are not on the scale of its effects. Use feols with i(..., ref=-1), "
+            "or ParallelTrendsModel.from_panel."
         )
     if packages.isdisjoint({"pyfixest", "statsmodels", "linearmodels"}):
         warn(

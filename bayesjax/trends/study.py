@@ -3,7 +3,7 @@
 import numbers
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,9 +30,10 @@ class EventStudy:
     s: np.ndarray  # time - reference
     estimates: np.ndarray
     cov: np.ndarray
+    onset: float = 0.0  # the last s without an effect
 
     @classmethod
-    def of(cls, estimates: Any, cov: Any, reference: Any) -> "EventStudy":
+    def of(cls, estimates: Any, cov: Any, reference: Any, start: Any = None) -> "EventStudy":
         """A reference row may be there, as zeros or empty cells."""
         series = _as_series(estimates)
         if (origin := time_of(reference)) is None:
@@ -61,13 +62,41 @@ class EventStudy:
         cov = _as_frame(cov, series.index, series.index[is_used])
         study = cls(labels, reference, s, values[order], np.empty(0))
         matrix = study.covariance(cov, "cov", labels)
-        _check_usable(matrix, labels, int((s < 0).sum()))
-        return cls(labels, reference, s, values[order], matrix)
+        study = replace(
+            study, cov=matrix, onset=0.0 if start is None else study._last_before(start)
+        )
+        _check_usable(matrix, labels, study.pre)
+        return study
+
+    def _last_before(self, start: Any) -> float:
+        later = self.labels[self.s > 0]
+        if time_of(start) not in (times := times_of(later, "estimates")):
+            raise DataError(
+                f"start must be one of the periods after the reference, {listing(later, 12)}; "
+                f"not {start!r}."
+            )
+        return float(np.append(0, self.s[self.s > 0])[times.index(time_of(start))])
+
+    @property
+    def pre(self) -> int:
+        """How many periods have no effect, beside the reference. They come first."""
+        return int((self.s <= self.onset).sum())
+
+    def from_last_pre_period(self) -> tuple[np.ndarray, np.ndarray]:
+        """s, and the estimates' map, if the last period without an effect were the reference."""
+        before = int((self.s < 0).sum())
+        times, moves = (
+            np.insert(self.s, before, 0),
+            np.insert(np.eye(len(self.s)), before, 0, axis=0),
+        )
+        return np.delete(times - self.onset, self.pre), np.delete(
+            moves - moves[self.pre], self.pre, 0
+        )
 
     @property
     def post(self) -> pd.Index:
-        """The labels of the periods after the reference."""
-        return self.labels[self.s > 0]
+        """The labels of the periods that have an effect."""
+        return self.labels[self.pre :]
 
     def vector(
         self, given: Any, what: str, labels: pd.Index, fill: float | None = None
@@ -246,7 +275,8 @@ def _check_usable(cov: np.ndarray, labels: pd.Index, pre: int) -> None:
     if pre and values[0] < SINGULAR:
         raise DataError(
             f"cov is singular in the pre-periods {_heaviest(labels[:pre], vectors[:, 0])}, as when "
-            "there are fewer clusters than periods. Drop the earliest periods."
+            "there are fewer clusters than periods. Drop the earliest periods, or narrow the "
+            "window of from_panel."
         )
 
 
