@@ -14,6 +14,8 @@ PARTS = (
     "numerics",
     "spatial_speed",
     "svar_speed",
+    "rotation_speed",
+    "staggered",
 )
 
 if __name__ == "__main__":

@@ -74,6 +74,24 @@ def oil(table: pd.DataFrame) -> bj.SVARModel:
     )
 
 
+def monetary(table: pd.DataFrame, narrative: bool) -> bj.SignRestrictedVAR:
+    """Uhlig's (2005) model, with the narrative of Antolin-Diaz and Rubio-Ramirez (2018)."""
+    signs = dict.fromkeys(["gdpdef", "cprindex", "bognonbr"], "-") | {"fedfunds": "+"}
+    volcker = [
+        bj.svar.ShockSign("policy", "1979-10", "+"),
+        bj.svar.Dominant("policy", "1979-10", "fedfunds", overwhelming=True),
+    ]
+    return bj.SignRestrictedVAR(
+        100 * table.set_index("period"),
+        12,
+        {"policy": signs},
+        5,
+        reduced_form="uhlig",
+        narrative=volcker * narrative,
+        intercept=False,
+    )
+
+
 def fiscal(folder: Path, inverted: bool = False) -> bj.SpatialPanelModel:
     """The model of Briganti, Favero and Karamysheva (2021)."""
     matrices = [pd.read_csv(folder / f"{name}.csv", index_col=0) for name in ("A", "A_hat_T")]

@@ -69,12 +69,16 @@ def largest_z(replications, monkeypatch):
         drawn = [fit.posterior[name].to_numpy()[0] for name in ("beta", "alpha", "A", "B", "D")]
         data = series.y, series.x
         ranks.append(np.sum(statistics(*drawn, *data) < statistics(*truth, *data), axis=0))
+    return largest_z_of(ranks)
+
+
+def largest_z_of(ranks):
     centred, uniform = np.array(ranks) - 19.5, np.arange(40) - 19.5
     scores = [
         (np.mean(centred**power, axis=0) - np.mean(uniform**power)) / np.std(uniform**power)
         for power in (1, 2)
     ]
-    return np.abs(scores).max() * np.sqrt(replications)
+    return np.abs(scores).max() * np.sqrt(len(ranks))
 
 
 @pytest.mark.parametrize("replications", [150, pytest.param(3000, marks=pytest.mark.calibration)])
