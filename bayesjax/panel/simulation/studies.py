@@ -83,7 +83,7 @@ class _Step:
     first_name: ClassVar[str]  # the private function that the first release recorded
     stored_settings: ClassVar[tuple[str, ...]]
 
-    def _study_setting(self) -> dict[str, Any]:
+    def _study_setting(self, exact: bool = False) -> dict[str, Any]:
         settings = {name: getattr(self, name) for name in self.stored_settings}
         return {"function": self.stored_name, **settings}
 
