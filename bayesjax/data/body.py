@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from itertools import accumulate
 
 import pandas as pd
@@ -115,7 +116,7 @@ def _stacked(rows: list[Row]) -> Row:
     names = [""] * width
     for row in reversed(rows):
         cells, counts = row.cells + [""] * (width - len(row.cells)), Counter(names)
-        spanning = accumulate(cells, lambda left, cell: cell or left)
+        spanning: Iterable[str] = accumulate(cells, lambda left, cell: cell or left)
         names = [
             f"{above} {name}".strip() if name and counts[name] > 1 else name or cell
             for name, cell, above in zip(names, cells, spanning, strict=True)

@@ -118,7 +118,7 @@ class Calendar:
 
     def _closed_up(self, times: pd.Index) -> tuple["Calendar", list[str]]:
         """Without the holidays of trading days, or the hour that clocks skip in spring."""
-        periods, closed, what = self._steps(None, times), np.zeros(0), ""
+        periods, closed, what = self._steps(None, times), np.zeros(0, int), ""
         if self.kind.startswith(ticks.WEEKDAY):
             closed, what = uneven.holidays(periods), "consecutive trading days, with holidays on"
         elif self.kind == "second" and self.spelling != dates.UNIVERSAL:
@@ -189,7 +189,7 @@ class Calendar:
             )
         return steps
 
-    def label(self, period: int) -> Any:
+    def label(self, period: int | np.integer) -> Any:
         """The time of any period, including those after the data."""
         open_before = np.array(self.closed) - np.arange(len(self.closed))
         count = (int(period) + int(np.searchsorted(open_before, period, "right"))) * self.step

@@ -73,7 +73,7 @@ def _from_json(text: str, remarks: list[str]) -> pd.DataFrame:
             remarks.append(f"Read the records at {tables[0]!r}, and left out {listing(others)}.")
         return pd.json_normalize(parts[tables[0]])
     if isinstance(content, dict) and not tables and all(map(_is_flat, parts.values())):
-        by_row = all(name.isdecimal() for name in parts)
+        by_row = all(str(name).isdecimal() for name in parts)
         table = pd.DataFrame.from_dict(parts, orient="index" if by_row else "columns")
         is_numbered = all(str(label).isdecimal() for label in table.index)
         return table.reset_index(drop=is_numbered)

@@ -35,7 +35,6 @@ CPU_OPTIONS = {
     # The second of these passes would remove the barriers that `materialised` sets.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
     # Higher levels take half as long again to compile, and the code runs no faster.
     "xla_backend_optimization_level": 1,

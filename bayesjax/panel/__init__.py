@@ -8,7 +8,7 @@ from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.priors import Priors
 from bayesjax.panel.simulation.designs import simulate
 from bayesjax.panel.simulation.studies import study
-from bayesjax.panel.simulation.tables import study_table
+from bayesjax.panel.simulation.tables import plot_study, study_table
 from bayesjax.panel.switches import PREDICTORS
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "Priors",
     "backtest",
     "compare",
+    "plot_study",
     "simulate",
     "study",
     "study_table",

@@ -84,7 +84,8 @@ class Gibbs(Kernel):
 
     def _sweep(self, noise: Noise, state: State, given: Data, gain: Array) -> tuple[State, Record]:
         switches, data = self.switches, missing.completed(self.switches, given, state.latent)
-        moments, rates = terms.Moments.of(switches, data, state.variances), jnp.zeros(0)
+        moments = terms.Moments.of(switches, data, state.variances)
+        rates: Array = jnp.zeros(0)
         if state.error_rho is not None:
             state, rates = _move_error_rho(noise, switches, state, data, moments)
         fitted, spillovers = Regression.of(moments, data, state.error_rho), state.rho
@@ -104,7 +105,9 @@ class Gibbs(Kernel):
             )
         log_steps = metropolis.adapt(state.log_steps, rates, gain)
         state = State(spillovers, variances, log_steps, state.error_rho, latent)
-        stats = {"acceptance_rate": jnp.mean(rates) if len(rates) else jnp.ones(())}
+        stats: dict[str, Array] = {
+            "acceptance_rate": jnp.mean(rates) if len(rates) else jnp.ones(())
+        }
         return state, recorded(switches, state, beta, sigma2)._replace(stats=stats)
 
 

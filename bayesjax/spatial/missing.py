@@ -20,7 +20,7 @@ def added_residuals(switches: Switches, data: Data, latent: Array, contrast: Arr
     lags = len(missing.networks) * switches.has_lag
     size = len(contrast) - len(switches.durbin) - 2 * switches.is_dynamic - lags - 1
     shape = (1 + size, periods + switches.is_dynamic, units)
-    values = jnp.zeros(shape[0] * shape[1] * units).at[missing.cells].set(missing.sds * latent)
+    values = jnp.zeros(shape[0] * shape[1] * units).at[missing.cells].add(missing.sds * latent)
     values, weights = values.reshape(shape), contrast / missing.scales
     y, x = values[0, -periods:], values[1:, -periods:]
     own = weights[-1] * y + jnp.sum(weights[:size, None, None] * x, axis=0)
@@ -36,7 +36,7 @@ def added_residuals(switches: Switches, data: Data, latent: Array, contrast: Arr
 
 def completed(switches: Switches, data: Data, latent: Array | None) -> Data:
     """The data with these values in their missing cells."""
-    if data.missing is None or latent is None:
+    if data.missing is None or data.columns is None or latent is None:
         return data
     columns = jax.vmap(lambda contrast: added_residuals(switches, data, latent, contrast))(
         jnp.eye(len(data.prior_gram))
@@ -76,9 +76,9 @@ def draw(
 
     def added(latent: Array) -> Array:
         own = added_residuals(switches, data, latent, contrast)
-        return standardised(
-            own if missing.error is None else own - error_rho * missing.error.times(own)
-        )
+        if missing.error is not None and error_rho is not None:
+            own = own - error_rho * missing.error.times(own)
+        return standardised(own)
 
     transposed = jax.linear_transpose(added, latent)
     at_guesses = standardised(jnp.tensordot(jnp.kron(weights, contrast), data.columns, 1))

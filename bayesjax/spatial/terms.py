@@ -89,7 +89,7 @@ class Moments(NamedTuple):
         weights, size = filter_weights(error_rho), len(data.prior_gram)
         gram = self.gram.reshape(len(weights), size, len(weights), size)
         gram = jnp.sum(weights[:, None, None, None] * gram * weights[:, None], (0, 2))
-        if self.by_period is None:
+        if self.by_period is None or self.of_loadings is None:
             return gram + data.prior_gram, 0.0
         sums = jnp.tensordot(weights, (self.by_period @ weights).reshape(len(weights), size, -1), 1)
         precision = weights @ self.of_loadings @ weights

@@ -81,7 +81,7 @@ def read_instruments(
             minnesota.prior_rows(samples, prior, s_root, shocks[shock]), [(0, 0), (0, 1)]
         )
         stacked = np.delete(np.vstack([np.delete(dummies, intercept, 0), seen]), intercept, 1)
-        root = np.linalg.qr(stacked, mode="r")[-n - 1 :, -n - 1 :]
+        root = np.asarray(np.linalg.qr(stacked, mode="r"))[-n - 1 :, -n - 1 :]
         if abs(root[-1, -1]) < 1e-7:
             raise DataError(f"The VAR's own variables give the instrument {column!r} exactly.")
         squares.append(root.T @ root)

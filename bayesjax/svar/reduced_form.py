@@ -10,7 +10,9 @@ from bayesjax.svar import minnesota
 from bayesjax.svar.beliefs import Minnesota
 from bayesjax.svar.minnesota import Sample, observed_rows, prior_rows
 
-TIGHTEST, LOOSEST = 0.005, 20.0
+TIGHTEST, LOOSEST = 0.001, 20.0
+# Giannone, Lenza and Primiceri's gamma prior on lambda0, with the mode 0.2 and the sd 0.4.
+HYPERPRIOR_SHAPE, HYPERPRIOR_SCALE = 1.6404, 0.3123
 
 
 def rows_and_df(
@@ -47,11 +49,13 @@ def with_chosen_tightness(
         return prior, ""
 
     def loss(log_lambda: float) -> float:
-        return -log_marginal_likelihood(samples, replace(prior, lambda0=np.exp(log_lambda)), used)
+        lambda0 = np.exp(log_lambda)
+        hyperprior = (HYPERPRIOR_SHAPE - 1) * log_lambda - lambda0 / HYPERPRIOR_SCALE
+        return -log_marginal_likelihood(samples, replace(prior, lambda0=lambda0), used) - hyperprior
 
     grid = np.linspace(np.log(TIGHTEST), np.log(LOOSEST), 18)
     best = 1 + int(np.argmin([loss(value) for value in grid[1:-1]]))
     found = optimize.minimize_scalar(loss, bounds=grid[[best - 1, best + 1]])
     chosen = float(f"{np.exp(found.x):.3g}")  # Rounded, so that every machine has the same model.
-    note = f"lambda0 is {chosen:g}, at which the reduced form's marginal likelihood is highest."
+    note = f"lambda0 is {chosen:g}, its likeliest value given the reduced form's data."
     return replace(prior, lambda0=chosen), note

@@ -40,7 +40,7 @@ class Candidates(NamedTuple):
     @property
     def hold(self) -> Array:
         """Which meet every restriction."""
-        return ~(self.broken_signs.any(axis=(0, 1, 2)) | self.broken_narrative.any(axis=0))
+        return ~(jnp.any(self.broken_signs, (0, 1, 2)) | jnp.any(self.broken_narrative, 0))
 
 
 class State(NamedTuple):

@@ -90,7 +90,8 @@ def bounds(
     ax: "Axes | None",
 ) -> "Axes":
     """The `others` intervals, and after them one for each M."""
-    ax, style = axes_or_new(ax), {"fmt": "none", "capsize": 4, "linewidth": 2}
+    ax = axes_or_new(ax)
+    style: dict[str, Any] = {"fmt": "none", "capsize": 4, "linewidth": 2}
 
     def draw(places: Any, ends: np.ndarray, colour: str, label: str) -> None:
         ax.errorbar(

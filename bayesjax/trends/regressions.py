@@ -52,11 +52,6 @@ def _by_event_time(
 ) -> tuple[pd.Series, pd.DataFrame]:
     """Sun and Abraham's (2021) averages of a saturated event study. Cohort sizes are fixed."""
     data = result._data
-    if np.isfinite(data["rel_time"]).all():
-        raise DataError(
-            "The saturated event study has no units that are never treated, so its coefficients "
-            "have no one reference. Use ParallelTrendsModel.from_panel with control='not-yet'."
-        )
     cells = estimates.index.str.extract(r"rel_time::([^:]+):first_treated_period::(.+)").astype(
         float
     )
@@ -72,7 +67,7 @@ def _by_event_time(
             "it, or use ParallelTrendsModel.from_panel."
         )
     sizes = data.groupby(["rel_time", "first_treated_period"]).size()
-    counts = sizes.reindex(pd.MultiIndex.from_frame(cells)).fillna(0).to_numpy()
+    counts = sizes.reindex(pd.MultiIndex.from_frame(cells)).fillna(0).to_numpy(float)
     times = pd.Index(np.unique(cells[0][counts > 0]).astype(int), name="time")
     shares = (times.to_numpy()[:, None] == cells[0].to_numpy()) * counts
     shares /= shares.sum(axis=1, keepdims=True)

@@ -63,7 +63,7 @@ def test_every_released_name_argument_and_flag_still_works(release):
 
 
 def test_a_break_is_seen(monkeypatch):
-    def simulate(design, n_periods=6, n_units=500, *, beta, seed=0):
+    def simulate(design, n_periods=6, n_units=500, *, gamma, seed=0):
         raise AssertionError
 
     current = surface()
@@ -80,7 +80,7 @@ def test_a_break_is_seen(monkeypatch):
         "simulate moved n_units",
         "simulate moved seed",
         "simulate changed the default of n_units",
-        "simulate now needs beta",
+        "simulate now needs gamma",
         "--lags changed",
         "demo -o is gone",
     ):

@@ -1,5 +1,7 @@
 """The spatial panel by dense algebra, with a dummy for each fixed effect and missing outcome."""
 
+import itertools
+
 import numpy as np
 from scipy import special, stats
 
@@ -52,6 +54,10 @@ def correction(options, rho=0.0, error_rho=0.0, tau=0.0, eta=0.0):
         np.trace(np.linalg.matrix_power(step, j)) - two_way * ((tau + eta) / (1 - rho)) ** j
         for j in range(1, periods)
     ]
+    if (sizes := abs(roots := np.linalg.eigvals(step))).max() > 1:  # It is level out there.
+        common = np.clip((tau + eta) / (1 - rho), -1, 1)
+        roots = roots / np.maximum(sizes, 1)
+        traces = [np.sum(roots**j).real - two_way * common**j for j in range(1, periods)]
     memory = np.dot(traces, 1 / np.arange(1, periods) - 1 / periods)
     return memory - np.linalg.slogdet(a)[1] - two_way * (periods - 1) * np.log(abs(1 - rho))
 
@@ -78,17 +84,23 @@ def log_marginal(data, options, point):
 
 
 def grid(options, size):
-    """Midpoints over the supports of rho and error_rho, and the volume of a cell."""
+    """Points over the supports of rho and error_rho, densest near zero, and their log weights."""
     supports = {"rho": ends(options.get("weights", W))} if options.get("lag", True) else {}
     supports |= {"error_rho": ends(options["error"])} if "error" in options else {}
-    axes = [low + (high - low) * (np.arange(size) + 0.5) / size for low, high in supports.values()]
-    points = np.reshape(np.meshgrid(*axes), (len(axes), -1)).T if axes else [[]]
-    volume = np.prod([np.ptp(own) / size for own in supports.values()])
-    return [dict(zip(supports, own, strict=True)) for own in points], volume
+    nodes, weights = np.polynomial.legendre.leggauss(size)
+    axes = []
+    for low, high in np.arcsinh(3 * np.reshape(list(supports.values()), (-1, 2))):
+        u = low + (high - low) * (nodes + 1) / 2
+        axes.append(
+            zip(np.sinh(u) / 3, np.log(weights * np.cosh(u) * (high - low) / 6), strict=True)
+        )
+    cells = list(itertools.product(*axes))
+    points = [{name: own[0] for name, own in zip(supports, cell, strict=True)} for cell in cells]
+    return points, np.array([sum(own[1] for own in cell) for cell in cells])
 
 
-def posterior_means(data, options, points):
+def posterior_means(data, options, points, log_weights=0):
     heights, slopes = np.transpose([log_marginal(data, options, point) for point in points])
-    masses = special.softmax(heights)
+    masses = special.softmax(heights + log_weights)
     values = {name: np.array([point[name] for point in points]) for name in points[0]}
     return masses @ slopes, {name: (masses @ own, masses @ own**2) for name, own in values.items()}

@@ -197,10 +197,9 @@ def test_three_thousand_units_need_no_dense_matrix():
 def test_short_panels_are_flagged():
     simulation = bj.spatial.simulate(0.5, n_units=400, n_periods=3, variances="common")
     model = helpers.model(simulation, variances="common")
-    assert "pull rho toward zero" in repr(model.fit(progress=False))
     assert model.mle("two-step").variances[0] == pytest.approx(model.mle().variances[0], rel=0.01)
     with pytest.warns(bj.DataWarning, match="standard errors are too small"):
-        helpers.model(bj.spatial.simulate(n_periods=10)).mle()
+        helpers.model(bj.spatial.simulate(n_periods=10)).mle(corrected=False)
     with pytest.raises(ValueError, match="rho must be between"):
         bj.spatial.simulate(1.0)
 

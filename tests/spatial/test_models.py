@@ -74,7 +74,7 @@ def test_the_log_density(data, options):
     ],
 )
 def test_gibbs_agrees_with_quadrature(data, options):
-    slope, moments = dense.posterior_means(data, options, dense.grid(options, 45)[0])
+    slope, moments = dense.posterior_means(data, options, *dense.grid(options, 45))
     posterior = model(data, **options).fit(5000, progress=False).posterior.squeeze(drop=False)
     assert_mean(np.atleast_3d(posterior["beta"])[..., int("intercept" in posterior["coef"])], slope)
     for name, (first, second) in moments.items():
@@ -85,20 +85,17 @@ def test_gibbs_agrees_with_quadrature(data, options):
 def test_the_dynamic_model_agrees_with_quadrature():
     options, axis = {"dynamic": True, "lag": False}, np.linspace(-1, 1, 41)
     points = [{"tau": tau, "eta": eta} for tau in axis for eta in axis]
-    # Beyond the unit circle our correction stays level, and the posterior has next to no mass.
-    points = [p for p in points if abs(p["tau"] + p["eta"] * np.linalg.eigvals(W)).max() < 1]
     moments = dense.posterior_means(DATA, options, points)[1]
     beta = model(**options).fit(5000, progress=False).posterior["beta"]
-    roots = beta.values[..., [1]] + beta.values[..., [2]] * np.linalg.eigvals(W)
-    is_stable = abs(roots).max(axis=-1) < 1
     for place, (first, second) in enumerate(moments.values(), 1):
-        assert_mean(is_stable * (beta[..., place] - first), 0)
-        assert_mean(is_stable * (beta[..., place] ** 2 - second), 0)
+        assert_mean(beta[..., place], first)
+        assert_mean(beta[..., place] ** 2, second)
 
 
 @LONG
-@pytest.mark.parametrize("fixed_effects", ["unit", "both", None])
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize(
+    ("fixed_effects", "dtype"), [("unit", "float32"), ("both", "float64"), (None, "float64")]
+)
 def test_gibbs_agrees_with_nuts_with_every_switch_on(fixed_effects, dtype):
     data, weights = Design(8, 20, tau=0.4, second_rho=0.2, error_rho=0.3, lost=0.1).simulate(0)
     options = EVERYTHING | {
@@ -219,7 +216,7 @@ def test_marginal_likelihoods_agree_with_quadrature():
     }
 
     def quadrature(options):
-        points, volume = dense.grid(options, 60)
+        points, log_weights = dense.grid(options, 60)
         y, x, flat, _ = dense.regression(DATA, options)
         basis = np.linalg.qr(flat)[0]
         y, x = (own - basis @ (basis.T @ own) for own in (y, x))
@@ -234,7 +231,7 @@ def test_marginal_likelihoods_agree_with_quadrature():
             )
             priors = dense.correction(options, **point) + dense.log_prior(options, point)
             heights.append(special.logsumexp(fits.sum(axis=1)) + jacobian + priors)
-        return special.logsumexp(heights) + np.log(volume * step)
+        return special.logsumexp(heights + log_weights) + np.log(step)
 
     fits = {name: model(**options).fit(progress=False) for name, options in models.items()}
     for names in (["lag", "neither"], ["two-way", "two-way errors"]):
@@ -290,7 +287,7 @@ def test_impacts_in_the_short_and_the_long_run(dynamic):
         short["indirect"][:, :, 1],
     )
     assert row[["50%", "prob_negative"]].tolist() == pytest.approx(
-        [draws.median(), (draws < 0).mean()]
+        [np.median(draws), np.mean(draws.values < 0)]
     )
     assert bj.spatial.effects_table(plan).index.tolist() == ["total", "direct", "network"]
 

@@ -115,7 +115,7 @@ def test_a_long_run_zero_gives_blanchard_and_quahs_factor(tmp_path):
     total = np.linalg.inv(np.eye(2) - phi[:, :2] - phi[:, 2:4])[::-1]
     expected = np.linalg.cholesky(total @ model._problem.omega @ total.T)
     lasting = fit.long_run().sel(variable=["quantity", "price"], shock=["other 1", "demand"])
-    errors = abs(lasting).mean(["chain", "draw"]) - abs(expected)
+    errors = (lasting * np.sign(np.diag(lasting[0, 0]))).mean(["chain", "draw"]) - expected
     assert (abs(errors) < 1e-12 + lasting.std(["chain", "draw"]) / 2).all()
     assert fit.plot_long_run().shape == (2, 2)
 
@@ -184,7 +184,8 @@ def test_the_chosen_tightness_has_the_highest_matrix_t_density():
         squares = 4 * root.T @ root + errors.T @ np.linalg.solve(rows, errors)
         return -np.linalg.slogdet(rows)[1] - (5 + 38) / 2 * np.linalg.slogdet(squares)[1]
 
-    assert height(0.97 * chosen) < height(chosen) > height(1.03 * chosen)
+    nearby = chosen * np.array([0.97, 1, 1.03])
+    assert np.argmax(list(map(height, nearby)) + stats.gamma.logpdf(nearby, 1.64, scale=0.312)) == 1
     ours = [
         reduced_form.log_marginal_likelihood(
             [(series, 1)], Minnesota(lambda0=own), np.ones(5, bool)

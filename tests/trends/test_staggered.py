@@ -153,8 +153,8 @@ def test_pyfixests_saturated_event_study_is_averaged_by_event_time():
     ours, theirs = study(), read(DATA)
     pd.testing.assert_series_equal(theirs.estimates, ours.estimates, atol=1e-6)
     assert np.diag(theirs.cov)[:6] == pytest.approx(np.diag(ours.cov)[:6], rel=0.1)
-    with pytest.raises(ValueError, match=r"never"):
-        read(DATA.query("cohort > 0"))
+    with pytest.raises(bj.DataError, match="cohort 2005 is not seen in the period before"):
+        read(DATA.query("year > 2004"))
 
 
 @pytest.mark.calibration

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import roots_genlaguerre, softmax
 
-from bayesjax.errors import check_choice, check_count
+from bayesjax.errors import check_choice, check_count, check_finite, check_positive
 from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.forecasts.predictive import Predictive
 
@@ -16,6 +16,7 @@ _BIMODAL_SD = (1 + 10**2 * 0.35 * 0.65) ** 0.5
 # The weights, means and variances of the normal mixture for lambda.
 BASELINE = {
     "degenerate": ([1.0], [0.0], [0.0]),
+    "normal": ([1.0], [0.0], [1.0]),
     "skewed": ([1 / 9, 8 / 9], [2.0, -0.25], [0.5, 0.5]),
     "fat-tail": ([0.2, 0.8], [0.0, 0.0], [4.0, 0.25]),
     "bimodal": ([0.35, 0.65], [0.0, 10 / _BIMODAL_SD], [_BIMODAL_SD**-2] * 2),
@@ -42,20 +43,37 @@ class Simulation:
     oracle: Forecast
 
 
-def simulate(design: str, n_units: int = 1000, n_periods: int = 6, seed: int = 0) -> Simulation:
+def simulate(
+    design: str,
+    n_units: int = 1000,
+    n_periods: int = 6,
+    seed: int = 0,
+    *,
+    beta: float = PERSISTENCE,
+    sigma2: float = BASELINE_VARIANCE,
+) -> Simulation:
     """Draw a panel from one of the designs in Liu (2018).
 
     Args:
-        design: "degenerate", "skewed", "fat-tail", "bimodal", or "general", which is to be
-            fitted with `varying=["w2", "w3"]`.
+        design: "degenerate", "normal", "skewed", "fat-tail", "bimodal", or "general", which is
+            to be fitted with `varying=["w2", "w3"]`.
         n_units: N.
         n_periods: T. The data cover times 0 to T, and `actual` is time T + 1.
         seed: The same seed gives the same panel.
+        beta: The coefficient of the lagged outcome, in any design but the general one.
+        sigma2: The shocks' variance, likewise.
+
+    Returns:
+        The `data`, the `actual` outcomes of the next period, and the `oracle`'s forecast of them.
     """
     check_choice("design", design, DESIGNS)
     check_count("n_units", n_units, 1)
     check_count("n_periods", n_periods, 1)
     check_count("seed", seed, 0)
+    check_finite("beta", beta)
+    check_positive("sigma2", sigma2)
+    if design == "general" and (beta, sigma2) != (PERSISTENCE, BASELINE_VARIANCE):
+        raise ValueError("The general design has its own beta and variances. Leave those out.")
     rng, shape = np.random.default_rng(seed), (n_periods + 1, n_units)
 
     # In every design a unit's coefficients are one scalar, times a known loading per period.
@@ -70,23 +88,23 @@ def simulate(design: str, n_units: int = 1000, n_periods: int = 6, seed: int = 0
         prior = np.array(
             [[share, 1 - share], [start, start**4], np.outer([0.01, 0.04], np.ones(n_units))]
         )
-        sigma2 = _general_variance(start, rng.gamma(VARIANCE_SHAPE, size=n_units))
+        own_variances = _general_variance(start, rng.gamma(VARIANCE_SHAPE, size=n_units))
         nodes, masses = roots_genlaguerre(QUADRATURE_NODES, VARIANCE_SHAPE - 1)
         variances = _general_variance(start, nodes[:, None])
     else:
         start, covariates, loading = rng.normal(size=n_units), {}, np.ones(shape)
         prior = np.array(BASELINE[design])[..., None] * np.ones(n_units)
-        sigma2 = np.full(n_units, BASELINE_VARIANCE)
-        variances, masses = sigma2[None], np.ones(1)
+        own_variances = np.full(n_units, float(sigma2))
+        variances, masses = own_variances[None], np.ones(1)
 
     component = (rng.uniform(size=n_units) > prior[0, 0]).astype(int)
     _, mean, variance = prior[:, component, np.arange(n_units)]
     innovations = rng.normal(mean, np.sqrt(variance)) * loading + rng.normal(
-        0, np.sqrt(sigma2), shape
+        0, np.sqrt(own_variances), shape
     )
     y = [start]
     for innovation in innovations:
-        y.append(PERSISTENCE * y[-1] + innovation)
+        y.append(beta * y[-1] + innovation)
 
     units, times = (
         pd.Index(np.arange(n_units), name="unit"),
@@ -96,7 +114,7 @@ def simulate(design: str, n_units: int = 1000, n_periods: int = 6, seed: int = 0
         name: values.T.ravel() for name, values in {"y": np.array(y[:-1]), **covariates}.items()
     }
     data = pd.DataFrame(columns, pd.MultiIndex.from_product([units, times])).reset_index()
-    predictive = _oracle(PERSISTENCE * y[-2], innovations[:-1], loading, prior, variances, masses)
+    predictive = _oracle(beta * y[-2], innovations[:-1], loading, prior, variances, masses)
     oracle = Forecast(predictive, units, n_periods + 1, "y", pd.DataFrame(y[:-1], times, units))
     return Simulation(data, pd.Series(y[-1], units, name="y"), oracle)
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,11 @@ import pytest
 from scipy import stats
 
 import bayesjax as bj
+from bayesjax.cli import main
 from bayesjax.montecarlo import read_results
+from bayesjax.panel.forecasts.predictive import Predictive
 from bayesjax.panel.simulation import studies
+from tests.monte_carlo_error import Z
 from tests.montecarlo.test_study import wait_for_batches
 
 PANELS = 40
@@ -163,6 +167,31 @@ def test_a_folder_in_format_1_is_still_the_same_study(tmp_path, recwarn):
     )
     table = bj.panel.study_table(study.run(2, folder))
     assert list(table.index) == ["Oracle", "Homog"] and not table["failed"].any()
+
+
+def test_a_sweep_is_its_settings_studies_in_one_folder(tmp_path, capsys):
+    options = ["--predictors", "Homog", "--units", "200", "--sweep", "beta=0.2,0.5", "sigma2=1,4"]
+    command = ["montecarlo", "--design", "normal", "--out", str(tmp_path / "a"), "--workers", "1"]
+    assert main([*command, *options, "--panels", "3", "--plot", str(tmp_path / "a.png")]) == 0
+    assert "Design normal: 3 panels, N = 200, T = 6, default" in capsys.readouterr().out
+    table = bj.panel.study_table(read_results(tmp_path / "a"))
+    alone = bj.panel.study("normal", "Homog", n_units=200, beta=0.5, sigma2=4)
+    rows = pd.concat(map(alone.replicate, range(3))).assign(error=None)
+    pd.testing.assert_frame_equal(table.loc[0.5, 4], bj.panel.study_table(rows), check_names=False)
+    # With effects of variance one, the oracle's error is sigma2 plus its doubt of the effect.
+    assert table.loc[(0.5, 4, "Oracle"), "mse"] == pytest.approx(4.4, rel=Z * np.sqrt(2 / 600))
+    assert main([*command, *options[:-1], "--panels", "3"]) == 2 and (tmp_path / "a.png").exists()
+
+
+def test_the_chain_loss_is_what_more_draws_would_gain():
+    rng, units = np.random.default_rng(0), 200_000
+    law, actual = (
+        Predictive(rng.normal(0, 0.3, (20, units)), np.ones((20, 1))),
+        rng.normal(0, 1.09**0.5, units),
+    )
+    gains = stats.norm.logpdf(actual, 0, 1.09**0.5) - law.logpdf(actual)
+    loss = studies._monte_carlo_loss(SimpleNamespace(_predictive=law), actual)
+    assert abs(loss / units - gains.mean()) < Z * stats.sem(gains)
 
 
 def test_bad_arguments_are_refused_before_anything_runs():
