@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.mcmc import linalg
+from bayesjax.mcmc.compiler import materialised
 from bayesjax.mcmc.noise import GENERATOR, Noise, with_noise
 from bayesjax.mcmc.types import Array
 from bayesjax.svar.restrictions import LONG_RUN, Restrictions
@@ -68,7 +69,7 @@ class Identification:
         n, found = len(impact), [jnp.asarray(impact)]
         for horizon in range(1, min(last, self.lags) + 1):
             recent = jnp.concatenate(found[::-1])
-            found.append(linalg.matmul(values[:, : n * horizon], recent))
+            found.append(materialised(linalg.matmul(values[:, : n * horizon], recent), values))
 
         def advance(recent: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
             response = linalg.matmul(values[:, : n * self.lags], recent)

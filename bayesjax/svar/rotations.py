@@ -22,7 +22,7 @@ from bayesjax.mcmc.noise import Noise, with_noise
 from bayesjax.mcmc.types import Array
 from bayesjax.svar.identification import Data, Identification
 
-FEWEST_CANDIDATES, MOST_CANDIDATES = 16, 256
+BATCHES = (16, 72, 264)  # Sizes that are powers of two would collide in the processor's cache.
 # A weighted chain's first draw is the last of this many, so that it needs no warm-up.
 FIRST_PROPOSALS = 100
 _UNSET = -1e30  # the log weight before that
@@ -57,7 +57,7 @@ class Rotations(Kernel):
 
     identification: Identification
     fixed: bool
-    size: int = MOST_CANDIDATES
+    size: int = 256
 
     def start(self, rng: np.random.Generator, data: Data) -> State | np.ndarray:
         if not self.identification.restrictions.has_weights:

@@ -12,7 +12,7 @@ from bayesjax.mcmc.noise import as_key, seed_words
 from bayesjax.results.sampled import Footprint
 from bayesjax.svar.identification import Data, Identification
 from bayesjax.svar.restrictions import Restrictions
-from bayesjax.svar.rotations import FEWEST_CANDIDATES, MOST_CANDIDATES, Rotations, survey
+from bayesjax.svar.rotations import BATCHES, Rotations, survey
 from bayesjax.svar.series import INTERCEPT, Series
 
 LONGEST_SEARCH = 2**20
@@ -138,9 +138,8 @@ class SignProblem:
 
     def transition(self, sampler: str, warmup: int) -> tuple[Rotations, Data]:
         """The kernel and its arrays, once a bounded search has shown that it will end."""
-        # Only a batch's first hit is used, so a batch should hold about one.
-        size = FEWEST_CANDIDATES if self._share_kept * FEWEST_CANDIDATES > 0.5 else 64
-        size = size if self._share_kept * size > 0.5 else MOST_CANDIDATES
+        # Only a batch's first hit is used, so a batch should seldom hold two.
+        size = next((own for own in BATCHES if self._share_kept * own > 0.25), BATCHES[-1])
         return Rotations(self.identification, self.fixed, size), self.data
 
     @cached_property
@@ -188,5 +187,5 @@ class SignProblem:
         """The memory that a chain takes."""
         n, k = len(self.shocks), len(self.series.regressors)
         return Footprint(
-            2 * n * (n + k), 0, 4 * MOST_CANDIDATES * n * (k + n * (max(self.horizons) + 1))
+            2 * n * (n + k), 0, 4 * BATCHES[-1] * n * (k + n * (max(self.horizons) + 1))
         )

@@ -15,6 +15,7 @@ from bayesjax.panel.mixtures.arrays import Conditions
 
 # The sizes in each doubling, from 64 units and from 16 rows on.
 RUNGS = (16, 18, 21, 24, 28, 32)
+# Units get one step more, since rows whose length is a power of two collide in the CPU's cache.
 FEW_ROWS, UNIT_STEP = (4, 7, 10, 13, 16), 8
 
 
@@ -23,7 +24,7 @@ def next_shape(rows: int, units: int) -> tuple[int, int]:
     rows = min(size for size in FEW_ROWS if size >= rows) if rows <= FEW_ROWS[-1] else _rung(rows)
     if units < UNIT_STEP:
         return rows, units
-    return rows, UNIT_STEP * math.ceil(units / UNIT_STEP) if units <= 64 else _rung(units)
+    return rows, UNIT_STEP * math.ceil(units / UNIT_STEP) if units <= 72 else _rung(units - UNIT_STEP) + UNIT_STEP
 
 
 def padded(data: Data, shape: tuple[int, int]) -> Data:
