@@ -1,7 +1,8 @@
 """How often the spatial panel's 90% intervals hold the truth, on short and unbalanced panels.
 
 Each panel has 100 units on a map of five nearest neighbours, and one regressor that is correlated
-with the unit effects. An optional argument gives the number of panels per design.
+with the unit effects. An optional argument gives the number of panels per design, which
+is halved where values are missing.
 """
 
 import sys
@@ -14,7 +15,6 @@ import pandas as pd
 
 import bayesjax as bj
 from bayesjax.errors import silenced
-from benchmarks import harness
 
 BURN_IN = 30
 
@@ -139,10 +139,12 @@ def main(panels: int = 300) -> None:
     chosen = designs()
     with loky.ProcessPoolExecutor(env={"OPENBLAS_NUM_THREADS": "1"}) as pool:
         is_mle = [name.startswith("mle") for name in chosen]
-        tables = pool.map(coverage, chosen.values(), [panels] * len(chosen), is_mle)
-        cells = [own.apply(lambda c: f"{c['coverage']:.2f} ({c['bias']:+.3f})") for own in tables]
-    error = (0.09 / panels) ** 0.5
-    harness.show(pd.DataFrame(cells, list(chosen)).fillna(""), f"Coverage (bias); s.e. {error:.3f}")
+        counts = [panels // (2 if own.lost or own.leaving else 1) for own in chosen.values()]
+        tables = pool.map(coverage, chosen.values(), counts, is_mle)
+        print("Coverage (bias), and the number of panels")
+        for name, table, count in zip(chosen, tables, counts, strict=True):
+            cells = (f"{k} {own['coverage']:.2f} ({own['bias']:+.3f})" for k, own in table.items())
+            print(f"{name}: {', '.join(cells)}; {count}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,15 @@
 """Mixtures of normal or Student-t distributions, one per unit, evaluated analytically."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+
+from bayesjax.mcmc.runner import usable_cores
 
 Curve = Callable[[np.ndarray], np.ndarray]
 
@@ -97,7 +100,8 @@ class Predictive:
                 root = block._solve(self._quick_cdf, probability, root, bracket)
             return block._solve(self._standard_cdf, probability, root, bracket)
 
-        return np.concatenate([solve(self.select(columns)) for columns in self.blocks()])
+        with ThreadPoolExecutor(usable_cores()) as threads:  # SciPy's functions release the GIL.
+            return np.concatenate(list(threads.map(solve, map(self.select, self.blocks()))))
 
     def crps(self, values: np.ndarray) -> np.ndarray:
         """E|X - y|, in closed form, less E|X - X'| / 2, which is the integral of F (1 - F)."""

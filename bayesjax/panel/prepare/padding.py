@@ -24,7 +24,9 @@ def next_shape(rows: int, units: int) -> tuple[int, int]:
     rows = min(size for size in FEW_ROWS if size >= rows) if rows <= FEW_ROWS[-1] else _rung(rows)
     if units < UNIT_STEP:
         return rows, units
-    return rows, UNIT_STEP * math.ceil(units / UNIT_STEP) if units <= 72 else _rung(units - UNIT_STEP) + UNIT_STEP
+    return rows, UNIT_STEP * math.ceil(units / UNIT_STEP) if units <= 72 else _rung(
+        units - UNIT_STEP
+    ) + UNIT_STEP
 
 
 def padded(data: Data, shape: tuple[int, int]) -> Data:

@@ -161,18 +161,20 @@ def drop_the_jacobian_of_the_variances_spread(monkeypatch):
     "plant",
     [
         count_own_members_as_later,
-        leave_the_discount_out_of_the_sticks,
-        leave_the_half_normals_uncut,
+        pytest.param(leave_the_discount_out_of_the_sticks, marks=pytest.mark.calibration),
+        pytest.param(leave_the_half_normals_uncut, marks=pytest.mark.calibration),
         drop_a_jacobian,
         lose_a_degree_of_freedom,
-        always_swap_labels,
+        pytest.param(always_swap_labels, marks=pytest.mark.calibration),
         stretch_under_a_wider_prior,
         hide_the_later_equations_from_a_drawn_outcome,
-        weigh_the_two_sides_of_the_bound_alike,
-        draw_censored_outcomes_too_tightly,
-        weaken_the_prior_of_the_volatility,
-        leave_the_determinants_out_of_the_scales_likelihood,
-        drop_the_jacobian_of_the_variances_spread,
+        pytest.param(weigh_the_two_sides_of_the_bound_alike, marks=pytest.mark.calibration),
+        pytest.param(draw_censored_outcomes_too_tightly, marks=pytest.mark.calibration),
+        pytest.param(weaken_the_prior_of_the_volatility, marks=pytest.mark.calibration),
+        pytest.param(
+            leave_the_determinants_out_of_the_scales_likelihood, marks=pytest.mark.calibration
+        ),
+        pytest.param(drop_the_jacobian_of_the_variances_spread, marks=pytest.mark.calibration),
     ],
 )
 def test_a_planted_error_is_caught(plant, monkeypatch):
