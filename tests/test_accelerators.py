@@ -16,7 +16,8 @@ from bayesjax.results.fit import named_scalars
 from tests.monte_carlo_error import assert_same_distribution
 from tests.panel import helpers
 from tests.saving.examples import MODELS, series
-from tests.svar.helpers import SIGNS
+from tests.spatial import dense
+from tests.svar.helpers import SIGNS, market
 
 LONG = pytest.mark.calibration
 
@@ -36,6 +37,16 @@ def untidy_panel():
     return helpers.model(data, None, **switches)
 
 
+def untidy_spatial():
+    return dense.model(dense.DATA.drop([9, 17]), durbin=True, error=dense.M, dynamic=True)
+
+
+def weighted_rotations():
+    narrative = bj.svar.Dominant("demand", "1995Q1", "price")
+    signs, zeros = {"demand": {"price": "+"}}, {"demand": {"quantity": "long-run"}}
+    return bj.SignRestrictedVAR(market(40), 2, signs, zeros=zeros, narrative=narrative)
+
+
 def assert_same_posterior(*fits):
     # The auxiliary parameters mix too slowly for their Monte Carlo error to be known.
     kept = [fit.posterior.drop_vars(fit._auxiliary, errors="ignore") for fit in fits]
@@ -53,7 +64,7 @@ def assert_same_posterior(*fits):
         (panel("Heterosk-Flat"), "gibbs"),
         (panel("Heterosk-Param"), "gibbs"),
         (panel("Heterosk-NP-disc"), "slice"),
-        (panel(None), "nuts"),
+        pytest.param(panel(None), "nuts", marks=LONG),
         (untidy_panel, "gibbs"),
         (MODELS["spatial"], "gibbs"),
         (MODELS["spatial"], "nuts"),
@@ -61,6 +72,8 @@ def assert_same_posterior(*fits):
         (MODELS["svar"], "nuts"),
         (lambda: bj.SignRestrictedVAR(series(), 2, SIGNS, 2, exogenous="oil"), "rotations"),
         (MODELS["trends"], "nuts"),
+        pytest.param(untidy_spatial, "gibbs", marks=LONG),
+        pytest.param(weighted_rotations, "rotations", marks=LONG),
     ],
 )
 def test_every_kernel_lowers_for_cuda(model, sampler, x64, monkeypatch):
@@ -94,8 +107,9 @@ def test_every_kernel_lowers_for_cuda(model, sampler, x64, monkeypatch):
         MODELS["spatial"],
         MODELS["svar"],
         MODELS["sign-restricted"],
+        pytest.param(weighted_rotations, marks=LONG),
     ],
-    ids=["NP-R", "panel", "untidy", "spatial", "svar", "signs"],
+    ids=["NP-R", "panel", "untidy", "spatial", "svar", "signs", "weighted"],
 )
 def test_float32_gives_the_same_posterior(model):
     single, double = (
@@ -115,8 +129,20 @@ def test_float32_gives_the_same_posterior(model):
         (MODELS["svar"], {}),
         (MODELS["sign-restricted"], {}),
         (MODELS["trends"], {"sampler": "nuts"}),
+        pytest.param(untidy_spatial, {}, marks=LONG),
+        pytest.param(weighted_rotations, {}, marks=LONG),
     ],
-    ids=["panel", "untidy", "slice", "spatial", "svar", "signs", "trends"],
+    ids=[
+        "panel",
+        "untidy",
+        "slice",
+        "spatial",
+        "svar",
+        "signs",
+        "trends",
+        "untidy spatial",
+        "weighted",
+    ],
 )
 def test_vectorized_chains_give_the_same_posterior(model, options, monkeypatch):
     apart, sizes = model().fit(1000, 300, progress=False, **options), set()
@@ -165,6 +191,7 @@ def on_two_devices():
     assert {(first, 8), (second, 8)} <= seen  # Four replications of two chains on each.
 
 
+@pytest.mark.calibration
 def test_chains_and_panels_are_batched_over_two_virtual_devices():
     command = [sys.executable, "-c", "import tests.test_accelerators as t; t.on_two_devices()"]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}

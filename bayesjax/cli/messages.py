@@ -48,7 +48,7 @@ class Messages:
             return message
         names = "|".join(self._flags)
         pattern = (
-            rf"(?<!\w)(?:{_QUOTED})|(?<![\w(/.-])(?P<set>{names})=(?P<value>{_VALUE})?"
+            rf"(?<!\w)(?:{_QUOTED})|(?<![\w(/.-])(?P<set>{names})=(?:(?P<value>{_VALUE})|(?!\w))"
             rf"|(?:{_AS_ARGUMENT}|(?<![\w/.-])(?=[a-z]+_|warmup|thin\b))(?P<bare>{names})\b(?![./]\w)"
         )
         return re.sub(pattern, self._flag, message)

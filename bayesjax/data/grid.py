@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesjax.data.calendar import Calendar, repeated_hour_hint
-from bayesjax.data.frames import describe_rows, factorize_labels
+from bayesjax.data.frames import LINE, factorize_labels
 from bayesjax.data.lookalikes import warn_of_split_units
 from bayesjax.data.memory import check_memory
 from bayesjax.errors import DataError, counted, listing
@@ -66,7 +66,8 @@ def place_rows(
         raise DataError(
             f"Each ({unit}, {time}) must have one row, but there are duplicates of "
             f"{counted(len(pairs), 'pair')}: {listing(named)}, in "
-            f"{describe_rows(frame[unit], repeated)}. Drop or combine the duplicates."
+            f"{'lines' if frame.index.name == LINE else 'rows'} "
+            f"{listing(frame.index[repeated], 10)}. Drop or combine the duplicates."
             f"{repeated_hour_hint(pairs[time])}"
         )
     check_memory(

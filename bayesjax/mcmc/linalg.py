@@ -133,6 +133,15 @@ def orthogonalised(a: Array) -> tuple[jax.Array, jax.Array]:
     return jnp.stack(columns, axis=1), jnp.stack(lengths)
 
 
+def solve_general(a: Array, b: Array) -> jax.Array:
+    """a^-1 b for any invertible a (i, i, ...) and b (i, j, ...)."""
+    if len(a) > LARGEST_UNROLLED:
+        return _by_library(jnp.linalg.solve, a, b)
+    rotation = orthogonalised(a)[0]
+    lower = matmul(transpose(a), rotation)
+    return solve(lower, matmul(transpose(rotation), b), transposed=True)
+
+
 def log_abs_determinant(a: Array) -> jax.Array:
     """Of one square matrix."""
     if len(a) > ALWAYS_UNROLLED:

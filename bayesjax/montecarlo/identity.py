@@ -116,7 +116,7 @@ def differences(stored: Any, wanted: Any, name: str = "") -> list[str]:
         stored = wanted.migrate(stored)
         if not differences(stored, wanted.earlier) or _are_close_arrays(stored, wanted):
             return []
-        if "projections" in wanted:
+        if "projections" in wanted and stored is not None:
             return [f"{name} has other values"]
     if isinstance(stored, float) and isinstance(wanted, float):
         wanted = (

@@ -86,10 +86,7 @@ class Identification:
         n, responses = len(impact), self.responses(impact, values, self._last_zero)
         if self.has_long_run:
             summed = values[:, n * self.checked_lags :][:, :n]
-            left, right = (
-                jnp.moveaxis(own, -1, 0) for own in (linalg.identity(n, 1) - summed, impact)
-            )
-            lasting = jnp.moveaxis(jnp.linalg.solve(left, right), 0, -1)
+            lasting = linalg.solve_general(linalg.identity(n, 1) - summed, impact)
             responses = jnp.concatenate([responses, lasting[None]])
         return jnp.stack([responses[horizon, v] for _, v, horizon in self.restrictions.zeros])
 

@@ -96,6 +96,7 @@ def test_an_untidy_file_on_a_windows_console(tmp_path, monkeypatch, capsys):
         ("time_effects=False or wide=True", "--no-time-effects or --wide"),
         ("Raise warmup and draws (with thin)", "Raise --warmup and --draws (with --thin)"),
         ("The unit's 'covariate_lag' has lags in thin.csv", None),
+        ("Try priors=bayesjax.panel.Priors(components=40).", None),
     ],
 )
 def test_messages_name_flags(message, worded):
@@ -183,6 +184,7 @@ def test_backtest_prints_the_table_and_writes_the_scores(run, tmp_path):
     assert (scores["time"] == 1995).all() and (tmp_path / "scores.svg").exists()
 
 
+@pytest.mark.calibration
 def test_the_demo_scores_auto_best(run, tmp_path):
     result = run("demo", "--draws", "300", "--warmup", "300", "--chains", "2")
     assert result.returncode == 0, result.stderr

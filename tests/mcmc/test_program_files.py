@@ -63,6 +63,7 @@ def test_a_new_process_neither_traces_nor_compiles(folder):
     assert not [path for path in folder.iterdir() if path.name.startswith(".")]
 
 
+@pytest.mark.calibration
 def test_it_works_beside_the_cache_of_jax(folder, tmp_path):
     setup = f"bj.enable_compilation_cache({str(tmp_path / 'jax')!r})"
     expected = finish(start(setup))[1]

@@ -175,7 +175,7 @@ def test_rounding_and_the_first_releases_coarser_record_do_not_part_studies():
 def test_a_lost_scheduler_is_named(tmp_path):
     from distributed import Client
 
-    with Client(processes=False, n_workers=1, dashboard_address=None, protocol="inproc") as client:
+    with Client(processes=False, n_workers=1, dashboard_address=None, timeout=3) as client:
         closing = threading.Timer(1, lambda: client.sync(client.cluster.scheduler.close))
         closing.start()
         with pytest.raises(ConnectionError, match=r"scheduler was lost.*run the study again"):

@@ -24,6 +24,7 @@ def test_wages():
     assert log_scores(bj.datasets.load("wagepan"), "lwage", "nr") >= -0.125
 
 
+@pytest.mark.calibration
 def test_spanish_firms(real_panel):
     assert log_scores(real_panel("snmesp"), "n", "firm") >= 0.94
 

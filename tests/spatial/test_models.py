@@ -82,6 +82,7 @@ def test_gibbs_agrees_with_quadrature(data, options):
         assert_mean(posterior[name] ** 2, second)
 
 
+@pytest.mark.calibration
 def test_the_dynamic_model_agrees_with_quadrature():
     options, axis = {"dynamic": True, "lag": False}, np.linspace(-1, 1, 41)
     points = [{"tau": tau, "eta": eta} for tau in axis for eta in axis]

@@ -74,9 +74,9 @@ def largest_z(replications, monkeypatch, uses_own_instrument=True):
     return sbc.largest_z_of(ranks)
 
 
-@pytest.mark.parametrize("replications", [120, pytest.param(2000, marks=pytest.mark.calibration)])
-def test_the_instrumented_model_is_calibrated(replications, monkeypatch):
-    print("largest |z|", largest := largest_z(replications, monkeypatch))
+@pytest.mark.calibration
+def test_the_instrumented_model_is_calibrated(monkeypatch):
+    print("largest |z|", largest := largest_z(2000, monkeypatch))
     assert largest < LARGEST_Z
 
 

@@ -92,6 +92,7 @@ def test_the_order_of_shocks_and_variables_has_no_effect():
         assert_same_distribution(*(fit.posterior["impact"].sel(cell) for fit in fits), str(cell))
 
 
+@pytest.mark.calibration
 def test_triangular_zeros_give_the_cholesky_factor():
     data = three_variables(20_000)
     fit = bj.SignRestrictedVAR(data, 2, None, zeros={"c": ["y1", "y2"], "b": "y1"}).fit(

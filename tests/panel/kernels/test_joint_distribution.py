@@ -45,6 +45,10 @@ CASES = {
 
 # These repeat kernels of the others in other combinations, and wait for the long checks.
 REPEATS = (
+    "mglrx",
+    "dpm",
+    "Pitman-Yor",
+    "gaps and two lags",
     "mglrx, the paper's priors",
     "t shocks and period effects",
     "slice, reversed",

@@ -86,6 +86,7 @@ def test_nuts_agrees_with_gibbs(case):
 @pytest.mark.parametrize(
     "predictor", ["NP-R", pytest.param("Heterosk-NP-disc", marks=pytest.mark.calibration)]
 )
+@pytest.mark.calibration
 def test_the_slice_sampler_grows_its_arrays_and_truncates_nothing(predictor):
     def fit(components, sampler):
         model = helpers.model(DATA, predictor, priors=Priors(components=components))

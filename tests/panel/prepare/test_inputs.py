@@ -232,6 +232,7 @@ def test_twelve_units_with_one_component_or_no_lag(options):
     assert np.isfinite(fit.forecast(2).to_frame()).all(axis=None)
 
 
+@pytest.mark.calibration
 def test_a_slice_of_the_awkward_panels():
     outcomes = {awkward.outcome(seed, awkward.SIZES[:1], ["NP-R"]) for seed in range(15)}
     assert "finite" in outcomes and outcomes <= {"finite", "refused"}

@@ -89,6 +89,7 @@ def test_the_table_summarises_the_stored_rows(unbroken):
     ) and "seed is 0 there and 1 here" in other.stderr
 
 
+@pytest.mark.calibration
 def test_after_sigkill_the_same_command_gives_the_same_table(unbroken, start, tmp_path):
     process = start(*COMMAND, "--out", tmp_path)
     wait_for_batches(tmp_path, 1)
@@ -98,6 +99,7 @@ def test_after_sigkill_the_same_command_gives_the_same_table(unbroken, start, tm
     assert start(*COMMAND, "--out", tmp_path).communicate(timeout=300)[0] == unbroken[0]
 
 
+@pytest.mark.calibration
 def test_a_cluster_that_loses_a_worker_gives_the_local_table(unbroken, start, tmp_path):
     import distributed
 
