@@ -1,10 +1,18 @@
 """Opens the saved fit of any family."""
 
 import importlib
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
-from bayesjax.errors import DataError
+from bayesjax.data.formulas import callers_names
+from bayesjax.errors import DataError, check_flag
 from bayesjax.results import netcdf
+
+if TYPE_CHECKING:
+    from bayesjax.panel import PanelFit
+    from bayesjax.spatial import SpatialFit
+    from bayesjax.svar import SignRestrictedFit, SVARFit
+    from bayesjax.trends import TrendsFit
 
 # Each kind of file, with the module and the class that rebuild it.
 _FITS = {
@@ -16,17 +24,35 @@ _FITS = {
 }
 
 
-def load(path: netcdf.PathLike, model: Any = None) -> Any:
+def load(
+    path: netcdf.PathLike, model: Any = None, *, evaluate_formula: bool = False
+) -> "PanelFit | SpatialFit | SVARFit | SignRestrictedFit | TrendsFit":
     """Open a fit that `fit.save` wrote, or the draws so far in a checkpoint.
+
+    Opening a file runs no code from it.
 
     Args:
         path: The file.
         model: The model that was fitted. A file cannot hold functions, so only a model that was
             given one, such as an `SVARModel`, is needed, and only to extend the fit.
+        evaluate_formula: Whether the fit may evaluate the formula in the file, which it needs for
+            `future=` and for new units. A formula can run any code, so allow this only for a file
+            that you trust. With `model`, that model's own formula is used.
+
+    Returns:
+        The fit, of the class that was saved.
 
     Raises:
         DataError: If the file is damaged, foreign or from a newer format, or is not of `model`.
+
+    Examples:
+        >>> estimates = pd.Series([0.1, -0.1, 1.0], index=[-3, -2, 0])
+        >>> model = bj.ParallelTrendsModel(estimates, np.eye(3), -1, bj.trends.AR1(0.5, 1))
+        >>> model.fit().save("fit.nc")
+        >>> type(bj.load("fit.nc")).__name__
+        'TrendsFit'
     """
+    check_flag("evaluate_formula", evaluate_formula)
     stored = netcdf.read(path)
     if stored.kind not in _FITS:
         raise DataError(f"{path} holds a {stored.kind} fit, from a newer bayesjax. Upgrade it.")
@@ -41,4 +67,6 @@ def load(path: netcdf.PathLike, model: Any = None) -> Any:
                 "Build the model as it was when it was fitted."
             )
         contents["problem"] = ours
+    elif evaluate_formula and (formula := getattr(contents["problem"], "formula", None)):
+        contents["problem"] = replace(contents["problem"], formula=formula.trusted(callers_names()))
     return kind._built(**contents)

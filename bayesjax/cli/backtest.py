@@ -26,6 +26,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--origins", type=int, help="how many of the last periods to forecast (default: 3)")
     add("--horizon", type=int, help="periods ahead (default: 1)")
+    add("--direct", action="store_true", help="also score the direct model of that horizon")
     add(
         "--predictors", nargs="+", metavar="NAME", help="also score these of the paper's predictors"
     )
@@ -63,9 +64,11 @@ def _models(arguments: argparse.Namespace) -> dict[str, Any]:
     from bayesjax.panel.forecasts.baselines import BASELINES
 
     switches, predictors = panel_options.switches(arguments), bayesjax.panel.PREDICTORS
-    models: dict[str, Any] = {"auto": partial(bayesjax.PanelModel.auto, **switches)}
-    if "plain" in arguments:
-        models = {"plain": switches}
+    is_plain = "plain" in arguments
+    main = partial(bayesjax.PanelModel if is_plain else bayesjax.PanelModel.auto, **switches)
+    models: dict[str, Any] = {"plain" if is_plain else "auto": main}
+    if "direct" in arguments:
+        models["direct"] = partial(main, direct=getattr(arguments, "horizon", 1))
     for name in getattr(arguments, "predictors", ()):
         check_choice("--predictors", name, predictors)
         models[name] = {key: switches[key] for key in SHARED if key in switches} | predictors[name]

@@ -33,6 +33,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="or .tsv, .xlsx, .dta, .parquet or .json (default: CSV on standard output)",
     )  # fmt: skip
     add("--horizon", type=int, default=1, help="periods ahead (default: 1)")
+    add("--direct", action="store_true", help="model the horizon in one step, without iterating")
     add("--all-steps", action="store_true", help="also write the periods on the way")
     add("--quantiles", nargs="+", type=float, metavar="P", help="default: 0.05 0.25 0.5 0.75 0.95")
     add("--absent", choices=["skip", "carry"], help="carry forecasts units that have left too")
@@ -59,9 +60,9 @@ def run(arguments: argparse.Namespace) -> None:
     future = panel_options.read(arguments, arguments.future) if "future" in arguments else None
     is_plain = "plain" in arguments or _resumes_plain_model(arguments)
     build = bayesjax.PanelModel if is_plain else bayesjax.PanelModel.auto
-    model = build(
-        data, *panel_options.columns(arguments, data), **panel_options.switches(arguments)
-    )
+    switches = panel_options.switches(arguments)
+    switches["direct"] = arguments.horizon if "direct" in arguments else 1
+    model = build(data, *panel_options.columns(arguments, data), **switches)
     carries = getattr(arguments, "absent", None) == "carry"
     check_start(model._problem, arguments.horizon, future, carries)
     fit = model.fit(**given(arguments, [*FIT_OPTIONS, "checkpoint"]))

@@ -4,3 +4,5 @@
 DERIVED = {"derived": True}
 # Of one that the first release's studies did not record, and that therefore cannot part them.
 SINCE_FORMAT_2 = {"since": 2}
+# Of one that stays out of files, and has its default when loaded.
+NOT_STORED = {"stored": False}

@@ -8,9 +8,10 @@ from typing import Literal, get_args
 import jax
 import numpy as np
 
+from bayesjax.data.stored import NOT_STORED
 from bayesjax.errors import check_choice, check_count, check_positive, check_stored_names
 from bayesjax.mcmc.kernel import Record
-from bayesjax.mcmc.types import NOT_STORED, PyTree
+from bayesjax.mcmc.types import PyTree
 
 ChainMethod = Literal["auto", "threads", "vectorized"]
 Store = dict[str, np.ndarray]

@@ -7,6 +7,3 @@ import numpy as np
 
 Array: TypeAlias = jax.Array | np.ndarray
 PyTree: TypeAlias = Any
-
-# The metadata of a dataclass's field that stays out of files, and has its default when loaded.
-NOT_STORED = {"stored": False}

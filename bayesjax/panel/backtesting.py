@@ -35,6 +35,7 @@ from bayesjax.panel.forecasts.forecast import QUANTILES, Forecast
 from bayesjax.panel.forecasts.origin import Lacking
 from bayesjax.panel.model import PanelModel
 from bayesjax.panel.prepare.layout import Layout
+from bayesjax.panel.prepare.problem import Problem
 
 Candidate: TypeAlias = Mapping[str, Any] | Callable[..., PanelModel] | str
 
@@ -208,6 +209,12 @@ class _Panel:
                 model = build(past, layout.y, layout.unit, layout.time)
                 if not isinstance(model, PanelModel):
                     raise ValueError(f"models[{name!r}] must return a PanelModel.")
+                if (outcome := model._problem.layout.y) != layout.y:
+                    raise ValueError(
+                        f"models[{name!r}] explains {outcome!r}, but is to be scored on "
+                        f"{layout.y!r}. To model its log, use transform='log'."
+                    )
+                model._problem.layout.steps(self.horizon)
                 own = model._problem.layout.calendar
                 if (own.step, own.kind) != (calendar.step, calendar.kind):
                     raise DataError(
@@ -222,14 +229,16 @@ class _Panel:
             model._problem = model._problem.padded_to((int(rows), int(units)))
         return models
 
-    def _covariates(self, layout: Layout, first: int, last: int) -> pd.DataFrame:
+    def _covariates(self, problem: Problem, first: int, last: int) -> pd.DataFrame:
         """Of some periods. A category that the model has not seen counts as missing."""
+        layout, formula = problem.layout, problem.formula
         if not (rows := (first <= self.row_periods) & (self.row_periods <= last)).any():
             raise DataError(
                 f"The forecast needs covariates from {short(layout.calendar.label(first))}, and "
                 "the data have no rows there. Raise covariate_lag to the horizon."
             )
-        frame = as_frame(self.frame[rows], [layout.unit, layout.time, *layout.covariate_columns])
+        columns = layout.covariate_columns if formula is None else formula.inputs
+        frame = as_frame(self.frame[rows], [layout.unit, layout.time, *columns])
         for own in layout.common + layout.varying:
             if own.levels is not None:
                 frame[own.column] = frame[own.column].where(frame[own.column].isin(own.levels))
@@ -248,8 +257,8 @@ class _Panel:
             law = BASELINES[model](periods, y, self.horizon)
             return Forecast(law, units, labels["time"], "", pd.DataFrame(columns=units)), about
         own, future = model._problem.layout, None
-        if (later := self.horizon - min(own.covariate_lags, default=self.horizon)) > 0:
-            future = self._covariates(own, origin + 1, origin + later)
+        if (later := self.horizon - own.direct * min(own.covariate_lags, default=self.horizon)) > 0:
+            future = self._covariates(model._problem, origin + 1, origin + later)
             warn(
                 "The forecasts are given the covariates' actual values after each origin, which a "
                 "forecaster would not have had. Raise covariate_lag to the horizon to avoid that.",

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesjax.data.calendar import Calendar
+from bayesjax.data.formulas import Formula
 from bayesjax.data.frames import Covariate
 from bayesjax.data.grid import Grid
 from bayesjax.data.memory import check_memory, memory_limit
@@ -51,6 +52,7 @@ class PanelFit(SampledFit):
     _stored_types: ClassVar[Types] = {
         "calendar": Calendar,
         "covariate": Covariate,
+        "formula": Formula,
         "grid": Grid,
         "panel.conditioning": Conditioning,
         "panel.hyperparameters": Hyperparameters,
@@ -175,6 +177,9 @@ class PanelFit(SampledFit):
         self, horizon: int, future: Any, data: Any, draws: int, seed: int, lacking: Lacking
     ) -> Forecast:
         problem, design, switches = self._problem, self._problem.design, self._problem.switches
+        horizon = problem.layout.steps(horizon)
+        if future is not None and problem.formula is not None:
+            future = problem.formula.with_terms(future, "future")
         if data is not None:
             design = problem.design_for(problem.other_units(data))
             reasons = design.rows.left_out(problem.layout, design.sample)

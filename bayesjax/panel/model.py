@@ -9,7 +9,9 @@ from typing import Any, Literal, Self
 import numpy as np
 import xarray as xr
 
-from bayesjax.data.frames import Columns, Key
+from bayesjax.data.formula_syntax import parse
+from bayesjax.data.formulas import Formula, callers_names
+from bayesjax.data.frames import Columns, Key, as_names
 from bayesjax.data.keys import key_names
 from bayesjax.errors import check_choice, silenced, suggestion
 from bayesjax.mcmc.draws import ChainMethod, Settings
@@ -61,6 +63,9 @@ class PanelModel(Model):
         lower: A bound at which outcomes pile up, usually 0.
         predetermined: Covariates that respond to past outcomes. The others are taken as
             strictly exogenous.
+        direct: The horizon of a direct forecast. Above 1, the model relates y to its value that
+            many periods earlier, and uses one period in that many, counted back from the last.
+            By default longer forecasts are iterated from a model of one period.
 
     Raises:
         DataError: If the data are malformed or cannot identify the model.
@@ -94,6 +99,7 @@ class PanelModel(Model):
         transform: Literal["log", "asinh"] | None = None,
         lower: float | None = None,
         predetermined: Columns = (),
+        direct: int = 1,
     ) -> None:
         specification = Specification(
             keys=(y, *key_names(data, unit, time)),
@@ -112,6 +118,7 @@ class PanelModel(Model):
             transform=transform,
             lower=lower,
             predetermined=predetermined,
+            direct=direct,
         )
         self._problem = specification.problem(data)
         specification.warn_of_doubts(self._problem)
@@ -147,6 +154,76 @@ class PanelModel(Model):
         model = cls(data, y, unit, time, **{own.name: own.value for own in choices}, **switches)
         terms = replace(model._problem.terms, choices=tuple(map(str, choices)))
         model._problem = replace(model._problem, terms=terms)
+        return model
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        time: Key,
+        unit: Key = None,
+        auto: bool = False,
+        **switches: Any,
+    ) -> Self:
+        """The model of a formula such as "y ~ x + np.log(z) + C(region) + (1 + w | firm)".
+
+        Terms inside the group term become `varying` covariates, and the others `common` ones.
+        The lags of y are added for you, and `covariate_lag` lags every term by one period unless
+        you change it.
+
+        Args:
+            formula: In the syntax of the package `formulaic`. It may use your own functions.
+            data: A long pandas or Polars data frame, with one row per unit and period.
+            time: The column, or columns, of the periods.
+            unit: The column, or columns, that name the units, if the formula has no group term.
+                For several columns, write the word `unit` after the bar.
+            auto: Whether to pick the switches that you leave out, as `PanelModel.auto` does.
+            **switches: Any other arguments of `PanelModel`. `predetermined`, `condition_on` and
+                `covariate_lag` may name terms.
+
+        Returns:
+            The model. Its fit computes the same terms for `future=` and for new units.
+
+        Raises:
+            ValueError: If the formula cannot be read.
+            DataError: If a term cannot be computed, or depends on other rows of the data.
+
+        Examples:
+            >>> wages = bj.datasets.load("wagepan")
+            >>> formula = "lwage ~ union + np.log(hours) + (1 + exper | nr)"
+            >>> model = bj.PanelModel.from_formula(formula, wages, time="year")
+            >>> print(model)
+            Panel model of lwage: 545 units, 3,815 observations, 1980 to 1987...
+        """
+        parts = parse(formula)
+        for name in switches.keys() & {"y", "common", "varying"}:
+            raise TypeError(f"from_formula takes {name} from the formula. Leave it out.")
+        if unit is None and parts.group is None:
+            raise ValueError("Name the units, by unit= or by a group term such as (1 | firm).")
+        if unit is not None and parts.group not in (None, unit, "unit"):
+            raise ValueError(
+                f"The formula's group is {parts.group!r}, but unit is {unit!r}. Coefficients can "
+                "vary only by unit."
+            )
+        learned = Formula.of(formula, data, callers_names())
+        for name in switches.keys() & {"predetermined", "condition_on"}:
+            switches[name] = learned.columns(as_names(switches[name]))
+        if isinstance(lags := switches.get("covariate_lag"), Mapping):
+            switches["covariate_lag"] = {
+                column: lag for term, lag in lags.items() for column in learned.columns([term])
+            }
+        model = (cls.auto if auto else cls)(
+            learned.with_terms(data),
+            learned.outcome,
+            parts.group if unit is None else unit,
+            time,
+            common=learned.columns(parts.common),
+            varying=learned.columns(parts.varying),
+            **switches,
+        )
+        model._problem = replace(model._problem, formula=learned)
         return model
 
     def fit(

@@ -22,7 +22,7 @@ AUXILIARY = ("effects_alpha", "effects_clusters", "variances_alpha", "variances_
 def title(problem: Problem) -> str:
     """The data and the switches, in two lines."""
     layout, switches, sample = problem.layout, problem.switches, problem.sample
-    first, last = (short(layout.calendar.label(period)) for period in sample.periods[[0, -1]])
+    first, last = (short(layout.label(period)) for period in sample.periods[[0, -1]])
     periods = "averaged" if switches.averages_trends else "with" if switches.time_effects else "no"
     observations = np.sum(~np.isnan(problem.design.rows.y))
     return (
@@ -44,7 +44,7 @@ def title(problem: Problem) -> str:
 
 def period_labels(problem: Problem, periods: np.ndarray) -> list[Any]:
     """The user's labels, as coordinates."""
-    return [storable(problem.layout.calendar.label(period)) for period in periods]
+    return [storable(problem.layout.label(period)) for period in periods]
 
 
 def common_parameters(problem: Problem, trace: dict[str, np.ndarray]) -> xr.Dataset:

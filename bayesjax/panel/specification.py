@@ -49,6 +49,7 @@ class Specification:
     transform: str | None
     lower: float | None
     predetermined: Any
+    direct: int
     COLUMNS: ClassVar[tuple[str, ...]] = ("common", "varying", "condition_on", "predetermined")
 
     def __post_init__(self) -> None:
@@ -59,6 +60,7 @@ class Specification:
         check_choice("variances", self.variances, VARIANCES)
         check_choice("shocks", self.shocks, SHOCKS)
         check_count("lags", self.lags, 0)
+        check_count("direct", self.direct, 1)
         check_count("history", self.history, 0)
         if self.history > MOST_CHANGES:
             raise ValueError(f"history must be at most {MOST_CHANGES}, not {self.history}.")
@@ -166,6 +168,7 @@ class Specification:
             conditioning = ()
         covariates = (self.common or (), self.varying or (), conditioning)
         predetermined = tuple(dict.fromkeys(self.predetermined or ()))
-        return Layout.of(
+        layout = Layout.of(
             data, self.keys, covariates, int(self.lags), self.covariate_lag, predetermined
         )
+        return layout.in_steps_of(int(self.direct), data)

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayesjax.data.stored import NOT_STORED
 from bayesjax.errors import DataError, check_stored_names
-from bayesjax.mcmc.types import NOT_STORED
 
 Types = Mapping[str, type]  # by their names in files
 

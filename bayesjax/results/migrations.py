@@ -56,19 +56,20 @@ _OWN_NAMES = {
 _ADDED_IN_2: dict[str, dict[str, Any]] = {
     "calendar": {"binning": None, "closed": (), "code": None},
     "panel.hyperparameters": {"beta_is_tied": None},
-    "panel.layout": {"predetermined": (), "outcome": None},
+    "panel.layout": {"predetermined": (), "outcome": None, "direct": 1, "phase": 0},
     # These terms keep the posterior from before the initial conditions were corrected.
     "panel.problem": {
+        "formula": None,
         "terms": Record(
             "panel.terms",
             {"bridges_gaps": False, "is_uncorrected": True, "choices": (), "given_betas": ()}
             | dict.fromkeys(["initial", "yardsticks", "noise", "padded_shape"]),
-        )
+        ),
     },
     "panel.switches": {"discount": 0.0, "history": 0}
     | dict.fromkeys(["skew", "volatility", "averages_trends"], False),
     "spatial.problem": {"effects_prior": "first release", "beta_priors": ()}
-    | {"variance_df": 3.0, "rho_shape": 1.1},
+    | {"variance_df": 3.0, "rho_shape": 1.1, "formula": None},
     "spatial.sample": {"durbin": (), "has_lag": True, "error": None, "dynamics": None},
     "trends.event-study": {"onset": 0.0},
     "svar.problem": {"instruments": None, "flat_d": (), "flat_b": ()},

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayesjax.data.calendar import Calendar
+from bayesjax.data.formulas import Formula
 from bayesjax.data.frames import Covariate
 from bayesjax.data.labels import storable
 from bayesjax.errors import check_count
@@ -36,6 +37,7 @@ class SpatialFit(SampledFit):
     _stored_types: ClassVar[Types] = {
         "calendar": Calendar,
         "covariate": Covariate,
+        "formula": Formula,
         "spatial.determinants": Determinants,
         "spatial.dynamics": Dynamics,
         "spatial.problem": Problem,

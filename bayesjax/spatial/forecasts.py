@@ -30,6 +30,8 @@ def simulate_paths(
     )
     ahead = len(sample.periods) + 1 + np.arange(horizon)
     labels = pd.Index(map(sample.dynamics.calendar.label, ahead))
+    if future is not None and problem.formula is not None:
+        future = problem.formula.with_terms(future, "future")
     x, active = _future(sample, future, ahead, labels)
     effects = draws.fixed_effects(problem, rng)
     paths = rng.normal(size=(size, horizon, len(sample.units))) * np.sqrt(draws.variances[:, None])

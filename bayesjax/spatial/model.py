@@ -1,11 +1,14 @@
 """The spatial panel model as users meet it."""
 
 from collections.abc import Hashable
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any, Literal, Self
 
 import numpy as np
 import xarray as xr
 
+from bayesjax.data.formula_syntax import parse
+from bayesjax.data.formulas import Formula, callers_names
 from bayesjax.data.frames import Columns, Key, as_names
 from bayesjax.data.keys import key_names
 from bayesjax.errors import DataWarning, check_choice, check_flag, warn
@@ -99,6 +102,51 @@ class SpatialPanelModel(Model):
             warn(note, DataWarning)
         if rho_support == "positive" and not lag:
             warn("rho_support has no effect with lag=False.", UserWarning)
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, *, unit: Key, time: Key, weights: Any, **switches: Any
+    ) -> Self:
+        """The model of a formula such as "np.log(gsp) ~ np.log(capital) + unemployment".
+
+        Args:
+            formula: In the syntax of the package `formulaic`. It may use your own functions.
+                Fixed effects and spatial lags come from the switches, and are not written in it.
+            data: A long pandas or Polars data frame.
+            unit: The column, or columns, that name the units.
+            time: The column, or columns, of the periods.
+            weights: One matrix, or a matrix for each regime, as for `SpatialPanelModel`.
+            **switches: Any other arguments of `SpatialPanelModel`. `durbin` may name terms.
+
+        Returns:
+            The model. Its fit computes the same terms for `future=`.
+
+        Raises:
+            ValueError: If the formula cannot be read, or has a group term.
+            DataError: If a term cannot be computed, or depends on other rows of the data.
+
+        Examples:
+            >>> sim = bj.spatial.simulate()
+            >>> model = bj.SpatialPanelModel.from_formula(
+            ...     "y ~ x1 * x2", sim.data, unit="unit", time="time", weights=sim.weights
+            ... )
+            >>> list(model.mle().params.index)
+            ['rho', 'x1', 'x2', 'x1:x2']
+        """
+        if parse(formula).group is not None:
+            raise ValueError(
+                "A spatial panel has no coefficients that vary by unit. Leave the group term out; "
+                "fixed_effects sets the effects."
+            )
+        for name in switches.keys() & {"y", "x"}:
+            raise TypeError(f"from_formula takes {name} from the formula. Leave it out.")
+        learned = Formula.of(formula, data, callers_names())
+        if not isinstance(switches.get("durbin", False), bool | np.bool_):
+            switches["durbin"] = learned.columns(as_names(switches["durbin"]))
+        frame, x = learned.with_terms(data), learned.columns()
+        model = cls(frame, learned.outcome, x, unit=unit, time=time, weights=weights, **switches)
+        model._problem = replace(model._problem, formula=learned)
+        return model
 
     def fit(
         self,

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from bayesjax.data.stored import SINCE_FORMAT_2
+from bayesjax.data.formulas import Formula
+from bayesjax.data.stored import DERIVED, SINCE_FORMAT_2
 from bayesjax.errors import counted, listing, suggestion
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.nuts import nuts
@@ -37,6 +38,7 @@ class Problem:
     variance_df: float = VARIANCE_DF
     rho_shape: float = RHO_SHAPE
     beta_priors: tuple[tuple[int, float, float], ...] = ()  # each one's place, mean and sd
+    formula: Formula | None = field(default=None, metadata=DERIVED)
 
     @classmethod
     def of(

@@ -6,9 +6,10 @@ from functools import cached_property
 import jax
 import numpy as np
 
+from bayesjax.data.stored import NOT_STORED
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.nuts import nuts
-from bayesjax.mcmc.types import NOT_STORED, PyTree
+from bayesjax.mcmc.types import PyTree
 from bayesjax.mcmc.user import NEEDS_MODEL
 from bayesjax.mcmc.walk import Modes, Walk, find_modes
 from bayesjax.results.sampled import Footprint

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
+from bayesjax.data.stored import NOT_STORED
 from bayesjax.errors import DataError, counted
 from bayesjax.mcmc.nuts import Nuts, nuts
 from bayesjax.mcmc.supports import support
-from bayesjax.mcmc.types import NOT_STORED, PyTree
+from bayesjax.mcmc.types import PyTree
 from bayesjax.mcmc.user import NEEDS_MODEL, check_prior, signature
 from bayesjax.results.sampled import Footprint
 from bayesjax.trends import exact, hyperparameters

@@ -46,7 +46,7 @@ def forecast_from(
     seed: int,
     lacking: Lacking,
 ) -> Forecast:
-    """The forecast `horizon` periods after the units' last, from standardised draws."""
+    """The forecast `horizon` steps after the units' last period, from standardised draws."""
     layout, sample = problem.layout, design.sample
     columns, start = _start(problem, design, horizon, future, lacking)
     paths = Paths(problem, {name: draws[name] for name in MOTION if name in draws}, columns, start)
@@ -55,7 +55,7 @@ def forecast_from(
         layout.scale.observed(
             problem.scaling.outcome(sample.grid.at(sample.periods)[0][:, columns])
         ),
-        index=pd.Index(map(layout.calendar.label, sample.periods), name=layout.time),
+        index=pd.Index(map(layout.label, sample.periods), name=layout.time),
         columns=units,
     )
     change, span = (0.0, np.zeros(2)) if layout.outcome is None else _large_change_and_span(problem)
@@ -64,7 +64,7 @@ def forecast_from(
         law: Law = predictive
         if layout.outcome is not None:
             law = Transformed.of(predictive, layout.outcome, change * step**0.5, span)
-        time = layout.calendar.label(start.origin + step)
+        time = layout.label(start.origin + step)
         steps.append(Forecast(law, units, time, str(layout.y), history, tuple(steps), paths))
     return steps[-1]
 
@@ -72,7 +72,7 @@ def forecast_from(
 def check_start(problem: Problem, horizon: int, future: Any, carries: bool) -> None:
     """Raise before a fit what its forecast would raise after it."""
     with silenced():
-        _start(problem, problem.design, horizon, future, Lacking(carries))
+        _start(problem, problem.design, problem.layout.steps(horizon), future, Lacking(carries))
 
 
 def _large_change_and_span(problem: Problem) -> tuple[float, np.ndarray]:
@@ -142,7 +142,7 @@ def _covariates(
     if differs.any():
         raise DataError(
             f"future contradicts the data: {_describe(problem, differs, dates, grid.units)}. "
-            f"Keep only rows after {layout.calendar.label(origin)} in future."
+            f"Keep only rows after {layout.label(origin)} in future."
         )
     return np.where(np.isnan(given), known, given)
 
@@ -155,7 +155,10 @@ def _warn_of_unused(problem: Problem, future: Any, strangers: pd.Index, origin: 
         )
     if has_column(future, layout.y):
         frame = as_frame(future, [layout.y, layout.time])
-        if frame[layout.y][layout.calendar.locate(frame[layout.time]) > origin].notna().any():
+        is_later = (
+            layout.calendar.locate(frame[layout.time]) > origin * layout.direct + layout.phase
+        )
+        if frame[layout.y][is_later].notna().any():
             unused.append(f"its values of {layout.y!r}, on which a forecast does not condition")
     if unused:
         warn(f"Left out of future: {'; '.join(unused)}.", DataWarning)
@@ -182,7 +185,7 @@ def _forecastable(
     lacking: Lacking,
 ) -> np.ndarray:
     """Which units have all that their forecast starts from. The others are named."""
-    layout, last = problem.layout, problem.layout.calendar.label(origin)
+    layout, last = problem.layout, problem.layout.label(origin)
     carries, is_excused = lacking.carries, (dates <= origin) | (not lacking.needs_future)
     no_covariates = (is_missing & is_excused[..., None]).any(axis=(0, 1)) & ~no_lags
     recently = f"in one of the {layout.lags} periods up to {last}"
@@ -213,7 +216,7 @@ def _describe(problem: Problem, cells: np.ndarray, dates: np.ndarray, units: pd.
     """Name the covariates, periods and units of the marked (covariate, period, unit) cells."""
     layout = problem.layout
     names = np.array(layout.variable_names[layout.covariate_rows])[cells.any(axis=(1, 2))]
-    times = map(layout.calendar.label, np.unique(dates[cells.any(axis=2)]))
+    times = map(layout.label, np.unique(dates[cells.any(axis=2)]))
     affected = units[cells.any(axis=(0, 1))]
     return (
         f"{listing(map(repr, names.tolist()))} in {listing(times)}, for "

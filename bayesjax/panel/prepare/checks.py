@@ -83,11 +83,12 @@ def _check_length(layout: Layout, switches: Switches, sample: Sample) -> None:
     longest = int(sample.observed.sum(axis=0).max())
     if longest < needed:
         simpler = ", or fit effects='pooled' with variances='common'" if longest else ""
+        spacing = f", of which direct uses one in {layout.direct}" * (layout.direct > 1)
         raise DataError(
             f"There are too few periods to identify the model. It needs some unit with "
             f"{counted(needed, 'period')} whose lags (lags={layout.lags}) and covariates are "
             f"observed, and the most that any unit has is {longest}. The step of {layout.time!r} "
-            f"was read as {layout.calendar.step_text}. Add periods, use fewer lags or "
+            f"was read as {layout.calendar.step_text}{spacing}. Add periods, use fewer lags or "
             f"covariates{simpler}."
         )
     coefficients = len(sample.x) + len(sample.w)

@@ -31,6 +31,9 @@ class Layout:
     covariate_lag: int | tuple[int, ...]  # for all, or for each common and varying covariate
     predetermined: tuple[Hashable, ...] = ()
     outcome: Outcome | None = None  # None where y is modelled as it is
+    # A direct model's period k is the calendar's period k * direct + phase.
+    direct: int = 1
+    phase: int = 0
 
     @classmethod
     def of(
@@ -75,6 +78,31 @@ class Layout:
     def with_outcome(self, outcome: Outcome) -> "Layout":
         """The same columns, with y on this scale."""
         return replace(self, outcome=None if outcome == Outcome() else outcome)
+
+    def in_steps_of(self, direct: int, data: Any) -> "Layout":
+        """With only every `direct`-th period, counted back from the last outcome."""
+        if direct == 1:
+            return self
+        return replace(self, direct=direct, phase=self.last_outcome(data) % direct)
+
+    def last_outcome(self, data: Any) -> int:
+        """The calendar's last period in which some unit has a value of y."""
+        frame = as_frame(data, [self.y, self.time])
+        periods = self.calendar.locate(frame[self.time])
+        return int(periods[~np.isnan(numbers(frame[self.y]))].max(initial=periods.min()))
+
+    def label(self, period: int) -> Any:
+        """The user's name for one of the model's periods."""
+        return self.calendar.label(period * self.direct + self.phase)
+
+    def steps(self, horizon: int) -> int:
+        """How many of the model's periods a horizon spans."""
+        if horizon % self.direct:
+            raise ValueError(
+                f"A model with direct={self.direct} forecasts {self.direct} periods ahead, or a "
+                f"multiple of that, but not {horizon}. Use horizon={self.direct}."
+            )
+        return horizon // self.direct
 
     @property
     def scale(self) -> Outcome:
@@ -157,7 +185,16 @@ class Layout:
     def _read(self, data: Any, covariates: tuple[Covariate, ...], name: str) -> Grid:
         frame = as_frame(data, [self.unit, self.time, *(c.column for c in covariates)], name)
         values = np.concatenate([self._encode(covariate, frame) for covariate in covariates])
-        return Grid.of(frame, self.unit, self.time, self.calendar, values)
+        grid = Grid.of(frame, self.unit, self.time, self.calendar, values)
+        if self.direct == 1:
+            return grid
+        periods, phases = np.divmod(grid.periods, self.direct)
+        if not (kept := phases == self.phase).any():
+            raise DataError(
+                f"With direct={self.direct} the model uses the periods {self.label(0)}, "
+                f"{self.label(1)} and so on, and {name} has none of them."
+            )
+        return Grid(grid.units, periods[kept], grid.values[:, kept], grid.has_row[kept])
 
     def _encode(self, covariate: Covariate, frame: pd.DataFrame) -> np.ndarray:
         values = covariate.encode(frame)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesjax.data.formulas import Formula
 from bayesjax.data.stored import DERIVED
 from bayesjax.errors import DataError, listing
 from bayesjax.mcmc.kernel import Kernel
@@ -43,6 +44,7 @@ class Problem:
     hyper: Hyperparameters
     beta_guess: np.ndarray
     terms: Terms = field(metadata=DERIVED)
+    formula: Formula | None = field(default=None, metadata=DERIVED)
 
     @classmethod
     def of(
@@ -142,7 +144,12 @@ class Problem:
     def notes(self) -> list[str]:
         """All that a printed model or fit says below its title."""
         assumed = assumptions(self.layout, self.switches, self.terms.initial)
-        return [*self.terms.choices, *assumed, *self.data_notes]
+        direct = self.layout.direct
+        spacing = (
+            f"This is a direct model of {direct} periods ahead. It uses one period in {direct}, "
+            "counted back from the last, and its lags count those."
+        )
+        return [*self.terms.choices, *[spacing] * (direct > 1), *assumed, *self.data_notes]
 
     def design_for(self, sample: Sample) -> Design:
         """The equations of any units."""
@@ -190,13 +197,23 @@ class Problem:
 
     def other_units(self, data: Any) -> Sample:
         """The sample of another data frame, coded and scaled as the fitted one was."""
-        grid = self.scaling.standardise(self.layout.read(data))
-        sample = Sample.of(self.layout, self.switches, grid)
+        layout = self.layout
+        data = data if self.formula is None else self.formula.with_terms(data)
+        if (
+            layout.direct > 1
+            and (last := layout.last_outcome(data)) % layout.direct != layout.phase
+        ):
+            raise DataError(
+                f"data ends in {layout.calendar.label(last)}, which is not among the periods of "
+                f"this direct model ({layout.label(0)}, {layout.label(1)} and so on). Fit a model "
+                "whose data end there too."
+            )
+        sample = Sample.of(layout, self.switches, self.scaling.standardise(layout.read(data)))
         unknown = np.setdiff1d(sample.periods, self.sample.periods)
         if self.switches.time_effects and len(unknown):
             raise DataError(
                 f"The fit has no period effect for "
-                f"{listing(map(self.layout.calendar.label, unknown))}. "
+                f"{listing(map(self.layout.label, unknown))}. "
                 "Drop those rows from data, or fit the model again with them."
             )
         is_flat = self.switches.flat_effects or not self.switches.variance_prior.pools
@@ -206,6 +223,10 @@ class Problem:
                 "periods of its own. Add periods, or fit a model that pools."
             )
         return sample
+
+    def refitted_to(self, data: Any) -> "Problem":
+        """Other data under the same scales and priors, as a calibration or a refit needs."""
+        return replace(self, sample=self.other_units(data))
 
     def sliced(self) -> "Problem":
         """The same problem, with no truncation of its Dirichlet processes."""

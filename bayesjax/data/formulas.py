@@ -1,0 +1,265 @@
+"""Model formulas: their terms become columns, for the fitted data and for any later frame."""
+
+import re
+import sys
+import warnings
+from collections import ChainMap
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.data.formula_syntax import Parts, names_in, parse
+from bayesjax.data.frames import (
+    Covariate,
+    as_frame,
+    as_names,
+    as_pandas,
+    describe_rows,
+    has_column,
+    numbers,
+)
+from bayesjax.data.stored import NOT_STORED
+from bayesjax.errors import DataError, listing
+
+
+def callers_names() -> Mapping[str, Any]:
+    """What the code that called our caller can see, such as its own functions."""
+    frame = sys._getframe(2)
+    return ChainMap(frame.f_locals, frame.f_globals)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A formula with the columns that it was first applied to.
+
+    What terms such as center(x) and C(region) learn from the data is learned again from those
+    columns, so a file holds no object of `formulaic`.
+    """
+
+    text: str
+    outcome: str
+    terms: dict[str, tuple[str, ...]]  # the columns that each term gives
+    inputs: tuple[str, ...]  # the data's columns behind those
+    fitted: dict[str, tuple[pd.Index, pd.Index | None]]  # each column's values and categories
+    totals: np.ndarray  # of the absolute values of the columns that were computed
+    # The user's functions and constants. None after loading: the text is then not to be trusted.
+    namespace: dict[str, Any] | None = field(default=None, metadata=NOT_STORED)
+
+    @classmethod
+    def of(cls, text: str, data: Any, names: Mapping[str, Any]) -> "Formula":
+        """Learn the terms from the data. `names` are those that the user's code can see."""
+        parts, data = parse(text), as_pandas(data)
+        outcome, inputs = (
+            _sources([parts.outcome], data, names),
+            _sources(parts.factors, data, names),
+        )
+        if shared := [name for name in outcome if name in inputs and name == parts.outcome.expr]:
+            raise DataError(f"{shared[0]!r} is on both sides of the formula. `lags` adds its lags.")
+        frame = _typed(as_frame(data, [*outcome, *inputs]), parts)
+        fitted = {name: _plain(frame[name]) for name in frame}
+        draft = cls(text, str(parts.outcome.expr), {}, tuple(inputs), fitted, np.zeros(0))
+        draft = draft.trusted(names)
+        values = draft._computed(frame)
+        draft._check_row_by_row(frame, values)
+        terms = {str(term): tuple(own.columns) for term, own in draft._by_term(frame).items()}
+        return replace(draft, terms=terms, totals=values.abs().sum().to_numpy())
+
+    def trusted(self, names: Mapping[str, Any]) -> "Formula":
+        """One that may be evaluated, with those of the user's names that it mentions."""
+        parts = parse(self.text)
+        used = names_in([parts.outcome, *parts.factors]) - self.fitted.keys()
+        return replace(self, namespace={name: names[name] for name in used if name in names})
+
+    def comparable(self) -> "Formula":
+        """The model's own arrays tell whether the data are the same, in any order of the rows."""
+        return replace(self, fitted={}, totals=np.zeros(0))
+
+    def columns(self, names: Any = None) -> list[Hashable]:
+        """The columns that some terms give, or that all do. Other names stay as they are."""
+        names = self.terms if names is None else as_names(names)
+        return [own for name in names for own in self.terms.get(str(name), [name])]
+
+    def with_terms(self, data: Any, name: str = "data") -> pd.DataFrame:
+        """A copy of the frame with a column for each term, and for the outcome unless `future`."""
+        data, has_outcome = as_pandas(data, name), name != "future"
+        wanted = [*self.columns(), *[self.outcome] * has_outcome]
+        if not (wanted := [column for column in wanted if column not in self.fitted]):
+            return data
+        if self.namespace is None:
+            raise ValueError(
+                f"This fit was read from a file, and {name}= needs its formula {self.text!r}, "
+                "which can run any code. If you trust it, open the file with "
+                "bayesjax.load(path, evaluate_formula=True), or pass your model as model=."
+            )
+        if not np.allclose(self._computed(self._frame).abs().sum(), self.totals, rtol=1e-8):
+            raise DataError(
+                f"The formula {self.text!r} no longer gives the fitted values. Define its "
+                "functions and constants as they were when the model was built."
+            )
+        frame = as_frame(data, list(self.fitted) if has_outcome else self.inputs, name)
+        for column in frame:
+            if self.fitted[column][0].dtype.kind in "iuf" and self.fitted[column][1] is None:
+                frame[column] = (
+                    frame[column] if _is_plain_number(frame[column]) else numbers(frame[column])
+                )
+        values = self._computed(frame, has_outcome)
+        return data.assign(**{str(column): values[column].to_numpy() for column in wanted})
+
+    @cached_property
+    def _parts(self) -> Parts:
+        return parse(self.text)
+
+    @cached_property
+    def _frame(self) -> pd.DataFrame:
+        return pd.DataFrame({
+            name: values if levels is None else pd.Categorical.from_codes(values, levels)
+            for name, (values, levels) in self.fitted.items()
+        })  # fmt: skip
+
+    @cached_property
+    def _specs(self) -> tuple[Any, Any, list[Any]]:
+        """For the terms, for the outcome, and for the dummies of each categorical factor alone."""
+        import formulaic
+        from formulaic.parser.types import Factor, Term
+
+        def learned(terms: list[Any]) -> Any:
+            formula = formulaic.SimpleFormula(terms, _ordering="none")
+            spec = formulaic.ModelSpec(formula=formula, na_action="ignore")
+            # Means and knots come from complete rows, and levels from all.
+            complete = self._frame.dropna(
+                subset=self._inputs_of(f for t in terms for f in t.factors)
+            )
+            state = self._matrix(spec, complete).model_spec.transform_state
+            return self._matrix(spec.update(transform_state=state), self._frame).model_spec
+
+        parts, one = self._parts, Term([Factor("1", eval_method="literal")])
+        # Main effects come first, so that interactions are coded against them.
+        terms = learned([one, *sorted([*parts.common, *parts.varying], key=lambda t: t.degree)])
+        categorical = {factor: None for factor in parts.factors if factor in terms.factor_contrasts}
+        return terms, learned([Term([parts.outcome])]), [learned([Term([f])]) for f in categorical]
+
+    def _inputs_of(self, factors: Any) -> list[str]:
+        return [name for name in names_in(list(factors)) if name in self.fitted]
+
+    def _matrix(self, spec: Any, frame: pd.DataFrame) -> Any:
+        with _blaming(self.text):
+            return spec.get_model_matrix(frame.reset_index(drop=True), context=self.namespace)
+
+    def _by_term(self, frame: pd.DataFrame) -> dict[Any, pd.DataFrame]:
+        """Each term's columns, empty where a category is."""
+        spec, _, dummies = self._specs
+        matrix, no_level = pd.DataFrame(self._matrix(spec, frame), dtype=float), {}
+        for own in dummies:
+            (factor,) = own.formula[0].factors
+            no_level[factor] = ~(np.asarray(self._matrix(own, frame)) != 0).any(axis=1)
+            self._check_defined(
+                factor, frame, no_level[factor], "a level that the model has not seen"
+            )
+        blocks = {}
+        for term in [*self._parts.common, *self._parts.varying]:
+            block = matrix.iloc[:, spec.term_indices[term]].copy()
+            for factor in term.factors:
+                block.loc[no_level.get(factor, np.zeros(len(block), bool))] = np.nan
+            blocks[term] = block
+        return blocks
+
+    def _computed(self, frame: pd.DataFrame, has_outcome: bool = True) -> pd.DataFrame:
+        blocks = self._by_term(frame)
+        if has_outcome:
+            spec = self._specs[1]
+            if spec.factor_contrasts or len(spec.column_names) != 1:
+                raise DataError(f"The outcome {self.outcome!r} must be one column of numbers.")
+            own = pd.DataFrame(self._matrix(spec, frame), dtype=float)
+            blocks[spec.formula[0]] = own.set_axis([self.outcome], axis=1)
+        for term, block in blocks.items():
+            self._check_defined(
+                term, frame, ~np.isfinite(block.to_numpy()).all(axis=1), "no finite value"
+            )
+        return pd.concat([pd.DataFrame(index=range(len(frame))), *blocks.values()], axis=1)
+
+    def _check_defined(self, term: Any, frame: pd.DataFrame, is_empty: Any, fault: str) -> None:
+        """A term may be empty only where one of its columns is."""
+        inputs = frame[sorted(self._inputs_of(getattr(term, "factors", [term])))]
+        if (wrong := is_empty & inputs.notna().all(axis=1).to_numpy()).any():
+            values = listing(f"{name} = {value}" for name, value in inputs[wrong].iloc[0].items())
+            raise DataError(
+                f"The term {str(term)!r} has {fault} in {describe_rows(frame.iloc[:, 0], wrong)}, "
+                f"such as where {values}. Correct those cells, or leave them empty."
+            )
+
+    def _check_row_by_row(self, frame: pd.DataFrame, values: pd.DataFrame) -> None:
+        """A term that reads other rows would mix up units, and mean something else in new data."""
+        rows = np.random.default_rng(0).permutation(len(frame))[: len(frame) // 2 + 1]
+        again = self._computed(frame.iloc[rows])
+        is_same = np.isclose(again, values.iloc[rows], rtol=1e-9, atol=1e-12, equal_nan=True)
+        if not is_same.all():
+            raise _reads_other_rows(values.columns[~is_same.all(axis=0)][0])
+
+
+def _reads_other_rows(term: Any) -> DataError:
+    return DataError(
+        f"The term {str(term)!r} depends on other rows of the data. Use center() or scale() to "
+        "standardise, and the model's switches for lags; or make it a column yourself."
+    )
+
+
+def _sources(factors: list[Any], data: pd.DataFrame, names: Mapping[str, Any]) -> list[str]:
+    """The data's columns that the factors use."""
+    bare = {own.expr for own in factors if own.eval_method is own.EvalMethod.LOOKUP}
+    for factor in factors:
+        if re.search(r"(^|\W)lag\(|\.(shift|diff|pct_change)\(", factor.expr):
+            raise _reads_other_rows(factor)
+    for name in sorted(names_in(factors)):
+        is_vector = getattr(names.get(name), "shape", None) == (len(data),)
+        if is_vector and not has_column(data, name):
+            raise DataError(
+                f"The formula uses {name!r}, which is not a column of the data, so its rows could "
+                "be matched only by position. Make it a column."
+            )
+    return sorted(name for name in names_in(factors) if name in bare or has_column(data, name))
+
+
+def _typed(frame: pd.DataFrame, parts: Parts) -> pd.DataFrame:
+    """Text is read as it is for any covariate, unless the formula treats it as text."""
+    factors = parts.factors
+    as_text = names_in([own for own in factors if re.search(r"^C\(|[\'\"]|\.str\.", own.expr)])
+    for name, column in frame.items():
+        if name == parts.outcome.expr:
+            frame[name] = numbers(column)
+        elif column.dtype.kind in "mM" or _is_plain_number(column):
+            continue
+        elif name in as_text and column.dtype.kind not in "biuf":
+            frame[name] = column.astype("category").cat.remove_unused_categories()
+        elif (levels := Covariate.of(column).levels) is None:
+            frame[name] = numbers(column)
+        else:
+            frame[name] = pd.Categorical(column.astype(object), levels)
+    return frame
+
+
+def _is_plain_number(column: pd.Series) -> bool:
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+
+
+def _plain(column: pd.Series) -> tuple[pd.Index, pd.Index | None]:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return pd.Index(column.cat.codes.to_numpy()), column.cat.categories
+    return pd.Index(column), None
+
+
+@contextmanager
+def _blaming(text: str) -> Iterator[None]:
+    """Values that a term cannot take are named afterwards, in the place of these warnings."""
+    from formulaic.errors import FormulaicError
+
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            yield
+    except (FormulaicError, TypeError, ValueError) as error:
+        raise DataError(f"Cannot compute the formula {text!r}. {error}") from error

@@ -1,0 +1,140 @@
+"""Formulas give the model that columns made by hand give, for the fit and for later frames."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesjax as bj
+from bayesjax.panel import PREDICTORS
+from tests.panel import helpers
+
+ALL = helpers.panel(45, 8).assign(region=lambda data: np.array(["n", "s", "w"])[data["id"] % 3])
+DATA, NEW = ALL.query("year < 1996 and id < 40"), ALL.query("year < 1996 and id in (41, 44)")
+FUTURE = ALL.query("year == 1996 and id < 40").drop(columns="y")
+FORMULA = "y ~ center(x) + np.log(h) + C(region) + np.log(h):center(x) + (1 + doubled(x) | id)"
+SHORT = {"draws": 50, "warmup": 50, "chains": 1, "progress": False}
+
+
+def doubled(values):
+    return 2 * values**2
+
+
+def build(formula, data=DATA, **switches):
+    options = {"unit": "id", "time": "year"} | PREDICTORS["Param"] | switches
+    return bj.PanelModel.from_formula(formula, data, **options)
+
+
+def by_hand(data):
+    x, log_h = data["x"] - DATA["x"].mean(), np.log(data["h"])
+    dummies = {name: 1.0 * (data["region"] == name) for name in "sw"}
+    return data.assign(a=x, b=log_h, **dummies, c=x * log_h, d=doubled(data["x"]))
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return build(FORMULA, unit=None).fit(**SHORT)
+
+
+def test_terms_are_the_columns_that_one_would_make(fit):
+    plain = helpers.model(by_hand(DATA), common=list("abswc"), varying="d").fit(**SHORT)
+    assert list(fit.posterior["coef"].to_numpy()) == [
+        "y.L1", "center(x)", "np.log(h)", "C(region)[T.s]", "C(region)[T.w]", "np.log(h):center(x)",
+    ]  # fmt: skip
+    np.testing.assert_allclose(fit.posterior["beta"], plain.posterior["beta"], atol=1e-6)
+    # The new units share one region and have their own mean of x; neither may change the coding.
+    for ours, theirs in [
+        (fit.forecast(2, FUTURE), plain.forecast(2, by_hand(FUTURE))),
+        (fit.forecast(data=NEW), plain.forecast(data=by_hand(NEW))),
+    ]:
+        pd.testing.assert_series_equal(ours.mean, theirs.mean, atol=1e-5)
+
+
+def test_a_saved_formula_is_evaluated_only_when_asked(fit, tmp_path, monkeypatch):
+    import formulaic
+
+    fit.save(path := tmp_path / "fit.nc")
+    with monkeypatch.context() as patch:
+        patch.setattr(formulaic.ModelSpec, "get_model_matrix", lambda *_, **__: pytest.fail())
+        loaded = bj.load(path)
+        assert loaded.forecast().mean.equals(fit.forecast().mean)
+        for later in ({"horizon": 2, "future": FUTURE}, {"data": NEW}):
+            with pytest.raises(ValueError, match="evaluate_formula=True"):
+                loaded.forecast(**later)
+    for trusted in (bj.load(path, evaluate_formula=True), bj.load(path, build(FORMULA))):
+        assert trusted.forecast(2, FUTURE).mean.equals(fit.forecast(2, FUTURE).mean)
+    monkeypatch.setitem(globals(), "doubled", np.abs)
+    with pytest.raises(bj.DataError, match="no longer gives the fitted values"):
+        bj.load(path, evaluate_formula=True).forecast(2, FUTURE)
+
+
+def test_an_unseen_level_is_refused(fit):
+    with pytest.raises(bj.DataError, match=r"level that the model has not seen.*region = e"):
+        fit.forecast(data=NEW.assign(region="e"))
+
+
+def test_missing_cells_stay_missing():
+    data = DATA.assign(
+        x=DATA["x"].mask(DATA.index == 2), region=DATA["region"].mask(DATA.index == 3)
+    )
+    formula = build("y ~ center(x) + region", data)._problem.formula
+    terms = formula.with_terms(data)[formula.columns()]
+    assert terms.isna().sum().tolist() == [1, 1, 1]
+    np.testing.assert_allclose(terms["center(x)"], data["x"] - data.dropna()["x"].mean())
+
+
+def test_switches_may_name_terms_and_auto_picks_the_rest():
+    model = bj.PanelModel.from_formula(
+        "np.log(h) ~ `x 2` + C(region) + (1 | id)",
+        DATA.rename(columns={"x": "x 2"}).set_index(["id", "year"]),
+        time="year",
+        auto=True,
+        covariate_lag={"C(region)": 0},
+        predetermined="x 2",
+    )
+    assert model._problem.layout.covariate_lags.tolist() == [1, 0, 0]
+    assert (
+        "np.log(h)" in repr(model) and "predetermined" in repr(model) and "history=" in repr(model)
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y + x", "needs one outcome"),
+        ("y + h ~ x", "needs one outcome"),
+        ("y ~ x - 1", "removes the intercept"),
+        ("y ~ (0 + x | id)", "removes the intercept"),
+        ("y ~ x | id", "one group term"),
+        ("y ~ (1 | id) + (x | region)", "one group term"),
+        ("y ~ (1 | region)", "only by unit"),
+        ("y ~ x + (", "Cannot read"),
+        ("y ~ z", "'z'"),
+        ("y ~ y + x", "both sides"),
+        ("y ~ np.log(x)", "no finite value"),
+        ("y ~ x.shift(1)", "other rows"),
+        ("y ~ np.cumsum(x)", "other rows"),
+        ("y ~ I(x - x.mean())", "other rows"),
+        ("y ~ unknown(x)", "Cannot compute"),
+        ("C(region) ~ x", "one column of numbers"),
+    ],
+)
+def test_a_formula_that_cannot_be_honoured_is_refused(formula, message):
+    with pytest.raises(ValueError, match=message):
+        build(formula)
+
+
+def test_a_spatial_formula(tmp_path):
+    sim = bj.spatial.simulate(n_units=12, n_periods=9)
+    data, future = sim.data[sim.data["time"] < 8], sim.data[sim.data["time"] == 8].drop(columns="y")
+    keys = {"unit": "unit", "time": "time", "weights": sim.weights, "dynamic": True}
+    model = bj.SpatialPanelModel.from_formula("y ~ x1 * np.exp(x2)", data, durbin=["x1"], **keys)
+
+    def made(frame):
+        return frame.assign(a=np.exp(frame["x2"]), b=frame["x1"] * np.exp(frame["x2"]))
+
+    plain = bj.SpatialPanelModel(made(data), "y", ["x1", "a", "b"], durbin=["x1"], **keys)
+    model.fit(**SHORT).save(tmp_path / "fit.nc")
+    ours = bj.load(tmp_path / "fit.nc", evaluate_formula=True).forecast(future=future)
+    np.testing.assert_allclose(ours, plain.fit(**SHORT).forecast(future=made(future)), atol=1e-6)
+    with pytest.raises(ValueError, match="no coefficients that vary"):
+        bj.SpatialPanelModel.from_formula("y ~ (x1 | unit)", data, **keys)
