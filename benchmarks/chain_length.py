@@ -1,4 +1,4 @@
-"""Whether chains ten times as long change the Monte Carlo scores, on the same panels."""
+"""What shorter chains cost the Monte Carlo scores, beside long chains on the same panels."""
 
 import argparse
 
@@ -7,30 +7,32 @@ import pandas as pd
 import bayesjax as bj
 
 # Homog and Flat draw almost independently; these are the predictors whose chains could lag.
-STUDIES = {
-    **dict.fromkeys(["degenerate", "skewed", "fat-tail", "bimodal"], ("NP-R", "NP-disc")),
-    "general": ("Heterosk-NP-C",),
-}
+STUDIES = {"skewed": ("NP-R", "NP-disc"), "bimodal": ("NP-R",), "general": ("Heterosk-NP-C",)}
+WARMUPS, LONG_WARMUP = (50, 100, 200, 400), 1500  # Each is followed by twice as many draws.
 
 
-def scores(design: str, panels: int, **length: int) -> pd.DataFrame:
-    results = bj.panel.study(design, STUDIES[design], **length).run(panels, progress=False)
+def scores(design: str, panels: int, warmup: int) -> pd.DataFrame:
+    study = bj.panel.study(design, STUDIES[design], draws=2 * warmup, warmup=warmup)
+    results = study.run(panels, progress=False)
     return results[results["predictor"] != "Oracle"].set_index(["predictor", "replication"])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--panels", type=int, default=16, help="per design")
-    panels = parser.parse_args().panels
-    tables = {}
+    panels, tables = parser.parse_args().panels, {}
     for design in STUDIES:
-        usual, long = scores(design, panels), scores(design, panels, draws=4000, warmup=2000)
-        changes = {
-            "MSE %": 100 * (long["mse"] / usual["mse"] - 1),
-            "LPS x N": long["lps_n"] - usual["lps_n"],
-        }
-        tables[design] = pd.DataFrame(changes).groupby("predictor").agg(["mean", "sem"])
-    print(f"Long chains minus the default ones, over {panels} panels per design")
+        long = scores(design, panels, LONG_WARMUP)
+        for warmup in WARMUPS:
+            short = scores(design, panels, warmup)
+            costs = {
+                "MSE %": 100 * (short["mse"] / long["mse"] - 1),
+                "LPS x N lost": long["lps_n"] - short["lps_n"],
+                "chain loss": short["lps_n_loss"] - long["lps_n_loss"],
+            }
+            table = pd.DataFrame(costs).groupby("predictor").agg(["mean", "sem"])
+            tables[design, f"{warmup} + {2 * warmup}"] = table
+    print(f"Beside {LONG_WARMUP} + {2 * LONG_WARMUP} sweeps, over {panels} panels per design")
     print(pd.concat(tables).round(2).to_string())
 
 

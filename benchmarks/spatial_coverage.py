@@ -2,7 +2,7 @@
 
 Each panel has 100 units on a map of five nearest neighbours, and one regressor that is correlated
 with the unit effects. An optional argument gives the number of panels per design, which
-is halved where values are missing.
+is halved where values are missing. Further arguments choose designs by a word of their names.
 """
 
 import sys
@@ -133,10 +133,10 @@ def designs() -> dict[str, Design]:
     }
 
 
-def main(panels: int = 300) -> None:
+def main(panels: int = 300, *words: str) -> None:
     import loky
 
-    chosen = designs()
+    chosen = {k: own for k, own in designs().items() if any(word in k for word in words or [""])}
     with loky.ProcessPoolExecutor(env={"OPENBLAS_NUM_THREADS": "1"}) as pool:
         is_mle = [name.startswith("mle") for name in chosen]
         counts = [panels // (2 if own.lost or own.leaving else 1) for own in chosen.values()]
@@ -148,4 +148,4 @@ def main(panels: int = 300) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:2]), *sys.argv[2:])
