@@ -10,7 +10,7 @@ import bayesjax as bj
 from bayesjax.results.fit import named_scalars
 from bayesjax.spatial import arrays, corrections, determinants
 from benchmarks.spatial_coverage import Design, coverage
-from tests.monte_carlo_error import Z, assert_mean, assert_same_distribution
+from tests.monte_carlo_error import Z, assert_mean, assert_moments, assert_same_distribution
 from tests.spatial import dense
 from tests.spatial.dense import DATA, PERIODS, ROWS_OF_ONE, UNITS, M, W, model
 from tests.spatial.helpers import wide
@@ -78,8 +78,7 @@ def test_gibbs_agrees_with_quadrature(data, options):
     posterior = model(data, **options).fit(5000, progress=False).posterior.squeeze(drop=False)
     assert_mean(np.atleast_3d(posterior["beta"])[..., int("intercept" in posterior["coef"])], slope)
     for name, (first, second) in moments.items():
-        assert_mean(posterior[name], first)
-        assert_mean(posterior[name] ** 2, second)
+        assert_moments(posterior[name], first, second - first**2)
 
 
 @pytest.mark.calibration
@@ -89,8 +88,7 @@ def test_the_dynamic_model_agrees_with_quadrature():
     moments = dense.posterior_means(DATA, options, points)[1]
     beta = model(**options).fit(5000, progress=False).posterior["beta"]
     for place, (first, second) in enumerate(moments.values(), 1):
-        assert_mean(beta[..., place], first)
-        assert_mean(beta[..., place] ** 2, second)
+        assert_moments(beta[..., place], first, second - first**2)
 
 
 @LONG

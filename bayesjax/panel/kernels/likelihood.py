@@ -23,7 +23,8 @@ from bayesjax.panel.kernels.arrays import Data, Equations
 from bayesjax.panel.mixtures.report import Components, Draw
 from bayesjax.panel.switches import Switches
 
-PARTICLES = 32
+# The estimate's noise leaves elpd_loo right, but adds about 1 / PARTICLES per unit to p_loo.
+PARTICLES = 128
 # Under t shocks, lambda is proposed as if shocks were normal with this share of their mean
 # precision, which makes the proposal wider than the target.
 PROPOSAL_PRECISION = 0.5

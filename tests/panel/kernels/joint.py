@@ -22,7 +22,7 @@ from bayesjax.panel.mixtures.probits import Probits
 from bayesjax.panel.mixtures.weights import Setting
 from bayesjax.panel.prepare.knots import Knots
 from bayesjax.panel.prepare.terms import volatility_terms
-from tests.monte_carlo_error import paired_z_scores
+from tests.monte_carlo_error import paired_z_scores, stuck
 
 UNITS, PERIODS = 5, 3
 BOUNDS = np.array([0.05, 20.0])
@@ -97,9 +97,9 @@ def draw_covariances(rng, df, scale, count):
 
 def draw_mixture(rng, kind, prior, given):
     """A mixture and the units' (d, N) values."""
-    size, count = len(prior.scale), kind.components
+    size, count, units = len(prior.scale), kind.components, given.c.shape[1]
     weights, probabilities = kind.weights.draw_prior(rng, Setting(prior, given))
-    labels = (rng.uniform(size=UNITS) > probabilities.cumsum(axis=0)[:-1]).sum(axis=0).astype("i4")
+    labels = (rng.uniform(size=units) > probabilities.cumsum(axis=0)[:-1]).sum(axis=0).astype("i4")
     if kind.weights.grows:
         weights = weights._replace(log_slices=np.log(rng.uniform(0, probabilities[labels, 0])))
     scale = shapes = None
@@ -114,9 +114,9 @@ def draw_mixture(rng, kind, prior, given):
     inflation = 1 / rng.exponential(size=prior.sd.shape) if kind.learns_inflation else None
     sd = prior.sd * (1 if inflation is None else np.sqrt(inflation))
     means = prior.mean + (factors @ normal if kind.conjugate else sd * normal)
-    half_normals = np.abs(rng.normal(size=UNITS)) if kind.skew else None
+    half_normals = np.abs(rng.normal(size=units)) if kind.skew else None
     c = np.vstack([given.c, half_normals - np.sqrt(2 / np.pi)]) if kind.skew else given.c
-    values = means[labels] @ c.T[..., None] + factors[labels] @ rng.normal(size=(UNITS, size, 1))
+    values = means[labels] @ c.T[..., None] + factors[labels] @ rng.normal(size=(units, size, 1))
     mixture = Mixture(
         labels, np.moveaxis(means, 0, -1), shapes, scale, weights, inflation, half_normals
     )
@@ -331,6 +331,10 @@ def statistics(switches, state, equations, extras=PLAIN):
     return found
 
 
+def leaves(state):
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}
+
+
 def z_scores(switches, size=1, extras=PLAIN, replicates=5000, sweeps=20, seed=0):
     """Run the test. `size` is the number of unit-specific coefficients."""
     rng, hyper, kernel = (
@@ -354,7 +358,7 @@ def z_scores(switches, size=1, extras=PLAIN, replicates=5000, sweeps=20, seed=0)
         return jax.lax.map(sweep, (keys, states, equations.y, equations.x, censored))
 
     state = draw_states(rng, switches, hyper, replicates, extras)
-    before = statistics(switches, *draw_data(rng, state, extras), extras)
+    first, before = leaves(state), statistics(switches, *draw_data(rng, state, extras), extras)
     with jax.enable_x64(True):
         for number in range(sweeps):
             state, equations = draw_data(rng, state, extras)
@@ -362,4 +366,5 @@ def z_scores(switches, size=1, extras=PLAIN, replicates=5000, sweeps=20, seed=0)
                 sweep_all(kernel, seed_words(seed, number), state, equations)
             )
             assert had_room.mean() > 0.999
-    return paired_z_scores(before, statistics(switches, state, equations, extras))
+    after = statistics(switches, state, equations, extras)
+    return paired_z_scores(before, after) | stuck(first, leaves(state))

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, special, stats
 
 from bayesjax.panel import Priors
-from tests.monte_carlo_error import Z, assert_mean
+from tests.monte_carlo_error import Z, assert_mean, assert_moments
 from tests.panel import helpers
 from tests.panel.helpers import wide
 
@@ -32,7 +32,7 @@ def residual_variance(*regressors):
 @pytest.mark.parametrize("sampler", ["gibbs", "nuts"])
 def test_flat_effects_give_the_dummy_variable_regression(sampler):
     model = helpers.model(DATA, "Flat", common="x", varying="h", priors=Priors(beta=VAGUE))
-    fit = model.fit(sampler=sampler, progress=False)
+    fit = model.fit(2000, sampler=sampler, progress=False)
     dummies = np.repeat(np.eye(40), 5, axis=0)
     design = np.column_stack(
         [Y[:, :-1].ravel(), X[:, :-1].ravel(), dummies, dummies * H[:, :-1].reshape(-1, 1)]
@@ -47,8 +47,7 @@ def test_flat_effects_give_the_dummy_variable_regression(sampler):
         5: effects.sel(effect="intercept"),
         45: effects.sel(effect="h"),
     }.items():
-        assert_mean(draws, mean[place])
-        assert_mean((draws - mean[place]) ** 2, scale[place, place] * df / (df - 2))
+        assert_moments(draws, mean[place], scale[place, place] * df / (df - 2))
     assert_mean(fit.posterior["sigma2"], variance * df / (df - 2))
 
     ahead = np.column_stack([Y[:, -1], X[:, -1], np.eye(40), np.diag(H[:, -1])])
@@ -60,7 +59,7 @@ def test_flat_effects_give_the_dummy_variable_regression(sampler):
 
 def test_flat_effects_with_flat_variances_match_quadrature():
     fit = helpers.model(DATA, "Heterosk-Flat", priors=Priors(beta={"y.L1": (0, 1e4)})).fit(
-        progress=False
+        4000, progress=False
     )
     grid, yardstick = np.linspace(0, 1.2, 1201), residual_variance(Y)
     shocks = Y[:, 1:] - grid[:, None, None] * Y[:, :-1]
@@ -71,8 +70,7 @@ def test_flat_effects_with_flat_variances_match_quadrature():
     )
     weights = special.softmax((np.log(inside) - 2 * np.log(half_squares)).sum(axis=1))
     beta = fit.posterior["beta"][..., 0]
-    assert_mean(beta, weights @ grid)
-    assert_mean(beta**2, weights @ grid**2)
+    assert_moments(beta, weights @ grid, np.cov(grid, aweights=weights, ddof=0))
 
 
 def test_the_mode_of_a_pooled_t_regression():
@@ -195,7 +193,7 @@ def test_with_gaps_the_unit_likelihood_is_that_of_the_observed_outcomes():
 def test_a_censored_regression_matches_quadrature():
     data = DATA.assign(y=DATA["y"].clip(lower=3))
     model = helpers.model(data, "Homog", lags=0, lower=3, priors=Priors(effect_scale=1e4))
-    fit = model.fit(2000, 200, 2, progress=False, log_likelihood=True)
+    fit = model.fit(6000, 200, 2, progress=False, log_likelihood=True)
     y = wide(data)
 
     def log_likelihood(y, mean, sigma2):
@@ -209,8 +207,8 @@ def test_a_censored_regression_matches_quadrature():
     weights = special.softmax(log_likelihood(y.ravel(), mean, sigma2) + prior)
     draws = fit.posterior["effects_mean"][..., 0].to_numpy(), fit.posterior["sigma2"].to_numpy()
     for own, grid in zip(draws, (mean, sigma2), strict=True):
-        assert_mean(own, np.sum(weights * grid))
-        assert_mean(own**2, np.sum(weights * grid**2))
+        centre = np.sum(weights * grid)
+        assert_moments(own, centre, np.sum(weights * (grid - centre) ** 2))
     unit = (y == 3).sum(axis=1).argmax()
     np.testing.assert_allclose(
         fit.idata["log_likelihood"]["y"].sel(unit=unit), log_likelihood(y[unit], *draws)

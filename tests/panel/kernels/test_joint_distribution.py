@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import pytest
 
 from bayesjax.mcmc import variates
-from bayesjax.panel.kernels import effects, lattice, outcomes, scale, tails, volatility
+from bayesjax.panel.kernels import effects, lattice, outcomes, periods, scale, tails, volatility
 from bayesjax.panel.kernels.variances import flat
 from bayesjax.panel.mixtures import dirichlet, slices
 from bayesjax.panel.mixtures.pitman_yor import PitmanYor
@@ -29,6 +29,12 @@ CASES = {
     "skew-normal slices": (Switches("dpm", "common", components=24, sliced=True, skew=True), 1),
     "slice": (Switches("dpm", "dp", components=24, sliced=True), 1),
     "slice, reversed": (Switches("dp", "dpm", components=24, sliced=True), 1),
+    "slice with t shocks and period effects": (
+        Switches("dpm", "dpm", True, True, components=24, sliced=True),
+        1,
+    ),
+    "slice beside mglrx": (Switches("mglrx", "dpm", True, True, components=24, sliced=True), 1),
+    "slice beside mglrx variances": (Switches("dp", "mglrx", components=24, sliced=True), 1),
     "auto with everything": (
         Switches("mglrx", "dpm", True, True, components=1),
         1,
@@ -52,6 +58,9 @@ REPEATS = (
     "mglrx, the paper's priors",
     "t shocks and period effects",
     "slice, reversed",
+    "slice with t shocks and period effects",
+    "slice beside mglrx",
+    "slice beside mglrx variances",
     "skew-normal mglrx",
     "skew-normal slices",
     "a bound",
@@ -107,6 +116,22 @@ def always_swap_labels(monkeypatch):
 
     monkeypatch.setattr(slices, "MOVES", (careless,))
     return Switches("dp", "common", components=24, sliced=True)
+
+
+def always_swap_labels_beside_mglrx(monkeypatch):
+    always_swap_labels(monkeypatch)
+    return CASES["slice beside mglrx"]
+
+
+def never_move_the_variance_of_the_period_effects(monkeypatch):
+    right = periods.draw
+
+    def careless(noise, old, *rest):
+        new, change = right(noise, old, *rest)
+        return new._replace(variance=old.variance), change
+
+    monkeypatch.setattr(periods, "draw", careless)
+    return Switches("pooled", "common", time_effects=True)
 
 
 def stretch_under_a_wider_prior(monkeypatch):
@@ -170,6 +195,8 @@ def drop_the_jacobian_of_the_variances_spread(monkeypatch):
         drop_a_jacobian,
         lose_a_degree_of_freedom,
         pytest.param(always_swap_labels, marks=pytest.mark.calibration),
+        pytest.param(always_swap_labels_beside_mglrx, marks=pytest.mark.calibration),
+        pytest.param(never_move_the_variance_of_the_period_effects, marks=pytest.mark.calibration),
         stretch_under_a_wider_prior,
         hide_the_later_equations_from_a_drawn_outcome,
         pytest.param(weigh_the_two_sides_of_the_bound_alike, marks=pytest.mark.calibration),
