@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 QUICK := tests/mcmc tests/data tests/saving tests/test_results.py tests/test_package.py tests/trends/test_inputs.py
 
-.PHONY: demo test examples test-quick test-oldest calibrate lint benchmark
+.PHONY: demo test examples test-quick test-oldest calibrate lint benchmark docs figures
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesjax demo
@@ -33,6 +33,13 @@ lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build --strict
+
+# Runs the manual's examples again, and stores what they print and draw.
+figures: $(VENV)/.installed-notebooks
+	$(BIN)/python tools/refresh_examples.py
 
 benchmark: $(VENV)/.installed-benchmarks
 	$(BIN)/python -m benchmarks

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from bayesjax.svar.sign_model import SignRestrictedVAR
     from bayesjax.trends.model import ParallelTrendsModel
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ConvergenceWarning",
     "DataError",

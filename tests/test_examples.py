@@ -1,9 +1,16 @@
-"""The README, the manual and the notebooks run as written. `make examples` runs these."""
+"""The README, the manual, the docstrings and the notebooks run as written, by `make examples`."""
 
+import doctest
+import inspect
 import re
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+
+import bayesjax as bj
+from tests.test_package import public_calls
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
@@ -12,6 +19,10 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if EXAMPLE.search(page.read_text())
 ]
+
+DOCSTRINGS = {
+    name: text for name, call in public_calls() if ">>>" in (text := inspect.getdoc(call))
+}
 
 pytestmark = pytest.mark.examples
 
@@ -24,6 +35,15 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch):
     ]
     assert runnable
     exec("\n".join(runnable), {"__name__": "example"})
+
+
+@pytest.mark.parametrize("name", DOCSTRINGS)
+def test_a_docstrings_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"bj": bj, "np": np, "pd": pd}
+    example = doctest.DocTestParser().get_doctest(DOCSTRINGS[name], names, name, None, 0)
+    failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
+    assert attempted and not failed
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

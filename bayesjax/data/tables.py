@@ -54,6 +54,12 @@ def read_table(
     Warns:
         DataWarning: If something was left out or had to be guessed, or if codes look like
             missing values.
+
+    Examples:
+        >>> with open("firms.csv", "w") as file:
+        ...     _ = file.write("firm;year;sales\\n007;2001;1,5\\n007;2002;2,25\\n")
+        >>> bj.read_table("firms.csv").to_dict("list")
+        {'firm': ['007', '007'], 'year': [2001, 2002], 'sales': [1.5, 2.25]}
     """
     table = read_by_line(Path(path).expanduser(), encoding, decimal, sheet, ids, wide, labels)
     return table.reset_index(drop=True) if table.index.name == LINE else table

@@ -44,7 +44,15 @@ def versions() -> dict[str, str]:
 def read_results(folder: str | os.PathLike[str]) -> pd.DataFrame:
     """Every replication stored in a study's folder, in order, whether or not the study is done.
 
-    `attrs` of the result has the study's `settings` and the `versions` that began it.
+    Args:
+        folder: The `out` of `Study.run`.
+
+    Returns:
+        The rows, as `Study.run` returns them. Their `attrs` have the study's `settings` and the
+        `versions` that began it.
+
+    Raises:
+        DataError: If the folder holds no study, or a damaged one.
     """
     folder = Path(folder).expanduser()
     manifest = _read_manifest(folder)

@@ -25,7 +25,7 @@ from bayesjax.montecarlo.storage import ERROR, REPLICATION, Folder, read_results
 class Study:
     """Many independent replications of "simulate data, then evaluate methods on them".
 
-    Attributes:
+    Args:
         simulate: Takes an integer seed and returns one data set, of any type.
         evaluate: Takes that data set and another seed, and returns numbers or text to keep: a
             dict, or for several rows a list of dicts or a data frame.
@@ -48,7 +48,14 @@ class Study:
                 raise ValueError(f"{name} must be a function, not {getattr(self, name)!r}.")
 
     def replicate(self, index: int) -> pd.DataFrame:
-        """Run one replication here and now, letting any error through: the way to debug it."""
+        """Run one replication here and now, letting any error through: the way to debug it.
+
+        Args:
+            index: The replication's number, from 0.
+
+        Returns:
+            The rows that `run` would store for it.
+        """
         check_count("index", index, 0)
         # Offsets from two random starts: no two replications share a seed, and all fit 32 bits.
         starts = np.random.SeedSequence(self.seed).generate_state(2).tolist()
@@ -66,10 +73,7 @@ class Study:
         client: Any = None,
         progress: bool = True,
     ) -> pd.DataFrame:
-        """Run replications 0, 1, ..., and return their rows.
-
-        The result has a column `replication`, the evaluator's columns, and `error`, which holds
-        the message of a replication that failed.
+        """Run the replications 0, 1, 2 and so on.
 
         Args:
             replications: How many in all, counting those already in `out`.
@@ -79,6 +83,10 @@ class Study:
                 sees GPUs, each of those samples 64 replications at a time.
             client: A `dask.distributed.Client`, or its scheduler's address, to use instead.
             progress: Show a progress bar and the time taken on standard error.
+
+        Returns:
+            A data frame with the column `replication`, the evaluator's columns, and `error`, which
+            holds the message of a replication that failed.
         """
         from tqdm import tqdm
 

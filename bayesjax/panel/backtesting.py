@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -56,7 +56,7 @@ def backtest(
     chains: int = 4,
     seed: int = 0,
     thin: int = 1,
-    dtype: str = "float64",
+    dtype: Literal["float64", "float32"] = "float64",
     progress: bool = True,
 ) -> Backtest:
     """Fit each model on the data up to each origin, and score its forecasts of what followed.
@@ -88,6 +88,13 @@ def backtest(
     Warns:
         DataWarning: If there are fewer origins, or a forecast is given later covariates.
         ConvergenceWarning: If some fits have not converged.
+
+    Examples:
+        >>> wages = bj.datasets.load("wagepan")
+        >>> models = {"history": "history t", "pooled": "pooled t"}
+        >>> test = bj.panel.backtest(wages, "lwage", "nr", "year", models, progress=False)
+        >>> test.scores["time"].unique().tolist()
+        [1985, 1986, 1987]
     """
     from tqdm import tqdm
 

@@ -122,8 +122,25 @@ class PanelFit(SampledFit):
             absent: "skip" forecasts the units that are in the last period. "carry" also forecasts
                 those last seen earlier, by simulating the periods since.
 
+        Returns:
+            The forecast of the last period, with the earlier ones in its `steps`.
+
+        Raises:
+            DataError: If covariates that the forecast needs are missing, or `future` contradicts
+                the data.
+            ValueError: If the horizon is not a multiple of the model's `direct`.
+
         Warns:
             DataWarning: If some units have no forecast, such as those that left the panel.
+
+        Examples:
+            >>> sim = bj.panel.simulate("skewed")
+            >>> model = bj.PanelModel(sim.data, "y", "unit", "time", **bj.panel.PREDICTORS["NP-R"])
+            >>> forecast = model.fit(progress=False).forecast()
+            >>> forecast.quantile([0.05, 0.95]).shape
+            (1000, 2)
+            >>> round(float(forecast.score(sim.actual)["coverage"]), 1)
+            0.9
         """
         for name, value, least in (("horizon", horizon, 1), ("draws", draws, 1), ("seed", seed, 0)):
             check_count(name, value, least)
@@ -138,10 +155,22 @@ class PanelFit(SampledFit):
         level: float = 0.9,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """The estimated distribution of a coefficient across units, with a pointwise band.
+        """Draw the estimated distribution of a coefficient across units, with a pointwise band.
 
-        With mglrx effects, `given` takes values of the first conditioning variable, and holds
-        the others at their means. Atoms (pooled, dp) have no density, and show their CDF.
+        Pooled and dp effects have no density, so their cumulative distribution is shown.
+
+        Args:
+            effect: "intercept", or the name of a varying covariate.
+            given: With mglrx effects, values of the first conditioning variable at which to show
+                the distribution. The others are held at their means.
+            level: The probability of the band.
+            ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
+
+        Raises:
+            ValueError: If the effects are flat.
         """
         selected = self._select(PLOTTED_DRAWS)
         return plots.effect_distribution(self._problem, selected, effect, given, level, ax)
@@ -149,7 +178,15 @@ class PanelFit(SampledFit):
     def plot_effects_by_initial(
         self, effect: str = "intercept", *, ax: "Axes | None" = None
     ) -> "Axes":
-        """Each unit's posterior mean of a coefficient, against its initial condition."""
+        """Each unit's posterior mean of a coefficient, against its initial condition.
+
+        Args:
+            effect: "intercept", or the name of a varying covariate.
+            ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
+        """
         return plots.effects_by_initial(self._problem, self._select(PLOTTED_DRAWS), effect, ax)
 
     def plot_variances(self, *, level: float = 0.9, ax: "Axes | None" = None) -> "Axes":
@@ -158,6 +195,9 @@ class PanelFit(SampledFit):
         Args:
             level: The probability of the pointwise band.
             ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
         """
         return plots.variance_distribution(self._problem, self._select(PLOTTED_DRAWS), level, ax)
 
@@ -170,6 +210,9 @@ class PanelFit(SampledFit):
             effect: On the vertical axis: a varying covariate, "intercept" or "sigma2".
             other: Likewise, on the horizontal axis.
             ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
         """
         return plots.effect_pairs(self._problem, self._select(PLOTTED_DRAWS), effect, other, ax)
 

@@ -21,7 +21,7 @@ from bayesjax.panel.fit import PanelFit
 from bayesjax.panel.kernels.arrays import Data
 from bayesjax.panel.kernels.density import Density
 from bayesjax.panel.prepare import automatic
-from bayesjax.panel.priors import Priors
+from bayesjax.panel.priors import PriorChoice
 from bayesjax.panel.specification import Specification
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
@@ -73,6 +73,11 @@ class PanelModel(Model):
     Warns:
         DataWarning: If rows are left out or filled in, if y plainly needs `transform` or
             `lower`, or if a covariate that is not `predetermined` responds to past outcomes.
+
+    Examples:
+        >>> wages = bj.datasets.load("wagepan")
+        >>> print(bj.PanelModel(wages, y="lwage", unit="nr", time="year", common=["union"]))
+        Panel model of lwage: 545 units, 3,815 observations, 1980 to 1987...
     """
 
     _fit_type = PanelFit
@@ -88,12 +93,12 @@ class PanelModel(Model):
         varying: Columns = (),
         lags: int = 1,
         covariate_lag: int | Mapping[Hashable, int] = 1,
-        effects: str = "mglrx",
-        variances: str = "dpm",
-        shocks: str = "student",
+        effects: Literal["pooled", "flat", "normal", "dp", "dpm", "mglrx"] = "mglrx",
+        variances: Literal["common", "flat", "inverse-gamma", "dp", "dpm", "mglrx"] = "dpm",
+        shocks: Literal["normal", "student"] = "student",
         time_effects: bool | Literal["averaged"] = True,
         condition_on: Columns = None,
-        priors: Priors | str | None = None,
+        priors: PriorChoice = None,
         history: int = 0,
         volatility: bool = False,
         transform: Literal["log", "asinh"] | None = None,
@@ -125,7 +130,7 @@ class PanelModel(Model):
 
     @classmethod
     def auto(cls, data: Any, y: Hashable, unit: Key, time: Key, **switches: Any) -> Self:
-        """The model whose switches suit the data, by the rules in `docs/panel.md`.
+        """The model whose switches suit the data, by the rules in the manual's page on panels.
 
         It picks `lower`, `transform`, `time_effects`, `history`, `volatility` and whether
         mixtures are needed. The printed model and fit give each choice with its reason.
@@ -137,8 +142,17 @@ class PanelModel(Model):
             time: The column, or index level, of the periods.
             **switches: Any other arguments of `PanelModel`, which are held as given.
 
+        Returns:
+            The model, ready to `fit`.
+
         Raises:
             DataError: If the data are malformed or cannot identify a model.
+
+        Examples:
+            >>> wages = bj.datasets.load("wagepan")
+            >>> model = bj.PanelModel.auto(wages, y="lwage", unit="nr", time="year")
+            >>> "volatility=True" in str(model)
+            True
         """
         parameters = inspect.signature(PanelModel).parameters.values()
         defaults = {own.name: own.default for own in parameters if own.kind is own.KEYWORD_ONLY}
@@ -232,17 +246,19 @@ class PanelModel(Model):
         warmup: int = 1000,
         chains: int = 4,
         seed: int = 0,
-        sampler: str = "gibbs",
+        sampler: Literal["gibbs", "slice", "nuts"] = "gibbs",
         thin: int = 1,
         progress: bool = True,
         *,
         log_likelihood: bool = False,
         memory_mb: float = 512,
-        dtype: str = "float64",
+        dtype: Literal["float64", "float32"] = "float64",
         checkpoint: PathLike | None = None,
         chain_method: ChainMethod = "auto",
     ) -> PanelFit:
         """Sample the posterior.
+
+        Ctrl-C after the warm-up returns the draws so far, with a warning.
 
         Args:
             draws: The draws to keep from each chain.
@@ -260,10 +276,22 @@ class PanelModel(Model):
             chain_method: "threads" runs each chain by itself, and "vectorized" runs all as one
                 `vmap`. "auto" is the first on a CPU and the second on a GPU.
 
-        Ctrl-C after warm-up returns the draws so far, with a warning.
+        Returns:
+            The fit, with its `summary()`, `posterior` and `forecast()`.
+
+        Raises:
+            DataError: If the checkpoint is of other data or settings.
+            FloatingPointError: If a chain reaches a value that is not finite.
 
         Warns:
             ConvergenceWarning: If the chains have not converged.
+
+        Examples:
+            >>> sim = bj.panel.simulate("skewed")
+            >>> model = bj.PanelModel(sim.data, "y", "unit", "time", **bj.panel.PREDICTORS["NP-R"])
+            >>> fit = model.fit(progress=False)
+            >>> round(fit.posterior["beta"].mean().item(), 1)
+            0.8
         """
         settings = Settings(
             draws, warmup, chains, seed, thin, progress, memory_mb, dtype, chain_method=chain_method

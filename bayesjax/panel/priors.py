@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
@@ -10,9 +11,9 @@ from bayesjax.errors import check_count, check_finite, check_flag, check_positiv
 
 @dataclass(frozen=True, kw_only=True)
 class Priors:
-    """Settings of the panel model's priors. `docs/panel.md` states the priors in full.
+    """Settings of the panel model's priors. The manual's page on panels states them in full.
 
-    Attributes:
+    Args:
         components: Where mixtures are truncated. The default is 20 for dpm, 50 for dp and 12
             for mglrx, or 50 for all under the paper's priors.
         concentration: The shape and rate of the gamma prior on a Dirichlet process's alpha.
@@ -58,3 +59,6 @@ class Priors:
             if np.shape(prior) != (2,) or not np.isfinite(prior[0]):
                 raise ValueError(f"beta[{name!r}] must be (mean, sd), not {prior!r}.")
             check_positive(f"The sd in beta[{name!r}]", prior[1])
+
+
+PriorChoice = Priors | Literal["paper"] | None

@@ -123,13 +123,21 @@ class Fit:
         return not self._problems()
 
     def summary(self) -> pd.DataFrame:
-        """One row per parameter: mean, sd, quantiles, Monte Carlo error, ESS and R-hat."""
+        """The posterior and its diagnostics, as a table.
+
+        Returns:
+            A row per parameter, with its mean, standard deviation and quantiles, the Monte Carlo
+            error of its mean, its effective sample sizes and its R-hat.
+        """
         return self._summary.copy()
 
     def save(self, path: netcdf.PathLike) -> None:
         """Write one netCDF file, which `bayesjax.load` and ArviZ both open.
 
         A file that is there already is replaced only once the new one is complete.
+
+        Args:
+            path: The file to write. It will contain the data.
         """
         netcdf.write(path, self._kind, self._contents(), self._types(), self._exported())
 

@@ -53,25 +53,42 @@ class Model(ABC, HasProblem):
     def log_density(self, params: dict[str, Any]) -> jax.Array:
         """The log posterior density, up to a constant, as a pure JAX function.
 
-        `params` is a dict of unconstrained arrays, as `initial_params` returns. What can be
-        integrated out in closed form, such as memberships and unit effects, is. The precision is
-        the caller's.
+        Whatever can be integrated out in closed form has been, such as the unit effects.
+
+        Args:
+            params: A dict of unconstrained arrays, as `initial_params` returns.
+
+        Returns:
+            One number, in the caller's precision.
         """
         target, data = self._target()
         # Copies, since JAX 0.10 would reuse a caller's float32 version of these arrays in fit().
         return evaluate(target, dict(params), jax.tree.map(np.array, data))
 
     def initial_params(self, seed: int = 0) -> dict[str, Any]:
-        """A random starting point for `log_density`, on standardised data."""
+        """A random starting point for `log_density`, on standardised data.
+
+        Args:
+            seed: The same seed gives the same point.
+
+        Returns:
+            A dict of unconstrained arrays.
+        """
         check_count("seed", seed, 0)
         target, data = self._target()
         return jax.tree.map(np.asarray, target.initial_params(np.random.default_rng(seed), data))
 
     def mode(self, seed: int = 0) -> Mode:
-        """The highest point of `log_density` that L-BFGS reaches from `initial_params(seed)`.
+        """The highest point of `log_density` that the optimiser L-BFGS reaches.
 
-        The result is a dict like that one; its `estimates` are in the data's units. Mixtures
-        have many local modes, so use `fit` for inference.
+        Mixtures have many local modes, so use `fit` for inference.
+
+        Args:
+            seed: Picks the starting point, as in `initial_params`.
+
+        Returns:
+            A dict like that of `initial_params`, whose attribute `estimates` has the parameters in
+            the data's units.
         """
         target, data = self._target()
         params = self._highest_point(seed)

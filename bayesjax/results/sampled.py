@@ -76,6 +76,9 @@ class SampledFit(Fit, HasProblem):
             draws: How many more draws to keep from each chain.
             progress: Whether to show a progress bar; by default, if the fit showed one.
             checkpoint: A file to keep the run in, as for `fit`.
+
+        Returns:
+            A fit of the same class, with the earlier and the new draws.
         """
         check_count("draws", draws, 1)
         progress = self._draws.settings.progress if progress is None else progress

@@ -53,7 +53,11 @@ class MaximumLikelihood:
     _problem: Problem = field(compare=False)
 
     def summary(self) -> pd.DataFrame:
-        """Estimates, standard errors, z statistics and two-sided p-values."""
+        """Estimates, standard errors, z statistics and two-sided p-values.
+
+        Returns:
+            A row per parameter.
+        """
         z = self.params / self.std_errors
         return pd.DataFrame(
             {"estimate": self.params, "se": self.std_errors, "z": z, "pvalue": 2 * ndtr(-z.abs())}
@@ -64,6 +68,9 @@ class MaximumLikelihood:
 
         Args:
             run: "short", or "long" for the impacts of a lasting change in a dynamic model.
+
+        Returns:
+            A row per regime and regressor.
         """
         found = impacts(self._problem, self._as_draws(self.params.to_numpy()[None]), run)
         return found.isel(chain=0, draw=0, drop=True).to_dataframe(["regime", "coef"])
@@ -77,6 +84,12 @@ class MaximumLikelihood:
             run: "short", or "long" for a dynamic model.
             draws: How many to simulate. Those with a rho outside its support are drawn again.
             seed: The same seed gives the same draws.
+
+        Returns:
+            Draws for `effects_table` and `plot_effects`.
+
+        Raises:
+            DataError: If the estimates have no standard errors.
         """
         return impacts(self._problem, self._simulated(draws, seed), run)
 
@@ -101,6 +114,12 @@ class MaximumLikelihood:
             orders: The last order of neighbour to report on its own.
             draws: How many to simulate. Those with a rho outside its support are drawn again.
             seed: The same seed gives the same draws.
+
+        Returns:
+            Draws for `effects_table` and `plot_effects`.
+
+        Raises:
+            DataError: If the estimates have no standard errors.
         """
         simulated = self._simulated(draws, seed)
         return effects.network_effects(

@@ -118,6 +118,9 @@ class SpatialFit(SampledFit):
         Args:
             run: "short" for the impacts in the same period. "long" for those of a lasting change
                 in a dynamic model, which are empty at draws whose dynamics are not stable.
+
+        Returns:
+            Draws of `direct`, `indirect` and `total`.
         """
         return impacts(self._problem, self.posterior, run)
 
@@ -167,6 +170,9 @@ class SpatialFit(SampledFit):
             plan: A coefficient's name; {coefficient: weight}; or a data frame with a row per
                 style, such as `plan_styles` returns, whose rows take turns over the draws.
             orders: The last order of neighbour to report on its own.
+
+        Returns:
+            Draws of the effects named above, for `effects_table` and `plot_effects`.
         """
         return effects.network_effects(
             self._problem, self.posterior, regime, exposure, shares, plan, orders
@@ -178,6 +184,9 @@ class SpatialFit(SampledFit):
         Args:
             regime: Whose rho to draw; optional if there is only one.
             ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
         """
         problem, place = self._problem, effects.regime_place(self._problem, regime)
         if problem.sample.has_lag:

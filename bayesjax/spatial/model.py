@@ -74,9 +74,9 @@ class SpatialPanelModel(Model):
         unit: Key,
         time: Key,
         weights: Any,
-        fixed_effects: str | None = "unit",
-        variances: str = "unit",
-        rho_support: str = "full",
+        fixed_effects: Literal["unit", "both"] | None = "unit",
+        variances: Literal["unit", "common"] = "unit",
+        rho_support: Literal["full", "positive"] = "full",
         durbin: bool | Columns = False,
         error: Any = None,
         lag: bool = True,
@@ -154,19 +154,45 @@ class SpatialPanelModel(Model):
         warmup: int = 1000,
         chains: int = 4,
         seed: int = 0,
-        sampler: str = "gibbs",
+        sampler: Literal["gibbs", "nuts"] = "gibbs",
         thin: int = 1,
         progress: bool = True,
         *,
         memory_mb: float = 512,
-        dtype: str = "float64",
+        dtype: Literal["float64", "float32"] = "float64",
         checkpoint: PathLike | None = None,
         chain_method: ChainMethod = "auto",
     ) -> SpatialFit:
-        """Sample the posterior by "gibbs" or "nuts". The arguments are those of `PanelModel.fit`.
+        """Sample the posterior.
+
+        Args:
+            draws: The draws to keep from each chain.
+            warmup: The sweeps to discard first, during which step sizes adapt.
+            chains: The number of chains. They run on all cores.
+            seed: The same seed gives the same draws.
+            sampler: "gibbs", or "nuts" for NumPyro's NUTS.
+            thin: Keep one sweep in this many.
+            progress: Whether to show a progress bar on standard error.
+            memory_mb: The memory for the draws of single units, which are thinned to fit in it.
+            dtype: The sampler's precision. "float32" suits most GPUs.
+            checkpoint: A file that is rewritten every few seconds. If it is there already, the run
+                goes on from it, to the same draws as an unbroken run.
+            chain_method: "threads" runs each chain by itself, and "vectorized" runs all as one
+                `vmap`. "auto" is the first on a CPU and the second on a GPU.
+
+        Returns:
+            The fit, with its `summary()`, `posterior` and `impacts()`.
 
         Warns:
             ConvergenceWarning: If the chains have not converged.
+
+        Examples:
+            >>> sim = bj.spatial.simulate(rho=0.4, n_periods=100)
+            >>> model = bj.SpatialPanelModel(
+            ...     sim.data, "y", ["x1", "x2"], unit="unit", time="time", weights=sim.weights
+            ... )
+            >>> round(model.fit(progress=False).posterior["rho"].mean().item(), 1)
+            0.4
         """
         settings = Settings(
             draws, warmup, chains, seed, thin, progress, memory_mb, dtype, chain_method=chain_method
@@ -176,7 +202,9 @@ class SpatialPanelModel(Model):
         fit._warn_of_problems()
         return fit
 
-    def mle(self, method: str = "joint", corrected: bool = True) -> MaximumLikelihood:
+    def mle(
+        self, method: Literal["joint", "two-step", "dummies"] = "joint", corrected: bool = True
+    ) -> MaximumLikelihood:
         """Maximum likelihood, with standard errors from the analytical Fisher information.
 
         Args:
@@ -187,6 +215,9 @@ class SpatialPanelModel(Model):
             corrected: Whether to correct what few periods do: a dynamic model's bias (Yu, de Jong
                 and Lee 2008), and standard errors that are too small. False gives the plain
                 maximum with its plain standard errors.
+
+        Returns:
+            The estimates, with their `summary()` and `impacts()`.
 
         Raises:
             DataError: If values are missing, or the likelihood has no maximum.

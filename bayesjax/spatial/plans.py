@@ -26,6 +26,9 @@ def plan_styles(
         coefs: The names of the model's unexpected, announced and future coefficients.
         n: The number of styles.
         seed: The same seed gives the same styles.
+
+    Returns:
+        A data frame with a row per style and a column per coefficient.
     """
     check_count("n", n, 1)
     check_count("seed", seed, 0)

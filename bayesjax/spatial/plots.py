@@ -1,6 +1,6 @@
 """Pictures of a spatial fit."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import xarray as xr
@@ -38,11 +38,23 @@ def prior_and_posterior(
 
 
 def plot_effects(
-    effects: xr.Dataset, by: str | None = None, *, level: float = 0.9, ax: "Axes | None" = None
+    effects: xr.Dataset,
+    by: Literal["order", "unit"] | None = None,
+    *,
+    level: float = 0.9,
+    ax: "Axes | None" = None,
 ) -> "Axes":
-    """Posterior means and intervals of what `network_effects` or `impacts` returned.
+    """Draw the posterior means and intervals of spatial effects.
 
-    For network effects, `by` may be "order", or "unit" for the 20 units that respond most.
+    Args:
+        effects: What `network_effects` or `impacts` returned.
+        by: For network effects, "order" splits them by order of neighbour, and "unit" shows the 20
+            units that respond most.
+        level: The probability that each interval holds.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes that were drawn on.
     """
     check_level(level)
     if not isinstance(effects, xr.Dataset) or "total" not in effects:

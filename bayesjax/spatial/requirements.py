@@ -5,7 +5,7 @@ import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -60,7 +60,7 @@ class InputOutput:
 def input_output(
     make: Any,
     use: Any,
-    scrap: str = "adjust",
+    scrap: Literal["adjust", "commodity"] = "adjust",
     *,
     groups: Mapping[Hashable, Hashable] | pd.Series | None = None,
     sheet: str | int | None = None,
@@ -81,6 +81,9 @@ def input_output(
         sheet: The sheet of workbooks that hold several years.
         government: The Use table's columns of government purchases. By default these are BEA's
             general government, as industries and as final users, without its enterprises.
+
+    Returns:
+        The matrices, labelled by the industries' codes.
     """
     check_choice("scrap", scrap, ("adjust", "commodity"))
     (made, names), (used, _) = _table(make, "make", sheet), _table(use, "use", sheet)

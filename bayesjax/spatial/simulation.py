@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,7 @@ def simulate(
     n_units: int | None = None,
     n_periods: int = 20,
     sigma2: float = 1.0,
-    variances: str = "unit",
+    variances: Literal["unit", "common"] = "unit",
     seed: int = 0,
 ) -> SpatialSimulation:
     """Draw a panel from the model, with standard normal regressors and unit effects.
@@ -57,6 +57,9 @@ def simulate(
         sigma2: The scale of the variances.
         variances: "unit" draws each v_i from its prior; "common" sets it to one.
         seed: The same seed gives the same panel.
+
+    Returns:
+        The `data` and the `weights`, with the true `effects` and `variances`.
     """
     check_count("n_periods", n_periods, 1)
     check_count("seed", seed, 0)

@@ -1,7 +1,7 @@
 """Baumeister and Hamilton's priors for the entries of A, as NumPyro distributions."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,20 @@ SMALLEST_MASS = 1e-4
 _SUPPORTS = {0: constraints.real, 1: constraints.positive, -1: constraints.less_than(0.0)}
 
 
-def student_t(loc: float, scale: float, df: float = 3, sign: str | None = None) -> Distribution:
-    """Student's t, truncated to positive values by `sign="+"` or to negative ones by "-"."""
+def student_t(
+    loc: float, scale: float, df: float = 3, sign: Literal["+", "-"] | None = None
+) -> Distribution:
+    """Student's t distribution, which may be truncated at zero.
+
+    Args:
+        loc: The centre of the t distribution.
+        scale: Its scale.
+        df: Its degrees of freedom.
+        sign: "+" allows only positive values, and "-" only negative ones.
+
+    Returns:
+        A NumPyro distribution.
+    """
     _check(loc, scale, df)
     if sign is None:
         return _WeightedT(loc, scale, df, 0, 0.0, 1.0)
@@ -30,7 +42,15 @@ def student_t(loc: float, scale: float, df: float = 3, sign: str | None = None) 
 def asymmetric_t(loc: float, scale: float, df: float = 3, skew: float = 0.0) -> Distribution:
     """The density proportional to t_df((h - loc) / scale) Phi(skew h / scale).
 
-    A positive `skew` (the paper's lambda) makes negative values unlikely without ruling them out.
+    Args:
+        loc: The centre of the t distribution.
+        scale: Its scale.
+        df: Its degrees of freedom.
+        skew: The paper's lambda. A positive one makes negative values unlikely without ruling them
+            out.
+
+    Returns:
+        A NumPyro distribution.
     """
     _check(loc, scale, df)
     check_finite("skew", skew)

@@ -86,7 +86,14 @@ class SVARFit(VARFit):
         return self._dataset(self._sampled_prior)
 
     def plot_priors(self, names: Sequence[str] | str | None = None) -> np.ndarray:
-        """Each parameter's posterior over its prior, or those named. Returns the axes."""
+        """Draw each parameter's posterior over its prior.
+
+        Args:
+            names: The parameters to show. The default is all.
+
+        Returns:
+            An array of the axes that were drawn on.
+        """
         chosen = [str(name) for name in as_names(names)] or self._problem.names
         for name in chosen:
             check_choice("names", name, self._problem.names)

@@ -22,6 +22,7 @@ from bayesjax.svar.var_fit import VARFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from scipy.stats.distributions import rv_frozen
 
 # Weights whose effective size is below this share of their number cannot be trusted.
 SMALLEST_WEIGHT_SHARE = 0.05
@@ -95,19 +96,31 @@ class SignRestrictedFit(VARFit):
         return [few, *super()._problems()]
 
     def elasticity(self, variable: Any, per: Any) -> xr.DataArray:
-        """The impact on `variable` of a shock that raises `per` by one, by (chain, draw, shock).
+        """The impact on `variable` of a shock that raises `per` by one.
 
         For quantity per price, a demand shock traces out the supply elasticity.
+
+        Args:
+            variable: The variable that responds.
+            per: The variable whose response is the denominator.
+
+        Returns:
+            Draws with the dimensions (chain, draw, shock).
         """
         impact, (row, other) = self.posterior["impact"], self._rows(variable, per)
         ratio = impact.isel(variable=row, drop=True) / impact.isel(variable=other, drop=True)
         return ratio.rename("elasticity")
 
-    def implicit_prior(self, variable: Any, per: Any = None) -> Any:
+    def implicit_prior(self, variable: Any, per: Any = None) -> "rv_frozen":
         """What the rotation alone, before any sign, says of every shock's impact on `variable`.
 
-        It is a frozen SciPy distribution, at the least-squares Omega: a stretched beta, or with
-        `per` the Cauchy law of the elasticity.
+        Args:
+            variable: The variable that responds.
+            per: For an elasticity, the variable whose response is the denominator.
+
+        Returns:
+            A frozen SciPy distribution, at the least-squares covariance. It is a stretched beta for
+            an impact, and a Cauchy distribution for an elasticity.
         """
         from scipy import stats
 
@@ -124,10 +137,16 @@ class SignRestrictedFit(VARFit):
         return stats.beta(shape, shape, -sd, 2 * sd)
 
     def identified_set(self, variable: Any, per: Any) -> pd.DataFrame:
-        """The `lower` and `upper` ends of each shock's elasticity, at the least-squares Omega.
+        """The elasticities that the signs allow, at the least-squares covariance.
 
-        It has a closed form for two variables with signs on impact. A set in two pieces has two
-        rows.
+        This is available for two variables with signs on impact.
+
+        Args:
+            variable: The variable that responds.
+            per: The variable whose response is the denominator.
+
+        Returns:
+            The `lower` and `upper` ends by shock. A set in two pieces has two rows.
         """
         problem, (i, j) = self._problem, self._rows(variable, per)
         if not self._has_identified_set:
@@ -158,6 +177,15 @@ class SignRestrictedFit(VARFit):
         """The draws of a shock's impact, or with `per` of an elasticity, under `implicit_prior`.
 
         Where there is an `identified_set`, the law is truncated to it.
+
+        Args:
+            shock: The shock's name.
+            variable: The variable that responds.
+            per: For an elasticity, the variable whose response is the denominator.
+            ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
         """
         check_choice("shock", shock, self._problem.shocks)
         law, label = self.implicit_prior(variable, per), f"impact of a {shock} shock on {variable}"

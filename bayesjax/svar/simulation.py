@@ -32,6 +32,9 @@ def simulate(
         variables: The columns' names; by default y1, y2, ...
         burn_in: The periods to discard after starting from zero.
         seed: The same seed gives the same data.
+
+    Returns:
+        A data frame with a column per variable.
     """
     for name, value, least in (
         ("n_periods", n_periods, 1),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -67,7 +67,7 @@ class VARFit(SampledFit):
         horizon: int = 20,
         cumulative: bool = False,
         *,
-        scale: str = "unit",
+        scale: Literal["unit", "sd"] = "unit",
         prior: bool = False,
         thin: int = 1,
     ) -> xr.DataArray:
@@ -79,6 +79,9 @@ class VARFit(SampledFit):
             scale: "unit" for u_i = 1, or "sd" for a shock of one standard deviation.
             prior: Use draws from the prior instead of the posterior.
             thin: Use one draw in this many.
+
+        Returns:
+            Draws of each variable's response to each shock.
         """
         check_count("horizon", horizon, 0)
         check_choice("scale", scale, ("unit", "sd"))
@@ -89,9 +92,18 @@ class VARFit(SampledFit):
     def fevd(
         self, horizon: int = 20, cumulative: bool = False, *, prior: bool = False, thin: int = 1
     ) -> xr.DataArray:
-        """Each shock's share of the variance of forecast errors, shaped and set like `irf`.
+        """Each shock's share of the variance of forecast errors.
 
-        Horizon 0 is the error one step ahead, which holds the impact alone.
+        Args:
+            horizon: The last horizon. Horizon 0 is the error one step ahead, which holds the impact
+                alone.
+            cumulative: Whether to add up the responses, which turns growth rates into levels.
+            prior: Whether to use draws from the prior instead.
+            thin: Use one draw in this many.
+
+        Returns:
+            Draws with the dimensions (chain, draw, horizon, variable, shock), which add up to one
+            over the shocks.
         """
         check_count("horizon", horizon, 0)
         form = self._form(prior, thin, (horizon + 1) * len(self._series.variables))
@@ -99,10 +111,16 @@ class VARFit(SampledFit):
         return self._labelled("share", values, thin, horizon=np.arange(horizon + 1))
 
     def historical_decomposition(self, *, thin: int = 1) -> xr.DataArray:
-        """The data split by source, with dimensions (chain, draw, period, variable, shock).
+        """The data, split by the source of each movement.
 
         After the shocks come "baseline", the path from the initial conditions and the intercept
         alone, and each exogenous column. In every draw they add up to the data.
+
+        Args:
+            thin: Use one draw in this many.
+
+        Returns:
+            Draws with the dimensions (chain, draw, period, variable, shock).
         """
         series = self._series
         sizes = [1, *(len(covariate.names) for covariate in series.exogenous)]
@@ -132,6 +150,9 @@ class VARFit(SampledFit):
                 to cover them. All shocks adjust to meet the paths; the parameters do not.
             seed: Fixes the shocks.
             thin: Use one draw in this many.
+
+        Returns:
+            Simulated values of the variables, in the data's units.
         """
         check_count("horizon", horizon, 1)
         check_count("seed", seed, 0)
@@ -147,7 +168,9 @@ class VARFit(SampledFit):
         periods = series.labels(len(series.y), len(series.y) + horizon)
         return paths.assign_coords(period=("horizon", periods))
 
-    def long_run(self, *, scale: str = "unit", prior: bool = False, thin: int = 1) -> xr.DataArray:
+    def long_run(
+        self, *, scale: Literal["unit", "sd"] = "unit", prior: bool = False, thin: int = 1
+    ) -> xr.DataArray:
         """The sum of all responses, with dimensions (chain, draw, variable, shock).
 
         For data in growth rates this is a shock's lasting effect on the level. It is the limit of
@@ -157,6 +180,9 @@ class VARFit(SampledFit):
             scale: "unit" for u_i = 1, or "sd" for a shock of one standard deviation.
             prior: Use draws from the prior instead of the posterior.
             thin: Use one draw in this many.
+
+        Returns:
+            Draws of each variable's long-run response to each shock.
         """
         check_choice("scale", scale, ("unit", "sd"))
         values = dynamics.long_run(
@@ -165,11 +191,14 @@ class VARFit(SampledFit):
         variables: Variables = {"long_run": (("variable", "shock"), values)}
         return draw_dataset(variables, self._coords, thin)["long_run"]
 
-    def plot_long_run(self, *, scale: str = "unit") -> np.ndarray:
-        """Each long-run effect's posterior, under its prior if there is one. Returns the axes.
+    def plot_long_run(self, *, scale: Literal["unit", "sd"] = "unit") -> np.ndarray:
+        """Draw each long-run effect's posterior, under its prior if there is one.
 
         Args:
             scale: As in `long_run`.
+
+        Returns:
+            An array of the axes that were drawn on.
         """
         before = self.long_run(scale=scale, prior=True) if self._has_prior else None
         return plots.long_run_grid(self.long_run(scale=scale), before)
@@ -183,7 +212,7 @@ class VARFit(SampledFit):
         level: float = 0.95,
         seed: int = 0,
     ) -> np.ndarray:
-        """A fan chart for each variable, after its last values. Returns the axes.
+        """Draw a fan chart for each variable, after its last values.
 
         Args:
             horizon: How many periods ahead.
@@ -191,6 +220,9 @@ class VARFit(SampledFit):
             given: As in `forecast`. The median of the free forecast is then drawn too.
             level: The probability of the outer band. The inner one has 68%.
             seed: Fixes the shocks.
+
+        Returns:
+            An array of the axes that were drawn on.
         """
         paths, free = self.forecast(horizon, future, given, seed=seed), None
         if given is not None:
@@ -204,24 +236,48 @@ class VARFit(SampledFit):
         horizon: int = 20,
         cumulative: bool = False,
         *,
-        scale: str = "unit",
+        scale: Literal["unit", "sd"] = "unit",
         level: float = 0.95,
         prior: bool = False,
     ) -> np.ndarray:
-        """A grid of median responses with 68% and `level` bands. Returns the axes.
+        """Draw a grid of median responses, each with a 68% band and a wider one.
 
-        `prior=True` adds the prior's median and 68% band.
+        Args:
+            horizon: The last horizon. Horizon 0 is the impact.
+            cumulative: Whether to add up the responses, which turns growth rates into levels.
+            scale: "unit" for shocks of size one, or "sd" for shocks of one standard deviation.
+            level: The probability of the wider band.
+            prior: Whether to add the prior's median and 68% band.
+
+        Returns:
+            An array of the axes that were drawn on.
         """
         posterior = self.irf(horizon, cumulative, scale=scale, thin=self._plotted_thin())
         before = self.irf(horizon, cumulative, scale=scale, prior=True) if prior else None
         return plots.response_grid(posterior, before, level, cumulative)
 
     def plot_fevd(self, horizon: int = 20, cumulative: bool = False) -> np.ndarray:
-        """The mean shares of each variable's forecast-error variance. Returns the axes."""
+        """Draw the mean shares of each variable's forecast-error variance.
+
+        Args:
+            horizon: The last horizon. Horizon 0 is the impact.
+            cumulative: Whether to add up the responses, which turns growth rates into levels.
+
+        Returns:
+            An array of the axes that were drawn on.
+        """
         return plots.variance_shares(self.fevd(horizon, cumulative, thin=self._plotted_thin()))
 
     def plot_historical_decomposition(self, variable: Any, *, level: float = 0.95) -> np.ndarray:
-        """Each shock's contribution to a variable, with its band. Returns the axes."""
+        """Draw each shock's contribution to a variable, with its band.
+
+        Args:
+            variable: The variable's name.
+            level: The probability of the band.
+
+        Returns:
+            An array of the axes that were drawn on.
+        """
         check_choice("variable", str(variable), self._series.variables)
         parts = self.historical_decomposition(thin=self._plotted_thin())
         return plots.history(parts.sel(variable=str(variable)), self._problem.shocks, level)

@@ -8,6 +8,7 @@ Only (Sigma + V)_pre is inverted, so V may be singular. The functions take NumPy
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -24,7 +25,7 @@ class Normal(NamedTuple):
 
 def exact_posterior(
     estimates: Any, cov: Any, periods: Any, prior: Prior, effects_prior: Gaussian | None = None
-) -> tuple[Any, Any]:
+) -> tuple[jax.Array, jax.Array]:
     """The posterior mean and covariance of the effects, as a pure JAX function.
 
     It checks shapes, not values. `jit`, `grad` and `vmap` work over all arguments but `periods`,
@@ -36,6 +37,9 @@ def exact_posterior(
         periods: time - reference, ascending, as a NumPy array or a list.
         prior: An `AR1`, `RandomWalk` or `Gaussian`, with every hyperparameter given.
         effects_prior: A `Gaussian` of arrays, or None for a flat prior.
+
+    Returns:
+        The vector of means and the covariance matrix, over the post-periods.
     """
     s = np.asarray(periods, dtype=float)
     if s.ndim != 1 or (np.diff(s) <= 0).any() or (s == 0).any() or not (s > 0).any():

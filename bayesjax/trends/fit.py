@@ -81,35 +81,62 @@ class TrendsFit(SampledFit):
         Args:
             level: The probability of each interval.
             simultaneous: Whether `level` is instead the probability that all of them hold.
+
+        Returns:
+            A data frame with a row per post-period.
         """
         check_flag("simultaneous", simultaneous)
         level = self._effects.joint_level(level) if simultaneous else level
         return self._effects.table(level, self._problem.study.post)
 
     def covariance(self) -> pd.DataFrame:
-        """The posterior covariance of the effects."""
+        """The posterior covariance of the effects.
+
+        Returns:
+            A data frame labelled by post-period on both sides.
+        """
         post = self._problem.study.post
         return pd.DataFrame(self._effects.cov, post, post)
 
-    def probability(self, sign: str = "+") -> pd.Series:
-        """Each effect's probability of being positive, or with "-" of being negative."""
+    def probability(self, sign: Literal["+", "-"] = "+") -> pd.Series:
+        """Each effect's posterior probability of having a sign.
+
+        Args:
+            sign: "+" for positive, or "-" for negative.
+
+        Returns:
+            A Series by post-period.
+        """
         check_choice("sign", sign, ("+", "-"))
         post = self._problem.study.post
         flipped = self._effects.mapped(np.eye(len(post)) * (-1 if sign == "+" else 1))
         return pd.Series(flipped.below(0), post, name="probability")
 
     def average(self, weights: Any = None, level: float = 0.95) -> pd.Series:
-        """A weighted sum of the effects: `mean`, `sd`, `lower`, `upper` and `p_positive`.
+        """The posterior of a weighted sum of the effects.
 
-        `weights` has one number per post-period, ascending; or is a Series or dict by period,
-        with zero for those left out. They are used as given. The default is the plain mean.
+        Args:
+            weights: One number per post-period, in ascending order; or a Series or dict by period,
+                with zero for those left out. They are used as given. The default is the plain mean.
+            level: The probability that each interval holds.
+
+        Returns:
+            Its `mean` and `sd`, the interval from `lower` to `upper`, and `p_positive`, the
+            probability that it is positive.
         """
         total = self._effects.mapped(self._weights(weights)[None])
         positive = total.mapped(-np.eye(1)).below(0)
         return total.table(level).assign(p_positive=positive).iloc[0].rename("average")
 
     def violation(self, level: float = 0.95) -> pd.DataFrame:
-        """The inferred violation of parallel trends in every period, laid out like `effects`."""
+        """The inferred violation of parallel trends in every period.
+
+        Args:
+            level: The probability that each interval holds.
+
+        Returns:
+            A data frame laid out like that of `effects`.
+        """
         study = self._problem.study
         return self._part(len(study.post), len(study.s)).table(level, study.labels)
 
@@ -141,7 +168,15 @@ class TrendsFit(SampledFit):
 
         The scale is `sd` for an AR(1), `scale` for a random walk, and a multiple of the standard
         deviations for a Gaussian. At each one, the other open hyperparameters are treated as in
-        this fit. The result has `table`, `breakdown` and `plot()`.
+        this fit.
+
+        Args:
+            weights: As for `average`.
+            scales: The scales to try. The default is a grid from zero upward.
+            level: The probability that each interval holds.
+
+        Returns:
+            The `table` by scale, the `breakdown` value, and a `plot()` of them.
         """
         if self._problem.signature is not None:
             raise ValueError("A prior of your own has no scale to vary. Fit it at several values.")
@@ -206,6 +241,9 @@ class TrendsFit(SampledFit):
             level: The interval's probability.
             sign: As in `bounds`.
             monotone: As in `bounds`.
+
+        Returns:
+            That value of M.
         """
         check_choice("kind", kind, KINDS)
         return Bounds.of(
@@ -233,6 +271,9 @@ class TrendsFit(SampledFit):
             sign: As in `bounds`.
             monotone: As in `bounds`.
             ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
         """
         table = self.bounds(relative, smooth, weights, level, sign=sign, monotone=monotone)
         kind: Any = "relative" if smooth is None else "smooth"
@@ -255,7 +296,15 @@ class TrendsFit(SampledFit):
         return plots.bounds(table, others, breakdown, MEANINGS[kind], ax)
 
     def plot(self, level: float = 0.95, *, ax: "Axes | None" = None) -> "Axes":
-        """The event study, with the original and the posterior intervals and the inferred trend."""
+        """The event study, with the original and the posterior intervals and the inferred trend.
+
+        Args:
+            level: The probability that each interval holds.
+            ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
+        """
         return plots.event_study(
             self._problem.study, self.effects(level), self.violation(level), level, ax
         )

@@ -113,11 +113,24 @@ class ParallelTrendsModel(Model):
             start: The first event time with an effect; by default the one after the reference.
             effects_prior: A `bayesjax.trends.Gaussian` on the effects, or None for a flat prior.
 
+        Returns:
+            The model, with the event study in its `estimates` and `cov`.
+
         Raises:
             DataError: If the data are malformed, or some cohort cannot be compared.
 
         Warns:
             DataWarning: If units are left out, or too few clusters stand behind an estimate.
+
+        Examples:
+            >>> data = bj.datasets.load("wagepan")
+            >>> data["wed"] = data["year"].where(data["married"] == 1)
+            >>> data["wed"] = data.groupby("nr")["wed"].transform("min")
+            >>> model = bj.ParallelTrendsModel.from_panel(
+            ...     data, "lwage", "nr", "year", "wed", bj.trends.RandomWalk(), window=(-3, 1)
+            ... )
+            >>> list(model.estimates.index)
+            [-3, -2, 0, 1]
         """
         check_choice("control", control, ("never", "not-yet"))
         if not isinstance(reference, int | np.integer) or reference >= 0:
@@ -151,6 +164,9 @@ class ParallelTrendsModel(Model):
                 dummies beside their interactions with treatment. The error lists them.
             effects_prior: A `bayesjax.trends.Gaussian` on the effects, or None for a flat prior.
             start: The first period with an effect; by default the one after the reference.
+
+        Returns:
+            The model of the regression's event study.
         """
         estimates, cov = regressions.event_study(result, term)
         return cls(estimates, cov, reference, prior, effects_prior=effects_prior, start=start)
@@ -161,32 +177,59 @@ class ParallelTrendsModel(Model):
         warmup: int = 1000,
         chains: int = 4,
         seed: int = 0,
-        sampler: str | None = None,
+        sampler: Literal["exact", "gibbs", "nuts"] | None = None,
         thin: int = 1,
         progress: bool = True,
         *,
-        method: str | None = None,
-        dtype: str = "float64",
+        method: Literal["empirical-bayes", "hierarchical"] | None = None,
+        dtype: Literal["float64", "float32"] = "float64",
         checkpoint: PathLike | None = None,
         chain_method: ChainMethod = "auto",
     ) -> TrendsFit:
-        """The posterior.
+        """The posterior of the effects.
+
+        An exact fit takes an instant. Of the sampler's settings it uses only `draws`, `chains` and
+        `seed`.
 
         Args:
-            method: For open hyperparameters. "empirical-bayes" plugs in the values that make the
-                pre-period estimates likeliest; "hierarchical" integrates over them. The default is
-                the first, unless the prior is a custom one or has hyperpriors of your own.
+            draws: The draws to keep from each chain.
+            warmup: The sweeps to discard first, during which step sizes adapt.
+            chains: The number of chains. They run on all cores.
+            seed: The same seed gives the same draws.
             sampler: "exact" (or "gibbs") for the closed form, with independent draws in
-                `posterior`; or "nuts", which those same priors need, and then the default.
+                `posterior`; or "nuts". Custom priors and hyperpriors need NUTS, and have it by
+                default.
+            thin: Keep one sweep in this many.
+            progress: Whether to show a progress bar on standard error.
+            method: How the prior's open hyperparameters are treated. "empirical-bayes" plugs in the
+                values that make the pre-period estimates likeliest, and "hierarchical" integrates
+                over them. The default is the first, unless the prior is a custom one or has
+                hyperpriors of your own.
+            dtype: The sampler's precision. "float32" suits most GPUs.
+            checkpoint: A file that is rewritten every few seconds. If it is there already, the run
+                goes on from it, to the same draws as an unbroken run.
+            chain_method: "threads" runs each chain by itself, and "vectorized" runs all as one
+                `vmap`. "auto" is the first on a CPU and the second on a GPU.
 
-        The other arguments are those of `PanelModel.fit`. An exact fit takes an instant, and uses
-        only `draws`, `chains` and `seed`.
+        Returns:
+            The fit, with its `effects()`, `average()` and `bounds()`.
+
+        Raises:
+            ValueError: If the prior has no closed form, and `method` or `sampler` asks for one.
+
+        Examples:
+            >>> estimates = pd.Series([0.1, -0.1, 1.0, 1.2], index=[-3, -2, 0, 1])
+            >>> prior = bj.trends.RandomWalk(drift=0, scale=0.1)
+            >>> fit = bj.ParallelTrendsModel(estimates, 0.01 * np.eye(4), -1, prior).fit()
+            >>> fit.effects()["mean"].round(1).tolist()
+            [1.0, 1.2]
         """
         settings = Settings(
             draws, warmup, chains, seed, thin, progress, dtype=dtype, chain_method=chain_method
         )
         own = self._problem.signature is not None
-        method = (HIERARCHICAL if own else EMPIRICAL_BAYES) if method is None else method
+        if method is None:
+            method = "hierarchical" if own else "empirical-bayes"
         sampler = ("nuts" if own else "exact") if sampler is None else sampler
         check_choice("method", method, (EMPIRICAL_BAYES, HIERARCHICAL))
         check_choice("sampler", sampler, ("exact", "gibbs", "nuts"))
@@ -195,7 +238,7 @@ class ParallelTrendsModel(Model):
                 "A custom prior, or a hyperprior of your own, has no closed form. "
                 "Leave method and sampler unset, and NUTS will integrate over it."
             )
-        sampler = {"gibbs": "exact"}.get(sampler, sampler)
+        sampler = "exact" if sampler == "gibbs" else sampler
         plugged = PLUGGED_IN * (method == EMPIRICAL_BAYES)
         fit = TrendsFit._run(self._problem, settings, sampler + plugged, checkpoint)
         fit._warn_of_problems()

@@ -36,7 +36,14 @@ class Sensitivity:
     _level: float
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """The curve with its band, the breakdown value and the fit's own scale."""
+        """The curve with its band, the breakdown value and the fit's own scale.
+
+        Args:
+            ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
+        """
         return plots.sensitivity(self.table, self.breakdown, self._in_use, self._level, ax)
 
     def __repr__(self) -> str:

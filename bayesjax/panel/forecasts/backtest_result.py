@@ -1,6 +1,6 @@
 """The scores of a backtest, with their table and their plot."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -47,6 +47,9 @@ class Backtest:
         (`dm`) and Amisano-Giacomini (`ag`) statistics are positive where a model beats the first.
         They allow any dependence within a unit, but none between units, so they speak of these
         periods and not of common shocks to come.
+
+        Returns:
+            A data frame indexed by the models' names.
         """
         means = self._scores.groupby("model", sort=False)[["beta", "beta_sd", *SCORES]].mean()
         first, rows = self._by_unit.loc[means.index[0]], {}
@@ -64,12 +67,20 @@ class Backtest:
         columns = ["mse_percent", "lps_n", "dm", "dm_pvalue", "ag", "ag_pvalue"]
         return means.join(pd.DataFrame.from_dict(rows, orient="index", columns=columns))
 
-    def plot(self, score: str = "lps", *, ax: "Axes | None" = None) -> "Axes":
+    def plot(
+        self,
+        score: Literal["lps", "crps", "pinball", "mse", "coverage"] = "lps",
+        *,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Each model's score in each period that was forecast.
 
         Args:
             score: "lps", "mse", "crps", "pinball" or "coverage".
             ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
         """
         check_choice("score", score, SCORES)
         ax = axes_or_new(ax)

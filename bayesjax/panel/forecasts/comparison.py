@@ -14,12 +14,22 @@ from bayesjax.panel.forecasts.forecast import Actual, Forecast, as_actual
 def compare(
     forecasts: Mapping[str, Forecast], actual: Actual, benchmark: str | None = None
 ) -> pd.DataFrame:
-    """One row of scores per forecast, on the units that all of them cover.
+    """Score several forecasts on the units that all of them cover.
 
-    `dm` is the Diebold-Mariano statistic for squared errors and `ag` the Amisano-Giacomini
-    statistic for log scores. Both are positive where a forecast beats the benchmark, which is
-    the first by default, and have two-sided p-values in `dm_pvalue` and `ag_pvalue`. They treat
-    units as independent, so they speak of this period and not of shocks common to all units.
+    The tests treat units as independent, so they speak of this period and not of shocks common to
+    all units.
+
+    Args:
+        forecasts: The forecasts of one period, by name.
+        actual: A Series indexed by unit, which may cover only some of the units; or one number for
+            all.
+        benchmark: The name of the one to test against. The default is the first.
+
+    Returns:
+        A row per forecast, with the columns of `Forecast.score`. `dm` is the Diebold-Mariano
+        statistic for squared errors and `ag` the Amisano-Giacomini statistic for log scores. Both
+        are positive where a forecast beats the benchmark, and have two-sided p-values in
+        `dm_pvalue` and `ag_pvalue`.
     """
     if not forecasts:
         raise ValueError("forecasts is empty. Pass a dict such as {'a': first, 'b': second}.")

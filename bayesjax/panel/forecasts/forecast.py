@@ -45,10 +45,8 @@ class Members(NamedTuple):
 class Forecast:
     """Predictive distributions for one period, as `PanelFit.forecast` returns them.
 
-    Each is the mixture over posterior draws, evaluated analytically and in the data's units.
-    Wherever a method takes
-    `actual`, that is a Series indexed by unit, which may cover only some of the units, or one
-    number for all.
+    Each unit's distribution is a mixture over the posterior draws. It is evaluated without
+    further simulation, and in the data's units.
     """
 
     def __init__(
@@ -91,7 +89,14 @@ class Forecast:
         return pd.Series(self._predictive.sd(), self._units, name="sd")
 
     def quantile(self, q: float | Sequence[float]) -> pd.Series | pd.DataFrame:
-        """A Series by unit for one probability, or a column for each of several."""
+        """Each unit's predictive quantiles.
+
+        Args:
+            q: A probability strictly between 0 and 1, or a list of them.
+
+        Returns:
+            A Series by unit for one probability, or a data frame with a column for each of several.
+        """
         probabilities = np.atleast_1d(np.asarray(q, dtype=float))
         if not ((probabilities > 0) & (probabilities < 1)).all():
             raise ValueError(f"Quantiles must be strictly between 0 and 1, not {q!r}.")
@@ -100,25 +105,64 @@ class Forecast:
         return table if np.ndim(q) else table.iloc[:, 0]
 
     def logpdf(self, actual: Actual) -> pd.Series:
-        """The log predictive density of each unit's value; at `lower`, its log probability."""
+        """The log predictive density of each unit's value.
+
+        Args:
+            actual: A Series indexed by unit, which may cover only some of the units; or one number
+                for all.
+
+        Returns:
+            A Series by unit. At a `lower` bound it has the log probability of the bound.
+
+        Raises:
+            DataError: If `actual` has no value for any unit that has a forecast.
+        """
         predictive, values = self._match(actual)
         return pd.Series(predictive.logpdf(values.to_numpy()), values.index, name="logpdf")
 
     def cdf(self, actual: Actual) -> pd.Series:
-        """The probability of at most each unit's value."""
+        """The probability that each unit's outcome is at most its value in `actual`.
+
+        Args:
+            actual: A Series indexed by unit, which may cover only some of the units; or one number
+                for all.
+
+        Returns:
+            A Series by unit.
+
+        Raises:
+            DataError: If `actual` has no value for any unit that has a forecast.
+        """
         predictive, values = self._match(actual)
         return pd.Series(predictive.cdf(values.to_numpy()), values.index, name="cdf")
 
     def score(self, actual: Actual) -> pd.Series:
-        """Means over the units that have a value.
+        """How good the forecast was, on average over the units that have a value.
 
-        `mse` is the squared error, `lps` the log predictive density (higher is better), `crps`
-        the continuous ranked probability score, and `coverage` that of the central 90% interval.
+        Args:
+            actual: A Series indexed by unit, which may cover only some of the units; or one number
+                for all.
+
+        Returns:
+            `mse`, the mean squared error; `lps`, the mean log predictive density (higher is
+            better); `crps`, the continuous ranked probability score (lower is better); and
+            `coverage`, the share of values inside the central 90% interval.
+
+        Raises:
+            DataError: If `actual` has no value for any unit that has a forecast.
         """
         return self._unit_scores(actual).mean().rename("score")
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
-        """`n` rows of joint draws, with a column per unit. A row shares its parameters."""
+        """Joint draws of all units' outcomes. The units in one draw share its parameters.
+
+        Args:
+            n: The number of draws.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            A data frame with a row per draw and a column per unit.
+        """
         check_count("n", n, 1)
         check_count("seed", seed, 0)
         check_memory(32 * n * len(self._units), f"A sample of {n:,} rows", "Lower n.")
@@ -163,6 +207,12 @@ class Forecast:
                 divided by their sum in each group.
             how: "mean" or "sum", of the outcomes in the data's units.
             seed: Fixes the shocks that are simulated.
+
+        Returns:
+            A forecast whose units are the groups.
+
+        Raises:
+            DataError: If a unit lacks a group or a weight, or a mean has a negative weight.
         """
         check_choice("how", how, ("mean", "sum"))
         check_count("seed", seed, 0)
@@ -193,16 +243,29 @@ class Forecast:
         return steps[-1]
 
     def to_frame(self, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
-        """One row per unit: `mean`, `sd`, and quantiles named like `q05` and `q97.5`."""
+        """The forecast as a table.
+
+        Args:
+            quantiles: The probabilities of the quantiles to include.
+
+        Returns:
+            A row per unit, with `mean`, `sd`, and columns named like `q05` and `q97.5`.
+        """
         table = self.quantile(list(quantiles)).rename(columns=lambda p: f"q{100 * p:02.10g}")
         return pd.concat([self.mean, self.sd, table], axis=1)
 
     def plot(
         self, units: Any = None, *, actual: Actual | None = None, ax: "Axes | None" = None
     ) -> "Axes":
-        """Predictive densities of some units, with dots at their `actual` values.
+        """Draw the predictive densities of some units.
 
-        By default these are four units that span the range of the point forecasts.
+        Args:
+            units: One unit or a list. The default is four units that span the range of the means.
+            actual: The realised values by unit, to mark with dots.
+            ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
         """
         if units is None:
             ranks = np.unique((np.array([0.05, 0.35, 0.65, 0.95]) * len(self._units)).astype(int))
@@ -213,9 +276,14 @@ class Forecast:
         return plots.densities(chosen._predictive, chosen.units, title, values, ax)
 
     def plot_fan(self, unit: Hashable | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """One unit's past, and its median and 50% and 90% intervals at each step ahead.
+        """Draw one unit's past, and its median and 50% and 90% intervals at each step ahead.
 
-        By default this is the unit with the median point forecast.
+        Args:
+            unit: By default, the unit whose mean is in the middle of all.
+            ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
         """
         if unit is None:
             unit = self.mean.sort_values().index[len(self._units) // 2]
@@ -226,10 +294,19 @@ class Forecast:
     def plot_pit(
         self, actual: Actual, *, bins: int = 10, ax: "Axes | None" = None, seed: int = 0
     ) -> "Axes":
-        """A histogram of `cdf(actual)`, which is flat for a calibrated forecast.
+        """Draw a histogram of `cdf(actual)`, which is flat for a calibrated forecast.
 
-        The band holds each bar with probability 95% if units are independent. An outcome at
-        `lower` gets a random point, fixed by `seed`, below its `cdf`.
+        The band holds each bar with probability 95% if the units are independent.
+
+        Args:
+            actual: A Series indexed by unit, which may cover only some of the units; or one number
+                for all.
+            bins: The number of bars.
+            ax: The axes to draw on; by default those of a new figure.
+            seed: Fixes the random point below its `cdf` that an outcome at the `lower` bound gets.
+
+        Returns:
+            The axes that were drawn on.
         """
         check_count("bins", bins, 2)
         check_count("seed", seed, 0)

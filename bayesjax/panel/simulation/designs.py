@@ -1,6 +1,7 @@
 """The paper's simulation designs (Tables 5.1 and 5.3), each with its oracle forecast."""
 
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,8 @@ BASELINE = {
     "fat-tail": ([0.2, 0.8], [0.0, 0.0], [4.0, 0.25]),
     "bimodal": ([0.35, 0.65], [0.0, 10 / _BIMODAL_SD], [_BIMODAL_SD**-2] * 2),
 }
-DESIGNS = (*BASELINE, "general")
+DesignName = Literal["degenerate", "normal", "skewed", "fat-tail", "bimodal", "general"]
+DESIGNS = get_args(DesignName)
 LOADINGS = np.array([1.0, 2.0, -1.0])
 VARIANCE_SHAPE, VARIANCE_SCALE = 51, 50
 QUADRATURE_NODES = 32
@@ -44,7 +46,7 @@ class Simulation:
 
 
 def simulate(
-    design: str,
+    design: DesignName,
     n_units: int = 1000,
     n_periods: int = 6,
     seed: int = 0,

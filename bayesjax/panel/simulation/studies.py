@@ -17,11 +17,12 @@ from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.forecasts.predictive import Predictive
 from bayesjax.panel.forecasts.transformed import Transformed
 from bayesjax.panel.model import PanelModel
-from bayesjax.panel.priors import Priors
+from bayesjax.panel.priors import PriorChoice, Priors
 from bayesjax.panel.simulation.designs import (
     BASELINE_VARIANCE,
     DESIGNS,
     PERSISTENCE,
+    DesignName,
     Simulation,
     simulate,
 )
@@ -47,12 +48,12 @@ SWEEP_PREFIX = "swept_"  # of their columns, since `beta` holds the estimate
 
 
 def study(
-    design: str,
+    design: DesignName,
     predictors: Sequence[str] | None = None,
     *,
     n_units: int = 1000,
     n_periods: int = 6,
-    priors: Priors | str | None = None,
+    priors: PriorChoice = None,
     draws: int = 400,
     warmup: int = 200,
     chains: int = 1,
@@ -84,6 +85,14 @@ def study(
         sweep: Lists of values for any of "design", "n_units", "n_periods", "beta" and "sigma2".
             Each replication then runs every combination, which its rows give as `swept_beta` and
             so on.
+
+    Returns:
+        The study, which has not yet run.
+
+    Examples:
+        >>> rows = bj.panel.study("bimodal", ["Homog"], n_units=200).replicate(0)
+        >>> rows["predictor"].tolist()
+        ['Oracle', 'Homog']
     """
     check_choice("design", design, DESIGNS)
     check_count("seed", seed, 0)
@@ -166,7 +175,7 @@ class Evaluator(_Step):
     """Fits and scores the predictors on one panel."""
 
     predictors: list[str]
-    priors: Priors | str | None
+    priors: PriorChoice
     draws: int
     warmup: int
     chains: int
@@ -185,7 +194,7 @@ class Evaluator(_Step):
 
 
 def _evaluate(
-    simulation: Simulation, predictors: list[str], priors: Priors | str | None, settings: Settings
+    simulation: Simulation, predictors: list[str], priors: PriorChoice, settings: Settings
 ) -> list[dict[str, Any]]:
     rows: dict[str, dict[str, Any]] = {ORACLE: {"converged": True}}
     scores = {ORACLE: _unit_scores(simulation.oracle, simulation.actual)}
@@ -220,7 +229,7 @@ def _evaluate(
     ]
 
 
-def _model(simulation: Simulation, predictor: str, priors: Priors | str | None) -> PanelModel:
+def _model(simulation: Simulation, predictor: str, priors: PriorChoice) -> PanelModel:
     varying = simulation.data.columns.drop(["unit", "time", "y"])
     if predictor == AUTO:
         given = {} if priors is None else {"priors": priors}

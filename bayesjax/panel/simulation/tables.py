@@ -32,6 +32,12 @@ def study_table(results: pd.DataFrame) -> pd.DataFrame:
     Args:
         results: The rows of a study's `run`, or of `bayesjax.montecarlo.read_results`. Those of a
             sweep give a block of rows for each setting, under further levels of the index.
+
+    Returns:
+        A data frame indexed by predictor, with the oracle first.
+
+    Raises:
+        DataError: If no replication has finished.
     """
     if not (swept := _swept(results)):
         return _one_table(results)
@@ -54,6 +60,9 @@ def plot_study(
         results: As for `study_table`.
         score: "lps_n" for the log score times N, or "mse".
         ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes that were drawn on.
     """
     check_choice("score", score, ("lps_n", "mse"))
     table, ax = study_table(results), axes_or_new(ax)

@@ -1,0 +1,68 @@
+site_name: bayesjax
+site_description: Bayesian econometrics in JAX
+use_directory_urls: false # So that the built site also opens from a disk.
+
+nav:
+  - Home: index.md
+  - Which model?: which-model.md
+  - Models:
+      - panel.md
+      - forecasts.md
+      - spatial.md
+      - svar.md
+      - trends.md
+  - Using any model:
+      - data.md
+      - formulas.md
+      - fitting.md
+      - montecarlo.md
+  - Evidence:
+      - published.md
+      - calibration.md
+      - performance.md
+  - Reference:
+      - reference/panel.md
+      - reference/spatial.md
+      - reference/svar.md
+      - reference/trends.md
+      - reference/general.md
+  - Project:
+      - CHANGELOG.md
+      - CONTRIBUTING.md
+      - architecture.md
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+hooks: [tools/site_hooks.py]
+
+markdown_extensions:
+  - toc: { permalink: true }
+  - pymdownx.arithmatex: { generic: true, inline_syntax: [] }
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: { returns_multiple_items: false, returns_named_value: false }
+            docstring_section_style: list
+            filters: ["!^_"]
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
