@@ -114,7 +114,7 @@ def check_stored_names(what: str, stored: Collection[str], expected: Collection[
     faults += [f"lacks {listing(map(repr, missing))}"] * bool(missing)
     if faults:
         raise DataError(
-            f"The stored {what} {' and '.join(faults)}, and no migration accounts for that. If a "
-            "newer bayesjax wrote the file, upgrade. Otherwise use the release that wrote it, and "
-            "report this as a fault."
+            f"The stored {what} {' and '.join(faults)}, so this release cannot read it. If a "
+            "newer bayesjax wrote the file, upgrade. Otherwise use the release that wrote it, "
+            "and report this as a bug."
         )

@@ -43,7 +43,8 @@ def load(
         The fit, of the class that was saved.
 
     Raises:
-        DataError: If the file is damaged, foreign or from a newer format, or is not of `model`.
+        DataError: If the file is damaged, is not a saved fit, has a newer format, or is not a
+            fit of `model`.
 
     Examples:
         >>> estimates = pd.Series([0.1, -0.1, 1.0], index=[-3, -2, 0])

@@ -28,7 +28,10 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--horizon", type=int, help="periods ahead (default: 1)")
     add("--direct", action="store_true", help="also score the direct model of that horizon")
     add(
-        "--predictors", nargs="+", metavar="NAME", help="also score these of the paper's predictors"
+        "--predictors",
+        nargs="+",
+        metavar="NAME",
+        help="also score these predictors from Liu (2018)",
     )
     add("-o", "--output", type=path, metavar="OUT.csv", help="write the scores of each origin")
     add("--plot", type=path, metavar="FILE", help="draw the log scores, as .png, .pdf or .svg")

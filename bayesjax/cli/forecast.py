@@ -30,13 +30,18 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "-o", "--output", type=path, metavar="OUT.csv",
-        help="or .tsv, .xlsx, .dta, .parquet or .json (default: CSV on standard output)",
+        help="write the forecasts as .csv, .tsv, .xlsx, .dta, .parquet or .json "
+        "(default: CSV on standard output)",
     )  # fmt: skip
     add("--horizon", type=int, default=1, help="periods ahead (default: 1)")
     add("--direct", action="store_true", help="model the horizon in one step, without iterating")
-    add("--all-steps", action="store_true", help="also write the periods on the way")
+    add("--all-steps", action="store_true", help="also write every shorter horizon")
     add("--quantiles", nargs="+", type=float, metavar="P", help="default: 0.05 0.25 0.5 0.75 0.95")
-    add("--absent", choices=["skip", "carry"], help="carry forecasts units that have left too")
+    add(
+        "--absent",
+        choices=["skip", "carry"],
+        help="skip the units that are missing in the last period, or carry them forward",
+    )
     add("--future", type=path, metavar="FILE", help="covariates after the last period")
     add(
         "--plot",
@@ -45,7 +50,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="draw some units' forecasts, as .png, .pdf or .svg",
     )
     add("--save", type=path, metavar="FILE", help="keep the fit, for bayesjax.load")
-    add("--checkpoint", type=path, metavar="FILE", help="keep the run here, and resume from it")
+    add(
+        "--checkpoint",
+        type=path,
+        metavar="FILE",
+        help="save the sampler's progress in this file, and resume from it",
+    )
     panel_options.add_model_options(parser)
     add_sampling_options(parser)
 

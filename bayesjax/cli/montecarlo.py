@@ -25,9 +25,15 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     """The command's arguments."""
     add = parser.add_argument
     add("--design", required=True, help="degenerate, normal, skewed, fat-tail, bimodal or general")
-    add("--panels", required=True, type=int, metavar="N", help="how many, counting those done")
+    add(
+        "--panels",
+        required=True,
+        type=int,
+        metavar="N",
+        help="panels to simulate, including those already finished",
+    )
     add("--out", required=True, type=path, metavar="DIR", help="the study's folder")
-    add("--predictors", nargs="+", metavar="NAME", help="default: those in the paper's table")
+    add("--predictors", nargs="+", metavar="NAME", help="default: those that Liu (2018) compares")
     add("--units", dest="n_units", type=int, metavar="N", help="units per panel (default: 1000)")
     add("--periods", dest="n_periods", type=int, metavar="T", help="periods (default: 6)")
     add("--beta", type=float, help="the true persistence (default: 0.8)")
@@ -39,7 +45,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--plot", type=path, metavar="FILE", help="draw the log scores, as .png, .pdf or .svg")
     add("--priors", choices=["paper"], help="use the priors of Liu (2018)")
     add("--draws", type=int, help="draws per chain (default: 400)")
-    add("--warmup", type=int, help="sweeps to discard first (default: 200)")
+    add("--warmup", type=int, help="burn-in iterations (default: 200)")
     add("--chains", type=int, help="chains per fit (default: 1)")
     add("--seed", type=int, help="default: 0")
     add("--quiet", dest="progress", action="store_false", help="no progress bar or timing")

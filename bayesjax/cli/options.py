@@ -12,9 +12,9 @@ def add_sampling_options(parser: argparse.ArgumentParser) -> None:
     """The arguments of `fit`."""
     add = parser.add_argument_group("sampling").add_argument
     add("--draws", type=int, help="draws per chain (default: 1000)")
-    add("--warmup", type=int, help="sweeps to discard first (default: 1000)")
+    add("--warmup", type=int, help="burn-in iterations (default: 1000)")
     add("--chains", type=int, help="default: 4")
-    add("--thin", type=int, help="keep one sweep in this many (default: 1)")
+    add("--thin", type=int, help="keep one iteration in this many (default: 1)")
     add("--seed", type=int, help="default: 0")
     add("--dtype", help="float64 (default), or float32 for most GPUs")
     add("--quiet", dest="progress", action="store_false", help="no progress bar or summary")

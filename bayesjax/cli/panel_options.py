@@ -48,21 +48,51 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--plain", action="store_true", help="pick nothing, and use PanelModel's defaults")
     add("--common", nargs="+", metavar="COLUMN", help="covariates with one coefficient")
     add("--varying", nargs="+", metavar="COLUMN", help="covariates with a coefficient per unit")
-    add("--predetermined", nargs="+", metavar="COLUMN", help="those that respond to past outcomes")
+    add(
+        "--predetermined",
+        nargs="+",
+        metavar="COLUMN",
+        help="covariates that respond to past outcomes",
+    )
     add("--lags", type=int, help="lags of the outcome (default: 1)")
     add("--covariate-lag", type=int, metavar="LAG", help="lag of the covariates (default: 1)")
     add(
-        "--lag-of", nargs="+", type=column_and_lag, metavar="COLUMN=LAG", help="other lags for some"
+        "--lag-of",
+        nargs="+",
+        type=column_and_lag,
+        metavar="COLUMN=LAG",
+        help="a different lag for particular covariates",
     )
-    add("--transform", choices=["log", "asinh", "none"], help="the scale of the model")
-    add("--lower", type=bound, metavar="BOUND", help="where outcomes pile up, or none")
-    add("--history", type=int, metavar="CHANGES", help="past changes in a unit's mean")
-    add("--volatility", action=argparse.BooleanOptionalAction, help="noise that varies over time")
+    add(
+        "--transform", choices=["log", "asinh", "none"], help="transform the outcome before fitting"
+    )
+    add(
+        "--lower",
+        type=bound,
+        metavar="BOUND",
+        help="a lower bound at which outcomes pile up, such as 0; or none",
+    )
+    add(
+        "--history",
+        type=int,
+        metavar="CHANGES",
+        help="how many past changes in the outcome to use as regressors",
+    )
+    add(
+        "--volatility",
+        action=argparse.BooleanOptionalAction,
+        help="let the shocks' variance change over time",
+    )
     add("--effects", help="pooled, flat, normal, dp, dpm or mglrx (default)")
     add("--variances", help="common, flat, inverse-gamma, dp, dpm (default) or mglrx")
     add("--shocks", help="normal or student (default)")
     add("--no-time-effects", dest="time_effects", action="store_false", help="omit period effects")
-    add("--condition-on", nargs="+", metavar="COLUMN", help="for mglrx (default: the outcome)")
+    add(
+        "--condition-on",
+        nargs="+",
+        metavar="COLUMN",
+        help="columns whose first values mglrx conditions on (default: the outcome)",
+    )
     add("--priors", choices=["paper"], help="use the priors of Liu (2018)")
 
 

@@ -144,7 +144,7 @@ def describe(binning: Binning, times: pd.Index, pairs: Pairs) -> str:
     )
     stretched = np.abs(pairs.gaps(numbers) - _distances(binning.frequency, times, pairs))
     if (is_odd := stretched > STRETCHED).any():
-        text += f" Check {pairs.named(times, is_odd)}, whose distance this changes most."
+        text += f" Check {pairs.named(times, is_odd)}, whose spacing changes most as a result."
     return text
 
 

@@ -55,7 +55,10 @@ def without_eurostat_marks(cells: pd.DataFrame, remarks: list[str]) -> pd.DataFr
             columns.append(column)
     if flagged:
         examples = listing(map(repr, dict.fromkeys(flagged)), 3)
-        remarks.append(f"Dropped the flags of {counted(len(flagged), 'cell')}: {examples}.")
+        remarks.append(
+            f"Kept the numbers but dropped the footnote flags of {counted(len(flagged), 'cell')}: "
+            f"{examples}."
+        )
     return pd.concat(columns, axis=1)
 
 

@@ -23,8 +23,8 @@ def find_mode(target: Target, params: PyTree, data: PyTree) -> PyTree:
         params, steepest = jax.device_get(maximise(target, params, data))
     if not steepest < GRADIENT_ACCEPTED:
         warn(
-            f"The search for the mode stopped with a gradient of {steepest:.2g}. "
-            "Try another seed, or sample the posterior with fit().",
+            f"The search for the mode did not converge: the gradient is still {steepest:.2g}. Try "
+            "another seed, or sample the posterior with fit().",
             ConvergenceWarning,
         )
     return params

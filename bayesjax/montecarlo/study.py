@@ -87,6 +87,10 @@ class Study:
         Returns:
             A data frame with the column `replication`, the evaluator's columns, and `error`, which
             holds the message of a replication that failed.
+
+        Raises:
+            DataError: If `out` holds other files, a damaged study or a study with other settings.
+            ValueError: If both `workers` and `client` are given.
         """
         from tqdm import tqdm
 

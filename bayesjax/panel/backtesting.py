@@ -178,15 +178,13 @@ class _Panel:
         changes = self.grid.at(periods + self.horizon)[0] - self.grid.at(periods)[0]
         possible = periods[~np.isnan(changes).all(axis=1) & (np.arange(len(periods)) >= least - 1)]
         needs = (
-            f"An origin needs {least} periods up to it, and outcomes "
+            f"A forecast origin needs {least} periods of data up to it, and observed outcomes "
             f"{counted(self.horizon, 'period')} later"
         )
         if not len(possible):
             raise DataError(f"There is no origin for a backtest. {needs}.")
         if len(possible) < wanted:
-            warn(
-                f"There is room for only {counted(len(possible), 'origin')}. {needs}.", DataWarning
-            )
+            warn(f"The data allow only {counted(len(possible), 'origin')}. {needs}.", DataWarning)
         return possible[-wanted:].tolist()
 
     def labels(self, origin: int) -> dict[str, Any]:
@@ -225,8 +223,8 @@ class _Panel:
                 own = model._problem.layout.calendar
                 if (own.step, own.kind) != (calendar.step, calendar.kind):
                     raise DataError(
-                        f"Up to there the step of {layout.time!r} is {own.step_text}, and in all "
-                        f"the data it is {calendar.step_text}. Use fewer origins."
+                        f"Up to that origin the step of {layout.time!r} is {own.step_text}, but "
+                        f"in the full sample it is {calendar.step_text}. Use fewer origins."
                     )
             models[origin] = copy(model)
         rows, units = np.max(

@@ -90,7 +90,9 @@ class PanelFit(SampledFit):
             groups["log_likelihood"] = posterior.by_unit(variables, units, draws.stride)
         notes = problem.notes + draws.notes
         if "log_likelihood" in groups and draws.stride > 1:
-            notes += [f"idata has one draw in {draws.stride}, as the log-likelihood does."]
+            notes += [
+                f"idata is thinned to one draw in {draws.stride}, to match the log-likelihood."
+            ]
         super().__init__(groups, f"{posterior.title(problem)}; {sampler} sampler", notes)
 
     @cached_property
@@ -198,6 +200,9 @@ class PanelFit(SampledFit):
 
         Returns:
             The axes that were drawn on.
+
+        Raises:
+            ValueError: If the model has one common variance.
         """
         return plots.variance_distribution(self._problem, self._select(PLOTTED_DRAWS), level, ax)
 

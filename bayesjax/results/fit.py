@@ -138,6 +138,10 @@ class Fit:
 
         Args:
             path: The file to write. It will contain the data.
+
+        Raises:
+            ValueError: If `path` is a folder, or its folder is missing or not writable.
+            DataError: If a label in the data is of a type that a file cannot hold.
         """
         netcdf.write(path, self._kind, self._contents(), self._types(), self._exported())
 

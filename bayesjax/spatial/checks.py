@@ -51,7 +51,7 @@ def _check_seen(sample: Sample) -> None:
     """Every variable must be seen somewhere, and so must the outcome behind each fixed effect."""
     for name, own in zip([sample.outcome, *sample.coefs], [sample.y, *sample.x], strict=False):
         if np.isnan(own).all():
-            raise DataError(f"{name!r} is empty in all periods that have an equation.")
+            raise DataError(f"{name!r} is empty in all periods of the estimation sample.")
     is_missing = np.isnan(sample.y)
     if sample.fixed_effects and len(unseen := sample.units[is_missing.all(axis=0)]):
         raise DataError(

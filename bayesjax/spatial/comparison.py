@@ -53,8 +53,8 @@ def compare(fits: Mapping[str, SpatialFit], *, draws: int = 10_000, seed: int = 
     table = pd.DataFrame(rows, ["log_marginal_likelihood", "mcse"]).T.rename_axis("model")
     if len(rough := table.index[~(table["mcse"] < LARGEST_ERROR)]):
         warn(
-            f"The marginal likelihood of {listing(map(repr, rough))} is rough. Raise draws, here "
-            "and in the fit.",
+            f"The marginal likelihood of {listing(map(repr, rough))} has a large Monte Carlo "
+            "error. Raise draws, both in compare() and in the fit.",
             ConvergenceWarning,
         )
     return table.assign(probability=softmax(table["log_marginal_likelihood"]))

@@ -76,13 +76,17 @@ def effects_table(
     """A summary of simulated effects, like the paper's Table VIII.
 
     Args:
-        effects: The result of a fit's `impacts` or `network_effects`, or of their like from `mle`.
+        effects: The result of a fit's `impacts` or `network_effects`, or of the same from `mle`.
         quantiles: The probabilities to report.
 
     Returns:
         A row for the total effect and for each of its two parts, by regime and coefficient for
         impacts. The columns are `mean`, `sd`, the quantiles, and `prob_negative`. Unstable draws,
         which have no long run, do not count.
+
+    Raises:
+        ValueError: If `effects` is not such a result, or a quantile is not strictly between 0 and
+            1.
     """
     if not isinstance(effects, xr.Dataset) or "total" not in effects or "draw" not in effects.dims:
         raise ValueError("effects must be the result of fit.network_effects() or fit.impacts().")

@@ -253,6 +253,10 @@ def vuong(first: MaximumLikelihood, second: MaximumLikelihood) -> pd.Series:
     Returns:
         The `statistic` sqrt(T) mean(d) / sqrt(mean(d^2)), for the periods' differences d in
         log-likelihood, which is positive where `first` fits better; and its two-sided `pvalue`.
+
+    Raises:
+        DataError: If the two models have different outcomes.
+        ValueError: If either is not a result of `mle`, or the two fit identically.
     """
     if not (isinstance(first, MaximumLikelihood) and isinstance(second, MaximumLikelihood)):
         raise ValueError("vuong compares two results of SpatialPanelModel.mle().")

@@ -121,6 +121,9 @@ class SpatialFit(SampledFit):
 
         Returns:
             Draws of `direct`, `indirect` and `total`.
+
+        Raises:
+            ValueError: If `run` is "long" and the model is not dynamic.
         """
         return impacts(self._problem, self.posterior, run)
 
@@ -140,6 +143,10 @@ class SpatialFit(SampledFit):
 
         Returns:
             An array with the dimensions (sample, time, unit).
+
+        Raises:
+            DataError: If `future` lacks values that the forecast needs.
+            ValueError: If the model is not dynamic.
         """
         for name, value, least in (("horizon", horizon, 1), ("draws", draws, 1), ("seed", seed, 0)):
             check_count(name, value, least)
@@ -173,6 +180,11 @@ class SpatialFit(SampledFit):
 
         Returns:
             Draws of the effects named above, for `effects_table` and `plot_effects`.
+
+        Raises:
+            DataError: If `exposure` or `shares` does not give every unit a number, or `plan` has
+                empty cells.
+            ValueError: If `plan` names an unknown coefficient.
         """
         return effects.network_effects(
             self._problem, self.posterior, regime, exposure, shares, plan, orders
@@ -187,6 +199,9 @@ class SpatialFit(SampledFit):
 
         Returns:
             The axes that were drawn on.
+
+        Raises:
+            ValueError: If the model has neither a spatial lag nor spatial errors.
         """
         problem, place = self._problem, effects.regime_place(self._problem, regime)
         if problem.sample.has_lag:

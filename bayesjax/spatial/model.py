@@ -183,6 +183,9 @@ class SpatialPanelModel(Model):
         Returns:
             The fit, with its `summary()`, `posterior` and `impacts()`.
 
+        Raises:
+            DataError: If the checkpoint is of other data or settings.
+
         Warns:
             ConvergenceWarning: If the chains have not converged.
 
@@ -212,7 +215,7 @@ class SpatialPanelModel(Model):
                 which takes the variances from least squares. With two-way effects, one variance
                 and one matrix with equal row sums, "joint" follows R's splm in lagging the
                 demeaned outcome; "dummies" gives the maximum with explicit dummies there too.
-            corrected: Whether to correct what few periods do: a dynamic model's bias (Yu, de Jong
+            corrected: Whether to correct for a short panel: a dynamic model's bias (Yu, de Jong
                 and Lee 2008), and standard errors that are too small. False gives the plain
                 maximum with its plain standard errors.
 

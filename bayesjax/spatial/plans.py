@@ -29,6 +29,12 @@ def plan_styles(
 
     Returns:
         A data frame with a row per style and a column per coefficient.
+
+    Raises:
+        DataError: If the two series cover different periods or have empty cells, there are fewer
+            than two different positive unexpected changes, or some plans would add up to zero or
+            less.
+        ValueError: If `coefs` is not three different names.
     """
     check_count("n", n, 1)
     check_count("seed", seed, 0)

@@ -55,6 +55,9 @@ def plot_effects(
 
     Returns:
         The axes that were drawn on.
+
+    Raises:
+        ValueError: If `effects` is not such a result, or `by` is given for impacts.
     """
     check_level(level)
     if not isinstance(effects, xr.Dataset) or "total" not in effects:

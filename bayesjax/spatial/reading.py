@@ -103,7 +103,8 @@ def _consecutive(column: pd.Series, calendar: Calendar | None) -> tuple[np.ndarr
     if gaps := [short(calendar.label(gap)) for gap in np.flatnonzero(np.bincount(places) == 0)]:
         raise DataError(
             f"A dynamic model needs consecutive periods, but with a step of {calendar.step_text} "
-            f"{column.name!r} lacks {listing(gaps)}. Use the periods on one side, or number them."
+            f"{column.name!r} lacks {listing(gaps)}. Use only the periods before or after the "
+            "gap, or number the periods 1, 2, 3."
         )
     return places, pd.Index(map(calendar.label, range(places.max() + 1)), name=column.name)
 

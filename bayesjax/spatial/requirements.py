@@ -84,6 +84,10 @@ def input_output(
 
     Returns:
         The matrices, labelled by the industries' codes.
+
+    Raises:
+        DataError: If a table is malformed, the two are swapped or do not match, or an industry has
+            no output.
     """
     check_choice("scrap", scrap, ("adjust", "commodity"))
     (made, names), (used, _) = _table(make, "make", sheet), _table(use, "use", sheet)

@@ -56,6 +56,10 @@ def aggregate_responses(
 
     Returns:
         `response`, `lower` and `upper`, indexed by regime and horizon.
+
+    Raises:
+        DataError: If the data have gaps or are too short, the regimes are not 0 or 1 or overlap,
+            the regressors are collinear, or a regime's plans cannot be scaled to size one.
     """
     for name, value, least in (
         ("length", length, 1),
@@ -75,7 +79,10 @@ def aggregate_responses(
     if not np.isin(active, (0, 1)).all():
         raise DataError(f"The regimes {listing(map(repr, kinds))} must be 0 or 1.")
     if (active.sum(axis=0) > 1).any():
-        raise DataError(f"The regimes {listing(map(repr, kinds))} overlap. Give each period one.")
+        raise DataError(
+            f"The regimes {listing(map(repr, kinds))} overlap. Switch on at most one in each "
+            "period."
+        )
 
     terms = [f"{part}.L{lag}" for part in parts[:2] for lag in range(length)] + list(parts[2:])
     names = ["intercept", *(f"{term} in {kind}" for kind in kinds for term in terms)]
@@ -100,7 +107,8 @@ def aggregate_responses(
     ):
         if np.count_nonzero(plans[0] * on) < 2:
             raise DataError(
-                f"Regime {kind!r} needs at least two unexpected changes to show its style."
+                f"Regime {kind!r} needs at least two unexpected changes to estimate how announced "
+                "changes depend on them."
             )
         styles = _bootstrap(plans[:1, on > 0].T, plans[2:, on > 0].T, resamples, block, rng)[:, 0]
         if 1 + styles[0].sum() <= 0 or np.mean(1 + styles.sum(axis=1) <= 0) > (1 - level) / 2:

@@ -48,7 +48,8 @@ def simulate(
     """Draw a panel from the model, with standard normal regressors and unit effects.
 
     Args:
-        rho: One value, or {regime: value}. Regimes and a spell with none then take turns.
+        rho: One value, or {regime: value}. The periods then cycle through the regimes and
+            one period with no regime.
         beta: The coefficients of x1, x2, ...
         weights: As in `SpatialPanelModel`. By default each regime has its own random map, on
             which a unit's five nearest neighbours have a weight of 1/5 each.
@@ -60,6 +61,10 @@ def simulate(
 
     Returns:
         The `data` and the `weights`, with the true `effects` and `variances`.
+
+    Raises:
+        ValueError: If rho is outside its support, or `weights` comes with `n_units` or has other
+            regimes than `rho`.
     """
     check_count("n_periods", n_periods, 1)
     check_count("seed", seed, 0)
@@ -75,7 +80,9 @@ def simulate(
         or isinstance(weights, Mapping) != has_regimes
         or (has_regimes and set(weights) != set(rhos))
     ):
-        raise ValueError("Given weights set n_units, and must have the same regimes as rho.")
+        raise ValueError(
+            "If you pass weights, leave out n_units, and give weights the same regimes as rho."
+        )
     else:
         given = dict(weights) if has_regimes else {ONLY_REGIME: weights}
     first, labels, _ = labelled_matrix(next(iter(given.values())), "weights")

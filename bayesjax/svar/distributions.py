@@ -30,6 +30,9 @@ def student_t(
 
     Returns:
         A NumPyro distribution.
+
+    Raises:
+        ValueError: If `scale` or `df` is not positive, or almost no mass has the given sign.
     """
     _check(loc, scale, df)
     if sign is None:
@@ -51,6 +54,9 @@ def asymmetric_t(loc: float, scale: float, df: float = 3, skew: float = 0.0) -> 
 
     Returns:
         A NumPyro distribution.
+
+    Raises:
+        ValueError: If `scale` or `df` is not positive, or `skew` leaves almost no mass.
     """
     _check(loc, scale, df)
     check_finite("skew", skew)

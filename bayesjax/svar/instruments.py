@@ -72,8 +72,9 @@ def read_instruments(
         needed = n + 2 + (series.x.shape[1] - 1) * prior._is_flat(shocks[shock])
         if len(seen) < needed or np.ptp(seen[:, -1]) == 0:
             raise DataError(
-                f"The instrument {column!r} must vary over at least {needed} periods that have an "
-                f"equation. It has {counted(len(seen), 'value')} there: {listing(seen[:, -1], 3)}."
+                f"The instrument {column!r} must vary over at least {needed} periods of the "
+                f"estimation sample. It has {counted(len(seen), 'value')} there: "
+                f"{listing(seen[:, -1], 3)}."
             )
         seen -= seen.mean(axis=0)
         seen[:, -1] /= seen[:, -1].std()
@@ -83,7 +84,10 @@ def read_instruments(
         stacked = np.delete(np.vstack([np.delete(dummies, intercept, 0), seen]), intercept, 1)
         root = np.asarray(np.linalg.qr(stacked, mode="r"))[-n - 1 :, -n - 1 :]
         if abs(root[-1, -1]) < 1e-7:
-            raise DataError(f"The VAR's own variables give the instrument {column!r} exactly.")
+            raise DataError(
+                f"The instrument {column!r} is an exact linear combination of the VAR's own "
+                "variables. Use an external instrument."
+            )
         squares.append(root.T @ root)
         periods.append(len(seen))
     names, places = tuple(map(str, columns)), np.array(list(columns.values()))

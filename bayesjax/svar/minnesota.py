@@ -22,7 +22,7 @@ def residual_root(series: Series) -> np.ndarray:
     (length, n), lags = series.y.shape, series.lags
     if length < lags + 1 + n:
         raise DataError(
-            f"The model has more coefficients than the data and the prior can bear: "
+            "The model has more coefficients than the data and the prior can determine: "
             f"{counted(length, 'observation')} remain after {counted(lags, 'lag')}, and the "
             f"autoregressions that scale the prior need {lags + 1 + n}. Lower lags, or add rows."
         )

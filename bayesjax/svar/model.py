@@ -155,6 +155,9 @@ class SVARModel(Model):
         Returns:
             The fit, with its `posterior`, `irf()` and `forecast()`.
 
+        Raises:
+            DataError: If the checkpoint is of other data or settings.
+
         Warns:
             ConvergenceWarning: If the chains have not converged.
 

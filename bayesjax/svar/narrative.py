@@ -76,7 +76,7 @@ def _row_of(date: Any, series: Series) -> int:
         ]
     if len(rows) != 1 or not 0 <= rows[0] < len(labels):
         raise DataError(
-            f"The narrative's date {date!r} is not one of the periods that have an equation, "
+            f"The narrative's date {date!r} is not one of the periods of the estimation sample, "
             f"which run from {short(labels[0])} to {short(labels[-1])}."
         )
     return int(rows[0])

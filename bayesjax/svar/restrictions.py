@@ -150,7 +150,8 @@ def _zeros(
             raise DataError(
                 f"The shock {shocks[shock]!r} has {counted(counts[shock], 'zero')}, which would "
                 f"restrict the reduced form too. With {counted(len(shocks), 'variable')}, the "
-                f"shock with the most zeros may have {len(shocks) - 1}, and each next one fewer."
+                f"shock with the most zeros may have {len(shocks) - 1}, and the limit falls by "
+                "one for each further shock."
             )
     return tuple(sorted(found))
 

@@ -285,7 +285,10 @@ def _complete_stretch(
         worst = labels[int(empty.sum(axis=0).argmax())]
         raise DataError(f"{name} has no complete row; {worst!r} is empty most often. Leave it out.")
     used = slice(complete[0], complete[-1] + 1)
-    remedy = "A VAR needs consecutive periods: fill them in, or use the rows on one side."
+    remedy = (
+        "A VAR needs consecutive periods: fill them in, or use only the rows before or after the "
+        "gap."
+    )
     if holes := [
         f"{labels[column]!r} in {calendar.label(periods[used][row])}"
         for row, column in np.argwhere(empty[used])

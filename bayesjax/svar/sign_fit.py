@@ -62,8 +62,8 @@ class SignRestrictedFit(VARFit):
         if problem.restrictions.has_weights:
             notes.append(
                 f"The importance weights of {draws.stats['candidates'].size:,} proposals have an "
-                f"effective size of {self.weights_ess:,.0f}. Draws repeat by their weights, which "
-                "ess_bulk takes into account."
+                f"effective size of {self.weights_ess:,.0f}. Draws are repeated according to "
+                "their weights, which ess_bulk takes into account."
             )
         super().__init__(
             self._all_groups(posterior.assign(matrices)), problem.title, notes + draws.notes
@@ -71,7 +71,7 @@ class SignRestrictedFit(VARFit):
 
     @property
     def weights_ess(self) -> float:
-        """Kish's effective size of the importance weights, which zeros and `Dominant` bring."""
+        """Kish's effective size of the importance weights used for zeros and `Dominant`."""
         return self._effective_size("log_weight_zeros", "log_weight_narrative")
 
     def _effective_size(self, *names: str) -> float:
@@ -106,6 +106,9 @@ class SignRestrictedFit(VARFit):
 
         Returns:
             Draws with the dimensions (chain, draw, shock).
+
+        Raises:
+            ValueError: If `variable` and `per` are not two different variables of the model.
         """
         impact, (row, other) = self.posterior["impact"], self._rows(variable, per)
         ratio = impact.isel(variable=row, drop=True) / impact.isel(variable=other, drop=True)
@@ -121,11 +124,17 @@ class SignRestrictedFit(VARFit):
         Returns:
             A frozen SciPy distribution, at the least-squares covariance. It is a stretched beta for
             an impact, and a Cauchy distribution for an elasticity.
+
+        Raises:
+            ValueError: If the model has zero restrictions, or only one variable.
         """
         from scipy import stats
 
         if self._problem.restrictions.zeros:
-            raise ValueError("Under zeros the rotation is not uniform, and has no closed form.")
+            raise ValueError(
+                "With zero restrictions the rotation is not uniform, and its prior has no closed "
+                "form."
+            )
         omega = self._problem.omega
         if per is not None:
             i, j = self._rows(variable, per)
@@ -147,6 +156,10 @@ class SignRestrictedFit(VARFit):
 
         Returns:
             The `lower` and `upper` ends by shock. A set in two pieces has two rows.
+
+        Raises:
+            ValueError: If the model does not have exactly two variables, or has restrictions other
+                than signs on impact.
         """
         problem, (i, j) = self._problem, self._rows(variable, per)
         if not self._has_identified_set:
@@ -176,7 +189,7 @@ class SignRestrictedFit(VARFit):
     ) -> "Axes":
         """The draws of a shock's impact, or with `per` of an elasticity, under `implicit_prior`.
 
-        Where there is an `identified_set`, the law is truncated to it.
+        Where there is an `identified_set`, the prior is truncated to it.
 
         Args:
             shock: The shock's name.

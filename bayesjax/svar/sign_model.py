@@ -46,7 +46,7 @@ class SignRestrictedVAR(HasProblem):
         zeros: {shock: [variables]} for responses that are zero on impact, or
             {shock: {variable: horizon}}, where a horizon may be "long-run" or a list.
         narrative: A list of `bayesjax.svar.ShockSign` and `bayesjax.svar.Dominant`.
-        minnesota: A `bayesjax.svar.Minnesota` prior on the reduced form, in the flat one's place.
+        minnesota: A `bayesjax.svar.Minnesota` prior on the reduced form, instead of the flat one.
         intercept: Whether the equations have one.
 
     Raises:
@@ -81,8 +81,8 @@ class SignRestrictedVAR(HasProblem):
         length, k, n = len(series.y), int(used.sum()), len(series.variables)
         if length < k + n and (minnesota is None or minnesota.lambda0 == np.inf):
             raise DataError(
-                f"The model has more coefficients than the data can bear: {k} per equation, with a "
-                f"flat prior, need {k + n} observations, and {length} remain after "
+                f"The model has more coefficients than the data can determine: {k} per equation, "
+                f"with a flat prior, need {k + n} observations, and {length} remain after "
                 f"{counted(lags, 'lag')}. Lower lags, or use minnesota=bayesjax.svar.Minnesota()."
             )
         series.check_rank(bool(intercept))
@@ -116,7 +116,7 @@ class SignRestrictedVAR(HasProblem):
 
         Args:
             draws: The draws to keep from each chain.
-            warmup: The draws to discard first. None need be.
+            warmup: The draws to discard first. This sampler needs no burn-in.
             chains: The number of chains. They run on all cores.
             seed: The same seed gives the same draws.
             thin: Keep one sweep in this many.
@@ -161,6 +161,9 @@ class SignRestrictedVAR(HasProblem):
 
         Returns:
             One number.
+
+        Raises:
+            ValueError: If the model has `reduced_form="ols"`.
         """
         if self._problem.fixed:
             raise ValueError("With reduced_form='ols' the parameters have no density.")

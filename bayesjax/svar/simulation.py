@@ -35,6 +35,10 @@ def simulate(
 
     Returns:
         A data frame with a column per variable.
+
+    Raises:
+        ValueError: If the shapes do not match, A is singular, a variance is not positive, or the
+            VAR is so explosive that its path overflows.
     """
     for name, value, least in (
         ("n_periods", n_periods, 1),
@@ -59,5 +63,8 @@ def simulate(
     with np.errstate(over="ignore", invalid="ignore"):
         y = dynamics.forecasts(form, np.zeros((lags, n)), none, np.random.default_rng(seed))
     if not np.isfinite(y).all():
-        raise ValueError("The VAR is explosive, and its path overflows. Shrink B, or the periods.")
+        raise ValueError(
+            "The VAR is explosive, and its path overflows. Use smaller coefficients in B, or "
+            "fewer periods."
+        )
     return pd.DataFrame(y[burn_in:], pd.RangeIndex(n_periods, name="time"), names)

@@ -153,6 +153,10 @@ class VARFit(SampledFit):
 
         Returns:
             Simulated values of the variables, in the data's units.
+
+        Raises:
+            DataError: If `future` lacks values that the forecast needs, or the rows or columns of
+                `given` do not match the model.
         """
         check_count("horizon", horizon, 1)
         check_count("seed", seed, 0)

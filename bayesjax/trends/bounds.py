@@ -55,7 +55,7 @@ class Bounds:
         if monotone is not None:
             check_choice("monotone, unless None,", monotone, ("increasing", "decreasing"))
         if not study.pre:
-            raise DataError("Bounds need a period without an effect, beside the reference.")
+            raise DataError("Bounds need at least one pre-treatment period besides the reference.")
         s, moves = study.from_last_pre_period()
         cov = moves @ study.cov @ moves.T
         sd = float(np.sqrt(weights @ cov[study.pre :, study.pre :] @ weights))

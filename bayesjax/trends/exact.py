@@ -40,6 +40,10 @@ def exact_posterior(
 
     Returns:
         The vector of means and the covariance matrix, over the post-periods.
+
+    Raises:
+        ValueError: If the shapes do not match, a hyperparameter is not given, or `periods` does not
+            ascend, includes 0 or has no post-period.
     """
     s = np.asarray(periods, dtype=float)
     if s.ndim != 1 or (np.diff(s) <= 0).any() or (s == 0).any() or not (s > 0).any():

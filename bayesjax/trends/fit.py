@@ -123,6 +123,9 @@ class TrendsFit(SampledFit):
         Returns:
             Its `mean` and `sd`, the interval from `lower` to `upper`, and `p_positive`, the
             probability that it is positive.
+
+        Raises:
+            DataError: If the weights do not match the post-periods, or are all zero.
         """
         total = self._effects.mapped(self._weights(weights)[None])
         positive = total.mapped(-np.eye(1)).below(0)
@@ -158,7 +161,10 @@ class TrendsFit(SampledFit):
     def loglik(self) -> float:
         """The log density of the pre-period estimates, which empirical Bayes maximises."""
         if not self._sampler.endswith(PLUGGED_IN):
-            raise AttributeError("A hierarchical fit maximises nothing, and has no loglik.")
+            raise AttributeError(
+                "A hierarchical fit maximises no likelihood, and has no loglik. Only an "
+                "empirical Bayes fit has one."
+            )
         return self._problem.fitted[1]
 
     def sensitivity(
@@ -177,6 +183,9 @@ class TrendsFit(SampledFit):
 
         Returns:
             The `table` by scale, the `breakdown` value, and a `plot()` of them.
+
+        Raises:
+            ValueError: If the prior is one of your own, or a scale is negative.
         """
         if self._problem.signature is not None:
             raise ValueError("A prior of your own has no scale to vary. Fit it at several values.")
@@ -216,6 +225,11 @@ class TrendsFit(SampledFit):
 
         Returns:
             A frame by M with `lower` and `upper`. Its columns' name gives the kind of interval.
+
+        Raises:
+            DataError: If there is no pre-period besides the reference.
+            ValueError: If both or neither of `relative` and `smooth` are given, or an M is
+                negative.
         """
         if (relative is None) == (smooth is None):
             raise ValueError("Give the values of M as either relative=[...] or smooth=[...].")
@@ -244,6 +258,9 @@ class TrendsFit(SampledFit):
 
         Returns:
             That value of M.
+
+        Raises:
+            DataError: If there is no pre-period besides the reference.
         """
         check_choice("kind", kind, KINDS)
         return Bounds.of(

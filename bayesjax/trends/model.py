@@ -41,7 +41,7 @@ class ParallelTrendsModel(Model):
             any between the two count as pre-periods.
 
     Raises:
-        DataError: If the labels do not match, or the covariance is not one.
+        DataError: If the labels do not match, or `cov` is not a valid covariance matrix.
     """
 
     _fit_type = TrendsFit
@@ -120,7 +120,7 @@ class ParallelTrendsModel(Model):
             DataError: If the data are malformed, or some cohort cannot be compared.
 
         Warns:
-            DataWarning: If units are left out, or too few clusters stand behind an estimate.
+            DataWarning: If units are left out, or an estimate rests on too few clusters.
 
         Examples:
             >>> data = bj.datasets.load("wagepan")
@@ -167,6 +167,10 @@ class ParallelTrendsModel(Model):
 
         Returns:
             The model of the regression's event study.
+
+        Raises:
+            DataError: If the regression cannot be read, or no single term in it is an event study
+                measured against one reference period.
         """
         estimates, cov = regressions.event_study(result, term)
         return cls(estimates, cov, reference, prior, effects_prior=effects_prior, start=start)

@@ -151,8 +151,8 @@ def _split(prior: Any, study: EventStudy) -> tuple[Prior, dict[str, Any]]:
     unlearned = [name for name, value in vars(prior).items() if value is None]
     if unlearned and not study.pre:
         raise DataError(
-            f"No period comes before the reference {study.reference}, so nothing can tell "
-            f"{' or '.join(unlearned)}. Give the prior numbers, or check the reference."
+            f"No period comes before the reference {study.reference}, so the data cannot estimate "
+            f"{' or '.join(unlearned)}. Give their values in the prior, or check the reference."
         )
     if (values.get("rho") or 0) < 0 and (study.s % 1).any():
         raise DataError("A negative rho needs whole numbers of periods. Number them 1, 2, 3.")

@@ -141,7 +141,9 @@ def _design(x: np.ndarray, is_treated: np.ndarray, names: list[str]) -> np.ndarr
         raise DataError(f"It has {counted((~is_treated).sum(), 'control')}. Use fewer covariates.")
     if len(x):
         kept = [name for name, own in zip(names, varies, strict=True) if own]
-        check_rank(["intercept", *kept], design[:, ~is_treated], "constant or collinear among them")
+        check_rank(
+            ["intercept", *kept], design[:, ~is_treated], "constant or collinear among the controls"
+        )
     return design
 
 
@@ -165,8 +167,8 @@ def _propensity(design: np.ndarray, is_treated: np.ndarray, weights: np.ndarray)
         index += step
     if propensity.max() > LARGEST_PROPENSITY:
         raise DataError(
-            "The covariates all but tell which units are treated, so some have no like among the "
-            "controls. Use fewer covariates, or drop those units."
+            "The covariates predict treatment almost perfectly, so some treated units have no "
+            "comparable controls. Use fewer covariates, or drop those units."
         )
     return propensity
 

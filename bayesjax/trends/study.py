@@ -260,7 +260,8 @@ def _check_spacing(labels: list[Any], s: np.ndarray) -> None:
             remedy = (
                 "Give the reference on the same scale as the labels."
                 if s[order[end]] == 0
-                else "If it is the code of the never treated, give them the reference instead."
+                else "If it is a code for the never treated, set their event time to the "
+                "reference period instead."
             )
             raise DataError(f"{labels[order[end]]} is far from all other periods. {remedy}")
 

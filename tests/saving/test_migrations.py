@@ -69,7 +69,7 @@ def test_a_class_may_be_renamed_but_a_new_field_needs_a_migration():
 
     stored, types = netcdf.read(STORED / "spatial.nc"), dict(bj.spatial.SpatialFit._types())
     assert type(stored.contents(types | {"settings": Renamed})["draws"].settings) is Renamed
-    with pytest.raises(bj.DataError, match="settings lacks 'method', and no migration"):
+    with pytest.raises(bj.DataError, match="settings lacks 'method', so this release"):
         stored.contents(types | {"settings": Grown})
     del types["settings"]
     with pytest.raises(bj.DataError, match="unknown 'settings'"):

@@ -78,7 +78,7 @@ def test_one_pre_period_and_none():
     np.testing.assert_allclose(
         effects(*none, prior=RandomWalk(0, 1))["sd"] ** 2, 0.04 + np.arange(1, 4)
     )
-    with pytest.raises(bj.DataError, match="nothing can tell drift or scale"):
+    with pytest.raises(bj.DataError, match="cannot estimate drift or scale"):
         effects(*none)
 
 

@@ -132,7 +132,7 @@ def test_codes_of_the_never_treated_and_dates(recwarn):
         (
             DATA.assign(x=DATA["cohort"] + DATA["x"]),
             {"covariates": "x"},
-            "all but tell which units",
+            "no comparable controls",
         ),
         (DATA.assign(cohort=0), {}, "No unit is treated"),
         (DATA, {"window": (1, 3)}, "window's first time"),

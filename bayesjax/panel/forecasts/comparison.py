@@ -30,6 +30,11 @@ def compare(
         statistic for squared errors and `ag` the Amisano-Giacomini statistic for log scores. Both
         are positive where a forecast beats the benchmark, and have two-sided p-values in
         `dm_pvalue` and `ag_pvalue`.
+
+    Raises:
+        DataError: If the forecasts are for different periods, or `actual` has no value for any unit
+            that they share.
+        ValueError: If `forecasts` is empty, or `benchmark` is not one of its names.
     """
     if not forecasts:
         raise ValueError("forecasts is empty. Pass a dict such as {'a': first, 'b': second}.")
@@ -76,8 +81,9 @@ def warn_of_unlike_scores(forecasts: Mapping[str, Forecast], actual: pd.Series) 
     bounded = [name for name, (law, own) in matched.items() if law.mass(own.to_numpy()).any()]
     if 0 < len(bounded) < len(forecasts):
         warn(
-            f"Some outcomes are at the lower bound of {listing(map(repr, bounded))}, where the log "
-            "score is of a probability. For the others it is of a density, so compare the CRPS.",
+            f"Some outcomes are at the lower bound of {listing(map(repr, bounded))}, where the "
+            "log score is of a probability. For the other forecasts it is of a density, so the "
+            "log scores are not comparable. Instead, compare the CRPS.",
             DataWarning,
         )
 

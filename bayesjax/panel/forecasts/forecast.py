@@ -96,6 +96,9 @@ class Forecast:
 
         Returns:
             A Series by unit for one probability, or a data frame with a column for each of several.
+
+        Raises:
+            ValueError: If a probability is not strictly between 0 and 1.
         """
         probabilities = np.atleast_1d(np.asarray(q, dtype=float))
         if not ((probabilities > 0) & (probabilities < 1)).all():

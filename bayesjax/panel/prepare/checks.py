@@ -15,9 +15,7 @@ def check_identified(layout: Layout, switches: Switches, sample: Sample) -> None
     observed = sample.observed
     names = layout.varying_names + layout.common_names
     columns = np.concatenate([sample.w, sample.x])
-    check_rank(
-        names, columns[:, observed], "constant or collinear in the rows that have an equation"
-    )
+    check_rank(names, columns[:, observed], "constant or collinear in the estimation sample")
 
     _check_not_absorbed(layout, switches, sample)
     c = first_values(sample.grid.values[layout.conditioning_rows])

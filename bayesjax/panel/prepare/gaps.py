@@ -96,12 +96,13 @@ class Rows(NamedTuple):
     def filled_in(self) -> list[str]:
         """What stands in for values that are missing, in sentences."""
         drawn = (
-            f"The sampler draws {counted(self.is_missing.sum(), 'missing outcome')}, so that "
-            "those after a gap are explained too."
+            f"The sampler draws {counted(self.is_missing.sum(), 'missing outcome')}, so that the "
+            "outcomes after a gap enter the likelihood too."
         )
         guessed = (
-            f"In {counted(self.is_filled.sum(), 'equation')} with a covariate missing, it is "
-            "interpolated from the unit's other rows, and the noise may be larger."
+            f"In {counted(self.is_filled.sum(), 'equation')} with a covariate missing, the "
+            "covariate is interpolated from the unit's other rows, and the shocks may have a "
+            "larger variance."
         )
         return [drawn] * bool(self.is_missing.any()) + [guessed] * bool(self.is_filled.any())
 

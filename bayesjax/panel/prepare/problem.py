@@ -147,7 +147,7 @@ class Problem:
         direct = self.layout.direct
         spacing = (
             f"This is a direct model of {direct} periods ahead. It uses one period in {direct}, "
-            "counted back from the last, and its lags count those."
+            f"counted back from the last, so each lag is {direct} periods long."
         )
         return [*self.terms.choices, *[spacing] * (direct > 1), *assumed, *self.data_notes]
 

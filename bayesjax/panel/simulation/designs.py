@@ -67,6 +67,10 @@ def simulate(
 
     Returns:
         The `data`, the `actual` outcomes of the next period, and the `oracle`'s forecast of them.
+
+    Raises:
+        ValueError: If the design is unknown, a number is out of range, or `beta` or `sigma2` is
+            changed in the general design.
     """
     check_choice("design", design, DESIGNS)
     check_count("n_units", n_units, 1)

@@ -89,6 +89,9 @@ def study(
     Returns:
         The study, which has not yet run.
 
+    Raises:
+        ValueError: If the design or a predictor is unknown, or `sweep` is malformed.
+
     Examples:
         >>> rows = bj.panel.study("bimodal", ["Homog"], n_units=200).replicate(0)
         >>> rows["predictor"].tolist()
