@@ -106,7 +106,7 @@ def seconds(who: str, rows: int) -> float:
     return time.perf_counter() - began
 
 
-def main(panels: int = 1000) -> None:
+def main(panels: int = 500) -> None:
     rows = {
         (who, f"{size:,} rows"): harness.isolated(seconds, who, size)
         for who in ("bayesjax", "bayesjax, with a covariate", "PyFixest")

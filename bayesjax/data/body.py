@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesjax.data.dates import as_time
 from bayesjax.data.rows import Row
-from bayesjax.data.values import FLAGGED, MISSING, is_number
+from bayesjax.data.values import FLAGGED, MISSING, ends_in_its_sum, is_number
 from bayesjax.errors import DataError, counted, listing
 
 # The header, and the kinds of the columns, are looked for in this many rows.
@@ -195,12 +195,18 @@ def _is_footnote(
     if separator and any("\n" in cell and separator in cell for cell in row.cells):
         return False  # A stray quote may have swallowed the rest of the file.
     if _TOTAL.fullmatch(first):
-        return len(filled) < width or width == 2
+        return len(filled) < width or width == 2 or _adds_up(body, numeric)
     is_odd = len(row.cells) != len(names) or _has_text_among_numbers(row, numeric)
     set_apart = row.line > body[-2].line + 1
     if len(filled) == 1:
         return set_apart or " " in first or bool(_NOTE.match(first))
     return bool(_NOTE.match(first)) and (is_odd or set_apart or len(filled) < width)
+
+
+def _adds_up(body: list[Row], numeric: set[int]) -> bool:
+    """Whether the last row sums most columns of numbers, and so is no firm named Total."""
+    columns = ([row.cells[place] for row in body if place < len(row.cells)] for place in numeric)
+    return sum(map(ends_in_its_sum, columns)) > len(numeric) / 2
 
 
 def _frame(names: list[str], body: list[Row], separator: str | None) -> pd.DataFrame:

@@ -56,6 +56,21 @@ def is_number(cell: str) -> bool:
     return bool(_ANY.fullmatch(_plain(cell)))
 
 
+def ends_in_its_sum(cells: list[str]) -> bool:
+    """Whether the last cell adds up the others to within rounding, under either decimal mark."""
+    numbers = pd.Series([_plain(cell) for cell in cells if is_number(cell)], dtype=str)
+    readings = (
+        pd.to_numeric(
+            numbers.str.replace(rf"[^-\d{mark}]", "", regex=True).str.replace(",", "."),
+            errors="coerce",
+        )
+        for mark in ".,"
+    )
+    return is_number(cells[-1]) and any(
+        abs(own.iloc[:-1].sum() - own.iloc[-1]) <= 0.01 * abs(own.iloc[-1]) for own in readings
+    )
+
+
 def _plain(cell: str) -> str:
     """Without typographic signs, currency symbols and an accountant's ways of writing a minus."""
     if _BARE.fullmatch(cell):

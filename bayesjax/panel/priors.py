@@ -19,7 +19,7 @@ class Priors:
         concentration: The shape and rate of the gamma prior on a Dirichlet process's alpha.
         beta: Normal priors on common coefficients, as {name: (mean, sd)} in the data's units.
         effect_scale: Multiplies the prior spread of the unit effects; below one pools more.
-        variance_floor: The least variance of a unit, as a share of the pooled residual
+        variance_floor: The least variance of a unit, as a share of a typical shock's
             variance. It sets the density forecast of a unit whose outcome never changes.
         knots: The rank of the Gaussian processes in mglrx. The default is 20 for one
             conditioning variable, 40 for two and 48 for more.

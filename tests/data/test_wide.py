@@ -58,3 +58,12 @@ def test_a_wide_table_read_as_long_is_recognised(tmp_path):
 def test_a_year_that_is_not_read_as_a_period_is_named(tmp_path):
     with pytest.warns(bj.DataWarning, match="'2017 estimate' has a year in its name"):
         assert set(read(tmp_path, "2015,2016,2017 estimate", wide=True)["time"]) == {2015, 2016}
+
+
+def test_a_row_of_totals_is_left_out_but_a_firm_named_total_is_not(tmp_path):
+    path, rows = tmp_path / "wide.csv", "firm;2015;2016\nBP;1.000,5;-2\nShell;3;..\nEni;2;7\n"
+    path.write_text(rows + "Total;1.005,5;5\n")
+    with pytest.warns(bj.DataWarning, match="1 line below the table"):
+        assert set(bj.read_table(path, wide=True)["firm"]) == {"BP", "Shell", "Eni"}
+    path.write_text(rows + "Total;900,5;6\n")
+    assert "Total" in set(bj.read_table(path, wide=True)["firm"])

@@ -13,6 +13,7 @@ from bayesjax.errors import silenced
 from bayesjax.mcmc.draws import Settings
 from bayesjax.panel import PanelFit, Priors
 from bayesjax.panel.forecasts import groups, paths
+from bayesjax.panel.kernels import unseen
 from bayesjax.panel.prepare.problem import Problem
 from tests.monte_carlo_error import Z, worst
 from tests.panel.calibration.worlds import AHEAD, FITTED, PERIODS, UNITS, Worlds
@@ -150,5 +151,16 @@ def test_forecasts_that_are_too_narrow_are_caught(monkeypatch):
     monkeypatch.setattr(paths.Paths, "_volatility", lambda *given: 0.75 * volatility(*given))
     monkeypatch.setattr(groups, "_normal_sds", lambda *given: sds(*given) / 2)
     scores = z_scores("auto, censored", 100)
-    for name in ("one step", "three steps", "new units", "aggregate"):
+    for name in ("one step", "three steps", "aggregate"):
         assert scores[f"{name}: outside 90%"] > Z, name
+
+
+def test_new_units_whose_effects_are_taken_as_known_are_caught(monkeypatch):
+    right = unseen.infer
+
+    def careless(*given):
+        draws = right(*given)
+        return {name: 0 * own + np.median(own, axis=0) for name, own in draws.items()}
+
+    monkeypatch.setattr(unseen, "infer", careless)
+    assert z_scores("auto, in logs", 100)["new units: outside 90%"] > Z

@@ -61,7 +61,7 @@ def test_flat_effects_with_flat_variances_match_quadrature():
     fit = helpers.model(DATA, "Heterosk-Flat", priors=Priors(beta={"y.L1": (0, 1e4)})).fit(
         4000, progress=False
     )
-    grid, yardstick = np.linspace(0, 1.2, 1201), residual_variance(Y)
+    grid, yardstick = np.linspace(-0.8, 1.2, 2001), residual_variance(Y)
     shocks = Y[:, 1:] - grid[:, None, None] * Y[:, :-1]
     half_squares = 5 * shocks.var(axis=2) / 2
     # Each unit has four degrees of freedom, and a log-uniform variance between the bounds.
