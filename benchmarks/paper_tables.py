@@ -14,6 +14,8 @@ import numpy as np
 import psutil
 
 DESIGNS = ("degenerate", "skewed", "fat-tail", "bimodal", "general")
+# Its predictors lie far apart, so half the default length is enough to tell them apart.
+CHAINS = {"general": ["--warmup", "100", "--draws", "200"]}
 
 
 def watched(arguments: list[str]) -> list[float]:
@@ -32,15 +34,16 @@ def watched(arguments: list[str]) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--panels", default="1000", help="of each design")
-    panels, start = parser.parse_args().panels, time.perf_counter()
-    for design in DESIGNS:
+    parser.add_argument("--designs", nargs="+", default=DESIGNS, choices=DESIGNS)
+    given, start = parser.parse_args(), time.perf_counter()
+    for design in given.designs:
         began = time.perf_counter()
         with tempfile.TemporaryDirectory() as out:
-            options = ["--design", design, "--panels", panels, "--out", out, "--quiet"]
-            sizes = watched(["montecarlo", *options])
+            options = ["--design", design, "--panels", given.panels, "--out", out, "--quiet"]
+            sizes = watched(["montecarlo", *options, *CHAINS.get(design, [])])
         peaks = ", ".join(f"{part.max(initial=0):,.0f}" for part in np.array_split(sizes, 4))
         print(f"{(time.perf_counter() - began) / 60:.1f} minutes; MB {peaks}\n", flush=True)
-    print(f"Both tables: {(time.perf_counter() - start) / 60:.1f} minutes")
+    print(f"In all: {(time.perf_counter() - start) / 60:.1f} minutes")
 
 
 if __name__ == "__main__":

@@ -34,9 +34,7 @@ CPU_OPTIONS = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # The second of these passes would remove the barriers that `materialised` sets.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_prefer_vector_width": 512,
-    # Higher levels take half as long again to compile, and the code runs no faster.
+    # Higher levels take longer to compile, and the code runs no faster.
     "xla_backend_optimization_level": 1,
 }
 # XLA's older emitters halve the time of a compile, and make a sweep 20 to 30% slower.

@@ -257,7 +257,8 @@ def _unit_scores(forecast: Forecast, actual: pd.Series) -> pd.DataFrame:
 def _monte_carlo_loss(forecast: Forecast, actual: np.ndarray) -> float:
     """The log score that is lost to using so few draws, from the two halves of the run.
 
-    A density with a relative error e loses e^2 / 2 on average, and the halves differ by 2 e.
+    The loss falls as one over the draws, so what is left of it equals what the whole run gains
+    over either half.
     """
     law = forecast._predictive
     if isinstance(law, Transformed):
@@ -270,4 +271,4 @@ def _monte_carlo_loss(forecast: Forecast, actual: np.ndarray) -> float:
         ).logpdf(actual)
         for rows in np.array_split(np.arange(len(law.location)), 2)
     )
-    return float(np.sum((first - second) ** 2) / 8)
+    return float(np.sum(np.logaddexp(first, second) - np.log(2) - (first + second) / 2))

@@ -89,6 +89,7 @@ def plot_study(
         )
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set_xscale("symlog", linthresh=1)
+    ax.xaxis.set_major_formatter("{x:g}")
     ax.set_yticks(range(len(labels)), labels)
     ax.set_ylim(len(labels) - 0.5, -0.5)
     ax.set_xlabel(

@@ -196,6 +196,13 @@ def test_the_chain_loss_is_what_more_draws_would_gain():
     assert abs(loss / units - gains.mean()) < Z * stats.sem(gains)
 
 
+def test_one_far_outcome_does_not_blow_up_the_chain_loss():
+    law = Predictive(np.zeros((2, 1)), np.array([[0.1], [1.0]]))
+    halves = stats.norm.logpdf(2, 0, [0.1, 1])
+    loss = studies._monte_carlo_loss(SimpleNamespace(_predictive=law), np.array([2.0]))
+    assert loss == pytest.approx(halves[1] - np.log(2) - halves.mean())
+
+
 def test_bad_arguments_are_refused_before_anything_runs():
     with pytest.raises(ValueError, match="Did you mean 'NP-R'"):
         bj.panel.study("skewed", ["NPR"])
