@@ -60,9 +60,9 @@ def assert_same_posterior(*fits):
     ("model", "sampler"),
     [
         (panel(None), "gibbs"),
-        (panel("Heterosk-NP-C"), "gibbs"),
-        (panel("Heterosk-Flat"), "gibbs"),
-        (panel("Heterosk-Param"), "gibbs"),
+        pytest.param(panel("Heterosk-NP-C"), "gibbs", marks=LONG),
+        pytest.param(panel("Heterosk-Flat"), "gibbs", marks=LONG),
+        pytest.param(panel("Heterosk-Param"), "gibbs", marks=LONG),
         (panel("Heterosk-NP-disc"), "slice"),
         pytest.param(panel(None), "nuts", marks=LONG),
         (untidy_panel, "gibbs"),
@@ -122,7 +122,8 @@ def test_float32_gives_the_same_posterior(model):
 @pytest.mark.parametrize(
     ("model", "options"),
     [
-        (panel(None), {}),
+        (lambda: helpers.model(helpers.panel(200), "NP-R", common="x"), {}),
+        pytest.param(panel(None), {}, marks=LONG),
         pytest.param(untidy_panel, {}, marks=LONG),
         pytest.param(panel("NP-R"), {"sampler": "slice"}, marks=LONG),
         (MODELS["spatial"], {}),
@@ -133,6 +134,7 @@ def test_float32_gives_the_same_posterior(model):
         pytest.param(weighted_rotations, {}, marks=LONG),
     ],
     ids=[
+        "NP-R",
         "panel",
         "untidy",
         "slice",

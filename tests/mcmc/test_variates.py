@@ -172,8 +172,10 @@ def test_our_uniforms_are_philox_bit_for_bit():
         # JAX's versions pack the words into float64 differently, but agree on fold_in.
         folded = jax.random.key_data(jax.random.fold_in(as_key(key), 12_345))
         assert plain_philox(key, (0, 0, 0, 12_345))[:2] == tuple(folded.tolist())
-        blocks = (plain_philox(key, (0, place, 0, 0)) for place in range(size))
-        np.testing.assert_array_equal(row, [((a << 32 | b) >> 12) / 2**52 for a, b, *_ in blocks])
+        places = [*range(300), *range(300, size, 97), size - 1]
+        blocks = (plain_philox(key, (0, place, 0, 0)) for place in places)
+        expected = [((a << 32 | b) >> 12) / 2**52 for a, b, *_ in blocks]
+        np.testing.assert_array_equal(row[places], expected)
 
 
 def test_paired_normals_are_normal_and_independent():

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -175,11 +176,15 @@ def test_rounding_and_the_first_releases_coarser_record_do_not_part_studies():
 def test_a_lost_scheduler_is_named(tmp_path):
     from distributed import Client
 
-    with Client(processes=False, n_workers=1, dashboard_address=None, timeout=3) as client:
+    client = Client(processes=False, n_workers=1, dashboard_address=None, timeout=3)
+    try:
         closing = threading.Timer(1, lambda: client.sync(client.cluster.scheduler.close))
         closing.start()
         with pytest.raises(ConnectionError, match=r"scheduler was lost.*run the study again"):
             toy.SLOW.run(500, tmp_path, client=client, progress=False)
+    finally:
+        with suppress(TimeoutError):  # Dask may wait in vain for the scheduler that we closed.
+            client.close()
 
 
 def test_workers_use_the_callers_precision_and_keep_booleans_beside_failures():

@@ -20,6 +20,7 @@ def log_scores(data, y, unit):
     return ours.mean()
 
 
+@pytest.mark.calibration
 def test_wages():
     assert log_scores(bj.datasets.load("wagepan"), "lwage", "nr") >= -0.125
 

@@ -190,6 +190,7 @@ def test_with_gaps_the_unit_likelihood_is_that_of_the_observed_outcomes():
         assert_mean(np.exp(exact - fit.idata["log_likelihood"]["y"].sel(unit=unit)), 1)
 
 
+@pytest.mark.calibration
 def test_a_censored_regression_matches_quadrature():
     data = DATA.assign(y=DATA["y"].clip(lower=3))
     model = helpers.model(data, "Homog", lags=0, lower=3, priors=Priors(effect_scale=1e4))
