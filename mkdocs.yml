@@ -36,6 +36,8 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 
+extra_css: [site.css]
+
 validation:
   omitted_files: warn
   absolute_links: warn
