@@ -78,7 +78,8 @@ def tuned_jit(function: Function) -> Function:
             return function(static, *args)  # It is part of a larger program.
         if not _runs_on_one_cpu():
             return jitted(static, *args)
-        types = tuple(map(jax.typeof, leaves))
+        # JAX 0.12's own types never compare equal once they have come from a stored program.
+        types = tuple((own.shape, own.dtype, own.weak_type) for own in map(jax.typeof, leaves))
         own = slot(static, structure, types, jax.config.values["jax_enable_x64"])
         with own.lock:
             if own.program is None:

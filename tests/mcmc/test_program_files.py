@@ -63,6 +63,21 @@ def test_a_new_process_neither_traces_nor_compiles(folder):
     assert not [path for path in folder.iterdir() if path.name.startswith(".")]
 
 
+def test_a_stored_program_is_read_once_though_it_is_fed_its_own_results(folder, monkeypatch):
+    def halve(_, x):
+        return x / 2
+
+    halve.__module__, loaded = linalg.__name__, []
+    values = compiler.tuned_jit(halve)(None, np.full(3, 32.0))
+    load = program_files.load
+    monkeypatch.setattr(program_files, "load", lambda path: loaded.append(load(path)) or loaded[-1])
+    again = compiler.tuned_jit(halve)
+    for _ in range(4):
+        values = again(None, values)
+    np.testing.assert_array_equal(values, 1)
+    assert len(loaded) == 1 and loaded[0] is not None
+
+
 @pytest.mark.calibration
 def test_it_works_beside_the_cache_of_jax(folder, tmp_path):
     setup = f"bj.enable_compilation_cache({str(tmp_path / 'jax')!r})"
