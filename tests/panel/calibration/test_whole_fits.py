@@ -155,12 +155,12 @@ def test_forecasts_that_are_too_narrow_are_caught(monkeypatch):
         assert scores[f"{name}: outside 90%"] > Z, name
 
 
-def test_new_units_whose_effects_are_taken_as_known_are_caught(monkeypatch):
+def test_new_units_with_half_their_noise_are_caught(monkeypatch):
     right = unseen.infer
 
     def careless(*given):
         draws = right(*given)
-        return {name: 0 * own + np.median(own, axis=0) for name, own in draws.items()}
+        return draws | {"sigma2": draws["sigma2"] / 4}
 
     monkeypatch.setattr(unseen, "infer", careless)
     assert z_scores("auto, in logs", 100)["new units: outside 90%"] > Z
