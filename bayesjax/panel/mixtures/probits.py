@@ -163,7 +163,7 @@ def _regress_latents(
     latent = zeta + sign * variates.normal_above(noise, jnp.where(reached, -sign * zeta, 0))
     own_grams = component_grams(labels, len(zeta) + 1, basis)
     grams = jnp.einsum("kj,jml->mlk", np.triu(np.ones((len(zeta), len(zeta) + 1))), own_grams)
-    # Left to itself, XLA sums along the rows of both factors, which takes seven times as long.
+    # Left to itself, XLA sums along the rows of both factors, which can be several times slower.
     return grams, materialised((reached * latent) @ materialised(basis.T), basis).T
 
 
