@@ -77,6 +77,7 @@ def plot_study(
         ]
     places, labels = pd.factorize(pd.Index(settings))
     predictors = names.drop(ORACLE).unique()
+    ax.set_xscale("symlog", linthresh=1)  # First, so that the margins are measured on this scale.
     for turn, name in enumerate(predictors):
         own, offset = table[names == name], 0.7 * ((turn + 0.5) / len(predictors) - 0.5)
         ax.errorbar(
@@ -88,7 +89,6 @@ def plot_study(
             label=name,
         )
     ax.axvline(0, color="black", linewidth=0.8)
-    ax.set_xscale("symlog", linthresh=1)
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set_yticks(range(len(labels)), labels)
     ax.set_ylim(len(labels) - 0.5, -0.5)
