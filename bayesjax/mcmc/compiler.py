@@ -5,10 +5,9 @@ installed XLA does not know is left out.
 """
 
 import dataclasses
-import threading
 from collections.abc import Callable
 from contextvars import ContextVar
-from functools import cache, lru_cache, wraps
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -17,10 +16,10 @@ import jax.core
 import jax.monitoring
 
 from bayesjax.mcmc import program_files
+from bayesjax.mcmc.program_slots import slot_for
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-PROGRAMS_IN_MEMORY = 128
 # Called in a thread that is about to compile.
 ON_COMPILING: ContextVar[Callable[[], Any]] = ContextVar("on_compiling", default=lambda: None)
 _HAS_HIT_JAX_CACHE = ContextVar("has_hit_jax_cache", default=False)
@@ -66,21 +65,17 @@ def tuned_jit(function: Function) -> Function:
     def with_options(is_quick: bool) -> Any:
         return jax.jit(function, static_argnums=0, compiler_options=_options(is_quick))
 
-    @lru_cache(PROGRAMS_IN_MEMORY)
-    def slot(*key: Any) -> _Slot:
-        return _Slot()
-
     @wraps(function)
     def call(static: Any, *args: Any) -> Any:
         jitted = with_options(getattr(static, "compiles_slowly", False))
         leaves, structure = jax.tree.flatten(args)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return function(static, *args)  # It is part of a larger program.
-        if not _runs_on_one_cpu():
-            return jitted(static, *args)
         # JAX 0.12's own types never compare equal once they have come from a stored program.
         types = tuple((own.shape, own.dtype, own.weak_type) for own in map(jax.typeof, leaves))
-        own = slot(static, structure, types, jax.config.values["jax_enable_x64"])
+        own = slot_for((call, static, structure, types, jax.config.values["jax_enable_x64"]))
+        if not _runs_on_one_cpu():
+            return jitted(static, *args)  # JAX keeps the program, and the slot has made its room.
         with own.lock:
             if own.program is None:
                 is_known = _is_ours(function) and _is_ours(static)
@@ -91,14 +86,6 @@ def tuned_jit(function: Function) -> Function:
         return own.program(*args)
 
     return cast(Function, call)
-
-
-@dataclasses.dataclass
-class _Slot:
-    """Threads that want the same program wait for one of them to make it."""
-
-    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
-    program: Any = None
 
 
 def _program(path: Path | None, lower: Callable[[], Any]) -> Any:
