@@ -13,13 +13,13 @@ from bayesjax.data.formula_syntax import parse
 from bayesjax.data.formulas import Formula, callers_names
 from bayesjax.data.frames import Columns, Key, as_names
 from bayesjax.data.keys import key_names
-from bayesjax.errors import check_choice, silenced, suggestion
+from bayesjax.errors import ConvergenceWarning, check_choice, silenced, suggestion, warn
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
 from bayesjax.panel import posterior
 from bayesjax.panel.fit import PanelFit
 from bayesjax.panel.kernels.arrays import Data
-from bayesjax.panel.kernels.density import Density
+from bayesjax.panel.kernels.density import Density, has_jumps
 from bayesjax.panel.prepare import automatic
 from bayesjax.panel.priors import PriorChoice
 from bayesjax.panel.specification import Specification
@@ -284,7 +284,7 @@ class PanelModel(Model):
             FloatingPointError: If a chain reaches a value that is not finite.
 
         Warns:
-            ConvergenceWarning: If the chains have not converged.
+            ConvergenceWarning: If the chains have not converged, or NUTS is likely to stall.
 
         Examples:
             >>> sim = bj.panel.simulate("skewed")
@@ -323,6 +323,13 @@ class PanelModel(Model):
                     "Use sampler='gibbs'."
                 )
             problem = problem.sliced()
+        if sampler == "nuts" and has_jumps(problem.data):
+            warn(
+                "This panel has both gaps and a lower bound. The density jumps where a missing "
+                "outcome crosses the bound, which can stall NUTS however long it runs. "
+                "Use sampler='gibbs'.",
+                ConvergenceWarning,
+            )
         return PanelFit._run(
             problem, settings, sampler, checkpoint, log_likelihood=bool(log_likelihood)
         )

@@ -148,6 +148,12 @@ class Density(Target):
         )
 
 
+def has_jumps(data: Data) -> bool:
+    """Whether a missing outcome can cross the bound, and so switch the next `at_bound` term."""
+    latent = data.equations.latent
+    return latent is not None and latent.missing is not None and latent.bound is not None
+
+
 def _gaussian_table(
     reduced: Reduced, beta: Array, options: Array, components: Components | None
 ) -> jax.Array:

@@ -1,19 +1,23 @@
 """Gibbs, slice and NUTS share the model and nothing else: the log-density is written apart."""
 
 import itertools
+from unittest.mock import Mock
 
 import jax
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
+from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 import bayesjax as bj
 from bayesjax.panel import Priors
+from bayesjax.panel.fit import PanelFit
 from bayesjax.panel.mixtures import start
+from bayesjax.panel.posterior import common_parameters
 from bayesjax.panel.switches import EFFECTS, SHOCKS, VARIANCES, Switches
 from bayesjax.results.diagnostics import mcse_mean
-from bayesjax.results.fit import named_scalars
+from bayesjax.results.fit import LARGEST_R_HAT, named_scalars
 from tests.monte_carlo_error import Z, assert_same_distribution
 from tests.panel import helpers
 from tests.panel.kernels import joint
@@ -45,6 +49,9 @@ CASES = {
 
 
 def assert_fits_agree(first, second):
+    # A stalled chain has so large a Monte Carlo error that it would agree with anything.
+    for fit in (first, second):
+        assert fit.summary()["r_hat"].max() < LARGEST_R_HAT
     for group in ("posterior", "unit_posterior"):
         ours, theirs = (
             getattr(fit, group).isel(unit=[0], missing_dims="ignore") for fit in (first, second)
@@ -61,11 +68,10 @@ def assert_fits_agree(first, second):
     assert np.abs(forecasts[1].cdf(cut) - forecasts[0].cdf(cut)).max() < 0.04
 
 
-UNTIDY = DATA.assign(y=DATA["y"].clip(lower=3)).drop([1, 6])
+CENSORED = DATA.assign(y=DATA["y"].clip(lower=3))
+BOUNDED = {"shocks": "student", "lower": 3, "volatility": True, "history": 1}
 CASES |= {
-    "gaps, a bound and volatility": {
-        "data": UNTIDY, "shocks": "student", "lower": 3, "volatility": True, "history": 1,
-    },
+    "a bound and volatility": {"data": CENSORED, **BOUNDED},
     "gaps and covariates": {
         "data": DATA.drop([1, 6]), "predictor": None, "common": "x", "priors": Priors(components=1),
     },
@@ -81,6 +87,44 @@ def test_nuts_agrees_with_gibbs(case):
     model = helpers.model(**{"data": DATA} | CASES[case])
     gibbs = model.fit(4000, thin=2, progress=False)
     assert_fits_agree(gibbs, model.fit(1000, 500, sampler="nuts", progress=False))
+
+
+@pytest.mark.calibration
+def test_a_density_with_jumps_agrees_with_gibbs():
+    """NUTS is valid across the jumps. It is the tuning of its step that they defeat."""
+    model = helpers.model(CENSORED.drop([1, 6]), **BOUNDED)
+    gibbs, (target, data) = model.fit(4000, thin=2, progress=False), model._target()
+    with jax.enable_x64(True):
+        kernel = NUTS(
+            potential_fn=lambda params: -model.log_density(params),
+            step_size=0.05,
+            adapt_step_size=False,
+        )
+        chain = MCMC(kernel, num_warmup=1000, num_samples=8000, progress_bar=False)
+        chain.run(jax.random.key(0), init_params=model.initial_params())
+        keys = jax.random.split(jax.random.key(1), 8000)
+        record = jax.jit(jax.vmap(target.record, (0, 0, None)))(keys, chain.get_samples(), data)
+    trace = {name: np.asarray(draws)[None] for name, draws in record.trace.items()}
+    theirs = dict(named_scalars(common_parameters(model._problem, trace)))
+    for name, draws in named_scalars(gibbs.posterior):
+        assert mcse_mean(theirs[name]) < 0.1 * draws.std(), f"too few draws of {name}"
+        assert_same_distribution(draws, theirs[name], name)
+
+
+@pytest.mark.parametrize(
+    ("gaps", "lower", "sampler", "warns"),
+    [
+        ([1, 6], 3, "nuts", True),
+        ([1, 6], 3, "gibbs", False),
+        ([1, 6], None, "nuts", False),
+        ([], 3, "nuts", False),
+    ],
+)
+def test_nuts_warns_of_jumps_before_it_starts(gaps, lower, sampler, warns, monkeypatch, recwarn):
+    monkeypatch.setattr(PanelFit, "_run", Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        helpers.model(CENSORED.drop(gaps), lower=lower).fit(sampler=sampler)
+    assert any("can stall NUTS" in str(caught.message) for caught in recwarn) == warns
 
 
 @pytest.mark.parametrize(
