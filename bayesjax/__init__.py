@@ -5,23 +5,23 @@ Names are imported on first use, so that `import bayesjax` is instant.
 """
 
 import importlib
-import time
 from typing import TYPE_CHECKING, Any
 
 from bayesjax.errors import ConvergenceWarning, DataError, DataWarning
+from bayesjax.provenance import VERSION
 
 if TYPE_CHECKING:
     from bayesjax import datasets, montecarlo, panel, spatial, svar, trends
-    from bayesjax.data.tables import read_table
+    from bayesjax.compiling.cache import enable_compilation_cache
+    from bayesjax.io.tables import read_table
     from bayesjax.loading import load
-    from bayesjax.mcmc.cache import enable_compilation_cache
     from bayesjax.panel.model import PanelModel
     from bayesjax.spatial.model import SpatialPanelModel
-    from bayesjax.svar.model import SVARModel
-    from bayesjax.svar.sign_model import SignRestrictedVAR
+    from bayesjax.svar.signs.model import SignRestrictedVAR
+    from bayesjax.svar.structural.model import SVARModel
     from bayesjax.trends.model import ParallelTrendsModel
 
-__version__ = "0.2.0"
+__version__ = VERSION
 __all__ = [
     "ConvergenceWarning",
     "DataError",
@@ -42,17 +42,16 @@ __all__ = [
     "trends",
 ]
 
-_IMPORTED_AT = time.time()  # Source files that are newer may not be the code that runs.
 _MODULES = ("datasets", "montecarlo", "panel", "spatial", "svar", "trends")
 _HOMES = {
     "PanelModel": "panel.model",
     "ParallelTrendsModel": "trends.model",
-    "SVARModel": "svar.model",
-    "SignRestrictedVAR": "svar.sign_model",
+    "SVARModel": "svar.structural.model",
+    "SignRestrictedVAR": "svar.signs.model",
     "SpatialPanelModel": "spatial.model",
-    "enable_compilation_cache": "mcmc.cache",
+    "enable_compilation_cache": "compiling.cache",
     "load": "loading",
-    "read_table": "data.tables",
+    "read_table": "io.tables",
 }
 
 

@@ -6,15 +6,15 @@ import sys
 from benchmarks import harness
 
 PARTS = (
-    "real_panel_speed",
+    "real_panels",
     "waiting",
-    "panel_speed",
+    "paper_panel",
     "exact_processes",
     "scaling",
     "numerics",
-    "spatial_speed",
-    "svar_speed",
-    "rotation_speed",
+    "spatial",
+    "svar",
+    "rotations",
     "staggered",
 )
 
@@ -22,4 +22,4 @@ if __name__ == "__main__":
     print(harness.isolated(harness.machine)[0])
     for part in PARTS:
         print(f"\n== {part}", flush=True)
-        subprocess.run([sys.executable, "-m", f"benchmarks.{part}"], check=True)
+        subprocess.run([sys.executable, "-m", f"benchmarks.speed.{part}"], check=True)

@@ -5,7 +5,7 @@ import matplotlib
 import pandas as pd
 import pytest
 
-from bayesjax.mcmc import compiler
+from bayesjax.compiling import compiler
 
 matplotlib.use("Agg")
 

@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings(), whole_fits_only():
         warnings.showwarning = arguments.messages.warning
         try:
-            from bayesjax.mcmc.cache import enable_for_accelerators
+            from bayesjax.compiling.cache import enable_for_accelerators
 
             enable_for_accelerators()
             arguments.run(arguments)

@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
     """Print the table of scores."""
     from matplotlib.figure import Figure
 
-    from bayesjax.data.writing import check_table_name, write_table
+    from bayesjax.io.writing import check_table_name, write_table
 
     check_outputs(given(arguments, ["output", "plot"]).values(), [arguments.file])
     if "output" in arguments:

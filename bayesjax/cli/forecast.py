@@ -62,7 +62,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit, forecast and write."""
-    from bayesjax.data.writing import write_table
+    from bayesjax.io.writing import write_table
     from bayesjax.panel.forecasts.origin import check_start
 
     _check(arguments)
@@ -91,8 +91,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _check(arguments: argparse.Namespace) -> None:
     """Refuse before the fit what would fail after it."""
-    from bayesjax.data.writing import check_table_name
     from bayesjax.errors import check_count
+    from bayesjax.io.writing import check_table_name
     from bayesjax.mcmc.draws import Settings
 
     check_count("--horizon", arguments.horizon, 1)

@@ -32,7 +32,7 @@ def path(text: str) -> Path:
 
 def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path] = ()) -> None:
     """Refuse an output that cannot be written, or that is an input or another output."""
-    from bayesjax.data.files import check_writable
+    from bayesjax.io.files import check_writable
 
     taken = {own.resolve(): "also an input" for own in inputs}
     for output in outputs:

@@ -146,7 +146,7 @@ def read_panel(arguments: argparse.Namespace) -> "pd.DataFrame":
 
 def read(arguments: argparse.Namespace, file: Path, **options: Any) -> "pd.DataFrame":
     """Any table of the command."""
-    from bayesjax.data.tables import read_by_line
+    from bayesjax.io.tables import read_by_line
 
     ids = [arguments.unit, *arguments.unit.split(",")]
     options |= given(arguments, ["encoding", "decimal"]) | {"ids": ids}

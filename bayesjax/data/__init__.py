@@ -1,1 +1,1 @@
-"""Private: reading tables, and checking and indexing data frames."""
+"""Private: checking and indexing data frames, formulas, and example data."""

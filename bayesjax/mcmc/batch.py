@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayesjax.compiling.compiler import tuned_jit
 from bayesjax.errors import check_stored_names
-from bayesjax.mcmc.compiler import tuned_jit
 from bayesjax.mcmc.draws import Draws, Store, bytes_per_draw
 from bayesjax.mcmc.kernel import Kernel, Record
 from bayesjax.mcmc.metropolis import adaptation_gain
-from bayesjax.mcmc.noise import as_key, seed_words
-from bayesjax.mcmc.types import Array, PyTree
+from bayesjax.numerics.noise import as_key, seed_words
+from bayesjax.numerics.types import Array, PyTree
 
 CHUNK_BYTES = 16 * 2**20
 CHUNK_SWEEPS = 500

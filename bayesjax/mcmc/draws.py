@@ -11,7 +11,7 @@ import numpy as np
 from bayesjax.data.stored import NOT_STORED
 from bayesjax.errors import check_choice, check_count, check_positive, check_stored_names
 from bayesjax.mcmc.kernel import Record
-from bayesjax.mcmc.types import PyTree
+from bayesjax.numerics.types import PyTree
 
 ChainMethod = Literal["auto", "threads", "vectorized"]
 Store = dict[str, np.ndarray]

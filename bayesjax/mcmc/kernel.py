@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bayesjax.mcmc.types import Array, PyTree
+from bayesjax.numerics.types import Array, PyTree
 
 
 class Record(NamedTuple):

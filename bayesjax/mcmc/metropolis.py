@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array, PyTree
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array, PyTree
 
 # The most efficient width of a random walk, in standard deviations of a Gaussian target.
 WIDTH = 2.4

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from bayesjax.compiling.compiler import tuned_jit
 from bayesjax.errors import ConvergenceWarning, warn
-from bayesjax.mcmc.compiler import tuned_jit
 from bayesjax.mcmc.nuts import Target, evaluate
-from bayesjax.mcmc.types import PyTree
+from bayesjax.numerics.types import PyTree
 
 MOST_ITERATIONS = 5000
 GRADIENT_TOLERANCE = 1e-6

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayesjax.mcmc.compiler import tuned_jit
+from bayesjax.compiling.compiler import tuned_jit
 from bayesjax.mcmc.kernel import Kernel, Record
-from bayesjax.mcmc.types import Array, PyTree
+from bayesjax.numerics.types import Array, PyTree
 
 # Above this, the warm-up windows are too short to estimate a full covariance matrix.
 LARGEST_DENSE_MASS = 40

@@ -16,12 +16,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from bayesjax.compiling.compiler import ON_COMPILING
 from bayesjax.mcmc.batch import Batch, by_path
-from bayesjax.mcmc.compiler import ON_COMPILING
 from bayesjax.mcmc.draws import Draws
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.together import join_batch
-from bayesjax.mcmc.types import PyTree
+from bayesjax.numerics.types import PyTree
 
 CHUNK_SECONDS = 0.5
 # Checkpoints are at least this far apart, and this many times as far as one takes to write.

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from bayesjax.mcmc import linalg, metropolis
-from bayesjax.mcmc.noise import Noise, repeat
-from bayesjax.mcmc.types import Array
+from bayesjax.mcmc import metropolis
+from bayesjax.numerics import linalg
+from bayesjax.numerics.noise import Noise, repeat
+from bayesjax.numerics.types import Array
 
 TARGET_ACCEPTANCE = 0.6
 # Far from the mode a full step cannot be retraced and is refused, so some steps are short.

@@ -18,8 +18,8 @@ import numpy as np
 from bayesjax.mcmc.batch import START_STREAM, SWEEP_STREAM, by_path, run_chunk
 from bayesjax.mcmc.draws import Draws
 from bayesjax.mcmc.kernel import Kernel, Record
-from bayesjax.mcmc.noise import seed_words
-from bayesjax.mcmc.types import Array, PyTree
+from bayesjax.numerics.noise import seed_words
+from bayesjax.numerics.types import Array, PyTree
 
 Result = TypeVar("Result")
 

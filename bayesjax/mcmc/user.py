@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from bayesjax.errors import listing, suggestion
 from bayesjax.mcmc.supports import support
-from bayesjax.mcmc.types import PyTree
+from bayesjax.numerics.types import PyTree
 
 Params = dict[str, np.ndarray]
 

@@ -9,13 +9,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from scipy.special import softmax
 
-from bayesjax.mcmc import linalg, metropolis
-from bayesjax.mcmc.compiler import tuned_jit
+from bayesjax.compiling.compiler import tuned_jit
+from bayesjax.mcmc import metropolis
 from bayesjax.mcmc.kernel import Kernel, Record
 from bayesjax.mcmc.mode import maximise
-from bayesjax.mcmc.noise import Noise, with_noise
 from bayesjax.mcmc.nuts import Target, evaluate
-from bayesjax.mcmc.types import Array, PyTree
+from bayesjax.numerics import linalg
+from bayesjax.numerics.noise import Noise, with_noise
+from bayesjax.numerics.types import Array, PyTree
 
 MOST_MODES = 4
 # A mode with less of the mass than this is not worth a chain or a proposal.

@@ -155,6 +155,6 @@ def _start_worker(parent: int, cache: str | None) -> None:
     if os.name == "posix":  # A killed parent cannot stop its workers.
         threading.Thread(target=exit_with_parent, daemon=True).start()
     if cache:
-        from bayesjax.mcmc.cache import enable_compilation_cache
+        from bayesjax.compiling.cache import enable_compilation_cache
 
         enable_compilation_cache(cache)

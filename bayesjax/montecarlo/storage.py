@@ -16,10 +16,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-import bayesjax
-from bayesjax.data.files import replacing
 from bayesjax.errors import DataError, warn
+from bayesjax.io.files import replacing
 from bayesjax.montecarlo.identity import differences
+from bayesjax.provenance import VERSION
 
 FORMAT = 1
 MANIFEST = "study.json"
@@ -38,7 +38,7 @@ class Batch(NamedTuple):
 def versions() -> dict[str, str]:
     """The software whose version can change the draws."""
     libraries = {name: importlib.metadata.version(name) for name in ("jax", "numpy", "scipy")}
-    return {"bayesjax": bayesjax.__version__, "python": platform.python_version(), **libraries}
+    return {"bayesjax": VERSION, "python": platform.python_version(), **libraries}
 
 
 def read_results(folder: str | os.PathLike[str]) -> pd.DataFrame:

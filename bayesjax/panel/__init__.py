@@ -5,11 +5,11 @@ from bayesjax.panel.fit import PanelFit
 from bayesjax.panel.forecasts.backtest_result import Backtest
 from bayesjax.panel.forecasts.comparison import compare
 from bayesjax.panel.forecasts.forecast import Forecast
+from bayesjax.panel.predictors import PREDICTORS
 from bayesjax.panel.priors import Priors
 from bayesjax.panel.simulation.designs import simulate
 from bayesjax.panel.simulation.studies import study
 from bayesjax.panel.simulation.tables import plot_study, study_table
-from bayesjax.panel.switches import PREDICTORS
 
 __all__ = [
     "PREDICTORS",

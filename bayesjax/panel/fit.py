@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import numpy as np
 import xarray as xr
 
-from bayesjax.data.calendar import Calendar
 from bayesjax.data.formulas import Formula
 from bayesjax.data.frames import Covariate
 from bayesjax.data.grid import Grid
 from bayesjax.data.memory import check_memory, memory_limit
+from bayesjax.data.time.calendar import Calendar
 from bayesjax.errors import DataWarning, check_choice, check_count, counted, warn
 from bayesjax.mcmc.draws import Draws
 from bayesjax.panel import plots, posterior
@@ -20,6 +20,7 @@ from bayesjax.panel.forecasts.origin import Lacking, forecast_from
 from bayesjax.panel.kernels import unseen
 from bayesjax.panel.kernels.arrays import Hyperparameters
 from bayesjax.panel.kernels.likelihood import unit_log_likelihoods
+from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.arrays import MixturePrior
 from bayesjax.panel.prepare.conditioning import Conditioning
 from bayesjax.panel.prepare.history import Yardsticks
@@ -31,7 +32,7 @@ from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.prepare.sample import NO_EQUATION, Sample
 from bayesjax.panel.prepare.scaling import Scaling
 from bayesjax.panel.prepare.terms import NoiseTerms, Terms
-from bayesjax.panel.switches import Switches
+from bayesjax.results.bands import evenly_spaced
 from bayesjax.results.encoding import Types
 from bayesjax.results.fit import Variables, outcome_name, sample_stats
 from bayesjax.results.sampled import SampledFit
@@ -251,10 +252,7 @@ class PanelFit(SampledFit):
         """Evenly spaced draws of all that was recorded, with the chains run together."""
         draws = self._draws
         chains, stored = draws.detail["sigma2"].shape[:2]
-        total = chains * stored
-        chain, draw = np.divmod(
-            np.linspace(0, total - 1, min(most or total, total), dtype=int), stored
-        )
+        chain, draw = np.divmod(evenly_spaced(chains * stored, most), stored)
         trace = {name: values[chain, draw * draws.stride] for name, values in draws.trace.items()}
         return trace | {name: values[chain, draw] for name, values in draws.detail.items()}
 

@@ -298,18 +298,17 @@ class PanelModel(Model):
         )
         if progress and self._problem.terms.choices:
             print(*self._problem.terms.choices, sep="\n", file=sys.stderr)
-        fit = self._sample(settings, sampler, log_likelihood, checkpoint)
-        fit._warn_of_problems()
-        return fit
+        return self._fit(settings, sampler, checkpoint, log_likelihood=log_likelihood)
 
     def _sample(
         self,
         settings: Settings,
         sampler: str = "gibbs",
-        log_likelihood: bool = False,
         checkpoint: PathLike | None = None,
+        **options: Any,
     ) -> PanelFit:
         check_choice("sampler", sampler, ("gibbs", "slice", "nuts"))
+        log_likelihood = options.get("log_likelihood", False)
         problem, switches = self._problem, self._problem.switches
         if log_likelihood and switches.flat_effects:
             raise ValueError(

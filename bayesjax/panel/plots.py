@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from bayesjax.panel.prepare.outcome import Outcome
 from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.prepare.sample import first_values
 from bayesjax.results.axes import axes_or_new, plain
+from bayesjax.results.bands import band, shade
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,10 +56,9 @@ def effect_distribution(
             shifts = loading[0] * draws["beta"] @ terms
         grids = grid - offsets[:, None]
         heights = population_curves(kind, draws, conditions, loading, grids, shifts)
-        band = np.quantile(heights, [(1 - level) / 2, (1 + level) / 2], axis=0)
         (line,) = ax.plot(grid, heights.mean(axis=0), label=label)
-        shade = f"{level:.0%} band" if given is None else None
-        ax.fill_between(grid, *band, color=line.get_color(), alpha=0.25, linewidth=0, label=shade)
+        name = f"{level:.0%} band" if given is None else None
+        shade(ax, grid, band(heights, level), line.get_color(), 0.25, name)
     ax.set(xlabel=_axis_label(effect), ylabel="density" if kind.spread else "share of units below")
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False)
@@ -161,9 +161,7 @@ def variance_distribution(
     )
     ax = axes_or_new(ax)
     (line,) = ax.plot(10**grid, heights.mean(axis=0), label="posterior mean")
-    band = np.quantile(heights, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-    ax.fill_between(10**grid, *band, label=f"{level:.0%} band", **shade)
+    shade(ax, 10**grid, band(heights, level), line.get_color(), 0.25, f"{level:.0%} band")
     ax.set(xscale="log", xlabel=_variance_label(problem), ylabel="density, per factor of ten")
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False)

@@ -18,13 +18,14 @@ from bayesjax.errors import (
     listing,
     warn,
 )
+from bayesjax.panel.kernels.switches import Switches
+from bayesjax.panel.predictors import EFFECTS, SHOCKS, VARIANCES
 from bayesjax.panel.prepare import initial, scale_choice
 from bayesjax.panel.prepare.checks import shared_by_all
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.outcome import TRANSFORMS, Outcome
 from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.priors import Priors
-from bayesjax.panel.switches import EFFECTS, SHOCKS, VARIANCES, Switches
 
 MOST_CHANGES = 24
 

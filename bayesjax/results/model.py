@@ -10,9 +10,9 @@ import xarray as xr
 
 from bayesjax.errors import check_count
 from bayesjax.mcmc.mode import find_mode
-from bayesjax.mcmc.noise import as_key, seed_words
 from bayesjax.mcmc.nuts import Target, evaluate
-from bayesjax.mcmc.types import PyTree
+from bayesjax.numerics.noise import as_key, seed_words
+from bayesjax.numerics.types import PyTree
 from bayesjax.results.fit import named_scalars
 from bayesjax.results.sampled import HasProblem
 

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-import bayesjax
-from bayesjax.data.files import check_writable, replacing
 from bayesjax.data.memory import check_memory
 from bayesjax.errors import DataError
+from bayesjax.io.files import check_writable, replacing
+from bayesjax.provenance import VERSION
 from bayesjax.results.encoding import Types, decode, encode, rebuild
 from bayesjax.results.migrations import FORMAT, migrate
 
@@ -68,7 +68,7 @@ def write(
             manifest = json.dumps({"kind": kind, "tree": tree, "arrays": index}).encode()
             _byte_variable(group, "manifest", len(manifest))[:] = np.frombuffer(manifest, np.uint8)
             group.attrs["manifest_crc"] = zlib.crc32(manifest)
-            file.attrs.update(bayesjax_format=FORMAT, bayesjax_version=bayesjax.__version__)
+            file.attrs.update(bayesjax_format=FORMAT, bayesjax_version=VERSION)
         for name, dataset in groups.items():
             _with_text_labels(dataset).to_netcdf(draft, "a", group=name, engine="h5netcdf")
 
@@ -93,7 +93,7 @@ def read(path: PathLike) -> Stored:
             if (found := np.ravel(file.attrs["bayesjax_format"])[0]) > FORMAT:
                 raise DataError(
                     f"{path} has format {found}, from a newer bayesjax. This one, "
-                    f"{bayesjax.__version__}, reads up to format {FORMAT}. Upgrade bayesjax."
+                    f"{VERSION}, reads up to format {FORMAT}. Upgrade bayesjax."
                 )
             check_memory(file[GROUP]["arrays"].size, f"Loading {path}", "Use a larger machine.")
             return _read_group(file[GROUP], int(found))

@@ -4,14 +4,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
-from bayesjax.data.files import check_writable
 from bayesjax.data.memory import check_memory, memory_limit
 from bayesjax.errors import ConvergenceWarning, DataError, check_count, warn
+from bayesjax.io.files import check_writable
 from bayesjax.mcmc.draws import Draws, Settings
 from bayesjax.mcmc.interrupts import KEEPS_INTERRUPTED
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.runner import run_chains, usable_cores
-from bayesjax.mcmc.types import PyTree
+from bayesjax.numerics.types import PyTree
 from bayesjax.results import netcdf, study_setting
 from bayesjax.results.encoding import Types, equivalent
 from bayesjax.results.fit import Fit
@@ -44,10 +44,24 @@ class Problem(Protocol):
 
 
 class HasProblem:
-    """A model or a fit, as a Monte Carlo study records it among its settings."""
+    """A model or a fit: what can be sampled, and recorded among a study's settings."""
 
     _problem: Any
     _fit_type: ClassVar[type["SampledFit"]]
+
+    def _fit(
+        self, settings: Settings, sampler: str, checkpoint: PathLike | None, **options: Any
+    ) -> Any:
+        """Every `fit` and `extend` ends here."""
+        fit = self._sample(settings, sampler, checkpoint, **options)
+        fit._warn_of_problems()
+        return fit
+
+    def _sample(
+        self, settings: Settings, sampler: str, checkpoint: PathLike | None, **options: Any
+    ) -> Any:
+        """The fit, with no warning about its convergence."""
+        return self._fit_type._run(self._problem, settings, sampler, checkpoint, **options)
 
     def _study_setting(self, exact: bool = False) -> Any:
         return study_setting.outline(self._problem, self._fit_type._types(), exact)
@@ -83,11 +97,9 @@ class SampledFit(Fit, HasProblem):
         check_count("draws", draws, 1)
         progress = self._draws.settings.progress if progress is None else progress
         settings = replace(self._draws.settings, draws=self._draws.count + draws, progress=progress)
-        fit = self._run(
-            self._problem, settings, self._sampler, checkpoint, self._draws, **self._options()
+        return self._fit(
+            settings, self._sampler, checkpoint, earlier=self._draws, **self._options()
         )
-        fit._warn_of_problems()
-        return fit
 
     @classmethod
     def _run(

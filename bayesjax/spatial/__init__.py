@@ -4,14 +4,14 @@ The model itself is `bayesjax.SpatialPanelModel`.
 """
 
 from bayesjax.spatial.comparison import compare
-from bayesjax.spatial.effects import effects_table
 from bayesjax.spatial.estimates import vuong
+from bayesjax.spatial.fiscal.effects import effects_table
+from bayesjax.spatial.fiscal.plans import plan_styles
+from bayesjax.spatial.fiscal.responses import aggregate_responses
 from bayesjax.spatial.fit import SpatialFit
-from bayesjax.spatial.plans import plan_styles
 from bayesjax.spatial.plots import plot_effects
 from bayesjax.spatial.priors import Priors
 from bayesjax.spatial.requirements import input_output
-from bayesjax.spatial.responses import aggregate_responses
 from bayesjax.spatial.simulation import simulate
 
 __all__ = [

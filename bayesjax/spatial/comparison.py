@@ -13,12 +13,12 @@ from scipy import stats
 from scipy.special import betaln, logsumexp, softmax
 
 from bayesjax.errors import ConvergenceWarning, DataError, check_count, counted, listing, warn
-from bayesjax.mcmc.types import Array
-from bayesjax.spatial import terms
-from bayesjax.spatial.arrays import Data, Switches
-from bayesjax.spatial.density import logit_within
+from bayesjax.numerics.types import Array
 from bayesjax.spatial.fit import SpatialFit
-from bayesjax.spatial.problem import Problem
+from bayesjax.spatial.kernels import terms
+from bayesjax.spatial.kernels.arrays import Data, Switches
+from bayesjax.spatial.kernels.density import logit_within
+from bayesjax.spatial.prepare.problem import Problem
 
 # A share of the proposals has heavy tails, which keeps the weights bounded.
 HEAVY_SHARE, HEAVY_DF = 0.2, 3

@@ -19,13 +19,13 @@ from bayesjax.errors import (
     warn,
 )
 from bayesjax.results.fit import Variables, draw_dataset
-from bayesjax.spatial import effects
-from bayesjax.spatial.corrections import has_equal_row_sums
+from bayesjax.spatial.fiscal import effects
 from bayesjax.spatial.impacts import impacts
-from bayesjax.spatial.information import information, score_bias
-from bayesjax.spatial.likelihood import Likelihood
-from bayesjax.spatial.problem import Problem
-from bayesjax.spatial.sample import ONLY_REGIME
+from bayesjax.spatial.kernels.corrections import has_equal_row_sums
+from bayesjax.spatial.mle.information import information, score_bias
+from bayesjax.spatial.mle.likelihood import Likelihood
+from bayesjax.spatial.prepare.problem import Problem
+from bayesjax.spatial.prepare.sample import ONLY_REGIME
 
 # From these lengths on, the plain standard errors are close to right, and match other software.
 LONG_FOR_ONE_VARIANCE, LONG_FOR_UNIT_VARIANCES = 15, 30

@@ -6,22 +6,24 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import numpy as np
 import xarray as xr
 
-from bayesjax.data.calendar import Calendar
 from bayesjax.data.formulas import Formula
 from bayesjax.data.frames import Covariate
 from bayesjax.data.labels import storable
+from bayesjax.data.time.calendar import Calendar
 from bayesjax.errors import check_count
 from bayesjax.mcmc.draws import Draws
 from bayesjax.results.encoding import Types
 from bayesjax.results.fit import Variables, draw_dataset, outcome_name, sample_stats
 from bayesjax.results.sampled import SampledFit
-from bayesjax.spatial import determinants, effects, plots
-from bayesjax.spatial.checks import missing_note
-from bayesjax.spatial.determinants import Determinants
+from bayesjax.spatial import plots
+from bayesjax.spatial.fiscal import effects
 from bayesjax.spatial.forecasts import simulate_paths
 from bayesjax.spatial.impacts import impacts
-from bayesjax.spatial.problem import Problem
-from bayesjax.spatial.sample import Dynamics, Sample
+from bayesjax.spatial.kernels import determinants
+from bayesjax.spatial.kernels.determinants import Determinants
+from bayesjax.spatial.prepare.checks import missing_note
+from bayesjax.spatial.prepare.problem import Problem
+from bayesjax.spatial.prepare.sample import Dynamics, Sample
 from bayesjax.spatial.unit_draws import UnitDraws
 
 if TYPE_CHECKING:

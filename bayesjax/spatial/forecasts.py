@@ -11,10 +11,10 @@ from bayesjax.data.grid import Grid
 from bayesjax.data.labels import short, storable
 from bayesjax.data.memory import check_memory
 from bayesjax.errors import DataError, DataWarning, counted, listing, warn
-from bayesjax.spatial import determinants
-from bayesjax.spatial.problem import Problem
-from bayesjax.spatial.reading import regime_periods
-from bayesjax.spatial.sample import Sample
+from bayesjax.spatial.kernels import determinants
+from bayesjax.spatial.prepare.problem import Problem
+from bayesjax.spatial.prepare.reading import regime_periods
+from bayesjax.spatial.prepare.sample import Sample
 from bayesjax.spatial.unit_draws import UnitDraws
 
 

@@ -7,8 +7,8 @@ from scipy.special import expit, logit
 
 from bayesjax.errors import DataWarning, check_choice, warn
 from bayesjax.results.fit import Variables, draw_dataset
-from bayesjax.spatial import corrections, determinants
-from bayesjax.spatial.problem import Problem
+from bayesjax.spatial.kernels import corrections, determinants
+from bayesjax.spatial.prepare.problem import Problem
 
 # The response is analytic in logit(rho), so this many solves give all draws to about 1e-10, over
 # a range that is no wider than the second.

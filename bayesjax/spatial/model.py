@@ -16,14 +16,14 @@ from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
-from bayesjax.spatial.arrays import Data
-from bayesjax.spatial.checks import missing_note
-from bayesjax.spatial.density import Density
 from bayesjax.spatial.estimates import MaximumLikelihood, maximise
 from bayesjax.spatial.fit import SpatialFit
+from bayesjax.spatial.kernels.arrays import Data
+from bayesjax.spatial.kernels.density import Density
+from bayesjax.spatial.prepare.checks import missing_note
+from bayesjax.spatial.prepare.problem import Problem
+from bayesjax.spatial.prepare.reading import Terms, read_sample
 from bayesjax.spatial.priors import Priors
-from bayesjax.spatial.problem import Problem
-from bayesjax.spatial.reading import Terms, read_sample
 
 
 class SpatialPanelModel(Model):
@@ -201,9 +201,7 @@ class SpatialPanelModel(Model):
             draws, warmup, chains, seed, thin, progress, memory_mb, dtype, chain_method=chain_method
         )
         check_choice("sampler", sampler, ("gibbs", "nuts"))
-        fit = SpatialFit._run(self._problem, settings, sampler, checkpoint)
-        fit._warn_of_problems()
-        return fit
+        return self._fit(settings, sampler, checkpoint)
 
     def mle(
         self, method: Literal["joint", "two-step", "dummies"] = "joint", corrected: bool = True

@@ -7,7 +7,7 @@ import xarray as xr
 
 from bayesjax.errors import check_choice, check_level
 from bayesjax.results.axes import axes_or_new, plain
-from bayesjax.spatial.sample import ONLY_REGIME
+from bayesjax.spatial.prepare.sample import ONLY_REGIME
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayesjax.data.frames import Columns, as_names, match_labels, numbers
 from bayesjax.errors import DataError, check_choice, listing
-from bayesjax.spatial.bea import COMMODITY_OUTPUT, INDUSTRY_OUTPUT, Table, read_bea
+from bayesjax.spatial.fiscal.bea import COMMODITY_OUTPUT, INDUSTRY_OUTPUT, Table, read_bea
 
 SCRAP_CODES = ("s004", "s00401", "used", "scrap")
 GOVERNMENT = re.compile(r"GFG[DN]?|GSLG[EHO]?|S00[567]00|S005|F(0[6-9]|10)\w*")

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import sparse
 
 from bayesjax.errors import check_choice, check_count, check_positive
-from bayesjax.spatial.determinants import factorise, tabulate
+from bayesjax.spatial.kernels.determinants import factorise, tabulate
+from bayesjax.spatial.prepare.sample import ONLY_REGIME
+from bayesjax.spatial.prepare.weights import aligned_weights, labelled_matrix
 from bayesjax.spatial.priors import VARIANCE_DF
-from bayesjax.spatial.sample import ONLY_REGIME
-from bayesjax.spatial.weights import aligned_weights, labelled_matrix
 
 NEIGHBOURS = 5
 

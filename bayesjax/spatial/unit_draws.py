@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 
 from bayesjax.mcmc.draws import Draws
-from bayesjax.spatial import determinants
+from bayesjax.results.bands import evenly_spaced
 from bayesjax.spatial.impacts import rhos
-from bayesjax.spatial.problem import Problem
+from bayesjax.spatial.kernels import determinants
+from bayesjax.spatial.prepare.problem import Problem
 
 
 class UnitDraws(NamedTuple):
@@ -37,7 +38,7 @@ class UnitDraws(NamedTuple):
 
     def select(self, most: int) -> "UnitDraws":
         """Evenly spaced."""
-        rows = np.linspace(0, len(self.rho) - 1, min(most, len(self.rho)), dtype=int)
+        rows = evenly_spaced(len(self.rho), most)
         coefs, rho, error_rho, variances = (own[rows] for own in self[:4])
         latent = None if self.latent is None else self.latent[rows]
         return UnitDraws(coefs, rho, error_rho, variances, latent)

@@ -4,11 +4,11 @@ The models themselves are `bayesjax.SVARModel` and `bayesjax.SignRestrictedVAR`.
 """
 
 from bayesjax.svar.beliefs import LongRun, Minnesota
-from bayesjax.svar.distributions import asymmetric_t, student_t
-from bayesjax.svar.fit import SVARFit
-from bayesjax.svar.narrative import Dominant, ShockSign
-from bayesjax.svar.sign_fit import SignRestrictedFit
+from bayesjax.svar.signs.fit import SignRestrictedFit
+from bayesjax.svar.signs.narrative import Dominant, ShockSign
 from bayesjax.svar.simulation import simulate
+from bayesjax.svar.structural.distributions import asymmetric_t, student_t
+from bayesjax.svar.structural.fit import SVARFit
 
 __all__ = [
     "Dominant",

@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayesjax.errors import check_level
 from bayesjax.results.axes import axes_or_new, plain
+from bayesjax.results.bands import band, shade
 from bayesjax.results.fit import named_scalars
 
 if TYPE_CHECKING:
@@ -110,11 +111,12 @@ def response_grid(
         own = posterior.isel(variable=row, shock=column)
         _bands(ax, horizons, own, (level, INNER_LEVEL))
         if prior is not None:
-            low, median, high = _quantiles(prior.isel(variable=row, shock=column), INNER_LEVEL)
+            believed = prior.isel(variable=row, shock=column)
+            low, high = band(believed, INNER_LEVEL, axis=(0, 1))
             # The prior can be explosive, and must not squeeze the posterior out of sight.
             bottom, top = ax.get_ylim()
             ax.set_ylim(bottom - (top - bottom) / 2, top + (top - bottom) / 2)
-            ax.plot(horizons, median, color="C3", label="prior median")
+            ax.plot(horizons, np.median(believed, axis=(0, 1)), color="C3", label="prior median")
             ax.plot(horizons, low, horizons, high, color="C3", linestyle=":")
             ax.lines[-1].set_label(f"prior {INNER_LEVEL:.0%}")
         ax.set_title(plain(f"{own['shock'].item()} shock") if row == 0 else "")
@@ -195,15 +197,10 @@ def _bands(
     ax: "Axes", x: Any, draws: xr.DataArray, levels: tuple[float, ...], marks_zero: bool = True
 ) -> None:
     for level, alpha in zip(levels, (0.2, 0.35), strict=False):
-        low, median, high = _quantiles(draws, level)
-        ax.fill_between(x, low, high, color="C0", alpha=alpha, linewidth=0, label=f"{level:.0%}")
-    ax.plot(x, median, color="C0", label="median")
+        shade(ax, x, band(draws, level, axis=(0, 1)), "C0", alpha, f"{level:.0%}")
+    ax.plot(x, np.median(draws, axis=(0, 1)), color="C0", label="median")
     if marks_zero:
         ax.axhline(0, color="black", linewidth=0.8)
-
-
-def _quantiles(draws: xr.DataArray, level: float) -> np.ndarray:
-    return np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=(0, 1))
 
 
 def _density(draws: np.ndarray, edges: np.ndarray) -> np.ndarray:

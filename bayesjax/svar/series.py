@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.calendar import Calendar, repeated_hour_hint
 from bayesjax.data.frames import (
     Columns,
     Covariate,
@@ -22,7 +21,8 @@ from bayesjax.data.frames import (
 from bayesjax.data.keys import TIME_JOINT, key_name, parts_of
 from bayesjax.data.labels import short, storable
 from bayesjax.data.rank import check_rank
-from bayesjax.data.uneven import holidays
+from bayesjax.data.time.calendar import Calendar, repeated_hour_hint
+from bayesjax.data.time.uneven import holidays
 from bayesjax.errors import DataError, DataWarning, check_count, counted, listing, suggestion, warn
 from bayesjax.svar.times import find_times, is_named_as_time, unlabelled_rows
 

@@ -6,10 +6,10 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from bayesjax.data import dates
-from bayesjax.data.calendar import reads_as_time
 from bayesjax.data.frames import as_frame
 from bayesjax.data.keys import TIME_JOINT
+from bayesjax.data.time import dates
+from bayesjax.data.time.calendar import reads_as_time
 from bayesjax.errors import DataError, DataWarning, listing, warn
 
 _TIME = re.compile(r"t|time|period|year|date|month|quarter|week|day|y+m+(dd)?", re.IGNORECASE)

@@ -14,8 +14,8 @@ from scipy import optimize
 from scipy.special import ndtr, ndtri
 
 from bayesjax.errors import DataError, DataWarning, check_choice, check_level, warn
+from bayesjax.trends.event_study.study import EventStudy
 from bayesjax.trends.mixture import square_root
-from bayesjax.trends.study import EventStudy
 
 KINDS = {"relative": "robust credible interval", "smooth": "confidence interval"}
 SOBOL_POWER = 14

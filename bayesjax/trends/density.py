@@ -15,7 +15,6 @@ import numpy as np
 from bayesjax.errors import DataError, counted, listing
 from bayesjax.mcmc.kernel import Record
 from bayesjax.mcmc.nuts import Target
-from bayesjax.mcmc.types import Array
 from bayesjax.mcmc.user import (
     Parameters,
     Params,
@@ -27,10 +26,11 @@ from bayesjax.mcmc.user import (
     traced,
     unstandardised,
 )
+from bayesjax.numerics.types import Array
 from bayesjax.trends import hyperparameters
+from bayesjax.trends.event_study.study import EventStudy
 from bayesjax.trends.mixture import square_root
 from bayesjax.trends.priors import SCALE_NAMES, Custom, Gaussian, Prior, moments
-from bayesjax.trends.study import EventStudy
 
 RESERVED = ("effects", "chain", "draw", "period", "time")
 

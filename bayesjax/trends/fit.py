@@ -16,12 +16,12 @@ from bayesjax.results.fit import Variables, draw_dataset, numbered_axes, sample_
 from bayesjax.results.sampled import SampledFit, check_size
 from bayesjax.trends import plots
 from bayesjax.trends.bounds import KINDS, Bounds
+from bayesjax.trends.event_study.study import EventStudy
 from bayesjax.trends.hyperparameters import open_names
 from bayesjax.trends.mixture import Mixture
 from bayesjax.trends.priors import AR1, Gaussian, RandomWalk
 from bayesjax.trends.problem import PLUGGED_IN, Problem
 from bayesjax.trends.sensitivity import Sensitivity, sensitivity
-from bayesjax.trends.study import EventStudy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

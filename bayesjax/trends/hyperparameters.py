@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from bayesjax.trends.event_study.study import EventStudy
 from bayesjax.trends.exact import pre_likelihood
 from bayesjax.trends.priors import AR1, SCALE_NAMES, Gaussian, Prior, RandomWalk, moments
-from bayesjax.trends.study import EventStudy
 
 # The hyperprior on the sd of the violation's change over one unit of time is half-t.
 STEP_DF = 3

@@ -14,13 +14,13 @@ from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
-from bayesjax.trends import regressions, staggered
-from bayesjax.trends.adoption import Adoption
 from bayesjax.trends.density import Data
+from bayesjax.trends.event_study import regressions, staggered
+from bayesjax.trends.event_study.adoption import Adoption
+from bayesjax.trends.event_study.study import EventStudy
 from bayesjax.trends.fit import EMPIRICAL_BAYES, HIERARCHICAL, TrendsFit, labelled_draws
 from bayesjax.trends.priors import Gaussian
 from bayesjax.trends.problem import PLUGGED_IN, Problem
-from bayesjax.trends.study import EventStudy
 
 
 class ParallelTrendsModel(Model):
@@ -244,8 +244,7 @@ class ParallelTrendsModel(Model):
             )
         sampler = "exact" if sampler == "gibbs" else sampler
         plugged = PLUGGED_IN * (method == EMPIRICAL_BAYES)
-        fit = TrendsFit._run(self._problem, settings, sampler + plugged, checkpoint)
-        fit._warn_of_problems()
+        fit = self._fit(settings, sampler + plugged, checkpoint)
         if doubt := fit._too_narrow():
             warn(doubt, UserWarning)
         return fit

@@ -8,7 +8,8 @@ from scipy.special import ndtri
 
 from bayesjax.data.labels import short
 from bayesjax.results.axes import axes_or_new, plain
-from bayesjax.trends.study import EventStudy
+from bayesjax.results.bands import shade
+from bayesjax.trends.event_study.study import EventStudy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +28,7 @@ def event_study(
     ax, s, pre = axes_or_new(ax), study.s, int((study.s < 0).sum())
     times = np.insert(s, pre, 0)
     trend = {name: np.insert(column.to_numpy(), pre, 0) for name, column in violation.items()}
-    ax.fill_between(times, trend["lower"], trend["upper"], color="C1", alpha=0.15, linewidth=0)
+    shade(ax, times, (trend["lower"], trend["upper"]), "C1", 0.15, None)
     ax.plot(times, trend["mean"], color="C1", label="inferred trend")
     gap, errors = np.diff(times).min(), ndtri((1 + level) / 2) * np.sqrt(np.diag(study.cov))
     style: dict[str, Any] = {"fmt": "o", "markersize": 4}

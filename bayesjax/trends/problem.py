@@ -11,14 +11,14 @@ from bayesjax.data.stored import NOT_STORED
 from bayesjax.errors import DataError, counted
 from bayesjax.mcmc.nuts import Nuts, nuts
 from bayesjax.mcmc.supports import support
-from bayesjax.mcmc.types import PyTree
 from bayesjax.mcmc.user import NEEDS_MODEL, check_prior, signature
+from bayesjax.numerics.types import PyTree
 from bayesjax.results.sampled import Footprint
 from bayesjax.trends import exact, hyperparameters
 from bayesjax.trends.density import Data, Density, Given, Violation
+from bayesjax.trends.event_study.study import EventStudy
 from bayesjax.trends.mixture import Mixture
 from bayesjax.trends.priors import AR1, Custom, Gaussian, Prior, RandomWalk, moments
-from bayesjax.trends.study import EventStudy
 
 # A node of the grid that adds less than this to any mean or variance is left out.
 NEGLIGIBLE = 1e-13

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from bayesjax import DataError, DataWarning
-from bayesjax.data.calendar import Calendar
+from bayesjax.data.time.calendar import Calendar
 
 DATE = pd.Timestamp
 

@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesjax as bj
-from bayesjax.data.formats import _SIGNATURES
-from bayesjax.spatial.bea import read_bea
-from bayesjax.spatial.weights import read_gal
+from bayesjax.io.formats import _SIGNATURES
+from bayesjax.spatial.fiscal.bea import read_bea
+from bayesjax.spatial.prepare.weights import read_gal
 
 SEEDED = settings(max_examples=150, derandomize=True, deadline=None, database=None)
 IDS = st.sampled_from(

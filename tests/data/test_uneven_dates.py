@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesjax as bj
-from bayesjax.data.calendar import Calendar
-from bayesjax.data.ticks import stata_week
+from bayesjax.data.time.calendar import Calendar
+from bayesjax.data.time.ticks import stata_week
 from tests.data.test_properties import SEEDED
 
 DATE = pd.Timestamp

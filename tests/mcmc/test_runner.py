@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bayesjax.mcmc import compiler, metropolis, nuts, runner
+from bayesjax.compiling import compiler
+from bayesjax.mcmc import metropolis, nuts, runner
 from bayesjax.mcmc.draws import Draws, Settings
 from bayesjax.mcmc.kernel import Kernel, Record
-from bayesjax.mcmc.noise import with_noise
+from bayesjax.numerics.noise import with_noise
 from bayesjax.results import diagnostics
 
 SCALES = np.array([1e-3, 1.0, 300.0])

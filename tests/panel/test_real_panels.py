@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayesjax as bj
-from benchmarks.peers import pooled_student
+from benchmarks.peers.forecasters import pooled_student
 
 
 def log_scores(data, y, unit):

@@ -80,7 +80,7 @@ def forecasts(kind, fit):
 
 
 if __name__ == "__main__":
-    bj.svar.fit.PRIOR_DRAWS = 10  # To keep the file small.
+    bj.svar.structural.fit.PRIOR_DRAWS = 10  # To keep the file small.
     folder = Path(__file__).with_name(f"format-{FORMAT}")
     folder.mkdir()
     for kind in MODELS:

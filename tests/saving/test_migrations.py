@@ -11,7 +11,7 @@ import xarray as xr
 import bayesjax as bj
 from bayesjax.mcmc.draws import Settings
 from bayesjax.results import migrations, netcdf
-from bayesjax.spatial import kernels
+from bayesjax.spatial.kernels import gibbs
 from tests.panel import helpers
 
 STORED = Path(__file__).with_name("format-1")
@@ -35,8 +35,8 @@ class RenamedState(NamedTuple):
 
 
 def test_a_renamed_state_field_fails_loudly(monkeypatch):
-    start = kernels.Gibbs.start
-    monkeypatch.setattr(kernels.Gibbs, "start", lambda *given: RenamedState(*start(*given)[:3]))
+    start = gibbs.Gibbs.start
+    monkeypatch.setattr(gibbs.Gibbs, "start", lambda *given: RenamedState(*start(*given)[:3]))
     with pytest.raises(bj.DataError, match=r"unknown '\.rho' and lacks '\.spillover'"):
         bj.load(STORED / "spatial.nc").extend(5, progress=False)
 

@@ -7,10 +7,10 @@ import pytest
 from scipy import sparse, special, stats
 
 import bayesjax as bj
-from bayesjax.mcmc.noise import as_key, seed_words
+from bayesjax.numerics.noise import as_key, seed_words
 from bayesjax.results.fit import named_scalars
-from bayesjax.spatial import arrays, determinants, kernels, terms
-from bayesjax.spatial.likelihood import Likelihood
+from bayesjax.spatial.kernels import arrays, determinants, gibbs, terms
+from bayesjax.spatial.mle.likelihood import Likelihood
 from tests.monte_carlo_error import (
     LARGEST_Z,
     Z,
@@ -224,8 +224,8 @@ def joint_z_scores(unit_variances, replicates=10_000, periods=4):
             guess=np.zeros(2),
             curvatures=np.ones(2),
         )
-        return kernels.Gibbs(arrays.Switches(unit_variances)).step(
-            key, kernels.State(rho, omega, jnp.zeros(2)), data, 0.0
+        return gibbs.Gibbs(arrays.Switches(unit_variances)).step(
+            key, gibbs.State(rho, omega, jnp.zeros(2)), data, 0.0
         )[1]
 
     before = statistics(simulate())

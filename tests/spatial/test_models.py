@@ -8,8 +8,8 @@ from scipy import sparse, special, stats
 
 import bayesjax as bj
 from bayesjax.results.fit import named_scalars
-from bayesjax.spatial import arrays, corrections, determinants
-from benchmarks.spatial_coverage import Design, coverage
+from bayesjax.spatial.kernels import arrays, corrections, determinants
+from tests.designs.spatial_panels import Design, coverage
 from tests.monte_carlo_error import Z, assert_mean, assert_moments, assert_same_distribution
 from tests.spatial import dense
 from tests.spatial.dense import DATA, PERIODS, ROWS_OF_ONE, UNITS, M, W, model

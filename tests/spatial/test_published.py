@@ -9,7 +9,7 @@ import pytest
 from scipy.special import softmax
 
 import bayesjax as bj
-from benchmarks import paper_models
+from tests.designs import paper_models
 from tests.monte_carlo_error import assert_mean
 from tests.spatial.helpers import PRODUC_X, read_produc
 

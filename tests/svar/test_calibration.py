@@ -8,7 +8,8 @@ import pytest
 from scipy import stats
 
 import bayesjax as bj
-from bayesjax.svar import conjugate, density, minnesota
+from bayesjax.svar import minnesota
+from bayesjax.svar.structural import conjugate, density
 from tests.monte_carlo_error import LARGEST_Z
 from tests.svar.helpers import market, supply_and_demand
 
@@ -98,7 +99,7 @@ def test_the_term_that_the_slides_omit_is_missed(monkeypatch):
         """Another type, so that nothing compiled is shared."""
 
     monkeypatch.setattr(density, "log_likelihood", as_on_the_slides)
-    monkeypatch.setattr("bayesjax.svar.problem.Density", Planted)
+    monkeypatch.setattr("bayesjax.svar.structural.problem.Density", Planted)
     assert largest_z(300, monkeypatch) > LARGEST_Z
 
 

@@ -10,7 +10,8 @@ import pytest
 from scipy import stats
 
 import bayesjax as bj
-from bayesjax.svar import Minnesota, conjugate, dynamics, instruments, minnesota
+from bayesjax.svar import Minnesota, dynamics, minnesota
+from bayesjax.svar.structural import conjugate, instruments
 from tests.monte_carlo_error import LARGEST_Z, Z
 from tests.svar import test_calibration as sbc
 from tests.svar.helpers import SIGNS, TRUE_A, TRUE_B, market, supply_and_demand

@@ -10,7 +10,7 @@ from scipy import stats
 
 import bayesjax as bj
 from bayesjax.results.diagnostics import mcse_mean
-from benchmarks import paper_models
+from tests.designs import paper_models
 from tests.monte_carlo_error import Z
 
 LABOUR_SIGNS = pd.DataFrame(

@@ -9,11 +9,11 @@ import pytest
 from scipy import linalg, stats
 
 import bayesjax as bj
-from bayesjax.mcmc.noise import as_key, seed_words
+from bayesjax.numerics.noise import as_key, seed_words
 from bayesjax.results.diagnostics import mcse_mean
 from bayesjax.svar import Dominant, Minnesota, ShockSign, minnesota, reduced_form
-from bayesjax.svar.rotations import Rotations
-from benchmarks import paper_models
+from bayesjax.svar.signs.rotations import Rotations
+from tests.designs import paper_models
 from tests.monte_carlo_error import Z, assert_mean, assert_same_distribution
 from tests.svar.helpers import SIGNS, market
 from tests.svar.test_signs import three_variables

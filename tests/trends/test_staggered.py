@@ -8,8 +8,8 @@ import pytest
 from scipy import optimize
 
 import bayesjax as bj
-from benchmarks import staggered
-from benchmarks.staggered import COLUMNS, simulate
+from tests.designs import staggered
+from tests.designs.staggered import COLUMNS, simulate
 from tests.monte_carlo_error import Z
 
 DATA = simulate(400, 0, confounded=True)

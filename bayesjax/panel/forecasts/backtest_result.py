@@ -22,10 +22,15 @@ SCORES = {
 
 
 class Backtest:
-    """Forecasts from several origins, scored on what followed. `backtest` returns it."""
+    """Forecasts from several origins, scored on what followed. `backtest` returns it.
+
+    Args:
+        scores: A row per model and origin, as the attribute `scores` describes.
+        by_unit: Each forecast's own scores, indexed by (model, origin, unit).
+        heading: The first line of the printed result.
+    """
 
     def __init__(self, scores: pd.DataFrame, by_unit: pd.DataFrame, heading: str) -> None:
-        """`by_unit` has the scores by (model, origin, unit)."""
         self._scores, self._by_unit, self._heading = scores, by_unit, heading
 
     @property

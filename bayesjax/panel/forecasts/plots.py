@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayesjax.panel.forecasts.transformed import Law
 from bayesjax.results.axes import axes_or_new, plain
+from bayesjax.results.bands import shade
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,8 +62,8 @@ def fan(
         times[: len(past)], past.to_numpy(), "o-", color="black", markersize=4, label="observed"
     )
     ax.plot(ahead, bands[2], color="C0", label="median")
-    ax.fill_between(ahead, bands[1], bands[3], color="C0", alpha=0.4, linewidth=0, label="50%")
-    ax.fill_between(ahead, bands[0], bands[4], color="C0", alpha=0.18, linewidth=0, label="90%")
+    shade(ax, ahead, (bands[1], bands[3]), "C0", 0.4, "50%")
+    shade(ax, ahead, (bands[0], bands[4]), "C0", 0.18, "90%")
     if times.dtype.kind == "i":
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     ax.set(xlabel=plain(past.index.name), ylabel=plain(outcome))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from bayesjax.mcmc.types import Array
+from bayesjax.numerics.types import Array
 from bayesjax.panel.mixtures.arrays import Conditions, Mixture, MixturePrior
 from bayesjax.panel.mixtures.weights import Setting
 

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, logsumexp
 
-from bayesjax.mcmc import linalg, variates
 from bayesjax.mcmc.kernel import Record
-from bayesjax.mcmc.noise import Noise, with_noise
 from bayesjax.mcmc.nuts import Target
-from bayesjax.mcmc.types import Array
+from bayesjax.numerics import linalg, variates
+from bayesjax.numerics.noise import Noise, with_noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels import (
     outcomes,
     periods,
@@ -29,9 +29,9 @@ from bayesjax.panel.kernels import (
     volatility,
 )
 from bayesjax.panel.kernels.arrays import Data, Periods, Reduced, State, Tails, Volatility
+from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures import density as mixture_density
 from bayesjax.panel.mixtures.report import Components, pick
-from bayesjax.panel.switches import Switches
 
 Params = dict[str, Any]
 

@@ -11,17 +11,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from bayesjax.mcmc import elementary, linalg, variates
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.numerics import elementary, linalg, variates
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels import periods, regression, scale, skew
 from bayesjax.panel.kernels.arrays import Data, Reduced, State
+from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures import mixture as mixtures
 from bayesjax.panel.mixtures.arrays import Conditions, Mixture
 from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.labels import own
 from bayesjax.panel.mixtures.report import Components
-from bayesjax.panel.switches import Switches
 
 
 class Regression(NamedTuple):

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayesjax.mcmc import linalg
-from bayesjax.mcmc.compiler import tuned_jit
+from bayesjax.compiling.compiler import tuned_jit
 from bayesjax.mcmc.kernel import Kernel, Record
-from bayesjax.mcmc.noise import Noise, with_noise
-from bayesjax.mcmc.types import Array
+from bayesjax.numerics import linalg
+from bayesjax.numerics.noise import Noise, with_noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels import (
     effects,
     lattice,
@@ -22,11 +22,11 @@ from bayesjax.panel.kernels import (
     volatility,
 )
 from bayesjax.panel.kernels.arrays import Data, Reduced, State
+from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.kernels.variances.prior import Shocks
 from bayesjax.panel.mixtures.arrays import Mixture, MixturePrior
 from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.start import doubled
-from bayesjax.panel.switches import Switches
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import digamma
 
-from bayesjax.mcmc import elementary, linalg, scoring, variates
-from bayesjax.mcmc.compiler import materialised
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.compiling.compiler import materialised
+from bayesjax.mcmc import scoring
+from bayesjax.numerics import elementary, linalg, variates
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels import tails, volatility
 from bayesjax.panel.kernels.arrays import Data, State, Tails, Volatility
 from bayesjax.panel.kernels.variances.mixed import Mixed

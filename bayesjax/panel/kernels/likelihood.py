@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr, logsumexp
 
-from bayesjax.mcmc import linalg, variates
-from bayesjax.mcmc.compiler import tuned_jit
-from bayesjax.mcmc.noise import Noise, as_key, seed_words, with_noise
-from bayesjax.mcmc.types import Array
+from bayesjax.compiling.compiler import tuned_jit
+from bayesjax.numerics import linalg, variates
+from bayesjax.numerics.noise import Noise, as_key, seed_words, with_noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels import outcomes, population, regression, tails, volatility
 from bayesjax.panel.kernels.arrays import Data, Equations
+from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.report import Components, Draw
-from bayesjax.panel.switches import Switches
 
 # The estimate's noise leaves elpd_loo right, but adds about 1 / PARTICLES per unit to p_loo.
 PARTICLES = 128

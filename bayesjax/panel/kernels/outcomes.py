@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
 
-from bayesjax.mcmc import elementary, variates
-from bayesjax.mcmc.compiler import materialised
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.compiling.compiler import materialised
+from bayesjax.numerics import elementary, variates
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels.arrays import Equations, Latent
 
 

@@ -7,10 +7,10 @@ dg_t - sum_l beta_l dg_t-l, so g is drawn as a regression on period dummies.
 import jax
 import jax.numpy as jnp
 
-from bayesjax.mcmc import elementary, linalg, variates
-from bayesjax.mcmc.compiler import materialised
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.compiling.compiler import materialised
+from bayesjax.numerics import elementary, linalg, variates
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels import regression
 from bayesjax.panel.kernels.arrays import Data, Periods, Reduced, State
 

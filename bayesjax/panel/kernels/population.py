@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
-from bayesjax.mcmc import linalg, variates
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.numerics import linalg, variates
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels import regression, skew
 from bayesjax.panel.mixtures.report import Components, pick
 

@@ -11,10 +11,10 @@ from operator import mul
 import jax
 import jax.numpy as jnp
 
-from bayesjax.mcmc import elementary, linalg, variates
-from bayesjax.mcmc.compiler import materialised
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.compiling.compiler import materialised
+from bayesjax.numerics import elementary, linalg, variates
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels.arrays import Equations, Reduced
 
 

@@ -2,12 +2,12 @@
 
 import jax.numpy as jnp
 
-from bayesjax.mcmc import linalg
 from bayesjax.mcmc.kernel import Record
+from bayesjax.numerics import linalg
 from bayesjax.panel.kernels.arrays import Data, Sizes, State
+from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.kernels.tails import degrees_of_freedom
 from bayesjax.panel.mixtures.report import add_mixture
-from bayesjax.panel.switches import Switches
 
 
 def record(switches: Switches, state: State, data: Data) -> Record:

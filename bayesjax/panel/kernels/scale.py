@@ -12,9 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from bayesjax.mcmc import elementary, linalg, metropolis, scoring, variates
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.mcmc import metropolis, scoring
+from bayesjax.numerics import elementary, linalg, variates
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels import regression
 from bayesjax.panel.mixtures.arrays import Mixture
 

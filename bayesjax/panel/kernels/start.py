@@ -3,8 +3,8 @@
 import numpy as np
 
 from bayesjax.panel.kernels.arrays import Data, Periods, State, Tails, Variances, Volatility
+from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.start import initial_mixture
-from bayesjax.panel.switches import Switches
 
 
 def initial_state(rng: np.random.Generator, switches: Switches, data: Data) -> State:

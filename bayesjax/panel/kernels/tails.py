@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
-from bayesjax.mcmc import elementary, linalg, metropolis, variates
-from bayesjax.mcmc.noise import Noise, repeat
-from bayesjax.mcmc.types import Array
+from bayesjax.mcmc import metropolis
+from bayesjax.numerics import elementary, linalg, variates
+from bayesjax.numerics.noise import Noise, repeat
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels.arrays import Data, State, Tails, Variances
+from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.kernels.variances.prior import variance_at
-from bayesjax.panel.switches import Switches
 
 LEAST_DF = 2.0
 ROUNDS = 2

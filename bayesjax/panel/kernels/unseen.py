@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayesjax.mcmc.compiler import tuned_jit
-from bayesjax.mcmc.noise import Noise, as_key, seed_words, with_noise
-from bayesjax.mcmc.types import Array
+from bayesjax.compiling.compiler import tuned_jit
+from bayesjax.numerics.noise import Noise, as_key, seed_words, with_noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels import outcomes, population, regression, tails, volatility
 from bayesjax.panel.kernels.arrays import Data
+from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.kernels.variances.prior import Shocks, variance_at
 from bayesjax.panel.mixtures.report import Components, Draw
-from bayesjax.panel.switches import Switches
 
 FIRST_SWEEPS = 200
 SWEEPS_PER_DRAW = 5

@@ -8,10 +8,11 @@ by its own variance, so the step carries the units' levels l along.
 import jax
 import jax.numpy as jnp
 
-from bayesjax.mcmc import elementary, linalg, scoring
-from bayesjax.mcmc.compiler import materialised
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.compiling.compiler import materialised
+from bayesjax.mcmc import scoring
+from bayesjax.numerics import elementary, linalg
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels import tails
 from bayesjax.panel.kernels.arrays import Data, State, Variances, Volatility, VolatilityTerms
 from bayesjax.panel.kernels.variances.prior import VariancePrior, at_levels

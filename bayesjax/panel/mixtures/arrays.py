@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from bayesjax.mcmc.types import Array, PyTree
+from bayesjax.numerics.types import Array, PyTree
 
 
 class Conditions(NamedTuple):

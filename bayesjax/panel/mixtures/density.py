@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayesjax.mcmc import linalg, variates
-from bayesjax.mcmc.types import Array
+from bayesjax.numerics import linalg, variates
+from bayesjax.numerics.types import Array
 from bayesjax.panel.mixtures import mixture as mixtures
 from bayesjax.panel.mixtures.arrays import Mixture
 from bayesjax.panel.mixtures.kind import MixtureKind

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from bayesjax.mcmc import variates
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.numerics import variates
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.mixtures.arrays import Conditions
 from bayesjax.panel.mixtures.labels import counts, last_occupied, later_counts, swap_neighbours
 from bayesjax.panel.mixtures.weights import (

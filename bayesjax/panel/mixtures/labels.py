@@ -3,10 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from bayesjax.mcmc import linalg, metropolis
-from bayesjax.mcmc.compiler import materialised
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.compiling.compiler import materialised
+from bayesjax.mcmc import metropolis
+from bayesjax.numerics import linalg
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 
 BLOCK = 32
 

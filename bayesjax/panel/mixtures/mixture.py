@@ -20,9 +20,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from bayesjax.mcmc import linalg, variates
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.numerics import linalg, variates
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.mixtures.arrays import Conditions, Mixture, MixturePrior
 from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.labels import component_sums, counts, own, relabelled

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import betaln, gammaln
 
-from bayesjax.mcmc import metropolis, variates
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.mcmc import metropolis
+from bayesjax.numerics import variates
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.mixtures.dirichlet import Dirichlet, Sticks, alpha_log_prior
 from bayesjax.panel.mixtures.labels import counts, later_counts, swap_neighbours
 from bayesjax.panel.mixtures.weights import Params, Setting, weights_from_breaks

@@ -14,10 +14,11 @@ import numpy as np
 from jax.scipy.special import erfc
 from scipy.special import ndtr
 
-from bayesjax.mcmc import elementary, linalg, metropolis, variates
-from bayesjax.mcmc.compiler import materialised
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.compiling.compiler import materialised
+from bayesjax.mcmc import metropolis
+from bayesjax.numerics import elementary, linalg, variates
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.mixtures.arrays import Conditions
 from bayesjax.panel.mixtures.labels import (
     component_grams,

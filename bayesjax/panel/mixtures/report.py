@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from bayesjax.mcmc import linalg
 from bayesjax.mcmc.kernel import Record
-from bayesjax.mcmc.types import Array
+from bayesjax.numerics import linalg
+from bayesjax.numerics.types import Array
 from bayesjax.panel.mixtures import mixture as mixtures
 from bayesjax.panel.mixtures.arrays import Conditions, Mixture
 from bayesjax.panel.mixtures.kind import MixtureKind

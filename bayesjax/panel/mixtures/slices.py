@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.mcmc import metropolis
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.mixtures.arrays import Conditions
 from bayesjax.panel.mixtures.dirichlet import Dirichlet, Sticks, draw_sticks, stick_log_weights
 from bayesjax.panel.mixtures.labels import counts, last_occupied, later_counts

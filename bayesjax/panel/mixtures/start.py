@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesjax.mcmc.types import Array
+from bayesjax.numerics.types import Array
 from bayesjax.panel.mixtures.arrays import Mixture, MixturePrior
 from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.mixture import EXTRA_DF, SHAPE_SCALE

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.calendar import Calendar
 from bayesjax.data.frames import Covariate, as_frame, numbers
 from bayesjax.data.grid import Grid
+from bayesjax.data.time.calendar import Calendar
 from bayesjax.errors import DataError, check_count, listing, suggestion
 from bayesjax.panel.prepare.outcome import Outcome
 

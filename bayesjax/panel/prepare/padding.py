@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from bayesjax.mcmc.types import Array
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels.arrays import Data, Equations, Latent, Sizes, VolatilityTerms
 from bayesjax.panel.mixtures.arrays import Conditions
 

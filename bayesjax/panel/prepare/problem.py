@@ -11,10 +11,11 @@ from bayesjax.data.stored import DERIVED
 from bayesjax.errors import DataError, listing
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.nuts import nuts
-from bayesjax.mcmc.types import PyTree
+from bayesjax.numerics.types import PyTree
 from bayesjax.panel.kernels.arrays import Data, Hyperparameters
 from bayesjax.panel.kernels.density import Density
 from bayesjax.panel.kernels.gibbs import Gibbs
+from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.arrays import Conditions
 from bayesjax.panel.prepare import padding
 from bayesjax.panel.prepare.checks import check_identified
@@ -28,7 +29,6 @@ from bayesjax.panel.prepare.sample import Sample
 from bayesjax.panel.prepare.scaling import Scaling, period_levels, winsorised
 from bayesjax.panel.prepare.terms import Design, Terms
 from bayesjax.panel.priors import Priors
-from bayesjax.panel.switches import Switches
 from bayesjax.results.sampled import Footprint
 
 

@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesjax.panel.kernels.arrays import Equations, Latent, VolatilityTerms
+from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.prepare import history, initial
 from bayesjax.panel.prepare.gaps import Rows, interpolated
 from bayesjax.panel.prepare.history import Past, Yardsticks
 from bayesjax.panel.prepare.initial import InitialTerms
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.sample import Sample
-from bayesjax.panel.switches import Switches
 
 AT_BOUND_SD = 2.0
 VOLATILITY_SD, PERIOD_VOLATILITY_SD, FILLED_SD = 0.25, 0.2, 1.0

@@ -17,6 +17,7 @@ from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.forecasts.predictive import Predictive
 from bayesjax.panel.forecasts.transformed import Transformed
 from bayesjax.panel.model import PanelModel
+from bayesjax.panel.predictors import PREDICTORS
 from bayesjax.panel.priors import PriorChoice, Priors
 from bayesjax.panel.simulation.designs import (
     BASELINE_VARIANCE,
@@ -26,7 +27,6 @@ from bayesjax.panel.simulation.designs import (
     Simulation,
     simulate,
 )
-from bayesjax.panel.switches import PREDICTORS
 
 ORACLE = "Oracle"
 # As in the paper's tables. The others are tested against the first.

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from scipy import special
 
-from bayesjax.mcmc.compiler import tuned_jit
-from bayesjax.mcmc.noise import as_key, seed_words
+from bayesjax.compiling.compiler import tuned_jit
+from bayesjax.numerics.noise import as_key, seed_words
 from bayesjax.panel.kernels import arrays
 from bayesjax.panel.kernels.gibbs import Gibbs
 from bayesjax.panel.mixtures.arrays import Conditions, Mixture, MixturePrior

@@ -1,12 +1,12 @@
 import jax.numpy as jnp
 import pytest
 
-from bayesjax.mcmc import variates
+from bayesjax.numerics import variates
 from bayesjax.panel.kernels import effects, lattice, outcomes, periods, scale, tails, volatility
+from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.kernels.variances import flat
 from bayesjax.panel.mixtures import dirichlet, slices
 from bayesjax.panel.mixtures.pitman_yor import PitmanYor
-from bayesjax.panel.switches import Switches
 from tests.monte_carlo_error import LARGEST_Z, worst
 from tests.panel.kernels import joint
 from tests.panel.kernels.joint import Extras

@@ -9,7 +9,7 @@ import pytest
 import bayesjax as bj
 from bayesjax.panel import Priors
 from bayesjax.panel.prepare import gaps
-from benchmarks.initial_conditions import DESIGNS, Design, simulate
+from tests.designs.persistent_panels import DESIGNS, Design, simulate
 from tests.panel import helpers
 
 SIMPLE = {**bj.panel.PREDICTORS["Homosk-NP-C"], "priors": Priors(components=1)}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bayesjax as bj
-from bayesjax.mcmc import compiler
+from bayesjax.compiling import compiler
 from bayesjax.panel.prepare import padding
 from tests.panel import helpers
 from tests.panel.kernels.test_samplers_agree import assert_fits_agree

@@ -6,9 +6,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from bayesjax.mcmc import linalg, variates
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.numerics import linalg, variates
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels.arrays import Data, Hyperparameters, Variances
 from bayesjax.panel.kernels.variances.prior import (
     Options,

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayesjax.mcmc import elementary
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.numerics import elementary
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels.arrays import Data, Hyperparameters, Variances
 from bayesjax.panel.kernels.variances.prior import (
     LogDensity,

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from bayesjax.mcmc import linalg, metropolis, variates
+from bayesjax.mcmc import metropolis
 from bayesjax.mcmc.kernel import Record
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.numerics import linalg, variates
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels.arrays import Data, Hyperparameters, Variances
 from bayesjax.panel.kernels.variances.prior import (
     LogDensity,

@@ -18,10 +18,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayesjax.mcmc import elementary, metropolis
+from bayesjax.mcmc import metropolis
 from bayesjax.mcmc.kernel import Record
-from bayesjax.mcmc.noise import Noise
-from bayesjax.mcmc.types import Array
+from bayesjax.numerics import elementary
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels.arrays import Data, Hyperparameters, Variances
 from bayesjax.panel.mixtures.report import Draw
 

@@ -1,0 +1,1 @@
+"""Private: compiler options and stored programs, which is all that leans on XLA's internals."""

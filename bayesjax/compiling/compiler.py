@@ -1,0 +1,144 @@
+"""`jax.jit` with compiler options that suit long loops over small arrays.
+
+The options apply to our programs alone. They change speed and never meaning, so any that the
+installed XLA does not know is left out.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.core
+import jax.monitoring
+
+from bayesjax.compiling import program_files
+from bayesjax.compiling.program_slots import slot_for
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Called in a thread that is about to compile.
+ON_COMPILING: ContextVar[Callable[[], Any]] = ContextVar("on_compiling", default=lambda: None)
+_HAS_HIT_JAX_CACHE = ContextVar("has_hit_jax_cache", default=False)
+
+# XLA compiles a loop that touches under 1,024 bytes in one piece, and fails on a barrier in it.
+SMALLEST_MATERIALISED = 256
+
+CPU_OPTIONS = {
+    # A sweep's operations take microseconds, less than handing them to another thread. Keeping
+    # each chain on one thread halves its CPU time, and leaves the other cores to other chains.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    # The second of these passes would remove the barriers that `materialised` sets.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+    # Higher levels take longer to compile, and the code runs no faster.
+    "xla_backend_optimization_level": 1,
+}
+# XLA's older emitters halve the time of a compile, and make a sweep 20 to 30% slower.
+QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+
+
+def materialised(value: Any, beside: Any = None) -> Any:
+    """Have XLA compute this once and keep it in memory.
+
+    It would otherwise copy the code into each operation that reads the value. That multiplies
+    compile time, and one look-up or sum in a fused loop keeps all of it from being vectorised.
+    This has effect only if the value is large, or is used `beside` an array that is.
+
+    The reshape keeps the value from sharing a buffer with what is computed from it: XLA's older
+    emitters do not vectorise a loop that writes over its own input.
+    """
+    is_large = (value if beside is None else beside).size >= SMALLEST_MATERIALISED
+    return jax.lax.optimization_barrier(value[None])[0] if is_large else value
+
+
+def tuned_jit(function: Function) -> Function:
+    """Compile a top-level function whose first argument is static.
+
+    On a CPU, our own programs are also kept on disk for other processes. Where compiling takes
+    longer than a usual run, the static argument says so with a true `compiles_slowly`.
+    """
+
+    @cache
+    def with_options(is_quick: bool) -> Any:
+        return jax.jit(function, static_argnums=0, compiler_options=_options(is_quick))
+
+    @wraps(function)
+    def call(static: Any, *args: Any) -> Any:
+        jitted = with_options(getattr(static, "compiles_slowly", False))
+        leaves, structure = jax.tree.flatten(args)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return function(static, *args)  # It is part of a larger program.
+        # JAX 0.12's own types never compare equal once they have come from a stored program.
+        types = tuple((own.shape, own.dtype, own.weak_type) for own in map(jax.typeof, leaves))
+        own = slot_for((call, static, structure, types, jax.config.values["jax_enable_x64"]))
+        if not _runs_on_one_cpu():
+            return jitted(static, *args)  # JAX keeps the program, and the slot has made its room.
+        with own.lock:
+            if own.program is None:
+                is_known = _is_ours(function) and _is_ours(static)
+                name = f"{function.__module__}.{function.__name__}"
+                description = repr([name, static, structure, types, CPU_OPTIONS, QUICK_COMPILE])
+                path = program_files.path_for(description) if is_known else None
+                own.program = _program(path, lambda: jitted.lower(static, *args))
+        return own.program(*args)
+
+    return cast(Function, call)
+
+
+def _program(path: Path | None, lower: Callable[[], Any]) -> Any:
+    if path is not None and (program := program_files.load(path)) is not None:
+        return program
+    ON_COMPILING.get()()
+    _listen_for_cache_hits()
+    _HAS_HIT_JAX_CACHE.set(False)
+    program = lower().compile()
+    # What JAX read from its own cache may lack the machine code when it is written out again.
+    if path is not None and not _HAS_HIT_JAX_CACHE.get():
+        program_files.store(path, program)
+    return program
+
+
+@cache
+def _listen_for_cache_hits() -> None:
+    def listen(event: str, **_: Any) -> None:
+        if event == "/jax/compilation_cache/cache_hits":
+            _HAS_HIT_JAX_CACHE.set(True)
+
+    jax.monitoring.register_event_listener(listen)
+
+
+def _runs_on_one_cpu() -> bool:
+    is_compiled = not jax.config.values["jax_disable_jit"]
+    return is_compiled and jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def _is_ours(value: Any) -> bool:
+    """Whether the value's repr and our source are all that its behaviour depends on."""
+    if isinstance(value, tuple):
+        return all(map(_is_ours, value))
+    if value is None or isinstance(value, bool | int | float | str):
+        return True
+    fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+    is_local = getattr(value, "__module__", "").startswith("bayesjax.")
+    return is_local and all(_is_ours(getattr(value, field.name)) for field in fields)
+
+
+@cache
+def _options(is_quick: bool = False) -> dict[str, Any]:
+    if jax.default_backend() != "cpu":
+        return {}
+    options = CPU_OPTIONS | (QUICK_COMPILE if is_quick else {})
+    if _accepted(options):
+        return options
+    return {name: value for name, value in options.items() if _accepted({name: value})}
+
+
+def _accepted(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(jax.lax.optimization_barrier).lower(0).compile(options)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

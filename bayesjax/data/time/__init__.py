@@ -1,0 +1,1 @@
+"""Private: calendars, dates and the periods that they stand for."""

@@ -1,0 +1,273 @@
+"""Time labels as whole numbers of steps."""
+
+import contextlib
+from collections.abc import Hashable, Iterable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.data.frames import factorize_labels
+from bayesjax.data.labels import short
+from bayesjax.data.stored import DERIVED
+from bayesjax.data.time import dates, ticks, uneven
+from bayesjax.data.value_labels import stored_numbers
+from bayesjax.errors import DataError, DataWarning, counted, listing, warn
+
+# Of two ways to read dates, one must need this many times fewer periods to be taken.
+_MUCH_DENSER = 3
+_SECONDS = {"day": ticks.SECONDS_PER_DAY, "hour": 3600, "minute": 60, "second": 1}
+_IMPOSED: ContextVar[tuple[Hashable, "Calendar"] | None] = ContextVar("imposed", default=None)
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """An evenly spaced grid of periods. Period 0 is the first in the data.
+
+    The step is the largest that fits every label, so a wave that no unit has is still a gap.
+    """
+
+    kind: str  # as `ticks.kind_of` gives it
+    origin: int
+    step: int
+    first: Any
+    month_ends: bool
+    spelling: str
+    binning: tuple[str, int] | None = None  # an `uneven.Binning`
+    closed: tuple[int, ...] = ()  # steps from the origin that are no periods, such as holidays
+    code: str | None = field(default=None, metadata=DERIVED)  # what numbers like 201912 stand for
+
+    @classmethod
+    def of(cls, column: pd.Series, units: pd.Series | None = None) -> "Calendar":
+        """The periods that a time column stands for, with a warning if its dates are uneven.
+
+        `units` has each row's unit. Without it the rows are one series.
+        """
+        if (imposed := _IMPOSED.get()) is not None and imposed[0] == column.name:
+            return imposed[1]
+        exact = cls.exact(column)
+        codes, labels = factorize_labels(stored_numbers(column))
+        places, times = pd.factorize(exact._read(column.name, labels), sort=True)
+        if exact.kind == "number":
+            return replace(exact, code=dates.code_of(list(times)))
+        calendar, remarks = exact._binned(column.name, times, uneven.Pairs.of(places[codes], units))
+        calendar, skipped = calendar._closed_up(calendar._placed(times).unique())
+        if exact.spelling == dates.UNIVERSAL:
+            remarks.append("the clocks change, so times are counted and shown in UTC.")
+        if remarks := remarks + skipped:
+            warn(
+                f"Column {column.name!r} has uneven dates: {' Also, '.join(remarks)} If that is "
+                "wrong, number the periods 1, 2, 3.",
+                DataWarning,
+            )
+        return calendar
+
+    @classmethod
+    def exact(cls, column: pd.Series) -> "Calendar":
+        """The coarsest grid on which every time lies as it is."""
+        labels = factorize_labels(stored_numbers(column))[1]
+        found = dates.readings(list(labels)) or dates.fitting(list(labels), dates.NUMBERED)
+        readings = {
+            spelling: times
+            for spelling, parsed in found.items()
+            if (times := pd.Index(parsed)).dtype != object
+        }
+        if not readings:
+            raise _unreadable(column.name, labels, dates.read(list(labels), dates.PLAIN))
+        options = [cls._through(times, spelling) for spelling, times in readings.items()]
+        places = [option.locate(pd.Series(labels, name=column.name)) for option in options]
+        best = int(np.argmin([periods.max() for periods in places]))
+        chosen, times = options[best], readings[options[best].spelling]
+        for option, periods in zip(options, places, strict=True):
+            is_close = periods.max() < _MUCH_DENSER * places[best].max()
+            if is_close and not np.array_equal(periods, places[best]):
+                raise DataError(
+                    f"Column {column.name!r} has dates such as {listing(labels, 3)}, which can be "
+                    f"read {chosen.spelling} or {option.spelling}. Write them like 2001-03-31."
+                )
+        _check_spelling(column.name, labels, chosen.spelling, times, readings)
+        return chosen
+
+    @classmethod
+    def _through(cls, times: pd.Index, spelling: str) -> "Calendar":
+        times = times.unique().sort_values()
+        kind = ticks.STATA_WEEK if spelling in dates.WEEKS_OF_52 else ticks.kind_of(times)
+        counts = ticks.count(times, kind)
+        step = int(np.gcd.reduce(np.diff(counts))) or 1
+        month_ends = kind == "month" and bool(times.is_month_end.all())
+        return cls(kind, int(counts[0]), step, times[0], month_ends, spelling)
+
+    def _binned(
+        self, name: Hashable, times: pd.Index, pairs: uneven.Pairs
+    ) -> tuple["Calendar", list[str]]:
+        """A coarser calendar, if hardly any unit has neighbouring periods on this one."""
+        periods, binning = self._steps(name, times), None
+        if pairs.counts.sum() > 1 and pairs.are_few(pairs.gaps(periods) == 1):
+            binning = uneven.find_binning(name, times, pairs)
+        elif self.kind == "D" and ticks.kind_of(times.to_timestamp()).startswith(ticks.WEEKDAY):
+            binning = uneven.Binning("D", 0)
+        if binning is not None:
+            coarse = self._through(binning.place(times), dates.PLAIN)
+            coarse = replace(coarse, spelling=self.spelling, binning=(binning[0], binning[1]))
+            if not np.array_equal(coarse._steps(name, coarse._placed(times)), periods):
+                return coarse, [uneven.describe(binning, times, pairs)]
+        is_guessed = self.kind == ticks.STATA_WEEK and self.spelling not in dates.WEEKS_OF_52
+        return self, ["they are read as Stata's weeks, 52 to a year."] * is_guessed
+
+    def _closed_up(self, times: pd.Index) -> tuple["Calendar", list[str]]:
+        """Without the holidays of trading days, or the hour that clocks skip in spring."""
+        periods, closed, what = self._steps(None, times), np.zeros(0, int), ""
+        if self.kind.startswith(ticks.WEEKDAY):
+            closed, what = uneven.holidays(periods), "consecutive trading days, with holidays on"
+        elif self.kind == "second" and self.spelling != dates.UNIVERSAL:
+            closed = uneven.lost_hours(times, periods, self.step)
+            what = "consecutive, with a change of clocks that skips"
+        named = listing(short(self.label(period)) for period in closed)
+        remarks = [f"they are taken as {what} {named}."] * bool(len(closed))
+        return replace(self, closed=tuple(closed.tolist())), remarks
+
+    @contextlib.contextmanager
+    def imposed_on(self, column: Hashable) -> Iterator[None]:
+        """Have parts of the data use this calendar, where a part alone might be read otherwise."""
+        is_plain = (self.spelling, self.binning, self.closed) == (dates.PLAIN, None, ())
+        token = _IMPOSED.set(None if is_plain and self.kind != ticks.STATA_WEEK else (column, self))
+        try:
+            yield
+        finally:
+            _IMPOSED.reset(token)
+
+    def comparable(self) -> "Calendar":
+        """Without what older files lack, and what has no effect on the draws."""
+        return replace(self, code=None)
+
+    def locate(self, column: pd.Series) -> np.ndarray:
+        """Each row's period."""
+        codes, labels = factorize_labels(stored_numbers(column))
+        steps = self._steps(column.name, self._placed(self._read(column.name, labels)))
+        return (steps - np.searchsorted(self.closed, steps))[codes]
+
+    def _read(self, name: Hashable, labels: pd.Index) -> pd.Index:
+        parsed = dates.read(list(labels), self.spelling)
+        if any(time is None for time in parsed):
+            parsed = dates.read(list(labels), dates.PLAIN)
+        if any(time is None for time in parsed) or (times := pd.Index(parsed)).dtype == object:
+            raise _unreadable(name, labels, parsed)
+        return times
+
+    def _placed(self, times: pd.Index) -> pd.Index:
+        """Times as this calendar counts them. Its own labels stay as they are."""
+        kind = ticks.kind_of(times)
+        if self.code is not None and kind == "number":
+            return pd.Index([dates.code_distance(self.first, t, self.code) for t in times])
+        if self.binning is None or kind == "number":
+            return times
+        if kind == self.kind and not ticks.counts_dates(kind):
+            return times
+        binning = uneven.Binning(*self.binning)
+        if binning.frequency == "D" and ticks.counts_dates(kind):
+            return times.where(times == times.normalize(), binning.place(times))
+        return binning.place(times)
+
+    def _steps(self, name: Hashable, times: pd.Index) -> np.ndarray:
+        """From the origin, with the closed ones counted."""
+        kind = ticks.kind_of(times)
+        if kind != self.kind and not (ticks.counts_dates(kind) and ticks.counts_dates(self.kind)):
+            raise DataError(
+                f"Column {name!r} has times such as {times[0]}, but the model's look "
+                f"like {self.first}. Write them in the same way."
+            )
+        steps, remainder = np.divmod(ticks.count(times, self.kind) - self.origin, self.step)
+        is_off = (
+            (remainder != 0) | ticks.is_off_grid(times, self.kind) | np.isin(steps, self.closed)
+        )
+        if is_off.any():
+            raise DataError(
+                f"Column {name!r} has times between the model's periods, which start at "
+                f"{self.first} with a step of {self.step_text}: {listing(times[is_off])}."
+            )
+        return steps
+
+    def label(self, period: int | np.integer) -> Any:
+        """The time of any period, including those after the data."""
+        open_before = np.array(self.closed) - np.arange(len(self.closed))
+        count = (int(period) + int(np.searchsorted(open_before, period, "right"))) * self.step
+        if self.kind == "month":
+            date = self.first + pd.DateOffset(months=count)
+            return date + pd.offsets.MonthEnd(0) if self.month_ends else date
+        if self.kind == ticks.STATA_WEEK:
+            year, week = divmod(self.origin + count, ticks.WEEKS_PER_YEAR)
+            return ticks.stata_week(year, week + 1)
+        if self.kind.startswith(ticks.WEEKDAY):
+            day, mask = np.datetime64(self.first.date()), ticks.week_mask(self.kind)
+            return self.first + (np.busday_offset(day, count, "raise", mask) - day)
+        if isinstance(self.first, pd.Period):
+            return pd.Period(ordinal=self.origin + count, freq=self.kind)
+        if self.code is not None:
+            return dates.code_after(self.first, count, self.code)
+        return self.first + (pd.Timedelta(seconds=count) if self.kind == "second" else count)
+
+    @property
+    def step_text(self) -> str:
+        """The step in words."""
+        if self.kind == "number":
+            return str(self.step)
+        if self.kind == "second":
+            unit = next(own for own in _SECONDS if self.step % _SECONDS[own] == 0)
+            return counted(self.step // _SECONDS[unit], unit)
+        words = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day", "h": "hour"}
+        return counted(
+            self.step, words.get(self.kind.lstrip("0123456789")[0], self.kind.split()[0])
+        )
+
+
+def reads_as_time(column: Any) -> bool:
+    """Whether a column holds dates or periods. Plain numbers might be anything, and do not."""
+    if not isinstance(column, pd.Series) or column.dtype.kind in "biuf":
+        return False
+    labels = list(column.dropna().unique())
+    readings = dates.readings(labels) if labels else {}
+    return bool(readings) and not isinstance(dates.as_time(labels[0]), int)
+
+
+def repeated_hour_hint(repeated: Iterable[Any]) -> str:
+    """A sentence for duplicate times that all lie where clocks are put back, or nothing."""
+    times = [dates.as_time(label) for label in repeated]
+    if not all(
+        isinstance(t, pd.Timestamp) and t.day_of_week == 6 and 0 < t.hour < 4 for t in times
+    ):
+        return ""
+    return (
+        " If the clocks were put back then, write the times with their offsets, as in "
+        "2021-10-31 02:00+02:00, or give them a zone with tz_localize(zone, ambiguous='infer')."
+    )
+
+
+def _unreadable(name: Any, labels: pd.Index, parsed: list[Any]) -> DataError:
+    unread = [label for label, time in zip(labels, parsed, strict=True) if time is None]
+    return DataError(
+        f"Column {name!r} has times that cannot be put on one grid: "
+        f"{listing(map(repr, unread or [labels[0], labels[-1]]))}. Use whole numbers, dates, "
+        "Periods, or text such as 2001, 2001Q3, 2001-03 or 2001-03-31, the same in every row."
+    )
+
+
+def _check_spelling(
+    name: Any, labels: pd.Index, spelling: str, times: pd.Index, readings: dict[str, pd.Index]
+) -> None:
+    """Say so where the labels were not simply taken at their word."""
+    codes = {"years with months": ("month", 4), "years with quarters": ("quarter", 2)}
+    if spelling in codes and getattr(times, codes[spelling][0]).max() <= codes[spelling][1]:
+        raise DataError(
+            f"Column {name!r} looks like years with a month, a quarter or a half attached: "
+            f"{listing(labels)}. Write them like 2001-03 or 2001Q3, or number the periods 1, 2, 3."
+        )
+    was_number = spelling != dates.PLAIN and isinstance(dates.as_time(labels[0]), int)
+    if was_number or not all(map(times.equals, readings.values())):
+        last = short(times[-1])
+        warn(
+            f"Column {name!r} was read as {spelling}, so that {labels[-1]} is {last}. If that is "
+            "wrong, write the times like 2001-03-31, or number the periods 1, 2, 3.",
+            DataWarning,
+        )

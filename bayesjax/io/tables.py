@@ -1,0 +1,173 @@
+"""Reading tables."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from itertools import zip_longest
+from pathlib import Path
+
+import pandas as pd
+
+from bayesjax.data.frames import LINE, Columns, as_names
+from bayesjax.data.values import is_number, typed
+from bayesjax.errors import DataError, DataWarning, check_choice, check_flag, listing, warn
+from bayesjax.io import wide as wide_tables
+from bayesjax.io.body import table_of
+from bayesjax.io.encodings import decode
+from bayesjax.io.formats import blocks, unpacked
+from bayesjax.io.rows import Row, sheet_rows, text_rows
+from bayesjax.io.typed_files import read_typed
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    ids: Columns = (),
+    wide: bool = False,
+    labels: bool = True,
+) -> pd.DataFrame:
+    """Read a CSV, Excel, Stata, SPSS, SAS, Parquet or JSON file, as people really save them.
+
+    The format, any compression, the encoding, the separator and the decimal mark are detected.
+    Titles and footnotes are left out. Ids such as 01001 or NA stay as typed.
+
+    Args:
+        path: The file.
+        encoding: For text that is not Unicode, such as "cp1250".
+        decimal: "." or ",", where numbers such as 1,234 leave it unclear.
+        sheet: The sheet of a workbook, or the file in an archive, where there are several.
+        ids: Columns to keep as typed even if they look like numbers, such as 1.10 or 2E5.
+        wide: Whether the table has a column per period. It then comes back long, with the
+            columns `time` and `value` after the others.
+        labels: Whether Stata's and SPSS's value labels become categories. Such a column still
+            gives its stored numbers when it is used as a time or an outcome.
+
+    Returns:
+        The table, with its rows numbered from zero.
+
+    Raises:
+        DataError: If the file is missing or too large, or cannot be read in exactly one way.
+
+    Warns:
+        DataWarning: If something was left out or had to be guessed, or if codes look like
+            missing values.
+
+    Examples:
+        >>> with open("firms.csv", "w") as file:
+        ...     _ = file.write("firm;year;sales\\n007;2001;1,5\\n007;2002;2,25\\n")
+        >>> bj.read_table("firms.csv").to_dict("list")
+        {'firm': ['007', '007'], 'year': [2001, 2002], 'sales': [1.5, 2.25]}
+    """
+    table = read_by_line(Path(path).expanduser(), encoding, decimal, sheet, ids, wide, labels)
+    return table.reset_index(drop=True) if table.index.name == LINE else table
+
+
+def read_by_line(
+    path: Path,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    ids: Columns = (),
+    wide: bool = False,
+    labels: bool = True,
+) -> pd.DataFrame:
+    """`read_table`, with the rows of text and of sheets indexed by their lines in the file."""
+    if decimal is not None:
+        check_choice("decimal", decimal, (".", ","))
+    check_flag("wide", wide)
+    check_flag("labels", labels)
+    with _reading(path, sheet) as (inner, kind, sheet, remarks):
+        if sheet is not None and kind != "workbook":
+            raise DataError(f"It is not a workbook, and has no sheet {sheet!r}.")
+        if kind not in ("text", "workbook"):
+            if decimal is not None:
+                remarks.append("decimal= has no effect, since this format stores its numbers.")
+            table = read_typed(inner, kind, encoding, labels, remarks)
+            return wide_tables.lengthened(table).reset_index(drop=True) if wide else table
+        if kind == "workbook":
+            cells, separator = _sheet_with_table(sheet_rows(inner), sheet, remarks), None
+        else:
+            rows, separator = text_rows(decode(_content(inner), encoding, remarks))
+            cells = table_of(rows, separator, remarks)
+        if not wide:
+            return typed(cells, separator, decimal, as_names(ids), remarks).rename_axis(LINE)
+        # The periods' numbers are one variable, and so are read together.
+        cells = wide_tables.lengthened(wide_tables.without_eurostat_marks(cells, remarks))
+        times = cells.pop(wide_tables.TIME)
+        table = typed(cells, separator, decimal, as_names(ids), remarks)
+        table.insert(len(table.columns) - 1, times.name, times.array)
+        return table.rename_axis(LINE)
+
+
+def read_text(path: Path) -> str:
+    """A text file in any encoding that `read_table` takes."""
+    with _reading(path) as (inner, _, _, remarks):
+        return decode(_content(inner), None, remarks)
+
+
+def read_cells(path: Path) -> dict[str, pd.DataFrame]:
+    """Each sheet of a workbook, or a CSV file, as trimmed text with no header."""
+    with _reading(path) as (inner, kind, _, _):
+        if kind == "workbook":
+            sheets = sheet_rows(inner, fills_merged=False)
+        else:
+            content = _content(inner)
+            try:
+                text = decode(content, None, [])
+            except DataError:  # Codes and numbers read alike in every legacy code page.
+                text = decode(content, "latin-1", [])
+            sheets = {path.name: text_rows(text)[0]}
+    return {
+        name: pd.DataFrame(zip_longest(*(row.cells for row in rows), fillvalue=""), dtype=str).T
+        for name, rows in sheets.items()
+    }
+
+
+@contextlib.contextmanager
+def _reading(
+    path: Path, sheet: str | None = None
+) -> Iterator[tuple[Path, str, str | None, list[str]]]:
+    """What `unpacked` gives, and a list whose remarks become one warning. Errors name the file."""
+    remarks: list[str] = []
+    try:
+        with unpacked(path, sheet, remarks) as found:
+            yield (*found, remarks)
+    except DataError as error:
+        raise DataError(f"Cannot read {path}. {error}") from error
+    except Exception as error:  # Each format's library has its own errors for a damaged file.
+        if isinstance(error, OSError) and error.strerror:
+            raise DataError(f"Cannot read {path}: {error.strerror}.") from error
+        raise DataError(f"Cannot read {path}; is it damaged or misnamed? {error}") from error
+    if remarks:
+        warn(f"{path.name}: {' '.join(remarks)}", DataWarning)
+
+
+def _content(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return b"".join(blocks(file, "text"))
+
+
+def _sheet_with_table(
+    sheets: dict[str, list[Row]], name: str | None, remarks: list[str]
+) -> pd.DataFrame:
+    if name is not None:
+        if str(name) not in sheets:
+            raise DataError(
+                f"It has no filled sheet {name!r}, only {listing(map(repr, sheets), 12)}."
+            )
+        return table_of(sheets[str(name)], None, remarks)
+
+    def has_numbers(row: Row) -> bool:
+        return sum(map(bool, row.cells)) > 1 and any(map(is_number, row.cells))
+
+    tables = [title for title, rows in sheets.items() if sum(map(has_numbers, rows[:200])) > 1]
+    if len(tables := tables or list(sheets)) > 1:
+        raise DataError(
+            f"It has several tables. Pick one with sheet=: {listing(map(repr, tables), 12)}."
+        )
+    if others := [repr(title) for title in sheets if title not in tables]:
+        remarks.append(f"Read the sheet {tables[0]!r}, and left out {listing(others)}.")
+    return table_of(sheets[tables[0]] if tables else [], None, remarks)

@@ -1,0 +1,1 @@
+"""Private: variates, small linear algebra and elementary functions, written to vectorise."""

@@ -1,0 +1,174 @@
+"""Linear algebra on many tiny matrices.
+
+Matrix axes come first and batch axes last: (rows, columns, ...). Written out element by
+element, a batch is one vectorised loop, where LAPACK would be called once per matrix.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from operator import add
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesjax.compiling.compiler import materialised
+from bayesjax.numerics.types import Array
+
+# Unrolled code grows with the cube of the size, and so does its compile time.
+ALWAYS_UNROLLED, LARGEST_UNROLLED, LARGE_BATCH = 4, 10, 200
+WIDEST_SUMMED, LONGEST_SUMMED = 16, 4000
+
+
+def transpose(a: Array) -> jax.Array:
+    """(i, j, ...) -> (j, i, ...)."""
+    return jnp.swapaxes(a, 0, 1)
+
+
+def identity(size: int, batch_axes: int) -> np.ndarray:
+    """An identity matrix that broadcasts over the given number of batch axes."""
+    return np.eye(size, dtype=np.float32).reshape(size, size, *[1] * batch_axes)
+
+
+def dot(a: Array, b: Array) -> jax.Array:
+    """The sum of a * b over the first axis."""
+    if len(a) == 0:
+        return jnp.zeros(jnp.broadcast_shapes(a.shape[1:], b.shape[1:]))
+    return reduce(add, (jnp.multiply(a[k], b[k]) for k in range(len(a))))
+
+
+def total(a: Array, axis: int = -1) -> jax.Array:
+    """A sum. XLA vectorises it on a CPU only in the form of a product, or row by row."""
+    length = a.shape[axis]
+    if 0 < length <= 2 * LARGEST_UNROLLED:
+        return reduce(add, jnp.unstack(materialised(a), axis=axis))
+    return jnp.tensordot(a, jnp.ones(length, a.dtype), (axis, 0))
+
+
+def matvec(a: Array, b: Array) -> jax.Array:
+    """(i, k, ...) times (k, ...) -> (i, ...)."""
+    return dot(transpose(a), b)
+
+
+def matmul(a: Array, b: Array) -> jax.Array:
+    """(i, k, ...) times (k, j, ...) -> (i, j, ...)."""
+    return dot(transpose(a)[:, :, None], b[:, None])
+
+
+def outer(a: Array, b: Array) -> jax.Array:
+    """(i, ...) and (j, ...) -> (i, j, ...)."""
+    return jnp.multiply(a[:, None], b[None])
+
+
+def gram(a: Array) -> jax.Array:
+    """(i, p, n) -> (p, p), the sum of a' a over the last axis.
+
+    XLA hands a long matrix product to other threads, which costs more than the product.
+    """
+    if a.shape[1] > WIDEST_SUMMED or a.shape[2] > LONGEST_SUMMED or len(a) > 2 * LARGEST_UNROLLED:
+        return jnp.einsum("apn,aqn->pq", a, a)
+    return total(matmul(transpose(a), a))
+
+
+def diagonal(a: Array) -> jax.Array:
+    """(i, i, ...) -> (i, ...)."""
+    return jnp.stack([a[i, i] for i in range(len(a))])
+
+
+def cholesky(a: Array) -> jax.Array:
+    """The lower factor L of a = L L'. It holds NaN where a is not positive definite."""
+    size = len(a)
+    if not _is_unrolled(a):
+        return _by_library(partial(jax.lax.linalg.cholesky, symmetrize_input=False), a)
+    rows = [[jnp.zeros_like(a[0, 0])] * size for _ in range(size)]
+    for i in range(size):
+        for j in range(i + 1):
+            rest = a[i, j] - sum(rows[i][k] * rows[j][k] for k in range(j))
+            rows[i][j] = jnp.sqrt(rest) if i == j else jnp.divide(rest, rows[j][j])
+    return jnp.stack([jnp.stack(row) for row in rows])
+
+
+def solve(lower: Array, b: Array, *, transposed: bool = False) -> jax.Array:
+    """L^-1 b, or L'^-1 b, for lower-triangular L (i, i, ...) and b (i, ...) or (i, j, ...)."""
+    size = len(lower)
+    if not _is_unrolled(lower):
+        solver = partial(jax.scipy.linalg.solve_triangular, lower=True, trans=int(transposed))
+        is_vector = b.ndim < lower.ndim
+        return (
+            _by_library(solver, lower, b[:, None])[:, 0]
+            if is_vector
+            else _by_library(solver, lower, b)
+        )
+    matrix = transpose(lower) if transposed else lower
+    solved: dict[int, jax.Array] = {}
+    for i in reversed(range(size)) if transposed else range(size):
+        rest = b[i] - sum(matrix[i, k] * value for k, value in solved.items())
+        solved[i] = jnp.divide(rest, matrix[i, i])
+    return jnp.stack([solved[i] for i in range(size)])
+
+
+def factor_and_whiten(precision: Array, b: Array) -> tuple[jax.Array, jax.Array]:
+    """L and L^-1 b from one factorisation, for a `precision` L L' of at least the identity."""
+    corner = 1 + 2 * jnp.sum(b**2, axis=0, keepdims=True)  # Any value above |L^-1 b|^2 serves.
+    last = jnp.concatenate([b, corner])
+    bordered = jnp.concatenate([jnp.concatenate([precision, b[None]]), last[:, None]], axis=1)
+    factor = cholesky(bordered)
+    return factor[:-1, :-1], factor[-1, :-1]
+
+
+def invert(lower: Array) -> jax.Array:
+    """The inverse of a lower-triangular matrix."""
+    return solve(lower, identity(len(lower), lower.ndim - 2))
+
+
+def orthogonalised(a: Array) -> tuple[jax.Array, jax.Array]:
+    """The Q of a = Q R for square a (i, i, ...), with R's diagonal, which is made positive."""
+    columns, lengths = [jnp.asarray(a[:, j]) for j in range(len(a))], []
+    for j in range(len(a)):  # Modified Gram-Schmidt.
+        lengths.append(jnp.sqrt(dot(columns[j], columns[j])))
+        columns[j] /= lengths[j]
+        for later in range(j + 1, len(a)):
+            columns[later] -= dot(columns[j], columns[later]) * columns[j]
+    return jnp.stack(columns, axis=1), jnp.stack(lengths)
+
+
+def solve_general(a: Array, b: Array) -> jax.Array:
+    """a^-1 b for any invertible a (i, i, ...) and b (i, j, ...)."""
+    if len(a) > LARGEST_UNROLLED:
+        return _by_library(jnp.linalg.solve, a, b)
+    rotation = orthogonalised(a)[0]
+    lower = matmul(transpose(a), rotation)
+    return solve(lower, matmul(transpose(rotation), b), transposed=True)
+
+
+def log_abs_determinant(a: Array) -> jax.Array:
+    """Of one square matrix."""
+    if len(a) > ALWAYS_UNROLLED:
+        return jnp.linalg.slogdet(a)[1]
+    return reduce(add, jnp.log(orthogonalised(a)[1]))
+
+
+def _is_unrolled(a: Array) -> bool:
+    is_many = math.prod(a.shape[2:]) >= LARGE_BATCH
+    return 0 < len(a) <= (LARGEST_UNROLLED if is_many else ALWAYS_UNROLLED)
+
+
+def _by_library(function: Callable[..., jax.Array], *matrices: Array) -> jax.Array:
+    """Apply a function of single matrices over the batch axes."""
+    batch = jnp.broadcast_shapes(*(a.shape[2:] for a in matrices))
+    if not batch:
+        return function(*matrices)
+    stacks = [
+        jnp.broadcast_to(a, a.shape[:2] + batch)
+        .reshape(*a.shape[:2], math.prod(batch))
+        .transpose(2, 0, 1)
+        for a in matrices
+    ]
+    if jax.default_backend() == "cpu":
+        # One at a time: jaxlib spreads a batch over XLA's threads and blocks until it is done,
+        # which deadlocks when chains that run side by side hold all of those threads.
+        results = jax.lax.map(lambda arguments: function(*arguments), stacks)
+    else:
+        results = function(*stacks)
+    return results.transpose(1, 2, 0).reshape(results.shape[1:] + batch)

@@ -1,0 +1,112 @@
+"""One block of random numbers per sweep.
+
+On a CPU each call of a generator costs more than the numbers that it returns, at run time and
+at compile time. Kernels therefore take a `Noise` and ask it for slices of a single block.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesjax.compiling.compiler import SMALLEST_MATERIALISED, materialised
+from bayesjax.numerics import elementary, philox
+from bayesjax.numerics.types import Array
+
+Result = TypeVar("Result")
+Shape = tuple[int, ...]
+
+# JAX's default generator, Threefry, is twice as slow per number on a CPU.
+GENERATOR = "philox4x32"
+
+
+def seed_words(seed: int, *stream: int) -> np.ndarray:
+    """The raw key of one stream, made on the host so that nothing compiles."""
+    return np.random.SeedSequence(seed, spawn_key=stream).generate_state(2)
+
+
+def as_key(words: Array) -> jax.Array:
+    """The JAX key with the given raw words."""
+    return jax.random.wrap_key_data(jnp.asarray(words), impl=GENERATOR)
+
+
+def opened(uniform: jax.Array) -> jax.Array:
+    """From [0, 1) to the open interval (0, 1), so that logs and quantiles are finite."""
+    return uniform + jnp.finfo(uniform.dtype).eps / 2
+
+
+def _box_muller(uniforms: jax.Array) -> jax.Array:
+    """As many normals from an even number of uniforms."""
+    first, second = uniforms.reshape(2, -1)
+    directions = jnp.where(np.array([[True], [False]]), *elementary.on_circle(second))
+    return jnp.ravel(jnp.sqrt(-2 * elementary.log(first)) * directions)
+
+
+class Noise:
+    """Hands out independent variates, each once.
+
+    Slices are cut while tracing. Ask for them outside the body of a `scan` or a loop, which
+    would otherwise see the same numbers in every pass; `repeat` is the loop that does so.
+    """
+
+    def __init__(self, blocks: dict[str, jax.Array] | None) -> None:
+        self._blocks = blocks
+        self.used = {"uniform": 0, "normal": 0}
+
+    def uniform(self, shape: Shape = ()) -> jax.Array:
+        """Uniform on (0, 1)."""
+        return self._take("uniform", shape)
+
+    def normal(self, shape: Shape = ()) -> jax.Array:
+        """Standard normal."""
+        return self._take("normal", shape)
+
+    def key(self) -> jax.Array:
+        """A fresh key, for a loop whose length is not known in advance."""
+        words = (self.uniform((2,)) * 2.0**32).astype(jnp.uint32)
+        # Such loops seldom run, and Threefry compiles much faster.
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+    def replay(self) -> "Noise":
+        """A source of the same variates, for the other branch of a `cond`."""
+        other = Noise(self._blocks)
+        other.used = dict(self.used)
+        return other
+
+    def _take(self, kind: str, shape: Shape) -> jax.Array:
+        start = self.used[kind]
+        self.used[kind] += math.prod(shape)
+        if self._blocks is None:
+            return jnp.zeros(shape)
+        return self._blocks[kind][start : self.used[kind]].reshape(shape)
+
+
+def with_noise(function: Callable[..., Result], key: jax.Array, *args: Any) -> Result:
+    """Call `function(noise, *args)`, after a dry run that counts the variates it needs."""
+    counter = Noise(None)
+    jax.eval_shape(lambda: function(counter, *args))
+    uniforms, normals = counter.used["uniform"], counter.used["normal"]
+    size = uniforms + normals + normals % 2
+    block = materialised(opened(philox.uniform(key, max(size, SMALLEST_MATERIALISED))))
+    blocks = {
+        "uniform": block[:uniforms],
+        "normal": materialised(_box_muller(block[uniforms:size]), block),
+    }
+    return function(Noise(blocks), *args)
+
+
+def repeat(
+    noise: Noise, function: Callable[[Noise, Array, Result], Result], carry: Result, times: int
+) -> Result:
+    """Loop `carry = function(noise, turn, carry)`, with fresh variates in every turn."""
+    counter = Noise(None)
+    jax.eval_shape(lambda: function(counter, jnp.zeros((), int), carry))
+    blocks = {kind: getattr(noise, kind)((times, size)) for kind, size in counter.used.items()}
+
+    def turn(carry: Result, inputs: tuple[Array, dict[str, jax.Array]]) -> tuple[Result, None]:
+        return function(Noise(inputs[1]), inputs[0], carry), None
+
+    return jax.lax.scan(turn, carry, (jnp.arange(times), blocks))[0]

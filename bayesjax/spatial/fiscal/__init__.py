@@ -1,0 +1,1 @@
+"""Private: fiscal plans, their effects, and the input-output tables that they spread through."""

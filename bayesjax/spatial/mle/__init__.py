@@ -1,0 +1,1 @@
+"""Private: the spatial panel's likelihood, its maximum and its information."""

@@ -1,0 +1,1 @@
+"""Private: from a data frame and its weights to checked, scaled arrays."""

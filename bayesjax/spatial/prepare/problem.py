@@ -1,0 +1,250 @@
+"""A spatial panel made ready for estimation: scaled, and reduced to Gram matrices."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from bayesjax.data.formulas import Formula
+from bayesjax.data.stored import DERIVED, SINCE_FORMAT_2
+from bayesjax.errors import counted, listing, suggestion
+from bayesjax.mcmc.kernel import Kernel
+from bayesjax.mcmc.nuts import nuts
+from bayesjax.numerics.types import PyTree
+from bayesjax.results.fit import Variables, draw_dataset
+from bayesjax.results.sampled import Footprint
+from bayesjax.spatial.kernels import corrections, determinants
+from bayesjax.spatial.kernels.arrays import Data, Errors, Missing, Network, Switches
+from bayesjax.spatial.kernels.density import Density
+from bayesjax.spatial.kernels.determinants import Determinants
+from bayesjax.spatial.kernels.gibbs import Gibbs
+from bayesjax.spatial.prepare.dynamics import memory_of
+from bayesjax.spatial.prepare.sample import Sample, times
+from bayesjax.spatial.priors import RHO_SHAPE, VARIANCE_DF, Priors
+
+# The priors on the fixed effects. Fits of the first release had the paper's, without asking.
+CORRECTING, PAPER, FIRST_RELEASE = "correcting", "paper", "first release"
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What the estimators and the results need to know of a model and its data."""
+
+    sample: Sample
+    determinants: Determinants
+    unit_variances: bool
+    positive_rho: bool
+    effects_prior: str = field(metadata=SINCE_FORMAT_2)
+    variance_df: float = VARIANCE_DF
+    rho_shape: float = RHO_SHAPE
+    beta_priors: tuple[tuple[int, float, float], ...] = ()  # each one's place, mean and sd
+    formula: Formula | None = field(default=None, metadata=DERIVED)
+
+    @classmethod
+    def of(
+        cls, sample: Sample, unit_variances: bool, positive_rho: bool, priors: Priors
+    ) -> "Problem":
+        """With all the work that involves W done."""
+        for name in priors.beta:
+            if name not in sample.coefs:
+                raise ValueError(
+                    f"Priors.beta names {name!r}, but the coefficients are "
+                    f"{listing(map(repr, sample.coefs), 12)}.{suggestion(name, sample.coefs)}"
+                )
+        betas = [(sample.coefs.index(k), float(m), float(sd)) for k, (m, sd) in priors.beta.items()]
+        return cls(
+            sample,
+            determinants.tabulate(sample.matrices),
+            unit_variances,
+            positive_rho,
+            PAPER if priors.paper else CORRECTING,
+            float(priors.r),
+            float(priors.d),
+            tuple(sorted(betas)),
+        )
+
+    def as_stored(self, stored: "Problem") -> "Problem":
+        """A checkpoint from before rho was corrected keeps its posterior."""
+        is_old = stored.effects_prior == FIRST_RELEASE
+        return replace(self, effects_prior=FIRST_RELEASE) if is_old else self
+
+    @property
+    def title(self) -> str:
+        """The data and the switches, in two lines."""
+        sample = self.sample
+        effects = {None: "no", "unit": "unit", "both": "unit and period"}[sample.fixed_effects]
+        terms = {
+            "spatial lag": sample.has_lag,
+            "Durbin terms": sample.durbin,
+            "spatial errors": sample.error is not None,
+            "time lag": sample.dynamics,
+        }
+        parts = [name for name, is_on in terms.items() if is_on and not sample.is_plain]
+        parts += [f"{effects} fixed effects"]
+        parts += ["a variance per unit" if self.unit_variances else "one variance"]
+        return (
+            f"Spatial panel model of {sample.outcome}: {counted(len(sample.units), 'unit')}, "
+            f"{counted(len(sample.periods), 'period')}, {counted(len(sample.regimes), 'regime')}\n"
+            + ", ".join(parts)
+        )
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether there are fixed effects, with the prior that removes their bias."""
+        return self.effects_prior == CORRECTING and self.sample.fixed_effects is not None
+
+    @property
+    def switches(self) -> Switches:
+        """What the compiled code depends on."""
+        sample = self.sample
+        return Switches(
+            self.unit_variances,
+            sample.fixed_effects,
+            sample.durbin,
+            sample.has_lag,
+            sample.dynamics is not None,
+        )
+
+    @property
+    def support(self) -> np.ndarray:
+        """The least and greatest rho of each regime."""
+        return np.asarray(self.determinants.ends) * [not self.positive_rho, 1]
+
+    @cached_property
+    def eigenvalues(self) -> np.ndarray:
+        """(R, N), complex."""
+        return determinants.eigenvalues_of(self.determinants, self.sample.matrices)
+
+    @cached_property
+    def errors(self) -> Errors | None:
+        """The arrays of spatial errors, if there are any."""
+        sample, matrix = self.sample, self.sample.error
+        if matrix is None:
+            return None
+        is_shared = len(sample.matrices) == 1 and not (matrix != sample.matrices[0]).nnz
+        table = self.determinants if is_shared else determinants.tabulate([matrix])
+        return Errors(table, table.ends[0], np.array(float(sample.unit_df)), matrix.sum(axis=1))
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """What is taken from each column where only an intercept is there to absorb it."""
+        centres = self.sample.columns.mean(axis=(1, 2)) * (self.sample.fixed_effects is None)
+        centres[0] = 0
+        return centres
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """What each column is divided by. The lags share y's scale, which leaves rho as it is."""
+        columns = self.sample.demeaned(self.sample.columns) - self.centres[:, None, None]
+        scales = np.sqrt((columns**2).mean(axis=(1, 2)))
+        scales[len(self.sample.coefs) - 2 * self.switches.is_dynamic :] = scales[-1]
+        return scales
+
+    def standardised(self, precisions: np.ndarray | None = None) -> np.ndarray:
+        """Z without its fixed effects, in standard units."""
+        columns = self.sample.demeaned(self.sample.columns, precisions)
+        return (columns - self.centres[:, None, None]) / self.scales[:, None, None]
+
+    @cached_property
+    def data(self) -> Data:
+        """The kernels' arrays."""
+        sample, columns, missing = self.sample, self.standardised(), self._missing()
+        size, has_periods = len(columns), sample.fixed_effects == "both"
+        if sample.error is not None:
+            columns = np.concatenate([columns, times(sample.error, columns)])
+        weighs_periods = has_periods and (self.unit_variances or sample.error is not None)
+        keeps_columns = weighs_periods or missing is not None
+        grams, df = np.einsum("atn,btn->abn", columns, columns), sample.unit_df
+        if not self.unit_variances:
+            units = len(sample.units) - (has_periods and not keeps_columns)
+            grams, df = grams.sum(axis=-1, keepdims=True), df * units
+        periods = sample.active.sum(axis=1)
+        powers = periods * (sample.unit_df / len(sample.periods) if self.is_corrected else 1)
+        curvatures = periods * [abs(w.multiply(w.T).sum()) for w in sample.matrices]
+        curvatures = np.append([0, 0] * self.switches.is_dynamic, curvatures[: sample.rho_count])
+        period_table = memory = None
+        if self.is_corrected and has_periods and sample.has_lag:
+            ends = np.asarray(self.determinants.ends)
+            period_table = corrections.period_table(sample.matrices, ends)
+        if self.is_corrected and sample.dynamics is not None:
+            memory = memory_of(sample, self.eigenvalues)
+        return Data(
+            grams=np.ascontiguousarray(grams),
+            df=np.array(float(df)),
+            columns=columns if keeps_columns else None,
+            powers=powers,
+            determinants=self.determinants,
+            support=self.support,
+            prior_gram=self.prior_rows.T @ self.prior_rows,
+            sigma2_prior=np.zeros(2),
+            shapes=np.array([self.variance_df / 2, self.rho_shape]),
+            guess=self.least_squares[size - 1 - len(curvatures) :],
+            curvatures=curvatures,
+            period_table=period_table,
+            memory=memory,
+            errors=self.errors,
+            missing=missing,
+        )
+
+    @cached_property
+    def least_squares(self) -> np.ndarray:
+        """Standardised [coefficients, rho], with each rho moved well inside its support."""
+        columns, (low, high) = self.standardised(), self.support.T
+        gram, margin = (
+            np.einsum("atn,btn->ab", columns, columns),
+            0.1 * np.minimum(high, high - low),
+        )
+        found = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
+        if self.sample.has_lag:
+            found[-len(low) :] = np.clip(found[-len(low) :], low + margin, high - margin)
+        return found
+
+    @property
+    def prior_rows(self) -> np.ndarray:
+        """(prior, P). Each times v = [-coefficients, -rho, 1] is standard normal."""
+        matrix, offset = self.to_user_units
+        rows = [np.append(matrix[at], mean - offset[at]) / sd for at, mean, sd in self.beta_priors]
+        return np.reshape(rows, (len(rows), len(offset) + 1))
+
+    def _missing(self) -> Missing | None:
+        sample, (_, cells, sds, has_prior) = self.sample, self.sample.imputation
+        if not len(cells):
+            return None
+        networks = tuple(map(Network.of, sample.matrices))
+        error = None if sample.error is None else Network.of(sample.error)
+        return Missing(cells, sds, has_prior * 1.0, self.scales, sample.active, networks, error)
+
+    def transition(self, sampler: str, warmup: int) -> tuple[Kernel, PyTree]:
+        """The kernel, and the arrays that it takes."""
+        if sampler == "nuts":
+            return nuts(Density(self.switches), self.data, warmup)
+        return Gibbs(self.switches), self.data
+
+    @property
+    def footprint(self) -> Footprint:
+        """The memory that a chain takes."""
+        columns, latent = self.sample.columns, len(self.sample.imputation.cells)
+        copies = 2 * (1 + (self.sample.error is not None)) * (4 if latent else 1)
+        return Footprint(len(columns) + 8, len(self.sample.units) + latent, copies * columns.size)
+
+    @property
+    def to_user_units(self) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix and the offset that carry standardised [beta, rho] to the data's units."""
+        matrix, offset = np.diag(self.scales[-1] / self.scales[:-1]), np.zeros(len(self.scales) - 1)
+        if self.sample.fixed_effects is None:
+            matrix[0] -= self.centres[:-1] @ matrix
+            offset[0] = self.centres[-1]
+        return matrix, offset
+
+    def posterior(self, trace: dict[str, np.ndarray]) -> xr.Dataset:
+        """Standardised draws under the user's labels and in the user's units."""
+        matrix, offset = self.to_user_units
+        rho = [trace["rho"]] if self.sample.has_lag else []
+        both = np.concatenate([trace["beta"], *rho], axis=-1) @ matrix.T + offset
+        variables: Variables = {"rho": (("regime",), rho[0])} if rho else {}
+        if "error_rho" in trace:
+            variables["error_rho"] = ((), trace["error_rho"])
+        variables["beta"] = (("coef",), both[..., : len(self.sample.coefs)])
+        variables["sigma2"] = ((), trace["sigma2"] * self.scales[-1] ** 2)
+        return draw_dataset(variables, {"regime": self.sample.regimes, "coef": self.sample.coefs})

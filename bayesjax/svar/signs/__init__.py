@@ -1,0 +1,1 @@
+"""Private: the VAR that is identified by signs, zeros and narratives."""

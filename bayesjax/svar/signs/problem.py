@@ -1,0 +1,191 @@
+"""A sign-restricted VAR made ready for sampling."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from bayesjax.errors import DataError, counted
+from bayesjax.numerics.noise import as_key, seed_words
+from bayesjax.results.sampled import Footprint
+from bayesjax.svar.series import INTERCEPT, Series
+from bayesjax.svar.signs.identification import Data, Identification
+from bayesjax.svar.signs.restrictions import Restrictions
+from bayesjax.svar.signs.rotations import BATCHES, Rotations, survey
+
+LONGEST_SEARCH = 2**20
+# With fewer hits than this in the whole search, a fit would take hours or never end.
+FEWEST_HITS = 4
+NO_OTHERS = Restrictions()
+
+
+@dataclass(frozen=True)
+class SignProblem:
+    """What the sampler and the results need to know of a model and its data."""
+
+    series: Series
+    shocks: list[str]
+    signs: np.ndarray  # (variable, shock)
+    horizons: list[int]
+    cumulative: bool
+    fixed: bool
+    restrictions: Restrictions = NO_OTHERS
+    has_intercept: bool = True
+    prior_rows: np.ndarray | None = None  # of [x | y], under a Minnesota prior
+    added_df: float = 0.0  # what the prior adds to the T - k degrees of freedom of Omega
+    note: str = ""
+
+    @property
+    def title(self) -> str:
+        """The data and the restrictions, in two lines."""
+        own, parts = self.restrictions, [f"shocks: {', '.join(self.shocks)}"]
+        if self.signs.any():
+            when = (
+                "horizons by shock"
+                if own.horizons
+                else f"horizon {', '.join(map(str, self.horizons))}"
+            )
+            parts.append(f"signs at {when}" + ", cumulated" * self.cumulative)
+        counts = {
+            "zero": len(own.zeros),
+            "narrative restriction": len(own.shock_signs + own.dominant),
+        }
+        parts += [counted(number, name) for name, number in counts.items() if number]
+        parts += ["no intercept"] * (not self.has_intercept)
+        parts += ["Minnesota prior"] * (self.prior_rows is not None)
+        parts += ["reduced form fixed at least squares"] * self.fixed
+        return f"Sign-restricted VAR of {self.series.summary}\n{'; '.join(parts)}"
+
+    @property
+    def notes(self) -> list[str]:
+        """What was left out or chosen for the user."""
+        turned = [
+            f"The {self.shocks[shock]!r} shock has no sign, and is taken as the one that raises "
+            f"{self.series.variables[variable]!r} on impact."
+            for shock, variable in self.restrictions.turned
+        ]
+        return [note for note in (self.series.note, self.note, *turned) if note]
+
+    @property
+    def used(self) -> np.ndarray:
+        """Which of the series' regressors the model has."""
+        is_intercept = np.arange(self.series.x.shape[1]) == self.series.regressors.index(INTERCEPT)
+        return ~is_intercept | self.has_intercept
+
+    @cached_property
+    def _triangle(self) -> np.ndarray:
+        rows = np.hstack([self.series.x[:, self.used], self.series.y])
+        rows = rows if self.prior_rows is None else np.vstack([self.prior_rows, rows])
+        return np.asarray(np.linalg.qr(rows, mode="r"))
+
+    @property
+    def _df(self) -> float:
+        return len(self.series.y) - int(self.used.sum()) + self.added_df
+
+    @property
+    def omega(self) -> np.ndarray:
+        """The covariance of the least-squares residuals, divided by T; with any prior's rows."""
+        root = self._triangle[-len(self.shocks) :, -len(self.shocks) :]
+        return root.T @ root / (len(self.series.y) if self.prior_rows is None else self._df)
+
+    @property
+    def scales(self) -> tuple[np.ndarray, np.ndarray]:
+        """What the variables and the regressors are divided by."""
+        sd, series = np.sqrt(np.diag(self.omega)), self.series
+        regressors = np.concatenate([np.tile(sd, series.lags), [1], series.outside.std(axis=0)])
+        return sd, regressors[self.used]
+
+    @property
+    def identification(self) -> Identification:
+        """The restrictions, as the compiled code knows them."""
+        followed = 1 + int(np.flatnonzero(self.signs.any(axis=0)).max(initial=0))
+        return Identification(
+            self.series.lags, tuple(self.horizons), self.cumulative, followed, self.restrictions
+        )
+
+    @cached_property
+    def data(self) -> Data:
+        """The kernel's arrays."""
+        series, identification, (sd, scales) = self.series, self.identification, self.scales
+        (n, k), rows, triangle = (
+            (len(sd), len(scales)),
+            self.restrictions.rows,
+            self._triangle / np.append(scales, sd),
+        )
+        summed = np.pad(np.tile(np.eye(n), (series.lags, 1)), [(0, k - n * series.lags), (0, 0)])
+        functionals = np.hstack(
+            [
+                np.eye(k, n * identification.checked_lags),
+                summed[:, : n * identification.has_long_run],
+                (series.x[rows][:, self.used] / scales).T,
+            ]
+        )
+        root = solve_triangular(triangle[:k, :k], np.eye(k))
+        by_shock = self.restrictions.horizons or [self.horizons] * n
+        applies = np.array([[horizon in own for own in by_shock] for horizon in self.horizons])
+        return Data(
+            coefficients=(root @ triangle[:k, k:]).T,
+            regressor_root=root @ np.linalg.qr(root.T @ functionals, mode="complete")[0],
+            squares=triangle[k:, k:].T @ triangle[k:, k:],
+            df=np.array(float(len(series.y) if self.fixed else self._df)),
+            signs=(applies[:, None] * self.signs)[..., : identification.followed],
+            functionals=functionals,
+            outcomes=(series.y[rows] / sd).T,
+            scales=np.append(sd, scales),
+        )
+
+    def transition(self, sampler: str, warmup: int) -> tuple[Rotations, Data]:
+        """The kernel and its arrays, once a bounded search has shown that it will end."""
+        # Only a batch's first hit is used, so a batch should seldom hold two.
+        size = next((own for own in BATCHES if self._share_kept * own > 0.25), BATCHES[-1])
+        return Rotations(self.identification, self.fixed, size), self.data
+
+    @cached_property
+    def _share_kept(self) -> float:
+        kernel, tried, rounds, sums = Rotations(self.identification, self.fixed), 0, 4, [0] * 4
+        with jax.enable_x64(True):
+            while sums[0] < FEWEST_HITS and tried < LONGEST_SEARCH:
+                found = jax.device_get(survey(kernel, as_key(seed_words(tried)), self.data, rounds))
+                sums = [total + own for total, own in zip(sums, found, strict=True)]
+                tried += rounds * kernel.size
+                rounds = min(tried // kernel.size, 256)
+        if sums[0] < FEWEST_HITS:
+            raise self._infeasible(tried, *map(np.asarray, sums))
+        return sums[0] / tried
+
+    def _infeasible(
+        self,
+        tried: int,
+        hits: np.ndarray,
+        with_signs: np.ndarray,
+        signs: np.ndarray,
+        narrative: np.ndarray,
+    ) -> DataError:
+        found = f"{f'Only {hits}' if hits else 'None'} of {tried:,} rotations satisfied the"
+        if with_signs >= FEWEST_HITS:
+            worst = self.restrictions.narrative_in_words(self.series, self.shocks)[
+                narrative.argmax()
+            ]
+            return DataError(
+                f"{found} narrative. Among the {with_signs:,} that have the signs, the restriction "
+                f"that fails most, in {narrative.max() / with_signs:.0%} of them, is that {worst}. "
+                "Check its date, or drop it."
+            )
+        horizon, variable, shock = np.unravel_index(signs.argmax(), signs.shape)
+        verb = "rises" if self.signs[variable, shock] > 0 else "falls"
+        return DataError(
+            f"{found} signs. The restriction that fails most, in {signs.max() / tried:.0%} of "
+            f"them, is that {self.series.variables[variable]!r} {verb} at horizon "
+            f"{self.horizons[horizon]} after a {self.shocks[shock]!r} shock. Check it, drop it, "
+            "or restrict fewer horizons."
+        )
+
+    @property
+    def footprint(self) -> Footprint:
+        """The memory that a chain takes."""
+        n, k = len(self.shocks), len(self.series.regressors)
+        return Footprint(
+            2 * n * (n + k), 0, 4 * BATCHES[-1] * n * (k + n * (max(self.horizons) + 1))
+        )

@@ -1,0 +1,1 @@
+"""Private: the VAR with priors on its structure (Baumeister and Hamilton)."""

@@ -1,0 +1,142 @@
+"""The result of fitting a structural VAR with informative priors."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+
+from bayesjax.data.frames import Covariate, as_names
+from bayesjax.data.time.calendar import Calendar
+from bayesjax.errors import check_choice
+from bayesjax.mcmc.draws import Draws, Settings
+from bayesjax.mcmc.runner import run_chains
+from bayesjax.results.encoding import Types
+from bayesjax.results.fit import Variables, draw_dataset, numbered_axes
+from bayesjax.svar import plots
+from bayesjax.svar.series import Series
+from bayesjax.svar.structural.conjugate import Conjugate, draw_d_and_b
+from bayesjax.svar.structural.instruments import Instruments, draw_relevance
+from bayesjax.svar.structural.problem import Problem
+from bayesjax.svar.var_fit import VARFit
+
+POSTERIOR_STREAM, PRIOR_STREAM = range(2)
+PRIOR_DRAWS = 1000
+RELEVANCE = "relevance"
+
+Sampled = dict[str, np.ndarray]  # the named parameters, A, D and B
+
+
+def parameter_draws(problem: Problem, trace: Sampled) -> xr.Dataset:
+    """The named parameters."""
+    return draw_dataset(*numbered_axes({name: trace[name] for name in problem.names}))
+
+
+class SVARFit(VARFit):
+    """The posterior of an `SVARModel`: the named parameters, and `A`, `D` and `B`.
+
+    With instruments it also has each one's `relevance`: the correlation with its shock of the
+    part of it that the past does not predict.
+    """
+
+    _kind = "svar"
+    _stored_types: ClassVar[Types] = {
+        "calendar": Calendar,
+        "covariate": Covariate,
+        "var.series": Series,
+        "svar.conjugate": Conjugate,
+        "svar.instruments": Instruments,
+        "svar.problem": Problem,
+    }
+    _problem: Problem
+
+    def __init__(
+        self,
+        problem: Problem,
+        draws: Draws,
+        sampler: str,
+        posterior: Sampled | None = None,
+        prior: Sampled | None = None,
+    ) -> None:
+        """`posterior` and `prior` come from a saved fit."""
+        self._setup(problem, draws, sampler)
+        self._sampled = posterior or self._completed(problem, draws, POSTERIOR_STREAM)
+        self._sampled_prior = prior
+        title = f"{problem.title}; {'adaptive Metropolis' if sampler == 'gibbs' else 'NUTS'}"
+        groups = self._all_groups(self._dataset(self._sampled))
+        super().__init__(groups, title, [*problem.notes, *draws.notes])
+
+    @cached_property
+    def prior(self) -> xr.Dataset:
+        """Draws from the prior, laid out like `posterior`. They are sampled on first use.
+
+        They reflect the derived priors and the long-run beliefs too. Where the prior on an entry
+        of D or a row of B is flat, that is left empty.
+        """
+        if not self._problem.proper:
+            raise ValueError("Some priors are improper, so there are no draws from the prior.")
+        if self._sampled_prior is None:
+            problem = self._problem.without_data
+            settings = Settings(PRIOR_DRAWS, PRIOR_DRAWS, seed=self._draws.settings.seed + 1)
+            draws = run_chains(*problem.transition("gibbs", 0), Draws(settings), "svar, prior")
+            self._sampled_prior = self._completed(problem, draws, PRIOR_STREAM)
+            self._sampled_prior["D"][:, :, list(problem.flat_d)] = np.nan
+            self._sampled_prior["B"][:, :, list(problem.flat_b)] = np.nan
+        return self._dataset(self._sampled_prior)
+
+    def plot_priors(self, names: Sequence[str] | str | None = None) -> np.ndarray:
+        """Draw each parameter's posterior over its prior.
+
+        Args:
+            names: The parameters to show. The default is all.
+
+        Returns:
+            An array of the axes that were drawn on.
+        """
+        chosen = [str(name) for name in as_names(names)] or self._problem.names
+        for name in chosen:
+            check_choice("names", name, self._problem.names)
+        return plots.priors_and_posteriors(self.prior[chosen], self.posterior[chosen])
+
+    def _problems(self) -> list[str]:
+        if self._problem.proper:
+            return super()._problems()
+        improper = (
+            "Some priors are improper. Unless the model is point-identified, the posterior is then "
+            "improper too, however well the chains agree. Use wide, proper priors."
+        )
+        return [*super()._problems(), improper]
+
+    @property
+    def _has_prior(self) -> bool:
+        return self._problem.proper and not self._problem.flat_b
+
+    def _prior_draws(self) -> xr.Dataset:
+        return self.prior
+
+    @staticmethod
+    def _completed(problem: Problem, draws: Draws, stream: int) -> Sampled:
+        d, b = draw_d_and_b(problem.posterior, draws.trace["A"], draws.settings.seed, stream)
+        sampled = draws.trace | {"D": d, "B": b}
+        if (own := problem.instruments) is not None:
+            s_root, seed = problem.posterior.s_root, draws.settings.seed
+            sampled[RELEVANCE] = draw_relevance(own, s_root, sampled["A"], d, seed)
+        return sampled
+
+    def _dataset(self, sampled: Sampled) -> xr.Dataset:
+        matrices = self._matrices(sampled["A"], sampled["D"], sampled["B"])
+        dataset = parameter_draws(self._problem, sampled).assign(matrices)
+        if (own := self._problem.instruments) is None or RELEVANCE not in sampled:
+            return dataset
+        variables: Variables = {RELEVANCE: (("instrument",), sampled[RELEVANCE])}
+        return dataset.assign(draw_dataset(variables, {"instrument": list(own.columns)}))
+
+    def _exported(self) -> dict[str, xr.Dataset]:
+        can_sample = self._problem.proper and self._problem.structure is not None
+        has_prior = can_sample or self._sampled_prior is not None
+        return self._groups | ({"prior": self.prior} if has_prior else {})
+
+    def _contents(self) -> dict[str, Any]:
+        self._exported()  # Draws the prior while A is still at hand.
+        return super()._contents() | {"posterior": self._sampled, "prior": self._sampled_prior}

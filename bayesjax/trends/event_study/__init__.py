@@ -1,0 +1,1 @@
+"""Private: an event study's estimates, from a table, a regression or a raw panel."""

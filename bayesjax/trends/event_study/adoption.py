@@ -1,0 +1,137 @@
+"""A raw panel with staggered adoption, checked and laid out by period and unit."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.data.frames import Covariate, as_frame, describe_rows, factorize_labels, numbers
+from bayesjax.data.grid import Grid
+from bayesjax.data.labels import short
+from bayesjax.data.time.calendar import Calendar
+from bayesjax.data.time.dates import as_time
+from bayesjax.errors import DataError, DataWarning, counted, listing, warn
+
+_NEVER = ("", "0", "0.0", "inf", "+inf", "infinity", "never", "nan", "na", ".")
+
+
+@dataclass(frozen=True)
+class Adoption:
+    """Periods are counted from the first in the data."""
+
+    calendar: Calendar
+    units: pd.Index
+    periods: np.ndarray  # those that occur
+    y: np.ndarray  # (period, unit), NaN where it is missing
+    weights: np.ndarray  # (period, unit)
+    x: np.ndarray  # (covariate, period, unit)
+    covariates: list[str]
+    cohorts: np.ndarray  # (unit,), the first treated period, or infinity
+    clusters: np.ndarray  # (unit,), numbered
+
+    @classmethod
+    def of(
+        cls,
+        data: Any,
+        keys: tuple[Hashable, Hashable, Hashable, Hashable],
+        covariates: Sequence[Hashable],
+        cluster: Hashable,
+        weights: Hashable,
+    ) -> "Adoption":
+        """From the columns (y, unit, time, cohort), and the optional ones."""
+        y, unit, time, cohort = keys
+        if len(set(keys)) < len(keys) or y in covariates:
+            raise DataError(f"y, unit, time, cohort and the covariates must differ, not {keys}.")
+        optional = [name for name in (cluster, weights) if name is not None]
+        frame = as_frame(data, [*keys, *covariates, *optional])
+        calendar, coded = (
+            Calendar.of(frame[time], frame[unit]),
+            [Covariate.of(frame[c]) for c in covariates],
+        )
+        rows = [
+            numbers(frame[y]),
+            np.ones(len(frame)) if weights is None else _weights(frame[weights]),
+            _first_treated(frame[cohort], calendar, frame[time]),
+            factorize_labels(frame[unit if cluster is None else cluster])[0],
+        ]
+        values = np.vstack([*rows, *(own.encode(frame) for own in coded)])
+        grid = Grid.of(frame, unit, time, calendar, values)
+        cohorts, clusters = (
+            _by_unit(own, grid.units, name, meaning)
+            for own, name, meaning in (
+                (grid.values[2], cohort, "the period in which it is first treated"),
+                (grid.values[3], cluster, "its cluster"),
+            )
+        )
+        names = [name for own in coded for name in own.names]
+        outcome, own_weights, x = grid.values[0], grid.values[1], grid.values[4:]
+        return cls(
+            calendar,
+            grid.units,
+            grid.periods,
+            outcome,
+            own_weights,
+            x,
+            names,
+            cohorts,
+            clusters.astype(int),
+        )
+
+    def named(self, period: float) -> str:
+        """A period in the user's words."""
+        return short(self.calendar.label(int(period)))
+
+
+def _weights(column: pd.Series) -> np.ndarray:
+    values = numbers(column)
+    if (is_bad := ~(values >= 0)).any():
+        raise DataError(
+            f"The weights {column.name!r} are empty or negative in "
+            f"{describe_rows(column, is_bad)}. Use 0 to leave a row out."
+        )
+    return values
+
+
+def _by_unit(values: np.ndarray, units: pd.Index, column: Hashable, meaning: str) -> np.ndarray:
+    first = np.fmin.reduce(values, axis=0)
+    if len(changing := units[first != np.fmax.reduce(values, axis=0)]):
+        raise DataError(
+            f"Column {column!r} changes within {counted(len(changing), 'unit')} "
+            f"({listing(changing)}). In all of a unit's rows it must hold {meaning}."
+        )
+    return first
+
+
+def _first_treated(column: pd.Series, calendar: Calendar, times: pd.Series) -> np.ndarray:
+    """Each row's cohort as a period. A date between two periods counts from the later one."""
+    codes, labels = pd.factorize(column)
+    texts = [str(label).strip().lower() for label in labels]
+    is_zero, is_never = np.isin(texts, ["0", "0.0"]), np.isin(texts, _NEVER)
+    if is_zero.any() and calendar.kind == "number" and calendar.first <= 0:
+        has_other_code = (codes < 0).any() or (is_never & ~is_zero).any()
+        is_never &= ~(is_zero & has_other_code)
+        warn(
+            f"Column {column.name!r} has zeros, and 0 is also a time in {times.name!r}. They are "
+            f"read as {'that time' if has_other_code else 'never treated'}. To be clear, leave "
+            "the cells of the never treated empty.",
+            DataWarning,
+        )
+    periods = [
+        np.inf if never else _period(own, calendar, column.name)
+        for own, never in zip(labels, is_never, strict=True)
+    ]
+    return np.append(periods, np.inf)[codes]
+
+
+def _period(label: Any, calendar: Calendar, name: Hashable) -> float:
+    time = as_time(label)
+    try:
+        return float(calendar.locate(pd.Series([label], name=name))[0])
+    except DataError:
+        if calendar.kind != "number" or not isinstance(time, int):
+            raise
+    period = -(-(time - calendar.origin) // calendar.step)
+    warn(f"The cohort {time} is first seen treated in {calendar.label(period)}.", DataWarning)
+    return period

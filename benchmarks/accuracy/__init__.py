@@ -1,0 +1,1 @@
+"""How well the models forecast, cover and reproduce their papers."""

@@ -1,0 +1,1 @@
+"""What a user would run instead, written apart from the library."""

@@ -1,0 +1,1 @@
+"""How fast the samplers are. `python -m benchmarks` runs these."""

@@ -1,0 +1,1 @@
+"""Models and simulated data that the tests and the benchmarks share."""
