@@ -1,19 +1,24 @@
 import os
+import runpy
 from pathlib import Path
 
 import matplotlib
 import pandas as pd
 import pytest
 
-from bayesjax.compiling import compiler
-
 matplotlib.use("Agg")
 
+SHIFTS_SEEDS = bool(os.environ.get("BAYESJAX_SEED_SHIFT"))
+SHIFTER = Path(__file__).parent / "shifted_seeds"
+if SHIFTS_SEEDS and str(SHIFTER) not in os.environ.get("PYTHONPATH", ""):
+    runpy.run_path(str(SHIFTER / "sitecustomize.py"))
+    paths = [str(SHIFTER), os.environ.get("PYTHONPATH")]
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
 
-def pytest_configure(config):
-    """Short runs gain from the quicker compile. The long checks and subprocesses do without it."""
-    if config.option.markexpr.startswith("not calibration"):
-        compiler.CPU_OPTIONS |= compiler.QUICK_COMPILE
+
+def pytest_runtest_setup(item):
+    if SHIFTS_SEEDS and item.get_closest_marker("stored_seed"):
+        pytest.skip("compares with what a release stored for one seed")
 
 
 @pytest.fixture(scope="session", autouse=True)

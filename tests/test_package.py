@@ -3,6 +3,7 @@
 import ast
 import inspect
 import re
+from collections import Counter
 from pathlib import Path
 
 import jax
@@ -16,14 +17,38 @@ FAMILIES = {"panel", "spatial", "svar", "trends"}
 # What each shared folder may import, besides itself and the modules at the top.
 SHARED = {
     "data": set(),
-    "mcmc": {"data"},
-    "results": {"data", "mcmc"},
-    "montecarlo": {"data", "mcmc"},
+    "io": {"data"},
+    "compiling": {"io"},
+    "numerics": {"compiling"},
+    "mcmc": {"compiling", "data", "numerics"},
+    "results": {"compiling", "data", "io", "mcmc", "numerics"},
+    "montecarlo": {"compiling", "data", "io", "mcmc"},
 }
-
-
+# Within a family, each room imports only from those before it.
+ROOMS = {
+    "panel": ["mixtures", "blocks", "families", "kernels", "prepare", "forecasts", "simulation"],
+    "spatial": ["kernels", "prepare", "mle"],
+}
+MOST_FILES = 18
 # Users get these from models and never construct them.
-RESULTS = ("Fit", "Forecast", "Backtest")
+RESULTS = ("Fit", "Forecast")
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def arguments(call):
+    """Each documented argument's description."""
+    listed = re.search(r"^Args:\n((?:    .*\n?)+)", inspect.getdoc(call) or "", re.MULTILINE)
+    parts = re.split(r"^    \**(\w+):", listed[1] if listed else "", flags=re.MULTILINE)
+    return {
+        name: " ".join(text.split()) for name, text in zip(parts[1::2], parts[2::2], strict=True)
+    }
 
 
 def members(name, owner):
@@ -51,9 +76,7 @@ def public_calls():
 
 def faults_in_docstring(call):
     text, signature = inspect.getdoc(call) or "", inspect.signature(call)
-    listed = re.search(r"^Args:\n((?:    .*\n?)+)", text, re.MULTILINE)
-    documented = set(re.findall(r"^    \**(\w+):", listed[1] if listed else "", re.MULTILINE))
-    faults = sorted(documented ^ (signature.parameters.keys() - {"self"}))
+    faults = sorted(arguments(call).keys() ^ (signature.parameters.keys() - {"self"}))
     has_result = not inspect.isclass(call) and signature.return_annotation is not None
     return faults + ["Returns"] * (has_result and "\nReturns:\n" not in text)
 
@@ -79,32 +102,53 @@ def test_an_undocumented_argument_is_noticed():
     assert faults_in_docstring(forecast) == ["draws", "seed", "Returns"]
 
 
+def test_the_fit_methods_describe_their_shared_arguments_alike():
+    models = [bj.PanelModel, bj.SpatialPanelModel, bj.SVARModel, bj.ParallelTrendsModel]
+    described = [arguments(model.fit) for model in models]
+    for name in ("draws", "chains", "seed", "thin", "dtype", "checkpoint", "chain_method"):
+        assert len({own[name] for own in described}) == 1, name
+
+
 def test_imports_point_one_way():
     allowed = SHARED | {family: set(SHARED) for family in FAMILIES}
     for folder, others in allowed.items():
         for path in (ROOT / folder).rglob("*.py"):
-            nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-            modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-            imported = {name.split(".")[1] for name in modules if name.startswith("bayesjax.")}
-            assert imported & set(allowed) <= others | {folder}, path
+            ours = [name for name in imports(path) if name.split(".")[0] == "bayesjax"]
+            assert "bayesjax" not in ours, path
+            assert {name.split(".")[1] for name in ours} & set(allowed) <= others | {folder}, path
 
 
-def test_the_panels_folders_import_one_way():
-    order = ["mixtures", "kernels", "prepare", "forecasts", "simulation"]
-    for place, room in enumerate(order):
-        for path in (ROOT / "panel" / room).rglob("*.py"):
-            text = path.read_text(encoding="utf-8")
-            assert not [later for later in order[place + 1 :] if f"bayesjax.panel.{later}" in text]
+def test_a_familys_rooms_import_one_way():
+    for family, order in ROOMS.items():
+        for place, room in enumerate(order):
+            later = tuple(f"bayesjax.{family}.{own}." for own in order[place + 1 :])
+            for path in (ROOT / family / room).rglob("*.py"):
+                assert not [name for name in imports(path) if name.startswith(later)], path
     assert "forecasts.forecast" not in (ROOT / "panel/forecasts/plots.py").read_text("utf-8")
 
 
-def test_the_cache_may_be_named_from_the_home_folder():
-    before = jax.config.jax_compilation_cache_dir
-    try:
-        bj.enable_compilation_cache("~/compiled")
-        assert Path(jax.config.jax_compilation_cache_dir) == Path.home() / "compiled"
-    finally:
-        bj.enable_compilation_cache(before)
+def test_the_package_imports_itself_in_the_form_that_stored_programs_follow():
+    for path in ROOT.rglob("*.py"):
+        text = path.read_text(encoding="utf-8")
+        assert not re.search(r"^ *(import bayesjax\.|from \.)", text, re.MULTILINE), path
+
+
+def test_no_folder_has_too_many_files():
+    files = [*ROOT.rglob("*.py"), *(ROOT.parent / "benchmarks").rglob("*.py")]
+    counts = Counter(path.parent for path in files)
+    assert {folder: count for folder, count in counts.items() if count > MOST_FILES} == {}
+
+
+def test_the_tests_import_no_benchmark():
+    for path in Path(__file__).parent.rglob("*.py"):
+        assert not [name for name in imports(path) if name.startswith("benchmarks")], path
+
+
+def test_the_cache_may_be_named_from_the_home_folder(monkeypatch):
+    settings = {}
+    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
+    bj.enable_compilation_cache("~/compiled")
+    assert Path(settings["jax_compilation_cache_dir"]) == Path.home() / "compiled"
 
 
 def test_the_reference_has_every_public_function_and_class():

@@ -50,7 +50,7 @@ def test_constant_draws_have_no_diagnostics_and_raise_no_warning():
     ("fit", "message"),
     [
         (fit_of(chains(shift=1.0)), r"R-hat is above 1.05 for beta\[<b>\].*Raise warmup"),
-        (fit_of(chains(length=40, count=1)), "effective sample size is below 100"),
+        (fit_of(np.tile(chains(length=10, count=1), 4)), "effective sample size is below 100"),
         (fit_of(chains(length=3)), "too few draws"),
         (fit_of(chains(), diverging=True), "diverged in 4,004 draws"),
     ],

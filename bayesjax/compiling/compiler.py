@@ -5,7 +5,7 @@ installed XLA does not know is left out.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from functools import cache, wraps
 from pathlib import Path
@@ -81,7 +81,8 @@ def tuned_jit(function: Function) -> Function:
                 is_known = _is_ours(function) and _is_ours(static)
                 name = f"{function.__module__}.{function.__name__}"
                 description = repr([name, static, structure, types, CPU_OPTIONS, QUICK_COMPILE])
-                path = program_files.path_for(description) if is_known else None
+                modules = {function.__module__, *_modules(static), *_modules(args)}
+                path = program_files.path_for(description, modules) if is_known else None
                 own.program = _program(path, lambda: jitted.lower(static, *args))
         return own.program(*args)
 
@@ -124,6 +125,17 @@ def _is_ours(value: Any) -> bool:
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     is_local = getattr(value, "__module__", "").startswith("bayesjax.")
     return is_local and all(_is_ours(getattr(value, field.name)) for field in fields)
+
+
+def _modules(value: Any) -> Iterator[str]:
+    """Where our classes among the value and its parts are defined."""
+    if type(value).__module__.startswith("bayesjax."):
+        yield type(value).__module__
+    if dataclasses.is_dataclass(value):
+        value = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    if isinstance(value, tuple | list | dict):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from _modules(part)
 
 
 @cache

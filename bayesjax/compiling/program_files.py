@@ -11,8 +11,8 @@ import pickle
 import platform
 import stat
 import sys
-import time
 import zlib
+from collections.abc import Iterable
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -22,7 +22,7 @@ import jax
 import platformdirs
 from jax.experimental import serialize_executable
 
-from bayesjax import provenance
+from bayesjax.compiling import sources
 from bayesjax.errors import warn
 from bayesjax.io.files import replacing
 
@@ -34,9 +34,14 @@ HARMLESS_SETTINGS = ("cache", "log", "traceback", "explain", "dump")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-def path_for(description: str) -> Path | None:
-    """Where the program so described is kept, or None if programs are not to be kept."""
+def path_for(description: str, modules: Iterable[str]) -> Path | None:
+    """Where the program so described is kept, or None if programs are not to be kept.
+
+    `modules` are those of ours in which the program's function and its arguments are defined.
+    """
     if _limit() == 0 or (surroundings := _surroundings()) is None:
+        return None
+    if (code := sources.digest(modules)) is None:
         return None
     home = os.environ.get("XDG_CACHE_HOME", "")
     root = (
@@ -47,7 +52,7 @@ def path_for(description: str) -> Path | None:
         for name, value in jax.config.values.items()
         if not any(word in name for word in HARMLESS_SETTINGS)
     )
-    name = repr([surroundings, settings, os.environ.get("XLA_FLAGS"), description])
+    name = repr([code, surroundings, settings, os.environ.get("XLA_FLAGS"), description])
     return root / "programs" / f"{hashlib.sha256(name.encode()).hexdigest()}{SUFFIX}"
 
 
@@ -73,7 +78,7 @@ def store(path: Path, program: Any) -> None:
     """Write the whole entry or nothing, and keep the folder within its limit."""
     with contextlib.suppress(Exception):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if not _is_private(path.parent) or _source_has_changed():
+        if not _is_private(path.parent) or sources.have_changed():
             return
         packed = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
         with replacing(path) as draft:
@@ -119,25 +124,12 @@ def _is_private(path: Path) -> bool:
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
-def _sources() -> list[Path]:
-    return sorted(Path(__file__).parents[1].rglob("*.py"))
-
-
-def _source_has_changed() -> bool:
-    """Whether the files may no longer be the code that this process imported."""
-    began, now = provenance.IMPORTED_AT, time.time()
-    return any(began < path.stat().st_mtime <= now for path in _sources())
-
-
 @cache
 def _surroundings() -> str | None:
-    """Our code, the libraries and the processor; or None if one of them cannot be known."""
+    """The libraries and the processor; or None if one of them cannot be known."""
     try:
-        if not (sources := _sources()) or _source_has_changed():
-            return None
-        code = hashlib.sha256(b"\0".join(path.read_bytes() for path in sources)).hexdigest()
         versions = [metadata.version(name) for name in LIBRARIES]
-        return repr([code, versions, sys.version, platform.platform(), _processor()])
+        return repr([versions, sys.version, platform.platform(), _processor()])
     except (OSError, ImportError):
         return None
 

@@ -12,8 +12,7 @@ import numpy as np
 from bayesjax.compiling.compiler import tuned_jit
 from bayesjax.errors import check_stored_names
 from bayesjax.mcmc.draws import Draws, Store, bytes_per_draw
-from bayesjax.mcmc.kernel import Kernel, Record
-from bayesjax.mcmc.metropolis import adaptation_gain
+from bayesjax.mcmc.kernel import Clock, Kernel, Record
 from bayesjax.numerics.noise import as_key, seed_words
 from bayesjax.numerics.types import Array, PyTree
 
@@ -43,7 +42,10 @@ class Batch:
             ]
             if self.draws.states:
                 stored = self.draws.states[self.chains.start : self.chains.stop]
-                states = [_restored(*pair) for pair in zip(states, stored, strict=True)]
+                states = [
+                    _restored(fresh, own, self.draws.is_tuned)
+                    for fresh, own in zip(states, stored, strict=True)
+                ]
             self.data = jax.device_put(self.data, self.device)
             self._set(states)
         self.sweep = self.draws.sweep
@@ -99,10 +101,12 @@ def by_path(state: PyTree) -> list[Store]:
     return [{name: np.array(leaf[row]) for name, leaf in named.items()} for row in rows]
 
 
-def _restored(fresh: PyTree, stored: Store) -> PyTree:
-    """The stored arrays, in the structure of a fresh state."""
+def _restored(fresh: PyTree, stored: Store, is_whole: bool) -> PyTree:
+    """The stored arrays, in the structure of a fresh state, which may fill in what they lack."""
     leaves, structure = jax.tree.flatten_with_path(fresh)
     names = [jax.tree_util.keystr(path) for path, _ in leaves]
+    if not is_whole:
+        stored = {name: leaf for name, (_, leaf) in zip(names, leaves, strict=True)} | stored
     check_stored_names("state of the chains", stored, names)
     return jax.tree.unflatten(structure, [stored[name] for name in names])
 
@@ -123,7 +127,7 @@ def run_chunk(
             key = jax.random.fold_in(as_key(words), sweep)
             # GPUs would otherwise multiply float32 matrices to three digits.
             with jax.default_matmul_precision("highest"):
-                return kernel.step(key, state, data, adaptation_gain(sweep, warmup))
+                return kernel.step(key, state, data, Clock(sweep, warmup))
 
         if len(words) > 1:
             return jax.vmap(sweep_chain)(words, state)

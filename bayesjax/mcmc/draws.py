@@ -69,6 +69,8 @@ class Draws:
     stride: int = 0
     sweep: int = 0  # how far the states are
     states: list[Store] = field(default_factory=list)  # per chain, the leaves by their paths
+    # False if an earlier release's sampler left the states, so that the chains must warm up again.
+    is_tuned: bool = True
 
     @property
     def count(self) -> int:
@@ -129,6 +131,9 @@ class Draws:
                 (self.stats, numbered | records.stats, 1),
                 (self.detail, records.detail, self.stride),
             ):
+                if store is self.stats and store:  # An earlier sampler may have reported fewer.
+                    for name in values.keys() - store.keys():
+                        store[name] = np.full(store["sweep"].shape, np.nan)
                 if store:  # A name that is new would read as zeros in the earlier draws.
                     check_stored_names("record of the draws", store, values)
                 # Slot s holds sweep origin + s * step. Slices copy far faster than indices.

@@ -4,9 +4,24 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.numerics.types import Array, PyTree
+
+GAIN_DECAY = 0.55
+
+
+class Clock(NamedTuple):
+    """Where a sweep lies in its run. All chains of a batch share it."""
+
+    sweep: Array
+    warmup: Array
+
+    @property
+    def gain(self) -> jax.Array:
+        """The rate of adaptation: zero after warm-up, so that kept draws are a Markov chain."""
+        return jnp.where(self.sweep < self.warmup, (self.sweep + 1.0) ** -GAIN_DECAY, 0.0)
 
 
 class Record(NamedTuple):
@@ -34,9 +49,9 @@ class Kernel(ABC):
 
     @abstractmethod
     def step(
-        self, key: jax.Array, state: PyTree, data: PyTree, gain: Array
+        self, key: jax.Array, state: PyTree, data: PyTree, clock: Clock
     ) -> tuple[PyTree, Record]:
-        """One sweep. `gain` is the rate of adaptation, and zero after warm-up."""
+        """One sweep."""
 
     def kept(self, records: Record, data: PyTree) -> Record:
         """What to store of some sweeps' records. This runs on the host."""

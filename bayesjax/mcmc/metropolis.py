@@ -12,7 +12,6 @@ from bayesjax.numerics.types import Array, PyTree
 # The most efficient width of a random walk, in standard deviations of a Gaussian target.
 WIDTH = 2.4
 TARGET_ACCEPTANCE = 0.3
-GAIN_DECAY = 0.55
 LOG_STEP_LIMIT = 30.0
 
 
@@ -22,11 +21,6 @@ class Move(NamedTuple):
     position: jax.Array
     log_step: jax.Array
     acceptance: jax.Array
-
-
-def adaptation_gain(sweep: Array, warmup: Array) -> jax.Array:
-    """s^-0.55 during warm-up and zero afterwards, so that kept draws are a Markov chain."""
-    return jnp.where(sweep < warmup, (sweep + 1.0) ** -GAIN_DECAY, 0.0)
 
 
 def acceptance_probability(log_ratio: Array) -> jax.Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.compiling.compiler import tuned_jit
-from bayesjax.mcmc.kernel import Kernel, Record
+from bayesjax.mcmc.kernel import Clock, Kernel, Record
 from bayesjax.numerics.types import Array, PyTree
 
 # Above this, the warm-up windows are too short to estimate a full covariance matrix.
@@ -69,7 +69,7 @@ class Nuts(Kernel):
         return _initial_state(self, self.target.initial_params(rng, data[0]), data[0])
 
     def step(
-        self, key: jax.Array, state: PyTree, data: PyTree, gain: Array
+        self, key: jax.Array, state: PyTree, data: PyTree, clock: Clock
     ) -> tuple[PyTree, Record]:
         (move_key, record_key), (data, ends), sweep = jax.random.split(key), data, state.i
         _, transition = self.build(state.z, data)

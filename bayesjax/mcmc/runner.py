@@ -10,6 +10,7 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -26,6 +27,7 @@ from bayesjax.numerics.types import PyTree
 CHUNK_SECONDS = 0.5
 # Checkpoints are at least this far apart, and this many times as far as one takes to write.
 CHECKPOINT_SECONDS, CHECKPOINT_RATIO = 2.0, 20
+SHORTEST_NEW_WARMUP = 300
 
 
 def run_chains(
@@ -40,6 +42,8 @@ def run_chains(
     After a KeyboardInterrupt, `draws.so_far()` is a consistent, shorter run.
     """
     settings = draws.settings
+    if not draws.is_tuned and 0 < draws.sweep < settings.sweeps:
+        _warm_up_again(kernel, data, draws, label)
     with jax.enable_x64(True):  # One-off reductions are cheap, and lose most in float32.
         data = jax.tree.map(np.array, kernel.prepare(data))
     join_batch(kernel, data, draws)
@@ -67,6 +71,15 @@ def run_chains(
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
     return draws
+
+
+def _warm_up_again(kernel: Kernel, data: PyTree, draws: Draws, label: str) -> None:
+    """Tune today's sampler from where an earlier one stopped, with random numbers of its own."""
+    warmup, seed = max(draws.settings.warmup, SHORTEST_NEW_WARMUP), draws.settings.seed + 2**64
+    settings = replace(draws.settings, draws=1, thin=1, warmup=warmup, seed=seed)
+    unrecorded = Draws(settings, states=draws.states, is_tuned=False)
+    draws.states = run_chains(kernel, data, unrecorded, f"{label}, warming up again").states
+    draws.is_tuned = True
 
 
 def _begin(batch: Batch, bar: Any) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 
 from bayesjax.mcmc.batch import START_STREAM, SWEEP_STREAM, by_path, run_chunk
 from bayesjax.mcmc.draws import Draws
-from bayesjax.mcmc.kernel import Kernel, Record
+from bayesjax.mcmc.kernel import Clock, Kernel, Record
 from bayesjax.numerics.noise import seed_words
 from bayesjax.numerics.types import Array, PyTree
 
@@ -38,7 +38,7 @@ _TURN: contextvars.ContextVar[_Turn | None] = contextvars.ContextVar("turn", def
 
 def join_batch(kernel: Kernel, data: PyTree, draws: Draws) -> None:
     """Inside `side_by_side`, wait for the others. `draws` comes back full, or as it was."""
-    if (turn := _TURN.get()) is not None and draws.sweep == 0:
+    if (turn := _TURN.get()) is not None and not draws.states:
         turn.request = kernel, data, draws
         turn.paused.release()
         turn.resume.acquire()
@@ -87,8 +87,10 @@ class _OwnData(Kernel):
     def start(self, rng: np.random.Generator, data: PyTree) -> PyTree:
         return self.kernel.start(rng, data), data
 
-    def step(self, key: jax.Array, state: PyTree, data: None, gain: Array) -> tuple[PyTree, Record]:
-        moved, record = self.kernel.step(key, *state, gain)  # type: ignore[call-arg]
+    def step(
+        self, key: jax.Array, state: PyTree, data: None, clock: Clock
+    ) -> tuple[PyTree, Record]:
+        moved, record = self.kernel.step(key, *state, clock)  # type: ignore[call-arg]
         return (moved, state[1]), record
 
     def has_room(self, state: PyTree) -> Array | bool:

@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from bayesjax.compiling.compiler import tuned_jit
 from bayesjax.mcmc import metropolis
-from bayesjax.mcmc.kernel import Kernel, Record
+from bayesjax.mcmc.kernel import Clock, Kernel, Record
 from bayesjax.mcmc.mode import maximise
 from bayesjax.mcmc.nuts import Target, evaluate
 from bayesjax.numerics import linalg
@@ -112,9 +112,9 @@ class Walk(Kernel):
         )
 
     def step(
-        self, key: jax.Array, state: State, data: tuple[PyTree, Modes], gain: Array
+        self, key: jax.Array, state: State, data: tuple[PyTree, Modes], clock: Clock
     ) -> tuple[State, Record]:
-        state, stats = with_noise(self._sweep, key, state, data, gain)
+        state, stats = with_noise(self._sweep, key, state, data, clock.gain)
         record = self.target.record(jax.random.fold_in(key, 1), state.params, data[0])
         return state, record._replace(stats=record.stats | stats)
 

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc, erfinv
 
 from bayesjax.compiling.compiler import materialised
-from bayesjax.mcmc import metropolis
 from bayesjax.numerics import elementary, linalg
 from bayesjax.numerics.noise import Noise, Shape, opened
 from bayesjax.numerics.types import Array
@@ -78,7 +77,8 @@ def gamma_away_from(noise: Noise, shape: Array, current: Array) -> jax.Array:
     correlation = OVERRELAXATION * (noise.uniform(current.shape) < 0.5)
     new = jnp.sqrt(1 - correlation**2) * noise.normal(current.shape) - correlation * old
     (value, log_weight), (_, old_log_weight) = (_cubed(shape, z) for z in (new, old))
-    return jnp.where(metropolis.accept(noise, log_weight - old_log_weight), value, current)
+    is_taken = noise.uniform(value.shape) < jnp.exp(log_weight - old_log_weight)
+    return jnp.where(is_taken, value, current)
 
 
 def _cubed(shape: Array, normal: jax.Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesjax.results.encoding import Record
 
-FORMAT = 2
+FORMAT = 3
 Contents = dict[str, Any]
 
 # Format 1 knew each class by its name in the code. Names that are not listed for a kind of fit
@@ -110,8 +110,18 @@ def _from_1_to_2(kind: str, contents: Contents) -> None:
             state.setdefault(".scale_log_steps", np.full(len(state[".effects"]), -1.0))
 
 
+def _from_2_to_3(kind: str, contents: Contents) -> None:
+    for record in _records(contents):
+        if record.name == "draws":
+            record.fields["is_tuned"] = True
+    if kind == "trends" and contents["sampler"].startswith("nuts"):
+        draws, has_normal_prior = contents["draws"].fields, contents["problem"].fields["prior"]
+        if has_normal_prior is not None:  # NUTS now moves in other coordinates.
+            draws |= {"states": [{} for _ in draws["states"]], "is_tuned": False}
+
+
 # By the format that each starts from.
-_MIGRATIONS: dict[int, Callable[[str, Contents], None]] = {1: _from_1_to_2}
+_MIGRATIONS: dict[int, Callable[[str, Contents], None]] = {1: _from_1_to_2, 2: _from_2_to_3}
 
 
 def _records(value: Any) -> Iterator[Record]:

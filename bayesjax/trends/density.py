@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from bayesjax.errors import DataError, counted, listing
 from bayesjax.mcmc.kernel import Record
@@ -26,6 +27,7 @@ from bayesjax.mcmc.user import (
     traced,
     unstandardised,
 )
+from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
 from bayesjax.trends import hyperparameters
 from bayesjax.trends.event_study.study import EventStudy
@@ -95,6 +97,36 @@ class Density(Target):
         return self.function((unstandardised(params, data.centre, data.spread), data.constants))
 
 
+@dataclass(frozen=True)
+class Whitened(Density):
+    """The same posterior, in coordinates where NUTS meets no funnel.
+
+    Given the hyperparameters, the `linear` parameters are normal. They are measured from their
+    conditional mean in their conditional spread, so they are standard normal at any scale.
+    """
+
+    linear: tuple[str, ...]
+
+    def _values(self, params: Params, data: Data) -> tuple[dict[str, Array], jax.Array]:
+        standard, named = ravel_pytree({name: params[name] for name in self.linear})
+
+        def residuals(linear: jax.Array) -> jax.Array:
+            own, given = params | named(linear), data.given
+            violation = Density._values(self, own, data)[0]["violation"]
+            return jnp.append(given.whitener @ violation - given.whitened, own["innovations"])
+
+        origin = jnp.zeros_like(standard)
+        design = jax.jacfwd(residuals)(origin)
+        precision = design.T @ design
+        # Any invertible factor leaves the posterior exact, so rounding error may be outweighed.
+        jitter = len(origin) * jnp.finfo(precision.dtype).eps * jnp.diag(jnp.diagonal(precision))
+        factor = linalg.cholesky(precision + jitter)
+        centre = linalg.solve(factor, -design.T @ residuals(origin))
+        linear = linalg.solve(factor, centre + standard, transposed=True)
+        values, log_prior = super()._values(params | named(linear), data)
+        return values, log_prior - jnp.sum(jnp.log(jnp.diagonal(factor)))
+
+
 class Violation(NamedTuple):
     """A prior on delta as NUTS needs it."""
 
@@ -102,6 +134,7 @@ class Violation(NamedTuple):
     centre: Params
     spread: Params
     constants: Params
+    linear: tuple[str, ...] = ()  # the parameters that are normal given the others
 
     @classmethod
     def custom(cls, prior: Custom, s: np.ndarray) -> "Violation":
@@ -134,7 +167,9 @@ class Violation(NamedTuple):
         else:
             constants |= {k: np.array(v, float) for k, v in vars(prior).items() if k not in names}
         function = partial(_gaussian, prior, hyperpriors, study.s)
-        return cls(TracedFunction(function, (centre, constants)), centre, spread, constants)
+        has_flat_drift = "drift" in names and "drift" not in hyperpriors
+        linear = ("innovations", *["drift"] * has_flat_drift)
+        return cls(TracedFunction(function, (centre, constants)), centre, spread, constants, linear)
 
 
 def _custom(prior: Custom, s: np.ndarray, arguments: tuple[Params, Params]) -> tuple[Any, Any]:

@@ -15,7 +15,7 @@ from bayesjax.mcmc.user import NEEDS_MODEL, check_prior, signature
 from bayesjax.numerics.types import PyTree
 from bayesjax.results.sampled import Footprint
 from bayesjax.trends import exact, hyperparameters
-from bayesjax.trends.density import Data, Density, Given, Violation
+from bayesjax.trends.density import Data, Density, Given, Violation, Whitened
 from bayesjax.trends.event_study.study import EventStudy
 from bayesjax.trends.mixture import Mixture
 from bayesjax.trends.priors import AR1, Custom, Gaussian, Prior, RandomWalk, moments
@@ -106,19 +106,25 @@ class Problem:
         return Given.of(self.study, self.effects_prior)
 
     @cached_property
-    def density(self) -> tuple[Density, Data]:
+    def violation(self) -> Violation:
         """With every open hyperparameter under its hyperprior."""
-        violation = self.own
-        if violation is None:
-            if self.signature is not None or self.prior is None:
-                raise ValueError(NEEDS_MODEL)
-            violation = Violation.gaussian(self.prior, {}, self.study)
-        return Density(violation.function), Data(self.given, *violation[1:])
+        if self.own is not None:
+            return self.own
+        if self.signature is not None or self.prior is None:
+            raise ValueError(NEEDS_MODEL)
+        return Violation.gaussian(self.prior, {}, self.study)
+
+    @property
+    def density(self) -> tuple[Density, Data]:
+        """The log density that users get, and the arrays that it takes."""
+        function, centre, spread, constants, _ = self.violation
+        return Density(function), Data(self.given, centre, spread, constants)
 
     def transition(self, sampler: str, warmup: int) -> tuple[Nuts, PyTree]:
         """The kernel, and the arrays that it takes."""
-        target, data = self.for_sampler(sampler).density
-        return nuts(target, data, warmup)
+        solved = self.for_sampler(sampler)
+        (target, data), linear = solved.density, solved.violation.linear
+        return nuts(Whitened(target.function, linear) if linear else target, data, warmup)
 
     @property
     def footprint(self) -> Footprint:

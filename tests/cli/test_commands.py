@@ -132,6 +132,7 @@ def test_a_wide_table_in_levels_from_standard_input(run, tmp_path):
     assert (tmp_path / "fan.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.stored_seed
 def test_an_old_checkpoint_resumes_its_own_model(tmp_path, capsys):
     """The first release's command wrote this one, for a covariate and a gap."""
     stored = Path(__file__).parents[1] / "saving/format-1/command-checkpoint.nc"

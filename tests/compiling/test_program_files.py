@@ -9,15 +9,17 @@ import numpy as np
 import pytest
 
 import bayesjax as bj
-from bayesjax.compiling import compiler, program_files
+from bayesjax.compiling import compiler, program_files, sources
+from bayesjax.mcmc import batch
 from bayesjax.numerics import linalg
+from bayesjax.panel.kernels import gibbs
 
 FIT = """
 import jax, bayesjax as bj
 from bayesjax.mcmc import batch
 {}
 before, traces = dict(jax.config.values), []
-batch.adaptation_gain = lambda *given, own=batch.adaptation_gain: traces.append(1) or own(*given)
+batch.Clock = lambda *given, own=batch.Clock: traces.append(1) or own(*given)
 data = bj.panel.simulate("general", 20, 5).data
 switches = {{"common": ["w2", "w3"], "lags": 3, **bj.panel.PREDICTORS["Homog"]}}
 fit = bj.PanelModel(data, "y", "unit", "time", **switches).fit(20, 5, 2, progress=False)
@@ -107,18 +109,39 @@ def test_an_entry_serves_only_its_own_code_and_settings(folder, monkeypatch):
     assert [compiles(), compiles()] == [True, False]
 
 
-def test_the_name_covers_the_source_the_versions_and_the_processor(monkeypatch):
-    seen, sources = {program_files._surroundings.__wrapped__()}, program_files._sources()
+def test_the_name_covers_the_versions_and_the_processor(monkeypatch):
+    seen = {program_files._surroundings.__wrapped__()}
     for owner, name, other in [
-        (program_files, "_sources", lambda: sources[1:]),
         (program_files, "_processor", lambda: ["other"]),
         (program_files.metadata, "version", lambda name: "0"),
     ]:
         monkeypatch.setattr(owner, name, other)
         seen.add(program_files._surroundings.__wrapped__())
-    assert len(seen) == 4
+    assert len(seen) == 3
+
+
+@pytest.mark.parametrize(
+    ("edited", "matters"),
+    [
+        ("panel/kernels/gibbs.py", True),
+        ("panel/mixtures/labels.py", True),
+        ("numerics/philox.py", True),
+        ("panel/plots.py", False),
+        ("svar/signs/rotations.py", False),
+    ],
+)
+def test_the_name_covers_the_source_that_the_program_can_reach(edited, matters, monkeypatch):
+    modules, content = [batch.__name__, gibbs.__name__], sources._content
+    before = program_files.path_for("a sweep", modules)
+    monkeypatch.setattr(
+        sources, "_content", lambda path: content(path) + b"#" * (path == sources.PACKAGE / edited)
+    )
+    assert (program_files.path_for("a sweep", modules) != before) == matters
+
+
+def test_nothing_is_kept_once_the_source_is_newer_than_the_import(monkeypatch):
     monkeypatch.setattr(bj.provenance, "IMPORTED_AT", 0)
-    assert program_files._surroundings.__wrapped__() is None
+    assert program_files.path_for("a sweep", [batch.__name__]) is None
 
 
 def test_other_peoples_code_is_not_kept(folder):

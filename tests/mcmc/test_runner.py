@@ -24,7 +24,7 @@ class Walk(Kernel):
     def start(self, rng, scales):
         return rng.normal(size=3) * np.asarray(scales), np.zeros(3), np.array(0)
 
-    def step(self, key, state, scales, gain):
+    def step(self, key, state, scales, clock):
         position, log_step, sweep = state
         move = with_noise(
             metropolis.random_walk,
@@ -32,7 +32,7 @@ class Walk(Kernel):
             lambda x: -((x / scales) ** 2) / 2,
             position,
             log_step,
-            gain,
+            clock.gain,
         )
         x = jnp.where(sweep == self.breaks_at, jnp.nan, move.position)
         stats = {"acceptance": move.acceptance, "log_step": move.log_step}

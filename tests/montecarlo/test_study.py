@@ -98,12 +98,12 @@ def test_different_settings_and_foreign_folders_are_refused(tmp_path):
 )
 def test_a_failure_is_recorded_and_the_rest_go_on(fate, message, tmp_path):
     first = Study(toy.simulate, lambda data, seed: {"first": data[0]}, seed=3)
-    unlucky = expected(8, first).query("first > 1")["replication"].tolist()
-    assert 0 < len(unlucky) < 8
+    firsts = expected(8, first).set_index("replication")["first"]
+    unlucky, limit = sorted(firsts.nlargest(2).index), firsts.nlargest(3).min()
     with pytest.warns(RuntimeWarning, match=message):
-        results = Study(toy.simulate, partial(toy.evaluate_badly, fate=fate), seed=3).run(
-            8, tmp_path
-        )
+        results = Study(
+            toy.simulate, partial(toy.evaluate_badly, fate=fate, limit=limit), seed=3
+        ).run(8, tmp_path)
     assert results.dropna(subset="error")["replication"].tolist() == unlucky
     lucky = expected(8).query("replication not in @unlucky")
     assert results.dropna(subset="value")["value"].tolist() == lucky["value"].tolist()
@@ -198,6 +198,7 @@ def test_workers_use_the_callers_precision_and_keep_booleans_beside_failures():
     assert (~results["positive"]).item() == (results["x"].item() <= 0)
 
 
+@pytest.mark.stored_seed
 def test_a_model_bound_to_a_study_of_format_1_is_known_again():
     """The file has the settings that the first release recorded for these models."""
     own_prior = bj.trends.RandomWalk(scale=dist.HalfNormal(1.0))

@@ -23,8 +23,8 @@ def evaluate(data, seed, pause=0.0):
     ]
 
 
-def evaluate_badly(data, seed, fate):
-    if data[0] > 1:
+def evaluate_badly(data, seed, fate, limit):
+    if data[0] > limit:
         if fate == "dies":
             os._exit(1)
         raise ZeroDivisionError("an unlucky sample")

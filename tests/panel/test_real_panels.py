@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import bayesjax as bj
-from benchmarks.peers.forecasters import pooled_student
 
 
 def log_scores(data, y, unit):
@@ -12,12 +11,11 @@ def log_scores(data, y, unit):
     past, actual = data[data["year"] < last], data[data["year"] == last].set_index(unit)[y]
     fit = bj.PanelModel(past, y, unit, "year").fit(chains=2, progress=False)
     assert fit.summary()["r_hat"].iloc[0] <= 1.05
-    ours = fit.forecast().logpdf(actual)
-    peer = pooled_student(past.pivot(index=unit, columns="year", values=y)).logpdf(
-        actual[ours.index]
-    )
-    assert ours.mean() > peer.mean()
-    return ours.mean()
+    ours = fit.forecast().logpdf(actual).mean()
+    peer = bj.panel.backtest(data, y, unit, "year", {"peer": "pooled t"}, 1, progress=False)
+    print(ours, peer)
+    assert ours > peer.table().loc["peer", "lps"]
+    return ours
 
 
 @pytest.mark.calibration
@@ -32,7 +30,7 @@ def test_spanish_firms(real_panel):
 
 @pytest.mark.calibration
 def test_banks(real_panel):
-    assert np.isfinite(log_scores(real_panel("banks00_07"), "ER", "id"))
+    assert log_scores(real_panel("banks00_07"), "ER", "id") >= 3.35
 
 
 @pytest.mark.calibration

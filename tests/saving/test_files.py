@@ -68,6 +68,7 @@ def test_a_loaded_fit_does_all_that_the_original_does(kind, tmp_path):
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.stored_seed
 def test_the_fits_of_every_format_open_whole(folder, kind):
     fit, expected = bj.load(folder / f"{kind}.nc"), dict(np.load(folder / f"{kind}.npz"))
     found = results(kind, fit) | {"forecast": forecasts(kind, fit)[0].select_dtypes("number")}
@@ -78,6 +79,7 @@ def test_the_fits_of_every_format_open_whole(folder, kind):
 
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+@pytest.mark.stored_seed
 def test_the_checkpoints_of_every_format_resume(folder, tmp_path):
     resumed = fit_of("spatial", 15, checkpoint=shutil.copy(folder / "checkpoint.nc", tmp_path))
     xr.testing.assert_allclose(
@@ -86,6 +88,7 @@ def test_the_checkpoints_of_every_format_resume(folder, tmp_path):
 
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+@pytest.mark.stored_seed
 def test_a_panel_checkpoint_resumes_though_the_kernel_has_gained_steps(folder, tmp_path):
     stored = bj.load(folder / "panel-checkpoint.nc")
     resumed = fit_of("panel", 15, checkpoint=shutil.copy(folder / "panel-checkpoint.nc", tmp_path))

@@ -18,6 +18,7 @@ STORED = Path(__file__).with_name("format-1")
 
 
 @pytest.mark.parametrize("sampler", ["slice", "nuts"])
+@pytest.mark.stored_seed
 def test_the_first_checkpoints_of_the_panels_other_samplers_resume(sampler, tmp_path):
     path = shutil.copy(STORED / f"panel-{sampler}-checkpoint.nc", tmp_path)
     model = helpers.model(helpers.panel(8, 4), "NP-R", priors=bj.panel.Priors(components=3))

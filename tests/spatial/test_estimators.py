@@ -7,6 +7,7 @@ import pytest
 from scipy import sparse, special, stats
 
 import bayesjax as bj
+from bayesjax.mcmc.kernel import Clock
 from bayesjax.numerics.noise import as_key, seed_words
 from bayesjax.results.fit import named_scalars
 from bayesjax.spatial.kernels import arrays, determinants, gibbs, terms
@@ -225,7 +226,7 @@ def joint_z_scores(unit_variances, replicates=10_000, periods=4):
             curvatures=np.ones(2),
         )
         return gibbs.Gibbs(arrays.Switches(unit_variances)).step(
-            key, gibbs.State(rho, omega, jnp.zeros(2)), data, 0.0
+            key, gibbs.State(rho, omega, jnp.zeros(2)), data, Clock(0, 0)
         )[1]
 
     before = statistics(simulate())

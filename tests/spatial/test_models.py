@@ -9,6 +9,7 @@ from scipy import sparse, special, stats
 import bayesjax as bj
 from bayesjax.results.fit import named_scalars
 from bayesjax.spatial.kernels import arrays, corrections, determinants
+from bayesjax.spatial.prepare import dynamics
 from tests.designs.spatial_panels import Design, coverage
 from tests.monte_carlo_error import Z, assert_mean, assert_moments, assert_same_distribution
 from tests.spatial import dense
@@ -146,8 +147,8 @@ def test_a_large_networks_short_cuts():
         np.linalg.eigvals(matrix.toarray()),
         np.random.default_rng(0).normal(size=(2, 3, 700)),
     )
-    nodes, counts = corrections._gathered(values)
-    assert len(nodes) <= corrections.MOST_NODES
+    nodes, counts = dynamics._gathered(values)
+    assert len(nodes) <= dynamics.MOST_NODES
     assert (counts / (1 - 0.6 * nodes)).sum().real == pytest.approx(
         (1 / (1 - 0.6 * values)).sum().real, rel=1e-4
     )

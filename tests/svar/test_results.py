@@ -75,9 +75,30 @@ def test_forecasts_have_the_moments_that_the_draws_imply(fit, data):
         fit.forecast(3, future)
 
 
-def test_the_plots_draw(fit):
-    assert fit.plot_irf(8, prior=hasattr(type(fit), "prior")).shape == (2, 2)
-    assert fit.plot_fevd(8).shape == fit.plot_historical_decomposition("price").shape == (2,)
+def test_the_plots_show_the_fits_own_numbers(fit):
+    def median_line(ax):
+        return next(line for line in ax.lines if line.get_label() == "median").get_ydata()
+
+    def heights(area):
+        """The lowest and the highest point of a shaded area at each horizon."""
+        edge = pd.DataFrame(area.get_paths()[0].vertices).groupby(0)[1]
+        return [edge.min(), edge.max()]
+
+    thin = fit._plotted_thin()
+    axes = fit.plot_irf(8, level=0.9, prior=hasattr(type(fit), "prior"))
+    for (row, column), ax in np.ndenumerate(axes):
+        own = fit.irf(8, thin=thin).isel(variable=row, shock=column)
+        low, median, high = own.quantile([0.05, 0.5, 0.95], ["chain", "draw"])
+        np.testing.assert_allclose(median_line(ax), median)
+        np.testing.assert_allclose(heights(ax.collections[0]), [low, high])
+    for row, ax in enumerate(fit.plot_fevd(8)):
+        shares = fit.fevd(8, thin=thin).isel(variable=row).mean(["chain", "draw"])
+        for column, area in enumerate(ax.collections):
+            np.testing.assert_allclose(np.diff(heights(area), axis=0)[0], shares.isel(shock=column))
+    parts = fit.historical_decomposition(thin=thin).sel(variable="price").median(["chain", "draw"])
+    shocks = fit.irf(0)["shock"].to_numpy()
+    for shock, ax in zip(shocks, fit.plot_historical_decomposition("price"), strict=True):
+        np.testing.assert_allclose(median_line(ax), parts.sel(shock=shock))
     for number in plt.get_fignums():
         plt.figure(number).canvas.draw()
     plt.close("all")
@@ -132,7 +153,7 @@ def test_the_log_density_and_the_mode_work_outside(data):
 
 def test_new_lambdas_and_new_data_do_not_compile_again(monkeypatch):
     supply_and_demand(market(seed=1)).fit(10, 10, progress=False)
-    monkeypatch.setattr(batch, "adaptation_gain", lambda *_: pytest.fail("traced again"))
+    monkeypatch.setattr(batch, "Clock", lambda *_: pytest.fail("traced again"))
     assert supply_and_demand(market(seed=2)).fit(10, 10, progress=False).posterior["A"].size == 160
 
 

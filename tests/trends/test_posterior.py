@@ -119,6 +119,7 @@ def test_nuts_agrees_with_the_closed_form(prior, options, method):
         model(prior, **options).fit(2500, method=method, sampler=sampler, progress=False)
         for sampler in ("exact", "nuts")
     )
+    assert sampled.converged
     for name in exact.posterior:
         first, second = (
             fit.posterior[name].values.reshape(4, 2500, -1) for fit in (exact, sampled)

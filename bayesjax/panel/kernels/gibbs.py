@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.compiling.compiler import tuned_jit
-from bayesjax.mcmc.kernel import Kernel, Record
+from bayesjax.mcmc.kernel import Clock, Kernel, Record
 from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise, with_noise
 from bayesjax.numerics.types import Array
@@ -50,8 +50,8 @@ class Gibbs(Kernel):
     def start(self, rng: np.random.Generator, data: Data) -> State:
         return start.initial_state(rng, self.switches, jax.device_get(data))
 
-    def step(self, key: jax.Array, state: State, data: Data, gain: Array) -> tuple[State, Record]:
-        state, stats = with_noise(self._sweep, key, state, data, gain)
+    def step(self, key: jax.Array, state: State, data: Data, clock: Clock) -> tuple[State, Record]:
+        state, stats = with_noise(self._sweep, key, state, data, clock.gain)
         record = report.record(self.switches, state, data)
         return state, record._replace(stats=record.stats | stats)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.mcmc import metropolis
-from bayesjax.mcmc.kernel import Kernel, Record
+from bayesjax.mcmc.kernel import Clock, Kernel, Record
 from bayesjax.numerics import linalg, variates
 from bayesjax.numerics.noise import Noise, repeat, with_noise
 from bayesjax.numerics.types import Array
@@ -80,8 +80,8 @@ class Gibbs(Kernel):
         steps = np.zeros(len(spillovers) + (error_rho is not None))
         return State(spillovers, variances, steps, error_rho, latent)
 
-    def step(self, key: jax.Array, state: State, data: Data, gain: Array) -> tuple[State, Record]:
-        return with_noise(self._sweep, key, state, data, gain)
+    def step(self, key: jax.Array, state: State, data: Data, clock: Clock) -> tuple[State, Record]:
+        return with_noise(self._sweep, key, state, data, clock.gain)
 
     def _sweep(self, noise: Noise, state: State, given: Data, gain: Array) -> tuple[State, Record]:
         switches, data = self.switches, missing.completed(self.switches, given, state.latent)

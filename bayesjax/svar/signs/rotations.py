@@ -17,7 +17,7 @@ import numpy as np
 
 from bayesjax.compiling.compiler import tuned_jit
 from bayesjax.mcmc import metropolis
-from bayesjax.mcmc.kernel import Kernel, Record
+from bayesjax.mcmc.kernel import Clock, Kernel, Record
 from bayesjax.numerics import linalg, variates
 from bayesjax.numerics.noise import Noise, with_noise
 from bayesjax.numerics.types import Array
@@ -67,7 +67,7 @@ class Rotations(Kernel):
             np.zeros(data.squares.shape), np.zeros(data.coefficients.shape), np.array(_UNSET)
         )
 
-    def step(self, key: jax.Array, state: Any, data: Data, gain: Array) -> tuple[Any, Record]:
+    def step(self, key: jax.Array, state: Any, data: Data, clock: Clock) -> tuple[Any, Record]:
         if not self.identification.restrictions.has_weights:
             drawn, stats = self._hit(key, data)
             return state, Record(

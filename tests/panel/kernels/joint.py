@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from bayesjax.compiling.compiler import tuned_jit
+from bayesjax.mcmc.kernel import Clock
 from bayesjax.numerics.noise import as_key, seed_words
 from bayesjax.panel.kernels import arrays
 from bayesjax.panel.kernels.gibbs import Gibbs
@@ -351,7 +352,7 @@ def z_scores(switches, size=1, extras=PLAIN, replicates=5000, sweeps=20, seed=0)
             latent = equations.latent and equations.latent._replace(censored=censored)
             data = arrays.Data(equations._replace(y=y, x=x, latent=latent), *given, hyper, None)
             data = kernel.prepare(jax.tree.map(jax.numpy.asarray, data))
-            return kernel.step(key, state, data, 0.0)[0], kernel.has_room(state)
+            return kernel.step(key, state, data, Clock(0, 0))[0], kernel.has_room(state)
 
         keys = jax.random.split(as_key(words), replicates)
         censored = equations.latent and equations.latent.censored

@@ -13,9 +13,10 @@ from scipy import stats
 import bayesjax as bj
 from bayesjax.panel import Priors
 from bayesjax.panel.fit import PanelFit
-from bayesjax.panel.kernels.switches import EFFECTS, SHOCKS, VARIANCES, Switches
+from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures import start
 from bayesjax.panel.posterior import common_parameters
+from bayesjax.panel.predictors import EFFECTS, SHOCKS, VARIANCES
 from bayesjax.results.diagnostics import mcse_mean
 from bayesjax.results.fit import LARGEST_R_HAT, named_scalars
 from tests.monte_carlo_error import Z, assert_same_distribution
