@@ -1,15 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-QUICK := tests/mcmc tests/data tests/saving tests/test_results.py tests/test_package.py tests/trends/test_inputs.py
+QUICK := tests/mcmc tests/compiling tests/numerics tests/data tests/io tests/saving tests/test_results.py \
+	tests/test_package.py tests/trends/test_inputs.py
+# Compiled samplers outlast a run, so an edit compiles again only those that it can reach.
+export BAYESJAX_TEST_CACHE ?= $(abspath $(VENV))/compiled
 
-.PHONY: demo test examples test-quick test-oldest calibrate lint benchmark docs figures
+.PHONY: demo test test-fast examples test-quick test-oldest calibrate lint benchmark docs figures
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesjax demo
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+test-fast: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 --dist worksteal --fast
 
 examples: $(VENV)/.installed-test $(VENV)/.installed-notebooks
 	$(BIN)/pytest -q -n 2 --dist worksteal -m examples

@@ -7,6 +7,7 @@ from benchmarks import harness
 
 PARTS = (
     "real_panels",
+    "by_hand",
     "waiting",
     "paper_panel",
     "exact_processes",

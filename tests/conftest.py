@@ -6,6 +6,8 @@ import matplotlib
 import pandas as pd
 import pytest
 
+from bayesjax.mcmc import runner
+
 matplotlib.use("Agg")
 
 SHIFTS_SEEDS = bool(os.environ.get("BAYESJAX_SEED_SHIFT"))
@@ -16,7 +18,26 @@ if SHIFTS_SEEDS and str(SHIFTER) not in os.environ.get("PYTHONPATH", ""):
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
 
 
+def pytest_addoption(parser):
+    parser.addoption("--fast", action="store_true", help="skip what compiles a sampler, or is slow")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Under --fast a test is skipped when it, or a fixture, is about to sample."""
+
+    def skip(*_, **__):
+        pytest.skip("needs a compiled sampler")
+
+    with pytest.MonkeyPatch.context() as patch:
+        if item.config.option.fast and not item.get_closest_marker("small_fit"):
+            patch.setattr(runner, "placement", skip)
+        return (yield)
+
+
 def pytest_runtest_setup(item):
+    if item.config.option.fast and item.get_closest_marker("slow"):
+        pytest.skip("takes seconds, though it may sample nothing")
     if SHIFTS_SEEDS and item.get_closest_marker("stored_seed"):
         pytest.skip("compares with what a release stored for one seed")
 

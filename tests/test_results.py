@@ -1,11 +1,13 @@
+import re
+
 import arviz
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
 from bayesjax import ConvergenceWarning
-from bayesjax.results import diagnostics
-from bayesjax.results.fit import Fit, draw_dataset
+from bayesjax.results import convergence, diagnostics
+from bayesjax.results.fit import Fit, draw_dataset, sample_stats
 
 
 def chains(persistence=0.0, shift=0.0, length=1001, count=4):
@@ -13,10 +15,9 @@ def chains(persistence=0.0, shift=0.0, length=1001, count=4):
     return lfilter([1], [1, -persistence], noise) + shift * np.arange(count)[:, None]
 
 
-def fit_of(values, diverging=False):
+def fit_of(values):
     posterior = draw_dataset({"beta": (("coef",), values[..., None])}, {"coef": ["<b>"]})
-    stats = draw_dataset({"diverging": ((), np.full(values.shape, diverging))}, {})
-    return Fit({"posterior": posterior, "sample_stats": stats}, "A <title>", ["A note."])
+    return Fit({"posterior": posterior}, "A <title>", ["A note."])
 
 
 @pytest.mark.parametrize(
@@ -49,16 +50,36 @@ def test_constant_draws_have_no_diagnostics_and_raise_no_warning():
 @pytest.mark.parametrize(
     ("fit", "message"),
     [
-        (fit_of(chains(shift=1.0)), r"R-hat is above 1.05 for beta\[<b>\].*Raise warmup"),
+        (fit_of(chains(shift=1.0)), r"R-hat is above 1.05 for beta\[<b>\].*until_ess=400"),
+        (
+            fit_of(chains() + np.array([[0], [9], [0], [0]])),
+            r"several modes: beta\[<b>\] stays near \S+ in chains 0, 2 and 3 and near \S+ in chain 1\.",
+        ),
+        (fit_of(chains(shift=30) + np.linspace(0, 25, 1001)), r"R-hat is above[^:]*until_ess=400"),
         (fit_of(np.tile(chains(length=10, count=1), 4)), "effective sample size is below 100"),
         (fit_of(chains(length=3)), "too few draws"),
-        (fit_of(chains(), diverging=True), "diverged in 4,004 draws"),
     ],
 )
 def test_problems_warn_and_stay_in_the_printed_fit(fit, message):
     with pytest.warns(ConvergenceWarning, match=message):
         fit._warn_of_problems()
     assert "Warning:" in repr(fit)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "warmup", "message"),
+    [
+        ("diverging", [True, True], 1000, "NUTS diverged in 100 draws"),
+        ("acceptance_rate", [0.8, 0.05], 20, "failed in chain 1.* 5% .*20 sweeps cannot"),
+        ("acceptance_rate", [0.1, 0.05], 1000, "failed in chains 0 and 1.*another mode"),
+        ("acceptance_rate", [0.8, 0.7], 20, "^$"),
+    ],
+)
+def test_a_samplers_own_statistics_name_the_cause(name, values, warmup, message):
+    stats = sample_stats(
+        {name: np.repeat(values, 50).reshape(2, 50), "step_size": np.ones((2, 50))}
+    )
+    assert re.search(message, " ".join(convergence.sampler_problems(stats, warmup)))
 
 
 def test_a_fit_prints_its_labels_as_text():

@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import bayesjax
 from bayesjax.cli.options import (
-    FIT_OPTIONS,
     add_sampling_options,
     check_figure,
     check_outputs,
-    given,
+    fit_options,
     path,
 )
 
@@ -48,7 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
     """Print the scores, and write the figure."""
     check_outputs([arguments.output])
     check_figure(arguments.output)
-    print(_report(arguments.output, given(arguments, FIT_OPTIONS)))
+    print(_report(arguments.output, fit_options(arguments)))
 
 
 def _report(figure: Path, sampling: dict[str, Any]) -> str:

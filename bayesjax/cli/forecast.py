@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import bayesjax
 from bayesjax.cli import panel_options
 from bayesjax.cli.options import (
-    FIT_OPTIONS,
     add_sampling_options,
     check_figure,
     check_outputs,
+    fit_options,
     given,
     path,
 )
@@ -75,7 +75,7 @@ def run(arguments: argparse.Namespace) -> None:
     model = build(data, *panel_options.columns(arguments, data), **switches)
     carries = getattr(arguments, "absent", None) == "carry"
     check_start(model._problem, arguments.horizon, future, carries)
-    fit = model.fit(**given(arguments, [*FIT_OPTIONS, "checkpoint"]))
+    fit = model.fit(**fit_options(arguments), **given(arguments, ["checkpoint"]))
     if "progress" not in arguments:
         arguments.messages.summary(str(fit), model._problem.terms.choices)
     if "save" in arguments:
@@ -96,7 +96,7 @@ def _check(arguments: argparse.Namespace) -> None:
     from bayesjax.mcmc.draws import Settings
 
     check_count("--horizon", arguments.horizon, 1)
-    Settings(**given(arguments, FIT_OPTIONS))
+    Settings(**fit_options(arguments))
     if not all(0 < level < 1 for level in getattr(arguments, "quantiles", ())):
         raise ValueError("--quantiles must be strictly between 0 and 1, such as 0.1 0.5 0.9.")
     inputs = given(arguments, ["file", "future"]).values()

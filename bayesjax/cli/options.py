@@ -5,13 +5,19 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-FIT_OPTIONS = ("draws", "warmup", "chains", "seed", "thin", "progress", "dtype")
+FIT_OPTIONS = ("draws", "warmup", "chains", "seed", "thin", "progress", "dtype", "until_ess")
 
 
 def add_sampling_options(parser: argparse.ArgumentParser) -> None:
     """The arguments of `fit`."""
     add = parser.add_argument_group("sampling").add_argument
-    add("--draws", type=int, help="draws per chain (default: 1000)")
+    add("--draws", type=int, help="draws per chain (default: 1000, and more until they converge)")
+    add(
+        "--until-ess",
+        type=float,
+        metavar="ESS",
+        help="go on until this effective sample size (default: 400, unless --draws is given)",
+    )
     add("--warmup", type=int, help="burn-in iterations (default: 1000)")
     add("--chains", type=int, help="default: 4")
     add("--thin", type=int, help="keep one iteration in this many (default: 1)")
@@ -23,6 +29,15 @@ def add_sampling_options(parser: argparse.ArgumentParser) -> None:
 def given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
     """Those of the named options that the user gave."""
     return {name: getattr(arguments, name) for name in names if name in arguments}
+
+
+def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The sampling options. Without --draws a fit goes on until it has converged."""
+    from bayesjax.results.convergence import USUAL_ESS
+
+    return ({} if "draws" in arguments else {"until_ess": USUAL_ESS}) | given(
+        arguments, FIT_OPTIONS
+    )
 
 
 def path(text: str) -> Path:

@@ -33,12 +33,15 @@ class Settings:
     memory_mb: float = 512
     dtype: str = "float64"
     chain_method: str = field(default="auto", metadata=NOT_STORED)  # It suits a machine.
+    until_ess: float | None = field(default=None, metadata=NOT_STORED)
 
     def __post_init__(self) -> None:
         for name, least in {"draws": 1, "warmup": 0, "chains": 1, "seed": 0, "thin": 1}.items():
             check_count(name, getattr(self, name), least)
             object.__setattr__(self, name, int(getattr(self, name)))
         check_positive("memory_mb", self.memory_mb)
+        if self.until_ess is not None:
+            check_positive("until_ess", self.until_ess)
         if isinstance(self.dtype, type | np.dtype):  # Such as np.float32 and jnp.float32.
             object.__setattr__(self, "dtype", np.dtype(self.dtype).name)
         check_choice("dtype", self.dtype, ("float64", "float32"))

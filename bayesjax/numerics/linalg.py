@@ -46,6 +46,18 @@ def total(a: Array, axis: int = -1) -> jax.Array:
     return jnp.tensordot(a, jnp.ones(length, a.dtype), (axis, 0))
 
 
+@partial(jax.custom_vjp, nondiff_argnums=(1,))
+def spread(a: Array, copies: int) -> jax.Array:
+    """(..., N) -> (..., copies, N). Its gradient is a `total`, which a broadcast's is not."""
+    return jnp.broadcast_to(a[..., None, :], (*a.shape[:-1], copies, a.shape[-1]))
+
+
+spread.defvjp(
+    lambda a, copies: (spread(a, copies), None),
+    lambda copies, _, gradient: (materialised(total(gradient, axis=-2)),),
+)
+
+
 def matvec(a: Array, b: Array) -> jax.Array:
     """(i, k, ...) times (k, ...) -> (i, ...)."""
     return dot(transpose(a), b)

@@ -98,6 +98,18 @@ def with_noise(function: Callable[..., Result], key: jax.Array, *args: Any) -> R
     return function(Noise(blocks), *args)
 
 
+def loop(
+    noise: Noise, function: Callable[[Noise, Result], Result], carry: Result, times: Array
+) -> Result:
+    """Loop `carry = function(noise, carry)` a number of times that is not known while tracing."""
+    key = as_key((noise.uniform((2,)) * 2.0**32).astype(jnp.uint32))
+
+    def turn(number: Array, carry: Result) -> Result:
+        return with_noise(function, jax.random.fold_in(key, number), carry)
+
+    return jax.lax.fori_loop(0, times, turn, carry)
+
+
 def repeat(
     noise: Noise, function: Callable[[Noise, Array, Result], Result], carry: Result, times: int
 ) -> Result:

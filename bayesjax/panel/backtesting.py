@@ -36,10 +36,18 @@ from bayesjax.panel.forecasts.origin import Lacking
 from bayesjax.panel.model import PanelModel
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.problem import Problem
+from bayesjax.results.convergence import USUAL_ESS
 
 Candidate: TypeAlias = Mapping[str, Any] | Callable[..., PanelModel] | str
 
 FEWEST_PERIODS = 3
+
+
+class _Unless(int):
+    """A default that can be told from the same number when it is given."""
+
+
+LEAST_DRAWS = _Unless(1000)
 
 
 def backtest(
@@ -51,13 +59,14 @@ def backtest(
     origins: int = 3,
     horizon: int = 1,
     *,
-    draws: int = 1000,
+    draws: int = LEAST_DRAWS,
     warmup: int = 1000,
     chains: int = 4,
     seed: int = 0,
     thin: int = 1,
     dtype: Literal["float64", "float32"] = "float64",
     progress: bool = True,
+    until_ess: float | None = None,
 ) -> Backtest:
     """Fit each model on the data up to each origin, and score its forecasts of what followed.
 
@@ -71,13 +80,16 @@ def backtest(
             is `PanelModel.auto` and both baselines. The others are tested against the first.
         origins: How many of the last periods to forecast.
         horizon: How many periods each forecast looks ahead.
-        draws: The draws to keep from each chain.
+        draws: The draws to keep from each chain. Unless you give it, fits go on as for
+            `until_ess=400`.
         warmup: The sweeps to discard first.
         chains: The number of chains.
         seed: The seed of every fit and forecast.
         thin: Keep one sweep in this many.
         dtype: The samplers' precision.
         progress: Show a progress bar on standard error.
+        until_ess: Each fit goes on after `draws` until it has this effective sample size, as in
+            `PanelModel.fit`.
 
     Returns:
         The `scores`, with their `table()` and `plot()`.
@@ -100,8 +112,9 @@ def backtest(
 
     check_count("origins", origins, 1)
     check_count("horizon", horizon, 1)
+    until_ess = USUAL_ESS if until_ess is None and draws is LEAST_DRAWS else until_ess
     settings, candidates = (
-        Settings(draws, warmup, chains, seed, thin, dtype=dtype),
+        Settings(draws, warmup, chains, seed, thin, dtype=dtype, until_ess=until_ess),
         _checked(models),
     )
     panel = _Panel.of(data, (y, *key_names(data, unit, time)), horizon)
@@ -127,7 +140,8 @@ def backtest(
     scores = pd.DataFrame(rows)
     if len(doubtful := scores[~scores["converged"]]):
         named = listing(f"{row.model} up to {short(row.origin)}" for row in doubtful.itertuples())
-        warn(f"Some fits have not converged: {named}. Raise warmup and draws.", ConvergenceWarning)
+        remedy = "Try a simpler model." if until_ess else f"Use until_ess={USUAL_ESS}."
+        warn(f"Some fits have not converged: {named}. {remedy}", ConvergenceWarning)
     heading = f"Backtest of {y}, {counted(horizon, 'period')} ahead"
     return Backtest(scores, pd.concat(by_unit, names=["model", "origin", "unit"]), heading)
 
@@ -269,7 +283,7 @@ class _Panel:
                 "forecaster would not have had. Raise covariate_lag to the horizon to avoid that.",
                 DataWarning,
             )
-        fit = model._sample(settings)
+        fit = model._sample_enough(settings, "gibbs", None, log_likelihood=False)
         with silenced():  # Units that have left cannot be scored in any case.
             forecast = fit._forecast(
                 self.horizon,

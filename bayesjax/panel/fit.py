@@ -15,10 +15,10 @@ from bayesjax.data.time.calendar import Calendar
 from bayesjax.errors import DataWarning, check_choice, check_count, counted, warn
 from bayesjax.mcmc.draws import Draws
 from bayesjax.panel import plots, posterior
+from bayesjax.panel.blocks.arrays import Hyperparameters
 from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.forecasts.origin import Lacking, forecast_from
 from bayesjax.panel.kernels import unseen
-from bayesjax.panel.kernels.arrays import Hyperparameters
 from bayesjax.panel.kernels.likelihood import unit_log_likelihoods
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.arrays import MixturePrior
@@ -282,6 +282,19 @@ class PanelFit(SampledFit):
         return self._groups | {
             name: self._groups[name].isel(draw=slice(None, None, stride)) for name in thinned
         }
+
+    @classmethod
+    def _options_between_rounds(cls, options: dict[str, Any]) -> dict[str, Any]:
+        return options | {"log_likelihood": False}
+
+    def _remedy_for_modes(self) -> str:
+        mixtures = self._problem.switches.effect_mixture, self._problem.switches.variance_mixture
+        if all(kind is None or kind.components == 1 for kind in mixtures):
+            return super()._remedy_for_modes()
+        return (
+            "Mixtures can explain units that hardly change either by their effects or by a tiny "
+            "variance. Try priors=bayesjax.panel.Priors(components=1)."
+        )
 
     def _options(self) -> dict[str, Any]:
         return {"log_likelihood": self._log_likelihood is not False}

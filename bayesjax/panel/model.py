@@ -17,8 +17,8 @@ from bayesjax.errors import ConvergenceWarning, check_choice, silenced, suggesti
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
 from bayesjax.panel import posterior
+from bayesjax.panel.blocks.arrays import Data
 from bayesjax.panel.fit import PanelFit
-from bayesjax.panel.kernels.arrays import Data
 from bayesjax.panel.kernels.density import Density, has_jumps
 from bayesjax.panel.prepare import automatic
 from bayesjax.panel.priors import PriorChoice
@@ -255,6 +255,7 @@ class PanelModel(Model):
         dtype: Literal["float64", "float32"] = "float64",
         checkpoint: PathLike | None = None,
         chain_method: ChainMethod = "auto",
+        until_ess: float | None = None,
     ) -> PanelFit:
         """Sample the posterior.
 
@@ -275,6 +276,8 @@ class PanelModel(Model):
                 run goes on from it, to the same draws as an unbroken run.
             chain_method: "threads" runs each chain by itself, and "vectorized" runs all as one
                 `vmap`. "auto" is the first on a CPU and the second on a GPU.
+            until_ess: Go on after `draws` until every parameter in the summary has this effective
+                sample size and an R-hat within 1.01, or warn at 20 times `draws`. 400 will do.
 
         Returns:
             The fit, with its `summary()`, `posterior` and `forecast()`.
@@ -294,11 +297,25 @@ class PanelModel(Model):
             0.8
         """
         settings = Settings(
-            draws, warmup, chains, seed, thin, progress, memory_mb, dtype, chain_method=chain_method
+            draws,
+            warmup,
+            chains,
+            seed,
+            thin,
+            progress,
+            memory_mb,
+            dtype,
+            chain_method=chain_method,
+            until_ess=until_ess,
         )
+        if log_likelihood and self._problem.switches.flat_effects:
+            raise ValueError(
+                "A unit has no likelihood under flat effects, whose prior is improper. "
+                "Use effects='normal', or leave log_likelihood off."
+            )
         if progress and self._problem.terms.choices:
             print(*self._problem.terms.choices, sep="\n", file=sys.stderr)
-        return self._fit(settings, sampler, checkpoint, log_likelihood=log_likelihood)
+        return self._fit(settings, sampler, checkpoint, log_likelihood=bool(log_likelihood))
 
     def _sample(
         self,
@@ -308,13 +325,7 @@ class PanelModel(Model):
         **options: Any,
     ) -> PanelFit:
         check_choice("sampler", sampler, ("gibbs", "slice", "nuts"))
-        log_likelihood = options.get("log_likelihood", False)
         problem, switches = self._problem, self._problem.switches
-        if log_likelihood and switches.flat_effects:
-            raise ValueError(
-                "A unit has no likelihood under flat effects, whose prior is improper. "
-                "Use effects='normal', or leave log_likelihood off."
-            )
         if sampler == "slice":
             if not switches.has_dirichlet_process:
                 raise ValueError(
@@ -330,7 +341,11 @@ class PanelModel(Model):
                 ConvergenceWarning,
             )
         return PanelFit._run(
-            problem, settings, sampler, checkpoint, log_likelihood=bool(log_likelihood)
+            problem,
+            settings,
+            sampler,
+            checkpoint,
+            log_likelihood=options.get("log_likelihood", False),
         )
 
     def _target(self) -> tuple[Target, Data]:

@@ -11,15 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesjax.errors import ConvergenceWarning, counted, listing, warn
+from bayesjax.errors import ConvergenceWarning, counted, warn
 from bayesjax.mcmc.runner import usable_cores
-from bayesjax.results import diagnostics, netcdf
+from bayesjax.results import convergence, diagnostics, netcdf
 from bayesjax.results.encoding import Types
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
-
-LARGEST_R_HAT = 1.05
-SMALLEST_ESS = 100
 
 
 def named_scalars(dataset: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
@@ -169,37 +166,30 @@ class Fit:
         columns = ["mean", "sd", "5%", "50%", "95%", "mcse", "ess_bulk", "ess_tail", "r_hat"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
+    @property
+    def _judged(self) -> pd.DataFrame:
+        """The rows of the summary by which convergence is judged."""
+        table = self._summary
+        return table[~table.index.str.split("[").str[0].isin(self._auxiliary)]
+
     def _problems(self) -> list[str]:
         """Reasons to doubt the draws, each with what to try."""
         if self.posterior.sizes["draw"] < diagnostics.FEWEST_DRAWS:
             return ["There are too few draws to judge convergence. Raise draws."]
-        table = self._summary
-        table = table[~table.index.str.split("[").str[0].isin(self._auxiliary)]
-        problems = []
-        apart = table["r_hat"][table["r_hat"] > LARGEST_R_HAT].sort_values(ascending=False)
-        if len(apart):
-            is_alone = self.posterior.sizes["chain"] == 1
-            who = "The two halves of the chain differ" if is_alone else "The chains disagree"
-            problems.append(
-                f"{who}: R-hat is above {LARGEST_R_HAT} for "
-                f"{listing(f'{name} ({value:.2f})' for name, value in apart.items())}. "
-                "Raise warmup and draws (with thin, to save memory), or try a simpler model."
-            )
-        few = table["ess_bulk"][table["ess_bulk"] < SMALLEST_ESS].drop(apart.index, errors="ignore")
-        if len(few):
-            problems.append(
-                f"The effective sample size is below {SMALLEST_ESS} for "
-                f"{listing(f'{name} ({value:.0f})' for name, value in few.sort_values().items())}. "
-                "Raise draws or thin."
-            )
-        stats = self._groups.get("sample_stats", xr.Dataset())
-        if "diverging" in stats and stats["diverging"].any():
-            problems.append(
-                f"NUTS diverged in {counted(int(stats['diverging'].sum()), 'draw')}, so it may "
-                "have missed part of the posterior. Raise warmup, or use sampler='gibbs' if the "
-                "model has it."
-            )
-        return problems
+        table, scalars = self._judged, dict(named_scalars(self.posterior.drop_vars(self._unlisted)))
+        apart = table["r_hat"][table["r_hat"] > convergence.LARGEST_R_HAT].nlargest(len(table))
+        modes = convergence.separate_modes({name: scalars[name] for name in apart.index})
+        return self._mixing_problems(modes and f"{modes} {self._remedy_for_modes()}")
+
+    def _mixing_problems(self, modes: str | None) -> list[str]:
+        remedy = modes or (
+            f"Use until_ess={convergence.USUAL_ESS}, which goes on until the chains converge, or "
+            "try a simpler model."
+        )
+        return convergence.mixing_problems(self._judged, self.posterior.sizes["chain"], remedy)
+
+    def _remedy_for_modes(self) -> str:
+        return "Try a simpler model, or a prior that rules one of them out."
 
     def _warn_of_problems(self) -> None:
         problems = self._problems()

@@ -118,6 +118,38 @@ def _from_2_to_3(kind: str, contents: Contents) -> None:
         draws, has_normal_prior = contents["draws"].fields, contents["problem"].fields["prior"]
         if has_normal_prior is not None:  # NUTS now moves in other coordinates.
             draws |= {"states": [{} for _ in draws["states"]], "is_tuned": False}
+    if kind == "panel" and contents["sampler"] != "nuts":
+        draws = contents["draws"].fields
+        # These models have gone over to the collapsed sampler.
+        is_collapsed = any(
+            name.startswith((".tails", ".volatility"))
+            for state in draws["states"]
+            for name in state
+        )
+        draws["states"] = [_panel_state_3(state, is_collapsed) for state in draws["states"]]
+        draws["is_tuned"] = not is_collapsed
+
+
+def _panel_state_3(old: dict[str, np.ndarray], is_collapsed: bool) -> dict[str, np.ndarray]:
+    """The shared parameters are now kept by name, and the retired moves' steps go."""
+    shared = {
+        ".beta": "beta",
+        ".periods.level": "period_effects",
+        ".periods.drift": "period_drift",
+        ".tails.log_excess_df": "log_excess_df",
+        ".volatility.coefficients": "volatility",
+    }
+    names = {name: f".shared['{own}']" for name, own in shared.items()}
+    retired = [".periods.variance", ".tails.weights", ".tails.log_step", ".volatility.log_step"]
+    if is_collapsed:
+        retired.append(".scale_log_steps")
+    names[".scale_log_steps"] = ".tuning"
+    new = {names.get(name, name): values for name, values in old.items() if name not in retired}
+    if ".periods.variance" in old:
+        new[".shared['period_sd']"] = np.sqrt(old[".periods.variance"])
+    if ".tails.log_excess_df" in old:
+        new[".shared['nu']"] = 2 + np.exp(old[".tails.log_excess_df"])
+    return new
 
 
 # By the format that each starts from.

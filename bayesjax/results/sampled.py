@@ -1,8 +1,12 @@
 """The base of the fits that come from chains, which can be interrupted, resumed and extended."""
 
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+import xarray as xr
 
 from bayesjax.data.memory import check_memory, memory_limit
 from bayesjax.errors import ConvergenceWarning, DataError, check_count, warn
@@ -12,7 +16,7 @@ from bayesjax.mcmc.interrupts import KEEPS_INTERRUPTED
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.runner import run_chains, usable_cores
 from bayesjax.numerics.types import PyTree
-from bayesjax.results import netcdf, study_setting
+from bayesjax.results import convergence, diagnostics, netcdf, study_setting
 from bayesjax.results.encoding import Types, equivalent
 from bayesjax.results.fit import Fit
 from bayesjax.results.netcdf import PathLike
@@ -53,9 +57,25 @@ class HasProblem:
         self, settings: Settings, sampler: str, checkpoint: PathLike | None, **options: Any
     ) -> Any:
         """Every `fit` and `extend` ends here."""
-        fit = self._sample(settings, sampler, checkpoint, **options)
+        fit = self._sample_enough(settings, sampler, checkpoint, **options)
         fit._warn_of_problems()
         return fit
+
+    def _sample_enough(
+        self, settings: Settings, sampler: str, checkpoint: PathLike | None, **options: Any
+    ) -> Any:
+        """The fit, after as many rounds as `until_ess` takes."""
+        if settings.until_ess is None:
+            return self._sample(settings, sampler, checkpoint, **options)
+        meanwhile = self._fit_type._options_between_rounds(options)
+        fit = self._sample(settings, sampler, checkpoint, **meanwhile)
+        try:
+            while (longer := fit._next_round(settings.draws)) is not None:
+                fit = fit._sample(longer, fit._sampler, checkpoint, earlier=fit._draws, **meanwhile)
+        except KeyboardInterrupt:  # Between rounds. Within one, the fit says that it is unfinished.
+            if not KEEPS_INTERRUPTED.get():
+                raise
+        return fit if meanwhile == options else fit._built(**fit._contents() | options)
 
     def _sample(
         self, settings: Settings, sampler: str, checkpoint: PathLike | None, **options: Any
@@ -96,7 +116,9 @@ class SampledFit(Fit, HasProblem):
         """
         check_count("draws", draws, 1)
         progress = self._draws.settings.progress if progress is None else progress
-        settings = replace(self._draws.settings, draws=self._draws.count + draws, progress=progress)
+        settings = replace(
+            self._draws.settings, draws=self._draws.count + draws, progress=progress, until_ess=None
+        )
         return self._fit(
             settings, self._sampler, checkpoint, earlier=self._draws, **self._options()
         )
@@ -116,6 +138,8 @@ class SampledFit(Fit, HasProblem):
         if checkpoint is not None and check_writable(checkpoint).exists():
             problem, stored = cls._checkpointed(Path(checkpoint), problem, settings, sampler)
             earlier = stored if earlier is None or stored.sweep > earlier.sweep else earlier
+            if settings.until_ess is not None:  # The checkpoint may be of a later round.
+                settings = replace(settings, draws=max(settings.draws, stored.settings.draws))
         draws = Draws(settings) if earlier is None else earlier.continued(settings)
 
         def store(so_far: Draws) -> None:
@@ -141,6 +165,46 @@ class SampledFit(Fit, HasProblem):
             store(draws)
         return cls._built(problem=problem, draws=draws, sampler=sampler, **options)
 
+    def _next_round(self, least: int) -> Settings | None:
+        """The settings of a longer run, if `until_ess` wants one and there is room for it."""
+        settings, table = self._draws.settings, self._judged
+        assert settings.until_ess is not None
+        needed = convergence.shortfall(table, settings.until_ess)
+        is_too_short = settings.draws < diagnostics.FEWEST_DRAWS
+        if self._draws.count < settings.draws or not (len(needed) or is_too_short):
+            return None
+        draws = convergence.next_length(
+            settings.draws, least, needed.max() if len(needed) else np.inf
+        )
+        try:
+            longer = replace(settings, draws=draws)
+            check_size(self._problem.footprint, longer)
+        except ValueError:  # The draws so far are kept, with their warning.
+            return None
+        if settings.progress and draws > settings.draws:
+            named = convergence.described(table, needed.index[:1]) or "the diagnostics"
+            print(f"Going on to {draws:,} draws per chain, for {named}.", file=sys.stderr)
+        return longer if draws > settings.draws else None
+
+    @classmethod
+    def _options_between_rounds(cls, options: dict[str, Any]) -> dict[str, Any]:
+        """Without those that ask for work which only the last round needs."""
+        return options
+
+    def _mixing_problems(self, modes: str | None) -> list[str]:
+        settings, stats = self._draws.settings, self._groups.get("sample_stats", xr.Dataset())
+        own = convergence.sampler_problems(stats, settings.warmup)
+        if settings.until_ess is None:
+            return super()._mixing_problems(modes) + own
+        if not len(needed := convergence.shortfall(self._judged, settings.until_ess)):
+            return own
+        missed = (
+            f"After {self._draws.count:,} draws per chain, an effective sample size of "
+            f"{settings.until_ess:g} and an R-hat within {convergence.TARGET_R_HAT} are not "
+            f"reached for {convergence.described(self._judged, needed.index)}."
+        )
+        return [f"{missed} {modes or 'Treat those with caution, or try a simpler model.'}", *own]
+
     @classmethod
     def _label(cls, problem: Any, sampler: str) -> str:
         """What the progress bar calls the model."""
@@ -162,7 +226,7 @@ class SampledFit(Fit, HasProblem):
             for name in CHAIN_SETTINGS
             if getattr(draws.settings, name) != getattr(settings, name)
         ]
-        if draws.sweep > settings.sweeps:
+        if draws.sweep > settings.sweeps and settings.until_ess is None:
             differences.append(f"more draws already ({draws.count:,})")
         if differences:
             raise DataError(f"The checkpoint {path} has {', '.join(differences)}. {remedy}")

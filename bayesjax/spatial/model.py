@@ -162,6 +162,7 @@ class SpatialPanelModel(Model):
         dtype: Literal["float64", "float32"] = "float64",
         checkpoint: PathLike | None = None,
         chain_method: ChainMethod = "auto",
+        until_ess: float | None = None,
     ) -> SpatialFit:
         """Sample the posterior.
 
@@ -179,6 +180,8 @@ class SpatialPanelModel(Model):
                 goes on from it, to the same draws as an unbroken run.
             chain_method: "threads" runs each chain by itself, and "vectorized" runs all as one
                 `vmap`. "auto" is the first on a CPU and the second on a GPU.
+            until_ess: Go on after `draws` until every parameter in the summary has this effective
+                sample size and an R-hat within 1.01, or warn at 20 times `draws`. 400 will do.
 
         Returns:
             The fit, with its `summary()`, `posterior` and `impacts()`.
@@ -198,7 +201,16 @@ class SpatialPanelModel(Model):
             0.4
         """
         settings = Settings(
-            draws, warmup, chains, seed, thin, progress, memory_mb, dtype, chain_method=chain_method
+            draws,
+            warmup,
+            chains,
+            seed,
+            thin,
+            progress,
+            memory_mb,
+            dtype,
+            chain_method=chain_method,
+            until_ess=until_ess,
         )
         check_choice("sampler", sampler, ("gibbs", "nuts"))
         return self._fit(settings, sampler, checkpoint)

@@ -189,6 +189,7 @@ class ParallelTrendsModel(Model):
         dtype: Literal["float64", "float32"] = "float64",
         checkpoint: PathLike | None = None,
         chain_method: ChainMethod = "auto",
+        until_ess: float | None = None,
     ) -> TrendsFit:
         """The posterior of the effects.
 
@@ -214,6 +215,8 @@ class ParallelTrendsModel(Model):
                 goes on from it, to the same draws as an unbroken run.
             chain_method: "threads" runs each chain by itself, and "vectorized" runs all as one
                 `vmap`. "auto" is the first on a CPU and the second on a GPU.
+            until_ess: Go on after `draws` until every parameter in the summary has this effective
+                sample size and an R-hat within 1.01, or warn at 20 times `draws`. 400 will do.
 
         Returns:
             The fit, with its `effects()`, `average()` and `bounds()`.
@@ -229,7 +232,15 @@ class ParallelTrendsModel(Model):
             [1.0, 1.2]
         """
         settings = Settings(
-            draws, warmup, chains, seed, thin, progress, dtype=dtype, chain_method=chain_method
+            draws,
+            warmup,
+            chains,
+            seed,
+            thin,
+            progress,
+            dtype=dtype,
+            chain_method=chain_method,
+            until_ess=until_ess,
         )
         own = self._problem.signature is not None
         if method is None:

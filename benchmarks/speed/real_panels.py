@@ -1,107 +1,99 @@
-"""`auto` and the defaults on real panels, beside the model that a NumPyro user would write.
+"""`auto` and the defaults on the 14 real panels, side by side with an earlier release.
 
-That model is simpler than ours: normal effects given the first outcome, log-normal scales, t shocks
-and a free effect per period. All run four chains of 1,000 draws after 1,000 of warm-up.
+    python -m benchmarks.speed.real_panels [auto] [defaults] [--seeds N]
+
+The figure is the least ESS of any reported parameter per CPU second, as a mean over the seeds.
+Each core runs one fit at a time, and the two releases take turns.
 """
 
-import time
-import warnings
-from collections.abc import Callable, Iterator
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from io import BytesIO
+from pathlib import Path
+from queue import SimpleQueue
 
 import numpy as np
 import pandas as pd
 
-import bayesjax as bj
-from bayesjax.results import diagnostics
 from benchmarks import harness
-from benchmarks.harness import CHAINS, Draws
+from benchmarks.speed import one_panel
 
-NAMES = ("beta", "nu", "effects_sd")
-OTHER_PANELS = ("spanish-employment", "research-spending")
-LENGTH = 1000
-
-
-def panels() -> Iterator[tuple[str, pd.DataFrame]]:
-    """Balanced ones, without their last year."""
-    wages = bj.datasets.load("wagepan").rename(columns={"nr": "unit", "year": "time", "lwage": "y"})
-    found = {"wages": wages}
-    for name in OTHER_PANELS:
-        if path := harness.data_file(f"panel/suite/{name}.csv"):
-            found[name] = pd.read_csv(path)
-    return ((name, data[data["time"] < data["time"].max()]) for name, data in found.items())
+RELEASE, ROOT = "5329d9d", Path(__file__).parents[2]
+SUITE = (
+    "air-passengers", "bank-equity", "county-crime", "county-income", "fertility", "german-incomes",
+    "national-income", "pupils-maths", "research-spending", "rice-harvests", "spanish-employment",
+    "swedish-spending", "wages", "womens-wages",
+)  # fmt: skip
 
 
-def by_hand(data: pd.DataFrame) -> Callable[[], Draws]:
-    """In NumPyro's default float32, with each chain as one compiled call."""
-    import jax
-    import numpyro
-    from numpyro.distributions import Gamma, HalfNormal, Normal, StudentT
-
-    wide = data.pivot(index="time", columns="unit", values="y").to_numpy()
-    z = ((wide - wide.mean(axis=1, keepdims=True)) / wide.std()).T
-    lag, outcome = z[:, :-1], z[:, 1:]
-    priors = {
-        "beta": Normal(0.5, 1),
-        "on_first": Normal(0, 1),
-        "periods": Normal(0, 1).expand(outcome.shape[1:]),
-        "effects_sd": HalfNormal(1),
-        "log_scale": Normal(-1, 2),
-        "log_scale_sd": HalfNormal(1),
-        "nu": Gamma(2, 0.1),  # less two
-        "own_effects": Normal().expand((len(z), 1)),
-        "own_scales": Normal().expand((len(z), 1)),
-    }
-
-    def model() -> None:
-        p = {name: numpyro.sample(name, prior) for name, prior in priors.items()}
-        effects = p["on_first"] * z[:, :1] + p["effects_sd"] * p["own_effects"]
-        scales = jax.numpy.exp(p["log_scale"] + p["log_scale_sd"] * p["own_scales"])
-        law = StudentT(2 + p["nu"], p["beta"] * lag + p["periods"] + effects, scales)
-        numpyro.sample("outcome", law, obs=outcome)
-
-    @jax.jit
-    def chain(seed: int) -> Draws:
-        kernel = numpyro.infer.NUTS(model)
-        run = numpyro.infer.MCMC(kernel, num_warmup=LENGTH, num_samples=LENGTH, progress_bar=False)
-        run.run(jax.random.key(seed))
-        return {name: run.get_samples()[name] for name in NAMES}
-
-    compiled = chain.lower(0).compile()
-    return lambda: jax.tree.map(lambda *all: np.stack(all), *map(compiled, range(CHAINS)))
+def run(cores: SimpleQueue[int], source: Path, *arguments: object) -> pd.DataFrame:
+    """A row per seed, from a process that imports the package in `source`."""
+    core = cores.get()
+    process = subprocess.Popen(
+        [sys.executable, "-P", one_panel.__file__, *map(str, arguments)],
+        env=os.environ | {"PYTHONPATH": str(source), "OPENBLAS_NUM_THREADS": "1"},
+        stdout=subprocess.PIPE,
+    )
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(process.pid, {core})
+    output = process.communicate()[0]
+    cores.put(core)
+    return pd.DataFrame(json.loads(output))
 
 
-def ours(build: Callable[..., bj.PanelModel], data: pd.DataFrame) -> Callable[[], Draws]:
-    model = build(data, "y", "unit", "time")
-    model.fit(1, 0, 1, progress=False)
-
-    def sample() -> Draws:
-        posterior = model.fit(LENGTH, LENGTH, CHAINS, progress=False).posterior
-        return {name: posterior[name].to_numpy().reshape(CHAINS, LENGTH) for name in NAMES}
-
-    return sample
-
-
-def measure(sampler: str, data: pd.DataFrame) -> dict[str, float]:
-    warnings.simplefilter("ignore", bj.DataWarning)
-    builders = {"auto": bj.PanelModel.auto, "defaults": bj.PanelModel}
-    sample = ours(builders[sampler], data) if sampler in builders else by_hand(data)
-    began = time.process_time()
-    draws = sample()
-    seconds = time.process_time() - began
-    rates = {name: diagnostics.ess_bulk(values) / seconds for name, values in draws.items()}
-    return {"CPU s": seconds, **rates} | {
-        "least": min(rates.values()),
-        "least tail": min(map(diagnostics.ess_tail, draws.values())) / seconds,
-        "largest R-hat": max(map(diagnostics.r_hat, draws.values())),
+def compared(then: pd.DataFrame, now: pd.DataFrame) -> dict[str, object]:
+    """`z` is the largest difference of two posterior means, in Monte Carlo standard errors."""
+    bulk, tail = (
+        [(own[ess] / own["cpu"]).mean() for own in (then, now)] for ess in ("bulk", "tail")
+    )
+    old, new = (pd.DataFrame(own["means"][0]) for own in (then, now))
+    z = (abs(new["mean"] - old["mean"]) / np.hypot(new["mcse"], old["mcse"])).max()
+    return {
+        "ESS/s then": bulk[0],
+        "ESS/s": bulk[1],
+        "ratio": bulk[1] / bulk[0],
+        "tail ESS/s": tail[1],
+        "tail ratio": tail[1] / tail[0],
+        "R-hat then": f"{then['r_hat'].max():.3f}",
+        "R-hat": " ".join(f"{own:.3f}" for own in now["r_hat"]),
+        "CPU s then": then["cpu"].mean(),
+        "CPU s": now["cpu"].mean(),
+        "log score gain": f"{now['lps'].mean() - then['lps'].mean():+.3f}",
+        "z": z if then["switches"][0] == now["switches"][0] else np.nan,
+        "slowest": now["slowest"][0],
     }
 
 
 def main() -> None:
-    for name, data in panels():
-        samplers = ("NumPyro by hand", "auto", "defaults")
-        table = pd.DataFrame({own: harness.isolated(measure, own, data)[0] for own in samplers}).T
-        table["times NumPyro"] = table["least"] / table["least"].iloc[0]
-        print(f"{name}: ESS per CPU second\n{table.round(3).to_string()}\n", flush=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kinds", nargs="*", default=["auto", "defaults"])
+    parser.add_argument("--seeds", type=int, default=3)
+    arguments, cores = parser.parse_args(), SimpleQueue[int]()
+    paths = {name: path for name in SUITE if (path := harness.data_file(f"panel/suite/{name}.csv"))}
+    usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+    for core in usable:
+        cores.put(core)
+    archive = subprocess.check_output(["git", "archive", RELEASE, "bayesjax"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(len(usable)) as pool:
+        tarfile.open(fileobj=BytesIO(archive)).extractall(folder, filter="data")  # noqa: SIM115
+        for kind in arguments.kinds if paths else ():
+            runs = {
+                name: [
+                    pool.submit(run, cores, own, path, kind, arguments.seeds)
+                    for own in (Path(folder), ROOT)
+                ]
+                for name, path in paths.items()
+            }
+            rows = {name: compared(*(own.result() for own in pair)) for name, pair in runs.items()}
+            table = pd.DataFrame.from_dict(rows, orient="index")
+            harness.show(table, f"{kind}: now, and then at {RELEASE}")
+            harness.show(np.exp(np.log(table.filter(regex="ESS|ratio")).mean()), "Geometric means")
 
 
 if __name__ == "__main__":

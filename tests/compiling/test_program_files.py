@@ -12,7 +12,7 @@ import bayesjax as bj
 from bayesjax.compiling import compiler, program_files, sources
 from bayesjax.mcmc import batch
 from bayesjax.numerics import linalg
-from bayesjax.panel.kernels import gibbs
+from bayesjax.panel.kernels.conjugate import sweep
 
 FIT = """
 import jax, bayesjax as bj
@@ -123,7 +123,7 @@ def test_the_name_covers_the_versions_and_the_processor(monkeypatch):
 @pytest.mark.parametrize(
     ("edited", "matters"),
     [
-        ("panel/kernels/gibbs.py", True),
+        ("panel/kernels/conjugate/sweep.py", True),
         ("panel/mixtures/labels.py", True),
         ("numerics/philox.py", True),
         ("panel/plots.py", False),
@@ -131,7 +131,7 @@ def test_the_name_covers_the_versions_and_the_processor(monkeypatch):
     ],
 )
 def test_the_name_covers_the_source_that_the_program_can_reach(edited, matters, monkeypatch):
-    modules, content = [batch.__name__, gibbs.__name__], sources._content
+    modules, content = [batch.__name__, sweep.__name__], sources._content
     before = program_files.path_for("a sweep", modules)
     monkeypatch.setattr(
         sources, "_content", lambda path: content(path) + b"#" * (path == sources.PACKAGE / edited)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import bayesjax as bj
 from bayesjax.panel import PREDICTORS
-from bayesjax.panel.kernels import gibbs
+from bayesjax.panel.kernels.conjugate import sweep
 from tests.panel import helpers
 
 LEVELS = np.array([0.0, 0.8, 0.7, 1.9, 2.0, 2.9])
@@ -145,11 +145,11 @@ def test_plots_show_the_forecast(shocked):
 
 
 def test_the_short_cut_for_balanced_panels_changes_no_draw(monkeypatch):
-    data, reduce_once = helpers.panel(37), gibbs._reduce_once
+    data, reduce_once = helpers.panel(37), sweep._reduce_once
     assert reduce_once(None, helpers.model(data, "NP-R")._problem.data).balanced
     assert not reduce_once(None, helpers.model(data.drop(0), "NP-R")._problem.data).balanced
     usual = helpers.fit(data, "NP-R", draws=20).posterior["beta"]
     monkeypatch.setattr(
-        gibbs, "_reduce_once", lambda *own: reduce_once(*own)._replace(balanced=np.array(False))
+        sweep, "_reduce_once", lambda *own: reduce_once(*own)._replace(balanced=np.array(False))
     )
     np.testing.assert_allclose(helpers.fit(data, "NP-R", draws=20).posterior["beta"], usual)

@@ -96,6 +96,14 @@ def test_a_panel_checkpoint_resumes_though_the_kernel_has_gained_steps(folder, t
     assert (resumed.posterior["beta"].diff("draw") != 0).all()
 
 
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_stored_fit_is_plotted_without_sampling(kind):
+    PLOTS[kind](bj.load(FORMATS[-1] / f"{kind}.nc"))
+    lines = [line for n in plt.get_fignums() for ax in plt.figure(n).axes for line in ax.lines]
+    assert any(np.ptp(np.nan_to_num(np.asarray(line.get_ydata(), float))) > 0 for line in lines)
+    draw_all()
+
+
 def test_a_users_function_must_come_back_with_its_model(tmp_path):
     with pytest.raises(ValueError, match=r"load\(path, model=model\)"):
         bj.load(STORED / "svar.nc").extend(5)

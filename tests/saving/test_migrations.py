@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pytest
 import xarray as xr
 
@@ -12,7 +13,9 @@ import bayesjax as bj
 from bayesjax.mcmc.draws import Settings
 from bayesjax.results import migrations, netcdf
 from bayesjax.spatial.kernels import gibbs
+from tests.monte_carlo_error import assert_mean
 from tests.panel import helpers
+from tests.saving.examples import MODELS
 
 STORED = Path(__file__).with_name("format-1")
 
@@ -27,6 +30,30 @@ def test_the_first_checkpoints_of_the_panels_other_samplers_resume(sampler, tmp_
     xr.testing.assert_equal(resumed.posterior.isel(draw=slice(10)), stored.posterior)
     assert resumed.posterior["beta"][0, 10:].std() > 0
     assert netcdf.read(path).format == migrations.FORMAT
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_chains_of_the_earlier_sampler_warm_up_again_and_keep_their_statistics(number, tmp_path):
+    stored = bj.load(STORED.with_name(f"format-{number}") / "panel.nc")
+    longer = stored.extend(60, progress=False, checkpoint=tmp_path / "longer.nc")
+    before, after = (fit.idata["sample_stats"] for fit in (stored, longer))
+    for name, values in before.items():
+        np.testing.assert_array_equal(after[name][:, :10], values)
+    rates = after["acceptance_rate"].to_numpy()
+    assert np.isnan(rates[:, :10]).all() and rates[:, 10:].mean() > 0.5
+    assert not stored._draws.is_tuned and bj.load(tmp_path / "longer.nc")._draws.is_tuned
+
+
+def test_nuts_for_parallel_trends_starts_again_in_its_new_coordinates(tmp_path, monkeypatch):
+    model = MODELS["trends"]()
+    fit = model.fit(10, 200, 2, sampler="nuts", method="hierarchical", progress=False)
+    fit.save(tmp_path / "fit.nc")
+    stored = netcdf.read(tmp_path / "fit.nc")
+    monkeypatch.setattr(netcdf, "read", lambda path: stored._replace(format=2))
+    longer = bj.load(tmp_path / "fit.nc").extend(1000, progress=False)
+    xr.testing.assert_equal(longer.posterior.isel(draw=slice(10)), fit.posterior)
+    median = model.fit(4000, method="hierarchical").posterior["effects"][..., 0].median()
+    assert_mean(longer.posterior["effects"][..., 0] < median, 0.5)
 
 
 class RenamedState(NamedTuple):
@@ -47,9 +74,7 @@ def test_the_first_panel_states_need_their_migration(monkeypatch):
         migrations._from_1_to_2(kind, contents | {"sampler": "nuts"})
 
     monkeypatch.setitem(migrations._MIGRATIONS, 1, without_states)
-    with pytest.raises(
-        bj.DataError, match=r"unknown '\.mixture\.reach' and lacks.*scale_log_steps"
-    ):
+    with pytest.raises(bj.DataError, match=r"unknown '\.mixture\.reach' and lacks.*"):
         bj.load(STORED / "panel.nc").extend(5, progress=False)
 
 

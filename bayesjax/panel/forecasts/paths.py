@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesjax.panel.blocks.block import Row
 from bayesjax.panel.forecasts.periods import Draws, PeriodEffect, period_effects
 from bayesjax.panel.forecasts.predictive import BLOCK, CommonShock, Predictive
-from bayesjax.panel.kernels.volatility import LOG_FACTOR_LIMIT
 from bayesjax.panel.prepare.history import NOISE_TERMS, Past
 from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.prepare.terms import AFTER_GAP, PERIOD_VOLATILITY_SD
@@ -77,27 +77,28 @@ class Paths:
         # Blocks of draws keep temporaries in the cache.
         blocks = [slice(first, first + height) for first in range(0, len(sigma), height)]
         states = [Recent(list(start.y[:lags][::-1]), None)] * len(blocks)
-        steady_scale = unit * sigma
+        steady_scale, model = unit * sigma, problem.model
+        shared = [name for block in model.blocks for name in block.reported]
         for step, period in enumerate(periods):
             is_simulated = simulates_last or period < periods[-1]
             location, simulated = np.empty(shape), np.empty(shape if is_simulated else 0)
             scale = np.empty(shape) if problem.switches.volatility else steady_scale
             by_period = self._period_volatility(period, rng)
+            w = problem.layout.split_covariates(start.covariates[:, step])[1]
             for place, rows in enumerate(blocks):
                 recent = states[place]
                 if step < len(start.pasts):
                     recent = recent._replace(past=start.pasts[step])
-                mean, sd = self._mean(rows, step, recent, effects), sigma[rows]
-                if problem.switches.volatility:
-                    sd = sd * self._volatility(rows, period, recent, by_period)
+                own = {name: draws[name][rows] for name in shared}
+                row = self._row(rows, step, recent, effects, by_period)
+                (mean, log_factor), sd = model.outlook(own, row), sigma[rows]
+                mean = mean + np.einsum("san,an->sn", self._own(draws["effects"][rows]), w)
+                if row.noise_terms:
+                    sd = sd * np.exp(log_factor / 2)
                     scale[rows] = unit * sd
                 location[rows] = problem.scaling.outcome(mean)
                 if is_simulated:
-                    shocks = (
-                        rng.normal(size=mean.shape)
-                        if df is None
-                        else rng.standard_t(df[rows], mean.shape)
-                    )
+                    shocks = model.family.simulate(rng, own, mean.shape)
                     simulated[rows] = np.maximum(mean + sd * shocks, start.bound)
                     states[place] = self._after(
                         recent, step, simulated[rows], effects[period].trend[rows]
@@ -110,25 +111,33 @@ class Paths:
     def _own(self, values: np.ndarray) -> np.ndarray:
         return values if values.shape[-1] == 1 else values.take(self.columns, axis=-1)
 
-    def _mean(
-        self, rows: slice, step: int, recent: Recent, effects: dict[int, PeriodEffect]
-    ) -> np.ndarray:
+    def _row(
+        self,
+        rows: slice,
+        step: int,
+        recent: Recent,
+        effects: dict[int, PeriodEffect],
+        by_period: np.ndarray,
+    ) -> Row:
+        """The terms of one period's equations, in the order that `prepare.terms` gives them."""
         problem, start, period = self.problem, self.start, self.start.periods[step]
-        own = {name: self.draws["beta"][rows, part] for name, part in problem.coefficients.items()}
-        common, w = problem.layout.split_covariates(start.covariates[:, step])
-        mean = own["beta"][:, len(recent.lags) :] @ common + effects[period].level[rows]
-        mean += np.einsum("san,an->sn", self._own(self.draws["effects"][rows]), w)
-        for lag, y in enumerate(recent.lags):
-            mean += own["beta"][:, lag, None] * (y - effects[period - lag - 1].level[rows])
-        if len(start.intercept_terms):
-            mean += own["initial_conditions"] @ start.intercept_terms
-        if own["at_bound"].size:
-            mean += own["at_bound"] * (recent.lags[0] <= start.bound)
-        if own["history"].size and recent.past and (yardsticks := problem.terms.yardsticks):
-            terms = recent.past.mean_terms(period, yardsticks)
-            for coefficient, term in zip(own["history"].T, terms, strict=True):
-                mean += coefficient[:, None] * term
-        return mean
+        yardsticks, past = problem.terms.yardsticks, recent.past
+        regressors = [*recent.lags, *problem.layout.split_covariates(start.covariates[:, step])[0]]
+        noise_terms = []
+        if problem.switches.history and past and yardsticks:
+            regressors += past.mean_terms(period, yardsticks)
+        regressors += list(start.intercept_terms)
+        if np.isfinite(start.bound):
+            regressors += [lag <= start.bound for lag in recent.lags[:1]]
+        if problem.switches.volatility and past and yardsticks and (noise := problem.terms.noise):
+            terms = dict(zip(NOISE_TERMS, past.noise_terms(period, yardsticks), strict=True))
+            terms[AFTER_GAP] = past.period < period - 1
+            noise_terms = [
+                terms.get(name, 0) - centre
+                for name, centre in zip(noise.names, noise.centres, strict=True)
+            ]
+        levels = [effects[period - lag].level[rows] for lag in range(len(recent.lags) + 1)]
+        return Row(regressors, levels, noise_terms, by_period[rows])
 
     def _period_volatility(self, period: int, rng: np.random.Generator) -> np.ndarray:
         """(draw, 1): as fitted, or else from its prior."""
@@ -139,25 +148,6 @@ class Paths:
         own = fitted[:, noise.periods == period]
         own = own if own.size else rng.normal(0, PERIOD_VOLATILITY_SD, (size, 1))
         return own - fitted @ noise.shares[:, None]
-
-    def _volatility(
-        self, rows: slice, period: int, recent: Recent, by_period: np.ndarray
-    ) -> np.ndarray:
-        """What multiplies each unit's sigma."""
-        noise, yardsticks, past = (
-            self.problem.terms.noise,
-            self.problem.terms.yardsticks,
-            recent.past,
-        )
-        assert noise is not None and yardsticks is not None and past is not None
-        terms = dict(zip(NOISE_TERMS, past.noise_terms(period, yardsticks), strict=True))
-        terms[AFTER_GAP] = past.period < period - 1
-        total, coefficients = by_period[rows], self.draws["volatility"][rows].T
-        for name, centre, coefficient in zip(
-            noise.names, noise.centres, coefficients, strict=False
-        ):
-            total = total + coefficient[:, None] * (terms.get(name, 0) - centre)
-        return np.exp(np.clip(total, -LOG_FACTOR_LIMIT, LOG_FACTOR_LIMIT) / 2)
 
     def _after(self, recent: Recent, step: int, y: np.ndarray, trend: np.ndarray) -> Recent:
         start, past, yardsticks = self.start, recent.past, self.problem.terms.yardsticks

@@ -6,6 +6,7 @@ weights are parameters too. So are the outcomes that are missing in a gap, or ce
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,17 +19,10 @@ from bayesjax.mcmc.nuts import Target
 from bayesjax.numerics import linalg, variates
 from bayesjax.numerics.noise import Noise, with_noise
 from bayesjax.numerics.types import Array
-from bayesjax.panel.kernels import (
-    outcomes,
-    periods,
-    population,
-    regression,
-    report,
-    start,
-    tails,
-    volatility,
-)
-from bayesjax.panel.kernels.arrays import Data, Periods, Reduced, State, Tails, Volatility
+from bayesjax.panel.blocks.arrays import Data, State
+from bayesjax.panel.kernels import outcomes, population, regression, report, start
+from bayesjax.panel.kernels.assembly import Assembly
+from bayesjax.panel.kernels.regression import Observations
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures import density as mixture_density
 from bayesjax.panel.mixtures.report import Components, pick
@@ -44,7 +38,7 @@ class Evaluation(NamedTuple):
     table: Array  # (J, K, N): the joint log density of a unit's data, variance and component
     options: Array  # (J, N): the variances
     components: Components | None
-    reduced: Reduced
+    observations: Observations
 
 
 @dataclass(frozen=True)
@@ -61,24 +55,16 @@ class Density(Target):
     def initial_params(self, rng: np.random.Generator, data: Data) -> Params:
         switches, data = self.switches, jax.device_get(data)
         state = start.initial_state(rng, switches, data)
-        params: Params = {"beta": state.beta}
+        params: Params = {}
+        for block in Assembly.of(switches, data.equations).blocks:
+            params |= block.initial_params(rng, state.shared)
         if switches.effect_mixture is not None and state.mixture is not None:
             params["effects"] = mixture_density.initial_params(
                 rng, switches.effect_mixture, state.mixture
             )
         params |= switches.variance_prior.initial_params(rng, state.variances)
-        if state.tails is not None:
-            params["log_excess_df"] = state.tails.log_excess_df
         if self._has_weights:
             params["weights"] = rng.normal(0, 0.3, data.equations.y.shape)
-        if state.periods is not None:
-            params["periods"] = {
-                "offsets": np.zeros(len(state.periods.level) - 1),
-                "drift": state.periods.drift,
-                "log_variance": np.log(state.periods.variance),
-            }
-        if state.volatility is not None:
-            params["volatility"] = rng.normal(0, 0.02, len(state.volatility.coefficients))
         if state.outcomes is not None:
             params["outcomes"] = rng.normal(0, 0.3, state.outcomes.shape)
         return params
@@ -92,39 +78,16 @@ class Density(Target):
         return report.record(self.switches, state, data)
 
     def _evaluate(self, params: Params, data: Data) -> Evaluation:
-        switches, hyper, beta = self.switches, data.hyper, params["beta"]
-        placeholder = jnp.zeros(())
-        spread, options, log_shares, log_prior = switches.variance_prior.density(params, data)
-
-        sd = hyper.beta_sd
-        if switches.beta_scales_with_sigma2:
-            sd = sd * jnp.where(hyper.tied_betas, jnp.sqrt(options[0, 0]), 1)
-        log_prior -= jnp.sum(((beta - hyper.beta_mean) / sd) ** 2 / 2 + jnp.log(sd))
-        walk, equations = None, data.equations
+        switches, equations, shared = self.switches, data.equations, dict[str, Array]()
+        model = Assembly.of(switches, equations)
+        variances, options, log_shares, log_prior = switches.variance_prior.density(params, data)
+        for block in model.blocks:
+            values, density = block.constrain(params, data)
+            shared, log_prior = shared | values, log_prior + density
+        log_prior += model.log_prior(shared | {"sigma2": options[0]}, data)
         if equations.latent is not None:
             drawn, density = _outcomes(params["outcomes"], data)
-            equations = outcomes.completed(equations, drawn)
-            log_prior += density
-        if switches.time_effects:
-            walk, density = _periods(params["periods"], data)
-            equations = regression.without_periods(equations, walk.level)
-            log_prior += density
-        shocks, weights = None, None
-        if switches.student:
-            shocks = Tails(params["log_excess_df"], placeholder, placeholder)
-            df = tails.degrees_of_freedom(shocks.log_excess_df)
-            log_prior += tails.df_log_prior(shocks.log_excess_df, hyper.df)
-        if self._has_weights:
-            weights, density = _weights(params["weights"], df, equations.observed)
-            log_prior += density
-        varying, factors = None, jnp.ones((1, 1))
-        if (terms := equations.volatility) is not None:
-            varying = Volatility(params["volatility"], placeholder)
-            logs = volatility.log_factors(terms, varying.coefficients)
-            factors = jnp.exp(-logs)
-            weights = factors if weights is None else factors * weights
-            log_prior += volatility.log_prior(terms, varying.coefficients)
-            log_prior -= jnp.sum(equations.observed * logs) / 2
+            equations, log_prior = outcomes.completed(equations, drawn), log_prior + density
         mixture, components = None, None
         if (kind := switches.effect_mixture) is not None:
             mixture, density = mixture_density.constrain(
@@ -133,19 +96,25 @@ class Density(Target):
             components = Components.of(kind, mixture, data.effect_conditions)
             log_prior += density
 
-        reduced = regression.reduce_units(equations, weights)
-        if switches.student and components is not None and not self._has_weights:
-            outcome = equations.y - linalg.dot(equations.x, beta)
-            misfit = outcome[:, None] - linalg.dot(equations.w[:, :, None], components.means)
-            squares = (misfit**2 * factors[:, None])[:, None] / options[:, None]
-            table = tails.log_likelihood(df, squares, equations.observed) + components.log_weights
-            table -= (reduced.length * jnp.log(options) / 2)[:, None]
+        cells, length = model.cells(shared, equations), linalg.total(equations.observed, axis=0)
+        log_prior -= jnp.sum(equations.observed * cells.log_factors) / 2
+        weights = jnp.exp(-cells.log_factors)
+        if self._has_weights:
+            own, density = _weights(params["weights"], shared["nu"], equations.observed)
+            weights, log_prior = weights * own, log_prior + density
+        observations = Observations.of(equations, cells.residuals, weights)
+        if model.family.has_weights and components is not None and not self._has_weights:
+            shocks = cells.residuals[:, None] - linalg.dot(
+                equations.w[:, :, None], components.means
+            )
+            squares = (shocks**2 * weights[:, None])[:, None] / options[:, None]
+            table = model.family.log_density(shared, squares, equations.observed)
+            table += components.log_weights - (length * jnp.log(options) / 2)[:, None]
         else:
-            table = _gaussian_table(reduced, beta, options, components)
-        state = State(beta, placeholder, mixture, spread, shocks, walk, placeholder, varying)
-        return Evaluation(
-            state, log_prior, table + log_shares[:, None], options, components, reduced
-        )
+            table = _gaussian_table(observations, length, options, components)
+        state = State(shared, jnp.zeros(()), mixture, variances)
+        table += log_shares[:, None]
+        return Evaluation(state, log_prior, table, options, components, observations)
 
 
 def has_jumps(data: Data) -> bool:
@@ -155,33 +124,14 @@ def has_jumps(data: Data) -> bool:
 
 
 def _gaussian_table(
-    reduced: Reduced, beta: Array, options: Array, components: Components | None
+    observations: Observations, length: Array, options: Array, components: Components | None
 ) -> jax.Array:
-    h = regression.pseudo_observations(reduced, beta)
-    squares = regression.within_squares(reduced, beta)
-    within = -((reduced.length - len(h)) * jnp.log(options) + squares / options)[:, None] / 2
+    root, h, squares = observations
+    within = -((length - len(h)) * jnp.log(options) + squares / options)[:, None] / 2
     if components is None:
-        return within - jnp.sum(jnp.log(linalg.diagonal(reduced.root)), axis=0)
-
-    def between(sigma2: Array) -> jax.Array:
-        return population.log_likelihoods(components, reduced.root, h, sigma2)
-
-    return within + jax.vmap(between)(options) + components.log_weights
-
-
-def _periods(params: Params, data: Data) -> tuple[Periods, jax.Array]:
-    """Offsets from the anchors, in units of a typical shock to g. Those not free are dummies."""
-    hyper, log_variance = data.hyper, params["log_variance"]
-    (shape, scale), offsets = hyper.period_variance, jnp.append(0, params["offsets"])
-    level = hyper.period_anchors + hyper.period_is_free * offsets * jnp.sqrt(scale)
-    innovations = periods.innovation_matrix(hyper.period_gaps) @ jnp.append(level, params["drift"])
-    density = (
-        -(shape + len(innovations) / 2) * log_variance
-        - (scale + jnp.sum(innovations**2) / 2) * jnp.exp(-log_variance)
-        - (params["drift"] / hyper.drift_sd) ** 2 / 2
-        - jnp.sum(jnp.where(hyper.period_is_free, 0, offsets**2)) / 2
-    )
-    return Periods(level, params["drift"], jnp.exp(log_variance)), density
+        return within - jnp.sum(jnp.log(linalg.diagonal(root)), axis=0)
+    between = jax.vmap(partial(population.log_likelihoods, components, root, h))(options)
+    return within + between + components.log_weights
 
 
 def _outcomes(standardised: Array, data: Data) -> tuple[jax.Array, jax.Array]:
@@ -212,15 +162,15 @@ def _weights(standardised: Array, df: Array, observed: Array) -> tuple[jax.Array
 
 def _complete(noise: Noise, evaluation: Evaluation) -> State:
     """Draw the memberships, and then the effects, from their exact conditionals."""
-    state, _, table, options, components, reduced = evaluation
+    state, _, table, options, components, (root, h, _) = evaluation
     pairs = variates.categorical(noise, table.reshape(-1, table.shape[-1]))
     variance_labels, labels = jnp.divmod(pairs, table.shape[1])
     sigma2 = options[0] if len(options) == 1 else pick(options, variance_labels)
     spread = state.variances._replace(sigma2=sigma2)
     if spread.mixture is not None:
         spread = spread._replace(mixture=spread.mixture._replace(labels=variance_labels))
-    state, h = state._replace(variances=spread), regression.pseudo_observations(reduced, state.beta)
+    state = state._replace(variances=spread)
     if components is None or state.mixture is None:
-        return state._replace(effects=regression.draw_flat_effects(noise, reduced.root, h, sigma2))
-    effects = population.effects_given_labels(noise, components, labels, reduced.root, h, sigma2)
+        return state._replace(effects=regression.draw_flat_effects(noise, root, h, sigma2))
+    effects = population.effects_given_labels(noise, components, labels, root, h, sigma2)
     return state._replace(effects=effects, mixture=state.mixture._replace(labels=labels))

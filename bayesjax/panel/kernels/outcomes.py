@@ -12,7 +12,7 @@ from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import elementary, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
-from bayesjax.panel.kernels.arrays import Equations, Latent
+from bayesjax.panel.blocks.arrays import Equations, Latent
 
 
 def completed(equations: Equations, outcomes: Array | None) -> Equations:

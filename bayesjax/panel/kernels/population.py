@@ -8,6 +8,9 @@ from bayesjax.numerics import linalg, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.kernels import regression, skew
+from bayesjax.panel.mixtures import mixture as mixtures
+from bayesjax.panel.mixtures.arrays import Conditions, Mixture
+from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.report import Components, pick
 
 
@@ -19,6 +22,45 @@ def log_likelihoods(mixture: Components, root: Array, h: Array, sigma2: Array) -
         root, h, sigma2, mixture.means, mixture.factors
     )
     return exponent + jnp.log(height)
+
+
+def draw_memberships(
+    kind: MixtureKind,
+    mixture: Mixture,
+    conditions: Conditions,
+    h: Array,
+    sigma2: Array,
+    noise: Noise,
+    root: Array,
+    has_rows: Array | None = None,
+) -> Mixture:
+    """Labels, and then any half-normals, with lambda integrated out.
+
+    Where all units that `has_rows` share one `root`, it may be given once.
+    """
+    if kind.skew:
+        components = Components.of(kind, mixture, conditions)
+        fits = skew.log_likelihoods(components, root, h, sigma2)
+        mixture = mixtures.draw_labels(noise, kind, mixture, conditions, fits)
+        drawn = skew.draw_half_normals(noise, components, mixture.labels, root, h, sigma2)
+        return mixture._replace(half_normals=drawn)
+    means, factors = mixtures.all_means(mixture.means, conditions.c), mixtures.factors(mixture)
+    exponents, heights = regression.component_likelihoods(root, h, sigma2, means, factors, True)
+    if has_rows is not None:
+        exponents, heights = jnp.where(has_rows, exponents, 0), jnp.where(has_rows, heights, 1)
+    return mixtures.draw_labels(noise, kind, mixture, conditions, exponents, heights)
+
+
+def draw_given_memberships(
+    noise: Noise, mixture: Mixture, conditions: Conditions, root: Array, h: Array, sigma2: Array
+) -> jax.Array:
+    """lambda given its label and any half-normal."""
+    centre, factors = mixtures.own_centres(mixture, conditions.c), mixtures.own_factors(mixture)
+    if factors is None:
+        return centre
+    surprise = h - linalg.matvec(root, centre)
+    deviations = regression.draw_deviations(noise, root, surprise, sigma2, factors)
+    return centre + linalg.matvec(factors, deviations)
 
 
 def draw_effects(

@@ -7,6 +7,7 @@ h ~ N(R m, sigma2 I + R F F' R'). Nothing inverts R or F, so both may be singula
 
 from functools import reduce
 from operator import mul
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import elementary, linalg, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
-from bayesjax.panel.kernels.arrays import Equations, Reduced
+from bayesjax.panel.blocks.arrays import Equations, Reduced
 
 
 def without_periods(equations: Equations, level: Array | None) -> Equations:
@@ -30,18 +31,14 @@ def without_periods(equations: Equations, level: Array | None) -> Equations:
     return equations._replace(y=equations.y - of_y * observed, x=equations.x - of_x * observed)
 
 
-def residuals(equations: Equations, beta: Array, effects: Array) -> jax.Array:
-    """u, shaped (T, N), and zero where there is no equation."""
-    fitted = linalg.dot(equations.x, beta) + linalg.dot(equations.w, effects)
-    return materialised(equations.y - fitted)
-
-
-def reduce_units(equations: Equations, weights: Array | None, keep_basis: bool = False) -> Reduced:
-    """Orthogonalise each unit's weighted columns by modified Gram-Schmidt."""
+def reduce_units(
+    equations: Equations, weights: Array | None = None, keep_basis: bool = False
+) -> Reduced:
+    """Orthogonalise each unit's columns, times the weights' roots, by modified Gram-Schmidt."""
     size, roots = len(equations.w), 1 if weights is None else materialised(jnp.sqrt(weights))
-    w = list(equations.w * roots)
+    w, parts = list(equations.w * roots), (equations.x, equations.y[None])
     columns = materialised(
-        jnp.concatenate([materialised(own * roots) for own in (equations.x, equations.y[None])])
+        jnp.concatenate([materialised(own * roots) for own in parts if len(own)])
     )
     tolerance = (1e3 * jnp.finfo(columns.dtype).eps) ** 2
     negligible = [tolerance * linalg.total(own**2, axis=0) for own in w]
@@ -63,15 +60,35 @@ def reduce_units(equations: Equations, weights: Array | None, keep_basis: bool =
         remainder=columns,
         basis=jnp.stack(basis) if keep_basis else None,
         length=linalg.total(equations.observed, axis=0),
-        weights=weights,
     )
+
+
+class Observations(NamedTuple):
+    """All that a unit's residuals say of its effects."""
+
+    root: Array  # (d, d, N): R
+    h: Array  # (d, N)
+    within: Array  # (N,), the weighted sum of squares that no lambda can remove
+
+    @classmethod
+    def of(cls, equations: Equations, residuals: Array, weights: Array | None) -> "Observations":
+        """For residuals = lambda'w + noise, whose precision is `weights` over sigma2."""
+        reduced = reduce_units(equations._replace(y=residuals, x=equations.x[:0]), weights)
+        assert reduced.remainder is not None
+        within = linalg.total(reduced.remainder[0] ** 2, axis=0)
+        return cls(reduced.root, reduced.projected[:, 0], within)
+
+    def misfit(self, effects: Array) -> jax.Array:
+        """The rest of that sum of squares."""
+        gaps = self.h - linalg.matvec(self.root, effects)
+        return linalg.dot(gaps, gaps)
 
 
 def without_time_axis(reduced: Reduced) -> Reduced:
     """For a reduction that serves every sweep, whose cost then does not grow with T."""
     assert reduced.remainder is not None
     within = jnp.einsum("ptn,qtn->pqn", reduced.remainder, reduced.remainder)
-    return reduced._replace(remainder=None, weights=None, within=within)
+    return reduced._replace(remainder=None, within=within)
 
 
 def within_gram(reduced: Reduced, sigma2: Array) -> jax.Array:

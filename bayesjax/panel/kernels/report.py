@@ -1,12 +1,13 @@
 """What a sweep reports, whichever sampler made it."""
 
+import jax
 import jax.numpy as jnp
 
 from bayesjax.mcmc.kernel import Record
 from bayesjax.numerics import linalg
-from bayesjax.panel.kernels.arrays import Data, Sizes, State
+from bayesjax.panel.blocks.arrays import Data, State
+from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.switches import Switches
-from bayesjax.panel.kernels.tails import degrees_of_freedom
 from bayesjax.panel.mixtures.report import add_mixture
 
 
@@ -16,12 +17,13 @@ def record(switches: Switches, state: State, data: Data) -> Record:
     units = jnp.sum(is_real)
     effects = jnp.asarray(state.effects)
     if data.equations.intercept_terms is not None:
-        effects = effects.at[0].add(jnp.matmul(state.beta, data.equations.intercept_terms))
+        effects = effects.at[0].add(
+            jnp.matmul(state.shared["beta"], data.equations.intercept_terms)
+        )
     mean = linalg.total(effects * is_real) / units
     centred = (effects - mean[:, None]) * is_real
     report = Record(
         trace={
-            "beta": state.beta,
             "effects_mean": mean,
             "effects_cov": linalg.gram(centred[None]) / units,
             "sigma2": sigma2[0] if len(sigma2) == 1 else linalg.total(sigma2 * is_real) / units,
@@ -32,24 +34,20 @@ def record(switches: Switches, state: State, data: Data) -> Record:
         },
         stats={},
     )
-    if state.tails is not None:
-        report.trace["nu"] = degrees_of_freedom(state.tails.log_excess_df)
-    if state.volatility is not None:
-        report.trace["volatility"] = state.volatility.coefficients
-    if state.periods is not None:
-        report.trace["period_effects"] = state.periods.level
-        report.trace["period_drift"] = state.periods.drift
-        report.trace["period_sd"] = jnp.sqrt(state.periods.variance)
+    for block in Assembly.of(switches, data.equations).blocks:
+        report.trace.update({name: state.shared[name] for name in block.reported})
     if (kind := switches.effect_mixture) is not None and state.mixture is not None:
         add_mixture(report, "effects", kind, state.mixture, is_real)
     switches.variance_prior.report(report, state.variances, is_real)
     return report
 
 
-def without_padding(records: Record, sizes: Sizes) -> Record:
+def unpadded(switches: Switches, records: Record, data: Data) -> Record:
     """On the host, for records with any leading axes."""
+    sizes = jax.device_get(data.sizes)
     ends = {"effects": sizes.units, "sigma2": sizes.units}
     detail = {name: values[..., : ends.get(name)] for name, values in records.detail.items()}
-    ends = {"period_effects": sizes.periods, "volatility": sizes.volatility}
+    blocks = Assembly.of(switches, data.equations).blocks
+    ends = {name: end for block in blocks for name, end in block.unpadded(sizes).items()}
     trace = {name: values[..., : ends.get(name)] for name, values in records.trace.items()}
     return records._replace(trace=trace, detail=detail)

@@ -14,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.compiling.compiler import tuned_jit
+from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise, as_key, seed_words, with_noise
 from bayesjax.numerics.types import Array
-from bayesjax.panel.kernels import outcomes, population, regression, tails, volatility
-from bayesjax.panel.kernels.arrays import Data
+from bayesjax.panel.blocks.arrays import Data
+from bayesjax.panel.kernels import outcomes, population, regression
+from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.kernels.variances.prior import Shocks, variance_at
 from bayesjax.panel.mixtures.report import Components, Draw
@@ -75,24 +77,20 @@ def _sigma2(switches: Switches, level: Array, draw: Draw, data: Data) -> Array:
 
 def _sweep(switches: Switches, noise: Noise, local: Local, draw: Draw, data: Data) -> Local:
     _, level, weights, y = local
-    completed = outcomes.completed(data.equations, y)
-    equations = regression.without_periods(completed, draw.get("period_effects"))
-    factors = jnp.square(volatility.inverse_sds(equations.volatility, draw.get("volatility")))
-    reduced = regression.reduce_units(equations, weights * factors)
-    h, sigma2 = (
-        regression.pseudo_observations(reduced, draw["beta"]),
-        _sigma2(switches, level, draw, data),
-    )
+    equations, model = outcomes.completed(data.equations, y), Assembly.of(switches, data.equations)
+    cells, sigma2 = model.cells(draw, equations), _sigma2(switches, level, draw, data)
+    factors = jnp.exp(-cells.log_factors)
+    root, h, _ = regression.Observations.of(equations, cells.residuals, weights * factors)
     if (kind := switches.effect_mixture) is None:
-        effects = regression.draw_flat_effects(noise, reduced.root, h, sigma2)
+        effects = regression.draw_flat_effects(noise, root, h, sigma2)
     else:
         mixture = Components.recorded(kind, draw, "effects", data.effect_conditions)
-        effects, _ = population.draw_effects(noise, mixture, reduced.root, h, sigma2)
-    shocks = regression.residuals(equations, draw["beta"], effects)
-    summed = Shocks(jnp.sum(weights * factors * shocks**2, axis=0), reduced.length)
+        effects, _ = population.draw_effects(noise, mixture, root, h, sigma2)
+    shocks = cells.residuals - linalg.dot(equations.w, effects)
+    squares = factors * shocks**2
+    summed = Shocks(jnp.sum(weights * squares, axis=0), jnp.sum(equations.observed, axis=0))
     level, sigma2 = switches.variance_prior.move_new_units(noise, level, draw, data, summed)
-    if switches.student:
-        weights = tails.draw_weights(noise, draw["nu"], factors * shocks**2 / sigma2)
-    if completed.latent is not None:
-        y = outcomes.draw(noise, completed, draw["beta"], shocks, weights * factors / sigma2)
+    weights = model.family.draw_weights(noise, draw, squares / sigma2, shocks)
+    if equations.latent is not None:
+        y = outcomes.draw(noise, equations, draw["beta"], shocks, weights * factors / sigma2)
     return Local(effects, level, weights, y)

@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from bayesjax.numerics import linalg, variates
 from bayesjax.numerics.noise import Noise
@@ -38,6 +39,16 @@ def factors(mixture: Mixture) -> jax.Array | None:
     if mixture.scale is None or mixture.shapes is None:
         return None
     return linalg.matmul(mixture.scale[..., None], mixture.shapes)
+
+
+def triangular_factors(mixture: Mixture) -> jax.Array | None:
+    """The Cholesky factors of the F_k F_k'."""
+    stacked = factors(mixture)
+    if stacked is None or len(stacked) == 1:
+        return None if stacked is None else jnp.abs(stacked)
+    # Squaring F would lose a component that is nearly singular.
+    rotation = linalg.orthogonalised(linalg.transpose(stacked))[0]
+    return linalg.matmul(stacked, rotation) * np.tri(len(stacked), dtype=np.float32)[..., None]
 
 
 def own_factors(mixture: Mixture) -> jax.Array | None:
@@ -61,6 +72,11 @@ def all_means(means: Array, c: Array) -> jax.Array:
 def own_means(means: Array, labels: Array, c: Array) -> jax.Array:
     """Each unit's M c, shaped (d, N)."""
     return linalg.matvec(own(means, labels), c)
+
+
+def own_centres(mixture: Mixture, c: Array) -> jax.Array:
+    """The same, with the part that a unit's half-normal adds."""
+    return own_means(mixture.means, mixture.labels, regressors(mixture, c))
 
 
 def draw_labels(
@@ -142,12 +158,38 @@ def integrate_means(
 
 
 def draw_means(
-    noise: Noise, mixture: Mixture, posterior: MeanPosterior, contrast: Array
+    noise: Noise,
+    mixture: Mixture,
+    posterior: MeanPosterior,
+    contrast: Array,
+    away_from: Array | None = None,
 ) -> Mixture:
-    """The component means, given `contrast` = [-theta, 1]."""
+    """The component means, given `contrast` = [-theta, 1].
+
+    Those of occupied components are overrelaxed if `away_from` is the old means' contrast.
+    """
     centre = linalg.matvec(posterior.whitened, contrast)
-    means = linalg.solve(posterior.factor, centre + noise.normal(centre.shape), transposed=True)
+    normal = noise.normal(centre.shape)
+    if away_from is not None:
+        old = linalg.matvec(linalg.transpose(posterior.factor), mixture.means.reshape(centre.shape))
+        relaxed = variates.standard_normal(
+            noise, centre.shape, old - linalg.matvec(posterior.whitened, away_from)
+        )
+        normal = jnp.where(counts(mixture.labels, centre.shape[-1]) > 0, relaxed, normal)
+    means = linalg.solve(posterior.factor, centre + normal, transposed=True)
     return mixture._replace(means=means.reshape(mixture.means.shape))
+
+
+def draw_means_given(
+    noise: Noise, kind: MixtureKind, mixture: Mixture, setting: Setting, values: Array
+) -> Mixture:
+    """The means of components that have a spread, given the units' (d, N) values."""
+    stacked, c = triangular_factors(mixture), regressors(mixture, setting.conditions.c)
+    assert stacked is not None
+    whiten = own(linalg.invert(stacked), mixture.labels)
+    whitened = linalg.matvec(whiten, values)[:, None]
+    posterior = integrate_means(kind, mixture, setting.prior, c, whiten, whitened)
+    return draw_means(noise, mixture, posterior, jnp.ones(1))
 
 
 def draw_spread(

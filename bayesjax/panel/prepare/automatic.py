@@ -22,6 +22,9 @@ FEWEST_FOR_HISTORY = 3
 FEWEST_FOR_TESTS, SIGNIFICANCE = 5, 0.01
 # Below this ratio of the effects' variance to the shocks', their shape hardly affects forecasts.
 LEAST_RATIO_FOR_MIXTURES = 1.0
+# Below this ratio to the noise in a unit's mean, their shape cannot be told from the persistence
+# and the shocks' tails, and the posterior often has several modes.
+LEAST_SIGNAL_FOR_MIXTURES = 5.0
 
 Options = dict[str, Any]
 
@@ -150,6 +153,12 @@ def _dynamics(problem: Problem) -> Iterator[Choice]:
         yield Choice("priors", None, "mixtures can set apart the units that stay at the bound")
     elif ratio < LEAST_RATIO_FOR_MIXTURES:
         yield Choice("priors", Priors(components=1), f"{size}, too little for a mixture to help")
+    elif ratio * used.sum() / used.any(axis=0).sum() < LEAST_SIGNAL_FOR_MIXTURES:
+        yield Choice(
+            "priors",
+            Priors(components=1),
+            f"{size}, too little to show their shape in so few periods",
+        )
     else:
         yield Choice("priors", None, f"{size}, so mixtures learn their distribution")
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesjax.errors import DataError, listing, suggestion
-from bayesjax.panel.kernels.arrays import Hyperparameters
+from bayesjax.panel.blocks.arrays import Hyperparameters
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.arrays import MixturePrior
 from bayesjax.panel.prepare.knots import Knots

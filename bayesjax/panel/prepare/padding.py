@@ -10,7 +10,8 @@ import math
 import numpy as np
 
 from bayesjax.numerics.types import Array
-from bayesjax.panel.kernels.arrays import Data, Equations, Latent, Sizes, VolatilityTerms
+from bayesjax.panel.blocks.arrays import Data, Latent, Sizes, grown
+from bayesjax.panel.blocks.block import Block
 from bayesjax.panel.mixtures.arrays import Conditions
 
 # The sizes in each doubling, from 64 units and from 16 rows on.
@@ -29,14 +30,14 @@ def next_shape(rows: int, units: int) -> tuple[int, int]:
     ) + UNIT_STEP
 
 
-def padded(data: Data, shape: tuple[int, int]) -> Data:
+def padded(data: Data, blocks: tuple[Block, ...], shape: tuple[int, int]) -> Data:
     """The data with these many rows and units."""
     equations, hyper, (rows, units) = data.equations, data.hyper, shape
     real_units, periods = equations.y.shape[1], len(hyper.period_anchors)
     all_periods = max(rows + max(len(equations.periods) - 1, 1), periods)
 
     def cells(values: Array | None) -> np.ndarray | None:
-        return None if values is None else _grown(values, rows, units)
+        return None if values is None else grown(values, rows, units)
 
     def conditions(own: Conditions) -> Conditions:
         copied = np.arange(units) * real_units // units
@@ -47,33 +48,25 @@ def padded(data: Data, shape: tuple[int, int]) -> Data:
 
     latent, terms = equations.latent, equations.volatility
     if latent is not None:
-        bound = None if latent.bound is None else _grown(latent.bound, rows, 1)
+        bound = None if latent.bound is None else grown(latent.bound, rows, 1)
         latent = Latent(
             cells(latent.missing), cells(latent.missing_lags), cells(latent.censored), bound
         )
     coefficients = 0 if terms is None else len(terms.prior_sd)
-    if terms is not None:
-        by_period = _grown(terms.by_period, rows if len(terms.by_period) else 0, rows)
-        size = len(terms.by_cell) + len(by_period)
-        terms = VolatilityTerms(
-            _grown(terms.by_cell, rows, units),
-            by_period,
-            _grown(terms.gram, size, size),
-            _grown(terms.unit_sums, size, units),
-            np.pad(terms.prior_sd, (0, size - coefficients), "edge"),
-        )
-    intercepts = equations.intercept_terms
-    y, x, w, observed = (_grown(values, rows, units) for values in equations[:4])
-    places = _grown(equations.periods + 1, rows) - 1
-    intercepts = None if intercepts is None else _grown(intercepts, units)
+    for block in blocks:
+        equations = block.padded(equations, rows, units)
+    y, w, observed = (
+        grown(own, rows, units) for own in (equations.y, equations.w, equations.observed)
+    )
+    places = grown(equations.periods + 1, rows) - 1
     return data._replace(
-        equations=Equations(y, x, w, observed, places, latent, terms, intercepts),
+        equations=equations._replace(y=y, w=w, observed=observed, periods=places, latent=latent),
         effect_conditions=conditions(data.effect_conditions),
         variance_conditions=conditions(data.variance_conditions),
         hyper=hyper._replace(
-            period_gaps=_grown(hyper.period_gaps, all_periods - 1),
-            period_anchors=_grown(hyper.period_anchors, all_periods),
-            period_is_free=_grown(hyper.period_is_free, all_periods),
+            period_gaps=grown(hyper.period_gaps, all_periods - 1),
+            period_anchors=grown(hyper.period_anchors, all_periods),
+            period_is_free=grown(hyper.period_is_free, all_periods),
         ),
         sizes=Sizes(*(np.array(size, np.int32) for size in (real_units, periods, coefficients))),
     )
@@ -82,9 +75,3 @@ def padded(data: Data, shape: tuple[int, int]) -> Data:
 def _rung(size: int) -> int:
     factor = 2 ** int(math.log2(size / RUNGS[0]))
     return min(rung * factor for rung in RUNGS if rung * factor >= size)
-
-
-def _grown(values: Array, *sizes: int) -> np.ndarray:
-    """With zeros at the ends of the last axes."""
-    shape = (*values.shape[: -len(sizes)], *sizes)
-    return np.pad(values, [(0, new - old) for new, old in zip(shape, values.shape, strict=True)])

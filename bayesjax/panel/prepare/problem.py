@@ -12,9 +12,11 @@ from bayesjax.errors import DataError, listing
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.nuts import nuts
 from bayesjax.numerics.types import PyTree
-from bayesjax.panel.kernels.arrays import Data, Hyperparameters
+from bayesjax.panel.blocks.arrays import Data, Hyperparameters
+from bayesjax.panel.kernels.assembly import Assembly
+from bayesjax.panel.kernels.collapsed.sweep import Collapsed
+from bayesjax.panel.kernels.conjugate.sweep import Conjugate
 from bayesjax.panel.kernels.density import Density
-from bayesjax.panel.kernels.gibbs import Gibbs
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.arrays import Conditions
 from bayesjax.panel.prepare import padding
@@ -97,14 +99,18 @@ class Problem:
         """The kernels' arrays for the fitted units."""
         return self.data_for(self.design)
 
+    @cached_property
+    def model(self) -> Assembly:
+        """The blocks and the family."""
+        return Assembly.of(self.switches, self.data.equations)
+
     def transition(self, sampler: str, warmup: int) -> tuple[Kernel, PyTree]:
         """The kernel, and the arrays that it takes."""
         if sampler == "nuts":
             return nuts(Density(self.switches), self.data, warmup)
-        shape = self.terms.padded_shape
-        return Gibbs(self.switches), self.data if shape is None else padding.padded(
-            self.data, shape
-        )
+        kernel, shape = Conjugate if self.model.is_conjugate else Collapsed, self.terms.padded_shape
+        data = self.data if shape is None else padding.padded(self.data, self.model.blocks, shape)
+        return kernel(self.switches), data
 
     def padded_to(self, shape: tuple[int, int] | None) -> "Problem":
         """The same problem, which the sampler pads to these many rows and units."""

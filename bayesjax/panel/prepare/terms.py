@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesjax.panel.kernels.arrays import Equations, Latent, VolatilityTerms
+from bayesjax.panel.blocks.arrays import Equations, Latent, VolatilityTerms
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.prepare import history, initial
 from bayesjax.panel.prepare.gaps import Rows, interpolated
@@ -196,17 +196,4 @@ class Design:
         )
         sds = [FILLED_SD if name == FILLED else VOLATILITY_SD for name in noise.names]
         prior_sd = np.append(sds, np.full(len(noise.periods), PERIOD_VOLATILITY_SD))
-        return volatility_terms(by_cell, noise.period_loadings(self.rows.periods), used, prior_sd)
-
-
-def volatility_terms(
-    by_cell: np.ndarray, by_period: np.ndarray, used: np.ndarray, prior_sd: np.ndarray
-) -> VolatilityTerms:
-    """With their sums over the (T, N) cells that are `used`; `by_cell` is zero in the others."""
-    crossed = by_cell.sum(axis=2) @ by_period.T
-    gram = np.block([
-        [np.einsum("ptn,qtn->pq", by_cell, by_cell), crossed],
-        [crossed.T, (by_period * used.sum(axis=1)) @ by_period.T],
-    ])  # fmt: skip
-    unit_sums = np.vstack([by_cell.sum(axis=1), by_period @ used])
-    return VolatilityTerms(by_cell, by_period, gram, unit_sums, prior_sd)
+        return VolatilityTerms(by_cell, noise.period_loadings(self.rows.periods), prior_sd)

@@ -10,7 +10,7 @@ from bayesjax.montecarlo.storage import ERROR, REPLICATION
 from bayesjax.panel.forecasts.comparison import equal_accuracy_test
 from bayesjax.panel.simulation.studies import ORACLE, SWEEP_PREFIX, SWEPT
 from bayesjax.results.axes import axes_or_new
-from bayesjax.results.fit import LARGEST_R_HAT, SMALLEST_ESS
+from bayesjax.results.convergence import LARGEST_R_HAT, SMALLEST_ESS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -109,6 +109,7 @@ class SignRestrictedVAR(HasProblem):
         dtype: Literal["float64", "float32"] = "float64",
         checkpoint: PathLike | None = None,
         chain_method: ChainMethod = "auto",
+        until_ess: float | None = None,
     ) -> SignRestrictedFit:
         """Draw reduced forms and rotations that meet the restrictions.
 
@@ -126,6 +127,8 @@ class SignRestrictedVAR(HasProblem):
                 goes on from it, to the same draws as an unbroken run.
             chain_method: "threads" runs each chain by itself, and "vectorized" runs all as one
                 `vmap`. "auto" is the first on a CPU and the second on a GPU.
+            until_ess: Go on after `draws` until every parameter in the summary has this effective
+                sample size and an R-hat within 1.01, or warn at 20 times `draws`. 400 will do.
 
         Returns:
             The fit, with its `impact` draws, `irf()` and `forecast()`.
@@ -142,7 +145,15 @@ class SignRestrictedVAR(HasProblem):
             True
         """
         settings = Settings(
-            draws, warmup, chains, seed, thin, progress, dtype=dtype, chain_method=chain_method
+            draws,
+            warmup,
+            chains,
+            seed,
+            thin,
+            progress,
+            dtype=dtype,
+            chain_method=chain_method,
+            until_ess=until_ess,
         )
         return self._fit(settings, "rotations", checkpoint)
 

@@ -134,6 +134,7 @@ class SVARModel(Model):
         dtype: Literal["float64", "float32"] = "float64",
         checkpoint: PathLike | None = None,
         chain_method: ChainMethod = "auto",
+        until_ess: float | None = None,
     ) -> SVARFit:
         """Sample A from its marginal posterior, and then D and B exactly.
 
@@ -151,6 +152,8 @@ class SVARModel(Model):
                 goes on from it, to the same draws as an unbroken run.
             chain_method: "threads" runs each chain by itself, and "vectorized" runs all as one
                 `vmap`. "auto" is the first on a CPU and the second on a GPU.
+            until_ess: Go on after `draws` until every parameter in the summary has this effective
+                sample size and an R-hat within 1.01, or warn at 20 times `draws`. 400 will do.
 
         Returns:
             The fit, with its `posterior`, `irf()` and `forecast()`.
@@ -177,7 +180,15 @@ class SVARModel(Model):
             (4, 1000, 9, 2, 2)
         """
         settings = Settings(
-            draws, warmup, chains, seed, thin, progress, dtype=dtype, chain_method=chain_method
+            draws,
+            warmup,
+            chains,
+            seed,
+            thin,
+            progress,
+            dtype=dtype,
+            chain_method=chain_method,
+            until_ess=until_ess,
         )
         check_choice("sampler", sampler, ("metropolis", "gibbs", "nuts"))
         sampler = "gibbs" if sampler == "metropolis" else sampler  # The name that files know.

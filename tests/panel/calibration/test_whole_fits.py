@@ -12,7 +12,8 @@ import pytest
 from bayesjax.errors import silenced
 from bayesjax.mcmc.draws import Settings
 from bayesjax.panel import PanelFit, Priors
-from bayesjax.panel.forecasts import groups, paths
+from bayesjax.panel.blocks.volatility import Volatility
+from bayesjax.panel.forecasts import groups
 from bayesjax.panel.kernels import unseen
 from bayesjax.panel.prepare.problem import Problem
 from tests.monte_carlo_error import Z, worst
@@ -147,8 +148,12 @@ def test_a_prior_that_is_not_the_stated_one_is_caught(monkeypatch):
 
 def test_forecasts_that_are_too_narrow_are_caught(monkeypatch):
     """Every shock is a quarter too small, and those in a sum are halved again."""
-    volatility, sds = paths.Paths._volatility, groups._normal_sds
-    monkeypatch.setattr(paths.Paths, "_volatility", lambda *given: 0.75 * volatility(*given))
+    forward, sds = Volatility.forward, groups._normal_sds
+
+    def careless(self, outlook, *given):
+        return forward(self, outlook._replace(log_factor=2 * np.log(0.75)), *given)
+
+    monkeypatch.setattr(Volatility, "forward", careless)
     monkeypatch.setattr(groups, "_normal_sds", lambda *given: sds(*given) / 2)
     scores = z_scores("auto, censored", 100)
     for name in ("one step", "three steps", "aggregate"):

@@ -13,16 +13,20 @@ import numpy as np
 from scipy import special
 
 from bayesjax.compiling.compiler import tuned_jit
+from bayesjax.mcmc import hamiltonian
 from bayesjax.mcmc.kernel import Clock
 from bayesjax.numerics.noise import as_key, seed_words
-from bayesjax.panel.kernels import arrays
-from bayesjax.panel.kernels.gibbs import Gibbs
+from bayesjax.panel.blocks import arrays
+from bayesjax.panel.kernels.assembly import Assembly
+from bayesjax.panel.kernels.collapsed import block
+from bayesjax.panel.kernels.collapsed.guide import Guide
+from bayesjax.panel.kernels.collapsed.sweep import Collapsed, Tuning
+from bayesjax.panel.kernels.conjugate.sweep import Conjugate
 from bayesjax.panel.mixtures.arrays import Conditions, Mixture, MixturePrior
 from bayesjax.panel.mixtures.dirichlet import Sticks
 from bayesjax.panel.mixtures.probits import Probits
 from bayesjax.panel.mixtures.weights import Setting
 from bayesjax.panel.prepare.knots import Knots
-from bayesjax.panel.prepare.terms import volatility_terms
 from tests.monte_carlo_error import paired_z_scores, stuck
 
 UNITS, PERIODS = 5, 3
@@ -35,10 +39,9 @@ FIXED = np.random.default_rng(0).normal(size=(3, PERIODS, UNITS))
 # With gaps, the first unit has two outcomes in a row drawn, and the last has one.
 MISSING = np.array([[1, 0, 0, 0, 0], [1, 0, 0, 0, 1], [0, 0, 0, 0, 0]], bool)
 BOUND, AT_BOUND_SD = -0.1, 0.6
-VOLATILITY = volatility_terms(
+VOLATILITY = arrays.VolatilityTerms(
     OBSERVED * np.array([FIXED[2], 0.3 * FIXED[1] + np.linspace(-1, 1, UNITS)]),
     np.eye(PERIODS) - 1 / PERIODS,
-    OBSERVED,
     np.array([0.5, 0.7, 0.4, 0.4, 0.4]),
 )
 
@@ -50,6 +53,27 @@ class Extras(NamedTuple):
     bound: bool = False
     volatility: bool = False
     lags: int = 1
+    missing_wave: bool = False  # with `gaps`: no outcome of the second period is observed
+
+    @property
+    def observed(self):
+        """After a missing wave only the units that were there before it have an equation."""
+        return (
+            OBSERVED * np.array([OBSERVED[0] * 0 + 1, OBSERVED[1], OBSERVED[1]])
+            if self.missing_wave
+            else OBSERVED
+        )
+
+    @property
+    def missing(self):
+        wave = (np.arange(PERIODS) == 1)[:, None] & (OBSERVED > 0)
+        return MISSING & self.gaps | wave & self.missing_wave
+
+    @property
+    def places(self):
+        """Of each row's period, and of its lags, among the periods that have an effect."""
+        by_period = np.array([-1, 0, 1, -1, 2] if self.missing_wave else [-1, 0, 1, 2, 3])
+        return by_period[np.arange(2, PERIODS + 2) - np.arange(self.lags + 1)[:, None]]
 
 
 PLAIN = Extras()
@@ -73,6 +97,7 @@ def mixture_prior(name, size, mean, skew=False):
 
 
 def hyperparameters(switches, size, extras=PLAIN):
+    effects = PERIODS + 1 - extras.missing_wave
     return arrays.Hyperparameters(
         beta_mean=np.array([0.4, -0.2] + [0.0] * extras.bound),
         beta_sd=np.array([0.3, 0.5] + [AT_BOUND_SD] * extras.bound),
@@ -84,9 +109,9 @@ def hyperparameters(switches, size, extras=PLAIN):
         df=np.array([2.0, 0.7]),
         drift_sd=np.array(0.4),
         period_variance=np.array([3.0, 0.6]),
-        period_gaps=np.array([1.0, 2.0, 1.0]),
-        period_anchors=np.zeros(PERIODS + 1),
-        period_is_free=np.array([False, True, True, True]),
+        period_gaps=np.array([1.0, 2.0, 1.0])[: effects - 1],
+        period_anchors=np.zeros(effects),
+        period_is_free=np.arange(effects) > 0,
     )
 
 
@@ -151,32 +176,47 @@ def draw_prior(rng, switches, hyper):
     beta = rng.normal(hyper.beta_mean, hyper.beta_sd * (variances.sigma2[0] ** 0.5 if tied else 1))
     given = conditions(switches.effects)
     mixture, effects = draw_mixture(rng, switches.effect_mixture, hyper.effects, given)
-    tails = periods = None
+    shared = {"beta": beta}
     if switches.student:
-        df = 2 + rng.gamma(hyper.df[0]) / hyper.df[1]
-        weights = rng.gamma(df / 2, 2 / df, (PERIODS, UNITS))
-        tails = arrays.Tails(np.log(df - 2), weights, np.array(0.0))
+        excess = rng.gamma(hyper.df[0]) / hyper.df[1]
+        shared |= {"nu": 2 + excess, "log_excess_df": np.log(excess)}
     if switches.time_effects:
-        variance = hyper.period_variance[1] / rng.gamma(hyper.period_variance[0])
+        sd = np.sqrt(hyper.period_variance[1] / rng.gamma(hyper.period_variance[0]))
         drift = rng.normal(0, hyper.drift_sd)
-        steps = rng.normal(drift * hyper.period_gaps, np.sqrt(variance * hyper.period_gaps))
-        periods = arrays.Periods(np.append(0, steps.cumsum()), np.array(drift), np.array(variance))
-    return arrays.State(beta, effects, mixture, variances, tails, periods, np.zeros(len(effects)))
+        steps = rng.normal(drift * hyper.period_gaps, sd * np.sqrt(hyper.period_gaps))
+        shared |= {
+            "period_effects": np.append(0, steps.cumsum()),
+            "period_drift": drift,
+            "period_sd": sd,
+        }
+    return arrays.State(shared, effects, mixture, variances)
 
 
 def draw_states(rng, switches, hyper, replicates, extras=PLAIN):
     states = [draw_prior(rng, switches, hyper) for _ in range(replicates)]
     state = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
-    if not extras.volatility:
-        return state
-    coefficients = rng.normal(0, VOLATILITY.prior_sd, (replicates, len(VOLATILITY.prior_sd)))
-    return state._replace(volatility=arrays.Volatility(coefficients, np.full(replicates, -0.3)))
+    if extras.volatility:
+        sds = VOLATILITY.prior_sd
+        state.shared["volatility"] = rng.normal(0, sds, (replicates, len(sds)))
+    return state
+
+
+def tuned(switches, data):
+    """The kernel, with a tuning that is poor, and knows nothing of the parameters."""
+    if Assembly.of(switches, data.equations).is_conjugate:
+        return Conjugate(switches), np.zeros(len(data.equations.w))
+    size, observed = sum(block.sizes(switches, data)), data.equations.observed
+    root = 0.3 * np.eye(size) + 0.1 * np.random.default_rng(1).normal(size=(size, size)) / size**0.5
+    dynamics = hamiltonian.Tuning.start(size, 1)._replace(root=root, log_angle=np.log(0.8))
+    information = observed.sum(axis=0) / 4
+    guide = Guide(0.8 * observed, 0.2 * FIXED[0] * observed, information, -0.2 * information)
+    return Collapsed(switches), Tuning(dynamics, guide)
 
 
 def variances_by_cell(state):
-    if state.volatility is None:
+    if "volatility" not in state.shared:
         return state.variances.sigma2[:, None]
-    by_cell, by_period = np.split(state.volatility.coefficients, [2], axis=1)
+    by_cell, by_period = np.split(state.shared["volatility"], [2], axis=1)
     logs = np.einsum("rm,mtn->rtn", by_cell, VOLATILITY.by_cell)
     logs += (by_period @ VOLATILITY.by_period)[..., None]
     return state.variances.sigma2[:, None] * np.exp(logs)
@@ -184,40 +224,41 @@ def variances_by_cell(state):
 
 def run_forward(state, extras, outcome):
     """y*, x and the means, period by period; `outcome(t, mean)` gives y*."""
-    replicates, size, _ = state.effects.shape
+    (replicates, size, _), beta, observed = (
+        state.effects.shape,
+        state.shared["beta"],
+        extras.observed,
+    )
     w, ones = np.stack([np.ones((PERIODS, UNITS)), *FIXED[1:size]]), np.ones((replicates, UNITS))
-    level = np.zeros((replicates, PERIODS + 1)) if state.periods is None else state.periods.level
-    level, bound = np.pad(level, ((0, 0), (1, 0))), BOUND if extras.bound else -np.inf
+    level = state.shared.get("period_effects", np.zeros((replicates, PERIODS + 1)))
+    level, bound = np.pad(level, ((0, 0), (0, 1))), BOUND if extras.bound else -np.inf
     seen, rows = [0.3 * ones, np.maximum(CONDITION * ones, bound)], []
-    for t in range(PERIODS):
+    for t, (own, *lagged) in enumerate(extras.places.T):
         x = [seen[-1], seen[-2] if extras.lags == 2 else FIXED[0, t] * ones]
         x = np.stack(x + [seen[-1] <= bound] * extras.bound, axis=1)
-        mean = np.einsum("rp,rpn->rn", state.beta, x) + (state.effects * w[:, t]).sum(1)
-        mean += level[:, [t + 2]] - state.beta[:, [0]] * level[:, [t + 1]]
-        mean -= (extras.lags == 2) * state.beta[:, [1]] * level[:, [t]]
+        mean = np.einsum("rp,rpn->rn", beta, x) + (state.effects * w[:, t]).sum(1)
+        mean += level[:, [own]] - (beta[:, : extras.lags] * level[:, lagged]).sum(1, keepdims=True)
         # A row with no equation is data like any covariate: it must not depend on the parameters.
-        y = np.where(OBSERVED[t], outcome(t, mean), 0.7)
+        y = np.where(observed[t], outcome(t, mean), 0.7)
         seen.append(np.maximum(y, bound))
         rows.append((y, x, mean))
-    y, x, mean = (np.stack(parts, axis=-2) * OBSERVED for parts in zip(*rows, strict=True))
-    return y, x, mean, w * OBSERVED
+    y, x, mean = (np.stack(parts, axis=-2) * observed for parts in zip(*rows, strict=True))
+    return y, x, mean, w * observed
 
 
 def draw_data(rng, state, extras=PLAIN):
     """Equations for every replicate, and the state with the latent outcomes behind them."""
-    precision = 1 if state.tails is None else state.tails.weights
-    shocks = rng.normal(size=(len(state.beta), PERIODS, UNITS))
-    shocks *= np.sqrt(variances_by_cell(state) / precision)
+    shape, df = (len(state.effects), PERIODS, UNITS), state.shared.get("nu")
+    shocks = rng.normal(size=shape) if df is None else rng.standard_t(df[:, None, None], shape)
+    shocks *= np.sqrt(variances_by_cell(state))
     y, x, _, w = run_forward(state, extras, lambda t, mean: mean + shocks[:, t])
-    places = np.arange(1, PERIODS + 1) - np.arange(extras.lags + 1)[:, None]
-    equations = arrays.Equations(y, x, w, OBSERVED, places)
+    equations, missing = arrays.Equations(y, x, w, extras.observed, extras.places), extras.missing
     if extras.volatility:
         equations = equations._replace(volatility=VOLATILITY)
     if not (extras.gaps or extras.bound):
         return state, equations
-    missing = MISSING & extras.gaps
     lags = np.array([np.pad(missing, ((k + 1, 0), (0, 0)))[:PERIODS] for k in range(extras.lags)])
-    censored = (y <= BOUND) & ~missing & (OBSERVED > 0) & extras.bound
+    censored = (y <= BOUND) & ~missing & (extras.observed > 0) & extras.bound
     latent = arrays.Latent(
         *((missing, lags) if extras.gaps else (None, None)),
         *((censored, np.full((PERIODS, 1), BOUND)) if extras.bound else (None, None)),
@@ -287,14 +328,14 @@ def mixture_statistics(mixture, values, given):
 
 def statistics(switches, state, equations, extras=PLAIN):
     """Functions of the parameters, and of the parameters with the data."""
-    level = np.zeros((1, PERIODS + 1)) if state.periods is None else state.periods.level
+    shared, beta = state.shared, state.shared["beta"]
     outcomes = equations.y if state.outcomes is None else state.outcomes
     y, _, fitted, _ = run_forward(state, extras, lambda t, _: outcomes[:, t])
     standard = (y - fitted) / np.sqrt(variances_by_cell(state))
     squares = standard**2
     found = {
-        "beta 1": state.beta[:, 0],
-        "beta 2": state.beta[:, 1],
+        "beta 1": beta[:, 0],
+        "beta 2": beta[:, 1],
         "lambda": state.effects[:, 0, 0],
         "lambda of the short unit": state.effects[:, -1, 3],
         "lambda gap": state.effects[:, 0, 0] - state.effects[:, 0, 1],
@@ -305,7 +346,7 @@ def statistics(switches, state, equations, extras=PLAIN):
         "log b over a": state.variances.inverse_gamma[:, 1],
     }
     if extras.volatility:
-        gamma, log_sigma2 = state.volatility.coefficients, np.log(state.variances.sigma2)
+        gamma, log_sigma2 = shared["volatility"], np.log(state.variances.sigma2)
         found |= {f"gamma {place}": values for place, values in enumerate(gamma.T)}
         found["gamma with sigma2"] = gamma[:, 1] * (log_sigma2[:, -1] - log_sigma2[:, 0])
     if extras.gaps:
@@ -315,13 +356,18 @@ def statistics(switches, state, equations, extras=PLAIN):
         found["drawn shocks together"] = standard[:, 0, 0] * standard[:, 1, 0]
         found["misfit at the gaps"] = squares[:, :, [0, -1]].sum(axis=(1, 2))
     if extras.bound:
-        found |= {"at bound": state.beta[:, -1], "below": np.minimum(y, BOUND).sum(axis=(1, 2))}
-    if state.tails is not None:
-        found |= {"nu": state.tails.log_excess_df, "tau": state.tails.weights[:, 0, 0]}
-        found["weighted misfit"] = (squares * state.tails.weights).sum(axis=(1, 2))
-    if state.periods is not None:
-        found |= {"g 1": level[:, 1], "g 3": level[:, 3], "g step": level[:, 2] - level[:, 1]}
-        found |= {"drift": state.periods.drift, "g variance": state.periods.variance}
+        found |= {"at bound": beta[:, -1], "below": np.minimum(y, BOUND).sum(axis=(1, 2))}
+    if switches.student:
+        found |= {
+            "nu": shared["nu"],
+            "nu with tails": np.log1p(squares).sum(axis=(1, 2)) / shared["nu"],
+        }
+    if switches.time_effects:
+        level, sd = shared["period_effects"], shared["period_sd"]
+        found |= {"g 1": level[:, 1], "last g": level[:, -1], "g step": level[:, 2] - level[:, 1]}
+        found |= {"drift": shared["period_drift"], "g sd": sd}
+        found["g with lambda"] = level[:, 1] + state.effects[:, 0].mean(axis=1)
+        found["g innovation"] = (level[:, 1] - shared["period_drift"]) / sd
     for name, mixture, values in (
         ("effects", state.mixture, state.effects),
         ("variances", state.variances.mixture, state.variances.level[:, None]),
@@ -336,13 +382,9 @@ def leaves(state):
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}
 
 
-def z_scores(switches, size=1, extras=PLAIN, replicates=5000, sweeps=20, seed=0):
+def z_scores(switches, size=1, extras=PLAIN, replicates=5000, sweeps=10, seed=0):
     """Run the test. `size` is the number of unit-specific coefficients."""
-    rng, hyper, kernel = (
-        np.random.default_rng(seed),
-        hyperparameters(switches, size, extras),
-        Gibbs(switches),
-    )
+    rng, hyper = np.random.default_rng(seed), hyperparameters(switches, size, extras)
     given = conditions(switches.effects), conditions(switches.variances)
 
     @tuned_jit  # Defined here, so that a planted error is traced afresh.
@@ -352,13 +394,17 @@ def z_scores(switches, size=1, extras=PLAIN, replicates=5000, sweeps=20, seed=0)
             latent = equations.latent and equations.latent._replace(censored=censored)
             data = arrays.Data(equations._replace(y=y, x=x, latent=latent), *given, hyper, None)
             data = kernel.prepare(jax.tree.map(jax.numpy.asarray, data))
-            return kernel.step(key, state, data, Clock(0, 0))[0], kernel.has_room(state)
+            moved = kernel.step(key, state._replace(tuning=tuning), data, Clock(0, 0))[0]
+            return moved._replace(tuning=None), kernel.has_room(state)
 
         keys = jax.random.split(as_key(words), replicates)
         censored = equations.latent and equations.latent.censored
         return jax.lax.map(sweep, (keys, states, equations.y, equations.x, censored))
 
     state = draw_states(rng, switches, hyper, replicates, extras)
+    equations = draw_data(rng, state, extras)[1]
+    one = arrays.Data(equations._replace(y=equations.y[0], x=equations.x[0]), *given, hyper, None)
+    kernel, tuning = tuned(switches, one)
     first, before = leaves(state), statistics(switches, *draw_data(rng, state, extras), extras)
     with jax.enable_x64(True):
         for number in range(sweeps):

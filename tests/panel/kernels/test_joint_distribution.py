@@ -2,83 +2,87 @@ import jax.numpy as jnp
 import pytest
 
 from bayesjax.numerics import variates
-from bayesjax.panel.kernels import effects, lattice, outcomes, periods, scale, tails, volatility
+from bayesjax.panel.blocks.periods import Periods
+from bayesjax.panel.blocks.volatility import Volatility
+from bayesjax.panel.families import family, student
+from bayesjax.panel.kernels import outcomes, slopes
+from bayesjax.panel.kernels.collapsed import block, lattice
+from bayesjax.panel.kernels.conjugate import periods, scale
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.kernels.variances import flat
-from bayesjax.panel.mixtures import dirichlet, slices
+from bayesjax.panel.mixtures import affine, dirichlet, slices
 from bayesjax.panel.mixtures.pitman_yor import PitmanYor
 from tests.monte_carlo_error import LARGEST_Z, worst
 from tests.panel.kernels import joint
 from tests.panel.kernels.joint import Extras
 
+LONG = pytest.mark.calibration
 # Between them these run every kernel, under both sets of priors. Flat effects have no proper
-# prior to draw from, and are checked against a closed form in test_closed_forms.py.
-CASES = {
-    "pooled, flat variances": (Switches("pooled", "flat", student=True), 2),
-    "normal, inverse-gamma": (Switches("normal", "inverse-gamma", student=True), 3),
-    "dp": (Switches("dp", "dp", student=True, components=3), 2),
+# prior to draw from, and are checked against a closed form and against NUTS.
+CONJUGATE = {
     "dpm": (Switches("dpm", "dpm", components=4), 1),
+    "dp, flat variances": (Switches("dp", "flat", components=3), 2),
+    "normal, inverse-gamma": (Switches("normal", "inverse-gamma"), 3),
     "dpm, the paper's priors": (Switches("dpm", "common", paper=True, components=3), 2),
     "mglrx": (Switches("mglrx", "mglrx", components=4), 2),
     "mglrx, the paper's priors": (Switches("mglrx", "dpm", paper=True, components=3), 1),
-    "t shocks and period effects": (Switches("dpm", "common", True, True, components=3), 2),
-    "the defaults": (Switches("mglrx", "dpm", True, True, components=3), 1),
     "Pitman-Yor": (Switches("dpm", "dp", components=4, discount=0.4), 1),
     "skew-normal": (Switches("dpm", "common", components=3, skew=True), 2),
-    "skew-normal mglrx": (Switches("mglrx", "common", True, True, components=3, skew=True), 1),
     "skew-normal slices": (Switches("dpm", "common", components=24, sliced=True, skew=True), 1),
     "slice": (Switches("dpm", "dp", components=24, sliced=True), 1),
     "slice, reversed": (Switches("dp", "dpm", components=24, sliced=True), 1),
-    "slice with t shocks and period effects": (
-        Switches("dpm", "dpm", True, True, components=24, sliced=True),
-        1,
-    ),
-    "slice beside mglrx": (Switches("mglrx", "dpm", True, True, components=24, sliced=True), 1),
     "slice beside mglrx variances": (Switches("dp", "mglrx", components=24, sliced=True), 1),
-    "auto with everything": (
-        Switches("mglrx", "dpm", True, True, components=1),
-        1,
-        Extras(gaps=True, bound=True, volatility=True),
-    ),
     "gaps and two lags": (Switches("normal", "common", False, True), 2, Extras(True, lags=2)),
     "gaps, a bound and two lags": (Switches("normal", "common"), 1, Extras(True, True, lags=2)),
-    "a bound": (Switches("dpm", "common", True, components=3), 1, Extras(bound=True)),
+}
+AUTO = Switches("mglrx", "dpm", True, True, components=1)
+DEFAULTS = Switches("mglrx", "dpm", True, True, components=3)
+COLLAPSED = {
+    "auto with everything": (AUTO, 1, Extras(gaps=True, bound=True, volatility=True)),
+    "auto, two varying coefficients": (AUTO, 2, Extras(volatility=True)),
+    "a missing wave": (AUTO, 1, Extras(gaps=True, lags=2, missing_wave=True)),
+    "a missing wave and a bound": (AUTO, 1, Extras(gaps=True, bound=True, missing_wave=True)),
+    "the defaults": (DEFAULTS, 1),
+    "t, pooled, flat variances": (Switches("pooled", "flat", student=True), 2),
+    "t, normal, inverse-gamma": (Switches("normal", "inverse-gamma", student=True), 3),
+    "t, atoms": (Switches("dp", "dp", student=True, components=3), 2),
+    "t, dpm, period effects": (Switches("dpm", "common", True, True, components=3), 2),
+    "t, the paper's priors": (Switches("dpm", "common", True, True, True, components=3), 2),
+    "t, mglrx variances": (Switches("normal", "mglrx", True, False, True, components=3), 1),
+    "t, skew-normal mglrx": (Switches("mglrx", "common", True, True, components=3, skew=True), 1),
+    "t, slices": (Switches("dpm", "dpm", True, True, components=24, sliced=True), 1),
+    "t, slices beside mglrx": (Switches("mglrx", "dpm", True, True, components=24, sliced=True), 1),
+    "t, a bound": (Switches("dpm", "common", True, components=3), 1, Extras(bound=True)),
     "volatility, normal shocks": (Switches("normal", "inverse-gamma"), 2, Extras(volatility=True)),
-    "volatility, flat variances": (Switches("pooled", "flat", True), 1, Extras(volatility=True)),
     "volatility, atoms": (Switches("pooled", "dp", components=3), 1, Extras(volatility=True)),
 }
+CASES = CONJUGATE | COLLAPSED
+# The others repeat these kernels in other combinations, and wait for the long checks.
+QUICK = ("dpm, the paper's priors", "slice", "gaps, a bound and two lags", "auto with everything")
 
 
-# These repeat kernels of the others in other combinations, and wait for the long checks.
-REPEATS = (
-    "mglrx",
-    "dpm",
-    "Pitman-Yor",
-    "gaps and two lags",
-    "mglrx, the paper's priors",
-    "t shocks and period effects",
-    "slice, reversed",
-    "slice with t shocks and period effects",
-    "slice beside mglrx",
-    "slice beside mglrx variances",
-    "skew-normal mglrx",
-    "skew-normal slices",
-    "a bound",
-    "volatility, normal shocks",
-    "volatility, flat variances",
-    "volatility, atoms",
-)
+def assert_preserved(case, replicates):
+    largest, name = worst(joint.z_scores(*case, replicates=replicates))
+    print(f"largest |z| {largest:.2f}: {name}")
+    assert largest < LARGEST_Z, name
 
 
 @pytest.mark.parametrize(
     ("case", "replicates"),
-    [(case, 5000) for case in CASES if case not in REPEATS]
-    + [pytest.param(case, 50_000, marks=pytest.mark.calibration) for case in CASES],
+    [(case, 5000) for case in QUICK]
+    + [pytest.param(case, 50_000, marks=LONG) for case in CONJUGATE]
+    + [pytest.param(case, 10_000, marks=LONG) for case in COLLAPSED],
 )
 def test_a_sweep_preserves_the_joint_distribution(case, replicates):
-    largest, name = worst(joint.z_scores(*CASES[case], replicates=replicates))
-    print(f"largest |z| {largest:.2f}: {name}")
-    assert largest < LARGEST_Z, name
+    assert_preserved(CASES[case], replicates)
+
+
+def test_the_defaults_route_for_long_histories_preserves_it_too(monkeypatch):
+    """Beyond 16 rows the sums over periods take another form. Here they take it beyond two."""
+    monkeypatch.setattr(family, "MOST_UNROLLED", 2)
+    monkeypatch.setattr(student, "MOST_UNROLLED", 2)
+    monkeypatch.setattr(student, "FACTORS_AT_ONCE", 2)
+    assert_preserved((DEFAULTS,), 3000)
 
 
 def count_own_members_as_later(monkeypatch):
@@ -103,11 +107,59 @@ def drop_a_jacobian(monkeypatch):
 
 
 def lose_a_degree_of_freedom(monkeypatch):
-    right = tails.draw_weights
+    right = student.Student.draw_weights
     monkeypatch.setattr(
-        tails, "draw_weights", lambda noise, df, squares: right(noise, df - 0.5, squares)
+        student.Student,
+        "draw_weights",
+        lambda self, noise, draw, *rest: right(self, noise, {"nu": draw["nu"] - 1.5}, *rest),
     )
-    return Switches("pooled", "common", student=True)
+    return Switches("pooled", "common", student=True), 1, Extras(bound=True)
+
+
+def weigh_the_lattices_points_wrongly(monkeypatch):
+    right = lattice.Nodes.through
+
+    def careless(standard):
+        nodes = right(standard)
+        return nodes._replace(log_weights=nodes.log_weights / 2)
+
+    monkeypatch.setattr(lattice.Nodes, "through", careless)
+    return Switches("pooled", "flat", student=True)
+
+
+def take_fresh_shifts(monkeypatch):
+    """In place of those that put the units' current values on their lattices."""
+    right, through = block.update, lattice.Nodes.through
+
+    def careless(noise, *given):
+        def fresh(standard):
+            uniform = noise.uniform(standard.shape)
+            return through(lattice.LOGISTIC_SCALE * jnp.log(uniform / (1 - uniform)))
+
+        monkeypatch.setattr(lattice.Nodes, "through", fresh)
+        return right(noise, *given)
+
+    monkeypatch.setattr(block, "update", careless)
+    return Switches("pooled", "flat", student=True)
+
+
+def drop_the_measure_of_the_stretches(monkeypatch):
+    right = affine._stretches
+    monkeypatch.setattr(
+        affine, "_stretches", lambda *given: lambda shift: (right(*given)(shift)[0], 0.0)
+    )
+    return Switches("pooled", "dpm", student=True, components=1)
+
+
+def divide_by_the_integral_over_the_drift(monkeypatch):
+    right = Periods.flow
+
+    def careless(*given):
+        flow = right(*given)
+        return flow._replace(log_factor=lambda *own: -flow.log_factor(*own))
+
+    monkeypatch.setattr(Periods, "flow", careless)
+    return Switches("pooled", "common", True, True)
 
 
 def always_swap_labels(monkeypatch):
@@ -120,7 +172,7 @@ def always_swap_labels(monkeypatch):
 
 def always_swap_labels_beside_mglrx(monkeypatch):
     always_swap_labels(monkeypatch)
-    return CASES["slice beside mglrx"]
+    return CASES["t, slices beside mglrx"]
 
 
 def never_move_the_variance_of_the_period_effects(monkeypatch):
@@ -128,7 +180,7 @@ def never_move_the_variance_of_the_period_effects(monkeypatch):
 
     def careless(noise, old, *rest):
         new, change = right(noise, old, *rest)
-        return new._replace(variance=old.variance), change
+        return new | {"period_sd": old["period_sd"]}, change
 
     monkeypatch.setattr(periods, "draw", careless)
     return Switches("pooled", "common", time_effects=True)
@@ -164,52 +216,43 @@ def draw_censored_outcomes_too_tightly(monkeypatch):
 
 
 def weaken_the_prior_of_the_volatility(monkeypatch):
-    right = volatility.log_prior
-    monkeypatch.setattr(volatility, "log_prior", lambda *given: right(*given) / 1.5)
+    right = Volatility.log_prior
+    monkeypatch.setattr(Volatility, "log_prior", lambda *given: right(*given) / 1.5)
     return Switches("pooled", "flat"), 1, Extras(volatility=True)
 
 
 def leave_the_determinants_out_of_the_scales_likelihood(monkeypatch):
-    right = effects._between_units
-    monkeypatch.setattr(effects, "_between_units", lambda *given: (right(*given)[0], 0.0))
+    right = slopes.between_units
+    monkeypatch.setattr(slopes, "between_units", lambda *given: (right(*given)[0], 0.0))
     return Switches("normal", "common", time_effects=True)
-
-
-def drop_the_jacobian_of_the_variances_spread(monkeypatch):
-    right = lattice._prior
-
-    def careless(state, data, shift):
-        log_prior, *others = right(state, data, shift)
-        return log_prior - shift.log_spread, *others
-
-    monkeypatch.setattr(lattice, "_prior", careless)
-    return Switches("pooled", "dpm", student=True, components=1)
 
 
 @pytest.mark.parametrize(
     "plant",
-    [
-        count_own_members_as_later,
-        pytest.param(leave_the_discount_out_of_the_sticks, marks=pytest.mark.calibration),
-        pytest.param(leave_the_half_normals_uncut, marks=pytest.mark.calibration),
-        drop_a_jacobian,
-        lose_a_degree_of_freedom,
-        pytest.param(always_swap_labels, marks=pytest.mark.calibration),
-        pytest.param(always_swap_labels_beside_mglrx, marks=pytest.mark.calibration),
-        pytest.param(never_move_the_variance_of_the_period_effects, marks=pytest.mark.calibration),
-        pytest.param(stretch_under_a_wider_prior, marks=pytest.mark.calibration),
-        pytest.param(hide_the_later_equations_from_a_drawn_outcome, marks=pytest.mark.calibration),
-        pytest.param(weigh_the_two_sides_of_the_bound_alike, marks=pytest.mark.calibration),
-        pytest.param(draw_censored_outcomes_too_tightly, marks=pytest.mark.calibration),
-        pytest.param(weaken_the_prior_of_the_volatility, marks=pytest.mark.calibration),
-        pytest.param(
-            leave_the_determinants_out_of_the_scales_likelihood, marks=pytest.mark.calibration
-        ),
-        pytest.param(drop_the_jacobian_of_the_variances_spread, marks=pytest.mark.calibration),
+    [count_own_members_as_later, weigh_the_lattices_points_wrongly, take_fresh_shifts]
+    + [
+        pytest.param(plant, marks=LONG)
+        for plant in (
+            leave_the_discount_out_of_the_sticks,
+            leave_the_half_normals_uncut,
+            drop_a_jacobian,
+            lose_a_degree_of_freedom,
+            drop_the_measure_of_the_stretches,
+            divide_by_the_integral_over_the_drift,
+            always_swap_labels,
+            always_swap_labels_beside_mglrx,
+            never_move_the_variance_of_the_period_effects,
+            stretch_under_a_wider_prior,
+            hide_the_later_equations_from_a_drawn_outcome,
+            weigh_the_two_sides_of_the_bound_alike,
+            draw_censored_outcomes_too_tightly,
+            weaken_the_prior_of_the_volatility,
+            leave_the_determinants_out_of_the_scales_likelihood,
+        )
     ],
 )
 def test_a_planted_error_is_caught(plant, monkeypatch):
     case = plant(monkeypatch)
-    largest, name = worst(joint.z_scores(*case if isinstance(case, tuple) else [case], sweeps=10))
+    largest, name = worst(joint.z_scores(*case if isinstance(case, tuple) else [case]))
     print(f"largest |z| {largest:.2f}: {name}")
     assert largest > LARGEST_Z

@@ -17,8 +17,9 @@ from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures import start
 from bayesjax.panel.posterior import common_parameters
 from bayesjax.panel.predictors import EFFECTS, SHOCKS, VARIANCES
+from bayesjax.results.convergence import LARGEST_R_HAT
 from bayesjax.results.diagnostics import mcse_mean
-from bayesjax.results.fit import LARGEST_R_HAT, named_scalars
+from bayesjax.results.fit import named_scalars
 from tests.monte_carlo_error import Z, assert_same_distribution
 from tests.panel import helpers
 from tests.panel.kernels import joint

@@ -1,23 +1,27 @@
 """One variance for all units, with an inverse-gamma prior."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.numerics import linalg, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
-from bayesjax.panel.kernels.arrays import Data, Hyperparameters, Variances
+from bayesjax.panel.blocks.arrays import Data, Hyperparameters, Variances
 from bayesjax.panel.kernels.variances.prior import (
     Options,
     Params,
+    Shifted,
     Shocks,
     Updated,
     VariancePrior,
     placeholders,
 )
+from bayesjax.panel.mixtures.affine import Members
 from bayesjax.panel.mixtures.report import Draw
 
 
@@ -41,12 +45,20 @@ class Common(VariancePrior):
             gamma = variates.gamma_above_one(noise, shape)
         return old._replace(sigma2=scale / gamma), None
 
-    def shifted(
-        self, old: Variances, beta: Array, hyper: Hyperparameters, shift: Array
-    ) -> tuple[Variances, Array]:
-        sigma2 = old.sigma2 * jnp.exp(shift)
-        shape, scale = self._prior_given(beta, hyper)
-        return old._replace(sigma2=sigma2), -shape * shift - scale / sigma2[0]
+    def size(self, data: Data) -> int:
+        return 1
+
+    def flow(self, old: Variances, data: Data) -> Callable[[Array], Shifted]:
+        def at(shift: Array) -> Shifted:
+            level, (shape, scale) = jnp.log(old.sigma2) + shift, data.hyper.sigma2
+            members = Members(jnp.broadcast_to(level, (1, len(old.level))), None)
+            new = old._replace(sigma2=jnp.exp(level))
+            return new, members, -shape * level[0] - scale / new.sigma2[0]
+
+        return at
+
+    def variance_at(self, level: Array, bounds: Array) -> jax.Array:
+        return jnp.exp(level)
 
     def initial_params(self, rng: np.random.Generator, start: Variances) -> Params:
         return {"log_sigma2": np.log(start.sigma2[0])}

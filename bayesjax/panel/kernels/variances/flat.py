@@ -1,5 +1,6 @@
 """A variance per unit, log-uniform between the bounds, with no pooling."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
@@ -11,16 +12,17 @@ import numpy as np
 from bayesjax.numerics import elementary
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
-from bayesjax.panel.kernels.arrays import Data, Hyperparameters, Variances
+from bayesjax.panel.blocks.arrays import Data, Variances
 from bayesjax.panel.kernels.variances.prior import (
     LogDensity,
     Options,
     Params,
+    Shifted,
     UnitVariances,
-    at_levels,
     placeholders,
     variance_at,
 )
+from bayesjax.panel.mixtures.affine import Members
 from bayesjax.panel.mixtures.report import Draw
 
 # Sets the step of a unit with no equation.
@@ -43,11 +45,14 @@ class Flat(UnitVariances):
     def level_prior(self, state: Variances, data: Data) -> tuple[LogDensity, Array | float]:
         return partial(flat_log_prior, bounds=data.hyper.bounds), ROUGH_PRECISION
 
-    def shifted(
-        self, old: Variances, beta: Array, hyper: Hyperparameters, shift: Array
-    ) -> tuple[Variances, Array]:
-        new = at_levels(old, old.level + shift, hyper)
-        return new, jnp.sum(flat_log_prior(new.level, hyper.bounds))
+    def flow(self, old: Variances, data: Data) -> Callable[[Array], Shifted]:
+        members = Members.alike(*_moments(data.hyper.bounds), (1, len(old.level)))
+        return lambda _: (old, members, jnp.zeros(()))
+
+    def standard_log_prior(self, state: Variances, data: Data, deviations: Array) -> Array:
+        bounds = data.hyper.bounds.astype(deviations.dtype)
+        centre, sd = _moments(bounds)
+        return flat_log_prior(centre + sd * deviations, bounds)
 
     def initial_params(self, rng: np.random.Generator, start: Variances) -> Params:
         return {"levels": start.level}
@@ -64,3 +69,9 @@ class Flat(UnitVariances):
 
     def population_log_density(self, draw: Draw, data: Data, level: Array) -> jax.Array:
         return flat_log_prior(level, data.hyper.bounds)
+
+
+def _moments(bounds: Array) -> tuple[Array, Array]:
+    """Roughly the mean and the sd of l."""
+    low, high = jnp.log(bounds)
+    return (low + high) / 2, (high - low) / 3

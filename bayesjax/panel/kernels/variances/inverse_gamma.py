@@ -1,5 +1,6 @@
 """Inverse-gamma variances, whose two parameters are learned (Liu 2018, Algorithm C.6)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,18 +14,19 @@ from bayesjax.mcmc.kernel import Record
 from bayesjax.numerics import linalg, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
-from bayesjax.panel.kernels.arrays import Data, Hyperparameters, Variances
+from bayesjax.panel.blocks.arrays import Data, Variances
 from bayesjax.panel.kernels.variances.prior import (
     LogDensity,
     Options,
     Params,
+    Shifted,
     Shocks,
     UnitVariances,
-    at_levels,
     level_log_likelihood,
     placeholders,
     variance_at,
 )
+from bayesjax.panel.mixtures.affine import Members
 from bayesjax.panel.mixtures.report import Draw
 
 
@@ -80,12 +82,22 @@ class InverseGamma(UnitVariances):
             log_steps = log_steps.at[step].set(metropolis.adapt(log_steps[step], probability, gain))
         return old._replace(level=level, inverse_gamma=parameters, hyper_log_steps=log_steps)
 
-    def shifted(
-        self, old: Variances, beta: Array, hyper: Hyperparameters, shift: Array
-    ) -> tuple[Variances, Array]:
-        parameters = jnp.asarray(old.inverse_gamma).at[1].add(shift)
-        new = at_levels(old._replace(inverse_gamma=parameters), old.level + shift, hyper)
-        return new, exponential_log_prior(parameters[1], hyper.inverse_gamma[1])
+    def size(self, data: Data) -> int:
+        return 2
+
+    def flow(self, old: Variances, data: Data) -> Callable[[Array], Shifted]:
+        def at(shift: Array) -> Shifted:
+            parameters = old.inverse_gamma + shift
+            members = Members.alike(*_moments(parameters), (1, len(old.level)))
+            log_prior = jnp.sum(exponential_log_prior(parameters, data.hyper.inverse_gamma))
+            return old._replace(inverse_gamma=parameters), members, log_prior
+
+        return at
+
+    def standard_log_prior(self, state: Variances, data: Data, deviations: Array) -> Array:
+        centre, sd = _moments(state.inverse_gamma)
+        log_density = inverse_gamma_log_prior(centre + sd * deviations, state.inverse_gamma)
+        return (log_density + jnp.log(sd)).astype(deviations.dtype)
 
     def initial_params(self, rng: np.random.Generator, start: Variances) -> Params:
         return {
@@ -111,3 +123,9 @@ class InverseGamma(UnitVariances):
 
     def population_log_density(self, draw: Draw, data: Data, level: Array) -> jax.Array:
         return inverse_gamma_log_prior(level, draw["inverse_gamma"])
+
+
+def _moments(parameters: Array) -> tuple[Array, Array]:
+    """The mode of l, and roughly its sd."""
+    inverse = jnp.exp(-parameters[0])
+    return parameters[1], jnp.sqrt(inverse * (1 + inverse))

@@ -1,5 +1,7 @@
 """Levels l from a mixture of normals (dpm and mglrx) or of atoms (dp)."""
 
+# Over the root of the number of equations, about the posterior sd of the levels' variance.
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,24 +15,27 @@ from bayesjax.mcmc.kernel import Record
 from bayesjax.numerics import linalg, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
-from bayesjax.panel.kernels.arrays import Data, Hyperparameters, Variances
+from bayesjax.panel.blocks.arrays import Data, Variances
 from bayesjax.panel.kernels.variances.prior import (
     LogDensity,
     Options,
     Params,
+    Shifted,
     Shocks,
     UnitVariances,
-    at_levels,
     level_log_likelihood,
     placeholders,
     variance_at,
 )
+from bayesjax.panel.mixtures import affine, walks
 from bayesjax.panel.mixtures import density as mixture_density
 from bayesjax.panel.mixtures import mixture as mixtures
 from bayesjax.panel.mixtures.arrays import Mixture
 from bayesjax.panel.mixtures.kind import MixtureKind
-from bayesjax.panel.mixtures.labels import component_sums, counts, own
+from bayesjax.panel.mixtures.labels import own
 from bayesjax.panel.mixtures.report import Components, Draw, add_mixture, pick
+
+KNEE = 6.0
 
 
 @dataclass(frozen=True)
@@ -57,21 +62,29 @@ class Mixed(UnitVariances):
         mixture, standard = _draw_memberships(noise, kind, old.mixture, old.level, data, fit)
         mixture = mixtures.update_weights(noise, kind, mixture, data.variance_setting, gain)
         offset = own(_sds(mixture), mixture.labels) * standard if kind.spread else standard
-        mixture = _shift_means(noise, mixture, data, lambda mean: fit(mean + offset), shocks.length)
+        setting, root = data.variance_setting, jnp.sqrt(shocks.length / 2)[None, None]
+        mixture = walks.shift_means(
+            noise, kind, mixture, setting, lambda mean: fit(mean[0] + offset), root
+        )
         new = old._replace(level=_centre(mixture, data) + offset, mixture=mixture)
         if not kind.spread:
             return new
-        new = new._replace(mixture=_draw_means(noise, kind, mixture, new.level, data))
-        return _draw_spread(noise, kind, new, data, shocks, gain)
+        mixture = mixtures.draw_means_given(noise, kind, mixture, setting, new.level[None])
+        return _draw_spread(noise, kind, new._replace(mixture=mixture), data, shocks, gain)
 
-    def shifted(
-        self, old: Variances, beta: Array, hyper: Hyperparameters, shift: Array
-    ) -> tuple[Variances, Array]:
+    def size(self, data: Data) -> int:
+        return affine.size(self.kind, data.hyper.variances)
+
+    def flow(self, old: Variances, data: Data) -> Callable[[Array], Shifted]:
         assert old.mixture is not None
-        means = jnp.asarray(old.mixture.means).at[0, 0].add(shift)
-        offsets = (means[0, 0] - hyper.variances.mean[0, 0]) / hyper.variances.sd[0, 0]
-        new = old._replace(mixture=old.mixture._replace(means=means))
-        return at_levels(new, old.level + shift, hyper), -jnp.sum(offsets**2) / 2
+        knee = KNEE / jnp.sqrt(1 + jnp.sum(data.equations.observed))
+        moved = affine.flow(self.kind, old.mixture, data.variance_setting, knee)
+
+        def at(shift: Array) -> Shifted:
+            mixture, members, log_prior = moved(shift)
+            return old._replace(mixture=mixture), members, log_prior
+
+        return at
 
     def initial_params(self, rng: np.random.Generator, start: Variances) -> Params:
         assert start.mixture is not None
@@ -142,16 +155,6 @@ def _draw_memberships(
     return mixtures.draw_labels(noise, kind, mixture, conditions, fit(table, coarse=True)), standard
 
 
-def _draw_means(
-    noise: Noise, kind: MixtureKind, mixture: Mixture, level: Array, data: Data
-) -> Mixture:
-    """The components' means, given the levels."""
-    prior, c = data.hyper.variances, data.variance_conditions.c
-    whiten = 1 / own(_sds(mixture), mixture.labels)[None, None]
-    posterior = mixtures.integrate_means(kind, mixture, prior, c, whiten, whiten * level)
-    return mixtures.draw_means(noise, mixture, posterior, jnp.ones(1))
-
-
 def _draw_spread(
     noise: Noise, kind: MixtureKind, state: Variances, data: Data, shocks: Shocks, gain: Array
 ) -> Variances:
@@ -189,29 +192,3 @@ def _sds(mixture: Mixture) -> jax.Array:
     factors = mixtures.factors(mixture)
     assert factors is not None
     return factors[0, 0]
-
-
-def _shift_means(
-    noise: Noise, mixture: Mixture, data: Data, log_likelihood: LogDensity, count: Array
-) -> Mixture:
-    """Move each component's mean together with its members. Empty ones come from the prior."""
-    prior, c, labels = data.hyper.variances, data.variance_conditions.c, mixture.labels
-    _, size, components = mixture.means.shape
-    centre, sd = prior.mean[..., None], prior.sd[..., None]
-    information = component_sums(labels, components, linalg.outer(c, c) * count / 2)
-    factor = linalg.cholesky(information + jnp.diag(prior.sd[0] ** -2)[..., None])
-    normal = noise.normal((size, components))
-    proposal = mixture.means + metropolis.WIDTH / size**0.5 * linalg.solve(
-        factor, normal, transposed=True
-    )
-
-    def log_density(means: Array) -> jax.Array:
-        fit = log_likelihood(mixtures.own_means(means, labels, c)[0])
-        penalty = jnp.sum(((means - centre) / sd) ** 2, axis=(0, 1)) / 2
-        return component_sums(labels, components, fit) - penalty
-
-    taken = metropolis.accept(noise, log_density(proposal) - log_density(mixture.means))
-    means = jnp.where(taken, proposal, mixture.means)
-    return mixture._replace(
-        means=jnp.where(counts(labels, components) > 0, means, centre + sd * normal)
-    )

@@ -23,12 +23,14 @@ from bayesjax.mcmc.kernel import Record
 from bayesjax.numerics import elementary
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
-from bayesjax.panel.kernels.arrays import Data, Hyperparameters, Variances
+from bayesjax.panel.blocks.arrays import Data, Hyperparameters, Variances
+from bayesjax.panel.mixtures.affine import Members
 from bayesjax.panel.mixtures.report import Draw
 
 LogDensity = Callable[..., jax.Array]  # of each unit's level, with any leading axes
 Updated = tuple[Variances, jax.Array | None]  # with the mean acceptance of the units' moves
 Params = dict[str, Any]
+Shifted = tuple[Variances, Members, Array]  # with the log prior, times the move's Jacobian
 
 
 class Shocks(NamedTuple):
@@ -94,26 +96,21 @@ class VariancePrior(ABC):
     ) -> Updated:
         """The variances and the prior's parameters, given the shocks."""
 
-    def move_levels(
-        self,
-        noise: Noise,
-        old: Variances,
-        data: Data,
-        log_likelihood: LogDensity,
-        information: Array,
-        gain: Array,
-    ) -> Updated:
-        """Move each l by itself, where it can, under a likelihood with this Fisher information."""
-        return old, None
+    def size(self, data: Data) -> int:
+        """The number of coordinates in `flow`."""
+        return 0
 
     @abstractmethod
-    def shifted(
-        self, old: Variances, beta: Array, hyper: Hyperparameters, shift: Array
-    ) -> tuple[Variances, Array]:
-        """Add `shift` to every log variance and to the prior's location; also the log prior there.
+    def flow(self, old: Variances, data: Data) -> Callable[[Array], Shifted]:
+        """How the collapsed sampler moves the prior's parameters from their `old` values."""
 
-        Terms that the shift leaves unchanged may be dropped from the prior.
-        """
+    def variance_at(self, level: Array, bounds: Array) -> jax.Array:
+        """sigma2 as a function of l."""
+        return variance_at(level, bounds)
+
+    def standard_log_prior(self, state: Variances, data: Data, deviations: Array) -> Array:
+        """The density of (l - centre) / sd, for the `Members` that `flow` gives."""
+        return -(deviations**2) / 2
 
     @abstractmethod
     def initial_params(self, rng: np.random.Generator, start: Variances) -> Params:

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from bayesjax.mcmc import metropolis, scoring
+from bayesjax.mcmc import metropolis
 from bayesjax.numerics import elementary, linalg, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
@@ -24,6 +24,8 @@ SPAN = 0.05
 # A proposal lies across the parabola's top, at most this many times as far as the top itself.
 LONGEST = 1.9
 LEAST_CURVATURE, TARGET_ACCEPTANCE = 2.0, 0.7
+# Far from the mode a full step cannot be retraced and is refused, so some steps are short.
+SHORT_STEP, SHORT_SHARE = 0.03, 0.1
 
 
 def stretch_marginally(
@@ -37,14 +39,14 @@ def stretch_marginally(
     """Stretch one row of B, with beta and the components' means integrated out too.
 
     Persistence and the effects' spread explain the same data, so each would hold the other in
-    place. The step is overrelaxed, since the observations' weights pull it back to where it was.
+    place. The step is overrelaxed, since the latent variables pull it back to where it was.
     `regress` gives a `log_likelihood`. Returns its results at the old B and at the new.
     """
     scale, size = mixture.scale, len(prior_sd)
     assert scale is not None
     is_moved = jnp.arange(size) == jnp.floor(size * noise.uniform())
     length = LONGEST * jnp.exp(jnp.minimum(jnp.sum(is_moved * log_steps), 0))
-    length *= jnp.where(noise.uniform() < scoring.SHORT_SHARE, scoring.SHORT_STEP, 1)
+    length *= jnp.where(noise.uniform() < SHORT_SHARE, SHORT_STEP, 1)
     normal = noise.normal()
 
     def proposal(heights: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from bayesjax.numerics.types import Array
+from bayesjax.numerics.types import Array, PyTree
 from bayesjax.panel.mixtures.arrays import Conditions, Mixture, MixturePrior
 from bayesjax.panel.mixtures.weights import Setting
 
@@ -27,8 +27,6 @@ class VolatilityTerms(NamedTuple):
 
     by_cell: Array  # (m, T, N)
     by_period: Array  # (M - m, T)
-    gram: Array  # (M, M), over the cells that have an equation
-    unit_sums: Array  # (M, N)
     prior_sd: Array  # (M,)
 
 
@@ -73,14 +71,13 @@ class Hyperparameters(NamedTuple):
 
 
 class Reduced(NamedTuple):
-    """Each unit's regression after the QR decomposition sqrt(tau) W = Q R, for Z = [X, y]."""
+    """Each unit's regression after the QR decomposition W = Q R, for Z = [X, y]."""
 
     root: Array  # (d, d, N): R, with a row of zeros for each direction that W lacks
-    projected: Array  # (d, p + 1, N): Q' sqrt(tau) Z
-    remainder: Array | None  # (p + 1, T, N): what Q leaves of sqrt(tau) Z
+    projected: Array  # (d, p + 1, N): Q' Z
+    remainder: Array | None  # (p + 1, T, N): what Q leaves of Z
     basis: Array | None  # (d, T, N): Q, kept where period effects need it
     length: Array  # (N,), the number of equations
-    weights: Array | None  # (T, N): tau, times any factor from the volatility
     within: Array | None = None  # (p + 1, p + 1, N): the remainder's Gram matrix, in its place
     balanced: Array | None = None  # whether all units have one root, if that was checked
 
@@ -101,7 +98,7 @@ class Data(NamedTuple):
     variance_conditions: Conditions
     hyper: Hyperparameters
     beta_guess: Array  # (p,), around which chains start
-    reduced: Reduced | None = None  # computed once when neither tau nor g can change it
+    reduced: Reduced | None = None  # computed once where no sweep can change it
     sizes: Sizes | None = None  # if the arrays are padded
 
     @property
@@ -132,38 +129,29 @@ class Variances(NamedTuple):
     hyper_log_steps: Array  # (2,), of the random walks on the prior's parameters
 
 
-class Tails(NamedTuple):
-    """Student-t shocks, as normal ones with precision tau ~ Gamma(nu / 2, nu / 2)."""
+class Cells(NamedTuple):
+    """What the shared parameters make of each equation. Arrays broadcast to (T, N)."""
 
-    log_excess_df: Array  # log(nu - 2)
-    weights: Array  # (T, N), tau
-    log_step: Array
+    residuals: Array  # y less the shared part of its mean, and zero where there is no equation
+    log_factors: Array  # of the unit's variance
 
-
-class Periods(NamedTuple):
-    """Period effects g, a random walk with drift."""
-
-    level: Array  # (G,)
-    drift: Array
-    variance: Array
-
-
-class Volatility(NamedTuple):
-    """The coefficients of the log variance."""
-
-    coefficients: Array  # (M,)
-    log_step: Array
+    def precisions(self, equations: Equations) -> Array:
+        """Each shock's precision times its unit's variance, and zero where there is no equation."""
+        return equations.observed * jnp.exp(-self.log_factors)
 
 
 class State(NamedTuple):
     """One point of the chain."""
 
-    beta: Array  # (p,)
+    shared: dict[str, Array]  # the blocks' parameters, under the names that a draw has
     effects: Array  # (d, N), lambda
     mixture: Mixture | None  # of the effects
     variances: Variances
-    tails: Tails | None
-    periods: Periods | None
-    scale_log_steps: Array  # (d,), of the random walks on the rows of the effects' B
-    volatility: Volatility | None = None
+    tuning: PyTree = None  # what the kernel learns in warm-up
     outcomes: Array | None = None  # (T, N): y, with the latent ones drawn
+
+
+def grown(values: Array, *sizes: int) -> np.ndarray:
+    """Padded with zeros at the ends of the last axes."""
+    shape = (*values.shape[: -len(sizes)], *sizes)
+    return np.pad(values, [(0, new - old) for new, old in zip(shape, values.shape, strict=True)])

@@ -1,0 +1,187 @@
+"""Hamiltonian Monte Carlo as one step of a Gibbs sweep, with a dense metric that it learns.
+
+The target may change between sweeps, so positions are shifts from the current state. In the
+metric's coordinates a step kicks by tan(angle / 2) times the force, drifts by sin(angle) times
+the momentum, and kicks again. For a standard normal that is an exact rotation, wherever its
+centre lies, so a nearly normal target needs only a few steps.
+
+Warm-up first climbs to a mode, and measures the curvature along every axis a few times on the way.
+It then learns the metric again from how the force changed over the moves that it made.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesjax.mcmc import metropolis
+from bayesjax.mcmc.kernel import Clock
+from bayesjax.numerics import linalg
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array, PyTree
+
+TARGET_ACCEPTANCE = 0.8
+FIRST_ANGLE, LARGEST_ANGLE, MOST_STEPS = 0.5, 1.0, 32
+# The range of a path's whole angle. A quarter turn would do for a normal target, but a skewed one
+# is wider than its curvature says. Warm-up needs only short paths.
+PATH, WARMUP_PATH = (1.8, 4.2), 1.2
+# Some paths take short steps, which get out of places where the curvature is high.
+SHORT_SHARE, SHORT_ANGLE = 0.1, 0.3
+CLIMBING_SWEEPS, CLIMBING_STEPS = 40, 4
+PROBING_SWEEPS, PROBE_LENGTH = (0, 1, 5, 11, 19, 39), 0.3
+WINDOW_ENDS = (0.12, 0.25, 0.45, 0.8)  # as shares of the warm-up
+LARGEST_GROWTH = 8.0  # of the metric in any direction, each time that it is learned
+
+
+class Point(NamedTuple):
+    """The target at one shift."""
+
+    terms: tuple[Array, ...]  # of the log density. Their changes are summed, which suits float32.
+    gradient: Array
+    extra: PyTree
+
+
+class Tuning(NamedTuple):
+    """What warm-up learns. The two sums are in the metric's coordinates."""
+
+    root: Array  # (D, D), of the covariance that the metric stands for
+    log_angle: Array  # of one step
+    moves: Array  # (D, D), the sum of the outer products of this window's moves
+    forces: Array  # (D, D), the same of the changes in the force
+
+    @classmethod
+    def start(cls, size: int, sd: float) -> "Tuning":
+        """`sd` may be far too small, but should not be far too large."""
+        zeros = np.zeros((size, size))
+        return cls(sd * np.eye(size), np.log(FIRST_ANGLE), zeros, zeros)
+
+
+class Visit(NamedTuple):
+    """A point on a path."""
+
+    position: Array
+    force: Array
+    rise: Array  # in the log density, from the path's start
+    extra: PyTree
+
+
+def move(
+    noise: Noise, evaluate: Callable[[Array], Point], is_free: Array, tuning: Tuning, clock: Clock
+) -> tuple[jax.Array, PyTree, Tuning, dict[str, Array]]:
+    """One path from the origin: the shift that it reaches, its `extra`, the tuning and statistics.
+
+    A coordinate that is not free is left at zero. A standard normal dummy takes its place.
+    """
+    size, at = len(is_free), jax.jit(evaluate)  # Traced once, for the shapes and for the loop.
+    is_climbing, is_probing = _climbs(clock), _probes(clock)
+    angle, steps = _plan(noise, tuning, clock, size)
+    momentum, dummies = noise.normal((size,)) * ~is_climbing, noise.normal((size,)) * ~is_free
+    threshold, kick, drift = jnp.log(noise.uniform()), jnp.tan(angle / 2), jnp.sin(angle)
+
+    # Turn zero stays put and finds the force, so that the target is compiled once.
+    def turn(number: Array, carry: tuple) -> tuple:
+        position, velocity, first, kept, probed, _ = carry
+        axis = PROBE_LENGTH * (jnp.arange(1, size + 1) == number)
+        position = jnp.where(is_probing, axis, position + (number > 0) * drift * velocity)
+        shift = tuning.root @ position
+        point, displaced = at(shift * is_free), dummies + shift * ~is_free
+        terms = (*point.terms, -(displaced**2) / 2)
+        first = metropolis.chosen(number == 0, terms, first)
+        rise = sum(
+            linalg.total(jnp.ravel(new - old)) for new, old in zip(terms, first, strict=True)
+        )
+        force = jnp.where(is_free, point.gradient, -displaced) @ tuning.root
+        velocity += (number > 0) * kick * force
+        log_ratio = rise - (velocity @ velocity - momentum @ momentum) / 2
+        is_better = jnp.where(
+            is_climbing, rise > kept.rise, (number == steps) & (threshold < log_ratio)
+        )
+        is_kept = (number == 0) | is_better & ~is_probing & jnp.isfinite(log_ratio)
+        kept = metropolis.chosen(
+            is_kept, Visit(position, force, jnp.asarray(rise), point.extra), kept
+        )
+        probed = probed.at[jnp.minimum(number, size)].set(force)
+        return position, velocity + kick * force, first, kept, probed, log_ratio
+
+    origin, zero = jnp.zeros(size), jnp.zeros(())
+    blank = jax.tree.map(jnp.zeros_like, at.eval_shape(origin))
+    start = origin, momentum, (*blank.terms, origin), Visit(origin, origin, zero, blank.extra)
+    *_, kept, probed, log_ratio = jax.lax.fori_loop(
+        0, steps + 1, turn, (*start, jnp.zeros((size + 1, size)), zero)
+    )
+    acceptance = metropolis.acceptance_probability(log_ratio)
+    adapted = jax.lax.cond(
+        clock.sweep < clock.warmup,
+        lambda: _adapted(tuning, clock, kept, probed, acceptance),
+        lambda: tuning,
+    )
+    stats: dict[str, Array] = {
+        "acceptance_rate": acceptance,
+        "n_steps": steps * 1.0,
+        "step_size": angle,
+    }
+    return tuning.root @ kept.position * is_free, kept.extra, adapted, stats
+
+
+def _climb_ends(clock: Clock) -> jax.Array:
+    return jnp.minimum(CLIMBING_SWEEPS, (clock.warmup + 1) // 2)
+
+
+def _climbs(clock: Clock) -> jax.Array:
+    return _climb_ends(clock) > clock.sweep
+
+
+def _probes(clock: Clock) -> jax.Array:
+    is_listed = jnp.any(clock.sweep == jnp.array(PROBING_SWEEPS))
+    return _climbs(clock) & is_listed | (clock.sweep == _climb_ends(clock) - 1)
+
+
+def _plan(noise: Noise, tuning: Tuning, clock: Clock, size: int) -> tuple[jax.Array, jax.Array]:
+    """The angle of a step, and the number of steps."""
+    path = PATH[0] + (PATH[1] - PATH[0]) * noise.uniform()
+    path *= jnp.where(clock.sweep < clock.warmup, 2 * WARMUP_PATH / sum(PATH), 1)
+    angle = jnp.exp(tuning.log_angle)
+    steps = jnp.clip(jnp.floor(path / angle + noise.uniform()), 1, MOST_STEPS).astype(jnp.int32)
+    steps = jnp.where(_probes(clock), size, jnp.where(_climbs(clock), CLIMBING_STEPS, steps))
+    return angle * jnp.where(noise.uniform() < SHORT_SHARE, SHORT_ANGLE, 1), steps
+
+
+def _adapted(tuning: Tuning, clock: Clock, kept: Visit, probed: Array, acceptance: Array) -> Tuning:
+    """`probed` has the force at the origin, and then along each axis if this sweep probed."""
+    size, is_probing, is_climbing = len(kept.force), _probes(clock), _climbs(clock)
+    climbed = tuning.log_angle + jnp.where(kept.rise > 0, 0.4, -1.2)
+    climbed = jnp.where(is_probing, 0, jnp.minimum(climbed - np.log(FIRST_ANGLE), 0))
+    tuned = metropolis.adapt(tuning.log_angle, acceptance, 2 * clock.gain, TARGET_ACCEPTANCE)
+    log_angle = jnp.where(is_climbing, climbed + np.log(FIRST_ANGLE), tuned)
+    change = (kept.force - probed[0]) * ~is_climbing
+    tuning = Tuning(
+        tuning.root,
+        jnp.minimum(log_angle, np.log(LARGEST_ANGLE)),
+        tuning.moves + linalg.outer(kept.position, kept.position) * ~is_climbing,
+        tuning.forces + linalg.outer(change, change),
+    )
+
+    def relearned() -> Tuning:
+        curvature, eye = (probed[1:] - probed[0]) / PROBE_LENGTH, jnp.eye(size)
+        curvature = (curvature + curvature.T) / 2
+        prior = eye * (1 + jnp.trace(tuning.moves) / size / 20)
+        moves = jnp.where(is_probing, eye, tuning.moves + prior)
+        forces = jnp.where(is_probing, curvature @ curvature, tuning.forces + prior)
+        change = _inverse_root(moves, forces)
+        change = jnp.where(jnp.isfinite(change).all(), change, eye / 4)
+        return Tuning(tuning.root @ change, tuning.log_angle, 0 * eye, 0 * eye)
+
+    ends = (jnp.array(WINDOW_ENDS) * clock.warmup).astype(jnp.int32)
+    is_due = is_probing | ~is_climbing & jnp.any(clock.sweep == ends)
+    return jax.lax.cond(is_due, relearned, lambda: tuning)
+
+
+def _inverse_root(moves: Array, forces: Array) -> jax.Array:
+    """A root of H^-1, for the positive H with H moves H = forces: a normal target's precision."""
+    factor = jnp.linalg.cholesky(moves)
+    values, vectors = jnp.linalg.eigh(factor.T @ forces @ factor)
+    least = (jnp.trace(moves) / len(moves)) ** 2 / LARGEST_GROWTH**4
+    least = jnp.maximum(least, jnp.finfo(values.dtype).eps * values[-1])
+    return factor @ vectors * jnp.maximum(values, least) ** -0.25

@@ -1,0 +1,66 @@
+"""beta: the coefficients of the lags, of the common covariates and of the terms that we add."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from bayesjax.numerics.types import Array
+from bayesjax.panel.blocks.arrays import Cells, Data, Equations, grown
+from bayesjax.panel.blocks.block import Block, Flow, Outlook, Params, Row, Values
+from bayesjax.panel.mixtures.report import Draw
+
+
+@dataclass(frozen=True)
+class Coefficients(Block):
+    """Independent normal priors."""
+
+    scales_with_sigma2: bool  # the paper's normal-inverse-gamma prior
+    reported: ClassVar[tuple[str, ...]] = ("beta",)
+
+    def start(self, rng: np.random.Generator, data: Data) -> Values:
+        # Pooled least squares overstates persistence when units differ, so chains start below it.
+        return {"beta": data.beta_guess * rng.uniform(0.7, 1.0, len(data.beta_guess))}
+
+    def log_prior(self, draw: Draw, data: Data) -> Array:
+        hyper, sd = data.hyper, data.hyper.beta_sd
+        if self.scales_with_sigma2:
+            sd = sd * jnp.where(hyper.tied_betas, jnp.sqrt(draw["sigma2"][0]), 1)
+        return -jnp.sum(((draw["beta"] - hyper.beta_mean) / sd) ** 2 / 2 + jnp.log(sd))
+
+    def initial_params(self, rng: np.random.Generator, start: Draw) -> Params:
+        return {"beta": start["beta"]}
+
+    def constrain(self, params: Params, data: Data) -> tuple[Values, Array | float]:
+        return {"beta": params["beta"]}, 0.0
+
+    def size(self, data: Data) -> int:
+        return len(data.hyper.beta_sd)
+
+    def flow(self, draw: Draw, data: Data) -> Flow:
+        return Flow(lambda shift, _: {"beta": draw["beta"] + shift})
+
+    def contribute(self, cells: Cells, draw: Draw, equations: Equations) -> Cells:
+        x = equations.x.reshape(len(equations.x), equations.y.size)
+        fitted = jnp.matmul(draw["beta"], x).reshape(equations.y.shape)
+        return cells._replace(residuals=cells.residuals - fitted)
+
+    def forward(self, outlook: Outlook, draws: dict[str, np.ndarray], row: Row) -> Outlook:
+        beta, mean = draws["beta"], outlook.mean
+        # Regressors that are the same in every draw take one matrix product.
+        known = [place for place, values in enumerate(row.regressors) if values.ndim == 1]
+        if known:
+            values = np.broadcast_arrays(*(row.regressors[place] for place in known))
+            mean = mean + beta[:, known] @ np.array(values, float)
+        for place, simulated in enumerate(row.regressors):
+            if simulated.ndim > 1:
+                mean = mean + beta[:, place, None] * simulated
+        return outlook._replace(mean=mean)
+
+    def padded(self, equations: Equations, rows: int, units: int) -> Equations:
+        terms = equations.intercept_terms
+        return equations._replace(
+            x=grown(equations.x, rows, units),
+            intercept_terms=None if terms is None else grown(terms, units),
+        )

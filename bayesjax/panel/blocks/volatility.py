@@ -1,0 +1,74 @@
+"""Noise that depends on what is known a period ahead: Var(u_it) is sigma2_i exp(gamma' v_it)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from bayesjax.numerics.types import Array
+from bayesjax.panel.blocks.arrays import Cells, Data, Equations, Sizes, VolatilityTerms, grown
+from bayesjax.panel.blocks.block import Block, Flow, Outlook, Params, Row, Values
+from bayesjax.panel.mixtures.report import Draw
+
+# Without a limit, a term that picks out outcomes that never change has no finite coefficient.
+LOG_FACTOR_LIMIT = 8.0
+
+
+@dataclass(frozen=True)
+class Volatility(Block):
+    """gamma has independent normal priors around zero."""
+
+    reported: ClassVar[tuple[str, ...]] = ("volatility",)
+
+    def start(self, rng: np.random.Generator, data: Data) -> Values:
+        return {"volatility": rng.normal(0, 0.02, self.size(data))}
+
+    def log_prior(self, draw: Draw, data: Data) -> Array:
+        return -jnp.sum((draw["volatility"] / _terms(data.equations).prior_sd) ** 2) / 2
+
+    def initial_params(self, rng: np.random.Generator, start: Draw) -> Params:
+        return {"volatility": start["volatility"]}
+
+    def constrain(self, params: Params, data: Data) -> tuple[Values, Array | float]:
+        return {"volatility": params["volatility"]}, 0.0
+
+    def size(self, data: Data) -> int:
+        return len(_terms(data.equations).prior_sd)
+
+    def flow(self, draw: Draw, data: Data) -> Flow:
+        return Flow(lambda shift, _: {"volatility": draw["volatility"] + shift})
+
+    def contribute(self, cells: Cells, draw: Draw, equations: Equations) -> Cells:
+        (by_cell, by_period, _), gamma = _terms(equations), draw["volatility"]
+        total = jnp.matmul(gamma[: len(by_cell)], by_cell.reshape(len(by_cell), -1))
+        total = total.reshape(equations.y.shape) + (gamma[len(by_cell) :] @ by_period)[:, None]
+        # The gradient of `clip` is several times as long.
+        limited = jnp.where(
+            abs(total) < LOG_FACTOR_LIMIT, total, jnp.sign(total) * LOG_FACTOR_LIMIT
+        )
+        return cells._replace(log_factors=cells.log_factors + limited)
+
+    def forward(self, outlook: Outlook, draws: dict[str, np.ndarray], row: Row) -> Outlook:
+        if not row.noise_terms:
+            return outlook
+        total = row.period_volatility
+        for gamma, term in zip(draws["volatility"].T, row.noise_terms, strict=False):
+            total = total + gamma[:, None] * term
+        limited = np.clip(total, -LOG_FACTOR_LIMIT, LOG_FACTOR_LIMIT)
+        return outlook._replace(log_factor=outlook.log_factor + limited)
+
+    def padded(self, equations: Equations, rows: int, units: int) -> Equations:
+        by_cell, by_period, prior_sd = _terms(equations)
+        by_period = grown(by_period, rows if len(by_period) else 0, rows)
+        prior_sd = np.pad(prior_sd, (0, len(by_cell) + len(by_period) - len(prior_sd)), "edge")
+        terms = VolatilityTerms(grown(by_cell, rows, units), by_period, prior_sd)
+        return equations._replace(volatility=terms)
+
+    def unpadded(self, sizes: Sizes) -> Values:
+        return {"volatility": sizes.volatility}
+
+
+def _terms(equations: Equations) -> VolatilityTerms:
+    assert equations.volatility is not None
+    return equations.volatility

@@ -1,0 +1,65 @@
+"""Normal shocks, as in the paper."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
+from bayesjax.panel.blocks.arrays import Data
+from bayesjax.panel.blocks.block import Flow, Params, Values
+from bayesjax.panel.families.family import Family, Index, over_periods
+from bayesjax.panel.mixtures.report import Draw
+
+
+@dataclass(frozen=True)
+class Normal(Family):
+    """It has no parameters, and every weight is one."""
+
+    has_weights: ClassVar[bool] = False
+
+    def start(self, rng: np.random.Generator, data: Data) -> Values:
+        return {}
+
+    def log_prior(self, draw: Draw, data: Data) -> Array:
+        return jnp.zeros(())
+
+    def initial_params(self, rng: np.random.Generator, start: Draw) -> Params:
+        return {}
+
+    def constrain(self, params: Params, data: Data) -> tuple[Values, Array | float]:
+        return {}, 0.0
+
+    def size(self, data: Data) -> int:
+        return 0
+
+    def flow(self, draw: Draw, data: Data) -> Flow:
+        return Flow(lambda *_: {})
+
+    def log_constant(self, draw: Draw) -> float:
+        return -math.log(2 * math.pi) / 2
+
+    def steepness_and_width(self, draw: Draw) -> tuple[Array, Array]:
+        return jnp.array(0.5), jnp.array(1.0)
+
+    def penalties(self, squares: Callable[[Index], Array], periods: int) -> jax.Array:
+        return over_periods(squares, periods)
+
+    def penalty_slope(self, square: Array) -> Array:
+        return jnp.ones_like(square)
+
+    def information(self, draw: Draw) -> tuple[float, float]:
+        return 1.0, 0.5
+
+    def draw_weights(self, noise: Noise, draw: Draw, squares: Array | None, like: Array) -> Array:
+        return jnp.ones_like(like)
+
+    def simulate(
+        self, rng: np.random.Generator, draws: dict[str, np.ndarray], shape: tuple[int, ...]
+    ) -> np.ndarray:
+        return rng.normal(size=shape)

@@ -1,0 +1,67 @@
+"""The panel model, put together from its blocks and its family. Nothing else assembles it."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesjax.compiling.compiler import materialised
+from bayesjax.numerics import linalg
+from bayesjax.numerics.types import Array
+from bayesjax.panel.blocks.arrays import Cells, Data, Equations
+from bayesjax.panel.blocks.block import Block, Outlook, Row
+from bayesjax.panel.blocks.coefficients import Coefficients
+from bayesjax.panel.blocks.periods import Periods
+from bayesjax.panel.blocks.volatility import Volatility
+from bayesjax.panel.families.family import Family
+from bayesjax.panel.families.normal import Normal
+from bayesjax.panel.families.student import Student
+from bayesjax.panel.kernels.switches import Switches
+from bayesjax.panel.mixtures.report import Draw
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """All that the units share, but for the distributions of their effects and variances."""
+
+    blocks: tuple[Block, ...]  # each may depend on those before it; the family is last
+    family: Family
+
+    @classmethod
+    def of(cls, switches: Switches, equations: Equations) -> "Assembly":
+        """Interpolated covariates get a term in the volatility, whatever the switches."""
+        family = Student() if switches.student else Normal()
+        blocks: list[Block] = [Coefficients(switches.beta_scales_with_sigma2)]
+        blocks += [Periods(switches.flat_effects)] * switches.time_effects
+        blocks += [Volatility()] * (equations.volatility is not None)
+        return cls((*blocks, family), family)
+
+    @property
+    def is_conjugate(self) -> bool:
+        """Whether the shocks are normal with one variance per unit, as in the paper."""
+        return not self.family.has_weights and Volatility() not in self.blocks
+
+    def log_prior(self, draw: Draw, data: Data) -> Array:
+        """Of all the blocks. `draw` has `sigma2` too."""
+        return jnp.asarray(sum(block.log_prior(draw, data) for block in self.blocks))
+
+    def cells(self, draw: Draw, equations: Equations) -> Cells:
+        """For equations whose latent outcomes are filled in."""
+        cells = Cells(equations.y, jnp.zeros((1, 1)))
+        for block in self.blocks:
+            cells = block.contribute(cells, draw, equations)
+        return cells
+
+    def shocks(self, draw: Draw, equations: Equations, effects: Array) -> jax.Array:
+        """u, shaped (T, N), and zero where there is no equation."""
+        return materialised(
+            self.cells(draw, equations).residuals - linalg.dot(equations.w, effects)
+        )
+
+    def outlook(self, draws: dict[str, np.ndarray], row: Row) -> Outlook:
+        """For one period of a forecast."""
+        outlook = Outlook()
+        for block in self.blocks:
+            outlook = block.forward(outlook, draws, row)
+        return outlook

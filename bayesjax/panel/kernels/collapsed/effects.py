@@ -1,0 +1,138 @@
+"""The steps for the units' effects and their distribution, between two moves of the block."""
+
+from functools import reduce
+from operator import mul
+
+import jax
+import jax.numpy as jnp
+
+from bayesjax.mcmc import metropolis
+from bayesjax.numerics import elementary, linalg
+from bayesjax.numerics.noise import Noise, loop
+from bayesjax.numerics.types import Array
+from bayesjax.panel.blocks.arrays import Data, State
+from bayesjax.panel.kernels import population, regression
+from bayesjax.panel.kernels.assembly import Assembly
+from bayesjax.panel.kernels.collapsed.guide import Guide
+from bayesjax.panel.kernels.regression import Observations
+from bayesjax.panel.kernels.slopes import Slopes
+from bayesjax.panel.kernels.switches import Switches
+from bayesjax.panel.mixtures import mixture as mixtures
+from bayesjax.panel.mixtures import walks
+from bayesjax.panel.mixtures.arrays import Mixture
+
+# A mixture's shape is what mixes last, so after warm-up it gets this many rounds in a sweep.
+ROUNDS = 3
+
+
+def update(
+    noise: Noise, switches: Switches, state: State, data: Data, guide: Guide, gain: Array
+) -> State:
+    """The effects, and what the block leaves of their distribution."""
+    kind = switches.effect_mixture
+    if kind is not None and kind.has_latents:
+        state = _reshape(noise, switches, state, data, gain)
+    elif not switches.pooled_effects:
+        state = state._replace(effects=_renewed(noise, switches, state, data, guide))
+    if kind is None or state.mixture is None or state.mixture.scale is None:
+        return state
+    gaps = state.effects - mixtures.own_centres(state.mixture, data.effect_conditions.c)
+    inverse = linalg.solve_general(state.mixture.scale, jnp.eye(len(gaps)))
+    deviations = linalg.matvec(inverse[..., None], gaps)
+    return state._replace(
+        mixture=mixtures.draw_spread(noise, kind, state.mixture, data.hyper.effects, deviations)
+    )
+
+
+def _renewed(noise: Noise, switches: Switches, state: State, data: Data, guide: Guide) -> jax.Array:
+    """Propose each unit's effects from their posterior under the guide, for a new lattice."""
+    equations, sigma2, model = (
+        data.equations,
+        state.variances.sigma2,
+        Assembly.of(switches, data.equations),
+    )
+    cells = model.cells(state.shared, equations)
+    working = cells.residuals + guide.pulls / jnp.where(guide.weights > 0, guide.weights, 1)
+    seen, precisions = (
+        Observations.of(equations, working, guide.weights / sigma2),
+        cells.precisions(equations) / sigma2,
+    )
+    if state.mixture is None:  # Padding has a standard normal prior in place of the flat one.
+        root = seen.root + linalg.identity(len(seen.h), 1) * ~data.is_real
+        proposal = regression.draw_flat_effects(noise, root, seen.h, jnp.ones(1))
+    else:
+        proposal = population.draw_given_memberships(
+            noise, state.mixture, data.effect_conditions, seen.root, seen.h, jnp.ones(1)
+        )
+
+    def log_weight(effects: Array) -> Array:
+        squares = precisions * (cells.residuals - linalg.dot(equations.w, effects)) ** 2
+        return (
+            model.family.log_density(state.shared, squares, equations.observed)
+            + seen.misfit(effects) / 2
+        )
+
+    is_taken = metropolis.accept(noise, log_weight(proposal) - log_weight(state.effects))
+    return jnp.where(is_taken, proposal, state.effects)
+
+
+def _reshape(noise: Noise, switches: Switches, state: State, data: Data, gain: Array) -> State:
+    """Given the observations' weights the shocks are normal, so lambda can be integrated out.
+
+    beta is drawn with the components' means integrated out too. That lets a small group of units
+    trade a component of its own for another beta, which the block alone does only slowly.
+    """
+    equations, kind, model = (
+        data.equations,
+        switches.effect_mixture,
+        Assembly.of(switches, data.equations),
+    )
+    assert kind is not None and state.mixture is not None
+    sigma2, conditions, cells = (
+        state.variances.sigma2,
+        data.effect_conditions,
+        model.cells(state.shared, equations),
+    )
+    shocks, factors = (
+        cells.residuals - linalg.dot(equations.w, state.effects),
+        cells.precisions(equations),
+    )
+    weights = model.family.draw_weights(noise, state.shared, factors * shocks**2 / sigma2, shocks)
+    net = regression.without_periods(equations, state.shared.get("period_effects"))
+    reduced = regression.reduce_units(net, factors * weights)
+    root, within = reduced.root, regression.within_gram(reduced, sigma2)
+
+    def one_round(noise: Noise, carry: tuple[Array, Mixture]) -> tuple[Array, Mixture]:
+        old, mixture = carry[0], mixtures.draw_inflation(noise, carry[1], data.hyper.effects)
+        slopes = Slopes.of(switches, data, reduced, within, sigma2, mixture)
+        assert slopes.between is not None
+        beta = slopes.draw(noise, slopes.deviation(old))
+        mixture = mixtures.draw_means(
+            noise, mixture, slopes.between, *map(regression.contrast, (beta, old))
+        )
+        h = regression.pseudo_observations(reduced, beta)
+        if kind.spread and not kind.conjugate:
+            surprise = h - linalg.matvec(root, mixtures.own_centres(mixture, conditions.c))
+            mixture = _resized(noise, mixture, root, surprise, sigma2)
+        mixture = population.draw_memberships(kind, mixture, conditions, h, sigma2, noise, root)
+        return beta, mixtures.update_weights(noise, kind, mixture, data.effect_setting, gain)
+
+    start = state.shared["beta"], state.mixture
+    beta, mixture = loop(noise, one_round, start, jnp.where(gain > 0, 1, ROUNDS))
+    h = regression.pseudo_observations(reduced, beta)
+    effects = population.draw_given_memberships(noise, mixture, conditions, root, h, sigma2)
+    return state._replace(shared=state.shared | {"beta": beta}, effects=effects, mixture=mixture)
+
+
+def _resized(
+    noise: Noise, mixture: Mixture, root: Array, surprise: Array, sigma2: Array
+) -> Mixture:
+    factors = mixtures.own_factors(mixture)
+    assert factors is not None
+
+    def log_likelihood(multipliers: Array) -> jax.Array:
+        factor = regression.marginal_factor(root, factors * multipliers, sigma2)
+        gaps = linalg.solve(factor, surprise)
+        return -linalg.dot(gaps, gaps) / 2 - elementary.log(reduce(mul, linalg.diagonal(factor)))
+
+    return walks.stretch_shapes(noise, mixture, log_likelihood)[0]

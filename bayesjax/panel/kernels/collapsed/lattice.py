@@ -1,0 +1,147 @@
+"""Each unit's likelihood, with its effects and its variance summed over a few points.
+
+The points are a shifted lattice in the unit cube, carried to a normal guess at the unit's posterior
+with logistic tails. Their weighted mean density is unbiased for the integral, so a move that takes
+it for the likelihood is exact for any number of points (a pseudo-marginal move, Andrieu and
+Roberts 2009). The shift is the one that puts the unit's current values on the lattice, and a point
+that is picked by its weight is a draw of the new ones.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesjax.compiling.compiler import materialised
+from bayesjax.numerics import linalg
+from bayesjax.numerics.types import Array
+from bayesjax.panel.kernels.collapsed.guide import Guide
+from bayesjax.panel.mixtures.affine import Members
+
+# Point k lies at k (1, 3, 2, 4, 1, ...) / 5. In two dimensions that is a Fibonacci lattice.
+POINTS, GENERATOR = 5, (1, 3, 2, 4)
+LOGISTIC_SCALE = 0.6  # which gives an sd of 1.09
+# Sums over the points lose nothing that matters in single precision, and take half the time.
+INNER = jnp.float32
+_EDGE = 1e-7
+
+
+class Nodes(NamedTuple):
+    """Standardised points. The level is the first dimension, if it has one."""
+
+    standard: Array  # (dimension, Q, N)
+    log_weights: Array  # (Q, N): minus the log of their density
+
+    @classmethod
+    def through(cls, standard: Array) -> "Nodes":
+        """The lattice whose first point is this (dimension, N) node."""
+        logits = standard.astype(INNER)[:, None] / LOGISTIC_SCALE
+        steps = np.outer(np.resize(GENERATOR, len(standard)), np.arange(POINTS)) % POINTS / POINTS
+        cube = materialised(jax.nn.sigmoid(logits)) + steps[..., None].astype(INNER)
+        cube = jnp.clip(cube - (cube >= 1), _EDGE, 1 - _EDGE)
+        # The first point may be too far out to come back from the cube.
+        logits = materialised(jnp.where(steps[..., None] == 0, logits, jnp.log(cube / (1 - cube))))
+        each = materialised(abs(logits) + 2 * jnp.log(1 + jnp.exp(-abs(logits))))
+        return cls(
+            LOGISTIC_SCALE * logits, materialised(sum(each, jnp.zeros(each.shape[1:], INNER)))
+        )
+
+
+class LevelGuess(NamedTuple):
+    """The guide times the prior of l = centre + factor e, under which e has this mean and sd."""
+
+    centre: Array
+    factor: Array | None = None
+    mean: Array | None = None
+    sd: Array | None = None
+
+    @classmethod
+    def of(cls, guide: Guide, levels: Members) -> "LevelGuess":
+        """With (N,) arrays."""
+        centre = levels.centre[0]
+        if levels.factor is None:
+            return cls(centre)
+        factor = levels.factor[0, 0]
+        variance = 1 / (1 + factor**2 * guide.information)
+        mean = factor * (guide.level_pull - guide.information * centre) * variance
+        return cls(centre, factor, mean, jnp.sqrt(variance))
+
+    def standardised(self, deviations: Array | None) -> list[Array]:
+        """The coordinates of the node that is carried to (1, N) deviations e."""
+        if deviations is None or self.mean is None or self.sd is None:
+            return []
+        return [(deviations[0] - self.mean) / self.sd]
+
+    def at(self, nodes: Nodes) -> tuple[Array, Array | None, Array]:
+        """l, e and the map's slope at the nodes."""
+        centre, factor, mean, sd = jax.tree.map(_for_all_points, self)
+        if factor is None:
+            return centre, None, jnp.ones((), INNER)
+        deviations = mean + sd * nodes.standard[:1]
+        return centre + factor * deviations[0], deviations, sd
+
+
+class EffectsGuess(NamedTuple):
+    """The same for lambda = centre + factor eta, where eta has precision prior + gram / sigma2."""
+
+    factor: Array  # (d, d, N)
+    prior: Array  # (N,): one, or zero under flat effects
+    gram: Array  # (d, d, N)
+    pull: Array  # (d, N): eta's precision times its mean, times sigma2
+
+    @classmethod
+    def of(
+        cls, guide: Guide, w: Array, residuals: Array, factor: Array, prior: Array
+    ) -> "EffectsGuess":
+        """`residuals` are net of the effects' centres."""
+        gram, loading = (
+            linalg.total(linalg.outer(w, w) * guide.weights, axis=2),
+            linalg.transpose(factor),
+        )
+        pulls = guide.weights.astype(INNER) * residuals + guide.pulls.astype(INNER)
+        pull = jnp.stack([linalg.total(own * pulls, axis=0) for own in (1, *w[1:].astype(INNER))])
+        gram = linalg.matmul(loading, linalg.matmul(gram, factor))
+        return cls(factor, prior, gram, linalg.matvec(loading, pull))
+
+    def standardised(self, deviations: Array, precision: Array) -> list[Array]:
+        """The coordinates of the node that is carried to eta, given 1 / sigma2."""
+        factor = linalg.cholesky(
+            linalg.identity(len(deviations), 1) * self.prior + precision * self.gram
+        )
+        centre = linalg.solve(factor, precision * self.pull)
+        return list(linalg.matvec(linalg.transpose(factor), deviations) - centre)
+
+    def at(self, nodes: Nodes, precision: Array) -> tuple[Array, Array, Array]:
+        """lambda less its centre, eta and the map's volume at the nodes, given their 1 / sigma2."""
+        (factor, prior, gram, pull), size = map(_for_all_points, self), len(self.pull)
+        total = linalg.identity(size, 2) * prior + precision * gram
+        inverse = jax.lax.rsqrt(total) if size == 1 else linalg.invert(linalg.cholesky(total))
+        inverse = materialised(inverse)
+        whitened = linalg.matvec(inverse, precision * pull) + nodes.standard[-size:]
+        deviations = materialised(linalg.matvec(linalg.transpose(inverse), whitened))
+        effects = materialised(linalg.matvec(factor, deviations))
+        return effects, deviations, reduce(jnp.multiply, linalg.diagonal(inverse))
+
+
+def _for_all_points(values: Array) -> jax.Array:
+    return linalg.spread(materialised(values.astype(INNER)), POINTS)
+
+
+@jax.custom_vjp
+def log_sum(table: Array) -> jax.Array:
+    """(Q, N) -> (N,): the log of the sum of the exponentials."""
+    return _log_sum_forward(table)[0]
+
+
+def _log_sum_forward(table: Array) -> tuple[jax.Array, tuple[Array, Array]]:
+    top = materialised(reduce(jnp.maximum, table))
+    weights = materialised(jnp.exp(table - top))
+    total = materialised(linalg.total(weights, axis=0))
+    return top + jnp.log(total), (weights, total)
+
+
+log_sum.defvjp(
+    _log_sum_forward, lambda kept, slope: (materialised(kept[0] * materialised(slope / kept[1])),)
+)

@@ -1,0 +1,1 @@
+"""The paper's blocked Gibbs sampler, for normal shocks with one variance per unit."""

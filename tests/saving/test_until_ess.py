@@ -1,0 +1,102 @@
+"""Fits that go on until they have converged."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import bayesjax as bj
+from bayesjax.cli import main
+from bayesjax.results import convergence
+from tests.panel import helpers
+from tests.saving.examples import MODELS
+
+MODEL = helpers.model(helpers.panel(), "Param", common="x")
+SHORT = {"draws": 100, "warmup": 100, "chains": 2, "progress": False}
+
+
+def test_the_draws_are_those_of_one_run_of_that_length(capsys):
+    fit = MODEL.fit(**SHORT | {"progress": True}, until_ess=600, log_likelihood=True)
+    table, length = fit.summary(), fit.posterior.sizes["draw"]
+    assert length > 100 and table["ess_bulk"].min() >= 600 and table["r_hat"].max() <= 1.01
+    assert f"Going on to {length:,} draws per chain, for " in capsys.readouterr().err
+    whole = MODEL.fit(**SHORT | {"draws": length}, log_likelihood=True)
+    xr.testing.assert_equal(fit.posterior, whole.posterior)
+    xr.testing.assert_equal(fit.idata["log_likelihood"]["y"], whole.idata["log_likelihood"]["y"])
+    assert fit.extend(5, progress=False).posterior.sizes["draw"] == length + 5
+
+
+def test_draws_is_the_least_and_twenty_times_it_the_most():
+    assert MODEL.fit(**SHORT | {"draws": 4000}, until_ess=10).posterior.sizes["draw"] == 4000
+    with pytest.warns(
+        bj.ConvergenceWarning, match=r"After 60 draws per chain.*size of 1e\+06.*beta"
+    ):
+        fit = MODEL.fit(**SHORT | {"draws": 3}, until_ess=1e6)
+    assert not fit.converged and "Raise" not in repr(fit)
+
+
+def test_a_checkpoint_of_a_later_round_resumes_to_the_same_draws(tmp_path, monkeypatch):
+    expected, right = MODEL.fit(**SHORT, until_ess=1500), convergence.next_length
+
+    def interrupt_the_third_round(draws, least, needed):
+        if draws > least:
+            raise KeyboardInterrupt
+        return right(draws, least, needed)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(convergence, "next_length", interrupt_the_third_round)
+        with pytest.warns(bj.ConvergenceWarning, match="not reached"):
+            stopped = MODEL.fit(**SHORT, until_ess=1500, checkpoint=tmp_path / "run.nc")
+    assert 100 < stopped.posterior.sizes["draw"] < expected.posterior.sizes["draw"]
+    resumed = MODEL.fit(**SHORT, until_ess=1500, checkpoint=tmp_path / "run.nc")
+    xr.testing.assert_equal(resumed.posterior, expected.posterior)
+
+
+def test_independent_draws_of_a_sign_restricted_var_go_on_too():
+    fit = MODELS["sign-restricted"]().fit(**SHORT, until_ess=500)
+    assert fit.posterior.sizes["draw"] >= 250 and fit._judged["ess_bulk"].min() >= 500
+
+
+@pytest.mark.parametrize("bad", [0, -1, np.nan, "400", True])
+def test_a_target_must_be_a_positive_number(bad):
+    with pytest.raises(ValueError, match="until_ess must be a positive number"):
+        MODEL.fit(until_ess=bad)
+
+
+@pytest.mark.parametrize(
+    ("command", "flags", "expected"),
+    [
+        (command, *case)
+        for command in ("forecast", "backtest")
+        for case in [
+            ([], (1000, 400)),
+            (["--draws", "1000"], (1000, None)),
+            (["--draws", "50", "--until-ess", "200"], (50, 200)),
+        ]
+    ],
+)
+def test_the_commands_go_on_unless_they_are_told_the_draws(
+    command, flags, expected, tmp_path, monkeypatch
+):
+    class Seen(BaseException):
+        pass
+
+    def stop(self, settings, *_, **__):
+        raise Seen(settings.draws, settings.until_ess)
+
+    monkeypatch.setattr(bj.PanelModel, "_sample", stop)
+    helpers.panel(periods=8).to_csv(tmp_path / "panel.csv")
+    with pytest.raises(Seen) as caught:
+        main(
+            [
+                command,
+                str(tmp_path / "panel.csv"),
+                "--y",
+                "y",
+                "--unit",
+                "id",
+                "--time",
+                "year",
+                *flags,
+            ]
+        )
+    assert caught.value.args == expected
