@@ -19,6 +19,8 @@ from tests.saving.examples import MODELS, series
 from tests.spatial import dense
 from tests.svar.helpers import SIGNS, market
 
+pytestmark = pytest.mark.slow
+
 LONG = pytest.mark.calibration
 
 

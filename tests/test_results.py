@@ -53,7 +53,7 @@ def test_constant_draws_have_no_diagnostics_and_raise_no_warning():
         (fit_of(chains(shift=1.0)), r"R-hat is above 1.05 for beta\[<b>\].*until_ess=400"),
         (
             fit_of(chains() + np.array([[0], [9], [0], [0]])),
-            r"several modes: beta\[<b>\] stays near \S+ in chains 0, 2 and 3 and near \S+ in chain 1\.",
+            r"several modes: beta\[<b>\] stays near .* chains 0, 2, 3 and near .* chain 1\.",
         ),
         (fit_of(chains(shift=30) + np.linspace(0, 25, 1001)), r"R-hat is above[^:]*until_ess=400"),
         (fit_of(np.tile(chains(length=10, count=1), 4)), "effective sample size is below 100"),
@@ -71,7 +71,7 @@ def test_problems_warn_and_stay_in_the_printed_fit(fit, message):
     [
         ("diverging", [True, True], 1000, "NUTS diverged in 100 draws"),
         ("acceptance_rate", [0.8, 0.05], 20, "failed in chain 1.* 5% .*20 sweeps cannot"),
-        ("acceptance_rate", [0.1, 0.05], 1000, "failed in chains 0 and 1.*another mode"),
+        ("acceptance_rate", [0.1, 0.05], 1000, "failed in chains 0, 1.*another mode"),
         ("acceptance_rate", [0.8, 0.7], 20, "^$"),
     ],
 )

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
 from bayesjax.compiling.compiler import SMALLEST_MATERIALISED, materialised
 from bayesjax.numerics import elementary, philox
@@ -52,7 +53,7 @@ class Noise:
     would otherwise see the same numbers in every pass; `repeat` is the loop that does so.
     """
 
-    def __init__(self, blocks: dict[str, jax.Array] | None) -> None:
+    def __init__(self, blocks: dict[str, jax.Array]) -> None:
         self._blocks = blocks
         self.used = {"uniform": 0, "normal": 0}
 
@@ -70,32 +71,49 @@ class Noise:
         # Such loops seldom run, and Threefry compiles much faster.
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
-    def replay(self) -> "Noise":
-        """A source of the same variates, for the other branch of a `cond`."""
-        other = Noise(self._blocks)
-        other.used = dict(self.used)
-        return other
-
     def _take(self, kind: str, shape: Shape) -> jax.Array:
         start = self.used[kind]
         self.used[kind] += math.prod(shape)
-        if self._blocks is None:
-            return jnp.zeros(shape)
-        return self._blocks[kind][start : self.used[kind]].reshape(shape)
+        return jax.lax.slice(self._blocks[kind], [start], [self.used[kind]]).reshape(shape)
+
+
+def _traced(function: Callable[[Noise], Result]) -> tuple[Callable[..., Result], dict[str, int]]:
+    """The function as one of the blocks, and how many variates of each kind it takes.
+
+    It is traced once, on endless blocks. It only slices those, so shorter ones serve afterwards.
+    """
+    used: dict[str, int] = {}
+
+    def run(blocks: dict[str, jax.Array]) -> Result:
+        noise = Noise(blocks)
+        result = function(noise)
+        used.update(noise.used)
+        return result
+
+    endless = dict.fromkeys(
+        ["uniform", "normal"], jax.ShapeDtypeStruct((2**31 - 1,), jnp.result_type(float))
+    )
+    jaxpr, shapes = jax.make_jaxpr(run, return_shape=True)(endless)
+
+    def replay(blocks: dict[str, jax.Array]) -> Result:
+        results = jaxpr_as_fun(jaxpr)(*jax.tree.leaves(blocks))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return replay, used
 
 
 def with_noise(function: Callable[..., Result], key: jax.Array, *args: Any) -> Result:
-    """Call `function(noise, *args)`, after a dry run that counts the variates it needs."""
-    counter = Noise(None)
-    jax.eval_shape(lambda: function(counter, *args))
-    uniforms, normals = counter.used["uniform"], counter.used["normal"]
+    """Call `function(noise, *args)` with as many variates as it takes."""
+    call, used = _traced(lambda noise: function(noise, *args))
+    uniforms, normals = used["uniform"], used["normal"]
     size = uniforms + normals + normals % 2
     block = materialised(opened(philox.uniform(key, max(size, SMALLEST_MATERIALISED))))
-    blocks = {
-        "uniform": block[:uniforms],
-        "normal": materialised(_box_muller(block[uniforms:size]), block),
-    }
-    return function(Noise(blocks), *args)
+    return call(
+        {
+            "uniform": block[:uniforms],
+            "normal": materialised(_box_muller(block[uniforms:size]), block),
+        }
+    )
 
 
 def loop(
@@ -114,9 +132,8 @@ def repeat(
     noise: Noise, function: Callable[[Noise, Array, Result], Result], carry: Result, times: int
 ) -> Result:
     """Loop `carry = function(noise, turn, carry)`, with fresh variates in every turn."""
-    counter = Noise(None)
-    jax.eval_shape(lambda: function(counter, jnp.zeros((), int), carry))
-    blocks = {kind: getattr(noise, kind)((times, size)) for kind, size in counter.used.items()}
+    used = _traced(lambda own: function(own, jnp.zeros((), int), carry))[1]
+    blocks = {kind: getattr(noise, kind)((times, size)) for kind, size in used.items()}
 
     def turn(carry: Result, inputs: tuple[Array, dict[str, jax.Array]]) -> tuple[Result, None]:
         return function(Noise(inputs[1]), inputs[0], carry), None

@@ -63,9 +63,9 @@ def separate_modes(scalars: Mapping[str, np.ndarray]) -> str | None:
         order = np.argsort(np.median(draws, axis=1))
         halves = np.array_split(draws[order], 2, axis=1)
         low, middle, high = np.stack([np.quantile(h, [0.1, 0.5, 0.9], axis=1) for h in halves], -1)
+        is_settled = (np.ptp(middle, axis=1) < np.mean(high - low, axis=1) / 2).all()
         for place in range(1, len(draws)):
             lower, upper = np.median(middle[:place]), np.median(middle[place:])
-            is_settled = (np.ptp(middle, axis=1) < (upper - lower) / 3).all()
             if is_settled and high[:place].max() < low[place:].min():
                 return (
                     f"The posterior seems to have several modes: {name} stays near {lower:.3g} in "

@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -28,12 +29,14 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_an_input_is_not_overwritten_under_another_spelling(run, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     result = run("forecast", "panel.csv", *COLUMNS, "--output=~/panel.csv")
     assert result.returncode and "is also an input" in result.stderr
 
 
+@pytest.mark.slow
 def test_forecast_writes_what_the_library_gives(run, tmp_path):
     result = run("forecast", "panel.csv", *COLUMNS, *PLAIN, "--common", "x", "-o", "out.csv")
     assert (result.returncode, result.stdout) == (0, "") and "beta[x]" in result.stderr
@@ -104,6 +107,7 @@ def test_messages_name_flags(message, worded):
     assert messages.with_flags(message) == (worded or message)
 
 
+@pytest.mark.slow
 def test_a_wide_table_in_levels_from_standard_input(run, tmp_path):
     data = helpers.panel().assign(y=lambda d: 2 ** d["y"])
     text = data.pivot(index="id", columns="year", values="y").to_csv()
@@ -130,6 +134,23 @@ def test_a_wide_table_in_levels_from_standard_input(run, tmp_path):
     medians = bj.load(tmp_path / "fit.nc").forecast(2).quantile(0.5)
     assert table["q50"][1::2].tolist() == pytest.approx(medians.tolist()) and table["q10"].min() > 0
     assert (tmp_path / "fan.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.stored_seed
+def test_a_finished_checkpoint_gives_its_forecast_without_sampling(tmp_path):
+    stored = Path(__file__).parents[1] / "saving/format-1/command-checkpoint.nc"
+    fit, paths = (
+        bj.load(stored),
+        {name: str(tmp_path / name) for name in ("a.csv", "b.nc", "c.csv")},
+    )
+    Path(paths["b.nc"]).write_bytes(stored.read_bytes())
+    helpers.panel(12).drop(8).to_csv(paths["a.csv"], index=False)
+    flags = "--common x --variances common --shocks normal --no-time-effects --warmup 20 --chains 1"
+    others = ["--draws", str(fit.posterior.sizes["draw"]), "--checkpoint", paths["b.nc"]]
+    assert not main(
+        ["forecast", paths["a.csv"], *COLUMNS, *flags.split(), *others, "-o", paths["c.csv"]]
+    )
+    np.testing.assert_allclose(pd.read_csv(paths["c.csv"])["mean"], fit.forecast().mean, rtol=1e-5)
 
 
 @pytest.mark.stored_seed
@@ -167,6 +188,7 @@ def test_an_old_checkpoint_resumes_its_own_model(tmp_path, capsys):
     assert "1 row after a gap, used only as lags" in repr(resumed)
 
 
+@pytest.mark.slow
 def test_backtest_prints_the_table_and_writes_the_scores(run, tmp_path):
     options = [
         "--origins",

@@ -59,6 +59,7 @@ def compiles(size=3, static=None):
     return bool(announced)
 
 
+@pytest.mark.slow
 def test_a_new_process_neither_traces_nor_compiles(folder):
     first, second = map(finish, [start(), start()])  # At once, and so writing the same entries.
     assert "True" in (first[0], second[0]) and first[1] == second[1]

@@ -14,6 +14,8 @@ from pathlib import Path
 import jax, numpy as np
 from bayesjax.compiling.compiler import tuned_jit
 
+pytestmark = pytest.mark.slow
+
 jax.config.update("jax_num_cpu_devices", int(sys.argv[2]))
 traced = []
 

@@ -52,6 +52,7 @@ def as_csv(rows, separator=",", **options):
     title=st.sampled_from(["", "Wages\n", "Wages, by firm\n\n"]),
     footnote=st.sampled_from(["", "Source: a survey\n"]),
 )
+@pytest.mark.slow
 def test_a_written_table_is_read_back(
     saved, rows, separator, decimal, missing, encoding, end, quoting, title, footnote
 ):
@@ -76,6 +77,7 @@ def test_a_written_table_is_read_back(
     minus_outside=st.booleans(),
     marks=st.sampled_from([",.", ".,", " ,"]),
 )
+@pytest.mark.slow
 def test_an_accountants_amounts_are_read_back(
     saved, cents, sign, layout, minus, minus_outside, marks
 ):
@@ -97,6 +99,7 @@ def test_an_accountants_amounts_are_read_back(
     above=st.lists(st.integers(1000, 9999), min_size=1, max_size=5),
     separator=st.sampled_from(",;\t"),
 )
+@pytest.mark.slow
 def test_thousands_are_known_by_the_numbers_beside_them(saved, below, above, separator):
     text = as_csv([("id", "y"), *((f"u{n}", f"{n:,}") for n in below + above)], separator)
     with pytest.warns(bj.DataWarning, match="decimal=','"):
@@ -128,6 +131,7 @@ def test_noise_gives_a_table_or_an_error_of_our_own(saved, content):
         ]
     ),
 )
+@pytest.mark.slow
 def test_every_lag_is_the_same_units_previous_period(cells, repeats, lags, spell):
     values = np.random.default_rng(0).normal(size=(6, 8))
     rows = [(f"u{unit}", spell(time), values[unit, time]) for unit, time in cells + cells[:repeats]]

@@ -35,6 +35,7 @@ def placed(*units):
     frequency=st.sampled_from([12, 6, 3]),
     skipped=st.integers(1, 8),
 )
+@pytest.mark.slow
 def test_fiscal_periods_that_differ_by_firm_and_drift(months, drifts, frequency, skipped):
     steps = [step for step in range(6) if step != skipped]
     units = [
@@ -55,6 +56,7 @@ def test_fiscal_periods_that_differ_by_firm_and_drift(months, drifts, frequency,
     moves=st.dictionaries(st.integers(0, 19), st.sampled_from([-1, 1]), min_size=1, max_size=3),
     weeks=st.sampled_from([1, 2]),
 )
+@pytest.mark.slow
 def test_weeks_with_holidays(start, moves, weeks):
     days = [DATE(start) + pd.Timedelta(days=7 * weeks * at + moves.get(at, 0)) for at in range(20)]
     _, periods, said = placed(days)
@@ -67,6 +69,7 @@ def test_weeks_with_holidays(start, moves, weeks):
     week=st.sampled_from(["Mon Tue Wed Thu Fri", "Sun Mon Tue Wed Thu", "Mon Tue Wed Thu Fri Sat"]),
     clock=st.sampled_from(["0h", "16h"]),
 )
+@pytest.mark.slow
 def test_trading_days(closed, week, clock):
     days = pd.bdate_range("2019-11-04", periods=61, freq="C", weekmask=week) + pd.Timedelta(clock)
     open_days = days[:60].delete(list(closed))

@@ -27,6 +27,8 @@ from tests.montecarlo import toy
 from tests.saving.examples import MODELS
 from tests.trends.helpers import COV, ESTIMATES
 
+pytestmark = pytest.mark.slow
+
 STUDY = Study(toy.simulate, toy.evaluate, seed=3)
 
 

@@ -44,6 +44,7 @@ def test_slices_of_noise_are_standard_and_independent():
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
 def test_log_gamma(x64):
     shapes = np.array([1e-4, 0.05, 0.7, 1.0, 1.5, 8.0, 1e3, 1e5])
     logs = draw(variates.log_gamma, shapes[:, None] * np.ones(SIZE), x64=x64)
@@ -57,6 +58,7 @@ def test_the_loop_settles_what_the_fixed_tries_leave():
 
 
 @pytest.mark.parametrize("shape", [1.0, 2.2])
+@pytest.mark.slow
 def test_many_gammas_use_no_spare_twice(shape):
     values = draw(lambda noise: variates.many_gammas(noise, shape, (4, SIZE // 4))).ravel()
     assert_uniform(special.gammainc(shape, values))
@@ -67,6 +69,7 @@ def test_an_undefined_shape_gives_nan_and_does_not_hang():
     assert np.isnan(draw(variates.log_gamma, np.array([np.nan, 2.0]))).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_beta_keeps_both_ends():
     def beta(noise, shapes):
         return variates.log_beta(*variates.log_gamma(noise, shapes[:, None] * jnp.ones(SIZE)))
@@ -88,6 +91,7 @@ def test_categorical_with_rare_and_impossible_categories():
 
 
 @pytest.mark.parametrize(("x64", "farthest"), [(True, [40.0, 1e4]), (False, [15.0])])
+@pytest.mark.slow
 def test_truncated_normal(x64, farthest):
     bounds = np.array([-50, -2, 0, 3, 5.9, 6.1, 9, *farthest])
     drawn = draw(variates.normal_above, bounds[:, None] * np.ones(SIZE), x64=x64)
@@ -97,6 +101,7 @@ def test_truncated_normal(x64, farthest):
 
 
 @pytest.mark.parametrize(("size", "df"), [(1, 0.5), (3, 3.0), (5, 9.5)])
+@pytest.mark.slow
 def test_wishart_and_its_inverse(size, df):
     rng = np.random.default_rng(0)
     scale, direction = np.atleast_2d(np.cov(rng.normal(size=(size, 9)))), rng.normal(size=size)
@@ -114,6 +119,7 @@ def test_wishart_and_its_inverse(size, df):
 
 
 @pytest.mark.parametrize("size", [2, 6])
+@pytest.mark.slow
 def test_gaussian_from_its_precision(size):
     rng, count = np.random.default_rng(0), 50_000
     precision, shift = np.cov(rng.normal(size=(size, 9))), rng.normal(size=size)
@@ -127,6 +133,7 @@ def test_gaussian_from_its_precision(size):
     assert_uniform(stats.chi2.cdf((whitened**2).sum(axis=0), size))
 
 
+@pytest.mark.slow
 def test_the_vectorised_log_and_sine_are_right_to_rounding():
     rng = np.random.default_rng(0)
     x = np.append(np.exp(rng.uniform(-700, 700, 5000)), 1 + rng.normal(size=5000) * 1e-6)

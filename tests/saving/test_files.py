@@ -45,6 +45,7 @@ def draw_all():
 
 
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.slow
 def test_a_loaded_fit_does_all_that_the_original_does(kind, tmp_path):
     fit = fit_of(kind)
     fit.save(tmp_path / "fit.nc")
@@ -89,6 +90,7 @@ def test_the_checkpoints_of_every_format_resume(folder, tmp_path):
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 @pytest.mark.stored_seed
+@pytest.mark.slow
 def test_a_panel_checkpoint_resumes_though_the_kernel_has_gained_steps(folder, tmp_path):
     stored = bj.load(folder / "panel-checkpoint.nc")
     resumed = fit_of("panel", 15, checkpoint=shutil.copy(folder / "panel-checkpoint.nc", tmp_path))

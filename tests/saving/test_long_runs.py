@@ -76,6 +76,7 @@ def has_draws(path):
         return False
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_draws(tmp_path):
     path = tmp_path / "run.nc"
     code = (

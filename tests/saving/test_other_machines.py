@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import bayesjax as bj
 from bayesjax.results.encoding import decode, equivalent, rebuild
 from tests.svar.helpers import market, supply_and_demand
@@ -44,6 +46,7 @@ def problems(strength=1):
     return {kind: model._problem for kind, model in models.items()}
 
 
+@pytest.mark.slow
 def test_models_built_with_another_processors_arithmetic_are_known_again():
     output = subprocess.run(
         [sys.executable, "-c", ELSEWHERE],

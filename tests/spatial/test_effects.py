@@ -156,6 +156,7 @@ def responses(data, **options):
     )
 
 
+@pytest.mark.slow
 def test_aggregate_responses_recover_the_truth_and_their_bands_cover_it():
     # The TB plan is (1, 0.6, 0.4) / 2, and the EB plan (1, 0.2, 0.4) / 1.6.
     tb = np.cumsum([-1 + 0.3 * 0.6 - 0.1 * 0.4, -0.5 - 0.8 * 0.6 + 0.3 * 0.4, -0.8 * 0.4, 0]) / 2

@@ -59,6 +59,7 @@ def log_likelihood(theta, y, x):
     ("fixed_effects", "variances"),
     [("unit", "unit"), ("both", "unit"), ("both", "common"), (None, "common")],
 )
+@pytest.mark.slow
 def test_the_maximum_and_its_fisher_information(fixed_effects, variances):
     data = DATA
     if (fixed_effects, variances) == ("both", "unit"):
@@ -244,12 +245,14 @@ def joint_z_scores(unit_variances, replicates=10_000, periods=4):
 
 
 @pytest.mark.parametrize("unit_variances", [True, False])
+@pytest.mark.slow
 def test_a_sweep_preserves_the_joint_distribution(unit_variances):
     largest, name = worst(joint_z_scores(unit_variances))
     print(f"largest |z| {largest:.2f}: {name}")
     assert largest < LARGEST_Z, name
 
 
+@pytest.mark.slow
 def test_the_appendixs_missing_power_of_the_determinant_is_caught(monkeypatch):
     right = terms.spillover_terms
     monkeypatch.setattr(

@@ -166,6 +166,7 @@ def test_a_gal_file_may_be_named_from_home(tmp_path, monkeypatch):
     np.testing.assert_allclose(model(SIMULATION, weights="~/map.gal").mle().params, EXPECTED.params)
 
 
+@pytest.mark.slow
 def test_dense_work_on_sparse_weights_is_refused_if_too_large(monkeypatch):
     size = 1201
     simulation = bj.spatial.simulate(n_units=size, n_periods=4, variances="common")
@@ -183,6 +184,7 @@ def test_an_unbounded_likelihood_is_named():
         model(SIMULATION, DATA[DATA["time"] < 2]).mle()
 
 
+@pytest.mark.slow
 def test_three_thousand_units_need_no_dense_matrix():
     simulation = bj.spatial.simulate(n_units=3000)
     tracemalloc.start()

@@ -74,6 +74,7 @@ def test_the_log_density(data, options):
         pytest.param(DATA, {"error": M, "lag": False, "fixed_effects": "both"}, marks=LONG),
     ],
 )
+@pytest.mark.slow
 def test_gibbs_agrees_with_quadrature(data, options):
     slope, moments = dense.posterior_means(data, options, *dense.grid(options, 45))
     posterior = model(data, **options).fit(5000, progress=False).posterior.squeeze(drop=False)

@@ -233,6 +233,7 @@ def test_the_exposure_to_government_spending(folder):
     assert ours.sum() == pytest.approx(1) and ours.corr(papers) > 0.5
 
 
+@pytest.mark.slow
 def test_bea_1997_total_requirements_adjust_for_scrap(folder):
     bea = folder / "bea"
     found = bj.spatial.input_output(
@@ -255,6 +256,7 @@ def test_bea_1997_total_requirements_adjust_for_scrap(folder):
         ("make_2005.csv", "use_2005.csv"),
     ],
 )
+@pytest.mark.slow
 def test_bea_2005_total_requirements_keep_scrap(folder, files):
     make, use = (folder / "bea" / name for name in files)
     found = bj.spatial.input_output(make, use, scrap="commodity")

@@ -27,6 +27,7 @@ def instrumented(periods, noise):
     )
 
 
+@pytest.mark.slow
 def test_an_instrument_identifies_its_equation(tmp_path):
     model = supply_and_demand(instrumented(4000, 0.5**0.5), instruments={"supply": "m"})
     model.fit(progress=False).save(tmp_path / "a.nc")
@@ -86,6 +87,7 @@ def test_an_instrument_of_the_other_shock_is_caught(monkeypatch):
     assert largest_z(500, monkeypatch, uses_own_instrument=False) > LARGEST_Z
 
 
+@pytest.mark.slow
 def test_the_flat_limit_by_equation():
     flat = Minnesota(lambda0={"supply": np.inf}, kappa={"supply": 0})
     near = Minnesota(lambda0={"supply": 1e6}, kappa={"supply": 1e-9})
@@ -136,6 +138,7 @@ def test_a_conditional_forecast_is_the_normal_given_its_cells():
 @pytest.mark.parametrize(
     "build", [supply_and_demand, lambda data: bj.SignRestrictedVAR(data, 2, SIGNS)]
 )
+@pytest.mark.slow
 def test_given_paths_by_step_or_by_time(build):
     fit, steps = (
         build(market()).fit(100, 100, progress=False),

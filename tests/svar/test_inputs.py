@@ -45,6 +45,7 @@ def test_empty_rows_at_the_ends_are_counted():
 
 
 @pytest.mark.parametrize("unit", [2e6, 1e-5])
+@pytest.mark.slow
 def test_the_units_of_a_variable_change_only_the_units_of_the_answer(unit):
     priors = {"beta": student_t(-0.6, 0.6, sign="-"), "alpha": student_t(0.6, 0.6, sign="+")}
     scaled = CLEAN.assign(quantity=CLEAN["quantity"] * unit)
@@ -123,6 +124,7 @@ def test_more_coefficients_than_observations_rest_on_the_prior():
         assert np.isfinite(draws(CLEAN[:22], lags=8)["B"]).all()
 
 
+@pytest.mark.slow
 def test_numpy_constants_and_priors_with_caches_work_in_both_precisions():
     base, places = np.ones((2, 2)), (np.array([0, 1]), np.array([0, 0]))
     model = supply_and_demand(
@@ -135,6 +137,7 @@ def test_numpy_constants_and_priors_with_caches_work_in_both_precisions():
         assert float(model.log_density(model.initial_params())) == pytest.approx(single, abs=0.01)
 
 
+@pytest.mark.slow
 def test_doubtful_inputs_are_flagged():
     backwards = CLEAN.reset_index(drop=True).assign(year=np.arange(2020, 1960, -1))
     with pytest.warns(bj.DataWarning, match="pass time='year'"):

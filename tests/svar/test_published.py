@@ -97,6 +97,7 @@ def test_the_oil_model(data_file):
         assert low.mean() - error < 0.5 < high.mean() + error
 
 
+@pytest.mark.slow
 def test_the_traditional_elasticities_are_truncated_cauchy(labour, reference):
     model = bj.SignRestrictedVAR(labour, 8, LABOUR_SIGNS, reduced_form="ols")
     fit = model.fit(draws=5000, progress=False)

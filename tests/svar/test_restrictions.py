@@ -65,6 +65,7 @@ def numerical_log_weight(theta):
 FILLER = np.random.default_rng(0).normal(size=(3, 3))
 
 
+@pytest.mark.slow
 def test_the_weights_of_zeros_are_the_volume_element():
     problem = bj.SignRestrictedVAR(DATA * [1, 5, 0.3], 1, None, zeros=ZEROS)._problem
     (sd, scales), gaps = problem.scales, []
@@ -104,6 +105,7 @@ def test_triangular_zeros_give_the_cholesky_factor():
     assert "is taken as the one that raises 'y3'" in repr(fit) and "effective size" in repr(fit)
 
 
+@pytest.mark.slow
 def test_a_long_run_zero_gives_blanchard_and_quahs_factor(tmp_path):
     model = bj.SignRestrictedVAR(
         market(3000), 2, {"demand": {"price": "+"}}, zeros={"demand": {"quantity": "long-run"}}
@@ -121,6 +123,7 @@ def test_a_long_run_zero_gives_blanchard_and_quahs_factor(tmp_path):
     assert fit.plot_long_run().shape == (2, 2)
 
 
+@pytest.mark.slow
 def test_narrative_matches_weighted_draws_of_the_signs_alone():
     data, rng = market(30), np.random.default_rng(0)
     options = {"horizons": {"supply": 1}, "intercept": False, "minnesota": Minnesota(persistence=0)}
@@ -196,6 +199,7 @@ def test_the_chosen_tightness_has_the_highest_matrix_t_density():
     assert np.diff(ours) == pytest.approx(height(1) - height(0.1))
 
 
+@pytest.mark.slow
 def test_restrictions_that_cannot_work_are_named():
     for options, message in [
         ({"zeros": {"demand": "price"}}, "where signs gives it a sign"),

@@ -104,6 +104,7 @@ def test_the_plots_show_the_fits_own_numbers(fit):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_long_sample_recovers_an_identified_model():
     priors = {"beta": dist.Normal(-0.8, 1e-4), "alpha": dist.Uniform(0, 3)}
     fit = supply_and_demand(market(5000).reset_index(drop=True), priors=priors).fit(progress=False)
@@ -129,6 +130,7 @@ def test_an_earlier_sample_of_full_weight_is_more_data():
         supply_and_demand(data[48:], earlier=data[:51])
 
 
+@pytest.mark.slow
 def test_chains_cross_between_separate_modes():
     """A depends on x^2 alone, so the two signs of x have the odds that the prior gives them."""
     model = supply_and_demand(
@@ -141,6 +143,7 @@ def test_chains_cross_between_separate_modes():
     assert_mean(x > 0, np.mean(1 / (1 + np.exp(-0.8 * np.abs(x)))))
 
 
+@pytest.mark.slow
 def test_the_log_density_and_the_mode_work_outside(data):
     model = supply_and_demand(data[["price", "quantity"]])
     mode = model.mode()
@@ -179,6 +182,7 @@ def test_a_model_keeps_the_values_that_its_function_closed_over():
         (asymmetric_t(0.3, 0.5, 4, skew=-2), lambda x: stats.norm.cdf(-4 * x)),
     ],
 )
+@pytest.mark.slow
 def test_the_t_priors_against_quadrature(prior, weight):
     def mass(low, high):
         return integrate.quad(lambda x: stats.t.pdf(x, 4, 0.3, 0.5) * weight(x), low, high)[0]

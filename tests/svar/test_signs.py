@@ -34,6 +34,7 @@ def plain_loop(y, rng):
             yield np.concatenate([levels.ravel(), phi.ravel(), omega.ravel()])
 
 
+@pytest.mark.slow
 def test_signs_on_one_shock_over_chosen_horizons_match_a_plain_loop():
     data = three_variables(22)
     model = bj.SignRestrictedVAR(
@@ -53,6 +54,7 @@ def test_signs_on_one_shock_over_chosen_horizons_match_a_plain_loop():
         fit.identified_set("y1", "y2")
 
 
+@pytest.mark.slow
 def test_the_implicit_priors_of_a_rotation():
     model = bj.SignRestrictedVAR(three_variables(80), 2, {"a": {"y1": "+"}}, reduced_form="ols")
     fit = model.fit(progress=False)
@@ -70,6 +72,7 @@ def test_the_implicit_priors_of_a_rotation():
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("signs", [SIGNS, {"supply": SIGNS["supply"]}])
+@pytest.mark.slow
 def test_the_draws_fill_the_identified_set(signs, sign):
     data = market().eval(f"quantity = quantity + {sign} * price")
     fit = bj.SignRestrictedVAR(data, 2, signs, reduced_form="ols").fit(progress=False)

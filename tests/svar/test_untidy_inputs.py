@@ -54,6 +54,7 @@ def test_trading_days_go_on_in_future():
     np.testing.assert_array_equal(ahead, DATA[["oil"]][50:53])
 
 
+@pytest.mark.slow
 def test_persistence_by_position_or_by_label():
     def means(persistence):
         model = supply_and_demand(market(), minnesota=bj.svar.Minnesota(persistence=persistence))
@@ -65,6 +66,7 @@ def test_persistence_by_position_or_by_label():
         means([0, 1, 1])
 
 
+@pytest.mark.slow
 def test_a_transformed_prior_keeps_its_sign():
     def flipped(base, *first):
         return dist.TransformedDistribution(

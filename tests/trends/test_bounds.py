@@ -71,6 +71,7 @@ def test_the_fixed_length_interval_with_uneven_periods(m):
     assert table.columns.name == "95% confidence interval"
 
 
+@pytest.mark.slow
 def test_a_sign_cuts_the_smoothness_interval_and_breakdown_is_where_zero_enters():
     fit = fitted()
     free, signed = (fit.bounds(smooth=[1], sign=sign).iloc[0] for sign in (None, "+"))

@@ -150,6 +150,7 @@ def test_a_non_gaussian_prior_against_quadrature():
         model(prior).fit(sampler="exact")
 
 
+@pytest.mark.slow
 def test_the_log_density_of_hyperpriors_and_of_a_plain_distribution():
     with jax.enable_x64(True):
         own = model(RandomWalk(0.1, dist.LogNormal(-1, 0.5)))
@@ -173,6 +174,7 @@ def test_the_log_density_of_hyperpriors_and_of_a_plain_distribution():
     )
 
 
+@pytest.mark.slow
 def test_intervals_cover_when_the_truth_is_drawn_from_the_prior():
     rng, count = np.random.default_rng(0), 40_000
     sds = rng.uniform(0, 0.5, count)
@@ -186,6 +188,7 @@ def test_intervals_cover_when_the_truth_is_drawn_from_the_prior():
         assert (abs(covered.mean(axis=0) - 0.95) < Z * np.sqrt(0.95 * 0.05 / count)).all()
 
 
+@pytest.mark.slow
 def test_the_pure_function_has_a_gradient_at_zero_and_checks_shapes():
     def first_effect(rho):
         return exact_posterior(ESTIMATES.values, COV.values, S, AR1(rho, 0.3))[0][0]

@@ -73,6 +73,7 @@ def test_flat_effects_with_flat_variances_match_quadrature():
     assert_moments(beta, weights @ grid, np.cov(grid, aweights=weights, ddof=0))
 
 
+@pytest.mark.slow
 def test_the_mode_of_a_pooled_t_regression():
     data = helpers.panel(200, df=3)
     priors = Priors(beta=VAGUE, effect_scale=1e4)

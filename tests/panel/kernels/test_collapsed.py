@@ -45,7 +45,7 @@ def test_the_sum_over_periods_and_its_handwritten_gradient(family, law, periods)
     for place, gradient in enumerate(gradients):
         step = 1e-6 * rng.normal(size=gradient.shape)
         up, down = (
-            plain(*(own + sign * step * (k == place) for k, own in enumerate(point)))
+            plain(*(own + sign * step if k == place else own for k, own in enumerate(point)))
             for sign in (1, -1)
         )
         assert np.sum(gradient * step) == pytest.approx((up - down) / 2, rel=1e-5)

@@ -16,6 +16,8 @@ from tests.monte_carlo_error import LARGEST_Z, worst
 from tests.panel.kernels import joint
 from tests.panel.kernels.joint import Extras
 
+pytestmark = pytest.mark.slow
+
 LONG = pytest.mark.calibration
 # Between them these run every kernel, under both sets of priors. Flat effects have no proper
 # prior to draw from, and are checked against a closed form and against NUTS.

@@ -171,6 +171,7 @@ def every_model():
         yield helpers.model(DATA, None, time_effects=shocks == "student", priors=FEW, **switches)
 
 
+@pytest.mark.slow
 def test_every_combination_of_switches_has_a_density():
     for model in every_model():
         assert jax.eval_shape(model.log_density, model.initial_params()).shape == ()
@@ -184,6 +185,7 @@ def test_every_density_has_a_finite_gradient():
             assert np.isfinite(ravel_pytree(found)[0]).all(), model
 
 
+@pytest.mark.slow
 def test_the_density_works_under_jit_grad_and_vmap_in_the_callers_precision():
     model = helpers.model(DATA, None, priors=FEW)
     points = jax.tree.map(lambda *leaves: np.stack(leaves), *map(model.initial_params, range(3)))
@@ -195,6 +197,7 @@ def test_the_density_works_under_jit_grad_and_vmap_in_the_callers_precision():
         assert float(single[1]) == pytest.approx(float(double), abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_mode_is_where_the_gradient_vanishes():
     model = helpers.model(helpers.panel(), "Heterosk-Param")
     mode = model.mode()

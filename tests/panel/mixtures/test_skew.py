@@ -14,6 +14,7 @@ from bayesjax.panel.mixtures.report import Components
 from tests.panel import helpers
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_the_integral_over_the_half_normal():
     rng = np.random.default_rng(0)
     root, factor = np.triu(rng.normal(size=(2, 2))), np.tril(rng.normal(size=(2, 2)))

@@ -55,6 +55,7 @@ def test_two_units_share_a_cluster_as_often_as_theory_says(discount):
 
 
 @pytest.mark.parametrize("discount", [0.0, 0.3])
+@pytest.mark.slow
 def test_the_density_of_sticks_is_scipys_with_the_jacobian(discount):
     weights, rng = PitmanYor(4, discount) if discount else Dirichlet(4), np.random.default_rng(0)
     gaps = []

@@ -81,6 +81,7 @@ def test_what_is_given_is_held():
         auto(SALES, histroy=2)
 
 
+@pytest.mark.slow
 def test_the_choices_do_not_depend_on_units_or_order():
     data = COUNTS.assign(y=COUNTS["y"] * SALES["y"])
     other = data.assign(y=1e-3 * data["y"], id=-data["id"]).sample(frac=1, random_state=0)
@@ -119,6 +120,7 @@ def test_bad_switches_are_named(build, options, message):
         build(COUNTS, **options)
 
 
+@pytest.mark.slow
 def test_random_effects_agree_with_statsmodels():
     from statsmodels.regression.mixed_linear_model import MixedLM
 

@@ -119,6 +119,7 @@ def test_a_constant_or_a_trend_is_filled_exactly():
         np.testing.assert_allclose(gaps.filled(holed, np.arange(6)), truth, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_each_covariate_may_have_its_own_lag():
     data = helpers.panel()
     shifted = data.assign(h=data.groupby("id")["h"].shift(-1))

@@ -61,6 +61,7 @@ def test_shifting_or_rescaling_changes_only_the_units(predictor, shift, scale):
     )
 
 
+@pytest.mark.slow
 def test_no_lag_crosses_a_gap_or_a_unit():
     gappy = DATA.drop(DATA.query("(id == 1 and year == 1993) or (id == 2 and year > 1991)").index)
     gappy.loc[(gappy["id"] == 3) & (gappy["year"] == 1992), "y"] = np.nan

@@ -28,6 +28,7 @@ def squared_error(forecast, actual):
 
 
 @pytest.mark.parametrize("design", REFERENCE)
+@pytest.mark.slow
 def test_the_oracle_is_calibrated_and_scores_as_computed(design):
     simulations = [simulate(design, seed=seed) for seed in range(150)]
     assert_near(

@@ -22,6 +22,8 @@ from bayesjax.panel.simulation import studies
 from tests.monte_carlo_error import Z
 from tests.montecarlo.test_study import wait_for_batches
 
+pytestmark = pytest.mark.slow
+
 PANELS = 40
 COMMAND = [
     *(

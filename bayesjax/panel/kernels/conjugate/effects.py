@@ -84,11 +84,11 @@ def _draw_labels(
         return draw(noise, reduced.root)
     # Units with equal regressors and variances share each component's variance. Only one branch
     # runs, so both may take the same variates.
-    replayed = noise.replay()
+    variates = {"uniform": noise.uniform(h.shape[-1:])}
     labels = jax.lax.cond(
         reduced.balanced,
-        lambda: draw(replayed, reduced.root[..., :1], reduced.length > 0).labels,
-        lambda: draw(noise, reduced.root).labels,
+        lambda: draw(Noise(variates), reduced.root[..., :1], reduced.length > 0).labels,
+        lambda: draw(Noise(variates), reduced.root).labels,
     )
     return mixture._replace(labels=labels)
 
