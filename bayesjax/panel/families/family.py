@@ -130,13 +130,13 @@ def _penalties_backward(family: Family, arguments: tuple[Any, ...], weights: Arr
     histories, effects, precision = arguments
     slopes = family.penalty_slope(histories.squares(effects, precision))
     pulls = materialised(materialised(weights * precision) * slopes * histories.shocks(effects))
-    summed = partial(over_periods, periods=len(pulls))
 
-    def by_unit(values: Callable[[Index], Array]) -> jax.Array:
-        return materialised(summed(lambda t: histories.precisions[t][..., None, :] * values(t)))
+    def by_unit(values: Callable[[Index], Array], cells: Array = histories.precisions) -> jax.Array:
+        return materialised(over_periods(lambda t: cells[t][..., None, :] * values(t), len(pulls)))
 
-    by_effects = [by_unit(lambda t: pulls[t])]
-    by_effects += [by_unit(lambda t, w=w: w[t][..., None, :] * pulls[t]) for w in histories.slopes]  # type: ignore[misc]
+    by_effects = [
+        by_unit(lambda t: pulls[t], histories.precisions * w) for w in (1, *histories.slopes)
+    ]
     by_precision = by_unit(lambda t: pulls[t] * histories.shocks(effects, t)) / precision
     points = range(len(precision))
     by_shocks = reduce(add, (pulls[:, k] for k in points))

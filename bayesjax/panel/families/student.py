@@ -3,6 +3,7 @@
 nu is kept above two, so that forecasts have a variance.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
@@ -12,7 +13,6 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 
 from bayesjax.numerics import elementary, linalg, variates
 from bayesjax.numerics.noise import Noise
@@ -26,6 +26,9 @@ LEAST_DF = 2.0
 # One log serves this many periods. Their product is finite in float32 unless each of them is
 # some 50,000 standard deviations out.
 FACTORS_AT_ONCE = 4
+# The log density at zero, less the normal's, in odd powers of 1 / nu. It is taken at a larger nu,
+# from which a recurrence comes back in steps of two.
+SERIES, SERIES_STEPS = (-1 / 4, 1 / 24, -1 / 20, 17 / 112, -31 / 36), 6
 # Over the root of the number of equations, about the posterior sd of 1 / nu.
 
 KNEE, FEWEST_CELLS = 1.5, 100
@@ -78,9 +81,12 @@ class Student(Family):
         start = distances(draw)[0] + softened[0] - softened[1]
         return Flow(at, log_jacobian)
 
-    def log_constant(self, draw: Draw) -> Array:
+    def log_constant(self, draw: Draw) -> Array | float:
+        """By a series, since a difference of log gammas would lose its digits in float32."""
         df = draw["nu"]
-        return gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(jnp.pi * df) / 2
+        far, between = df + 2 * SERIES_STEPS, df + np.arange(1, 2 * SERIES_STEPS, 2)
+        series = sum(weight * far ** -(2 * k + 1) for k, weight in enumerate(SERIES))
+        return series + sum(jnp.log1p(-(between**-2))) / 2 - math.log(2 * math.pi) / 2
 
     def steepness_and_width(self, draw: Draw) -> tuple[Array, Array]:
         return (draw["nu"] + 1) / 2, draw["nu"]

@@ -7,11 +7,11 @@ The switches' strings are read here and nowhere else: the rest of the code asks 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from bayesjax.panel.kernels.variances.common import Common
-from bayesjax.panel.kernels.variances.flat import Flat
-from bayesjax.panel.kernels.variances.inverse_gamma import InverseGamma
-from bayesjax.panel.kernels.variances.mixed import Mixed
-from bayesjax.panel.kernels.variances.prior import VariancePrior
+from bayesjax.panel.blocks.variances.common import Common
+from bayesjax.panel.blocks.variances.flat import Flat
+from bayesjax.panel.blocks.variances.inverse_gamma import InverseGamma
+from bayesjax.panel.blocks.variances.mixed import Mixed
+from bayesjax.panel.blocks.variances.prior import VariancePrior
 from bayesjax.panel.mixtures.dirichlet import Dirichlet
 from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.pitman_yor import PitmanYor

@@ -18,10 +18,10 @@ from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise, as_key, seed_words, with_noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data
+from bayesjax.panel.blocks.variances.prior import Shocks, variance_at
 from bayesjax.panel.kernels import outcomes, population, regression
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.switches import Switches
-from bayesjax.panel.kernels.variances.prior import Shocks, variance_at
 from bayesjax.panel.mixtures.report import Components, Draw
 
 FIRST_SWEEPS = 200

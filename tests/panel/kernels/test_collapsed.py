@@ -51,6 +51,13 @@ def test_the_sum_over_periods_and_its_handwritten_gradient(family, law, periods)
         assert np.sum(gradient * step) == pytest.approx((up - down) / 2, rel=1e-5)
 
 
+@pytest.mark.parametrize("df", [2.0, 3.7, 40.0, 1e4])
+def test_the_constant_of_the_t_density(df):
+    with jax.enable_x64(True):
+        found = float(Student().log_constant({"nu": np.array(df)}))
+    assert found == pytest.approx(stats.t(df).logpdf(0), abs=1e-10)
+
+
 def test_a_lattice_with_a_random_shift_integrates_without_bias():
     shifts = lattice.LOGISTIC_SCALE * special.logit(
         np.random.default_rng(0).uniform(size=(2, 40_000))

@@ -3,13 +3,13 @@ import pytest
 
 from bayesjax.numerics import variates
 from bayesjax.panel.blocks.periods import Periods
+from bayesjax.panel.blocks.variances import flat
 from bayesjax.panel.blocks.volatility import Volatility
 from bayesjax.panel.families import family, student
 from bayesjax.panel.kernels import outcomes, slopes
 from bayesjax.panel.kernels.collapsed import block, lattice
 from bayesjax.panel.kernels.conjugate import periods, scale
 from bayesjax.panel.kernels.switches import Switches
-from bayesjax.panel.kernels.variances import flat
 from bayesjax.panel.mixtures import affine, dirichlet, slices
 from bayesjax.panel.mixtures.pitman_yor import PitmanYor
 from tests.monte_carlo_error import LARGEST_Z, worst

@@ -73,6 +73,15 @@ def test_short_panels_and_shared_covariates():
         assert "would absorb a covariate" in repr(auto(data, **{role: "rate"}))
 
 
+@pytest.mark.parametrize(("periods", "priors"), [(3, "Priors(components=1)"), (9, "None")])
+def test_mixtures_need_enough_periods_to_show_the_effects_shape(periods, priors):
+    rng = np.random.default_rng(0)
+    y = 1.5**0.5 * rng.normal(size=3000) + rng.normal(size=(periods, 3000))
+    model = auto(helpers.long(y), lags=0)
+    assert picked(model)["priors"] == priors
+    assert ("so few periods" in model._problem.terms.choices[-1]) == (periods == 3)
+
+
 def test_what_is_given_is_held():
     model = auto(SALES, transform=None, history=1, effects="dpm")
     assert picked(model).keys() == {"lower", "time_effects", "volatility"}

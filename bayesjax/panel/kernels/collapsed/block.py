@@ -19,20 +19,16 @@ from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Cells, Data, State
 from bayesjax.panel.blocks.block import InterceptPrior
+from bayesjax.panel.blocks.variances.prior import at_levels
 from bayesjax.panel.families.family import Histories
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed import lattice
 from bayesjax.panel.kernels.collapsed.guide import Guide
 from bayesjax.panel.kernels.collapsed.lattice import INNER, EffectsGuess, LevelGuess, Nodes
 from bayesjax.panel.kernels.switches import Switches
-from bayesjax.panel.kernels.variances.prior import at_levels
 from bayesjax.panel.mixtures import affine
 from bayesjax.panel.mixtures.affine import Members
 from bayesjax.panel.mixtures.arrays import Mixture
-
-# Times a typical variance over the root of the number of equations, about the posterior sd of the
-# effects' variance.
-KNEE = 1.0
 
 
 class Shifted(NamedTuple):
@@ -82,7 +78,8 @@ class Target:
             self.effects_at = lambda _: (None, flat, jnp.zeros(()))
             self.prior_precision = 1.0 - data.is_real
         else:
-            knee = KNEE * data.hyper.sigma2[1] / jnp.sqrt(1 + jnp.sum(self.count))
+            # About the posterior sd of the effects' variance, where that is near zero.
+            knee = data.hyper.sigma2[1] / jnp.sqrt(1 + jnp.sum(self.count))
             self.effects_at = affine.flow(kind, state.mixture, data.effect_setting, knee)
             self.prior_precision = jnp.ones(units)
         self.nodes = self._nodes_through_origin()
@@ -169,20 +166,15 @@ class Target:
             of_effects = EffectsGuess.of(
                 self.guide, equations.w, residuals, factor, self.prior_precision
             )
-        return (
-            cells._replace(residuals=residuals),
-            LevelGuess.of(self.guide, shifted.levels),
-            of_effects,
-        )
+        of_level = LevelGuess.of(self.guide, shifted.levels)
+        return cells._replace(residuals=residuals), of_level, of_effects
 
     def _nodes_through_origin(self) -> Nodes:
         state, shifted = self.origin, self.at(jnp.zeros(sum(self.sizes)))
         _, of_level, of_effects = self._guesses(shifted)
         standard = of_level.standardised(shifted.levels.deviations(state.variances.level[None]))
-        if (
-            of_effects is not None
-            and (deviations := shifted.effects.deviations(state.effects)) is not None
-        ):
+        deviations = shifted.effects.deviations(state.effects)
+        if of_effects is not None and deviations is not None:
             standard += of_effects.standardised(deviations, 1 / state.variances.sigma2)
         return Nodes.through(jnp.reshape(jnp.array(standard), (len(standard), len(self.count))))
 

@@ -11,11 +11,11 @@ from bayesjax.numerics import elementary, linalg
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, State
+from bayesjax.panel.blocks.variances.prior import UnitVariances, Updated, at_levels, variance_at
 from bayesjax.panel.families.family import Family
 from bayesjax.panel.kernels import population
 from bayesjax.panel.kernels.collapsed.guide import Guide
 from bayesjax.panel.kernels.switches import Switches
-from bayesjax.panel.kernels.variances.prior import UnitVariances, Updated, at_levels, variance_at
 from bayesjax.panel.mixtures import mixture as mixtures
 from bayesjax.panel.mixtures import walks
 from bayesjax.panel.mixtures.arrays import Mixture

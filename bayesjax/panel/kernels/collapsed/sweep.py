@@ -33,6 +33,10 @@ class Tuning(NamedTuple):
 class Collapsed(Sweep):
     """One sweep moves the block, then each unit, the mixtures and the latent outcomes."""
 
+    @property
+    def compiles_slowly(self) -> bool:
+        return True
+
     def untuned(self, state: State, data: Data) -> Tuning:
         sd = np.sqrt(min(data.hyper.sigma2[1], 1) / (1 + data.equations.observed.sum()))
         size = sum(block.sizes(self.switches, data))
@@ -72,21 +76,19 @@ class Collapsed(Sweep):
 
     def _redraw_blocks(self, noise: Noise, model: Assembly, state: State, data: Data) -> State:
         """What the block integrated out, because only the prior identifies it."""
-        kind, shared, mixture = self.switches.effect_mixture, dict(state.shared), state.mixture
-        is_intercept = np.arange(len(state.effects))[:, None] == 0
+        shared, mixture, own_effects = dict(state.shared), state.mixture, state.effects
+        intercepts = (np.arange(len(own_effects))[:, None] == 0) & (
+            mixture is not None or data.is_real
+        )
         for own in model.blocks:
-            drawn, rise = own.redraw(
-                noise, shared, data, block.intercept_prior(self.switches, mixture, data)
-            )
+            prior = block.intercept_prior(self.switches, mixture, data)
+            drawn, rise = own.redraw(noise, shared, data, prior)
             if drawn:
                 shared, mixture = shared | drawn, mixture and affine.raised(mixture, rise)
-                state = state._replace(
-                    effects=state.effects + rise * is_intercept * (kind is not None or data.is_real)
-                )
-        if (
-            shifts := shared.pop("outcome_shifts", None)
-        ) is not None and state.outcomes is not None:
-            state = state._replace(
-                outcomes=state.outcomes - shifts[:, None] * data.equations.observed
-            )
-        return state._replace(shared=shared, mixture=mixture)
+                own_effects += rise * intercepts
+        shifts, drawn_outcomes = shared.pop("outcome_shifts", None), state.outcomes
+        if shifts is not None and drawn_outcomes is not None:
+            drawn_outcomes -= shifts[:, None] * data.equations.observed
+        return state._replace(
+            shared=shared, effects=own_effects, mixture=mixture, outcomes=drawn_outcomes
+        )

@@ -10,11 +10,11 @@ from bayesjax.mcmc.kernel import Clock
 from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise
 from bayesjax.panel.blocks.arrays import Data, Reduced, State
+from bayesjax.panel.blocks.variances.prior import Shocks
 from bayesjax.panel.kernels import outcomes, regression
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.conjugate import effects
 from bayesjax.panel.kernels.sweep import Stats, Sweep
-from bayesjax.panel.kernels.variances.prior import Shocks
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from bayesjax.numerics import linalg, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, Variances
-from bayesjax.panel.kernels.variances.prior import (
+from bayesjax.panel.blocks.variances.prior import (
     LogDensity,
     Options,
     Params,

@@ -12,7 +12,7 @@ from bayesjax.numerics import linalg, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, Hyperparameters, Variances
-from bayesjax.panel.kernels.variances.prior import (
+from bayesjax.panel.blocks.variances.prior import (
     Options,
     Params,
     Shifted,
