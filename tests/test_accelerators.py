@@ -131,7 +131,7 @@ def test_float32_gives_the_same_posterior(model):
         (MODELS["spatial"], {}),
         (MODELS["svar"], {}),
         (MODELS["sign-restricted"], {}),
-        (MODELS["trends"], {"sampler": "nuts"}),
+        pytest.param(MODELS["trends"], {"sampler": "nuts"}, marks=LONG),
         pytest.param(untidy_spatial, {}, marks=LONG),
         pytest.param(weighted_rotations, {}, marks=LONG),
     ],

@@ -184,4 +184,5 @@ def _inverse_root(moves: Array, forces: Array) -> jax.Array:
     values, vectors = jnp.linalg.eigh(factor.T @ forces @ factor)
     least = (jnp.trace(moves) / len(moves)) ** 2 / LARGEST_GROWTH**4
     least = jnp.maximum(least, jnp.finfo(values.dtype).eps * values[-1])
-    return factor @ vectors * jnp.maximum(values, least) ** -0.25
+    # The symmetric root does not depend on how rounding error turns nearly equal eigenvectors.
+    return factor @ (vectors * jnp.maximum(values, least) ** -0.25) @ vectors.T

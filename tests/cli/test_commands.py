@@ -87,7 +87,7 @@ def test_an_untidy_file_on_a_windows_console(tmp_path, monkeypatch, capsys):
     lines = console.buffer.getvalue().decode().split("\r\n")
     assert lines[1].startswith("Łódź / 0,") and lines[1].endswith(",1999Q3")
     said = capsys.readouterr().err
-    assert said.count("Raise --") == len({own for own in said.split(". ") if "Raise --" in own}) > 0
+    assert said.count("Use --until-ess 400") == 1
     assert "Warning: " not in said
 
 

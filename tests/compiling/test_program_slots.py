@@ -14,8 +14,6 @@ from pathlib import Path
 import jax, numpy as np
 from bayesjax.compiling.compiler import tuned_jit
 
-pytestmark = pytest.mark.slow
-
 jax.config.update("jax_num_cpu_devices", int(sys.argv[2]))
 traced = []
 
@@ -49,6 +47,7 @@ print(len(traced))
     not LIMIT.exists() or int(LIMIT.read_text()) > 2**20, reason="there is no limit within reach"
 )
 @pytest.mark.parametrize("devices", ["1", "2"])
+@pytest.mark.slow
 def test_a_process_outlives_more_programs_than_it_can_hold(devices):
     command = [sys.executable, "-c", MANY_PROGRAMS, LIMIT.read_text(), devices]
     process = subprocess.run(command, capture_output=True, text=True, check=False)

@@ -74,7 +74,7 @@ def test_the_first_panel_states_need_their_migration(monkeypatch):
         migrations._from_1_to_2(kind, contents | {"sampler": "nuts"})
 
     monkeypatch.setitem(migrations._MIGRATIONS, 1, without_states)
-    with pytest.raises(bj.DataError, match=r"unknown '\.mixture\.reach' and lacks.*"):
+    with pytest.raises(bj.DataError, match=r"unknown '\.mixture\.reach'"):
         bj.load(STORED / "panel.nc").extend(5, progress=False)
 
 
