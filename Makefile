@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 QUICK := tests/mcmc tests/compiling tests/numerics tests/data tests/io tests/saving tests/test_results.py \
-	tests/test_package.py tests/trends/test_inputs.py
+	tests/test_package.py tests/trends/test_inputs.py tests/panel/kernels/test_collapsed.py
 # Compiled samplers outlast a run, so an edit compiles again only those that it can reach.
 export BAYESJAX_TEST_CACHE ?= $(abspath $(VENV))/compiled
 

@@ -146,9 +146,9 @@ def _panel_state_3(old: dict[str, np.ndarray], is_collapsed: bool) -> dict[str, 
     names[".scale_log_steps"] = ".tuning"
     new = {names.get(name, name): values for name, values in old.items() if name not in retired}
     if ".periods.variance" in old:
-        new[".shared['period_sd']"] = np.sqrt(old[".periods.variance"])
+        new[".shared['period_sd']"] = np.array(np.sqrt(old[".periods.variance"]))
     if ".tails.log_excess_df" in old:
-        new[".shared['nu']"] = 2 + np.exp(old[".tails.log_excess_df"])
+        new[".shared['nu']"] = np.array(2 + np.exp(old[".tails.log_excess_df"]))
     return new
 
 

@@ -34,7 +34,8 @@ def test_the_first_checkpoints_of_the_panels_other_samplers_resume(sampler, tmp_
 
 @pytest.mark.parametrize("number", [1, 2])
 def test_chains_of_the_earlier_sampler_warm_up_again_and_keep_their_statistics(number, tmp_path):
-    stored = bj.load(STORED.with_name(f"format-{number}") / "panel.nc")
+    bj.load(STORED.with_name(f"format-{number}") / "panel.nc").save(tmp_path / "again.nc")
+    stored = bj.load(tmp_path / "again.nc")
     longer = stored.extend(60, progress=False, checkpoint=tmp_path / "longer.nc")
     before, after = (fit.idata["sample_stats"] for fit in (stored, longer))
     for name, values in before.items():

@@ -242,5 +242,13 @@ class Problem:
         """The variant of this problem that a file of the same model would hold."""
         # A file from before the initial conditions were corrected keeps its posterior.
         problem = replace(self, terms=stored.terms) if stored.terms.is_uncorrected else self
+        if self.terms.picked("priors") and stored.terms.picked("priors"):
+            # So does one for which `auto` picked mixtures by an earlier release's rule.
+            switches = replace(self.switches, components=stored.switches.components)
+            problem = replace(
+                problem,
+                switches=switches,
+                terms=replace(problem.terms, choices=stored.terms.choices),
+            )
         problem = problem.padded_to(stored.terms.padded_shape)
         return problem.sliced() if stored.switches.sliced else problem

@@ -59,6 +59,10 @@ class Terms:
         """The model is the same whoever picked its switches."""
         return replace(self, choices=())
 
+    def picked(self, switch: str) -> bool:
+        """Whether `auto` picked this switch."""
+        return any(choice.startswith(f"auto picked {switch}=") for choice in self.choices)
+
     def priors(self, layout: Layout, switches: Switches) -> dict[str, dict[str, float]]:
         """The added coefficients' names and prior sds, by the variable that reports them."""
         names = self.initial.names(layout) if self.initial else []

@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import bayesjax as bj
+from bayesjax.panel.prepare import automatic
 from bayesjax.panel.prepare.regressions import random_effects, student_regression
 from tests.panel import helpers
 
@@ -76,10 +77,21 @@ def test_short_panels_and_shared_covariates():
 @pytest.mark.parametrize(("periods", "priors"), [(3, "Priors(components=1)"), (9, "None")])
 def test_mixtures_need_enough_periods_to_show_the_effects_shape(periods, priors):
     rng = np.random.default_rng(0)
-    y = 1.5**0.5 * rng.normal(size=3000) + rng.normal(size=(periods, 3000))
+    y = 1.3**0.5 * rng.normal(size=3000) + rng.normal(size=(periods, 3000))
     model = auto(helpers.long(y), lags=0)
     assert picked(model)["priors"] == priors
     assert ("so few periods" in model._problem.terms.choices[-1]) == (periods == 3)
+
+
+def test_a_file_keeps_the_mixtures_that_an_earlier_rule_picked(monkeypatch):
+    rng = np.random.default_rng(0)
+    data = helpers.long(1.3**0.5 * rng.normal(size=3000) + rng.normal(size=(3, 3000)))
+    today, given = auto(data, lags=0), auto(data, lags=0, priors=bj.panel.Priors(components=1))
+    monkeypatch.setattr(automatic, "LEAST_SIGNAL_FOR_MIXTURES", 0)
+    stored = auto(data, lags=0)._problem
+    assert (today._problem.switches.components, stored.switches.components) == (1, None)
+    assert bj.panel.PanelFit._matching(today._problem, stored).switches == stored.switches
+    assert bj.panel.PanelFit._matching(given._problem, stored) is None
 
 
 def test_what_is_given_is_held():
