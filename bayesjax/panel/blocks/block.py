@@ -31,8 +31,8 @@ class Flow(NamedTuple):
 
     # The block's values at a shift, given the draw in which the earlier blocks have moved.
     at: Callable[[Array, Draw], Values]
-    # What turns `log_prior` into the density of the shift: a Jacobian, or an integral.
-    log_factor: Callable[[Draw, InterceptPrior], Array | float] = lambda *_: 0.0
+    # The shift's log prior at a draw, if a Jacobian or an integral makes it other than the block's.
+    log_prior: Callable[[Draw, InterceptPrior], Array] | None = None
     is_free: Array | bool = True  # False for a coordinate that stays at zero
     holds_intercept: Array | bool = False  # True where the data cannot tell the two apart
 

@@ -91,6 +91,10 @@ class Rises(NamedTuple):
             pulls,
         )
 
+    def squares(self, pair: Array) -> jax.Array:
+        """The sum of the squared innovations after these rises."""
+        return jnp.sum(linalg.dot(self.innovations, jnp.append(pair, 1)) ** 2)
+
     def posterior(self, variance: Array) -> tuple[jax.Array, jax.Array]:
         """The factor of the pair's precision and its whitened mean, given the walk's variance."""
         factor = linalg.cholesky(np.eye(2) * self.precisions + self.gram[:2, :2] / variance)
@@ -154,10 +158,13 @@ class Periods(Block):
             return _changed(draw, grid, change, equations)
 
         def log_integral(moved: Draw, intercept: InterceptPrior) -> Array:
-            """Over the rise and the drift, relative to the density at their current values."""
-            rises = Rises.of(moved, data, grid, intercept)
-            factor, centre = rises.posterior(moved["period_sd"] ** 2)
-            return jnp.sum(centre**2 / 2 - jnp.log(linalg.diagonal(factor)))
+            """Over the two rises. It is taken from their mode, so that nothing large cancels."""
+            rises, variance = Rises.of(moved, data, grid, intercept), moved["period_sd"] ** 2
+            factor, centre = rises.posterior(variance)
+            pair = linalg.solve(factor, centre, transposed=True)
+            own = pair * (rises.pulls - rises.precisions * pair / 2)
+            volume = jnp.log(linalg.diagonal(factor))
+            return jnp.sum(own - volume) - rises.squares(pair) / variance / 2
 
         return Flow(at, log_integral, is_free, grid.is_whole)
 
@@ -187,8 +194,7 @@ class Periods(Block):
         def turn(carry: tuple[Array, Array], drawn: tuple[Array, Array]) -> tuple[tuple, None]:
             (factor, centre), (normals, gamma) = rises.posterior(carry[1]), drawn
             pair = linalg.solve(factor, centre + normals, transposed=True)
-            squares = jnp.sum(linalg.dot(rises.innovations, jnp.append(pair, 1)) ** 2)
-            return (pair, (scale + squares / 2) / gamma), None
+            return (pair, (scale + rises.squares(pair) / 2) / gamma), None
 
         gammas = variates.gamma_above_one(noise, jnp.full(ROUNDS, _shape(data)))
         start, drawn = (jnp.zeros(2), draw["period_sd"] ** 2), (noise.normal((ROUNDS, 2)), gammas)

@@ -74,12 +74,13 @@ class Student(Family):
             logs = jnp.log(jax.nn.softplus(position) - jax.nn.softplus(position - end / knee))
             return _at(jnp.log(LEAST_DF) + logs[1] - logs[0])
 
-        def log_jacobian(draw: Draw, _: InterceptPrior) -> Array:
-            return jnp.sum(jnp.log(-jnp.expm1(-distances(draw)) / distances(draw)))
+        def log_prior(draw: Draw, _: InterceptPrior) -> Array:
+            slopes = -jnp.expm1(-distances(draw)) / distances(draw)
+            return self.log_prior(draw, data) + jnp.sum(jnp.log(slopes))
 
         softened = jnp.log(-jnp.expm1(-distances(draw)))
         start = distances(draw)[0] + softened[0] - softened[1]
-        return Flow(at, log_jacobian)
+        return Flow(at, log_prior)
 
     def log_constant(self, draw: Draw) -> Array | float:
         """By a series, since a difference of log gammas would lose its digits in float32."""

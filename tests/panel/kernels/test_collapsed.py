@@ -90,6 +90,24 @@ def test_the_blocks_gradient_is_that_of_its_density():
         np.testing.assert_allclose(evaluate(shift)[1], slopes, rtol=5e-3, atol=0.05)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
+def test_an_explosive_beta_gains_no_density_from_rounding_error(x64):
+    """The path of the period effects then grows like beta^T, and its terms nearly cancel."""
+    model = helpers.model(helpers.panel(8, 8), "Heterosk-Flat", time_effects=True, shocks="student")
+    kernel, arrays = model._problem.transition("gibbs", 0)
+    state = kernel.start(np.random.default_rng(0), arrays)
+    axis = np.arange(len(state.tuning.dynamics.root)) == 0
+
+    def log_prior(beta):
+        target = block.Target(kernel.switches, state, arrays, state.tuning.guide)
+        return target.at(beta * axis).log_prior
+
+    with jax.enable_x64(x64):
+        start, *far = jax.jit(jax.vmap(log_prior))(np.append(0, np.linspace(10, 100, 200)))
+    assert not (np.array(far) > start).any()
+
+
 @pytest.mark.calibration
 @pytest.mark.parametrize("predictor", ["Heterosk-Flat", "Heterosk-NP-C"])
 def test_on_a_conjugate_model_the_two_samplers_agree(predictor, monkeypatch):

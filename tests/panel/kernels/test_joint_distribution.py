@@ -1,13 +1,14 @@
+from functools import partial
+
 import jax.numpy as jnp
 import pytest
 
 from bayesjax.numerics import variates
-from bayesjax.panel.blocks.periods import Periods
 from bayesjax.panel.blocks.variances import flat
 from bayesjax.panel.blocks.volatility import Volatility
 from bayesjax.panel.families import family, student
 from bayesjax.panel.kernels import outcomes, slopes
-from bayesjax.panel.kernels.collapsed import block, lattice
+from bayesjax.panel.kernels.collapsed import block, effects, lattice, levels
 from bayesjax.panel.kernels.conjugate import periods, scale
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures import affine, dirichlet, slices
@@ -145,23 +146,45 @@ def take_fresh_shifts(monkeypatch):
     return Switches("pooled", "flat", student=True)
 
 
-def drop_the_measure_of_the_stretches(monkeypatch):
+def drop_the_jacobian_of_a_stretch(monkeypatch):
     right = affine._stretches
-    monkeypatch.setattr(
-        affine, "_stretches", lambda *given: lambda shift: (right(*given)(shift)[0], 0.0)
-    )
-    return Switches("pooled", "dpm", student=True, components=1)
+
+    def careless(factor, knee, shift):
+        stretch, log_density = right(factor, knee)(shift)
+        return stretch, log_density - jnp.log(stretch[0, 0])
+
+    monkeypatch.setattr(affine, "_stretches", lambda *given: partial(careless, *given))
+    return (Switches("pooled", "dpm", student=True, components=1),)
 
 
-def divide_by_the_integral_over_the_drift(monkeypatch):
-    right = Periods.flow
+def forget_the_prior_of_the_intercepts_rise(monkeypatch):
+    right = affine.intercept_prior
+    monkeypatch.setattr(affine, "intercept_prior", lambda *given: (right(*given)[0], jnp.zeros(())))
+    return (Switches("pooled", "common", True, True),)
 
-    def careless(*given):
-        flow = right(*given)
-        return flow._replace(log_factor=lambda *own: -flow.log_factor(*own))
 
-    monkeypatch.setattr(Periods, "flow", careless)
-    return Switches("pooled", "common", True, True)
+def block_alone(case, monkeypatch):
+    """The steps that follow the block would repair much of an error in its Jacobians."""
+    monkeypatch.setattr(effects, "update", lambda noise, switches, state, *_: state)
+    monkeypatch.setattr(levels, "update", lambda *given: (given[3].variances, None))
+    scores = joint.z_scores(*case, replicates=8000, sweeps=20)
+    largest, name = worst({name: z for name, z in scores.items() if "stuck" not in name})
+    print(f"largest |z| {largest:.2f}: {name}")
+    return largest
+
+
+@LONG
+@pytest.mark.parametrize("case", ["a missing wave", "t, dpm, period effects", "the defaults"])
+def test_the_block_alone_preserves_it(case, monkeypatch):
+    assert block_alone(CASES[case], monkeypatch) < LARGEST_Z
+
+
+@LONG
+@pytest.mark.parametrize(
+    "plant", [drop_the_jacobian_of_a_stretch, forget_the_prior_of_the_intercepts_rise]
+)
+def test_an_error_in_the_block_alone_is_caught(plant, monkeypatch):
+    assert block_alone(plant(monkeypatch), monkeypatch) > LARGEST_Z
 
 
 def always_swap_labels(monkeypatch):
@@ -239,8 +262,6 @@ def leave_the_determinants_out_of_the_scales_likelihood(monkeypatch):
             leave_the_half_normals_uncut,
             drop_a_jacobian,
             lose_a_degree_of_freedom,
-            drop_the_measure_of_the_stretches,
-            divide_by_the_integral_over_the_drift,
             always_swap_labels,
             always_swap_labels_beside_mglrx,
             never_move_the_variance_of_the_period_effects,

@@ -43,6 +43,8 @@ CASES = {
     "dp with t shocks": {"predictor": "Heterosk-NP-disc", "shocks": "student", "priors": FEW},
     "normal, inverse-gamma": {"predictor": "Heterosk-Param", "varying": "h"},
     "flat with period effects": {
+        # With three rows a unit can be fitted exactly, and chains seldom visit those spikes.
+        "data": helpers.panel(units=8, periods=8),
         "predictor": "Heterosk-Flat",
         "time_effects": True,
         "shocks": "student",

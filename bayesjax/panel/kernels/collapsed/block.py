@@ -102,9 +102,12 @@ class Target:
             shared |= flow.at(own, shared)
         mixture, effects, effects_prior = self.effects_at(of_effects)
         variances, levels, variances_prior = self.variances_at(of_variances)
-        log_prior = self.model.log_prior(shared | {"sigma2": variances.sigma2}, self.data)
         intercept = intercept_prior(self.switches, mixture, self.data)
-        log_prior += sum(flow.log_factor(shared, intercept) for flow in self.flows)
+        draw = shared | {"sigma2": variances.sigma2}
+        log_prior = sum(
+            flow.log_prior(draw, intercept) if flow.log_prior else block.log_prior(draw, self.data)
+            for block, flow in zip(self.model.blocks, self.flows, strict=True)
+        )
         state = self.origin._replace(shared=shared, mixture=mixture, variances=variances)
         return Shifted(state, effects, levels, log_prior + effects_prior + variances_prior)
 
