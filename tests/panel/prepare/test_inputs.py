@@ -47,18 +47,17 @@ def test_the_same_data_give_the_same_fit(variant):
 def test_shifting_or_rescaling_changes_only_the_units(predictor, shift, scale):
     moved = DATA.assign(y=shift + scale * DATA["y"], x=7 + 100 * DATA["x"])
     # Short chains, since sooner or later rounding tips one membership and the paths part.
-    # The collapsed block rounds to single precision, which its warm-up magnifies.
     models = (helpers.model(data, predictor, common="x") for data in (DATA, moved))
     first, second = (model.fit(20, 20, chains=2, progress=False) for model in models)
     np.testing.assert_allclose(
-        second.posterior["beta"] / [1, scale / 100], first.posterior["beta"], rtol=1e-3
+        second.posterior["beta"] / [1, scale / 100], first.posterior["beta"], rtol=1e-5
     )
     before, after = first.forecast(), second.forecast()
     np.testing.assert_allclose(
-        (after.quantile(0.1) - shift) / scale, before.quantile(0.1), atol=3e-3
+        (after.quantile(0.1) - shift) / scale, before.quantile(0.1), atol=1e-4
     )
     np.testing.assert_allclose(
-        after.logpdf(after.mean) + np.log(scale), before.logpdf(before.mean), atol=3e-3
+        after.logpdf(after.mean) + np.log(scale), before.logpdf(before.mean), atol=1e-4
     )
 
 
