@@ -331,7 +331,7 @@ class TrendsFit(SampledFit):
         cls, problem: Any, settings: Settings, sampler: str, *others: Any, **options: Any
     ) -> Self:
         if not sampler.startswith("exact"):
-            return super()._run(problem, settings, sampler, *others)
+            return super()._run(problem, settings, sampler, *others, **options)
         check_size(problem.footprint, settings)
         solved, post = problem.for_sampler(sampler), len(problem.study.post)
         mixture, nodes = solved.exact

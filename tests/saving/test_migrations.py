@@ -48,6 +48,7 @@ def test_chains_of_the_earlier_sampler_warm_up_again_and_keep_their_statistics(n
 def test_nuts_for_parallel_trends_starts_again_in_its_new_coordinates(tmp_path, monkeypatch):
     model = MODELS["trends"]()
     fit = model.fit(10, 200, 2, sampler="nuts", method="hierarchical", progress=False)
+    fit._draws.trace["effects"] += 1e-3  # Draws that today's sampler would not give again.
     fit.save(tmp_path / "fit.nc")
     stored = netcdf.read(tmp_path / "fit.nc")
     monkeypatch.setattr(netcdf, "read", lambda path: stored._replace(format=2))
