@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from bayesjax.errors import ConvergenceWarning, DataError, DataWarning
 from bayesjax.provenance import VERSION
+from bayesjax.resources import NO_COLLECTION
 
 if TYPE_CHECKING:
     from bayesjax import datasets, montecarlo, panel, spatial, svar, trends
@@ -56,10 +57,11 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return importlib.import_module(f"bayesjax.{name}")
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"bayesjax.{_HOMES[name]}"), name)
+    with NO_COLLECTION:
+        if name in _MODULES:
+            return importlib.import_module(f"bayesjax.{name}")
+        if name in _HOMES:
+            return getattr(importlib.import_module(f"bayesjax.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'bayesjax' has no attribute {name!r}")
 
 

@@ -9,6 +9,7 @@ PARTS = (
     "real_panels",
     "by_hand",
     "waiting",
+    "shapes",
     "paper_panel",
     "exact_processes",
     "scaling",

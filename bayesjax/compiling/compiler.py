@@ -5,6 +5,7 @@ installed XLA does not know is left out.
 """
 
 import dataclasses
+import os
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from functools import cache, wraps
@@ -17,6 +18,7 @@ import jax.monitoring
 
 from bayesjax.compiling import program_files
 from bayesjax.compiling.program_slots import slot_for
+from bayesjax.resources import NO_COLLECTION
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -35,6 +37,11 @@ CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     # Higher levels take longer to compile, and the code runs no faster.
     "xla_backend_optimization_level": 1,
+    # YNNPACK takes over large sums, and hands them to other threads as well.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,  # It gains 10 to 15% where the processor has them.
+    # The usual 32 parts take a fifth longer to compile on two cores.
+    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
 }
 # XLA's older emitters halve the time of a compile, and make a sweep 20 to 30% slower.
 QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
@@ -83,10 +90,14 @@ def tuned_jit(function: Function) -> Function:
                 description = repr([name, static, structure, types, CPU_OPTIONS, QUICK_COMPILE])
                 modules = {function.__module__, *_modules(static), *_modules(args)}
                 path = program_files.path_for(description, modules) if is_known else None
-                own.program = _program(path, lambda: jitted.lower(static, *args))
+                own.program = _program(path, lambda: _lowered(jitted, static, *args))
         return own.program(*args)
 
     return cast(Function, call)
+
+
+def _lowered(jitted: Any, *arguments: Any) -> Any:
+    return jitted.lower(*arguments)
 
 
 def _program(path: Path | None, lower: Callable[[], Any]) -> Any:
@@ -95,7 +106,8 @@ def _program(path: Path | None, lower: Callable[[], Any]) -> Any:
     ON_COMPILING.get()()
     _listen_for_cache_hits()
     _HAS_HIT_JAX_CACHE.set(False)
-    program = lower().compile()
+    with NO_COLLECTION:
+        program = lower().compile()
     # What JAX read from its own cache may lack the machine code when it is written out again.
     if path is not None and not _HAS_HIT_JAX_CACHE.get():
         program_files.store(path, program)

@@ -90,8 +90,10 @@ def describe_rows(column: pd.Series, bad: Any) -> str:
 def factorize_labels(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """The sorted distinct labels of a key column, and each row's position among them."""
     codes, uniques = pd.factorize(column)
-    labels = pd.Index(list(uniques), name=column.name, tupleize_cols=False)
-    blank = [i for i, label in enumerate(labels) if isinstance(label, str) and not label.strip()]
+    is_plain = uniques.dtype in (np.int64, np.float64)
+    labels = pd.Index(uniques if is_plain else list(uniques), name=column.name, tupleize_cols=False)
+    texts = () if is_plain else enumerate(labels)
+    blank = [i for i, label in texts if isinstance(label, str) and not label.strip()]
     missing = np.isin(codes, [-1, *blank])
     if missing.any():
         raise DataError(

@@ -1,6 +1,5 @@
 """Chains that advance together, one compiled chunk of sweeps at a time."""
 
-import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,7 +16,7 @@ from bayesjax.numerics.noise import as_key, seed_words
 from bayesjax.numerics.types import Array, PyTree
 
 CHUNK_BYTES = 16 * 2**20
-CHUNK_SWEEPS = 500
+FEWEST_CHUNK_SWEEPS, CHUNK_SWEEPS = 5, 500
 START_STREAM, SWEEP_STREAM, GROWTH_STREAM = range(3)
 
 
@@ -33,8 +32,11 @@ class Batch:
     state: PyTree = None
     sweep: int = 0
 
-    def begin(self) -> None:
-        """Start the chains, or take them up where the draws left them; and compile."""
+    def begin(self, beside: "Batch | None" = None) -> None:
+        """Start the chains, or take them up where the draws left them; and compile.
+
+        The data are not copied to the device if they are there already for the batch `beside`.
+        """
         with self._precision():
             states = [
                 self.kernel.start(self._rng(chain, START_STREAM), self.data)
@@ -46,7 +48,10 @@ class Batch:
                     _restored(fresh, own, self.draws.is_tuned)
                     for fresh, own in zip(states, stored, strict=True)
                 ]
-            self.data = jax.device_put(self.data, self.device)
+            if beside is not None and beside.device == self.device:
+                self.data = beside.data
+            else:  # JAX 0.10 would reuse its version of these very arrays, in any precision.
+                self.data = jax.device_put(jax.tree.map(np.array, self.data), self.device)
             self._set(states)
         self.sweep = self.draws.sweep
         self.advance_to(self.sweep)
@@ -98,7 +103,7 @@ def by_path(state: PyTree) -> list[Store]:
     leaves = jax.tree.leaves_with_path(jax.device_get(state))
     named = {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
     rows = range(len(leaves[0][1]))
-    return [{name: np.array(leaf[row]) for name, leaf in named.items()} for row in rows]
+    return [{name: np.asarray(leaf[row]) for name, leaf in named.items()} for row in rows]
 
 
 def _restored(fresh: PyTree, stored: Store, is_whole: bool) -> PyTree:
@@ -146,7 +151,7 @@ def run_chunk(
 
     start = jnp.asarray(start, dtype=jnp.int32)
     shapes = sweep_chains.eval_shape(state, start)[1]
-    capacity = min(CHUNK_SWEEPS, math.ceil(CHUNK_BYTES / bytes_per_draw(shapes, 0)))
+    capacity = min(CHUNK_SWEEPS, max(FEWEST_CHUNK_SWEEPS, CHUNK_BYTES // bytes_per_draw(shapes, 0)))
     buffer = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), shapes)
     stop = jnp.minimum(stop, start + capacity)
     state, buffer, reached = jax.lax.while_loop(

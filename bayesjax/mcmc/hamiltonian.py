@@ -29,9 +29,12 @@ FIRST_ANGLE, LARGEST_ANGLE, MOST_STEPS = 0.5, 1.0, 32
 PATH, WARMUP_PATH = (1.8, 4.2), 1.2
 # Some paths take short steps, which get out of places where the curvature is high.
 SHORT_SHARE, SHORT_ANGLE = 0.1, 0.3
-CLIMBING_SWEEPS, CLIMBING_STEPS = 40, 4
+CLIMBING_SWEEPS, CLIMBING_STEPS, SPREADING_SWEEPS = 40, 4, 10
 PROBING_SWEEPS, PROBE_LENGTH = (0, 1, 5, 11, 19, 39), 0.3
 WINDOW_ENDS = (0.12, 0.25, 0.45, 0.8)  # as shares of the warm-up
+# With more coordinates a window has too few moves to say much, and the mode is far from typical.
+# So the curvature is measured less often on the climb, and again at the ends of three windows.
+MANY, EARLY_PROBING_SWEEPS, PROBING_WINDOWS = 100, (0, 5), 3
 LARGEST_GROWTH = 8.0  # of the metric in any direction, each time that it is learned
 
 
@@ -75,7 +78,7 @@ def move(
     A coordinate that is not free is left at zero. A standard normal dummy takes its place.
     """
     size, at = len(is_free), jax.jit(evaluate)  # Traced once, for the shapes and for the loop.
-    is_climbing, is_probing = _climbs(clock), _probes(clock)
+    is_climbing, is_probing = _climbs(clock), _probes(clock, size)
     angle, steps = _plan(noise, tuning, clock, size)
     momentum, dummies = noise.normal((size,)) * ~is_climbing, noise.normal((size,)) * ~is_free
     threshold, kick, drift = jnp.log(noise.uniform()), jnp.tan(angle / 2), jnp.sin(angle)
@@ -90,7 +93,8 @@ def move(
         terms = (*point.terms, -(displaced**2) / 2)
         first = metropolis.chosen(number == 0, terms, first)
         rise = sum(
-            linalg.total(jnp.ravel(new - old)) for new, old in zip(terms, first, strict=True)
+            linalg.total(jnp.ravel(new - old).astype(float))
+            for new, old in zip(terms, first, strict=True)
         )
         force = jnp.where(is_free, point.gradient, -displaced) @ tuning.root
         velocity += (number > 0) * kick * force
@@ -133,7 +137,20 @@ def _climbs(clock: Clock) -> jax.Array:
     return _climb_ends(clock) > clock.sweep
 
 
-def _probes(clock: Clock) -> jax.Array:
+def is_settling(clock: Clock) -> jax.Array:
+    """Whether the chain is climbing, or has yet to spread out from the mode."""
+    return jnp.minimum(_climb_ends(clock) + SPREADING_SWEEPS, clock.warmup) > clock.sweep
+
+
+def _window_ends(clock: Clock) -> jax.Array:
+    return (jnp.array(WINDOW_ENDS) * clock.warmup).astype(jnp.int32)
+
+
+def _probes(clock: Clock, size: int) -> jax.Array:
+    if size > MANY:
+        is_listed = jnp.any(clock.sweep == jnp.array(EARLY_PROBING_SWEEPS))
+        ends = jnp.maximum(_window_ends(clock), _climb_ends(clock))[:PROBING_WINDOWS]
+        return (is_listed | jnp.any(clock.sweep == ends)) & (clock.sweep < clock.warmup)
     is_listed = jnp.any(clock.sweep == jnp.array(PROBING_SWEEPS))
     return _climbs(clock) & is_listed | (clock.sweep == _climb_ends(clock) - 1)
 
@@ -141,19 +158,24 @@ def _probes(clock: Clock) -> jax.Array:
 def _plan(noise: Noise, tuning: Tuning, clock: Clock, size: int) -> tuple[jax.Array, jax.Array]:
     """The angle of a step, and the number of steps."""
     path = PATH[0] + (PATH[1] - PATH[0]) * noise.uniform()
-    path *= jnp.where(clock.sweep < clock.warmup, 2 * WARMUP_PATH / sum(PATH), 1)
+    # With many coordinates the error builds up along a path, so the last window has whole ones.
+    is_short = clock.sweep < (_window_ends(clock)[-1] if size > MANY else clock.warmup)
+    path *= jnp.where(is_short, 2 * WARMUP_PATH / sum(PATH), 1)
     angle = jnp.exp(tuning.log_angle)
     steps = jnp.clip(jnp.floor(path / angle + noise.uniform()), 1, MOST_STEPS).astype(jnp.int32)
-    steps = jnp.where(_probes(clock), size, jnp.where(_climbs(clock), CLIMBING_STEPS, steps))
+    steps = jnp.where(_probes(clock, size), size, jnp.where(_climbs(clock), CLIMBING_STEPS, steps))
     return angle * jnp.where(noise.uniform() < SHORT_SHARE, SHORT_ANGLE, 1), steps
 
 
 def _adapted(tuning: Tuning, clock: Clock, kept: Visit, probed: Array, acceptance: Array) -> Tuning:
     """`probed` has the force at the origin, and then along each axis if this sweep probed."""
-    size, is_probing, is_climbing = len(kept.force), _probes(clock), _climbs(clock)
+    size, is_climbing = len(kept.force), _climbs(clock)
+    is_probing = _probes(clock, size)
     climbed = tuning.log_angle + jnp.where(kept.rise > 0, 0.4, -1.2)
     climbed = jnp.where(is_probing, 0, jnp.minimum(climbed - np.log(FIRST_ANGLE), 0))
-    tuned = metropolis.adapt(tuning.log_angle, acceptance, 2 * clock.gain, TARGET_ACCEPTANCE)
+    tuned = metropolis.adapt(
+        tuning.log_angle, acceptance, 2 * clock.gain * ~is_probing, TARGET_ACCEPTANCE
+    )
     log_angle = jnp.where(is_climbing, climbed + np.log(FIRST_ANGLE), tuned)
     change = (kept.force - probed[0]) * ~is_climbing
     tuning = Tuning(
@@ -173,8 +195,7 @@ def _adapted(tuning: Tuning, clock: Clock, kept: Visit, probed: Array, acceptanc
         change = jnp.where(jnp.isfinite(change).all(), change, eye / 4)
         return Tuning(tuning.root @ change, tuning.log_angle, 0 * eye, 0 * eye)
 
-    ends = (jnp.array(WINDOW_ENDS) * clock.warmup).astype(jnp.int32)
-    is_due = is_probing | ~is_climbing & jnp.any(clock.sweep == ends)
+    is_due = is_probing | ~is_climbing & jnp.any(clock.sweep == _window_ends(clock))
     return jax.lax.cond(is_due, relearned, lambda: tuning)
 
 

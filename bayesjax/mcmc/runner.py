@@ -18,13 +18,15 @@ import jax
 import numpy as np
 
 from bayesjax.compiling.compiler import ON_COMPILING
-from bayesjax.mcmc.batch import Batch, by_path
+from bayesjax.mcmc.batch import FEWEST_CHUNK_SWEEPS, Batch, by_path
 from bayesjax.mcmc.draws import Draws
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.together import join_batch
 from bayesjax.numerics.types import PyTree
+from bayesjax.progress import Progress
 
-CHUNK_SECONDS = 0.5
+# Each chunk allocates its working memory anew, so a huge panel's take longer than the usual time.
+CHUNK_SECONDS, LONGEST_CHUNK_SECONDS = 0.5, 15.0
 # Checkpoints are at least this far apart, and this many times as far as one takes to write.
 CHECKPOINT_SECONDS, CHECKPOINT_RATIO = 2.0, 20
 SHORTEST_NEW_WARMUP = 300
@@ -36,16 +38,18 @@ def run_chains(
     draws: Draws,
     label: str,
     checkpoint: Callable[[Draws], None] | None = None,
+    meanwhile: Callable[[], object] = lambda: None,
 ) -> Draws:
     """Fill `draws`, leaving the caller's JAX settings as they are.
 
+    `meanwhile` runs while the sampler is compiled or loaded, which leaves a core idle.
     After a KeyboardInterrupt, `draws.so_far()` is a consistent, shorter run.
     """
     settings = draws.settings
     if not draws.is_tuned and 0 < draws.sweep < settings.sweeps:
         _warm_up_again(kernel, data, draws, label)
     with jax.enable_x64(True):  # One-off reductions are cheap, and lose most in float32.
-        data = jax.tree.map(np.array, kernel.prepare(data))
+        data = jax.tree.map(np.asarray, kernel.prepare(data))
     join_batch(kernel, data, draws)
     if draws.sweep == settings.sweeps:
         return draws
@@ -53,17 +57,19 @@ def run_chains(
     on_host = batches[0].device is None
     threads = ThreadPoolExecutor(min(len(batches), usable_cores()) if on_host else len(batches))
     try:
-        with _progress_bar(draws, label) as bar:
+        with Progress(settings.sweeps, "sweeps", settings.progress, label, draws.sweep) as bar:
             # Compile once before all threads ask for it, and off this thread, which hears Ctrl-C.
-            threads.submit(_begin, batches[0], bar).result()
-            list(threads.map(Batch.begin, batches[1:]))
+            first = threads.submit(_begin, batches[0], bar)
+            meanwhile()
+            first.result()
+            list(threads.map(partial(Batch.begin, beside=batches[0]), batches[1:]))
             chunk, due = 1, time.perf_counter() + CHECKPOINT_SECONDS
             while draws.sweep < settings.sweeps:
                 began, sweeps = time.perf_counter(), min(chunk, settings.sweeps - draws.sweep)
                 _advance(threads, batches, draws.sweep + sweeps)
                 bar.update(sweeps)
                 ended = time.perf_counter()
-                chunk = max(1, min(10 * chunk, int(CHUNK_SECONDS * sweeps / (ended - began))))
+                chunk = min(10 * chunk, _chunk_size(sweeps / (ended - began)))
                 if checkpoint and due < ended and draws.sweep < settings.sweeps:
                     checkpoint(draws.so_far())
                     now = time.perf_counter()
@@ -71,6 +77,11 @@ def run_chains(
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
     return draws
+
+
+def _chunk_size(sweeps_per_second: float) -> int:
+    least = min(FEWEST_CHUNK_SWEEPS, LONGEST_CHUNK_SECONDS * sweeps_per_second)
+    return int(max(1, least, CHUNK_SECONDS * sweeps_per_second))
 
 
 def _warm_up_again(kernel: Kernel, data: PyTree, draws: Draws, label: str) -> None:
@@ -82,16 +93,14 @@ def _warm_up_again(kernel: Kernel, data: PyTree, draws: Draws, label: str) -> No
     draws.is_tuned = True
 
 
-def _begin(batch: Batch, bar: Any) -> None:
+def _begin(batch: Batch, bar: Progress) -> None:
     """Start a batch, and say so on the bar if that means compiling."""
-    announce = partial(bar.set_postfix_str, "compiling")
+    announce = partial(bar.pause, "compiling")
     ON_COMPILING.set(announce)  # This thread ends with the run.
     if batch.device is not None:
         announce()
     batch.begin()
-    bar.set_postfix_str("", refresh=False)
-    if not bar.disable:
-        bar.unpause()  # Leaves the wait out of the rate.
+    bar.resume()
 
 
 def _advance(threads: ThreadPoolExecutor, batches: list[Batch], stop: int) -> None:
@@ -142,11 +151,3 @@ def placement(draws: Draws) -> list[tuple[range, Any]]:
         (range(first, min(first + size, chains)), devices[turn % len(devices)] if devices else None)
         for turn, first in enumerate(range(0, chains, size))
     ]
-
-
-def _progress_bar(draws: Draws, label: str) -> Any:
-    # The text bar also updates in place in a notebook, and needs no widget extension there.
-    from tqdm import tqdm
-
-    total, quiet = draws.settings.sweeps, not draws.settings.progress
-    return tqdm(total=total, initial=draws.sweep, desc=label, unit=" sweeps", disable=quiet)

@@ -19,6 +19,7 @@ from bayesjax.montecarlo.batches import run_batches
 from bayesjax.montecarlo.executors import open_executor
 from bayesjax.montecarlo.identity import describe
 from bayesjax.montecarlo.storage import ERROR, REPLICATION, Folder, read_results
+from bayesjax.progress import Progress
 
 
 @dataclass(frozen=True)
@@ -92,8 +93,6 @@ class Study:
             DataError: If `out` holds other files, a damaged study or a study with other settings.
             ValueError: If both `workers` and `client` are given.
         """
-        from tqdm import tqdm
-
         check_count("replications", replications, 1)
         if workers is not None:
             check_count("workers", workers, 1)
@@ -108,10 +107,9 @@ class Study:
             if pending:
                 executor = stack.enter_context(open_executor(workers, client))
                 done = replications - len(pending)
-                bar = tqdm(
-                    total=replications, initial=done, unit=" replications", disable=not progress
+                bar = stack.enter_context(
+                    Progress(replications, "replications", progress, "", done)
                 )
-                stack.enter_context(bar)
                 for batch in run_batches(partial(_replicate, self, _uses_x64()), pending, executor):
                     folder.add(batch)
                     bar.update(batch.rows[REPLICATION].nunique())

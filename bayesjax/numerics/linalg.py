@@ -43,7 +43,13 @@ def total(a: Array, axis: int = -1) -> jax.Array:
     length = a.shape[axis]
     if 0 < length <= 2 * LARGEST_UNROLLED:
         return reduce(add, jnp.unstack(materialised(a), axis=axis))
-    return jnp.tensordot(a, jnp.ones(length, a.dtype), (axis, 0))
+    ones, axis = jnp.ones(length, a.dtype), axis % a.ndim
+    if axis == a.ndim - 1:
+        return jnp.matmul(a, ones)
+    # A product over any axis but the first or the last would transpose the array.
+    if axis and math.prod(a.shape[:axis]) <= ALWAYS_UNROLLED:
+        return jnp.stack([total(part, axis - 1) for part in a])
+    return jnp.tensordot(ones, materialised(a), (0, axis))
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(1,))
@@ -118,6 +124,26 @@ def solve(lower: Array, b: Array, *, transposed: bool = False) -> jax.Array:
         rest = b[i] - sum(matrix[i, k] * value for k, value in solved.items())
         solved[i] = jnp.divide(rest, matrix[i, i])
     return jnp.stack([solved[i] for i in range(size)])
+
+
+def recurrence(coefficients: Array, b: Array) -> jax.Array:
+    """u with u[t] = b[t] + sum_k coefficients[k, t] u[t - 1 - k], by doubling the reach."""
+    order, length = coefficients.shape
+    if order == 0:
+        return jnp.asarray(b)
+    older = jnp.broadcast_to(np.eye(order - 1, order)[..., None], (order - 1, order, length))
+    carried, u = (
+        jnp.concatenate([coefficients[None], older]),
+        jnp.pad(b[None], ((0, order - 1), (0, 0))),
+    )
+
+    def earlier(values: Array, steps: int) -> jax.Array:
+        return jnp.pad(values[..., :-steps], [*[(0, 0)] * (values.ndim - 1), (steps, 0)])
+
+    for steps in 2 ** np.arange((length - 1).bit_length()):
+        u = materialised(u + matvec(carried, earlier(u, steps)))
+        carried = materialised(matmul(carried, earlier(carried, steps)))
+    return u[0]
 
 
 def factor_and_whiten(precision: Array, b: Array) -> tuple[jax.Array, jax.Array]:

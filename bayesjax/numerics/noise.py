@@ -67,9 +67,7 @@ class Noise:
 
     def key(self) -> jax.Array:
         """A fresh key, for a loop whose length is not known in advance."""
-        words = (self.uniform((2,)) * 2.0**32).astype(jnp.uint32)
-        # Such loops seldom run, and Threefry compiles much faster.
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+        return as_key((self.uniform((2,)) * 2.0**32).astype(jnp.uint32))
 
     def _take(self, kind: str, shape: Shape) -> jax.Array:
         start = self.used[kind]
@@ -120,7 +118,7 @@ def loop(
     noise: Noise, function: Callable[[Noise, Result], Result], carry: Result, times: Array
 ) -> Result:
     """Loop `carry = function(noise, carry)` a number of times that is not known while tracing."""
-    key = as_key((noise.uniform((2,)) * 2.0**32).astype(jnp.uint32))
+    key = noise.key()
 
     def turn(number: Array, carry: Result) -> Result:
         return with_noise(function, jax.random.fold_in(key, number), carry)

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc, erfinv
 
 from bayesjax.compiling.compiler import materialised
-from bayesjax.numerics import elementary, linalg
-from bayesjax.numerics.noise import Noise, Shape, opened
+from bayesjax.numerics import elementary, linalg, philox
+from bayesjax.numerics.noise import Noise, Shape, as_key, opened
 from bayesjax.numerics.types import Array
 
 REJECTED = -math.inf
@@ -209,11 +209,14 @@ def _retry(
     A NaN is not a rejection, so a broken state surfaces instead of looping for ever.
     """
 
-    def again(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        (key, fresh), values = jax.random.split(carry[0]), carry[1]
-        proposals = propose(*opened(jax.random.uniform(fresh, (2, *values.shape))))
-        return key, jnp.where(values == REJECTED, proposals, values)
+    words = jax.random.key_data(noise.key())
 
-    return jax.lax.while_loop(
-        lambda carry: jnp.any(carry[1] == REJECTED), again, (noise.key(), values)
-    )[1]
+    def again(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        # Philox's keys give independent streams even if they count up, which compiles fast.
+        (words, values), size = carry, carry[1].size
+        uniforms = opened(philox.uniform(as_key(words), 2 * size)).reshape(2, *values.shape)
+        return words + 1, jnp.where(values == REJECTED, propose(*uniforms), values)
+
+    return jax.lax.while_loop(lambda carry: jnp.any(carry[1] == REJECTED), again, (words, values))[
+        1
+    ]

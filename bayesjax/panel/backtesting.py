@@ -36,6 +36,8 @@ from bayesjax.panel.forecasts.origin import Lacking
 from bayesjax.panel.model import PanelModel
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.problem import Problem
+from bayesjax.progress import Progress
+from bayesjax.resources import ONE_BLAS_THREAD
 from bayesjax.results.convergence import USUAL_ESS
 
 Candidate: TypeAlias = Mapping[str, Any] | Callable[..., PanelModel] | str
@@ -50,6 +52,7 @@ class _Unless(int):
 LEAST_DRAWS = _Unless(1000)
 
 
+@ONE_BLAS_THREAD
 def backtest(
     data: Any,
     y: Hashable,
@@ -108,8 +111,6 @@ def backtest(
         >>> test.scores["time"].unique().tolist()
         [1985, 1986, 1987]
     """
-    from tqdm import tqdm
-
     check_count("origins", origins, 1)
     check_count("horizon", horizon, 1)
     until_ess = USUAL_ESS if until_ess is None and draws is LEAST_DRAWS else until_ess
@@ -122,12 +123,12 @@ def backtest(
     built = {
         name: panel.models(name, own, starts) for name, own in candidates.items() if callable(own)
     }
-    bar = tqdm(total=len(starts) * len(candidates), unit=" fits", disable=not progress)
+    bar = Progress(len(starts) * len(candidates), "fits", progress)
     with bar, whole_fits_only():
         for origin in starts:
             forecasts, fits, labels = {}, {}, panel.labels(origin)
             for name, candidate in candidates.items():
-                bar.set_description(f"{name}, up to {short(labels['origin'])}")
+                bar.relabel(f"{name}, up to {short(labels['origin'])}")
                 with panel.blaming(name, origin):
                     model = candidate if isinstance(candidate, str) else built[name].pop(origin)
                     forecasts[name], fits[name] = panel.forecast(model, origin, settings)

@@ -32,6 +32,7 @@ from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.prepare.sample import NO_EQUATION, Sample
 from bayesjax.panel.prepare.scaling import Scaling
 from bayesjax.panel.prepare.terms import NoiseTerms, Terms
+from bayesjax.resources import ONE_BLAS_THREAD
 from bayesjax.results.bands import evenly_spaced
 from bayesjax.results.encoding import Types
 from bayesjax.results.fit import Variables, outcome_name, sample_stats
@@ -222,6 +223,7 @@ class PanelFit(SampledFit):
         """
         return plots.effect_pairs(self._problem, self._select(PLOTTED_DRAWS), effect, other, ax)
 
+    @ONE_BLAS_THREAD
     def _forecast(
         self, horizon: int, future: Any, data: Any, draws: int, seed: int, lacking: Lacking
     ) -> Forecast:
@@ -238,8 +240,7 @@ class PanelFit(SampledFit):
                 warn(" ".join(notes), DataWarning)
         draws = min(draws, self._draws.detail["sigma2"][..., 0].size)
         effects, _, units = design.rows.w.shape
-        state = (switches.history + 5) * (horizon > 1 and problem.terms.yardsticks is not None)
-        per_draw = 8 * units * (2 * horizon + effects + state + 4)
+        per_draw = 8 * units * (2 * horizon + effects + 2)
         fewer = int(memory_limit() // per_draw)
         remedy = f"Use draws={fewer}, or a shorter horizon." if fewer else "Use a shorter horizon."
         check_memory(draws * per_draw, "This forecast", remedy)
@@ -254,6 +255,8 @@ class PanelFit(SampledFit):
         chains, stored = draws.detail["sigma2"].shape[:2]
         chain, draw = np.divmod(evenly_spaced(chains * stored, most), stored)
         trace = {name: values[chain, draw * draws.stride] for name, values in draws.trace.items()}
+        if len(chain) == chains * stored:  # These can be most of the memory, so are not copied.
+            return trace | {k: v.reshape(len(chain), *v.shape[2:]) for k, v in draws.detail.items()}
         return trace | {name: values[chain, draw] for name, values in draws.detail.items()}
 
     def _unit_log_likelihoods(self) -> np.ndarray:

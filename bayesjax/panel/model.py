@@ -23,6 +23,7 @@ from bayesjax.panel.kernels.density import Density, has_jumps
 from bayesjax.panel.prepare import automatic
 from bayesjax.panel.priors import PriorChoice
 from bayesjax.panel.specification import Specification
+from bayesjax.resources import ONE_BLAS_THREAD
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
 
@@ -82,6 +83,7 @@ class PanelModel(Model):
 
     _fit_type = PanelFit
 
+    @ONE_BLAS_THREAD
     def __init__(
         self,
         data: Any,
@@ -129,6 +131,7 @@ class PanelModel(Model):
         specification.warn_of_doubts(self._problem)
 
     @classmethod
+    @ONE_BLAS_THREAD
     def auto(cls, data: Any, y: Hashable, unit: Key, time: Key, **switches: Any) -> Self:
         """The model whose switches suit the data, by the rules in the manual's page on panels.
 

@@ -97,7 +97,7 @@ def _added_coefficients(
         variables["volatility"] = (("volatility_term",), by_cell)
         coords["volatility_term"] = list(noise.names)
         if len(noise.periods):
-            centred = by_period @ noise.period_loadings(noise.periods)
+            centred = by_period - by_period @ noise.shares[:, None]
             variables["period_volatility"] = (("volatility_period",), centred)
             coords["volatility_period"] = period_labels(problem, noise.periods)
     return variables, coords

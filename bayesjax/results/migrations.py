@@ -84,6 +84,7 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
         "note": "",
     },
 }
+_ADDED_IN_3: dict[str, dict[str, Any]] = {"panel.terms": {"tiling": None}}
 
 
 def migrate(kind: str, contents: Contents, found: int) -> Contents:
@@ -114,6 +115,7 @@ def _from_2_to_3(kind: str, contents: Contents) -> None:
     for record in _records(contents):
         if record.name == "draws":
             record.fields["is_tuned"] = True
+        record.fields |= _ADDED_IN_3.get(record.name, {})
     if kind == "trends" and contents["sampler"].startswith("nuts"):
         draws, has_normal_prior = contents["draws"].fields, contents["problem"].fields["prior"]
         if has_normal_prior is not None:  # NUTS now moves in other coordinates.

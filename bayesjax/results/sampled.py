@@ -16,6 +16,7 @@ from bayesjax.mcmc.interrupts import KEEPS_INTERRUPTED
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.runner import run_chains, usable_cores
 from bayesjax.numerics.types import PyTree
+from bayesjax.resources import ONE_BLAS_THREAD
 from bayesjax.results import convergence, diagnostics, netcdf, study_setting
 from bayesjax.results.encoding import Types, equivalent
 from bayesjax.results.fit import Fit
@@ -53,6 +54,7 @@ class HasProblem:
     _problem: Any
     _fit_type: ClassVar[type["SampledFit"]]
 
+    @ONE_BLAS_THREAD
     def _fit(
         self, settings: Settings, sampler: str, checkpoint: PathLike | None, **options: Any
     ) -> Any:
@@ -61,6 +63,7 @@ class HasProblem:
         fit._warn_of_problems()
         return fit
 
+    @ONE_BLAS_THREAD
     def _sample_enough(
         self, settings: Settings, sampler: str, checkpoint: PathLike | None, **options: Any
     ) -> Any:
@@ -124,6 +127,7 @@ class SampledFit(Fit, HasProblem):
         )
 
     @classmethod
+    @ONE_BLAS_THREAD
     def _run(
         cls,
         problem: Problem,
@@ -153,6 +157,7 @@ class SampledFit(Fit, HasProblem):
                 draws,
                 cls._label(problem, sampler),
                 store,
+                meanwhile=lambda: xr.Variable("x", np.zeros(1)),  # It imports any Dask.
             )
         except KeyboardInterrupt:
             draws = draws.so_far()

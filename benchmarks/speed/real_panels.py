@@ -7,44 +7,18 @@ Each core runs one fit at a time, and the two releases take turns.
 """
 
 import argparse
-import json
-import os
-import subprocess
-import sys
-import tarfile
-import tempfile
-from concurrent.futures import ThreadPoolExecutor
-from io import BytesIO
-from pathlib import Path
-from queue import SimpleQueue
 
 import numpy as np
 import pandas as pd
 
-from benchmarks import harness
+from benchmarks import harness, releases
 from benchmarks.speed import one_panel
 
-RELEASE, ROOT = "5329d9d", Path(__file__).parents[2]
 SUITE = (
     "air-passengers", "bank-equity", "county-crime", "county-income", "fertility", "german-incomes",
     "national-income", "pupils-maths", "research-spending", "rice-harvests", "spanish-employment",
     "swedish-spending", "wages", "womens-wages",
 )  # fmt: skip
-
-
-def run(cores: SimpleQueue[int], source: Path, *arguments: object) -> pd.DataFrame:
-    """A row per seed, from a process that imports the package in `source`."""
-    core = cores.get()
-    process = subprocess.Popen(
-        [sys.executable, "-P", one_panel.__file__, *map(str, arguments)],
-        env=os.environ | {"PYTHONPATH": str(source), "OPENBLAS_NUM_THREADS": "1"},
-        stdout=subprocess.PIPE,
-    )
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(process.pid, {core})
-    output = process.communicate()[0]
-    cores.put(core)
-    return pd.DataFrame(json.loads(output))
 
 
 def compared(then: pd.DataFrame, now: pd.DataFrame) -> dict[str, object]:
@@ -74,25 +48,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=["auto", "defaults"])
     parser.add_argument("--seeds", type=int, default=3)
-    arguments, cores = parser.parse_args(), SimpleQueue[int]()
+    arguments = parser.parse_args()
     paths = {name: path for name in SUITE if (path := harness.data_file(f"panel/suite/{name}.csv"))}
-    usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
-    for core in usable:
-        cores.put(core)
-    archive = subprocess.check_output(["git", "archive", RELEASE, "bayesjax"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(len(usable)) as pool:
-        tarfile.open(fileobj=BytesIO(archive)).extractall(folder, filter="data")  # noqa: SIM115
+    with releases.sources() as sources, releases.on_free_cores() as submit:
         for kind in arguments.kinds if paths else ():
             runs = {
                 name: [
-                    pool.submit(run, cores, own, path, kind, arguments.seeds)
-                    for own in (Path(folder), ROOT)
+                    submit(one_panel, own, path, kind, arguments.seeds) for own in sources.values()
                 ]
                 for name, path in paths.items()
             }
-            rows = {name: compared(*(own.result() for own in pair)) for name, pair in runs.items()}
+            rows = {
+                name: compared(*(pd.DataFrame(own.result()) for own in pair))
+                for name, pair in runs.items()
+            }
             table = pd.DataFrame.from_dict(rows, orient="index")
-            harness.show(table, f"{kind}: now, and then at {RELEASE}")
+            harness.show(table, f"{kind}: now, and then at {releases.RELEASE}")
             harness.show(np.exp(np.log(table.filter(regex="ESS|ratio")).mean()), "Geometric means")
 
 

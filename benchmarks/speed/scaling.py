@@ -129,9 +129,8 @@ def main() -> None:
     harness.show(harness.isolated(panels_per_batch)[0], "CPU s per Monte Carlo fit of NP-R")
     if hasattr(os, "sched_setaffinity"):
         harness.show(by_cores(), "Wall seconds for four chains of NP-R")
-    for name in ("NP-R", "auto"):
-        seconds, peak = harness.isolated(large_fit, name)
-        print(f"{name} on 100,000 units, with forecasts: {seconds:.0f} s, {peak / 1024:.2f} GiB")
+    seconds, peak = harness.isolated(large_fit, "NP-R")
+    print(f"NP-R on 100,000 units, with forecasts: {seconds:.0f} s, {peak / 1024:.2f} GiB")
 
 
 if __name__ == "__main__":

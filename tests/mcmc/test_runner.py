@@ -1,18 +1,23 @@
 """The chain runner and adaptive Metropolis, on a normal target."""
 
+import gc
+import re
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 
+from bayesjax import progress
 from bayesjax.compiling import compiler
 from bayesjax.mcmc import metropolis, nuts, runner
 from bayesjax.mcmc.draws import Draws, Settings
 from bayesjax.mcmc.kernel import Kernel, Record
 from bayesjax.numerics.noise import with_noise
-from bayesjax.results import diagnostics
+from bayesjax.results import diagnostics, sampled
+from tests.panel import helpers
 
 SCALES = np.array([1e-3, 1.0, 300.0])
 
@@ -93,13 +98,37 @@ def test_the_callers_precision_is_left_alone():
     assert not jax.config.jax_enable_x64
 
 
-def test_progress_goes_to_standard_error(capsys):
+def test_a_log_gets_a_few_plain_lines_on_standard_error(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "LEAST_SECONDS", 0)
+    monkeypatch.setattr(runner, "_chunk_size", lambda _: 1)
     run(draws=30, warmup=20, progress=True)
     captured = capsys.readouterr()
-    assert "50/50" in captured.err and not captured.out
+    assert re.findall(r"(\d+) of 50 sweeps", captured.err) == ["10", "20", "30", "40", "50"]
+    assert captured.err.count("\n") <= 6 and "\r" not in captured.err and not captured.out
 
 
-def test_the_bar_says_when_it_is_compiling(capsys):
+def test_blas_has_one_thread_while_a_model_samples_and_its_own_number_afterwards(monkeypatch):
+    def threads():
+        return {
+            own["num_threads"]
+            for own in threadpoolctl.threadpool_info()
+            if own["user_api"] == "blas"
+        }
+
+    def stop(*_, **__):
+        raise KeyError(threads())
+
+    model = helpers.model(helpers.panel())
+    monkeypatch.setattr(sampled, "run_chains", stop)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threads()
+        with pytest.raises(KeyError, match=r"\{1\}"):
+            model.fit()
+        assert threads() == before and gc.isenabled()
+
+
+def test_the_bar_says_when_it_is_compiling(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_redraws_lines", lambda: True)
     for is_first in (True, False):
         run(Walk(breaks_at=-7), draws=3, warmup=0, progress=True)
         shown = capsys.readouterr().err

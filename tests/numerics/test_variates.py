@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bayesjax.numerics import elementary, philox, variates
+from bayesjax.numerics import elementary, linalg, philox, variates
 from bayesjax.numerics.noise import as_key, repeat, seed_words, with_noise
 
 SIZE = 400_000
@@ -221,3 +221,14 @@ def test_an_overrelaxed_gamma_returns_from_anywhere(start):
         return repeat(noise, lambda n, _, x: variates.gamma_away_from(n, 3000.0, x), current, 40)
 
     assert_uniform(special.gammainc(3000, draw(chain, np.full(20_000, start))))
+
+
+@pytest.mark.parametrize(("order", "length"), [(0, 3), (1, 1), (1, 9), (3, 2), (3, 21)])
+def test_a_recurrence_matches_a_plain_loop(order, length):
+    rng = np.random.default_rng(0)
+    coefficients, expected = rng.normal(0, 0.6, (order, length)), rng.normal(size=length)
+    with jax.enable_x64(True):
+        found = jax.jit(linalg.recurrence)(coefficients, expected.copy())
+    for t in range(length):
+        expected[t] += sum(coefficients[k, t] * expected[t - 1 - k] for k in range(min(order, t)))
+    np.testing.assert_allclose(found, expected)

@@ -23,10 +23,11 @@ class Latent(NamedTuple):
 
 
 class VolatilityTerms(NamedTuple):
-    """Regressors of the log variance: m that vary by cell, and then M - m by period."""
+    """Regressors of the log variance: m that vary by cell, and then M - m dummies of periods."""
 
     by_cell: Array  # (m, T, N)
-    by_period: Array  # (M - m, T)
+    places: Array  # (T,): each row's dummy, or -1 where it is an average period
+    shares: Array  # (M - m,), by which the dummies are centred
     prior_sd: Array  # (M,)
 
 
@@ -44,6 +45,27 @@ class Equations(NamedTuple):
     volatility: VolatilityTerms | None = None
     # (p, N): the regressors that are part of a unit's intercept, and zeros for the others.
     intercept_terms: Array | None = None
+    columns: Array | None = None  # if x leaves those regressors out, the betas of the others
+    rows: Array | None = None  # in a tile, where its rows are among all T
+
+    def beta_of_x(self, beta: Array) -> Array:
+        """The coefficients of the regressors that x has."""
+        return beta if self.columns is None else beta[self.columns]
+
+    def own(self, by_row: Array) -> Array:
+        """Those of the T rows' values that belong to these equations."""
+        return by_row if self.rows is None else by_row[self.rows]
+
+
+class Tiles(NamedTuple):
+    """The equations of a large or ragged panel, cut into tiles of some rows of some units.
+
+    The sampler has the units in the order of the tiles, and what it keeps by cell in one vector.
+    """
+
+    stacks: tuple[Equations, ...]  # each has the tiles of one shape, along a first axis
+    is_real: Array  # (N,)
+    places: Array  # where each of the sample's units is
 
 
 class Hyperparameters(NamedTuple):
@@ -69,6 +91,13 @@ class Hyperparameters(NamedTuple):
         """(p,), which sds are times sigma under the paper's homoskedastic prior."""
         return np.ones(len(self.beta_sd), bool) if self.beta_is_tied is None else self.beta_is_tied
 
+    def of_betas(self, places: Array) -> "Hyperparameters":
+        """For a step that holds the other coefficients fixed."""
+        mean, sd, is_tied = (
+            jnp.asarray(own)[places] for own in (self.beta_mean, self.beta_sd, self.tied_betas)
+        )
+        return self._replace(beta_mean=mean, beta_sd=sd, beta_is_tied=is_tied)
+
 
 class Reduced(NamedTuple):
     """Each unit's regression after the QR decomposition W = Q R, for Z = [X, y]."""
@@ -93,17 +122,21 @@ class Sizes(NamedTuple):
 class Data(NamedTuple):
     """All that a sweep conditions on."""
 
-    equations: Equations
+    equations: Equations  # beside `tiles`, their sums over the units as one column
     effect_conditions: Conditions
     variance_conditions: Conditions
     hyper: Hyperparameters
     beta_guess: Array  # (p,), around which chains start
     reduced: Reduced | None = None  # computed once where no sweep can change it
     sizes: Sizes | None = None  # if the arrays are padded
+    tiles: Tiles | None = None
+    row_sums: Array | None = None  # (p, T), of all regressors, if x leaves some out
 
     @property
     def is_real(self) -> Array:
         """(N,): False for the units that are padding."""
+        if self.tiles is not None:
+            return self.tiles.is_real
         units = self.equations.y.shape[1]
         return jnp.arange(units) < (units if self.sizes is None else self.sizes.units)
 

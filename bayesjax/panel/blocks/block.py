@@ -61,6 +61,8 @@ class Block(ABC):
     """
 
     reported: ClassVar[tuple[str, ...]] = ()
+    # Prior scales that `redraw` draws. They wait while warm-up climbs, or they would go to zero.
+    scales: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def start(self, rng: np.random.Generator, data: Data) -> Values:

@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
+from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Cells, Data, Equations, grown
 from bayesjax.panel.blocks.block import Block, Flow, Outlook, Params, Row, Values
@@ -43,7 +44,10 @@ class Coefficients(Block):
 
     def contribute(self, cells: Cells, draw: Draw, equations: Equations) -> Cells:
         x = equations.x.reshape(len(equations.x), equations.y.size)
-        fitted = jnp.matmul(draw["beta"], x).reshape(equations.y.shape)
+        fitted = jnp.matmul(equations.beta_of_x(draw["beta"]), x).reshape(equations.y.shape)
+        if equations.columns is not None and equations.intercept_terms is not None:
+            intercepts = jnp.matmul(draw["beta"], equations.intercept_terms)
+            fitted += equations.observed * linalg.spread(intercepts, len(fitted))
         return cells._replace(residuals=cells.residuals - fitted)
 
     def forward(self, outlook: Outlook, draws: dict[str, np.ndarray], row: Row) -> Outlook:
@@ -64,3 +68,13 @@ class Coefficients(Block):
             x=grown(equations.x, rows, units),
             intercept_terms=None if terms is None else grown(terms, units),
         )
+
+
+def compacted(data: Data, by_unit: slice) -> Data:
+    """Without the regressors that are constant within a unit in x, of which they can be most."""
+    equations = data.equations
+    if equations.intercept_terms is None:
+        return data
+    columns = np.delete(np.arange(len(equations.x), dtype=np.int32), by_unit)
+    compact = equations._replace(x=equations.x[columns], columns=columns)
+    return data._replace(equations=compact, row_sums=equations.x.sum(axis=-1))

@@ -29,36 +29,49 @@ ROUNDS = 6
 class Grid(NamedTuple):
     """How the rows of equations hang together."""
 
-    effects: Array  # (G, T), 1 where a row has a free period effect
-    is_gap: Array  # (T,), where a row's drawn outcomes stand in for one
-    lags: Array  # (lags, T, T), 1 where a row's lag is the outcome of another
-    is_whole: Array  # whether every row is of one of the two kinds
+    rows: Array  # (G,): the row of each period whose effect is free, and otherwise T
+    is_gap: Array  # (T,), where a row's drawn outcomes stand in for an effect
+    moves: Array  # (T,), the rows of those two kinds, whose intercepts can change
+    links: Array  # (lag, k, T), 1 where a row's lag is the outcome of the row k + 1 before it
+    is_whole: Array  # whether every row moves
 
     @classmethod
     def of(cls, data: Data) -> "Grid":
         """From the places of each row's periods."""
-        equations, (own, *lagged) = data.equations, data.equations.periods
+        equations, own, lagged = (
+            data.equations,
+            data.equations.periods[0],
+            data.equations.periods[1:],
+        )
         is_used, is_free = jnp.any(equations.observed > 0, axis=1), data.hyper.period_is_free
-        effects = (jnp.arange(len(is_free))[:, None] == own) & is_free[:, None] & is_used
+        has_effect = jnp.append(is_free, False)[own] & is_used
+        rows = jnp.full(len(is_free) + 1, len(own)).at[jnp.where(has_effect, own, -1)]
         # A bound would not move with the outcomes.
         is_gap = (own < 0) & is_used & (equations.latent is None or equations.latent.bound is None)
-        moves = jnp.any(effects, axis=0) | is_gap
-        links = [
-            (place[:, None] == own) & ((own >= 0) | np.eye(len(own), k=-lag, dtype=bool))
-            for lag, place in enumerate(lagged, 1)
-        ]
-        lags = jnp.reshape(jnp.array(links, bool), (len(links), len(own), len(own)))
-        lags &= jnp.outer(moves, moves)
-        return cls(effects * 1.0, is_gap, lags * 1.0, jnp.all(moves == is_used))
+        moves, lags = has_effect | is_gap, len(lagged)
+        before = np.arange(len(own)) - np.arange(1, lags + 1)[:, None]
+        earlier, can_move = (jnp.asarray(a)[before.clip(0)] for a in (own, moves))
+        links = (lagged[:, None] == earlier) & (
+            (earlier >= 0) | np.eye(lags, dtype=bool)[..., None]
+        )
+        links &= moves & can_move & (before >= 0)
+        return cls(
+            rows.set(np.arange(len(own)))[:-1],
+            is_gap,
+            moves,
+            links * 1.0,
+            jnp.all(moves == is_used),
+        )
 
-    @property
-    def moves(self) -> Array:
-        """(T,): the rows whose intercepts can change."""
-        return jnp.any(self.effects > 0, axis=0) | self.is_gap
+    def behind(self, intercepts: Array, beta: Array) -> jax.Array:
+        """The (T,) change in the rows' effects that changes their intercepts by so much."""
+        return linalg.recurrence(
+            linalg.dot(self.links, beta[: len(self.links), None, None]), intercepts
+        )
 
-    def filter(self, beta: Array) -> jax.Array:
-        """(T, T): maps changes in the rows' effects to changes in their intercepts."""
-        return jnp.eye(len(self.is_gap)) - linalg.dot(self.lags, beta)
+    def by_period(self, change: Array) -> jax.Array:
+        """That change in the (G,) period effects."""
+        return jnp.append(change, 0)[self.rows]
 
 
 class Rises(NamedTuple):
@@ -74,13 +87,13 @@ class Rises(NamedTuple):
     def of(cls, draw: Draw, data: Data, grid: Grid, intercept: InterceptPrior) -> "Rises":
         """Unless the grid is whole, the first of the pair is a standard normal dummy."""
         hyper, drift = data.hyper, draw["period_drift"]
-        path = -_solved(grid.filter(draw["beta"]), grid.is_whole * grid.moves * 1.0)
-        matrix, precision = innovation_matrix(hyper.period_gaps), hyper.drift_sd**-2
-        of_path, own = (
-            matrix[:, :-1] @ grid.effects @ path,
-            matrix @ jnp.append(draw["period_effects"], drift),
+        path = -grid.behind(grid.is_whole * grid.moves * 1.0, draw["beta"])
+        gaps, level, precision = hyper.period_gaps, draw["period_effects"], hyper.drift_sd**-2
+        innovations = _innovations(
+            gaps,
+            jnp.stack([grid.by_period(path), 0 * level, level]),
+            jnp.stack([0, 1, drift])[:, None],
         )
-        innovations = jnp.stack([of_path, matrix[:, -1], own])
         precisions = jnp.stack([jnp.where(grid.is_whole, intercept.precision, 1), precision])
         pulls = jnp.stack([grid.is_whole * intercept.pull, -precision * drift])
         return cls(
@@ -107,11 +120,14 @@ class Periods(Block):
 
     flat_effects: bool  # whether the units' effects take up any constant without being moved
     reported: ClassVar[tuple[str, ...]] = ("period_effects", "period_drift", "period_sd")
+    scales: ClassVar[tuple[str, ...]] = ("period_sd",)
 
     def start(self, rng: np.random.Generator, data: Data) -> Values:
         anchors, gaps = data.hyper.period_anchors, data.hyper.period_gaps
         steps = np.diff(anchors)[gaps > 0] / gaps[gaps > 0]
-        return walk(anchors, steps.sum() / max(len(steps), 1), data.hyper.period_variance[1] ** 0.5)
+        drift, count = steps.sum() / max(len(steps), 1), max(len(steps), 1)
+        variance = data.hyper.period_variance[1] + np.sum((steps - drift) ** 2) / count
+        return walk(anchors, drift, variance**0.5)
 
     def log_prior(self, draw: Draw, data: Data) -> Array:
         hyper, drift, sd = data.hyper, draw["period_drift"], draw["period_sd"]
@@ -145,7 +161,10 @@ class Periods(Block):
     def flow(self, draw: Draw, data: Data) -> Flow:
         """The coordinates are the rows' mean fitted values, which beta then leaves alone."""
         equations, grid, level = data.equations, Grid.of(data), draw["period_effects"]
-        means = linalg.total(equations.x) / jnp.maximum(linalg.total(equations.observed), 1)
+        sums = linalg.total(equations.x)
+        if data.row_sums is not None:
+            sums = jnp.asarray(data.row_sums).at[equations.columns].set(sums)
+        means = sums / jnp.maximum(linalg.total(equations.observed), 1)
         lagged = jnp.append(level, 0)[equations.periods[1:]]
         means -= jnp.pad(lagged, ((0, len(means) - len(lagged)), (0, 0)))
         moves = is_free = grid.moves
@@ -154,7 +173,7 @@ class Periods(Block):
 
         def at(shift: Array, moved: Draw) -> Values:
             intercepts = moves * (shift - (moved["beta"] - draw["beta"]) @ means)
-            change = _solved(grid.filter(moved["beta"]), intercepts)
+            change = grid.behind(intercepts, moved["beta"])
             return _changed(draw, grid, change, equations)
 
         def log_integral(moved: Draw, intercept: InterceptPrior) -> Array:
@@ -171,9 +190,9 @@ class Periods(Block):
     def contribute(self, cells: Cells, draw: Draw, equations: Equations) -> Cells:
         own, *lagged = jnp.append(draw["period_effects"], 0)[equations.periods]
         if (shifts := draw.get("outcome_shifts")) is not None:
-            own += shifts
+            own += (shifts := equations.own(shifts))
             lagged = [
-                values + jnp.eye(len(own), k=-lag) @ shifts for lag, values in enumerate(lagged, 1)
+                values + jnp.pad(shifts, (lag, 0))[:-lag] for lag, values in enumerate(lagged, 1)
             ]
         intercepts = own - sum(draw["beta"][lag] * values for lag, values in enumerate(lagged))
         return cells._replace(residuals=cells.residuals - intercepts[:, None] * equations.observed)
@@ -213,31 +232,29 @@ def walk(level: Array, drift: Array, sd: Array) -> Values:
 
 
 def innovation_matrix(gaps: Array) -> jax.Array:
-    """Maps [g, drift] to the walk's innovations, scaled to one step each."""
-    differences = np.diff(np.eye(len(gaps) + 1), axis=0)
-    return (
-        jnp.column_stack([differences, -gaps])
-        / jnp.sqrt(jnp.where(gaps > 0, gaps, jnp.inf))[:, None]
-    )
+    """Maps [g, drift] to the walk's innovations."""
+    axes = jnp.eye(len(gaps) + 2)
+    return _innovations(gaps, axes[:, :-1], axes[:, -1:]).T
 
 
 def variance_conditional(data: Data, walked: Array) -> tuple[Array, Array]:
     """The shape and scale of the inverse-gamma law of the walk's variance, given [g, drift]."""
-    innovations = innovation_matrix(data.hyper.period_gaps) @ walked
+    innovations = _innovations(data.hyper.period_gaps, walked[:-1], walked[-1])
     return _shape(data), data.hyper.period_variance[1] + innovations @ innovations / 2
+
+
+def _innovations(gaps: Array, level: Array, drift: Array) -> jax.Array:
+    """Of (..., G) effects, scaled to one step each."""
+    return (jnp.diff(level) - gaps * drift) / jnp.sqrt(jnp.where(gaps > 0, gaps, jnp.inf))
 
 
 def _shape(data: Data) -> Array:
     return data.hyper.period_variance[0] + jnp.sum(data.hyper.period_gaps > 0) / 2
 
 
-def _solved(lower: Array, b: Array) -> jax.Array:
-    return jax.scipy.linalg.solve_triangular(lower, b, lower=True, unit_diagonal=True)
-
-
 def _changed(draw: Draw, grid: Grid, change: Array, equations: Equations) -> Values:
     """After a (T,) change in each row's effect."""
-    values = {"period_effects": draw["period_effects"] + grid.effects @ change}
+    values = {"period_effects": draw["period_effects"] + grid.by_period(change)}
     if equations.latent is not None and equations.latent.missing is not None:
         values["outcome_shifts"] = draw.get("outcome_shifts", 0) + grid.is_gap * change
     return values

@@ -40,9 +40,11 @@ class Volatility(Block):
         return Flow(lambda shift, _: {"volatility": draw["volatility"] + shift})
 
     def contribute(self, cells: Cells, draw: Draw, equations: Equations) -> Cells:
-        (by_cell, by_period, _), gamma = _terms(equations), draw["volatility"]
+        (by_cell, places, shares, _), gamma = _terms(equations), draw["volatility"]
         total = jnp.matmul(gamma[: len(by_cell)], by_cell.reshape(len(by_cell), -1))
-        total = total.reshape(equations.y.shape) + (gamma[len(by_cell) :] @ by_period)[:, None]
+        by_period = gamma[len(by_cell) :]
+        by_row = jnp.append(by_period - by_period @ shares, 0)[places]
+        total = total.reshape(equations.y.shape) + by_row[:, None]
         # The gradient of `clip` is several times as long.
         limited = jnp.where(
             abs(total) < LOG_FACTOR_LIMIT, total, jnp.sign(total) * LOG_FACTOR_LIMIT
@@ -59,10 +61,10 @@ class Volatility(Block):
         return outlook._replace(log_factor=outlook.log_factor + limited)
 
     def padded(self, equations: Equations, rows: int, units: int) -> Equations:
-        by_cell, by_period, prior_sd = _terms(equations)
-        by_period = grown(by_period, rows if len(by_period) else 0, rows)
-        prior_sd = np.pad(prior_sd, (0, len(by_cell) + len(by_period) - len(prior_sd)), "edge")
-        terms = VolatilityTerms(grown(by_cell, rows, units), by_period, prior_sd)
+        by_cell, places, shares, prior_sd = _terms(equations)
+        places, shares = grown(places + 1, rows) - 1, grown(shares, rows if len(shares) else 0)
+        prior_sd = np.pad(prior_sd, (0, len(by_cell) + len(shares) - len(prior_sd)), "edge")
+        terms = VolatilityTerms(grown(by_cell, rows, units), places, shares, prior_sd)
         return equations._replace(volatility=terms)
 
     def unpadded(self, sizes: Sizes) -> Values:

@@ -30,7 +30,6 @@ FACTORS_AT_ONCE = 4
 # from which a recurrence comes back in steps of two.
 SERIES, SERIES_STEPS = (-1 / 4, 1 / 24, -1 / 20, 17 / 112, -31 / 36), 6
 # Over the root of the number of equations, about the posterior sd of 1 / nu.
-
 KNEE, FEWEST_CELLS = 1.5, 100
 
 

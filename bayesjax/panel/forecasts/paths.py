@@ -5,8 +5,10 @@ Shocks before the period of interest are simulated; the last one stays analytic.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from bayesjax.panel.blocks.block import Row
@@ -15,6 +17,8 @@ from bayesjax.panel.forecasts.predictive import BLOCK, CommonShock, Predictive
 from bayesjax.panel.prepare.history import NOISE_TERMS, Past
 from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.prepare.terms import AFTER_GAP, PERIOD_VOLATILITY_SD
+
+UNITS_AT_ONCE = 2**13
 
 
 class Start(NamedTuple):
@@ -27,6 +31,21 @@ class Start(NamedTuple):
     intercept_terms: np.ndarray  # (term, N)
     pasts: list[Past]  # before each period up to the one after the origin, if the model uses them
     bound: float
+
+    def of_units(self, units: slice) -> "Start":
+        """For some of them."""
+        names = ("y", "covariates", "intercept_terms", "pasts")
+        arrays = {name: getattr(self, name) for name in names}
+        return self._replace(**jax.tree.map(lambda values: values[..., units], arrays))
+
+
+class Step(NamedTuple):
+    """One period of a block of draws and units."""
+
+    step: int  # from zero
+    mean: np.ndarray
+    sd: np.ndarray
+    simulated: np.ndarray
 
 
 class Recent(NamedTuple):
@@ -45,68 +64,79 @@ class Paths:
     columns: np.ndarray  # the units that are forecast
     start: Start
 
-    def steps(self, rng: np.random.Generator) -> Iterator[Predictive]:
+    def steps(self, rng: np.random.Generator) -> list[Predictive]:
         """The distribution in each period after the origin, on the model's scale."""
-        return (predictive for predictive, _ in self._run(rng, simulates_last=False))
+        draws, start, unit = self.draws, self.start, self.problem.scaling.scales[0]
+        common, periods = _Common(self, rng), range(start.origin + 1, start.periods[-1] + 1)
+        locations = np.empty((len(periods), len(draws["beta"]), len(self.columns)))
+        if is_steady := not self.problem.switches.volatility:
+            scales = [unit * np.sqrt(self._own(draws["sigma2"]))] * len(periods)
+        else:
+            scales = list(np.empty(locations.shape))
+        for place, (step, mean, sd, _) in self._run(common, simulates_last=False):
+            locations[step][place] = self.problem.scaling.outcome(mean)
+            if not is_steady:
+                scales[step][place] = unit * sd
+        df = draws["nu"][:, None] if "nu" in draws else None
+        shocks = (common.effects[period].shock for period in periods)
+        return [
+            Predictive(location, scale, df, shock=own and CommonShock(*(unit * a for a in own)))
+            for location, scale, own in zip(locations, scales, shocks, strict=True)
+        ]
 
     def sample(self, size: int, horizon: int, rng: np.random.Generator) -> np.ndarray:
         """(size, period, unit) outcomes on the model's scale, with fresh shocks."""
-        stored, parts = len(self.draws["beta"]), []
+        stored, values = len(self.draws["beta"]), np.empty((size, horizon, len(self.columns)))
         start = self.start._replace(
             periods=range(self.start.periods[0], self.start.origin + horizon + 1)
         )
-        for done in range(0, size, stored):
-            rows = rng.permutation(stored)
-            draws = {name: values[rows] for name, values in self.draws.items()}
-            steps = replace(self, draws=draws, start=start)._run(rng, simulates_last=True)
-            parts.append(np.stack([values[: size - done] for _, values in steps], axis=1))
-        return self.problem.scaling.outcome(np.concatenate(parts))
+        for part in np.split(values, range(stored, size, stored)):
+            order = rng.permutation(stored)
+            paths = replace(
+                self, draws={k: own[order] for k, own in self.draws.items()}, start=start
+            )
+            for (rows, units), own in paths._run(_Common(paths, rng), simulates_last=True):
+                kept = part[rows, own.step, units]
+                kept[:] = self.problem.scaling.outcome(own.simulated[: len(kept)])
+        return values
 
     def _run(
-        self, rng: np.random.Generator, simulates_last: bool
-    ) -> Iterator[tuple[Predictive, np.ndarray]]:
-        problem, draws, start = self.problem, self.draws, self.start
-        lags, periods, unit = problem.layout.lags, start.periods, problem.scaling.scales[0]
-        needed = range(periods[0] - max(lags, 1), periods[-1] + 1)
-        effects = period_effects(problem, draws, needed, start.origin, rng)
-        sigma, df = (
-            np.sqrt(self._own(draws["sigma2"])),
-            draws["nu"][:, None] if "nu" in draws else None,
-        )
-        shape, height = (len(sigma), len(self.columns)), max(1, BLOCK // len(self.columns))
+        self, common: "_Common", simulates_last: bool
+    ) -> Iterator[tuple[tuple[slice, slice], Step]]:
+        """Blocks of units, so that the memory for their histories does not grow with the panel."""
+        for first in range(0, len(self.columns), UNITS_AT_ONCE):
+            units = slice(first, first + UNITS_AT_ONCE)
+            part = replace(self, columns=self.columns[units], start=self.start.of_units(units))
+            for rows, step in part._run_block(common, simulates_last):
+                yield (rows, units), step
+
+    def _run_block(self, common: "_Common", simulates_last: bool) -> Iterator[tuple[slice, Step]]:
+        problem, draws, start, model = self.problem, self.draws, self.start, self.problem.model
+        periods, sigma = start.periods, np.sqrt(self._own(draws["sigma2"]))
         # Blocks of draws keep temporaries in the cache.
+        height = max(1, BLOCK // len(self.columns))
         blocks = [slice(first, first + height) for first in range(0, len(sigma), height)]
-        states = [Recent(list(start.y[:lags][::-1]), None)] * len(blocks)
-        steady_scale, model = unit * sigma, problem.model
+        states = [Recent(list(start.y[: problem.layout.lags][::-1]), None)] * len(blocks)
         shared = [name for block in model.blocks for name in block.reported]
         for step, period in enumerate(periods):
-            is_simulated = simulates_last or period < periods[-1]
-            location, simulated = np.empty(shape), np.empty(shape if is_simulated else 0)
-            scale = np.empty(shape) if problem.switches.volatility else steady_scale
-            by_period = self._period_volatility(period, rng)
+            by_period = common.volatility(period)
             w = problem.layout.split_covariates(start.covariates[:, step])[1]
             for place, rows in enumerate(blocks):
                 recent = states[place]
                 if step < len(start.pasts):
                     recent = recent._replace(past=start.pasts[step])
                 own = {name: draws[name][rows] for name in shared}
-                row = self._row(rows, step, recent, effects, by_period)
+                row = self._row(rows, step, recent, common.effects, by_period)
                 (mean, log_factor), sd = model.outlook(own, row), sigma[rows]
                 mean = mean + np.einsum("san,an->sn", self._own(draws["effects"][rows]), w)
-                if row.noise_terms:
-                    sd = sd * np.exp(log_factor / 2)
-                    scale[rows] = unit * sd
-                location[rows] = problem.scaling.outcome(mean)
-                if is_simulated:
-                    shocks = model.family.simulate(rng, own, mean.shape)
-                    simulated[rows] = np.maximum(mean + sd * shocks, start.bound)
-                    states[place] = self._after(
-                        recent, step, simulated[rows], effects[period].trend[rows]
-                    )
-            if period > start.origin:
-                shock = effects[period].shock
-                shock = shock and CommonShock(unit * shock.value, unit * shock.sd)
-                yield Predictive(location, scale, df, shock=shock), simulated
+                sd, simulated = sd * np.exp(log_factor / 2) if row.noise_terms else sd, mean
+                if simulates_last or period < periods[-1]:
+                    shocks = model.family.simulate(common.rng, own, mean.shape)
+                    simulated = np.maximum(mean + sd * shocks, start.bound)
+                    trend = common.effects[period].trend[rows]
+                    states[place] = self._after(recent, step, simulated, trend)
+                if period > start.origin:
+                    yield rows, Step(period - start.origin - 1, mean, sd, simulated)
 
     def _own(self, values: np.ndarray) -> np.ndarray:
         return values if values.shape[-1] == 1 else values.take(self.columns, axis=-1)
@@ -139,16 +169,6 @@ class Paths:
         levels = [effects[period - lag].level[rows] for lag in range(len(recent.lags) + 1)]
         return Row(regressors, levels, noise_terms, by_period[rows])
 
-    def _period_volatility(self, period: int, rng: np.random.Generator) -> np.ndarray:
-        """(draw, 1): as fitted, or else from its prior."""
-        noise, size = self.problem.terms.noise, len(self.draws["beta"])
-        if noise is None or not len(noise.periods):
-            return np.zeros((size, 1))
-        fitted = self.draws["volatility"][:, len(noise.names) :]
-        own = fitted[:, noise.periods == period]
-        own = own if own.size else rng.normal(0, PERIOD_VOLATILITY_SD, (size, 1))
-        return own - fitted @ noise.shares[:, None]
-
     def _after(self, recent: Recent, step: int, y: np.ndarray, trend: np.ndarray) -> Recent:
         start, past, yardsticks = self.start, recent.past, self.problem.terms.yardsticks
         if start.periods[step] <= start.origin:
@@ -157,3 +177,23 @@ class Paths:
         elif past is not None and yardsticks is not None:
             past = past.after(start.periods[step], y - trend, yardsticks)
         return Recent([y, *recent.lags][: len(recent.lags)], past)
+
+
+class _Common:
+    """What is simulated once for all units."""
+
+    def __init__(self, paths: Paths, rng: np.random.Generator) -> None:
+        problem, start, self._draws, self.rng = paths.problem, paths.start, paths.draws, rng
+        needed = range(start.periods[0] - max(problem.layout.lags, 1), start.periods[-1] + 1)
+        self.effects = period_effects(problem, paths.draws, needed, start.origin, rng)
+        self._noise, self.volatility = problem.terms.noise, cache(self._volatility)
+
+    def _volatility(self, period: int) -> np.ndarray:
+        """(draw, 1): as fitted, or else from its prior."""
+        noise, size = self._noise, len(self._draws["beta"])
+        if noise is None or not len(noise.periods):
+            return np.zeros((size, 1))
+        fitted = self._draws["volatility"][:, len(noise.names) :]
+        own = fitted[:, noise.periods == period]
+        own = own if own.size else self.rng.normal(0, PERIOD_VOLATILITY_SD, (size, 1))
+        return own - fitted @ noise.shares[:, None]

@@ -7,17 +7,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from bayesjax.mcmc.runner import usable_cores
+from bayesjax.panel.forecasts.shocks import Shocks
 
 Curve = Callable[[np.ndarray], np.ndarray]
 
 # Units are taken in blocks of about this many values, which keeps temporaries in the cache.
 BLOCK = 2**16
-# The exact t CDF costs 300 ns. Root searches start from, and quadrature uses, a table that is
-# linear in asinh(z) and right to 2e-5.
-TABLE_STEP, TABLE_CELLS = 1 / 64, 768
 QUADRATURE_STEP, QUADRATURE_LIMIT, MOST_HALVINGS = 0.6, 9.0, 6
 MOST_ITERATIONS = 200
 
@@ -53,63 +50,70 @@ class Predictive:
         """By unit."""
         return self._average(self.location)
 
+    @cached_property
+    def shocks(self) -> Shocks:
+        """The law of each component, before its location and scale."""
+        return Shocks(self.df)
+
     def sd(self) -> np.ndarray:
         """By unit."""
-        inflation = 1 if self.df is None else self.df / (self.df - 2)
-        variances = [
-            block._average((block.location - block.mean()) ** 2 + inflation * block.scale**2)
-            for block in map(self.select, self.blocks())
-        ]
-        return np.sqrt(np.concatenate(variances))
+
+        def variance(block: Predictive) -> np.ndarray:
+            between = (block.location - block.mean()) ** 2
+            return block._average(between + self.shocks.variance * block.scale**2)
+
+        return np.sqrt(self._by_block(variance))
 
     def logpdf(self, values: np.ndarray) -> np.ndarray:
         """At one value per unit, or at many values if there is one unit."""
-        terms = self.standard_logpdf(self._standardise(values))
-        terms -= np.log(self.scale)
-        if self.weights is not None:
-            terms += np.log(np.maximum(self.weights * len(terms), 1e-300))
-        largest = terms.max(axis=0)  # In place, this is four times as fast as SciPy's logsumexp.
-        terms -= largest
-        return largest + np.log(np.exp(terms, out=terms).mean(axis=0))
+
+        def of_block(block: Predictive, values: np.ndarray) -> np.ndarray:
+            terms = self.shocks.logpdf(block._standardise(values))
+            terms -= np.log(block.scale)
+            if block.weights is not None:
+                terms += np.log(np.maximum(block.weights * len(terms), 1e-300))
+            largest = terms.max(axis=0)  # In place, this is four times as fast as SciPy's.
+            terms -= largest
+            return largest + np.log(np.exp(terms, out=terms).mean(axis=0))
+
+        return self._by_block(of_block, values)
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
         """At one value per unit."""
-        return self._average(self._standard_cdf(self._standardise(values)))
+        return self._by_block(
+            lambda block, own: block._average(self.shocks.cdf(block._standardise(own))), values
+        )
 
     def mass(self, values: np.ndarray) -> np.ndarray:
         """The probability of exactly each value."""
         return np.zeros(len(values))
 
     def quick_cdf(self, values: np.ndarray, columns: slice) -> np.ndarray:
-        """`cdf` for some of the units, right to 2e-5."""
+        """`cdf` for some of the units, right to 2e-8."""
         block = self.select(columns)
-        return block._average(self._quick_cdf(block._standardise(values)))
+        return block._average(self.shocks.quick_cdf(block._standardise(values)))
 
     def quantile(self, probability: float) -> np.ndarray:
         """By unit."""
+        standard, is_central = self.shocks.quantile(probability), 1e-3 < probability < 1 - 1e-3
+        cdf = self.shocks.quick_cdf if is_central else self.shocks.cdf
+        cdf(self.location[:, :1])  # Builds any table once, before the threads want it.
 
         def solve(block: Predictive) -> np.ndarray:
-            standard = (
-                special.ndtri(probability)
-                if self.df is None
-                else special.stdtrit(self.df, probability)
-            )
             each = block.location + block.scale * standard
-            root, bracket = block._average(each), (each.min(axis=0), each.max(axis=0))
-            if self.df is not None and 1e-4 < probability < 1 - 1e-4:
-                root = block._solve(self._quick_cdf, probability, root, bracket)
-            return block._solve(self._standard_cdf, probability, root, bracket)
+            bracket = each.min(axis=0), each.max(axis=0)
+            return block._solve(cdf, probability, block._average(each), bracket)
 
-        with ThreadPoolExecutor(usable_cores()) as threads:  # SciPy's functions release the GIL.
-            return np.concatenate(list(threads.map(solve, map(self.select, self.blocks()))))
+        return self._by_block(solve)
 
     def crps(self, values: np.ndarray) -> np.ndarray:
         """E|X - y|, in closed form, less E|X - X'| / 2, which is the integral of F (1 - F)."""
-        z = self._standardise(values)
-        tail = 1 if self.df is None else (self.df + z**2) / (self.df - 1)
-        distance = z * (2 * self._standard_cdf(z) - 1) + 2 * tail * np.exp(self.standard_logpdf(z))
-        spread = [self.select(columns)._half_gini(self._quick_cdf) for columns in self.blocks()]
-        return self._average(self.scale * distance) - np.concatenate(spread)
+
+        def of_block(block: Predictive, values: np.ndarray) -> np.ndarray:
+            distance = block.scale * self.shocks.distance(block._standardise(values))
+            return block._average(distance) - block._half_gini(self.shocks.quick_cdf)
+
+        return self._by_block(of_block, values)
 
     def sample(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """(size, unit), drawn jointly."""
@@ -145,29 +149,16 @@ class Predictive:
     def _standardise(self, values: np.ndarray) -> np.ndarray:
         return (values - self.location) / self.scale
 
-    def standard_logpdf(self, z: np.ndarray) -> np.ndarray:
-        """Of each component's shock."""
-        if self.df is None:
-            return -(z**2 + np.log(2 * np.pi)) / 2
-        constant = special.betaln(0.5, self.df / 2) + np.log(self.df) / 2
-        return -(self.df + 1) / 2 * np.log1p(z**2 / self.df) - constant
+    def _by_block(self, function: Callable[..., np.ndarray], *values: np.ndarray) -> np.ndarray:
+        """Of each block of units, with its part of the values."""
+        if len(blocks := self.blocks()) <= 1:
+            return function(self, *values)
 
-    def _standard_cdf(self, z: np.ndarray) -> np.ndarray:
-        return special.ndtr(z) if self.df is None else special.stdtr(self.df, z)
+        def of_block(columns: slice) -> np.ndarray:
+            return function(self.select(columns), *(own[columns] for own in values))
 
-    @cached_property
-    def _tail_table(self) -> np.ndarray:
-        return self._standard_cdf(-np.sinh(TABLE_STEP * np.arange(TABLE_CELLS + 2))).ravel()
-
-    def _quick_cdf(self, z: np.ndarray) -> np.ndarray:
-        if self.df is None:
-            return special.ndtr(z)
-        position = np.minimum(np.arcsinh(np.abs(z)) / TABLE_STEP, TABLE_CELLS)
-        cell = position.astype(int)
-        index = cell + (TABLE_CELLS + 2) * np.arange(len(z))[:, None]
-        left = self._tail_table.take(index)
-        tail = left + (position - cell) * (self._tail_table.take(index + 1) - left)
-        return 0.5 + np.copysign(0.5 - tail, z)
+        with ThreadPoolExecutor(usable_cores()) as threads:  # NumPy and SciPy release the GIL.
+            return np.concatenate(list(threads.map(of_block, blocks)))
 
     def _solve(
         self,
@@ -181,7 +172,7 @@ class Predictive:
         for _ in range(MOST_ITERATIONS):
             z = self._standardise(root)
             excess = self._average(cdf(z)) - probability
-            density = self._average(np.exp(self.standard_logpdf(z)) / self.scale)
+            density = self._average(np.exp(self.shocks.logpdf(z)) / self.scale)
             low, high = np.where(excess < 0, root, low), np.where(excess > 0, root, high)
             newton = root - excess / np.maximum(density, 1e-300)
             # An error this small is squared by the step just taken.

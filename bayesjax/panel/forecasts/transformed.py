@@ -121,7 +121,7 @@ class Transformed:
         places = np.arange(count) + (SHIFT * np.arange(components) % 1)[:, None]
         t = NODE_RANGE * (2 * places / count - 1)
         nodes = np.sinh(t)
-        weights = np.exp(self.base.standard_logpdf(nodes)) * np.cosh(t)
+        weights = np.exp(self.base.shocks.logpdf(nodes)) * np.cosh(t)
         weights /= components * weights.sum(axis=1, keepdims=True)
         parts = []
         for block in map(self.select, self.base.blocks()):

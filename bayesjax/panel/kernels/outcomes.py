@@ -12,7 +12,13 @@ from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import elementary, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
-from bayesjax.panel.blocks.arrays import Equations, Latent
+from bayesjax.panel.blocks.arrays import Data, Equations, Latent
+from bayesjax.panel.kernels import tiles
+
+
+def completed_data(data: Data, outcomes: Array | None) -> Data:
+    """The data with `completed` equations."""
+    return data if outcomes is None else tiles.changed(completed, data, outcomes)
 
 
 def completed(equations: Equations, outcomes: Array | None) -> Equations:

@@ -56,6 +56,13 @@ def draw_given_memberships(
 ) -> jax.Array:
     """lambda given its label and any half-normal."""
     centre, factors = mixtures.own_centres(mixture, conditions.c), mixtures.own_factors(mixture)
+    return draw_around(noise, centre, factors, root, h, sigma2)
+
+
+def draw_around(
+    noise: Noise, centre: jax.Array, factors: Array | None, root: Array, h: Array, sigma2: Array
+) -> jax.Array:
+    """lambda under the prior N(centre, F F'); `factors` is None for atoms."""
     if factors is None:
         return centre
     surprise = h - linalg.matvec(root, centre)
@@ -82,7 +89,4 @@ def effects_given_labels(
     if mixture.skews is not None:
         half_normals = skew.draw_half_normals(noise, mixture, labels, root, h, sigma2)
         centre += jnp.asarray(mixture.skews)[:, labels] * half_normals
-    factors = jnp.asarray(mixture.factors)[..., labels]
-    surprise = h - linalg.matvec(root, centre)
-    deviations = regression.draw_deviations(noise, root, surprise, sigma2, factors)
-    return centre + linalg.matvec(factors, deviations)
+    return draw_around(noise, centre, jnp.asarray(mixture.factors)[..., labels], root, h, sigma2)

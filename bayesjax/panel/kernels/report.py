@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from bayesjax.mcmc.kernel import Record
 from bayesjax.numerics import linalg
@@ -44,9 +45,15 @@ def record(switches: Switches, state: State, data: Data) -> Record:
 
 def unpadded(switches: Switches, records: Record, data: Data) -> Record:
     """On the host, for records with any leading axes."""
-    sizes = jax.device_get(data.sizes)
-    ends = {"effects": sizes.units, "sigma2": sizes.units}
-    detail = {name: values[..., : ends.get(name)] for name, values in records.detail.items()}
+    sizes, places = jax.device_get((data.sizes, data.tiles and data.tiles.places))
+    if sizes is None and places is None:
+        return records
+    detail = dict(records.detail)
+    for name in ("effects", "sigma2"):
+        if (values := np.asarray(detail[name])).shape[-1] > 1:
+            detail[name] = values[..., : sizes.units] if places is None else values.take(places, -1)
+    if sizes is None:
+        return records._replace(detail=detail)
     blocks = Assembly.of(switches, data.equations).blocks
     ends = {name: end for block in blocks for name, end in block.unpadded(sizes).items()}
     trace = {name: values[..., : ends.get(name)] for name, values in records.trace.items()}

@@ -2,26 +2,32 @@
 
 import numpy as np
 
-from bayesjax.panel.blocks.arrays import Data, State, Variances
+from bayesjax.panel.blocks.arrays import Data, Equations, State, Variances
 from bayesjax.panel.blocks.block import Row
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.switches import Switches
+from bayesjax.panel.kernels.tiles import Parts, on_host
 from bayesjax.panel.mixtures.start import initial_mixture
 
 
 def initial_state(rng: np.random.Generator, switches: Switches, data: Data) -> State:
     """A state that fits the data roughly, with enough scatter for R-hat to mean something."""
-    equations, units = data.equations, data.equations.y.shape[1]
-    model = Assembly.of(switches, equations)
+    model = Assembly.of(switches, data.equations)
     shared = {name: own for block in model.blocks for name, own in block.start(rng, data).items()}
 
-    # Every cell is taken as a unit of one forecast.
-    levels = np.append(data.hyper.period_anchors, 0)[equations.periods].repeat(units, axis=1)
-    row = Row([np.ravel(x) for x in equations.x], list(levels), [], np.zeros(()))
-    fitted = model.outlook({name: np.array([own]) for name, own in shared.items()}, row).mean
-    left = (np.ravel(equations.y) - fitted).reshape(equations.y.shape)
-    effects = np.zeros((len(equations.w), units))
-    effects[0] = (left * equations.observed).sum(0) / np.maximum(equations.observed.sum(0), 1)
+    def unit_means(equations: Equations) -> Parts:
+        """Every cell is taken as a unit of one forecast."""
+        y, observed = equations.y, equations.observed
+        levels = np.append(data.hyper.period_anchors, 0)[equations.periods].repeat(y.shape[1], 1)
+        row = Row([np.ravel(x) for x in equations.x], list(levels), [], np.zeros(()))
+        draw = shared | {"beta": equations.beta_of_x(shared["beta"])}
+        fitted = model.outlook({name: np.array([own]) for name, own in draw.items()}, row).mean
+        left = (np.ravel(y) - fitted).reshape(y.shape)
+        return Parts((left * observed).sum(0) / np.maximum(observed.sum(0), 1), y)
+
+    intercepts, y, _ = on_host(unit_means, data)
+    effects, units = np.zeros((len(data.equations.w), len(intercepts))), len(intercepts)
+    effects[0] = intercepts
 
     level = data.hyper.variances.mean[0, 0] + rng.uniform(-1, 0) + rng.normal(0, 0.3, units)
     variances = Variances(
@@ -33,5 +39,5 @@ def initial_state(rng: np.random.Generator, switches: Switches, data: Data) -> S
         hyper_log_steps=np.zeros(2),
     )
     mixture = initial_mixture(rng, switches.effect_mixture, data.effect_setting, effects)
-    drawn = None if equations.latent is None else equations.y
+    drawn = None if data.equations.latent is None else y
     return State(shared, effects, mixture, variances, outcomes=drawn)

@@ -45,13 +45,13 @@ class Sweep(Kernel):
         return state._replace(tuning=self.untuned(state, data))
 
     def step(self, key: jax.Array, state: State, data: Data, clock: Clock) -> tuple[State, Record]:
-        completed = data._replace(equations=outcomes.completed(data.equations, state.outcomes))
+        completed = outcomes.completed_data(data, state.outcomes)
         state, stats = with_noise(self.sweep, key, state, completed, clock)
         record = report.record(self.switches, state, data)
         return state, record._replace(stats=record.stats | stats)
 
     def kept(self, records: Record, data: Data) -> Record:
-        return records if data.sizes is None else report.unpadded(self.switches, records, data)
+        return report.unpadded(self.switches, records, data)
 
     def has_room(self, state: State) -> Array:
         effects = _has_room(self.switches.effect_mixture, state.mixture)

@@ -59,7 +59,11 @@ def _within_variance(sample: Sample, values: np.ndarray) -> float:
     columns = np.zeros((len(values), *sample.y.shape))
     columns[:, sample.observed] = values
     others, w = np.split(columns.T, [1 + len(sample.x)], axis=2)
-    y, *x = (others - w @ (np.linalg.pinv(w) @ others)).T[:, sample.observed]
+    if len(sample.w) > 1:
+        inverse = np.linalg.pinv(w)
+    else:  # The same, without a decomposition for each unit.
+        inverse = w.swapaxes(1, 2) / np.maximum(w.sum(axis=1, keepdims=True), 1)
+    y, *x = (others - w @ (inverse @ others)).T[:, sample.observed]
     design = np.reshape(x, (len(x), len(y))).T
     df = np.maximum(sample.observed.sum(axis=0) - len(sample.w), 0).sum() - len(x)
     squares = np.sum((y - design @ np.linalg.lstsq(design, y)[0]) ** 2)

@@ -14,20 +14,24 @@ from bayesjax.panel.blocks.arrays import Data, Latent, Sizes, grown
 from bayesjax.panel.blocks.block import Block
 from bayesjax.panel.mixtures.arrays import Conditions
 
-# The sizes in each doubling, from 64 units and from 16 rows on.
+# The sizes in each doubling, from 16 on.
 RUNGS = (16, 18, 21, 24, 28, 32)
-# Units get one step more, since rows whose length is a power of two collide in the CPU's cache.
-FEW_ROWS, UNIT_STEP = (4, 7, 10, 13, 16), 8
+# Loops over the units take a vector of this many at a time, and what is left over one by one.
+FEW_ROWS, UNIT_STEP, FEW_UNITS = (4, 7, 10, 13, 16), 16, 40
 
 
 def next_shape(rows: int, units: int) -> tuple[int, int]:
     """The least rung for each. With a handful of units, padded ones would only slow the chain."""
     rows = min(size for size in FEW_ROWS if size >= rows) if rows <= FEW_ROWS[-1] else _rung(rows)
-    if units < UNIT_STEP:
-        return rows, units
-    return rows, UNIT_STEP * math.ceil(units / UNIT_STEP) if units <= 72 else _rung(
-        units - UNIT_STEP
-    ) + UNIT_STEP
+    if units <= FEW_UNITS:
+        return rows, units if units < 8 else 8 * math.ceil(units / 8)
+    return rows, in_vectors(_rung(units))
+
+
+def in_vectors(units: float) -> int:
+    """Rounded up, and past a length near a power of two, whose rows collide in the cache."""
+    rounded = UNIT_STEP * math.ceil(units / UNIT_STEP)
+    return rounded + UNIT_STEP * (rounded % 128 == 0)
 
 
 def padded(data: Data, blocks: tuple[Block, ...], shape: tuple[int, int]) -> Data:

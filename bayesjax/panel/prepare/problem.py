@@ -13,13 +13,14 @@ from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.nuts import nuts
 from bayesjax.numerics.types import PyTree
 from bayesjax.panel.blocks.arrays import Data, Hyperparameters
+from bayesjax.panel.blocks.coefficients import compacted
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed.sweep import Collapsed
 from bayesjax.panel.kernels.conjugate.sweep import Conjugate
 from bayesjax.panel.kernels.density import Density
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.arrays import Conditions
-from bayesjax.panel.prepare import padding
+from bayesjax.panel.prepare import padding, tiling
 from bayesjax.panel.prepare.checks import check_identified
 from bayesjax.panel.prepare.conditioning import Conditioning, initial_values
 from bayesjax.panel.prepare.gaps import Rows
@@ -76,7 +77,10 @@ class Problem:
 
     def _with_terms(self, adds_initial_terms: bool) -> "Problem":
         layout, switches, sample, design = self.layout, self.switches, self.sample, self.design
-        terms = replace(self.terms, padded_shape=padding.next_shape(*design.rows.y.shape))
+        shape = padding.next_shape(*design.rows.y.shape)
+        terms = replace(
+            self.terms, padded_shape=shape, tiling=tiling.plan(design.rows.has_equation, shape)
+        )
         if switches.history or switches.volatility or switches.averages_trends:
             levels = design.levels if switches.time_effects else None
             terms = replace(
@@ -108,9 +112,14 @@ class Problem:
         """The kernel, and the arrays that it takes."""
         if sampler == "nuts":
             return nuts(Density(self.switches), self.data, warmup)
-        kernel, shape = Conjugate if self.model.is_conjugate else Collapsed, self.terms.padded_shape
-        data = self.data if shape is None else padding.padded(self.data, self.model.blocks, shape)
-        return kernel(self.switches), data
+        data, terms, is_conjugate = self.data, self.terms, self.model.is_conjugate
+        tiles = None if is_conjugate else terms.tiling
+        if tiles is None and terms.padded_shape is not None:
+            data = padding.padded(data, self.model.blocks, terms.padded_shape)
+        if is_conjugate:
+            return Conjugate(self.switches), data
+        data = compacted(data, self.coefficients["initial_conditions"])
+        return Collapsed(self.switches), data if tiles is None else tiling.tiled(data, tiles)
 
     def padded_to(self, shape: tuple[int, int] | None) -> "Problem":
         """The same problem, which the sampler pads to these many rows and units."""
@@ -232,7 +241,7 @@ class Problem:
 
     def refitted_to(self, data: Any) -> "Problem":
         """Other data under the same scales and priors, as a calibration or a refit needs."""
-        return replace(self, sample=self.other_units(data))
+        return replace(self, sample=self.other_units(data), terms=replace(self.terms, tiling=None))
 
     def sliced(self) -> "Problem":
         """The same problem, with no truncation of its Dirichlet processes."""
@@ -250,5 +259,6 @@ class Problem:
                 switches=switches,
                 terms=replace(problem.terms, choices=stored.terms.choices),
             )
-        problem = problem.padded_to(stored.terms.padded_shape)
+        laid_out = {name: getattr(stored.terms, name) for name in ("padded_shape", "tiling")}
+        problem = replace(problem, terms=replace(problem.terms, **laid_out))
         return problem.sliced() if stored.switches.sliced else problem

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
 RIDGE = 0.05
 # Outcomes that never change would otherwise drive the scale to zero and the tails to Cauchy's.
@@ -113,18 +113,29 @@ def random_effects(
     columns = used * (columns - columns.sum(axis=axes, keepdims=True) / counts)
     flat, sums, n = columns.reshape(len(columns), -1), columns.sum(axis=1), used.sum(axis=0)
     gram = flat @ flat.T
+    # The search works in an orthonormal basis of x, with units of one length taken together.
+    values, vectors = np.linalg.eigh(gram[:-1, :-1])
+    is_kept = values > 1e-12 * values.max(initial=0)
+    basis = linalg.block_diag(vectors[:, is_kept] / np.sqrt(values[is_kept]), 1)
+    lengths, units = np.unique(n, return_counts=True)
+    roots = [np.linalg.qr(sums[:, n == own].T @ basis, mode="r") for own in lengths]
+    root, of_rows = np.vstack(roots), np.repeat(lengths, [len(own) for own in roots])
+    whitened = basis.T @ gram @ basis
 
-    def profile(ratio: float) -> tuple[float, np.ndarray, float, np.ndarray]:
-        moments = gram - (sums * ratio / (1 + ratio * n)) @ sums.T
-        slopes = np.linalg.lstsq(moments[:-1, :-1], moments[:-1, -1], rcond=1e-12)[0]
+    def profile(ratio: float) -> tuple[float, np.ndarray, float]:
+        shrunk = root * np.sqrt(ratio / (1 + ratio * of_rows))[:, None]
+        moments = whitened - shrunk.T @ shrunk
+        slopes = np.linalg.solve(moments[:-1, :-1], moments[:-1, -1])
         variance = max((moments[-1, -1] - slopes @ moments[:-1, -1]) / n.sum(), 1e-14)
-        return n.sum() * np.log(variance) + np.log1p(ratio * n).sum(), slopes, variance, moments
+        loss = n.sum() * np.log(variance) + units @ np.log1p(ratio * lengths)
+        return loss, basis[:-1, :-1] @ slopes, variance
 
     # The likelihood of a dynamic panel can have two peaks.
     best = int(np.argmin([profile(ratio)[0] for ratio in VARIANCE_RATIOS]))
     ends = VARIANCE_RATIOS[np.clip([best - 1, best + 1], 0, len(VARIANCE_RATIOS) - 1)]
     ratio = optimize.minimize_scalar(lambda r: profile(r)[0], bounds=ends).x if best else 0.0
-    _, slopes, variance, moments = profile(ratio)
+    _, slopes, variance = profile(ratio)
+    moments = gram - (sums * ratio / (1 + ratio * n)) @ sums.T
 
     residuals = columns[-1] - np.tensordot(slopes, columns[:-1], 1)
     total, shrink = residuals.sum(axis=0), 1 / (1 + ratio * n)

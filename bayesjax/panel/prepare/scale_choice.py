@@ -62,11 +62,13 @@ def misfits(grid: Grid, name: object, outcome: Outcome) -> list[str]:
 
 def _pairs(grid: Grid) -> np.ndarray:
     """The period, the last outcome before and the outcome, in an order that ignores labels."""
-    is_seen = ~np.isnan(grid.values[0])
-    y, rows = grid.values[0][is_seen.any(axis=1)], np.arange(is_seen.any(axis=1).sum())
-    pairs = np.array([np.broadcast_to(rows[1:, None], y[1:].shape), y[:-1], y[1:]]).reshape(3, -1)
-    pairs = pairs[:, ~np.isnan(pairs).any(axis=0)]
-    return pairs[:, np.lexsort(pairs[::-1])][:, :: 1 + pairs.shape[1] // MOST_PAIRS]
+    y, parts = grid.values[0][~np.isnan(grid.values[0]).all(axis=1)], [np.zeros((3, 0))]
+    for row in range(1, len(y)):
+        both = y[row - 1] + 1j * y[row]  # Complex numbers sort by both parts, and fast.
+        both = np.sort(both[~np.isnan(both)])
+        parts.append(np.array([np.full(len(both), row), both.real, both.imag]))
+    pairs = np.hstack(parts)
+    return pairs[:, :: 1 + pairs.shape[1] // MOST_PAIRS]
 
 
 def _score(outcome: Outcome, periods: np.ndarray, lags: np.ndarray, y: np.ndarray) -> float:

@@ -36,11 +36,6 @@ class NoiseTerms:
         """A mean can be rounding error."""
         return replace(self, centres=self.centres + 1)
 
-    def period_loadings(self, periods: np.ndarray) -> np.ndarray:
-        """(effect, period). A period that the fit has not seen is an average one."""
-        dummies = self.periods[:, None] == periods
-        return (dummies - self.shares[:, None]) * dummies.any(axis=0)
-
 
 @dataclass(frozen=True)
 class Terms:
@@ -53,6 +48,7 @@ class Terms:
     noise: NoiseTerms | None = None
     choices: tuple[str, ...] = ()  # what `PanelModel.auto` picked, and why
     padded_shape: tuple[int, int] | None = None  # the rows and units of the sampler's state
+    tiling: tuple[tuple[int, int, int], ...] | None = None  # takes the place of padding
     given_betas: tuple[int, ...] = ()  # those whose prior the user set, whatever sigma is
 
     def comparable(self) -> "Terms":
@@ -139,7 +135,7 @@ class Design:
         """The kernels' arrays."""
         rows, lags = self.rows, self.layout.lags
         since = rows.periods - np.arange(lags + 1)[:, None]
-        places = np.where(np.isin(since, self.periods), np.searchsorted(self.periods, since), -1)
+        places = _places(since, self.periods)
         changes, by_unit = self.history_terms(), self.intercept_terms()
         at_bound = rows.x[: min(lags, 1) if np.isfinite(self.bound) else 0] <= self.bound
         parts = [rows.x, changes, by_unit[:, None] * rows.has_equation, at_bound]
@@ -200,4 +196,10 @@ class Design:
         )
         sds = [FILLED_SD if name == FILLED else VOLATILITY_SD for name in noise.names]
         prior_sd = np.append(sds, np.full(len(noise.periods), PERIOD_VOLATILITY_SD))
-        return VolatilityTerms(by_cell, noise.period_loadings(self.rows.periods), prior_sd)
+        places = _places(self.rows.periods, noise.periods)
+        return VolatilityTerms(by_cell, places, noise.shares, prior_sd)
+
+
+def _places(periods: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """-1 for a period that is not there."""
+    return np.where(np.isin(periods, among), np.searchsorted(among, periods), -1)

@@ -9,7 +9,11 @@ from scipy import integrate, stats
 
 from bayesjax import DataError, DataWarning
 from bayesjax.panel import Forecast, compare, simulate
+from bayesjax.panel.forecasts import paths
 from bayesjax.panel.forecasts.predictive import Predictive
+from bayesjax.panel.forecasts.shocks import Shocks
+from tests.monte_carlo_error import assert_same_distribution
+from tests.panel import helpers
 
 UNITS = pd.Index(["<b>", "b", "c"], name="firm")
 RNG = np.random.default_rng(0)
@@ -142,3 +146,19 @@ def test_compare_gives_paired_tests_on_the_shared_units():
     assert table.loc["oracle", "ag"] > 3 and np.isnan(table.loc["biased", "ag"])
     with pytest.raises(DataError, match="different periods"):
         compare({"a": oracle, "b": simulate("skewed", 400, 5).oracle}, actual)
+
+
+def test_the_table_of_the_t_distribution():
+    df = np.array([[1.5], [2.01], [4.0], [30.0], [1e4]])
+    z = np.sinh(np.random.default_rng(0).uniform(-15, 15, (1, 2000))) + 0 * df
+    np.testing.assert_allclose(Shocks(df).quick_cdf(z), stats.t.cdf(z, df), rtol=0, atol=2e-8)
+
+
+def test_blocks_of_units_share_their_common_shocks(monkeypatch):
+    fit = helpers.fit(helpers.panel(), time_effects=True)
+    whole = fit.forecast()
+    monkeypatch.setattr(paths, "UNITS_AT_ONCE", 7)
+    np.testing.assert_allclose(fit.forecast().to_frame(), whole.to_frame())
+    totals = fit.forecast(2).paths(4000).isel(time=1).mean("unit")
+    monkeypatch.undo()
+    assert_same_distribution([totals], [fit.forecast(2).paths(4000, 1).isel(time=1).mean("unit")])

@@ -41,7 +41,8 @@ MISSING = np.array([[1, 0, 0, 0, 0], [1, 0, 0, 0, 1], [0, 0, 0, 0, 0]], bool)
 BOUND, AT_BOUND_SD = -0.1, 0.6
 VOLATILITY = arrays.VolatilityTerms(
     OBSERVED * np.array([FIXED[2], 0.3 * FIXED[1] + np.linspace(-1, 1, UNITS)]),
-    np.eye(PERIODS) - 1 / PERIODS,
+    np.arange(PERIODS),
+    np.full(PERIODS, 1 / PERIODS),
     np.array([0.5, 0.7, 0.4, 0.4, 0.4]),
 )
 
@@ -218,7 +219,7 @@ def variances_by_cell(state):
         return state.variances.sigma2[:, None]
     by_cell, by_period = np.split(state.shared["volatility"], [2], axis=1)
     logs = np.einsum("rm,mtn->rtn", by_cell, VOLATILITY.by_cell)
-    logs += (by_period @ VOLATILITY.by_period)[..., None]
+    logs += (by_period - by_period.mean(axis=1, keepdims=True))[..., None]
     return state.variances.sigma2[:, None] * np.exp(logs)
 
 

@@ -69,6 +69,11 @@ def test_a_lattice_with_a_random_shift_integrates_without_bias():
     assert_mean(estimates[None], 1)
 
 
+def target_of(kernel, state, arrays):
+    uniform = np.full(state.effects.shape[1], 0.5)
+    return block.Target(kernel.switches, state, arrays, state.tuning.guide, uniform)
+
+
 @pytest.mark.slow
 def test_the_blocks_gradient_is_that_of_its_density():
     data = helpers.panel(30).drop([2, 9])
@@ -80,7 +85,7 @@ def test_the_blocks_gradient_is_that_of_its_density():
 
     @jax.jit
     def evaluate(shift):
-        point = block.Target(kernel.switches, state, arrays, state.tuning.guide).evaluate(shift)
+        point = target_of(kernel, state, arrays).evaluate(shift)
         return sum(term.sum() for term in point.terms), point.gradient
 
     shift = 0.02 * rng.normal(size=len(state.tuning.dynamics.root))
@@ -100,8 +105,7 @@ def test_an_explosive_beta_gains_no_density_from_rounding_error(x64):
     axis = np.arange(len(state.tuning.dynamics.root)) == 0
 
     def log_prior(beta):
-        target = block.Target(kernel.switches, state, arrays, state.tuning.guide)
-        return target.at(beta * axis).log_prior
+        return target_of(kernel, state, arrays).at(beta * axis).log_prior
 
     with jax.enable_x64(x64):
         start, *far = jax.jit(jax.vmap(log_prior))(np.append(0, np.linspace(10, 100, 200)))

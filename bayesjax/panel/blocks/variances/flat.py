@@ -12,7 +12,7 @@ import numpy as np
 from bayesjax.numerics import elementary
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
-from bayesjax.panel.blocks.arrays import Data, Variances
+from bayesjax.panel.blocks.arrays import Data, Hyperparameters, Variances
 from bayesjax.panel.blocks.variances.prior import (
     LogDensity,
     Options,
@@ -49,8 +49,8 @@ class Flat(UnitVariances):
         members = Members.alike(*_moments(data.hyper.bounds), (1, len(old.level)))
         return lambda _: (old, members, jnp.zeros(()))
 
-    def standard_log_prior(self, state: Variances, data: Data, deviations: Array) -> Array:
-        bounds = data.hyper.bounds.astype(deviations.dtype)
+    def standard_log_prior(self, draw: Draw, hyper: Hyperparameters, deviations: Array) -> Array:
+        bounds = hyper.bounds.astype(deviations.dtype)
         centre, sd = _moments(bounds)
         return flat_log_prior(centre + sd * deviations, bounds)
 

@@ -14,7 +14,7 @@ from bayesjax.mcmc.kernel import Record
 from bayesjax.numerics import linalg, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
-from bayesjax.panel.blocks.arrays import Data, Variances
+from bayesjax.panel.blocks.arrays import Data, Hyperparameters, Variances
 from bayesjax.panel.blocks.variances.prior import (
     LogDensity,
     Options,
@@ -94,9 +94,9 @@ class InverseGamma(UnitVariances):
 
         return at
 
-    def standard_log_prior(self, state: Variances, data: Data, deviations: Array) -> Array:
-        centre, sd = _moments(state.inverse_gamma)
-        log_density = inverse_gamma_log_prior(centre + sd * deviations, state.inverse_gamma)
+    def standard_log_prior(self, draw: Draw, hyper: Hyperparameters, deviations: Array) -> Array:
+        centre, sd = _moments(draw["inverse_gamma"])
+        log_density = inverse_gamma_log_prior(centre + sd * deviations, draw["inverse_gamma"])
         return (log_density + jnp.log(sd)).astype(deviations.dtype)
 
     def initial_params(self, rng: np.random.Generator, start: Variances) -> Params:

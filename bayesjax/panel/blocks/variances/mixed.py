@@ -1,6 +1,5 @@
 """Levels l from a mixture of normals (dpm and mglrx) or of atoms (dp)."""
 
-# Over the root of the number of equations, about the posterior sd of the levels' variance.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -35,6 +34,7 @@ from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.labels import own
 from bayesjax.panel.mixtures.report import Components, Draw, add_mixture, pick
 
+# Over the root of the number of equations, about the posterior sd of the levels' variance.
 KNEE = 6.0
 
 

@@ -108,7 +108,7 @@ class VariancePrior(ABC):
         """sigma2 as a function of l."""
         return variance_at(level, bounds)
 
-    def standard_log_prior(self, state: Variances, data: Data, deviations: Array) -> Array:
+    def standard_log_prior(self, draw: Draw, hyper: Hyperparameters, deviations: Array) -> Array:
         """The density of (l - centre) / sd, for the `Members` that `flow` gives."""
         return -(deviations**2) / 2
 

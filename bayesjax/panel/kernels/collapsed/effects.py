@@ -2,6 +2,7 @@
 
 from functools import reduce
 from operator import mul
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +11,22 @@ from bayesjax.mcmc import metropolis
 from bayesjax.numerics import elementary, linalg
 from bayesjax.numerics.noise import Noise, loop
 from bayesjax.numerics.types import Array
-from bayesjax.panel.blocks.arrays import Data, State
+from bayesjax.panel.blocks.arrays import Data, Equations, State
 from bayesjax.panel.kernels import population, regression
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed.guide import Guide
 from bayesjax.panel.kernels.regression import Observations
 from bayesjax.panel.kernels.slopes import Slopes
 from bayesjax.panel.kernels.switches import Switches
+from bayesjax.panel.kernels.tiles import Parts, drawn_by_tile
 from bayesjax.panel.mixtures import mixture as mixtures
 from bayesjax.panel.mixtures import walks
 from bayesjax.panel.mixtures.arrays import Mixture
 
 # A mixture's shape is what mixes last, so after warm-up it gets this many rounds in a sweep.
 ROUNDS = 3
+# Their cost grows with the square of the coefficients that they draw, so these are only the first.
+MOST_COEFFICIENTS = 12
 
 
 def update(
@@ -46,34 +50,37 @@ def update(
 
 def _renewed(noise: Noise, switches: Switches, state: State, data: Data, guide: Guide) -> jax.Array:
     """Propose each unit's effects from their posterior under the guide, for a new lattice."""
-    equations, sigma2, model = (
-        data.equations,
-        state.variances.sigma2,
-        Assembly.of(switches, data.equations),
-    )
-    cells = model.cells(state.shared, equations)
-    working = cells.residuals + guide.pulls / jnp.where(guide.weights > 0, guide.weights, 1)
-    seen, precisions = (
-        Observations.of(equations, working, guide.weights / sigma2),
-        cells.precisions(equations) / sigma2,
-    )
-    if state.mixture is None:  # Padding has a standard normal prior in place of the flat one.
-        root = seen.root + linalg.identity(len(seen.h), 1) * ~data.is_real
-        proposal = regression.draw_flat_effects(noise, root, seen.h, jnp.ones(1))
-    else:
-        proposal = population.draw_given_memberships(
-            noise, state.mixture, data.effect_conditions, seen.root, seen.h, jnp.ones(1)
-        )
+    model, mixture, one = Assembly.of(switches, data.equations), state.mixture, jnp.ones(1)
 
-    def log_weight(effects: Array) -> Array:
-        squares = precisions * (cells.residuals - linalg.dot(equations.w, effects)) ** 2
-        return (
-            model.family.log_density(state.shared, squares, equations.observed)
-            + seen.misfit(effects) / 2
-        )
+    def renew(
+        noise: Noise, equations: Equations, guide: Guide, old: Array, sigma2: Array, prior: Any
+    ) -> Parts:
+        cells = model.cells(state.shared, equations)
+        working = cells.residuals + guide.pulls / jnp.where(guide.weights > 0, guide.weights, 1)
+        seen = Observations.of(equations, working, guide.weights / sigma2)
+        precisions = cells.precisions(equations) / sigma2
+        if mixture is None:  # Padding has a standard normal prior in place of the flat one.
+            root = seen.root + linalg.identity(len(seen.h), 1) * ~prior
+            proposal = regression.draw_flat_effects(noise, root, seen.h, one)
+        else:
+            proposal = population.draw_around(noise, prior[0], prior[1], seen.root, seen.h, one)
 
-    is_taken = metropolis.accept(noise, log_weight(proposal) - log_weight(state.effects))
-    return jnp.where(is_taken, proposal, state.effects)
+        def log_weight(effects: Array) -> Array:
+            squares = precisions * (cells.residuals - linalg.dot(equations.w, effects)) ** 2
+            fit = model.family.log_density(state.shared, squares, equations.observed)
+            return fit + seen.misfit(effects) / 2
+
+        is_taken = metropolis.accept(noise, log_weight(proposal) - log_weight(old))
+        return Parts(jnp.where(is_taken, proposal, old))
+
+    prior: Any = data.is_real
+    if mixture is not None:
+        prior = (
+            mixtures.own_centres(mixture, data.effect_conditions.c),
+            mixtures.own_factors(mixture),
+        )
+    sigma2 = state.variances.sigma2
+    return drawn_by_tile(noise, renew, data, guide, state.effects, sigma2, prior).units
 
 
 def _reshape(noise: Noise, switches: Switches, state: State, data: Data, gain: Array) -> State:
@@ -82,25 +89,30 @@ def _reshape(noise: Noise, switches: Switches, state: State, data: Data, gain: A
     beta is drawn with the components' means integrated out too. That lets a small group of units
     trade a component of its own for another beta, which the block alone does only slowly.
     """
-    equations, kind, model = (
-        data.equations,
-        switches.effect_mixture,
-        Assembly.of(switches, data.equations),
-    )
+    kind, model = switches.effect_mixture, Assembly.of(switches, data.equations)
     assert kind is not None and state.mixture is not None
-    sigma2, conditions, cells = (
-        state.variances.sigma2,
-        data.effect_conditions,
-        model.cells(state.shared, equations),
-    )
-    shocks, factors = (
-        cells.residuals - linalg.dot(equations.w, state.effects),
-        cells.precisions(equations),
-    )
-    weights = model.family.draw_weights(noise, state.shared, factors * shocks**2 / sigma2, shocks)
-    net = regression.without_periods(equations, state.shared.get("period_effects"))
-    reduced = regression.reduce_units(net, factors * weights)
-    root, within = reduced.root, regression.within_gram(reduced, sigma2)
+    sigma2, conditions, hyper = state.variances.sigma2, data.effect_conditions, data.hyper
+    whole = jnp.asarray(state.shared["beta"])
+    places = data.equations.beta_of_x(jnp.arange(len(whole)))[:MOST_COEFFICIENTS]
+    moved = whole[places]
+
+    def reduce_tile(noise: Noise, equations: Equations, effects: Array, sigma2: Array) -> Parts:
+        cells = model.cells(state.shared, equations)
+        shocks = cells.residuals - linalg.dot(equations.w, effects)
+        factors = cells.precisions(equations)
+        weights = model.family.draw_weights(
+            noise, state.shared, factors * shocks**2 / sigma2, shocks
+        )
+        own = equations._replace(x=equations.x[: len(moved)])
+        x = regression.without_periods(own, state.shared.get("period_effects")).x
+        net = own._replace(y=cells.residuals + linalg.dot(x, moved), x=x)
+        reduced = regression.reduce_units(net, factors * weights)
+        return Parts(
+            reduced._replace(remainder=None), total=regression.within_gram(reduced, sigma2)
+        )
+
+    reduced, _, within = drawn_by_tile(noise, reduce_tile, data, state.effects, sigma2)
+    root, data = reduced.root, data._replace(hyper=hyper.of_betas(places))
 
     def one_round(noise: Noise, carry: tuple[Array, Mixture]) -> tuple[Array, Mixture]:
         old, mixture = carry[0], mixtures.draw_inflation(noise, carry[1], data.hyper.effects)
@@ -117,11 +129,13 @@ def _reshape(noise: Noise, switches: Switches, state: State, data: Data, gain: A
         mixture = population.draw_memberships(kind, mixture, conditions, h, sigma2, noise, root)
         return beta, mixtures.update_weights(noise, kind, mixture, data.effect_setting, gain)
 
-    start = state.shared["beta"], state.mixture
+    start: tuple[Array, Mixture] = moved, state.mixture
     beta, mixture = loop(noise, one_round, start, jnp.where(gain > 0, 1, ROUNDS))
     h = regression.pseudo_observations(reduced, beta)
     effects = population.draw_given_memberships(noise, mixture, conditions, root, h, sigma2)
-    return state._replace(shared=state.shared | {"beta": beta}, effects=effects, mixture=mixture)
+    return state._replace(
+        shared=state.shared | {"beta": whole.at[places].set(beta)}, effects=effects, mixture=mixture
+    )
 
 
 def _resized(

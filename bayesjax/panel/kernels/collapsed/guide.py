@@ -11,13 +11,22 @@ import numpy as np
 
 from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
-from bayesjax.panel.blocks.arrays import Data, State
+from bayesjax.panel.blocks.arrays import Data, Equations, State
 from bayesjax.panel.families.family import Family
+from bayesjax.panel.kernels.tiles import Parts, by_tile, on_host
 
 # The likelihood of a log variance is skewed, so the guess is wider than its curvature says.
 LEVEL_SHARE = 0.85
 # A draw far out in the tail is taken to say that the level is no further away than this.
 LONGEST_CORRECTION = 3.0
+
+
+class Shocks(NamedTuple):
+    """The shocks at one draw, by cell."""
+
+    values: Array
+    precisions: Array  # times the unit's variance
+    squares: Array  # times those precisions
 
 
 class Guide(NamedTuple):
@@ -31,38 +40,38 @@ class Guide(NamedTuple):
     @classmethod
     def start(cls, state: State, data: Data) -> "Guide":
         """On the host."""
-        observed = data.equations.observed
-        information = observed.sum(axis=0) / 6
+        information, observed, _ = on_host(
+            lambda equations: Parts(equations.observed.sum(axis=0) / 6, equations.observed), data
+        )
         return cls(
             observed, np.zeros(observed.shape), information, information * state.variances.level
         )
 
     def revised(
-        self,
-        family: Family,
-        state: State,
-        data: Data,
-        shocks: Array,
-        precisions: Array,
-        gain: Array,
+        self, family: Family, state: State, data: Data, shocks: Shocks, gain: Array
     ) -> "Guide":
         """Moved by `gain` toward the guess whose slopes at this draw are the likelihood's own."""
-        sigma2, count = state.variances.sigma2, linalg.total(data.equations.observed, axis=0)
-        squares = precisions * shocks**2 / sigma2
-        expected = family.expected_weights(state.shared, squares)
-        of_location, of_level = family.information(state.shared)
-        weights = self.weights + gain * (of_location * expected * precisions - self.weights)
-        pulls = self.pulls + gain * ((expected * precisions - weights) * shocks - self.pulls)
+        (of_location, of_level), (low, high) = family.information(state.shared), data.hyper.bounds
 
-        low, high = data.hyper.bounds
-        slope = jnp.clip((1 - low / sigma2) * (1 - sigma2 / high), 0.1, 1)
-        information = LEVEL_SHARE * of_level * jnp.maximum(count - 0.5, 0) * slope**2
-        score = slope * (linalg.total(expected * squares, axis=0) - count) / 2
-        limit = LONGEST_CORRECTION * jnp.maximum(information, 1)
-        level_pull = information * state.variances.level + jnp.clip(score, -limit, limit)
-        return Guide(
-            weights,
-            pulls,
-            self.information + gain * (information - self.information),
-            self.level_pull + gain * (level_pull - self.level_pull),
-        )
+        def revise(
+            equations: Equations, old: Guide, shocks: Shocks, sigma2: Array, level: Array
+        ) -> Parts:
+            count, squares = linalg.total(equations.observed, axis=0), shocks.squares / sigma2
+            expected = family.expected_weights(state.shared, squares)
+            precisions = expected * shocks.precisions * equations.observed
+            weights = old.weights + gain * (of_location * precisions - old.weights)
+            pulls = old.pulls + gain * ((precisions - weights) * shocks.values - old.pulls)
+
+            slope = jnp.clip((1 - low / sigma2) * (1 - sigma2 / high), 0.1, 1)
+            information = LEVEL_SHARE * of_level * jnp.maximum(count - 0.5, 0) * slope**2
+            score = slope * (linalg.total(expected * squares, axis=0) - count) / 2
+            limit = LONGEST_CORRECTION * jnp.maximum(information, 1)
+            level_pull = information * level + jnp.clip(score, -limit, limit)
+            of_units = (
+                old.information + gain * (information - old.information),
+                old.level_pull + gain * (level_pull - old.level_pull),
+            )
+            return Parts(of_units, (weights, pulls))
+
+        new = by_tile(revise, data, self, shocks, state.variances.sigma2, state.variances.level)
+        return Guide(*new.cells, *new.units)

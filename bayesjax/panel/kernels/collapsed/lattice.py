@@ -8,6 +8,7 @@ that is picked by its weight is a draw of the new ones.
 """
 
 from functools import reduce
+from itertools import accumulate
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ import numpy as np
 
 from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import linalg
-from bayesjax.numerics.types import Array
+from bayesjax.numerics.types import Array, PyTree
 from bayesjax.panel.kernels.collapsed.guide import Guide
 from bayesjax.panel.mixtures.affine import Members
 
@@ -43,7 +44,8 @@ class Nodes(NamedTuple):
         cube = jnp.clip(cube - (cube >= 1), _EDGE, 1 - _EDGE)
         # The first point may be too far out to come back from the cube.
         logits = materialised(jnp.where(steps[..., None] == 0, logits, jnp.log(cube / (1 - cube))))
-        each = materialised(abs(logits) + 2 * jnp.log(1 + jnp.exp(-abs(logits))))
+        # Together these would become log1p, which does not vectorise.
+        each = materialised(abs(logits) + 2 * jnp.log(materialised(1 + jnp.exp(-abs(logits)))))
         return cls(
             LOGISTIC_SCALE * logits, materialised(sum(each, jnp.zeros(each.shape[1:], INNER)))
         )
@@ -130,18 +132,31 @@ def _for_all_points(values: Array) -> jax.Array:
 
 
 @jax.custom_vjp
-def log_sum(table: Array) -> jax.Array:
-    """(Q, N) -> (N,): the log of the sum of the exponentials."""
+def log_sum(table: Array) -> tuple[jax.Array, jax.Array]:
+    """The (N,) log of the sum of (Q, N) exponentials, and their shares, which have no gradient."""
     return _log_sum_forward(table)[0]
 
 
-def _log_sum_forward(table: Array) -> tuple[jax.Array, tuple[Array, Array]]:
+def _log_sum_forward(table: Array) -> tuple[tuple[jax.Array, jax.Array], Array]:
     top = materialised(reduce(jnp.maximum, table))
     weights = materialised(jnp.exp(table - top))
     total = materialised(linalg.total(weights, axis=0))
-    return top + jnp.log(total), (weights, total)
+    shares = materialised(weights / total)
+    return (top + jnp.log(total), shares), shares
 
 
-log_sum.defvjp(
-    _log_sum_forward, lambda kept, slope: (materialised(kept[0] * materialised(slope / kept[1])),)
-)
+log_sum.defvjp(_log_sum_forward, lambda shares, slopes: (materialised(shares * slopes[0]),))
+
+
+def picked(values: PyTree, shares: Array, uniform: Array) -> PyTree:
+    """(..., Q, N) values at the point in whose share each unit's uniform variate falls."""
+    # The first point is the current one, and takes what rounding leaves over.
+    edges = list(accumulate(shares[1:]))
+
+    def pick(own: Array) -> Array:
+        chosen = own[..., 0, :]
+        for point in reversed(range(1, POINTS)):
+            chosen = jnp.where(uniform < edges[point - 1], own[..., point, :], chosen)
+        return chosen
+
+    return jax.tree.map(pick, values)

@@ -10,12 +10,13 @@ from bayesjax.mcmc import metropolis
 from bayesjax.numerics import elementary, linalg
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
-from bayesjax.panel.blocks.arrays import Data, State
+from bayesjax.panel.blocks.arrays import Data, Equations, State
 from bayesjax.panel.blocks.variances.prior import UnitVariances, Updated, at_levels, variance_at
 from bayesjax.panel.families.family import Family
 from bayesjax.panel.kernels import population
 from bayesjax.panel.kernels.collapsed.guide import Guide
 from bayesjax.panel.kernels.switches import Switches
+from bayesjax.panel.kernels.tiles import Parts, by_tile
 from bayesjax.panel.mixtures import mixture as mixtures
 from bayesjax.panel.mixtures import walks
 from bayesjax.panel.mixtures.arrays import Mixture
@@ -37,12 +38,15 @@ def update(
 ) -> Updated:
     """`squares` are those of the shocks, over all of their variance but the unit's own."""
     prior, kind, old = switches.variance_prior, switches.variance_mixture, state.variances
-    observed, setting = data.equations.observed, data.variance_setting
+    setting = data.variance_setting
+
+    def fits(equations: Equations, sigma2: Array, squares: Array) -> Parts:
+        fit = family.log_density(state.shared, squares / sigma2, equations.observed)
+        return Parts(fit - linalg.total(equations.observed, axis=0) * elementary.log(sigma2) / 2)
 
     def log_likelihood(level: Array) -> jax.Array:
         sigma2 = materialised(variance_at(jnp.ravel(level), data.hyper.bounds))
-        fit = family.log_density(state.shared, squares / sigma2, observed)
-        return fit - linalg.total(observed, axis=0) * elementary.log(sigma2) / 2
+        return by_tile(fits, data, sigma2, squares).units
 
     if not isinstance(prior, UnitVariances):
         return old, None

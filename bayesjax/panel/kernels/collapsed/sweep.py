@@ -13,13 +13,17 @@ from bayesjax.mcmc import hamiltonian
 from bayesjax.mcmc.kernel import Clock
 from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise
-from bayesjax.panel.blocks.arrays import Data, State
+from bayesjax.numerics.types import Array
+from bayesjax.panel.blocks.arrays import Data, Equations, State
+from bayesjax.panel.families.family import Family
 from bayesjax.panel.kernels import outcomes
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed import block, effects, levels
-from bayesjax.panel.kernels.collapsed.guide import Guide
+from bayesjax.panel.kernels.collapsed.guide import Guide, Shocks
 from bayesjax.panel.kernels.sweep import Stats, Sweep
+from bayesjax.panel.kernels.tiles import Parts, by_tile, drawn_by_tile
 from bayesjax.panel.mixtures import affine
+from bayesjax.panel.mixtures.report import Draw
 
 
 class Tuning(NamedTuple):
@@ -46,26 +50,20 @@ class Collapsed(Sweep):
         switches, gain, (dynamics, guide) = self.switches, clock.gain, state.tuning
         model = Assembly.of(switches, data.equations)
         state, dynamics, stats = block.update(noise, switches, state, data, guide, dynamics, clock)
-        state = self._redraw_blocks(noise, model, state, data)
-        equations, family = outcomes.completed(data.equations, state.outcomes), model.family
-        data = data._replace(equations=equations)
+        state = self._redraw_blocks(noise, model, state, data, hamiltonian.is_settling(clock))
+        data, family = outcomes.completed_data(data, state.outcomes), model.family
         state = effects.update(noise, switches, state, data, guide, gain)
-
-        cells = model.cells(state.shared, equations)
-        factors = materialised(cells.precisions(equations))
-        shocks = materialised(cells.residuals - linalg.dot(equations.w, state.effects))
-        squares = materialised(factors * shocks**2)
+        shocks = by_tile(partial(_shocks, model, state.shared), data, state.effects).cells
         variances, acceptance = levels.update(
-            noise, switches, family, state, data, guide, squares, gain
+            noise, switches, family, state, data, guide, shocks.squares, gain
         )
         state = state._replace(variances=variances)
         if state.outcomes is not None:
-            weights = family.draw_weights(noise, state.shared, squares / variances.sigma2, shocks)
-            precisions = weights * jnp.exp(-cells.log_factors) / variances.sigma2
-            drawn = outcomes.draw(noise, equations, state.shared["beta"], shocks, precisions)
-            state = state._replace(outcomes=drawn)
+            draw = partial(_draw_outcomes, family, state.shared)
+            drawn = drawn_by_tile(noise, draw, data, shocks, variances.sigma2)
+            state = state._replace(outcomes=drawn.cells)
 
-        revised = partial(guide.revised, family, state, data, shocks, factors, gain)
+        revised = partial(guide.revised, family, state, data, shocks, gain)
         tuning = Tuning(dynamics, jax.lax.cond(gain > 0, revised, lambda: guide))
         # The block moves these parameters, and reports under their names too.
         for name in {"nu", "volatility"} & state.shared.keys():
@@ -74,7 +72,9 @@ class Collapsed(Sweep):
             stats["variances_acceptance"] = acceptance
         return state._replace(tuning=tuning), stats
 
-    def _redraw_blocks(self, noise: Noise, model: Assembly, state: State, data: Data) -> State:
+    def _redraw_blocks(
+        self, noise: Noise, model: Assembly, state: State, data: Data, is_settling: Array
+    ) -> State:
         """What the block integrated out, because only the prior identifies it."""
         shared, mixture, own_effects = dict(state.shared), state.mixture, state.effects
         intercepts = (np.arange(len(own_effects))[:, None] == 0) & (
@@ -83,12 +83,30 @@ class Collapsed(Sweep):
         for own in model.blocks:
             prior = block.intercept_prior(self.switches, mixture, data)
             drawn, rise = own.redraw(noise, shared, data, prior)
+            for name in own.scales:
+                drawn[name] = jnp.where(is_settling, shared[name], drawn[name])
             if drawn:
                 shared, mixture = shared | drawn, mixture and affine.raised(mixture, rise)
                 own_effects += rise * intercepts
         shifts, drawn_outcomes = shared.pop("outcome_shifts", None), state.outcomes
         if shifts is not None and drawn_outcomes is not None:
-            drawn_outcomes -= shifts[:, None] * data.equations.observed
+            moved = by_tile(lambda own: Parts(cells=own.own(shifts)[:, None] * own.observed), data)
+            drawn_outcomes -= moved.cells
         return state._replace(
             shared=shared, effects=own_effects, mixture=mixture, outcomes=drawn_outcomes
         )
+
+
+def _shocks(model: Assembly, draw: Draw, equations: Equations, effects: Array) -> Parts:
+    cells = model.cells(draw, equations)
+    precisions = materialised(jnp.broadcast_to(jnp.exp(-cells.log_factors), equations.y.shape))
+    values = materialised(cells.residuals - linalg.dot(equations.w, effects))
+    return Parts(cells=Shocks(values, precisions, materialised(precisions * values**2)))
+
+
+def _draw_outcomes(
+    family: Family, draw: Draw, noise: Noise, equations: Equations, shocks: Shocks, sigma2: Array
+) -> Parts:
+    weights = family.draw_weights(noise, draw, shocks.squares / sigma2, shocks.values)
+    precisions = weights * shocks.precisions / sigma2
+    return Parts(cells=outcomes.draw(noise, equations, draw["beta"], shocks.values, precisions))

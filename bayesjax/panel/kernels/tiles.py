@@ -1,0 +1,119 @@
+"""Works through the equations tile by tile, so that the cost follows the rows and fits the cache.
+
+A function of one tile takes its equations, and then its parts of any arrays by unit or by cell.
+Equations that are not cut up are one tile.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesjax.numerics.noise import Noise, with_noise
+from bayesjax.numerics.types import Array, PyTree
+from bayesjax.panel.blocks.arrays import Data, Equations
+
+
+class Parts(NamedTuple):
+    """What a function of one tile gives, and what all tiles give together."""
+
+    units: PyTree = None  # whose last axis is the units
+    cells: PyTree = None
+    total: PyTree = None  # summed over the tiles
+
+
+def by_tile(function: Callable[..., Parts], data: Data, *arrays: PyTree) -> Parts:
+    """Of `function(equations, *arrays)`."""
+    if data.tiles is None:
+        return function(data.equations, *arrays)
+    return _walk(lambda _, *own: function(*own), data, arrays)
+
+
+def drawn_by_tile(noise: Noise, function: Callable[..., Parts], data: Data, *arrays: Any) -> Parts:
+    """Of `function(noise, equations, *arrays)`."""
+    if data.tiles is None:
+        return function(noise, data.equations, *arrays)
+    key = noise.key()
+    return _walk(
+        lambda first, *own: with_noise(function, jax.random.fold_in(key, first), *own), data, arrays
+    )
+
+
+def changed(function: Callable[[Equations, Array], Equations], data: Data, cells: Array) -> Data:
+    """The data after `function(equations, cells)` has changed y and x."""
+    if data.tiles is None:
+        return data._replace(equations=function(data.equations, cells))
+    stacks, x = [], jnp.zeros(data.equations.x.shape[:2])
+    for stack, _, first in _starts(data):
+        own = cells[first : first + stack.y.size].reshape(stack.y.shape)
+        stacks.append(stack := jax.vmap(function)(stack, own))
+        x = x.at[:, stack.rows].add(jnp.swapaxes(stack.x @ jnp.ones(own.shape[-1]), 0, 1))
+    equations = data.equations._replace(x=x[..., None])
+    return data._replace(equations=equations, tiles=data.tiles._replace(stacks=tuple(stacks)))
+
+
+def on_host(function: Callable[[Equations], Parts], data: Data) -> Parts:
+    """`by_tile` for a function that uses NumPy, and gives no total."""
+    if data.tiles is None:
+        return function(data.equations)
+    parts = [
+        function(jax.tree.map(lambda leaf, tile=tile: leaf[tile], stack))
+        for stack in data.tiles.stacks
+        for tile in range(len(stack.y))
+    ]
+    return Parts(
+        jax.tree.map(lambda *all: np.concatenate(all, -1), *(own.units for own in parts)),
+        jax.tree.map(lambda *all: np.concatenate(all, None), *(own.cells for own in parts)),
+    )
+
+
+def _starts(data: Data) -> Iterator[tuple[Equations, int, int]]:
+    """Each stack, with its first unit and its first cell."""
+    assert data.tiles is not None
+    unit = cell = 0
+    for stack in data.tiles.stacks:
+        yield stack, unit, cell
+        unit, cell = unit + len(stack.y) * stack.y.shape[-1], cell + stack.y.size
+
+
+def _walk(function: Callable[..., Parts], data: Data, arrays: PyTree) -> Parts:
+    """The function also takes the tile's first unit."""
+    parts = [_walk_stack(function, *start, len(data.is_real), arrays) for start in _starts(data)]
+    return Parts(
+        jax.tree.map(lambda *all: jnp.concatenate(all, -1), *(own.units for own in parts)),
+        jax.tree.map(lambda *all: jnp.concatenate(all), *(own.cells for own in parts)),
+        jax.tree.map(lambda *all: sum(all), *(own.total for own in parts)),
+    )
+
+
+def _walk_stack(
+    function: Callable[..., Parts],
+    stack: Equations,
+    first_unit: int,
+    first_cell: int,
+    all_units: int,
+    arrays: PyTree,
+) -> Parts:
+    tiles, rows, units = stack.y.shape
+
+    def visit(step: tuple[Array, Equations]) -> Parts:
+        tile, equations = step
+
+        def part(values: Array) -> Array:
+            if values.shape[-1] == 1:  # Such as a variance that is common.
+                return values
+            if values.shape[-1] == all_units:
+                return jax.lax.dynamic_slice_in_dim(values, first_unit + tile * units, units, -1)
+            start = first_cell + tile * rows * units
+            return jax.lax.dynamic_slice_in_dim(values, start, rows * units).reshape(rows, units)
+
+        return function(first_unit + tile * units, equations, *jax.tree.map(part, arrays))
+
+    of_units, of_cells, total = jax.lax.map(visit, (jnp.arange(tiles), stack))
+    return Parts(
+        jax.tree.map(lambda all: jnp.moveaxis(all, 0, -2).reshape(*all.shape[1:-1], -1), of_units),
+        jax.tree.map(jnp.ravel, of_cells),
+        jax.tree.map(lambda all: all.sum(axis=0), total),
+    )

@@ -1,0 +1,56 @@
+"""Two settings of the whole process that we change for a while, and then put back."""
+
+import contextlib
+import gc
+import threading
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any
+
+
+class _Shared(contextlib.ContextDecorator):
+    """Stays in force from when the first thread enters it until the last one leaves."""
+
+    def __init__(self, setting: Callable[[], contextlib.AbstractContextManager[Any]]) -> None:
+        self._setting, self._users = setting, 0
+        self._lock, self._stack = threading.Lock(), contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._stack.enter_context(self._setting())
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._stack.close()
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  Its BLAS, which JAX calls too, is found only once loaded.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled and gc.get_freeze_count() == 0:
+            gc.freeze()  # There and back leaves them in the generation that is searched least.
+            gc.unfreeze()
+        if was_enabled:
+            gc.enable()
+
+
+# Our products are small and our chains take the cores, so BLAS's own threads would only spin.
+ONE_BLAS_THREAD = _Shared(lambda: _thread_pools().limit(limits=1, user_api="blas"))
+# Importing and tracing make many objects that last, which Python would search again and again.
+NO_COLLECTION = _Shared(_without_collection)
