@@ -13,6 +13,7 @@ from bayesjax.cli.options import (
     check_outputs,
     given,
     path,
+    save_figure,
 )
 
 PURPOSE = "Score forecasts of a panel's last periods, beside two simple regressions."
@@ -59,7 +60,7 @@ def run(arguments: argparse.Namespace) -> None:
     if "plot" in arguments:
         figure = Figure(figsize=(6.4, 4), layout="constrained")
         test.plot(ax=figure.subplots())
-        figure.savefig(arguments.plot, dpi=100)
+        save_figure(figure, arguments.plot)
 
 
 def _models(arguments: argparse.Namespace) -> dict[str, Any]:

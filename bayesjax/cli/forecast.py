@@ -2,8 +2,9 @@
 
 import argparse
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import bayesjax
 from bayesjax.cli import panel_options
@@ -14,6 +15,7 @@ from bayesjax.cli.options import (
     fit_options,
     given,
     path,
+    save_figure,
 )
 
 if TYPE_CHECKING:
@@ -78,15 +80,28 @@ def run(arguments: argparse.Namespace) -> None:
     fit = model.fit(**fit_options(arguments), **given(arguments, ["checkpoint"]))
     if "progress" not in arguments:
         arguments.messages.summary(str(fit), model._problem.terms.choices)
+    failures: list[OSError] = []
     if "save" in arguments:
-        fit.save(arguments.save)
+        _attempt(failures, fit.save, arguments.save)
     forecast = fit.forecast(arguments.horizon, future, **given(arguments, ["seed", "absent"]))
-    write_table(
-        _table(forecast, arguments, str(model._problem.layout.time)),
-        getattr(arguments, "output", sys.stdout),
-    )
+    table = _table(forecast, arguments, str(model._problem.layout.time))
+    if "output" not in arguments or not _attempt(failures, write_table, table, arguments.output):
+        write_table(table, sys.stdout)
     if "plot" in arguments:
-        _draw(forecast, arguments.plot)
+        _attempt(failures, _draw, forecast, arguments.plot)
+    if failures:
+        remedy = "The other outputs were written. A table that was not is on standard output."
+        raise OSError(f"{'; '.join(map(str, failures))}. {remedy}")
+
+
+def _attempt(failures: list[OSError], write: Callable[..., None], *arguments: Any) -> bool:
+    """One output that fails does not cost the others."""
+    try:
+        write(*arguments)
+    except OSError as error:
+        failures.append(error)
+        return False
+    return True
 
 
 def _check(arguments: argparse.Namespace) -> None:
@@ -140,4 +155,4 @@ def _draw(forecast: "Forecast", output: Path) -> None:
     densities, fan = figure.subplots(1, 2)
     forecast.plot(ax=densities)
     forecast.plot_fan(ax=fan)
-    figure.savefig(output, dpi=100)
+    save_figure(figure, output)

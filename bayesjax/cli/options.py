@@ -63,3 +63,11 @@ def check_figure(output: Path) -> None:
 
     if output.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise ValueError(f"Cannot write {output}: its name must end in .png, .pdf or .svg.")
+
+
+def save_figure(figure: Any, output: Path) -> None:
+    """Write the whole file or, on failure, leave what was there."""
+    from bayesjax.io.files import replacing
+
+    with replacing(output) as draft:
+        figure.savefig(draft, dpi=100, format=output.suffix[1:].lower())

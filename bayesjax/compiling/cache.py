@@ -30,7 +30,10 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) ->
 
 def _remove_cut_entries(folder: Path) -> None:
     """JAX writes entries in place and never again, so one that a kill cut short warns for ever."""
-    from jax._src.compilation_cache import decompress_executable
+    try:
+        from jax._src.compilation_cache import decompress_executable
+    except ImportError:  # It is private. Without it, such an entry only costs JAX's warning.
+        return
 
     # Entries from before this file's time have been checked already.
     stamp, began = folder / ".checked", time.time()

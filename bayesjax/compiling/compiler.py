@@ -17,6 +17,7 @@ import jax.core
 import jax.monitoring
 
 from bayesjax.compiling import program_files
+from bayesjax.compiling.forks import check_not_forked
 from bayesjax.compiling.program_slots import slot_for
 from bayesjax.resources import NO_COLLECTION
 
@@ -74,6 +75,7 @@ def tuned_jit(function: Function) -> Function:
 
     @wraps(function)
     def call(static: Any, *args: Any) -> Any:
+        check_not_forked()
         jitted = with_options(getattr(static, "compiles_slowly", False))
         leaves, structure = jax.tree.flatten(args)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):

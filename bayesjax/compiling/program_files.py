@@ -6,6 +6,7 @@ to, and its name is a hash of all that the code depends on. Any failure here onl
 
 import contextlib
 import hashlib
+import importlib
 import os
 import pickle
 import platform
@@ -28,7 +29,7 @@ from bayesjax.io.files import replacing
 
 LIMIT_VARIABLE, DEFAULT_LIMIT_MB = "BAYESJAX_CACHE_MB", 1024
 SUFFIX = ".program"
-LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "numpyro", "optax")
+IMPORTED, OPTIONAL = ("jax", "jaxlib", "numpy", "scipy"), ("numpyro", "optax")
 # JAX's settings whose names hold one of these do not affect a program.
 HARMLESS_SETTINGS = ("cache", "log", "traceback", "explain", "dump")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -52,7 +53,10 @@ def path_for(description: str, modules: Iterable[str]) -> Path | None:
         for name, value in jax.config.values.items()
         if not any(word in name for word in HARMLESS_SETTINGS)
     )
-    name = repr([code, surroundings, settings, os.environ.get("XLA_FLAGS"), description])
+    others = [
+        getattr(sys.modules.get(own), "__version__", None) or _on_disk(own) for own in OPTIONAL
+    ]
+    name = repr([code, surroundings, others, settings, os.environ.get("XLA_FLAGS"), description])
     return root / "programs" / f"{hashlib.sha256(name.encode()).hexdigest()}{SUFFIX}"
 
 
@@ -82,7 +86,7 @@ def store(path: Path, program: Any) -> None:
             return
         packed = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
         with replacing(path) as draft:
-            draft.touch(0o600)
+            draft.chmod(0o600)
             draft.write_bytes(_checksum(path, packed) + packed)
         _trim(path.parent)
 
@@ -125,10 +129,20 @@ def _is_private(path: Path) -> bool:
 
 
 @cache
+def _on_disk(library: str) -> str | None:
+    """The version of one that is imported only if a program has to be traced."""
+    try:
+        return metadata.version(library)
+    except ImportError:
+        return None
+
+
+@cache
 def _surroundings() -> str | None:
     """The libraries and the processor; or None if one of them cannot be known."""
     try:
-        versions = [metadata.version(name) for name in LIBRARIES]
+        # An upgrade on disk does not change what this process has imported.
+        versions = [importlib.import_module(name).__version__ for name in IMPORTED]
         return repr([versions, sys.version, platform.platform(), _processor()])
     except (OSError, ImportError):
         return None

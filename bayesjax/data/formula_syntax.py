@@ -4,9 +4,11 @@ import ast
 import re
 from typing import Any, NamedTuple
 
+from bayesjax.data.frames import as_pandas
 from bayesjax.errors import listing
 
 EXAMPLE = "'y ~ x + np.log(z)'"
+QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
 
 
 class Parts(NamedTuple):
@@ -25,15 +27,8 @@ class Parts(NamedTuple):
 
 def parse(text: str) -> Parts:
     """Nothing is evaluated here. A term both inside and outside the group term varies."""
-    from formulaic.parser.algos.tokenize import tokenize
-
-    if not isinstance(text, str):
-        raise ValueError(f"formula must be text such as {EXAMPLE}, not {type(text).__name__}.")
-    try:
-        tokens = list(tokenize(text))
-    except Exception as error:
-        raise _unreadable(text, error) from error
-    rest, inside, group = _split_group(text, tokens)
+    text = with_powers(text)
+    rest, inside, group = _split_group(text, _tokens(text))
     left, tilde, right = _sides(rest)
     outcome = _terms(text, f"0 + {left}") if tilde and left.strip() else []
     if len(outcome) != 1 or len(outcome[0].factors) != 1:
@@ -43,8 +38,46 @@ def parse(text: str) -> Parts:
     return Parts(outcome[0].factors[0], common, varying, group)
 
 
-def names_in(factors: list[Any]) -> set[str]:
-    """All that the factors mention: columns, functions and constants."""
+def with_powers(text: str) -> str:
+    """R's ^ as Python's **. Python's own ^ is an exclusive or, which binds less tightly."""
+    if not isinstance(text, str):
+        raise ValueError(f"formula must be text such as {EXAMPLE}, not {type(text).__name__}.")
+    return re.sub(rf"{QUOTED}|\^", lambda own: "**" if own[0] == "^" else own[0], text)
+
+
+def with_other_columns(text: str, data: Any, keys: list[Any]) -> str:
+    """A dot on the right stands for all columns but the outcome's, the group and the `keys`."""
+    tokens = _tokens(text := with_powers(text))
+    if not (dots := [own for own in tokens if own.token == "." or _is_operator(own, ".")]):
+        return text
+    place = text.index(".", dots[0].source_start)
+    parts = parse(f"{text[:place]}_{text[place + 1 :]}")
+    taken = [own for key in keys for own in (key if isinstance(key, list | tuple) else [key])]
+    taken += [parts.group, *names_in([parts.outcome])]
+    others = [f"`{name}`" for name in as_pandas(data) if name not in taken]
+    return f"{text[:place]}({' + '.join(others) or 1}){text[place + 1 :]}"
+
+
+def term_name(text: str) -> str:
+    """A term as `formulaic` writes it, or else the text as it is."""
+    try:
+        (term,) = _terms(text, f"0 + {with_powers(text)}")
+    except ValueError:
+        return text
+    return str(term)
+
+
+def _tokens(text: str) -> list[Any]:
+    from formulaic.parser.algos.tokenize import tokenize
+
+    try:
+        return list(tokenize(text))
+    except Exception as error:
+        raise _unreadable(text, error) from error
+
+
+def names_in(factors: list[Any], with_functions: bool = False) -> set[str]:
+    """The columns and constants that the factors mention."""
     found = set()
     for factor in factors:
         if factor.eval_method is factor.EvalMethod.LOOKUP:
@@ -52,15 +85,28 @@ def names_in(factors: list[Any]) -> set[str]:
         elif factor.eval_method is factor.EvalMethod.PYTHON:
             quoted = r"`([^`]*)`|\bQ\([\'\"](.*?)[\'\"]\)"
             found |= {"".join(groups) for groups in re.findall(quoted, factor.expr)}
-            nodes = ast.walk(ast.parse(re.sub(r"`[^`]*`", "_", factor.expr), mode="eval"))
-            found |= {node.id for node in nodes if isinstance(node, ast.Name)}
+            tree = ast.parse(re.sub(r"`[^`]*`", "_", factor.expr), mode="eval")
+            found |= {node.id for node in value_names(tree)}
+            found |= {node.id for node in called_names(tree)} if with_functions else set()
     return found
 
 
-def _sides(text: str) -> tuple[str, str, str]:
-    from formulaic.parser.algos.tokenize import tokenize
+def called_names(tree: ast.AST) -> list[ast.Name]:
+    """The functions, and the `np` of np.log(x). A column of such a name is another thing."""
+    calls = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    owners = [own.value for own in calls if isinstance(own, ast.Attribute)]
+    modules = [own for own in owners if isinstance(own, ast.Name) and own.id == "np"]
+    return [own for own in calls if isinstance(own, ast.Name)] + modules
 
-    for token in tokenize(text):
+
+def value_names(tree: ast.AST) -> list[ast.Name]:
+    """All other names."""
+    called = called_names(tree)
+    return [own for own in ast.walk(tree) if isinstance(own, ast.Name) and own not in called]
+
+
+def _sides(text: str) -> tuple[str, str, str]:
+    for token in _tokens(text):
         if _is_operator(token, "~"):
             place = text.index("~", token.source_start)
             return text[:place], "~", text[place + 1 :]

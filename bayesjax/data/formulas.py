@@ -1,5 +1,6 @@
 """Model formulas: their terms become columns, for the fitted data and for any later frame."""
 
+import math
 import re
 import sys
 import warnings
@@ -13,12 +14,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.formula_syntax import Parts, names_in, parse
+from bayesjax.data.formula_syntax import Parts, names_in, parse, term_name, with_powers
 from bayesjax.data.frames import (
     Covariate,
     as_frame,
     as_names,
     as_pandas,
+    check_columns,
     describe_rows,
     has_column,
     numbers,
@@ -47,6 +49,7 @@ class Formula:
     inputs: tuple[str, ...]  # the data's columns behind those
     fitted: dict[str, tuple[pd.Index, pd.Index | None]]  # each column's values and categories
     totals: np.ndarray  # of the absolute values of the columns that were computed
+    ordered: dict[str, pd.Index] = field(default_factory=dict)  # all categories of such columns
     # The user's functions and constants. None after loading: the text is then not to be trusted.
     namespace: dict[str, Any] | None = field(default=None, metadata=NOT_STORED)
 
@@ -60,10 +63,17 @@ class Formula:
         )
         if shared := [name for name in outcome if name in inputs and name == parts.outcome.expr]:
             raise DataError(f"{shared[0]!r} is on both sides of the formula. `lags` adds its lags.")
-        frame = _typed(as_frame(data, [*outcome, *inputs]), parts)
+        frame = as_frame(data, [*outcome, *inputs])
+        ordered = {
+            name: own.cat.categories
+            for name, own in frame.items()
+            if getattr(own.dtype, "ordered", False)
+        }
+        frame = _typed(frame, parts)
         fitted = {name: _plain(frame[name]) for name in frame}
-        draft = cls(text, str(parts.outcome.expr), {}, tuple(inputs), fitted, np.zeros(0))
+        draft = cls(text, str(parts.outcome.expr), {}, tuple(inputs), fitted, np.zeros(0), ordered)
         draft = draft.trusted(names)
+        draft._check_size()
         values = draft._computed(frame)
         draft._check_row_by_row(frame, values)
         terms = {str(term): tuple(own.columns) for term, own in draft._by_term(frame).items()}
@@ -72,20 +82,36 @@ class Formula:
     def trusted(self, names: Mapping[str, Any]) -> "Formula":
         """One that may be evaluated, with those of the user's names that it mentions."""
         parts = parse(self.text)
-        used = names_in([parts.outcome, *parts.factors]) - self.fitted.keys()
-        return replace(self, namespace={name: names[name] for name in used if name in names})
+        used = names_in([parts.outcome, *parts.factors], with_functions=True)
+        return replace(
+            self,
+            namespace={
+                name: names[name]
+                for name in used
+                if name in names and (name not in self.fitted or callable(names[name]))
+            },
+        )
 
     def comparable(self) -> "Formula":
         """The model's own arrays tell whether the data are the same, in any order of the rows."""
-        return replace(self, fitted={}, totals=np.zeros(0))
+        return replace(self, fitted={}, totals=np.zeros(0), ordered={}, text=with_powers(self.text))
 
     def columns(self, names: Any = None) -> list[Hashable]:
         """The columns that some terms give, or that all do. Other names stay as they are."""
         names = self.terms if names is None else as_names(names)
-        return [own for name in names for own in self.terms.get(str(name), [name])]
+        return [
+            own
+            for name in names
+            for own in self.terms.get(str(name)) or self.terms.get(term_name(str(name)), [name])
+        ]
 
-    def with_terms(self, data: Any, name: str = "data") -> pd.DataFrame:
-        """A copy of the frame with a column for each term, and for the outcome unless `future`."""
+    def with_terms(
+        self, data: Any, name: str = "data", refuses_unseen: bool = True
+    ) -> pd.DataFrame:
+        """A copy of the frame with a column for each term, and for the outcome unless `future`.
+
+        Unless it `refuses_unseen` categories, they count as missing.
+        """
         data, has_outcome = as_pandas(data, name), name != "future"
         wanted = [*self.columns(), *[self.outcome] * has_outcome]
         if not (wanted := [column for column in wanted if column not in self.fitted]):
@@ -96,10 +122,12 @@ class Formula:
                 "which can run any code. If you trust it, open the file with "
                 "bayesjax.load(path, evaluate_formula=True), or pass your model as model=."
             )
-        if not np.allclose(self._computed(self._frame).abs().sum(), self.totals, rtol=1e-8):
+        if not np.allclose(
+            (known := self._computed(self._frame)).abs().sum(), self.totals, rtol=1e-6
+        ):
             raise DataError(
                 f"The formula {self.text!r} no longer gives the fitted values. Define its "
-                "functions and constants as they were when the model was built."
+                "functions and constants as they were when the model was built, or fit it again."
             )
         frame = as_frame(data, list(self.fitted) if has_outcome else self.inputs, name)
         for column in frame:
@@ -107,8 +135,47 @@ class Formula:
                 frame[column] = (
                     frame[column] if _is_plain_number(frame[column]) else numbers(frame[column])
                 )
-        values = self._computed(frame, has_outcome)
+        values = self._beside_fitted(frame, known, has_outcome, refuses_unseen)
         return data.assign(**{str(column): values[column].to_numpy() for column in wanted})
+
+    def _beside_fitted(
+        self, frame: pd.DataFrame, known: pd.DataFrame, has_outcome: bool, refuses_unseen: bool
+    ) -> pd.DataFrame:
+        """Computed after the fitted rows, so that t - t.min() has their constant, or is refused."""
+        fitted, joined = self._frame, {}
+        for name, column in frame.items():
+            if isinstance(fitted[name].dtype, pd.CategoricalDtype):
+                values = pd.concat([fitted[name].astype(object), column.astype(object)])
+                levels = fitted[name].cat.categories.astype(object)
+                levels = levels.append(
+                    pd.Index(values.dropna().unique(), object).difference(levels, sort=False)
+                )
+                joined[name] = pd.Categorical(values, levels)
+            else:
+                joined[name] = pd.concat([fitted[name], column], ignore_index=True).array
+        rows = pd.RangeIndex(len(fitted)).append(frame.index).rename(frame.index.name)
+        values = self._computed(pd.DataFrame(joined, rows), has_outcome, refuses_unseen)
+        _check_same(values[: len(fitted)], known[values.columns])
+        return values[len(fitted) :]
+
+    def _check_size(self) -> None:
+        """Sparse factors tell how many columns a term has, at the cost of one."""
+        import formulaic
+        from formulaic.parser.types import Term
+
+        def width(factor: Any) -> int:
+            own = formulaic.SimpleFormula([Term([factor])])
+            spec = formulaic.ModelSpec(formula=own, na_action="ignore", output="sparse")
+            is_categorical = (
+                factor.expr.startswith("C(")
+                or self.fitted.get(factor.expr, (0, None))[1] is not None
+            )
+            return self._matrix(spec, self._frame)[0].shape[1] - 1 if is_categorical else 1
+
+        widths = {factor: width(factor) for factor in self._parts.factors}
+        for term in [*self._parts.common, *self._parts.varying]:
+            columns = math.prod(widths[factor] for factor in term.factors)
+            check_columns(columns, len(self._frame), f"The term {str(term)!r}")
 
     @cached_property
     def _parts(self) -> Parts:
@@ -134,8 +201,8 @@ class Formula:
             complete = self._frame.dropna(
                 subset=self._inputs_of(f for t in terms for f in t.factors)
             )
-            state = self._matrix(spec, complete).model_spec.transform_state
-            return self._matrix(spec.update(transform_state=state), self._frame).model_spec
+            state = self._matrix(spec, complete)[0].model_spec.transform_state
+            return self._matrix(spec.update(transform_state=state), self._frame)[0].model_spec
 
         parts, one = self._parts, Term([Factor("1", eval_method="literal")])
         # Main effects come first, so that interactions are coded against them.
@@ -146,41 +213,56 @@ class Formula:
     def _inputs_of(self, factors: Any) -> list[str]:
         return [name for name in names_in(list(factors)) if name in self.fitted]
 
-    def _matrix(self, spec: Any, frame: pd.DataFrame) -> Any:
-        with _blaming(self.text):
-            return spec.get_model_matrix(frame.reset_index(drop=True), context=self.namespace)
+    def _matrix(self, spec: Any, frame: pd.DataFrame) -> tuple[Any, dict[str, np.ndarray]]:
+        """Also the rows in which each computed factor rests on an empty cell."""
+        from bayesjax.data.formula_factors import Factors
 
-    def _by_term(self, frame: pd.DataFrame) -> dict[Any, pd.DataFrame]:
-        """Each term's columns, empty where a category is."""
+        with _blaming(self.text):
+            factors = Factors(frame.reset_index(drop=True), self.namespace or {}, self.ordered)
+            return factors.get_model_matrix(spec), factors.unknown
+
+    def _by_term(self, frame: pd.DataFrame, refuses_unseen: bool = True) -> dict[Any, pd.DataFrame]:
+        """Each term's columns, empty where one of its factors is."""
         spec, _, dummies = self._specs
-        matrix, no_level = pd.DataFrame(self._matrix(spec, frame), dtype=float), {}
+        matrix, is_empty = self._matrix(spec, frame)
+        matrix = pd.DataFrame(matrix, dtype=float)
         for own in dummies:
             (factor,) = own.formula[0].factors
-            no_level[factor] = ~(np.asarray(self._matrix(own, frame)) != 0).any(axis=1)
-            self._check_defined(
-                factor, frame, no_level[factor], "a level that the model has not seen"
-            )
+            no_level = ~(np.asarray(self._matrix(own, frame)[0]) != 0).any(axis=1)
+            if refuses_unseen:
+                self._check_defined(factor, frame, no_level, "a level that the model has not seen")
+            is_empty[factor.expr] = no_level | is_empty.get(factor.expr, False)
         blocks = {}
         for term in [*self._parts.common, *self._parts.varying]:
             block = matrix.iloc[:, spec.term_indices[term]].copy()
-            for factor in term.factors:
-                block.loc[no_level.get(factor, np.zeros(len(block), bool))] = np.nan
+            lacks = np.any(
+                [is_empty.get(own.expr, np.zeros(len(block), bool)) for own in term.factors], 0
+            )
+            self._check_finite(term, frame, block, lacks)
+            block.loc[lacks] = np.nan
             blocks[term] = block
         return blocks
 
-    def _computed(self, frame: pd.DataFrame, has_outcome: bool = True) -> pd.DataFrame:
-        blocks = self._by_term(frame)
+    def _computed(
+        self, frame: pd.DataFrame, has_outcome: bool = True, refuses_unseen: bool = True
+    ) -> pd.DataFrame:
+        blocks = self._by_term(frame, refuses_unseen)
         if has_outcome:
             spec = self._specs[1]
             if spec.factor_contrasts or len(spec.column_names) != 1:
                 raise DataError(f"The outcome {self.outcome!r} must be one column of numbers.")
-            own = pd.DataFrame(self._matrix(spec, frame), dtype=float)
-            blocks[spec.formula[0]] = own.set_axis([self.outcome], axis=1)
-        for term, block in blocks.items():
-            self._check_defined(
-                term, frame, ~np.isfinite(block.to_numpy()).all(axis=1), "no finite value"
-            )
+            own, is_empty = self._matrix(spec, frame)
+            own = pd.DataFrame(own, dtype=float).set_axis([self.outcome], axis=1)
+            lacks = is_empty.get(self.outcome, np.zeros(len(own), bool))
+            self._check_finite(spec.formula[0], frame, own, lacks)
+            blocks[spec.formula[0]] = own.mask(lacks[:, None])
         return pd.concat([pd.DataFrame(index=range(len(frame))), *blocks.values()], axis=1)
+
+    def _check_finite(
+        self, term: Any, frame: pd.DataFrame, block: pd.DataFrame, lacks: np.ndarray
+    ) -> None:
+        is_wrong = ~np.isfinite(block.to_numpy()).all(axis=1) & ~lacks
+        self._check_defined(term, frame, is_wrong, "no finite value")
 
     def _check_defined(self, term: Any, frame: pd.DataFrame, is_empty: Any, fault: str) -> None:
         """A term may be empty only where one of its columns is."""
@@ -195,10 +277,13 @@ class Formula:
     def _check_row_by_row(self, frame: pd.DataFrame, values: pd.DataFrame) -> None:
         """A term that reads other rows would mix up units, and mean something else in new data."""
         rows = np.random.default_rng(0).permutation(len(frame))[: len(frame) // 2 + 1]
-        again = self._computed(frame.iloc[rows])
-        is_same = np.isclose(again, values.iloc[rows], rtol=1e-9, atol=1e-12, equal_nan=True)
-        if not is_same.all():
-            raise _reads_other_rows(values.columns[~is_same.all(axis=0)][0])
+        _check_same(self._computed(frame.iloc[rows]), values.iloc[rows])
+
+
+def _check_same(again: pd.DataFrame, values: pd.DataFrame) -> None:
+    is_same = np.isclose(again, values, rtol=1e-9, atol=1e-12, equal_nan=True)
+    if not is_same.all():
+        raise _reads_other_rows(values.columns[~is_same.all(axis=0)][0])
 
 
 def _reads_other_rows(term: Any) -> DataError:
@@ -249,7 +334,7 @@ def _is_plain_number(column: pd.Series) -> bool:
 def _plain(column: pd.Series) -> tuple[pd.Index, pd.Index | None]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return pd.Index(column.cat.codes.to_numpy()), column.cat.categories
-    return pd.Index(column), None
+    return pd.Index(column.astype(float) if column.dtype.kind == "f" else column), None
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import pandas as pd
 from bayesjax.data import keys
 from bayesjax.data.labels import as_text
 from bayesjax.data.lookalikes import warn_of_levels
+from bayesjax.data.memory import check_memory
 from bayesjax.data.value_labels import STORED, stored_numbers
 from bayesjax.data.values import MISSING, is_number
 from bayesjax.errors import DataError, counted, listing, suggestion
@@ -19,6 +20,8 @@ Columns = Hashable | Iterable[Hashable] | None
 Key = Hashable | list[Hashable]
 # The name of an index that numbers the lines of a file, by which messages then name rows.
 LINE = "line of the file"
+# A model holds a regressor as given, standardised and lagged, with the terms that it adds for it.
+REGRESSOR_COPIES, MANY_COLUMNS = 20, 100
 
 
 def as_pandas(data: Any, name: str = "data") -> pd.DataFrame:
@@ -169,6 +172,15 @@ def _parse_numbers(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     return values, np.isnan(values) & column.notna().to_numpy()
 
 
+def check_columns(columns: int, rows: int, what: str) -> None:
+    """Refuse more regressors than the rows or the memory can bear, before they are built."""
+    what = f"{what} gives {counted(columns, 'regressor')} for {counted(rows, 'row')}"
+    remedy = "Leave it out, or use fewer categories. If it names the units, pass it as the unit."
+    if columns > MANY_COLUMNS and columns >= rows - 1:
+        raise DataError(f"{what}. {remedy}")
+    check_memory(8.0 * REGRESSOR_COPIES * columns * (rows + columns), f"{what}, which", remedy)
+
+
 def _has_numbers(column: pd.Series) -> bool:
     """Whether any cell is a number, even one dressed like "1,234" or "5%"."""
     dressed = column.dropna().astype(str).str.fullmatch(r"[\s$€£(+-]*\d[\d.,\s]*[%)]?").any()
@@ -196,6 +208,9 @@ class Covariate:
             levels = tuple(sorted(column.dropna().unique(), key=str))
         if len(levels) < 2:
             raise DataError(f"Column {column.name!r} is constant or empty. Remove it.")
+        check_columns(
+            len(levels) - 1, len(column), f"Column {column.name!r}, with a dummy per level,"
+        )
         warn_of_levels(column.name, levels, is_declared)
         return cls(column.name, levels)
 

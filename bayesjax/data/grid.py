@@ -9,7 +9,8 @@ import pandas as pd
 from bayesjax.data.frames import LINE, factorize_labels
 from bayesjax.data.lookalikes import warn_of_split_units
 from bayesjax.data.memory import check_memory
-from bayesjax.data.time.calendar import Calendar, repeated_hour_hint
+from bayesjax.data.time.calendar import Calendar
+from bayesjax.data.time.doubts import repeated_hour_hint
 from bayesjax.errors import DataError, counted, listing
 
 # A model holds its variables as given, standardised, lagged, and as the samplers take them.

@@ -18,6 +18,8 @@ _AMOUNT = re.compile(
     r"[<>~≈≤≥]? ?(?:[a-z]{0,3}[$€£¥₹] ?|(?:usd|eur|gbp|chf|jpy|cny|inr|rs\.?) ?)?[+-]?\d[\d.,' ]*"
     r"(?!st|nd|rd|th$)(?:[^\W\d]{1,8}\.?|[*%†]+)?"
 )
+# Those at either end, and between two letters. The signs of A+ and A- mean something.
+_STRAY_MARKS = re.compile(r"^[.,;:'\"`]+ ?| ?[.,;:'\"`]+$|(?<=[^\W\d])[-_.,' ]+(?=[^\W\d])")
 
 
 def _folded(label: str) -> str:
@@ -26,10 +28,10 @@ def _folded(label: str) -> str:
 
 
 def _spellings(labels: Iterable[Any]) -> list[list[Any]]:
-    """The groups of labels that differ only in case, accents or spaces, or as 7 and "7" do."""
+    """Groups that differ only in case, accents, spaces or stray marks, or as 7 and "7" do."""
     groups: dict[str, list[Any]] = {}
     for label in labels:
-        groups.setdefault(_folded(str(label)), []).append(label)
+        groups.setdefault(_STRAY_MARKS.sub("", _folded(str(label))), []).append(label)
     return [group for group in groups.values() if len(group) > 1]
 
 

@@ -6,7 +6,7 @@ import os
 from bayesjax.errors import DataError
 
 VARIABLE = "BAYESJAX_MEMORY_GB"
-GB = 2**30
+GB, BYTES_PER_SIMULATED = 2**30, 120
 
 
 def memory_limit() -> float:
@@ -37,3 +37,9 @@ def check_memory(needed: float, what: str, remedy: str) -> None:
 
 def _gigabytes(size: float) -> str:
     return f"{size / GB:,.0f} GB" if size >= 100 * GB else f"{size / GB:.3g} GB"
+
+
+def check_simulation(cells: int, **arguments: int) -> None:
+    """Refuse to simulate more values than a data frame and its working copies can hold."""
+    named = " and ".join(f"{name}={value}" for name, value in arguments.items())
+    check_memory(BYTES_PER_SIMULATED * cells, f"A simulation with {named}", "Use fewer.")

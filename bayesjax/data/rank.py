@@ -1,5 +1,7 @@
 """Names the regressors that are linearly dependent."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from bayesjax.errors import DataError, listing
@@ -9,9 +11,16 @@ RANK_TOLERANCE = 1e-7
 
 
 def check_rank(
-    names: list[str], columns: np.ndarray, cause: str, originals: np.ndarray | None = None
+    names: list[str],
+    columns: np.ndarray,
+    cause: str,
+    originals: np.ndarray | None = None,
+    lags: Collection[str] = (),
 ) -> None:
-    """Name the rows of (regressor, observation) `columns` that are linearly dependent."""
+    """Name the rows of (regressor, observation) `columns` that are linearly dependent.
+
+    The `lags` among the names are added by the model, so the user cannot remove them by name.
+    """
     if not names:
         return
     lengths = np.linalg.norm(columns if originals is None else originals, axis=1, keepdims=True)
@@ -24,5 +33,9 @@ def check_rank(
             for name, is_in in zip(names, involved, strict=True)
             if is_in and name != "intercept"
         ]
-        verb, remedy = ("is", "it") if len(culprits) == 1 else ("are", "one of them")
-        raise DataError(f"{listing(map(repr, culprits), 10)} {verb} {cause}. Remove {remedy}.")
+        verb, remedy = ("is", "Remove it") if len(culprits) == 1 else ("are", "Remove one of them")
+        if (own := [repr(name) for name in culprits if name not in lags]) != list(
+            map(repr, culprits)
+        ):
+            remedy = f"Remove {' or '.join(own[:3])}" if own else "Lower lags, or check the outcome"
+        raise DataError(f"{listing(map(repr, culprits), 10)} {verb} {cause}. {remedy}.")

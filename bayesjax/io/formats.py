@@ -126,9 +126,19 @@ def _kind(path: Path) -> str:
         return "text"
     with path.open("rb") as file:
         start = file.read(512)
-    marked = (kind for signature, kind in _SIGNATURES.items() if re.match(signature, start))
+    # A column's name can begin like a binary format.
+    is_text = (
+        not re.search(rb"[\0-\x08\x0e-\x1f]", start) and re.search(rb"[\n\r]", start) is not None
+    )
+
+    def begins(mark: bytes) -> bool:
+        return re.match(mark, start) is not None and not (
+            is_text and re.match(rb"(?!RD[AXB])[\w$]", start)
+        )
+
+    marked = (kind for signature, kind in _SIGNATURES.items() if begins(signature))
     kind = next(marked, _BY_ENDING.get(path.suffix.lower(), "text"))
-    others = [name for mark, name in _OTHERS.items() if kind == "text" and re.match(mark, start)]
+    others = [name for mark, name in _OTHERS.items() if kind == "text" and begins(mark)]
     if kind == "zip":
         with zipfile.ZipFile(path) as archive:
             names = set(archive.namelist())

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from bayesjax.data.values import UNCLEAR_MARK, is_number
 from bayesjax.errors import DataError
+from bayesjax.io.extents import check_extents
 
 SEPARATORS = "\t;|,"
 SAMPLED_ROWS = 200
@@ -43,7 +44,8 @@ def text_rows(text: str) -> tuple[list[Row], str]:
 
 
 def _reader(text: str, separator: str) -> Any:
-    return csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    lines = io.StringIO(text.replace("\r\n", "\n"), newline="")
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
 def _regularity(text: str, separator: str) -> float:
@@ -67,6 +69,7 @@ def sheet_rows(path: Path, fills_merged: bool = True) -> dict[str, list[Row]]:
     """The rows of every sheet that has any. A cell that is merged downwards is in each row."""
     from python_calamine import CalamineWorkbook
 
+    check_extents(path)
     sheets = {}
     # Opened by content, since exports often have the wrong ending.
     with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:

@@ -16,7 +16,7 @@ from bayesjax.io.body import table_of
 from bayesjax.io.encodings import decode
 from bayesjax.io.formats import blocks, unpacked
 from bayesjax.io.rows import Row, sheet_rows, text_rows
-from bayesjax.io.typed_files import read_typed
+from bayesjax.io.typed_files import NO_ENCODING, read_typed
 
 
 def read_table(
@@ -46,7 +46,7 @@ def read_table(
             gives its stored numbers when it is used as a time or an outcome.
 
     Returns:
-        The table, with its rows numbered from zero.
+        The table, with its rows numbered from zero unless the file has an index.
 
     Raises:
         DataError: If the file is missing or too large, or cannot be read in exactly one way.
@@ -88,6 +88,7 @@ def read_by_line(
             table = read_typed(inner, kind, encoding, labels, remarks)
             return wide_tables.lengthened(table).reset_index(drop=True) if wide else table
         if kind == "workbook":
+            remarks += [NO_ENCODING] * (encoding is not None)
             cells, separator = _sheet_with_table(sheet_rows(inner), sheet, remarks), None
         else:
             rows, separator = text_rows(decode(_content(inner), encoding, remarks))

@@ -1,6 +1,8 @@
 """Formats whose cells have their types already: Stata, SPSS, SAS, Parquet, Feather and JSON."""
 
+import itertools
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +10,10 @@ import pandas as pd
 
 from bayesjax.data.value_labels import labelled
 from bayesjax.errors import DataError, listing
+from bayesjax.io.encodings import decode
 
+NO_ENCODING = "encoding= has no effect, since this format states its own."
+FIRST_UNICODE_STATA = 118
 _BY_READSTAT = {
     "spss": "read_sav",
     "spss portable": "read_por",
@@ -22,26 +27,60 @@ def read_typed(
 ) -> pd.DataFrame:
     """The table of a file of this kind."""
     if kind in ("parquet", "feather"):
+        remarks += [NO_ENCODING] * (encoding is not None)
         return pd.read_parquet(path) if kind == "parquet" else pd.read_feather(path)
     if kind == "json":
         return _from_json(path.read_bytes().decode(encoding or "utf-8-sig"), remarks)
-    table, sets = _stata(path) if kind == "stata" else _by_readstat(path, kind, encoding)
+    table, sets = (
+        _stata(path, encoding, remarks)
+        if kind == "stata"
+        else _by_readstat(path, kind, encoding, remarks)
+    )
     for name, column in table.items():
         if pd.api.types.is_string_dtype(column):
             table[name] = column.mask(column == "")
     return labelled(table, {name: own for name, own in sets.items() if own}, uses_labels, remarks)
 
 
-def _stata(path: Path) -> tuple[pd.DataFrame, dict[Any, Any]]:
+def _stata(
+    path: Path, encoding: str | None, remarks: list[str]
+) -> tuple[pd.DataFrame, dict[Any, Any]]:
     with pd.read_stata(path, iterator=True) as reader:
         table = reader.read(convert_categoricals=False)
-        # pandas tells nowhere else which set of labels a column has.
-        names, sets = reader._lbllist, reader.value_labels()
+        # pandas tells nowhere else which set of labels a column has, or the file's version.
+        names, sets, version = reader._lbllist, reader.value_labels(), reader._format_version
+    if version >= FIRST_UNICODE_STATA:
+        remarks += [NO_ENCODING] * (encoding is not None)
+    elif encoding is not None:  # pandas has read the bytes as Latin-1.
+
+        def decoded(cell: Any) -> Any:
+            return (
+                decode(cell.encode("latin-1"), encoding, remarks)
+                if isinstance(cell, str) and not cell.isascii()
+                else cell
+            )
+
+        texts = {name: own.map(decoded) for name, own in table.items() if own.dtype.kind == "O"}
+        table = table.assign(**texts).rename(columns=decoded)
+        sets = {
+            name: {code: decoded(text) for code, text in own.items()} for name, own in sets.items()
+        }
+    elif foreign := _first_foreign_word(table, sets):
+        remarks.append(
+            f"This old Stata file does not state its encoding, and was read as Western European. "
+            f"If {foreign!r} is garbled, name the encoding, as in encoding='cp1250'."
+        )
     return table, dict(zip(table, map(sets.get, names), strict=True))
 
 
+def _first_foreign_word(table: pd.DataFrame, sets: dict[Any, Any]) -> str | None:
+    texts = [table.columns, *(own.unique() for _, own in table.items() if own.dtype.kind == "O")]
+    words = itertools.chain(*texts, *(own.values() for own in sets.values()))
+    return next((word for word in words if isinstance(word, str) and not word.isascii()), None)
+
+
 def _by_readstat(
-    path: Path, kind: str, encoding: str | None
+    path: Path, kind: str, encoding: str | None, remarks: list[str]
 ) -> tuple[pd.DataFrame, dict[Any, Any]]:
     try:
         import pyreadstat
@@ -49,6 +88,7 @@ def _by_readstat(
         raise DataError(
             f"It is an {kind.split()[0].upper()} file. To read those, run: pip install pyreadstat"
         ) from error
+    remarks += [NO_ENCODING] * (encoding is not None and kind == "spss portable")
     options = {"encoding": encoding} if encoding and kind != "spss portable" else {}
     table, about = getattr(pyreadstat, _BY_READSTAT[kind])(str(path), **options)
     return table, about.variable_value_labels
@@ -66,19 +106,30 @@ def _from_json(text: str, remarks: list[str]) -> pd.DataFrame:
         return pd.json_normalize(content)
     parts = content if isinstance(content, dict) else dict(enumerate(content))
     if {"columns", "data"} <= parts.keys() <= {"columns", "data", "index"}:
-        return pd.DataFrame(parts["data"], columns=parts["columns"])
+        return _indexed(pd.DataFrame(parts["data"], parts.get("index"), parts["columns"]))
     tables = [name for name, own in parts.items() if _are_records(own)]
     if len(tables) == 1:
         if others := [repr(name) for name in parts if name not in (*tables, "schema")]:
             remarks.append(f"Read the records at {tables[0]!r}, and left out {listing(others)}.")
         return pd.json_normalize(parts[tables[0]])
     if isinstance(content, dict) and not tables and all(map(_is_flat, parts.values())):
-        by_row = all(str(name).isdecimal() for name in parts)
+        by_row = all(str(name).removeprefix("-").isdecimal() for name in parts)
         table = pd.DataFrame.from_dict(parts, orient="index" if by_row else "columns")
-        is_numbered = all(str(label).isdecimal() for label in table.index)
-        return table.reset_index(drop=is_numbered)
+        return _indexed(table)
     raise DataError(
         'Its JSON is not one table. Write a list of records, such as [{"firm": 1, "y": 0.5}].'
+    )
+
+
+def _indexed(table: pd.DataFrame) -> pd.DataFrame:
+    """Numbers other than those of the rows stay as the index, and text becomes a column."""
+    if not all(re.fullmatch(r"0|-?[1-9]\d{0,17}", str(label)) for label in table.index):
+        return table.reset_index()
+    numbers = pd.Index(map(int, table.index), name="index")
+    return (
+        table.reset_index(drop=True)
+        if list(numbers) == list(range(len(table)))
+        else table.set_axis(numbers)
     )
 
 

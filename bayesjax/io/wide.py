@@ -15,7 +15,9 @@ TIME, VALUE = "time", "value"
 _MARKED = re.compile(r"(?P<time>.*\d) ?(\[[^\]]*\]|\([a-z.]{1,5}\)|[*†]+|[efpr])", re.IGNORECASE)
 _YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
 # R's X2015, Stata's sales2015 and the like.
-_PREFIXED = re.compile(r"(?P<prefix>[^\W\d][^\d]*?)[ _.]?(?P<time>\d.*)")
+_PREFIXED = re.compile(r"(?P<name>[^\W\d][^\d]*?)[ _.]?(?P<time>\d.*)")
+_SUFFIXED = re.compile(r"(?P<time>\d{4}(?:.*?\d)??)[ _.:-]*(?P<name>[^\W\d]\D*)")
+_DATE_IN_R = re.compile(r"\d\d?\.\d\d?\.(\d\d|\d{4})")
 
 
 def period_columns(names: list[Hashable]) -> dict[Hashable, Any]:
@@ -26,8 +28,8 @@ def period_columns(names: list[Hashable]) -> dict[Hashable, Any]:
     if not found:
         by_prefix: dict[str, dict[Hashable, str]] = {}
         for name, text in texts.items():
-            if (match := _PREFIXED.fullmatch(text)) and as_time(match["time"]) is not None:
-                by_prefix.setdefault(match["prefix"], {})[name] = match["time"]
+            if parts := _name_and_time(text):
+                by_prefix.setdefault(parts[0], {})[name] = parts[1]
         # One such column alone is a code, such as ISO3.
         variables = [prefix for prefix, own in by_prefix.items() if len(own) > 1]
         if len(variables) > 1:
@@ -38,6 +40,16 @@ def period_columns(names: list[Hashable]) -> dict[Hashable, Any]:
         found = by_prefix[variables[0]] if variables else {}
     are_numbers = all(isinstance(as_time(text), int) for text in found.values())
     return {name: as_time(text) if are_numbers else text for name, text in found.items()}
+
+
+def _name_and_time(text: str) -> tuple[str, str] | None:
+    for match in filter(None, (_PREFIXED.fullmatch(text), _SUFFIXED.fullmatch(text))):
+        time = match["time"]
+        if match["name"] == "X" and _DATE_IN_R.fullmatch(time):  # R writes dots for slashes.
+            time = time.replace(".", "/")
+        if readings([time] * 2):
+            return match["name"], time
+    return None
 
 
 def without_eurostat_marks(cells: pd.DataFrame, remarks: list[str]) -> pd.DataFrame:

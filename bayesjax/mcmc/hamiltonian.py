@@ -44,6 +44,8 @@ class Point(NamedTuple):
     terms: tuple[Array, ...]  # of the log density. Their changes are summed, which suits float32.
     gradient: Array
     extra: PyTree
+    # False beyond where the climb may go in one sweep, lest it overshoot onto a plateau.
+    is_near: Array | bool = True
 
 
 class Tuning(NamedTuple):
@@ -102,6 +104,7 @@ def move(
         is_better = jnp.where(
             is_climbing, rise > kept.rise, (number == steps) & (threshold < log_ratio)
         )
+        is_better &= point.is_near | ~is_settling(clock)
         is_kept = (number == 0) | is_better & ~is_probing & jnp.isfinite(log_ratio)
         kept = metropolis.chosen(
             is_kept, Visit(position, force, jnp.asarray(rise), point.extra), kept

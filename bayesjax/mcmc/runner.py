@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from bayesjax.compiling.compiler import ON_COMPILING
+from bayesjax.compiling.forks import check_not_forked
 from bayesjax.mcmc.batch import FEWEST_CHUNK_SWEEPS, Batch, by_path
 from bayesjax.mcmc.draws import Draws
 from bayesjax.mcmc.kernel import Kernel
@@ -45,6 +46,7 @@ def run_chains(
     `meanwhile` runs while the sampler is compiled or loaded, which leaves a core idle.
     After a KeyboardInterrupt, `draws.so_far()` is a consistent, shorter run.
     """
+    check_not_forked()
     settings = draws.settings
     if not draws.is_tuned and 0 < draws.sweep < settings.sweeps:
         _warm_up_again(kernel, data, draws, label)

@@ -2,15 +2,17 @@
 
 import copy
 import hashlib
-from collections.abc import Callable, Mapping
+import uuid
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
+from bayesjax.compiling.forks import check_not_forked
 from bayesjax.errors import listing, suggestion
 from bayesjax.mcmc.supports import support
 from bayesjax.numerics.types import PyTree
@@ -28,15 +30,23 @@ class TracedFunction:
     """A function of one pytree, traced once in each precision.
 
     Later changes to what it closed over have no effect, and two that compute the same are equal.
-    So a model that is built again in a loop, with new lambdas, does not compile again.
+    So a model that is built again in a loop, with new lambdas, does not compile again. One that
+    calls back into Python may compute anything, and equals no other.
     """
 
     def __init__(self, function: Callable[[PyTree], PyTree], example: PyTree) -> None:
+        check_not_forked()
         self._traces = {x64: _trace(function, example, x64) for x64 in (True, False)}
         with jax.enable_x64(True):
             code = jax.jit(lambda argument: self(argument)).lower(example).as_text()
         names = jax.tree.structure(example), self._traces[True][1]
-        self._digest = hashlib.sha256(f"{names}{code}".encode()).digest()
+        digest, jaxpr = hashlib.sha256(f"{names}{code}".encode()), self._traces[True][0]
+        for part in _parts(jaxpr):  # The lowered text may leave large constants out.
+            if isinstance(part, str):
+                digest.update(uuid.uuid4().bytes if "callback" in part else b"")
+            else:
+                digest.update(_as_bytes(part.val if isinstance(part, Literal) else part))
+        self._digest = digest.digest()
 
     def __call__(self, argument: PyTree) -> PyTree:
         leaves = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(argument)]
@@ -63,8 +73,33 @@ def _trace(function: Callable[[PyTree], PyTree], example: PyTree, x64: bool) -> 
             example
         )
     pairs = zip(jaxpr.consts, jaxpr.jaxpr.constvars, strict=True)
-    constants = [np.array(value, variable.aval.dtype) for value, variable in pairs]
+    constants = [
+        np.array(value, own.aval.dtype) if isinstance(own.aval.dtype, np.dtype) else value
+        for value, own in pairs
+    ]
+    for part in _parts(jaxpr):
+        if isinstance(part, Literal) and isinstance(part.val, np.ndarray) and part.val.ndim:
+            part.val = np.array(part.val)
     return ClosedJaxpr(jaxpr.jaxpr, constants), jax.tree.structure(shapes)
+
+
+def _parts(jaxpr: Any) -> Iterator[Any]:
+    """The constants, the literals and the primitives' names, at any depth."""
+    yield from getattr(jaxpr, "consts", ())
+    inner = getattr(jaxpr, "jaxpr", jaxpr)
+    yield from (own for own in inner.outvars if isinstance(own, Literal))
+    for equation in inner.eqns:
+        yield equation.primitive.name
+        yield from (own for own in equation.invars if isinstance(own, Literal))
+        for value in equation.params.values():
+            for own in value if isinstance(value, tuple | list) else [value]:
+                yield from _parts(own) if hasattr(own, "eqns") else ()
+
+
+def _as_bytes(constant: Any) -> bytes:
+    if jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
+        constant = jax.random.key_data(constant)
+    return np.asarray(constant).tobytes()
 
 
 @partial(jax.jit, static_argnums=0)
@@ -171,6 +206,7 @@ def locate(priors: Mapping[str, Any]) -> PriorLocation:
     """From a few draws of each."""
     from numpyro.distributions import biject_to
 
+    check_not_forked()
     draws, centre, spread, proper = {}, {}, {}, True
     for seed, (name, prior) in enumerate(zip(priors, map(_fresh, priors.values()), strict=True)):
         with jax.enable_x64(True):

@@ -14,12 +14,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesjax.data.memory import check_memory
 from bayesjax.errors import check_count, counted, listing, warn
 from bayesjax.montecarlo.batches import run_batches
 from bayesjax.montecarlo.executors import open_executor
 from bayesjax.montecarlo.identity import describe
 from bayesjax.montecarlo.storage import ERROR, REPLICATION, Folder, read_results
 from bayesjax.progress import Progress
+
+BYTES_PER_REPLICATION = 2000
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,8 @@ class Study:
             ValueError: If both `workers` and `client` are given.
         """
         check_count("replications", replications, 1)
+        what = f"The results of replications={replications}"
+        check_memory(BYTES_PER_REPLICATION * replications, what, "Run fewer.")
         if workers is not None:
             check_count("workers", workers, 1)
             if client is not None:

@@ -138,9 +138,12 @@ def backtest(
                 rows.append(
                     {"model": name, **labels, "units": len(own), **own.mean(), **fits[name]}
                 )
+    doubts = [(row, doubt) for row in rows if (doubt := row.pop("doubt", None))]
     scores = pd.DataFrame(rows)
-    if len(doubtful := scores[~scores["converged"]]):
-        named = listing(f"{row.model} up to {short(row.origin)}" for row in doubtful.itertuples())
+    if doubts:
+        named = listing(
+            f"{row['model']} up to {short(row['origin'])}, for {own}" for row, own in doubts
+        )
         remedy = "Try a simpler model." if until_ess else f"Use until_ess={USUAL_ESS}."
         warn(f"Some fits have not converged: {named}. {remedy}", ConvergenceWarning)
     heading = f"Backtest of {y}, {counted(horizon, 'period')} ahead"
@@ -296,7 +299,7 @@ class _Panel:
             )
         if own.lags:
             about["beta"], about["beta_sd"] = fit.summary()[["mean", "sd"]].iloc[0]
-        return forecast, about | {"converged": fit.converged}
+        return forecast, about | {"converged": fit.converged, "doubt": fit._doubt()}
 
 
 def _scored(forecasts: dict[str, Forecast], actual: pd.Series) -> dict[str, pd.DataFrame]:

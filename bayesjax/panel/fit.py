@@ -230,7 +230,9 @@ class PanelFit(SampledFit):
         problem, design, switches = self._problem, self._problem.design, self._problem.switches
         horizon = problem.layout.steps(horizon)
         if future is not None and problem.formula is not None:
-            future = problem.formula.with_terms(future, "future")
+            future = problem.formula.with_terms(
+                future, "future", refuses_unseen=lacking.needs_future
+            )
         if data is not None:
             design = problem.design_for(problem.other_units(data))
             reasons = design.rows.left_out(problem.layout, design.sample)

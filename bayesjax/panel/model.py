@@ -3,13 +3,14 @@
 import inspect
 import sys
 from collections.abc import Hashable, Mapping
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
 import xarray as xr
 
-from bayesjax.data.formula_syntax import parse
+from bayesjax.data.formula_syntax import parse, with_other_columns
 from bayesjax.data.formulas import Formula, callers_names
 from bayesjax.data.frames import Columns, Key, as_names
 from bayesjax.data.keys import key_names
@@ -26,6 +27,9 @@ from bayesjax.panel.specification import Specification
 from bayesjax.resources import ONE_BLAS_THREAD
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
+
+# The switches that `auto` picked for the model that is being built, which its advice allows for.
+_PICKED: ContextVar[tuple[str, ...]] = ContextVar("picked", default=())
 
 
 class PanelModel(Model):
@@ -128,7 +132,7 @@ class PanelModel(Model):
             direct=direct,
         )
         self._problem = specification.problem(data)
-        specification.warn_of_doubts(self._problem)
+        specification.warn_of_doubts(self._problem, _PICKED.get())
 
     @classmethod
     @ONE_BLAS_THREAD
@@ -168,7 +172,12 @@ class PanelModel(Model):
             choices = automatic.choose(
                 grid, switches, lambda options: replace(given, **options).problem(data)
             )
-        model = cls(data, y, unit, time, **{own.name: own.value for own in choices}, **switches)
+        picked = {own.name: own.value for own in choices}
+        token = _PICKED.set(tuple(picked))
+        try:
+            model = cls(data, y, unit, time, **picked, **switches)
+        finally:
+            _PICKED.reset(token)
         terms = replace(model._problem.terms, choices=tuple(map(str, choices)))
         model._problem = replace(model._problem, terms=terms)
         return model
@@ -214,6 +223,7 @@ class PanelModel(Model):
             >>> print(model)
             Panel model of lwage: 545 units, 3,815 observations, 1980 to 1987...
         """
+        formula = with_other_columns(formula, data, [unit, time])
         parts = parse(formula)
         for name in switches.keys() & {"y", "common", "varying"}:
             raise TypeError(f"from_formula takes {name} from the formula. Leave it out.")

@@ -1,10 +1,11 @@
 """The arguments of `PanelModel`: their checks, and the problem that they make of a data frame."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from bayesjax.data.frames import as_names
 from bayesjax.data.grid import Grid
@@ -54,6 +55,10 @@ class Specification:
     COLUMNS: ClassVar[tuple[str, ...]] = ("common", "varying", "condition_on", "predetermined")
 
     def __post_init__(self) -> None:
+        if isinstance(y := self.keys[0], list | set | pd.Index | np.ndarray):
+            raise DataError(
+                f"y must name one column, not {list(y)!r}. PanelModel explains one outcome."
+            )
         for name in self.COLUMNS:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, as_names(getattr(self, name)))
@@ -122,7 +127,7 @@ class Specification:
         layout = layout.with_outcome(outcome)
         return Problem.of(data, layout, self.switches, self.priors, self._corrects_for_covariates)
 
-    def warn_of_doubts(self, problem: Problem) -> None:
+    def warn_of_doubts(self, problem: Problem, picked: Collection[str]) -> None:
         """Warn of arguments that do nothing, and of data that do not suit the model."""
         layout, switches, sample = problem.layout, problem.switches, problem.sample
         if self.condition_on is not None and not layout.conditioning:
@@ -144,7 +149,8 @@ class Specification:
         y = layout.scale.observed(problem.scaling.outcome(sample.grid.values[:1]))
         # Scaling there and back leaves rounding error where there were zeros.
         y[np.abs(y) < 1e-14 * abs(problem.scaling.centres[0])] = 0
-        for message in scale_choice.misfits(replace(sample.grid, values=y), layout.y, layout.scale):
+        grid = replace(sample.grid, values=y)
+        for message in scale_choice.misfits(grid, layout.y, layout.scale, picked):
             warn(message, DataWarning)
         if problem.terms.initial is None:
             return

@@ -64,10 +64,10 @@ def sample_stats(stats: dict[str, np.ndarray]) -> xr.Dataset:
     return draw_dataset({name: ((), values) for name, values in stats.items()}, {})
 
 
-def outcome_name(column: Any) -> str:
-    """An outcome's name as a variable beside the dimensions."""
+def outcome_name(column: Any, dims: Sequence[str] = ("chain", "draw", "unit", "period")) -> str:
+    """An outcome's name as a variable beside the dimensions, which netCDF can hold."""
     name = str(column).replace("/", "_")
-    return f"{name}_" if name in ("chain", "draw", "unit", "period") else name
+    return f"{name}_" if name in dims else name
 
 
 def _summarised(draws: np.ndarray) -> list[float]:
@@ -138,6 +138,7 @@ class Fit:
 
         Raises:
             ValueError: If `path` is a folder, or its folder is missing or not writable.
+            OSError: If the disk is full. The fit, and any file that was there, are unharmed.
             DataError: If a label in the data is of a type that a file cannot hold.
         """
         netcdf.write(path, self._kind, self._contents(), self._types(), self._exported())
@@ -187,6 +188,13 @@ class Fit:
             "try a simpler model."
         )
         return convergence.mixing_problems(self._judged, self.posterior.sizes["chain"], remedy)
+
+    def _doubt(self) -> str | None:
+        """The slowest parameter with its diagnostics, if the fit has not converged."""
+        if self.converged:
+            return None
+        needed = convergence.shortfall(self._judged, convergence.USUAL_ESS)
+        return convergence.described(self._judged, needed.index[:1]) or self._problems()[0]
 
     def _remedy_for_modes(self) -> str:
         return "Try a simpler model, or a prior that rules one of them out."

@@ -84,7 +84,11 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
         "note": "",
     },
 }
-_ADDED_IN_3: dict[str, dict[str, Any]] = {"panel.terms": {"tiling": None}}
+_ADDED_IN_3: dict[str, dict[str, Any]] = {
+    "panel.terms": {"tiling": None},
+    "calendar": {"zone": None},
+    "formula": {"ordered": {}},
+}
 
 
 def migrate(kind: str, contents: Contents, found: int) -> Contents:
@@ -115,7 +119,11 @@ def _from_2_to_3(kind: str, contents: Contents) -> None:
     for record in _records(contents):
         if record.name == "draws":
             record.fields["is_tuned"] = True
-        record.fields |= _ADDED_IN_3.get(record.name, {})
+        record.fields |= deepcopy(_ADDED_IN_3.get(record.name, {}))
+        if record.name == "sign-restricted.problem":
+            spans = record.fields["restrictions"].fields["dominant"]
+            has_span = any(first < last for _, _, first, last, _ in spans)
+            record.fields["cumulates_spans"] = has_span and record.fields["cumulative"]
     if kind == "trends" and contents["sampler"].startswith("nuts"):
         draws, has_normal_prior = contents["draws"].fields, contents["problem"].fields["prior"]
         if has_normal_prior is not None:  # NUTS now moves in other coordinates.

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesjax.compiling.forks import check_not_forked
 from bayesjax.errors import check_count
 from bayesjax.mcmc.mode import find_mode
 from bayesjax.mcmc.nuts import Target, evaluate
@@ -61,6 +62,7 @@ class Model(ABC, HasProblem):
         Returns:
             One number, in the caller's precision.
         """
+        check_not_forked()
         target, data = self._target()
         # Copies, since JAX 0.10 would reuse a caller's float32 version of these arrays in fit().
         return evaluate(target, dict(params), jax.tree.map(np.array, data))
@@ -99,5 +101,6 @@ class Model(ABC, HasProblem):
         return Mode(params, pd.Series(estimates, name="mode"))
 
     def _highest_point(self, seed: int) -> dict[str, Any]:
+        check_not_forked()
         target, data = self._target()
         return find_mode(target, self.initial_params(seed), data)

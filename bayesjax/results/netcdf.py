@@ -9,6 +9,7 @@ import json
 import math
 import os
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ import xarray as xr
 
 from bayesjax.data.memory import check_memory
 from bayesjax.errors import DataError
-from bayesjax.io.files import check_writable, replacing
+from bayesjax.io.files import Unfailing, check_writable, replacing
 from bayesjax.provenance import VERSION
 from bayesjax.results.encoding import Types, decode, encode, rebuild
 from bayesjax.results.migrations import FORMAT, migrate
@@ -48,29 +49,42 @@ def write(
     groups: dict[str, xr.Dataset],
 ) -> None:
     """Write the whole file or, on failure, leave what was there."""
-    import h5netcdf
-
     path = check_writable(path)
     arrays: list[np.ndarray] = []
-    tree = encode(contents, types, arrays)
-    with replacing(path) as draft:
-        with h5netcdf.File(draft, "w") as file:
-            group = file.create_group(GROUP)
-            store = _byte_variable(group, "arrays", sum(array.nbytes for array in arrays))
-            index, start = [], 0
-            for array in arrays:
-                dtype = array.dtype.newbyteorder("<")
-                raw = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8)
-                if raw.size:
-                    store[start : start + raw.size] = raw
-                index.append([dtype.str, array.shape, zlib.crc32(raw.data)])
-                start += raw.size
-            manifest = json.dumps({"kind": kind, "tree": tree, "arrays": index}).encode()
-            _byte_variable(group, "manifest", len(manifest))[:] = np.frombuffer(manifest, np.uint8)
-            group.attrs["manifest_crc"] = zlib.crc32(manifest)
-            file.attrs.update(bayesjax_format=FORMAT, bayesjax_version=VERSION)
+    header = {"kind": kind, "tree": encode(contents, types, arrays)}
+    # Ctrl-C goes to this thread. HDF5's callbacks and finalisers would swallow it.
+    with replacing(path) as draft, Unfailing(draft) as target, ThreadPoolExecutor(1) as thread:
+        thread.submit(_write_into, target, header, arrays, groups).result()
+        target.check()
+
+
+def _write_into(
+    target: Unfailing,
+    header: dict[str, Any],
+    arrays: list[np.ndarray],
+    groups: dict[str, xr.Dataset],
+) -> None:
+    import h5netcdf
+
+    with h5netcdf.File(target, "w") as file:
+        group = file.create_group(GROUP)
+        store = _byte_variable(group, "arrays", sum(array.nbytes for array in arrays))
+        index, start = [], 0
+        for array in arrays:
+            dtype = array.dtype.newbyteorder("<")
+            raw = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8)
+            if raw.size:
+                store[start : start + raw.size] = raw
+            target.check()
+            index.append([dtype.str, array.shape, zlib.crc32(raw.data)])
+            start += raw.size
+        manifest = json.dumps(header | {"arrays": index}).encode()
+        _byte_variable(group, "manifest", len(manifest))[:] = np.frombuffer(manifest, np.uint8)
+        group.attrs["manifest_crc"] = zlib.crc32(manifest)
+        file.attrs.update(bayesjax_format=FORMAT, bayesjax_version=VERSION)
         for name, dataset in groups.items():
-            _with_text_labels(dataset).to_netcdf(draft, "a", group=name, engine="h5netcdf")
+            own = xr.backends.H5NetCDFStore(file.create_group(name), mode="a")
+            _with_text_labels(dataset).dump_to_store(own)
 
 
 def read(path: PathLike) -> Stored:

@@ -146,10 +146,22 @@ class SampledFit(Fit, HasProblem):
                 settings = replace(settings, draws=max(settings.draws, stored.settings.draws))
         draws = Draws(settings) if earlier is None else earlier.continued(settings)
 
+        failures: list[str] = []
+
         def store(so_far: Draws) -> None:
             if checkpoint is not None and so_far.states:
                 contents = {"problem": problem, "draws": so_far, "sampler": sampler, **options}
-                netcdf.write(checkpoint, cls._kind, contents, cls._types(), {})
+                try:
+                    netcdf.write(checkpoint, cls._kind, contents, cls._types(), {})
+                except DataError:
+                    raise
+                except (OSError, ValueError) as error:  # The latter if its folder has gone.
+                    if not failures:
+                        warn(
+                            f"The checkpoint was not written: {error}. The fit goes on.",
+                            RuntimeWarning,
+                        )
+                    failures.append(str(error))
 
         try:
             run_chains(

@@ -11,6 +11,7 @@ from bayesjax.data.grid import Grid
 from bayesjax.data.labels import short, storable
 from bayesjax.data.memory import check_memory
 from bayesjax.errors import DataError, DataWarning, counted, listing, warn
+from bayesjax.results.fit import outcome_name
 from bayesjax.spatial.kernels import determinants
 from bayesjax.spatial.prepare.problem import Problem
 from bayesjax.spatial.prepare.reading import regime_periods
@@ -59,7 +60,9 @@ def simulate_paths(
         "time": storable(labels).to_numpy(),
         "unit": sample.units.to_numpy(),
     }
-    return xr.DataArray(paths, coords, tuple(coords), name=sample.outcome)
+    return xr.DataArray(
+        paths, coords, tuple(coords), name=outcome_name(sample.outcome, tuple(coords))
+    )
 
 
 def _future(

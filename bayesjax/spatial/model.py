@@ -1,13 +1,13 @@
 """The spatial panel model as users meet it."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
 import xarray as xr
 
-from bayesjax.data.formula_syntax import parse
+from bayesjax.data.formula_syntax import parse, with_other_columns
 from bayesjax.data.formulas import Formula, callers_names
 from bayesjax.data.frames import Columns, Key, as_names
 from bayesjax.data.keys import key_names
@@ -133,6 +133,8 @@ class SpatialPanelModel(Model):
             >>> list(model.mle().params.index)
             ['rho', 'x1', 'x2', 'x1:x2']
         """
+        switched = weights if isinstance(weights, Mapping) else ()
+        formula = with_other_columns(formula, data, [unit, time, *switched])
         if parse(formula).group is not None:
             raise ValueError(
                 "A spatial panel has no coefficients that vary by unit. Leave the group term out; "

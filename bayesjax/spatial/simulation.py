@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayesjax.data.memory import check_simulation
 from bayesjax.errors import check_choice, check_count, check_positive
 from bayesjax.spatial.kernels.determinants import factorise, tabulate
 from bayesjax.spatial.prepare.sample import ONLY_REGIME
@@ -68,12 +69,14 @@ def simulate(
     """
     check_count("n_periods", n_periods, 1)
     check_count("seed", seed, 0)
+    check_simulation(n_periods, n_periods=n_periods)
     check_positive("sigma2", sigma2)
     check_choice("variances", variances, ("unit", "common"))
     rng, has_regimes = np.random.default_rng(seed), isinstance(rho, Mapping)
     rhos = dict(rho) if isinstance(rho, Mapping) else {ONLY_REGIME: rho}
     if weights is None:
         check_count("n_units", size := 50 if n_units is None else n_units, NEIGHBOURS + 1)
+        check_simulation(size * n_periods, n_units=size, n_periods=n_periods)
         given = {regime: _nearest_neighbours(rng, size) for regime in rhos}
     elif (
         n_units is not None

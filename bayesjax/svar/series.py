@@ -21,7 +21,9 @@ from bayesjax.data.frames import (
 from bayesjax.data.keys import TIME_JOINT, key_name, parts_of
 from bayesjax.data.labels import short, storable
 from bayesjax.data.rank import check_rank
-from bayesjax.data.time.calendar import Calendar, repeated_hour_hint
+from bayesjax.data.time.calendar import Calendar
+from bayesjax.data.time.doubts import repeated_hour_hint
+from bayesjax.data.time.spans import FIRST_YEAR
 from bayesjax.data.time.uneven import holidays
 from bayesjax.errors import DataError, DataWarning, check_count, counted, listing, suggestion, warn
 from bayesjax.svar.times import find_times, is_named_as_time, unlabelled_rows
@@ -91,6 +93,19 @@ class Series:
 
     def _times_in(self, data: pd.DataFrame, taken: tuple[Hashable, ...]) -> pd.Series:
         return find_times(data, self.time if has_column(data, self.time) else None, taken)
+
+    def _times_ahead(self, frame: pd.DataFrame, taken: tuple[Hashable, ...]) -> pd.Series:
+        """An index with no name holds times too, if its numbers cannot be those of rows."""
+        index, calendar, end = frame.index, self.calendar, self.first + len(self.values)
+        if self.time is not None and not has_column(frame, self.time) and index.dtype.kind in "iu":
+            is_count = calendar.kind == "number"
+            least = min(calendar.first, FIRST_YEAR) if is_count else FIRST_YEAR
+            is_later = is_count and index.min() > max(calendar.label(end - 1), 1)
+            if index.name is None and (
+                is_later or (index.min() >= least and index.min() > end + 1)
+            ):
+                frame = frame.rename_axis(self.time)
+        return self._times_in(frame, taken)
 
     def equations_of(self, data: Any) -> np.ndarray:
         """For each row of the frame that this came from, its row in y. Lags have negative ones."""
@@ -164,8 +179,9 @@ class Series:
 
     def labels(self, start: int = 0, stop: int | None = None) -> list[Any]:
         """The times of y's rows, or of any range counted from its first. Periods become text."""
-        rows = range(start, len(self.y) if stop is None else stop)
-        return [storable(self.calendar.label(self.first + self.lags + row)) for row in rows]
+        rows = np.arange(start, len(self.y) if stop is None else stop)
+        labels = self.calendar.labels(self.first + self.lags + rows)
+        return [storable(label) for label in labels]
 
     def check_rank(self, has_intercept: bool = True) -> None:
         """Name columns that repeat others, or that their own past predicts without error."""
@@ -201,7 +217,7 @@ class Series:
         values = np.vstack(
             [c.encode(as_frame(future, columns, "future")) for c in self.exogenous]
         ).T
-        times = self._times_in(future, tuple(columns))
+        times = self._times_ahead(future, tuple(columns))
         if self.time is None or times.name is None:
             own = self.labels(-self.lags)
             past = pd.DataFrame(self.outside, own if self.time is None else list(map(str, own)))
@@ -234,7 +250,7 @@ class Series:
             given = pd.DataFrame({name: pd.Series(own) for name, own in given.items()})
         given = as_pandas(given.to_frame() if isinstance(given, pd.Series) else given, "given")
         columns = [column for column in given if str(column) in self.variables]
-        times = self._times_in(given, tuple(columns))
+        times = self._times_ahead(given, tuple(columns))
         for column in given.columns.difference([*columns, *parts_of(times.name, list(given))]):
             raise DataError(
                 f"given has a column {column!r}, which is not among the variables "
@@ -246,6 +262,12 @@ class Series:
             rows = self._rows_after(times)
         elif is_numbered and (np.diff(times) != 1).any():
             raise DataError("given skips some steps. Give it a row for each, with empty cells.")
+        elif is_numbered and times.iloc[0] not in (0, 1, len(self.values) + self.first):
+            warn(
+                f"The rows of given are taken as the next periods in order, although their numbers "
+                f"begin at {times.iloc[0]}. Index them by time to match them by it.",
+                DataWarning,
+            )
         paths = np.full((max(rows.max() + 1, 0), len(self.variables)), np.nan)
         if (rows < 0).any() or len(set(rows)) < len(rows):
             raise DataError(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesjax.data.memory import check_simulation
 from bayesjax.errors import check_count
 from bayesjax.svar import dynamics
 
@@ -48,6 +49,7 @@ def simulate(
         check_count(name, value, least)
     a, b, d = (np.asarray(matrix, dtype=float) for matrix in (A, B, D))
     n = d.size
+    check_simulation(n * (n_periods + burn_in), n_periods=n_periods, burn_in=burn_in)
     lags = (b.shape[-1] - 1) // n if b.ndim == 2 and n else 0
     if (a.shape, b.shape, d.shape) != ((n, n), (n, n * lags + 1), (n,)) or lags < 1:
         raise ValueError(

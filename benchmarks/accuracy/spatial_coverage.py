@@ -22,7 +22,7 @@ def designs() -> dict[str, Design]:
         "T = 10, two-way, rows not normalised": Design(10, is_binary=True, options=both),
         "T = 5, two regimes": Design(5, second_rho=0.2),
         "T = 5, Durbin terms and errors": Design(5, theta=0.5, error_rho=0.4),
-        **{f"T = {t}, dynamic": dynamic(t) for t in (10, 20)},
+        **{f"T = {t}, dynamic": dynamic(t) for t in (5, 10, 20)},
         "T = 10, dynamic, two-way": dynamic(10, options=both),
         "T = 10, dynamic, two regimes": dynamic(10, second_rho=0.1),
         "T = 10, dynamic, tau = 0.85": Design(10, rho=0.3, tau=0.85, eta=-0.25),

@@ -85,7 +85,7 @@ def converged(data: pd.DataFrame, sweeps: int) -> Figures:
     return dict(zip(("auto() s", "fit s", "forecast s"), parts, strict=True)) | {
         "all s": parts.sum(),
         "draws": fit.posterior.sizes["draw"],
-        "unit draws": 4 * fit.unit_posterior.sizes["draw"],
+        "unit draws": 4 * fit._draws.detail["sigma2"].shape[1],
         "ESS": table["ess_bulk"].min(),
         "R-hat - 1": table["r_hat"].max() - 1,
         "forecasts": len(forecast),

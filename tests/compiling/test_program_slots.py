@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from bayesjax.compiling import compiler
+
 LIMIT = Path("/proc/sys/vm/max_map_count")
 MANY_PROGRAMS = """
 import mmap, sys
@@ -54,3 +56,8 @@ def test_a_process_outlives_more_programs_than_it_can_hold(devices):
     assert process.returncode == 0, process.stderr[-2000:]
     # Maps that are not ours to free must not make every call compile.
     assert int(process.stdout) <= 3
+
+
+def test_the_installed_xla_takes_every_option_that_speed_depends_on():
+    """Those that it does not know are left out in silence, which costs a factor of two or more."""
+    assert compiler.CPU_OPTIONS.items() <= compiler._options().items()

@@ -118,5 +118,6 @@ def test_later_data_must_be_on_the_same_grid():
     calendar = Calendar.of(pd.Series([1990, 1992]))
     with pytest.raises(DataError, match=r"between the model's periods.*1995"):
         calendar.locate(pd.Series([1994, 1995]))
+    assert calendar.locate(pd.Series(["1994Q1"])).tolist() == [2]
     with pytest.raises(DataError, match="Write them in the same way"):
-        calendar.locate(pd.Series(["1994Q1"]))
+        calendar.locate(pd.Series(["1995Q1"]))

@@ -221,3 +221,15 @@ def test_a_graph_is_the_same_after_a_trip_through_parquet(tmp_path):
     libpysal.graph.Graph.from_dicts(NEIGHBOURS).to_parquet(tmp_path / "a.parquet")
     graph = libpysal.graph.read_parquet(tmp_path / "a.parquet")
     np.testing.assert_allclose(model(SIMULATION, weights=graph).mle().params, EXPECTED.params)
+
+
+@pytest.mark.parametrize("slope_sd", [0.0, 0.5])
+def test_a_missing_regressor_that_trends_by_unit_is_named(slope_sd, recwarn):
+    simulation = bj.spatial.simulate(n_units=40, n_periods=10)
+    data, slopes = simulation.data.copy(), np.random.default_rng(0).normal(0, slope_sd, 40)
+    units, times = (pd.factorize(data[name], sort=True)[0] for name in ("unit", "time"))
+    data["x1"] = (data["x1"] + slopes[units] * times).mask((times < 3) & (units % 2 == 0))
+    bj.SpatialPanelModel(
+        data, "y", ["x1", "x2"], unit="unit", time="time", weights=simulation.weights
+    )
+    assert any("'x1' follows a path" in str(own.message) for own in recwarn) == bool(slope_sd)

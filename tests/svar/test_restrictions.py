@@ -263,3 +263,13 @@ def test_the_monetary_shock(data_file, peers, kind):
         )
     else:
         assert_mean(shock < 0, theirs["p_shock_negative_in_1979_10"])
+
+
+def test_dominance_over_a_span_is_of_the_plain_responses_even_if_signs_are_cumulated():
+    narrative = [Dominant("supply", ("1993Q1", "1993Q4"), "price")]
+    model = bj.SignRestrictedVAR(market(30), 2, SIGNS, cumulative=True, narrative=narrative)
+    fit = model.fit(200, chains=1, progress=False)
+    (a, b), series = (fit.posterior[name].values[0] for name in "AB"), fit._series
+    shocks = (a @ series.y.T - b @ series.x.T)[..., 10:14]
+    parts = abs(np.einsum("dhs,dsh->ds", fit.irf(3).values[0, :, ::-1, 0], shocks))
+    assert (parts[:, 1] > parts[:, 0]).all()

@@ -12,7 +12,7 @@ import pandas as pd
 from bayesjax.data.frames import factorize_labels
 from bayesjax.data.labels import short
 from bayesjax.data.stored import DERIVED
-from bayesjax.data.time import dates, ticks, uneven
+from bayesjax.data.time import dates, doubts, spans, ticks, uneven, zones
 from bayesjax.data.value_labels import stored_numbers
 from bayesjax.errors import DataError, DataWarning, counted, listing, warn
 
@@ -38,6 +38,7 @@ class Calendar:
     binning: tuple[str, int] | None = None  # an `uneven.Binning`
     closed: tuple[int, ...] = ()  # steps from the origin that are no periods, such as holidays
     code: str | None = field(default=None, metadata=DERIVED)  # what numbers like 201912 stand for
+    zone: str | None = field(default=None, metadata=DERIVED)  # as `zones.zone_of` gives it
 
     @classmethod
     def of(cls, column: pd.Series, units: pd.Series | None = None) -> "Calendar":
@@ -51,6 +52,7 @@ class Calendar:
         codes, labels = factorize_labels(stored_numbers(column))
         places, times = pd.factorize(exact._read(column.name, labels), sort=True)
         if exact.kind == "number":
+            doubts.warn_of_far_times(column, np.asarray(times)[places[codes]], units)
             return replace(exact, code=dates.code_of(list(times)))
         calendar, remarks = exact._binned(column.name, times, uneven.Pairs.of(places[codes], units))
         calendar, skipped = calendar._closed_up(calendar._placed(times).unique())
@@ -62,6 +64,9 @@ class Calendar:
                 "wrong, number the periods 1, 2, 3.",
                 DataWarning,
             )
+        doubts.warn_of_far_times(column, calendar.locate(column), units)
+        if exact.spelling == dates.PLAIN:
+            return replace(calendar, zone=zones.zone_of(list(labels)))
         return calendar
 
     @classmethod
@@ -75,7 +80,7 @@ class Calendar:
             if (times := pd.Index(parsed)).dtype != object
         }
         if not readings:
-            raise _unreadable(column.name, labels, dates.read(list(labels), dates.PLAIN))
+            raise doubts.unreadable(column.name, labels, dates.read(list(labels), dates.PLAIN))
         options = [cls._through(times, spelling) for spelling, times in readings.items()]
         places = [option.locate(pd.Series(labels, name=column.name)) for option in options]
         best = int(np.argmin([periods.max() for periods in places]))
@@ -87,7 +92,7 @@ class Calendar:
                     f"Column {column.name!r} has dates such as {listing(labels, 3)}, which can be "
                     f"read {chosen.spelling} or {option.spelling}. Write them like 2001-03-31."
                 )
-        _check_spelling(column.name, labels, chosen.spelling, times, readings)
+        doubts.check_spelling(column.name, labels, chosen.spelling, times, readings)
         return chosen
 
     @classmethod
@@ -132,7 +137,8 @@ class Calendar:
     def imposed_on(self, column: Hashable) -> Iterator[None]:
         """Have parts of the data use this calendar, where a part alone might be read otherwise."""
         is_plain = (self.spelling, self.binning, self.closed) == (dates.PLAIN, None, ())
-        token = _IMPOSED.set(None if is_plain and self.kind != ticks.STATA_WEEK else (column, self))
+        is_plain &= not self.kind.startswith((ticks.STATA_WEEK, ticks.HALF_MONTH))
+        token = _IMPOSED.set(None if is_plain else (column, self))
         try:
             yield
         finally:
@@ -140,20 +146,70 @@ class Calendar:
 
     def comparable(self) -> "Calendar":
         """Without what older files lack, and what has no effect on the draws."""
-        return replace(self, code=None)
+        return replace(self, code=None, zone=None)
 
     def locate(self, column: pd.Series) -> np.ndarray:
         """Each row's period."""
         codes, labels = factorize_labels(stored_numbers(column))
-        steps = self._steps(column.name, self._placed(self._read(column.name, labels)))
+        times = self._placed(self._read(column.name, labels))
+        if not self._counts(times):
+            return np.array([self._one_period(own, column.name) for own in labels])[codes]
+        steps = self._steps(column.name, times)
         return (steps - np.searchsorted(self.closed, steps))[codes]
 
+    def periods_of(self, label: Any, name: Hashable) -> spans.Found:
+        """For one time that is written in any way, by the rule in `spans`."""
+        (time,) = self._read(name, pd.Index([label]))
+        if isinstance(time, pd.Timestamp) and self.binning is not None:
+            (time,) = self._placed(pd.Index([time]))
+        elif isinstance(time, pd.Timestamp) and self.kind != "second":
+            time = time.normalize()
+            if ticks.counts_dates(self.kind):  # Its time of day says nothing then.
+                time += self.first - self.first.normalize()
+        if (found := spans.find(time, self._even_label, self.month_ends)) is None:
+            raise self._unlike(name, label)
+        return found
+
+    def _one_period(self, label: Any, name: Hashable) -> int:
+        first, last, is_between = self.periods_of(label, name)
+        if first != last or (is_between and not ticks.counts_dates(self.kind)):
+            raise self._unlike(name, label)
+        return first
+
+    def _counts(self, times: pd.Index) -> bool:
+        """Whether the times are of this calendar's own kind."""
+        kind = ticks.kind_of(times)
+        return kind == self.kind or (ticks.counts_dates(kind) and ticks.counts_dates(self.kind))
+
+    def _unlike(self, name: Hashable, time: Any) -> DataError:
+        return DataError(
+            f"Column {name!r} has times such as {short(time)}, but the model's look like "
+            f"{short(self.first)}, with a step of {self.step_text}. Write them in the same way."
+        )
+
+    @property
+    def _counts_instants(self) -> bool:
+        """Whether the steps are so short that they run on evenly when the clocks change."""
+        is_short = self.kind == "second" and _SECONDS["hour"] % self.step == 0
+        return self.zone is not None and is_short and not self.closed
+
+    def _on_own_clock(self, time: Any) -> Any:
+        assert self.zone is not None
+        if self._counts_instants:
+            return zones.on_even_clock(time, self.first, self.zone)
+        is_daily = self.kind != "second" or self.step % ticks.SECONDS_PER_DAY == 0
+        usual = self.first.time() if is_daily and isinstance(self.first, pd.Timestamp) else None
+        return zones.on_clock_of(time, self.zone, usual)
+
     def _read(self, name: Hashable, labels: pd.Index) -> pd.Index:
-        parsed = dates.read(list(labels), self.spelling)
+        if self.zone is None:
+            parsed = dates.read(list(labels), self.spelling)
+        else:
+            parsed = [self._on_own_clock(dates.with_zone(label)) for label in labels]
         if any(time is None for time in parsed):
             parsed = dates.read(list(labels), dates.PLAIN)
         if any(time is None for time in parsed) or (times := pd.Index(parsed)).dtype == object:
-            raise _unreadable(name, labels, parsed)
+            raise doubts.unreadable(name, labels, parsed)
         return times
 
     def _placed(self, times: pd.Index) -> pd.Index:
@@ -172,12 +228,6 @@ class Calendar:
 
     def _steps(self, name: Hashable, times: pd.Index) -> np.ndarray:
         """From the origin, with the closed ones counted."""
-        kind = ticks.kind_of(times)
-        if kind != self.kind and not (ticks.counts_dates(kind) and ticks.counts_dates(self.kind)):
-            raise DataError(
-                f"Column {name!r} has times such as {times[0]}, but the model's look "
-                f"like {self.first}. Write them in the same way."
-            )
         steps, remainder = np.divmod(ticks.count(times, self.kind) - self.origin, self.step)
         is_off = (
             (remainder != 0) | ticks.is_off_grid(times, self.kind) | np.isin(steps, self.closed)
@@ -191,11 +241,27 @@ class Calendar:
 
     def label(self, period: int | np.integer) -> Any:
         """The time of any period, including those after the data."""
+        if self.zone is not None and self._counts_instants:
+            return zones.from_even_clock(self._even_label(period), self.first, self.zone)
+        return self._even_label(period)
+
+    def labels(self, periods: Iterable[int]) -> list[Any]:
+        """Those of several periods. If the clocks change among them, all have their zone."""
+        labels = [self.label(period) for period in periods]
+        if any(getattr(own, "tz", None) for own in labels):
+            return [zones.instant(own, str(self.zone)) for own in labels]
+        return labels
+
+    def _even_label(self, period: int | np.integer) -> Any:
         open_before = np.array(self.closed) - np.arange(len(self.closed))
         count = (int(period) + int(np.searchsorted(open_before, period, "right"))) * self.step
         if self.kind == "month":
             date = self.first + pd.DateOffset(months=count)
             return date + pd.offsets.MonthEnd(0) if self.month_ends else date
+        if self.kind.startswith(ticks.HALF_MONTH):
+            return ticks.half_month(self.origin + count, self.kind) + (
+                self.first - self.first.normalize()
+            )
         if self.kind == ticks.STATA_WEEK:
             year, week = divmod(self.origin + count, ticks.WEEKS_PER_YEAR)
             return ticks.stata_week(year, week + 1)
@@ -216,6 +282,8 @@ class Calendar:
         if self.kind == "second":
             unit = next(own for own in _SECONDS if self.step % _SECONDS[own] == 0)
             return counted(self.step // _SECONDS[unit], unit)
+        if self.kind.startswith(ticks.HALF_MONTH):
+            return counted(self.step, ticks.HALF_MONTH)
         words = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day", "h": "hour"}
         return counted(
             self.step, words.get(self.kind.lstrip("0123456789")[0], self.kind.split()[0])
@@ -229,45 +297,3 @@ def reads_as_time(column: Any) -> bool:
     labels = list(column.dropna().unique())
     readings = dates.readings(labels) if labels else {}
     return bool(readings) and not isinstance(dates.as_time(labels[0]), int)
-
-
-def repeated_hour_hint(repeated: Iterable[Any]) -> str:
-    """A sentence for duplicate times that all lie where clocks are put back, or nothing."""
-    times = [dates.as_time(label) for label in repeated]
-    if not all(
-        isinstance(t, pd.Timestamp) and t.day_of_week == 6 and 0 < t.hour < 4 for t in times
-    ):
-        return ""
-    return (
-        " If the clocks were put back then, write the times with their offsets, as in "
-        "2021-10-31 02:00+02:00, or give them a zone with tz_localize(zone, ambiguous='infer')."
-    )
-
-
-def _unreadable(name: Any, labels: pd.Index, parsed: list[Any]) -> DataError:
-    unread = [label for label, time in zip(labels, parsed, strict=True) if time is None]
-    return DataError(
-        f"Column {name!r} has times that cannot be put on one grid: "
-        f"{listing(map(repr, unread or [labels[0], labels[-1]]))}. Use whole numbers, dates, "
-        "Periods, or text such as 2001, 2001Q3, 2001-03 or 2001-03-31, the same in every row."
-    )
-
-
-def _check_spelling(
-    name: Any, labels: pd.Index, spelling: str, times: pd.Index, readings: dict[str, pd.Index]
-) -> None:
-    """Say so where the labels were not simply taken at their word."""
-    codes = {"years with months": ("month", 4), "years with quarters": ("quarter", 2)}
-    if spelling in codes and getattr(times, codes[spelling][0]).max() <= codes[spelling][1]:
-        raise DataError(
-            f"Column {name!r} looks like years with a month, a quarter or a half attached: "
-            f"{listing(labels)}. Write them like 2001-03 or 2001Q3, or number the periods 1, 2, 3."
-        )
-    was_number = spelling != dates.PLAIN and isinstance(dates.as_time(labels[0]), int)
-    if was_number or not all(map(times.equals, readings.values())):
-        last = short(times[-1])
-        warn(
-            f"Column {name!r} was read as {spelling}, so that {labels[-1]} is {last}. If that is "
-            "wrong, write the times like 2001-03-31, or number the periods 1, 2, 3.",
-            DataWarning,
-        )

@@ -73,6 +73,9 @@ _COUNTERS = {
     "milliseconds since 1970": ("1970-01-01", "ms"),
 }
 PLAIN, FISCAL, NUMBERED, UNIVERSAL = "plain", "years that span two", "numbered", "UTC"
+SHORT_YEARS = "years of two digits"
+# R's time series count in years, so that 1965.25 is the second quarter.
+_FRACTIONS = {"years in quarters": (4, "Q"), "years in months": (12, "M")}
 _NUMBERED = re.compile(r"([^\W\d]+)[ _.#]*(\d{1,9})")
 _FISCAL = re.compile(r"(?:FY ?)?(\d{4})(?:[-/](\d\d|\d{4}))?")
 _ENGLISH = parserinfo()
@@ -80,10 +83,11 @@ _ENGLISH = parserinfo()
 
 def as_time(label: Any) -> Any:
     """An integer, a Period or a Timestamp; or None for a label that is not plainly one."""
-    return _on_the_clock(_with_zone(label))
+    return on_the_clock(with_zone(label))
 
 
-def _with_zone(label: Any) -> Any:
+def with_zone(label: Any) -> Any:
+    """The same, with any zone kept."""
     if isinstance(label, pd.Period):
         return label
     if isinstance(label, datetime.date):
@@ -98,7 +102,8 @@ def _with_zone(label: Any) -> Any:
     return _matched(patterns, text) if _CLEAR.fullmatch(text) else None
 
 
-def _on_the_clock(time: Any) -> Any:
+def on_the_clock(time: Any) -> Any:
+    """Without any zone."""
     return time.tz_localize(None) if isinstance(time, pd.Timestamp) else time
 
 
@@ -111,7 +116,7 @@ def read(labels: Sequence[Any], spelling: str) -> list[Any]:
     if spelling == PLAIN:
         return [as_time(label) for label in labels]
     if spelling == UNIVERSAL:
-        return [_in_utc(_with_zone(label)) for label in labels]
+        return [_in_utc(with_zone(label)) for label in labels]
     if spelling == NUMBERED:
         matches = [_NUMBERED.fullmatch(str(label).strip().lower()) for label in labels]
         words = {match[1] for match in matches if match}
@@ -121,10 +126,14 @@ def read(labels: Sequence[Any], spelling: str) -> list[Any]:
     if spelling in _UNCLEAR:
         texts = [str(label).strip() for label in labels]
         times = _in_one_century(partial(_matched, _UNCLEAR[spelling]), texts)
-        return list(map(_on_the_clock, times))
+        return list(map(on_the_clock, times))
+    if spelling in _FRACTIONS:
+        return [_fraction(str(label).strip(), *_FRACTIONS[spelling]) for label in labels]
     if spelling == FISCAL:
         return [_fiscal(str(label).strip()) for label in labels]
     whole = [time if isinstance(time, int) else None for time in map(as_time, labels)]
+    if spelling == SHORT_YEARS:
+        return [n if n is None or not 0 <= n < 100 else 1950 + (n - 50) % 100 for n in whole]
     if spelling in _CODES:
         return [_matched([_CODES[spelling]], str(number)) for number in whole]
     return [_counted(number, *_COUNTERS[spelling]) for number in whole]
@@ -147,6 +156,8 @@ def readings(labels: Sequence[Any]) -> dict[str, list[Any]]:
         gaps = np.diff(np.unique(plain[PLAIN]))
         if len(gaps) < 2 or (gaps == gaps[0]).all():  # Even steps are right as they are.
             return plain
+        if _passes_a_century(np.unique(plain[PLAIN])):
+            return fitting(labels, SHORT_YEARS)
         counters = [(s, t) for s, t in fitting(labels, *_COUNTERS).items() if _by_the_month(t)]
         return first(*_CODES) or dict(counters[:1]) or plain
     if plain and all(isinstance(time, pd.Timestamp) for time in plain[PLAIN]):
@@ -154,7 +165,9 @@ def readings(labels: Sequence[Any]) -> dict[str, list[Any]]:
         return universal if _is_more_even(universal[UNIVERSAL], plain[PLAIN]) else plain
     has_pairs = len(labels) > 1 and all(isinstance(label, str) for label in labels)
     fiscal = fitting(labels, FISCAL) if has_pairs else {}
-    return fiscal or plain or first(*_NUMBERED_WEEKS) or fitting(labels, *_UNCLEAR)
+    # One stray 1992.5 among whole years is no series of quarters.
+    fractions = _FRACTIONS if 3 * sum(as_time(own) is None for own in labels) > len(labels) else ()
+    return fiscal or plain or first(*_NUMBERED_WEEKS, *fractions) or fitting(labels, *_UNCLEAR)
 
 
 def _is_more_even(universal: list[pd.Timestamp], local: list[pd.Timestamp]) -> bool:
@@ -231,6 +244,23 @@ def _in_one_century(parse: Callable[..., Any], texts: list[str]) -> list[Any]:
     if len(years) > 1 and np.diff(years).max() > 100 - np.ptp(years):
         return [parse(text, years[np.diff(years).argmax() + 1] - 100) for text in texts]
     return times
+
+
+def _passes_a_century(numbers: np.ndarray) -> bool:
+    """Whether sorted numbers go on from the nineties to 00, as evenly as they do elsewhere."""
+    if numbers[0] < 0 or not numbers[0] < 50 <= numbers[-1] < 100:
+        return False
+    *others, widest = np.sort(np.diff(numbers))
+    is_at_fifty = widest == numbers[numbers >= 50][0] - numbers[numbers < 50][-1]
+    return bool(is_at_fifty and 100 - np.ptp(numbers) <= max(others) < widest / 3)
+
+
+def _fraction(text: str, parts: int, frequency: str) -> pd.Period | None:
+    if not re.fullmatch(r"(1[5-9]|2[01])\d\d(\.\d*)?", text):
+        return None
+    count = (float(text) - 1970) * parts
+    is_whole = abs(count - round(count)) < 0.006 * parts  # Two decimals are enough.
+    return pd.Period(ordinal=round(count), freq=frequency) if is_whole else None
 
 
 def _fiscal(text: str) -> int | None:

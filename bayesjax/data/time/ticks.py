@@ -8,12 +8,14 @@ SECONDS_PER_DAY = 86_400
 STATA_WEEK, WEEKS_PER_YEAR = "week of 52", 52
 # Another working week follows as a mask from Monday on: "weekday 1111001".
 WEEKDAY = "weekday"
+# The two days of the month follow, with 31 for its end: "half-month 15 31".
+HALF_MONTH = "half-month"
 _SHORTEST_MONTH_DAYS = 25  # Last trading days can be closer than the 28 of February.
 _FEWEST_DAYS_FOR_A_MASK = 15
 
 
 def kind_of(times: pd.Index) -> str:
-    """number, month, weekday, second, `STATA_WEEK`, or a pandas period frequency."""
+    """number, month, half-month, weekday, second, `STATA_WEEK`, or a pandas period frequency."""
     if isinstance(times, pd.PeriodIndex):
         return times.freqstr
     if not isinstance(times, pd.DatetimeIndex):
@@ -27,6 +29,14 @@ def kind_of(times: pd.Index) -> str:
         return "month"
     if (days % 1).any():
         return "second"
+    two_days = np.unique(_days_of_month(times))
+    if (
+        len(two_days) == 2
+        and 12 <= np.ptp(two_days) <= 19
+        and len(days) > 2
+        and not every_so_many_days
+    ):
+        return f"{HALF_MONTH} {two_days[0]} {two_days[1]}"
     if (days % 7).any() and not is_off_grid(times, STATA_WEEK).any():
         return STATA_WEEK
     if len(days) < 2 or not days.min() == 1 < days.max():
@@ -41,7 +51,7 @@ def kind_of(times: pd.Index) -> str:
 
 def counts_dates(kind: str) -> bool:
     """Whether the kind's labels are Timestamps."""
-    return kind in ("month", "second", STATA_WEEK) or kind.startswith(WEEKDAY)
+    return kind in ("month", "second", STATA_WEEK) or kind.startswith((WEEKDAY, HALF_MONTH))
 
 
 def week_mask(kind: str) -> str:
@@ -57,6 +67,8 @@ def count(times: pd.Index, kind: str) -> np.ndarray:
         return np.asarray(times.year * WEEKS_PER_YEAR + (times.day_of_year - 1) // 7, np.int64)
     if kind.startswith(WEEKDAY):
         return np.busday_count("1970-01-01", _days(times), week_mask(kind))
+    if kind.startswith(HALF_MONTH):
+        return 2 * count(times, "month") + (_days_of_month(times) > _two_days(kind)[0])
     if kind == "second":
         return times.as_unit("s").asi8
     return np.asarray(times, dtype=np.int64) if kind == "number" else times.asi8
@@ -68,12 +80,29 @@ def is_off_grid(times: pd.Index, kind: str) -> np.ndarray:
         return np.asarray((times.day_of_year % 7 != 1) | (times.day_of_year > 7 * WEEKS_PER_YEAR))
     if kind.startswith(WEEKDAY):
         return ~np.is_busday(_days(times), week_mask(kind))
+    if kind.startswith(HALF_MONTH):
+        return np.array([half_month(own, kind) for own in count(times, kind)]) != times.normalize()
     return np.zeros(len(times), dtype=bool)
 
 
 def stata_week(year: int, week: int) -> pd.Timestamp:
     """Its first day, with weeks counted from one."""
     return pd.Timestamp(year, 1, 1) + pd.Timedelta(weeks=week - 1)
+
+
+def half_month(number: int, kind: str) -> pd.Timestamp:
+    """The date that has this `count`."""
+    year, month = divmod(int(number) // 2 - 1, 12)
+    first = pd.Timestamp(year, month + 1, 1)
+    return first.replace(day=min(_two_days(kind)[number % 2], first.days_in_month))
+
+
+def _two_days(kind: str) -> list[int]:
+    return [int(day) for day in kind.split()[1:]]
+
+
+def _days_of_month(times: pd.Index) -> np.ndarray:
+    return np.where(times.is_month_end, 31, times.day)
 
 
 def _days(times: pd.Index) -> np.ndarray:

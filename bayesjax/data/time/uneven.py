@@ -116,6 +116,8 @@ def _best_shift(frequency: str, times: pd.Index, pairs: Pairs) -> tuple[Any, Bin
     _, length, stride = BINS[frequency]
     reach, plain = int(length * _DAY / stride / 2), Binning(frequency, 0)._numbers(times)
     options = [Binning(frequency, turn * stride) for turn in range(reach, -reach - 1, -1)]
+    if frequency == "D" and (_moments(times) == _moments(times).normalize()).any():
+        options = [own for own in options if own.shift <= 0]  # A midnight is its own day's label.
     faults, distances = [], _distances(frequency, times, pairs)
     for option in options:
         gaps = pairs.gaps(numbers := option._numbers(times))

@@ -63,6 +63,7 @@ class Block(ABC):
     reported: ClassVar[tuple[str, ...]] = ()
     # Prior scales that `redraw` draws. They wait while warm-up climbs, or they would go to zero.
     scales: ClassVar[tuple[str, ...]] = ()
+    logs: ClassVar[tuple[str, ...]] = ()  # which the climb changes only a little at a time
 
     @abstractmethod
     def start(self, rng: np.random.Generator, data: Data) -> Values:

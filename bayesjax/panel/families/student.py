@@ -39,6 +39,7 @@ class Student(Family):
 
     has_weights: ClassVar[bool] = True
     reported: ClassVar[tuple[str, ...]] = ("nu",)
+    logs: ClassVar[tuple[str, ...]] = ("log_excess_df",)
 
     def start(self, rng: np.random.Generator, data: Data) -> Values:
         log_excess = np.array(rng.uniform(0, 3))

@@ -104,9 +104,17 @@ class Backtest:
     def __repr__(self) -> str:
         table = self.table().drop(columns=["beta_sd", "dm_pvalue", "ag_pvalue"]).rename_axis(None)
         origins = counted(self._scores["origin"].nunique(), "origin")
+        least, most = self._scores["units"].agg(["min", "max"])
+        units = (
+            f"with {most:,} units"
+            if least == most
+            else f"though they have {least:,} to {most:,} units"
+        )
         return (
             f"{self._heading}, from {origins}\n\n"
             f"{table.to_string(float_format='{:.4g}'.format, na_rep='')}\n\n"
-            f"The last four columns are relative to {table.index[0]}. dm and ag are z statistics "
-            "for the MSE and the log score, positive where a model is better."
+            f"Each origin counts equally, {units}. beta is the posterior mean of the first lag's "
+            f"coefficient. The last four columns are relative to {table.index[0]}: lps_n is the "
+            "gain in the log score, summed over an origin's units; dm and ag are z statistics for "
+            "the MSE and the log score, positive where a model is better."
         )

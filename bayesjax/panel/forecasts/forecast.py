@@ -24,6 +24,7 @@ from bayesjax.panel.forecasts import plots
 from bayesjax.panel.forecasts.groups import Groups
 from bayesjax.panel.forecasts.paths import Paths
 from bayesjax.panel.forecasts.transformed import Law, Transformed
+from bayesjax.results.fit import outcome_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -192,7 +193,9 @@ class Forecast:
             "unit": self._units.rename("unit"),
         }
         values = self._joint(n, np.random.default_rng(seed), all_steps=True)
-        return xr.DataArray(values, coords, tuple(coords), name=self._outcome)
+        return xr.DataArray(
+            values, coords, tuple(coords), name=outcome_name(self._outcome, tuple(coords))
+        )
 
     def aggregate(
         self,

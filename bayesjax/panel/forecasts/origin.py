@@ -1,5 +1,6 @@
 """From a fit to a forecast: which units have one, and what each starts from."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import pandas as pd
 
 from bayesjax.data.frames import as_frame, as_pandas, has_column, label_order
 from bayesjax.data.grid import Grid
+from bayesjax.data.memory import check_memory
 from bayesjax.errors import DataError, DataWarning, counted, listing, silenced, warn
 from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.forecasts.paths import Paths, Start
@@ -58,19 +60,21 @@ def forecast_from(
         index=pd.Index(map(layout.label, sample.periods), name=layout.time),
         columns=units,
     )
-    change, span = (0.0, np.zeros(2)) if layout.outcome is None else _large_change_and_span(problem)
     steps: list[Forecast] = []
-    for step, predictive in enumerate(paths.steps(np.random.default_rng(seed)), 1):
-        law: Law = predictive
-        if layout.outcome is not None:
-            law = Transformed.of(predictive, layout.outcome, change * step**0.5, span)
-        time = layout.label(start.origin + step)
+    laws: Sequence[Law] = (predictives := paths.steps(np.random.default_rng(seed)))
+    if layout.outcome is not None:
+        laws = Transformed.by_step(predictives, layout.outcome, *_large_change_and_span(problem))
+    for law, time in zip(laws, layout.labels(start.origin + 1 + np.arange(horizon)), strict=True):
         steps.append(Forecast(law, units, time, str(layout.y), history, tuple(steps), paths))
     return steps[-1]
 
 
 def check_start(problem: Problem, horizon: int, future: Any, carries: bool) -> None:
     """Raise before a fit what its forecast would raise after it."""
+    needed = (
+        24.0 * horizon * len(problem.sample.grid.units) * (1 + len(problem.layout.covariate_lags))
+    )
+    check_memory(needed, f"A forecast with horizon={horizon}", "Use a shorter horizon.")
     with silenced():
         _start(problem, problem.design, problem.layout.steps(horizon), future, Lacking(carries))
 
@@ -138,6 +142,7 @@ def _covariates(
     places = supplied.units.get_indexer(grid.units)
     _warn_of_unused(problem, future, supplied.units.difference(grid.units, sort=False), origin)
     given = np.where(places >= 0, layout.covariates(supplied, periods, 0)[..., places], np.nan)
+    _warn_of_too_late(problem, supplied, dates, origin, periods[-1])
     differs = (np.abs(given - known) > 1e-6) & (dates <= origin)[..., None]
     if differs.any():
         raise DataError(
@@ -162,6 +167,26 @@ def _warn_of_unused(problem: Problem, future: Any, strangers: pd.Index, origin: 
             unused.append(f"its values of {layout.y!r}, on which a forecast does not condition")
     if unused:
         warn(f"Left out of future: {'; '.join(unused)}.", DataWarning)
+
+
+def _warn_of_too_late(
+    problem: Problem, supplied: Grid, dates: np.ndarray, origin: int, end: int
+) -> None:
+    """Values whose lag takes them beyond the horizon; or any at all, if none is used."""
+    layout, periods = problem.layout, supplied.periods
+    is_late = (
+        (periods > dates[:, -1:]) & (periods > origin) & ~np.isnan(supplied.values).all(axis=2)
+    )
+    is_late &= (periods <= end) | (dates <= origin).all()
+    if is_late.any():
+        names = dict.fromkeys(np.array(layout.covariate_columns, object)[is_late.any(axis=1)])
+        warn(
+            f"The values of {listing(map(repr, names))} that future gives for "
+            f"{listing(map(layout.label, periods[is_late.any(axis=0)]))} are not used: under "
+            f"covariate_lag, they act only after {layout.label(end)}. Raise horizon, or fit with "
+            "covariate_lag=0 if they act in their own period.",
+            DataWarning,
+        )
 
 
 def _last_known(problem: Problem, grid: Grid, dates: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayesjax.data.time.dates import on_the_clock
 from bayesjax.panel.forecasts.transformed import Law
 from bayesjax.results.axes import axes_or_new, plain
 from bayesjax.results.bands import shade
@@ -51,7 +52,7 @@ def fan(
     from matplotlib.ticker import MaxNLocator
 
     ax = axes_or_new(ax)
-    times = past.index.append(pd.Index(list(steps)))
+    times = past.index.append(pd.Index(list(map(on_the_clock, steps))))
     times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
     quantiles = [[step.quantile(p)[0] for p in FAN] for step in steps.values()]
     # The fan opens from the last observation.

@@ -31,7 +31,7 @@ class Shocks:
         """Exact, also in the far tails."""
         return special.ndtr(z) if self.df is None else special.stdtr(self.df, z)
 
-    def quantile(self, probability: float) -> np.ndarray:
+    def quantile(self, probability: float | np.ndarray) -> np.ndarray:
         """By component."""
         if self.df is None:
             return special.ndtri(probability)

@@ -16,6 +16,8 @@ from bayesjax.panel.prepare.outcome import Outcome
 
 # Within the data's range, the limits lie at least this many spreads from a forecast's centre.
 LEAST_SPREADS = 4.0
+# Beyond one step they cut off this much of each tail, unless that is within one large change.
+FAR_TAIL = 0.005
 # Moments use the trapezoid rule in asinh(z). Each component's nodes are shifted by another
 # fraction of a step, so that the errors at the limits cancel over the components.
 NODE_RANGE, FEWEST_NODES, FEWEST_IN_ALL, SHIFT = 6.5, 33, 20_000, (5**0.5 - 1) / 2
@@ -42,6 +44,26 @@ class Transformed:
         limits = np.array([np.minimum(low, centre - change), np.maximum(high, centre + change)])
         limits = np.maximum(limits, outcome.bound)
         return cls(base, outcome, limits, np.ones(len(centre)))
+
+    @classmethod
+    def by_step(
+        cls, steps: list[Predictive], outcome: Outcome, change: float, span: np.ndarray
+    ) -> list["Transformed"]:
+        """Further ahead the limits widen only as far as the forecast itself does."""
+        laws = [cls.of(steps[0], outcome, change, span)]
+        for step, base in enumerate(steps[1:], 2):
+            law, centre = (
+                cls.of(base, outcome, change * step**0.5, span),
+                _centre_and_spread(base)[0],
+            )
+            shares = (SHIFT * np.arange(1, len(base.location) + 1) % 1)[:, None]
+            spaced = base.location + base.scale * base.shocks.quantile(shares)
+            low, high = np.quantile(spaced, [FAR_TAIL, 1 - FAR_TAIL], axis=0)
+            reach = np.array([np.minimum(low, centre - change), np.maximum(high, centre + change)])
+            if outcome.transform is not None:
+                law = replace(law, limits=np.clip(reach, *law.limits))
+            laws.append(law)
+        return laws
 
     def select(self, columns: np.ndarray | slice) -> "Transformed":
         """Some of the units."""

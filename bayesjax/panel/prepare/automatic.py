@@ -79,7 +79,7 @@ def _transform(grid: Grid, lower: float | None) -> Choice:
     is_positive = np.nanmin(grid.values[0]) > 0 and (lower is None or lower > 0)
     name = "log" if is_positive else "asinh"
     plain, best = (max(scale_choice.scores(grid, own, lower).values()) for own in (None, name))
-    if best - plain > scale_choice.LEAST_GAIN:
+    if best - plain > scale_choice.least_gain(grid):
         gain = f"it raises a pooled regression's log score by {best - plain:.2f}"
         return Choice("transform", name, gain)
     return Choice("transform", None, f"a pooled regression predicts no better with {name}")

@@ -13,9 +13,19 @@ def check_identified(layout: Layout, switches: Switches, sample: Sample) -> None
     """Raise a DataError that names what is lacking."""
     _check_length(layout, switches, sample)
     observed = sample.observed
+    if layout.lags and (np.abs(sample.y - sample.x[0])[observed] < RANK_TOLERANCE).all():
+        raise DataError(
+            f"{layout.y!r} never changes within a unit, so there are no shocks to model, and each "
+            "unit's forecast is its last value. Check that y names the right column."
+        )
     names = layout.varying_names + layout.common_names
     columns = np.concatenate([sample.w, sample.x])
-    check_rank(names, columns[:, observed], "constant or collinear in the estimation sample")
+    check_rank(
+        names,
+        columns[:, observed],
+        "constant or collinear in the estimation sample",
+        lags=_lags(layout),
+    )
 
     _check_not_absorbed(layout, switches, sample)
     c = first_values(sample.grid.values[layout.conditioning_rows])
@@ -25,6 +35,10 @@ def check_identified(layout: Layout, switches: Switches, sample: Sample) -> None
                 f"The first value of {name!r} is the same for all units. "
                 "Remove it from condition_on."
             )
+
+
+def _lags(layout: Layout) -> list[str]:
+    return layout.common_names[: layout.lags]
 
 
 def shared_by_all(layout: Layout, sample: Sample) -> list[str]:
@@ -72,7 +86,7 @@ def _check_not_absorbed(layout: Layout, switches: Switches, sample: Sample) -> N
     left, others = np.split(columns[:, observed], [len(x)])
     others = others[np.linalg.norm(others, axis=1) > RANK_TOLERANCE * observed.sum() ** 0.5]
     left = left - np.linalg.lstsq(others.T, left.T)[0].T @ others
-    check_rank(names, left, f"absorbed by {' and '.join(causes)}", x[:, observed])
+    check_rank(names, left, f"absorbed by {' and '.join(causes)}", x[:, observed], _lags(layout))
 
 
 def _check_length(layout: Layout, switches: Switches, sample: Sample) -> None:

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesjax.data.memory import check_memory
+
 KNOTS_BY_DIMENSION = {1: 20, 2: 40}
 MOST_KNOTS = 48
 MOST_CANDIDATES = 500
@@ -38,6 +40,7 @@ class Knots:
         the data. Knots that are not needed repeat the first.
         """
         size = size or KNOTS_BY_DIMENSION.get(len(c), MOST_KNOTS)
+        check_memory(64.0 * size * (size + c.shape[1]), f"Priors(knots={size})", "Use fewer.")
         ranks = np.linspace(0, c.shape[1] - 1, min(c.shape[1], MOST_CANDIDATES)).astype(int)
         candidates = c[:, np.lexsort(c)[ranks]]
         unexplained = _kernel(candidates, candidates)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.frames import Covariate, as_frame, numbers
+from bayesjax.data.frames import REGRESSOR_COPIES, Covariate, as_frame, numbers
 from bayesjax.data.grid import Grid
+from bayesjax.data.memory import check_memory
 from bayesjax.data.time.calendar import Calendar
-from bayesjax.errors import DataError, check_count, listing, suggestion
+from bayesjax.errors import DataError, check_count, counted, listing, suggestion
 from bayesjax.panel.prepare.outcome import Outcome
 
 INTERCEPT = "intercept"
@@ -62,6 +63,17 @@ class Layout:
             for names in covariates
         ]
         calendar = Calendar.of(frame[time], frame[unit])
+        if lags > (periods := frame[time].nunique()):
+            raise DataError(
+                f"There are too few periods for lags={lags}: {time!r} has {periods}. Use fewer."
+            )
+        size = lags + len(_names(coded[0] + coded[1]))
+        if size > 1:
+            check_memory(
+                8.0 * REGRESSOR_COPIES * size * len(frame),
+                f"A model with lags={lags} and {counted(size - lags, 'other regressor')}",
+                "Use fewer lags or covariates.",
+            )
         _check_covariates("predetermined", predetermined, [*common, *varying])
         delays = _delays(covariate_lag, [*common, *varying])
         layout = cls(
@@ -94,6 +106,10 @@ class Layout:
     def label(self, period: int) -> Any:
         """The user's name for one of the model's periods."""
         return self.calendar.label(period * self.direct + self.phase)
+
+    def labels(self, periods: np.ndarray) -> list[Any]:
+        """The same for several, all of one kind."""
+        return self.calendar.labels(periods * self.direct + self.phase)
 
     def steps(self, horizon: int) -> int:
         """How many of the model's periods a horizon spans."""
@@ -184,7 +200,10 @@ class Layout:
 
     def _read(self, data: Any, covariates: tuple[Covariate, ...], name: str) -> Grid:
         frame = as_frame(data, [self.unit, self.time, *(c.column for c in covariates)], name)
-        values = np.concatenate([self._encode(covariate, frame) for covariate in covariates])
+        is_used = True
+        if self.direct > 1:
+            is_used = self.calendar.locate(frame[self.time]) % self.direct == self.phase
+        values = np.concatenate([self._encode(own, frame, is_used) for own in covariates])
         grid = Grid.of(frame, self.unit, self.time, self.calendar, values)
         if self.direct == 1:
             return grid
@@ -196,10 +215,11 @@ class Layout:
             )
         return Grid(grid.units, periods[kept], grid.values[:, kept], grid.has_row[kept])
 
-    def _encode(self, covariate: Covariate, frame: pd.DataFrame) -> np.ndarray:
+    def _encode(self, covariate: Covariate, frame: pd.DataFrame, is_used: Any) -> np.ndarray:
         values = covariate.encode(frame)
         if self.outcome is None or covariate.column != self.y:
             return values
+        values = np.where(is_used, values, np.nan)
         self.outcome.check(frame[self.y], values[0])
         return self.outcome.forward(values)
 

@@ -20,7 +20,6 @@ from bayesjax.panel.kernels.conjugate.sweep import Conjugate
 from bayesjax.panel.kernels.density import Density
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.arrays import Conditions
-from bayesjax.panel.prepare import padding, tiling
 from bayesjax.panel.prepare.checks import check_identified
 from bayesjax.panel.prepare.conditioning import Conditioning, initial_values
 from bayesjax.panel.prepare.gaps import Rows
@@ -30,6 +29,7 @@ from bayesjax.panel.prepare.initial import InitialTerms, assumptions
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.sample import Sample
 from bayesjax.panel.prepare.scaling import Scaling, period_levels, winsorised
+from bayesjax.panel.prepare.shapes import padding, tiling
 from bayesjax.panel.prepare.terms import Design, Terms
 from bayesjax.panel.priors import Priors
 from bayesjax.results.sampled import Footprint

@@ -1,5 +1,7 @@
 """Which scale suits an outcome: the rules of `PanelModel.auto`, and the plain model's warning."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from bayesjax.data.grid import Grid
@@ -9,8 +11,8 @@ from bayesjax.panel.prepare.regressions import student_regression
 # The least share of the outcomes at their smallest value for that to count as a bound, and the
 # share from which a model without one is plainly wrong.
 PILED_UP, PLAINLY_PILED_UP, FEWEST_AT_BOUND = 0.02, 0.05, 10
-# In log score per observation.
-LEAST_GAIN = 0.05
+# In log score per observation; and in all, which chance seldom gives to one of a few widths.
+LEAST_GAIN, LEAST_TOTAL_GAIN = 0.05, 4.0
 # How many times as much the largest quarter of the outcomes must move as the smallest.
 PLAINLY_UNEVEN, FEWEST_CHANGES = 8.0, 40
 WIDTH_QUANTILES = (0.02, 0.1, 0.3, 0.6)
@@ -34,6 +36,13 @@ def scores(grid: Grid, transform: str | None, lower: float | None) -> dict[Outco
     return {outcome: _score(outcome, periods, lags, y) for outcome in outcomes}
 
 
+def least_gain(grid: Grid) -> float:
+    """In the `scores`, for a transform to be worth having."""
+    return max(
+        LEAST_GAIN, LEAST_TOTAL_GAIN / max(np.sum(~np.isnan(np.diff(grid.values[0], axis=0))), 1)
+    )
+
+
 def best_outcome(grid: Grid, transform: str | None, lower: float | None) -> Outcome:
     """The given transform and bound, with the width that predicts best."""
     if transform != "asinh":
@@ -42,20 +51,27 @@ def best_outcome(grid: Grid, transform: str | None, lower: float | None) -> Outc
     return max(found, key=found.__getitem__)
 
 
-def misfits(grid: Grid, name: object, outcome: Outcome) -> list[str]:
-    """Warnings for a model whose outcome plainly needs a transform or a bound that it lacks."""
-    y, warnings = grid.values[0], []
+def misfits(grid: Grid, name: object, outcome: Outcome, picked: Collection[str]) -> list[str]:
+    """Warnings for a model whose outcome plainly needs a transform or a bound that it lacks.
+
+    `picked` are the switches that `auto` chose, on better evidence than these rules of thumb.
+    """
+    y, warnings, instead = grid.values[0], [], "" if picked else ", or PanelModel.auto"
     least, share = pile_up(y)
     if outcome.lower is None and share >= PLAINLY_PILED_UP:
+        remedy = f"Use lower={least:g}{instead}."
+        if "lower" in picked:
+            remedy = "A bound needs effects other than 'flat', and no log if it is at zero."
         warnings.append(
             f"{name!r} is at its smallest value, {least:g}, in {share:.0%} of the rows, and the "
-            f"forecasts will put weight below it. Use lower={least:g}, or PanelModel.auto."
+            f"forecasts will put weight below it. {remedy}"
         )
-    if outcome.transform is None and (ratio := _unevenness(grid)) >= PLAINLY_UNEVEN:
+    is_open = outcome.transform is None and "transform" not in picked
+    if is_open and (ratio := _unevenness(grid)) >= PLAINLY_UNEVEN:
         warnings.append(
             f"The largest values of {name!r} move {ratio:,.0f} times as much as the smallest, so "
             f"forecasts of small units will be far too wide. Use "
-            f"transform={'log' if least > 0 else 'asinh'!r}, or PanelModel.auto."
+            f"transform={'log' if least > 0 else 'asinh'!r}{instead}."
         )
     return warnings
 
@@ -76,7 +92,9 @@ def _score(outcome: Outcome, periods: np.ndarray, lags: np.ndarray, y: np.ndarra
         return 0.0
     before, now = outcome.forward(lags), outcome.forward(y)
     _, starts, places = np.unique(periods, return_index=True, return_inverse=True)
-    steps = np.array([np.median(part) for part in np.split(now - before, starts[1:])])
+    # A period with one unit would leave no residual after its own median.
+    parts, overall = np.split(now - before, starts[1:]), np.median(now - before)
+    steps = np.array([np.median(part) if len(part) > 1 else overall for part in parts])
     censored, terms = now <= outcome.bound, np.array([before, before <= outcome.bound])
     fit = student_regression(now - before - steps[places], terms, terms[:0], censored, SHOCK_DF)
     return float(fit.log_likelihood - outcome.log_slope(now[~censored]).sum()) / len(y)

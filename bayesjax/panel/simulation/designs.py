@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import roots_genlaguerre, softmax
 
+from bayesjax.data.memory import check_simulation
 from bayesjax.errors import check_choice, check_count, check_finite, check_positive
 from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.forecasts.predictive import Predictive
@@ -80,6 +81,7 @@ def simulate(
     check_positive("sigma2", sigma2)
     if design == "general" and (beta, sigma2) != (PERSISTENCE, BASELINE_VARIANCE):
         raise ValueError("The general design has its own beta and variances. Leave those out.")
+    check_simulation(n_units * (n_periods + 2), n_units=n_units, n_periods=n_periods)
     rng, shape = np.random.default_rng(seed), (n_periods + 1, n_units)
 
     # In every design a unit's coefficients are one scalar, times a known loading per period.

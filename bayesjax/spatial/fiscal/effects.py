@@ -93,7 +93,7 @@ def effects_table(
     if not all(0 < level < 1 for level in quantiles):
         raise ValueError(f"quantiles must be strictly between 0 and 1, not {quantiles!r}.")
     kinds = [kind for kind in ("total", "direct", "indirect", "network") if kind in effects]
-    draws = effects[kinds].to_array("effect").transpose(..., "effect")
+    draws = effects[kinds].to_dataarray("effect").transpose(..., "effect")
     rows = (
         draws.to_series()
         .dropna()

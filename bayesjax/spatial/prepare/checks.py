@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayesjax.data.rank import check_rank
 from bayesjax.errors import DataError, DataWarning, counted, listing, warn
+from bayesjax.spatial.prepare.imputation import is_persistent_and_missing
 from bayesjax.spatial.prepare.sample import Sample, times
 
 # A column is another's lag if they differ by less than this share of its sd, as rounding would.
@@ -79,6 +80,12 @@ def missing_note(sample: Sample) -> str:
     return (
         f"Missing values are drawn with the parameters: {listing(parts, 8)}, of {sample.y.size:,}."
         + regressors * any(counts[1:])
+        + "".join(
+            f" But {name!r} follows a path of its own in each unit, so that will bias the "
+            f"coefficients. Empty {sample.outcome!r} too in the rows that lack it."
+            for name, values in zip(sample.coefs, sample.x, strict=False)
+            if is_persistent_and_missing(values, sample.y)
+        )
     )
 
 

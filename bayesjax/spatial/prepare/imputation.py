@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 MOST_PASSES, TOLERANCE = 200, 1e-10
+# Taking out a unit's mean makes the autocorrelation of noise negative.
+FEW_MISSING, PERSISTENT = 0.01, 0.1
 
 
 class Imputation(NamedTuple):
@@ -37,6 +39,16 @@ class Imputation(NamedTuple):
         values = self.guesses.copy()
         values.ravel()[self.cells] += self.sds * latent
         return values
+
+
+def is_persistent_and_missing(values: np.ndarray, y: np.ndarray) -> bool:
+    """Whether a (period, unit) regressor's guesses would err alike, period after period."""
+    if np.mean(np.isnan(values) & ~np.isnan(y)) < FEW_MISSING or np.isnan(values).all():
+        return False
+    residuals = np.nan_to_num(values - _two_way(values)[0])
+    squares = np.sum(residuals**2)
+    is_inexact = squares > 1e-12 * np.nansum(values**2)
+    return bool(is_inexact and np.sum(residuals[1:] * residuals[:-1]) > PERSISTENT * squares)
 
 
 def _two_way(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

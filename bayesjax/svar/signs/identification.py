@@ -44,6 +44,7 @@ class Identification:
     cumulative: bool
     followed: int  # the leading shocks, which have all the signs
     restrictions: Restrictions
+    cumulates_spans: bool = False  # as the first releases wrongly did
 
     @property
     def checked_lags(self) -> int:
@@ -65,6 +66,11 @@ class Identification:
         return max([0, *(last - first for _, _, first, last, _ in self.restrictions.dominant)])
 
     def responses(self, impact: Array, values: Array, last: int) -> jax.Array:
+        """Those that signs and zeros restrict."""
+        plain = self._plain_responses(impact, values, last)
+        return jnp.cumsum(plain, axis=0) if self.cumulative else plain
+
+    def _plain_responses(self, impact: Array, values: Array, last: int) -> jax.Array:
         """(horizon, variable, shock, candidate), from the functionals' (n, f, candidate) values."""
         n, found = len(impact), [jnp.asarray(impact)]
         for horizon in range(1, min(last, self.lags) + 1):
@@ -79,7 +85,7 @@ class Identification:
         if last > self.lags:
             later = jax.lax.scan(advance, jnp.concatenate(found[:0:-1]), length=last - self.lags)[1]
             stacked = jnp.concatenate([stacked, later])
-        return jnp.cumsum(stacked, axis=0) if self.cumulative else stacked
+        return stacked
 
     def zero_rows(self, impact: Array, values: Array) -> jax.Array:
         """(zero, shock, candidate): every shock's response in the cell of each zero."""
@@ -108,7 +114,8 @@ class Identification:
         """For each Dominant, whether it holds."""
         if not self.restrictions.dominant:
             return []
-        responses, found = self.responses(impact, values, self._longest_span), []
+        respond = self.responses if self.cumulates_spans else self._plain_responses
+        responses, found = respond(impact, values, self._longest_span), []
         for shock, variable, first, last, is_sum in self.restrictions.dominant:
             start, length = self.restrictions.rows.index(first), last - first + 1
             own = linalg.transpose(shocks[:, start : start + length])

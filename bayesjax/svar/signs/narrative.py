@@ -4,10 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import pandas as pd
-
 from bayesjax.data.labels import short
-from bayesjax.data.time.dates import as_time
 from bayesjax.errors import DataError, check_choice, check_flag
 from bayesjax.svar.series import Series
 
@@ -66,26 +63,14 @@ def rows_of(date: Any, series: Series) -> tuple[int, int]:
 
 
 def _row_of(date: Any, series: Series) -> int:
-    start, calendar, time = series.first + series.lags, series.calendar, as_time(date)
-    labels = [calendar.label(start + row) for row in range(len(series.y))]
+    start, labels = series.first + series.lags, series.labels()
     try:
-        rows = (calendar.locate(pd.Series([date], name="date")) - start).tolist()
-    except DataError:  # Such as a month's name for data that are dated by the day.
-        rows = [
-            row for row, label in enumerate(labels) if _holds(label, time) or _holds(time, label)
-        ]
-    if len(rows) != 1 or not 0 <= rows[0] < len(labels):
+        first, last, _ = series.calendar.periods_of(date, "date")
+    except DataError:
+        first, last = -1, -1
+    if first != last or not 0 <= first - start < len(labels):
         raise DataError(
-            f"The narrative's date {date!r} is not one of the periods of the estimation sample, "
+            f"The narrative's date {date!r} is not in one of the periods of the estimation sample, "
             f"which run from {short(labels[0])} to {short(labels[-1])}."
         )
-    return int(rows[0])
-
-
-def _holds(outer: Any, inner: Any) -> bool:
-    if not isinstance(outer, pd.Period) or not isinstance(inner, pd.Period | pd.Timestamp):
-        return False
-    first, last = (
-        (inner.start_time, inner.end_time) if isinstance(inner, pd.Period) else (inner, inner)
-    )
-    return bool(outer.start_time <= first and last <= outer.end_time)
+    return first - start

@@ -1,6 +1,6 @@
 """A sign-restricted VAR made ready for sampling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import jax
@@ -36,6 +36,7 @@ class SignProblem:
     prior_rows: np.ndarray | None = None  # of [x | y], under a Minnesota prior
     added_df: float = 0.0  # what the prior adds to the T - k degrees of freedom of Omega
     note: str = ""
+    cumulates_spans: bool = False  # True only for a stored fit from before that was corrected
 
     @property
     def title(self) -> str:
@@ -102,7 +103,12 @@ class SignProblem:
         """The restrictions, as the compiled code knows them."""
         followed = 1 + int(np.flatnonzero(self.signs.any(axis=0)).max(initial=0))
         return Identification(
-            self.series.lags, tuple(self.horizons), self.cumulative, followed, self.restrictions
+            self.series.lags,
+            tuple(self.horizons),
+            self.cumulative,
+            followed,
+            self.restrictions,
+            self.cumulates_spans,
         )
 
     @cached_property
@@ -181,6 +187,10 @@ class SignProblem:
             f"{self.horizons[horizon]} after a {self.shocks[shock]!r} shock. Check it, drop it, "
             "or restrict fewer horizons."
         )
+
+    def as_stored(self, stored: "SignProblem") -> "SignProblem":
+        """The variant of this problem that a file of the same model would hold."""
+        return replace(self, cumulates_spans=stored.cumulates_spans)
 
     @property
     def footprint(self) -> Footprint:

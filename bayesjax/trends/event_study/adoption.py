@@ -1,5 +1,6 @@
 """A raw panel with staggered adoption, checked and laid out by period and unit."""
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +13,11 @@ from bayesjax.data.grid import Grid
 from bayesjax.data.labels import short
 from bayesjax.data.time.calendar import Calendar
 from bayesjax.data.time.dates import as_time
+from bayesjax.data.time.spans import FIRST_YEAR
+from bayesjax.data.value_labels import stored_numbers
 from bayesjax.errors import DataError, DataWarning, counted, listing, warn
 
-_NEVER = ("", "0", "0.0", "inf", "+inf", "infinity", "never", "nan", "na", ".")
+_NEVER = re.compile(r"|0(\.0)?|\+?inf(inity)?|(never|not|un)[ _-]?(treated|adopted)?|nan?|\.")
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,8 @@ class Adoption:
             )
         )
         names = [name for own in coded for name in own.names]
-        outcome, own_weights, x = grid.values[0], grid.values[1], grid.values[4:]
+        own_weights, x = grid.values[1], grid.values[4:]
+        outcome = np.where(own_weights == 0, np.nan, grid.values[0])
         return cls(
             calendar,
             grid.units,
@@ -105,10 +109,20 @@ def _by_unit(values: np.ndarray, units: pd.Index, column: Hashable, meaning: str
 
 
 def _first_treated(column: pd.Series, calendar: Calendar, times: pd.Series) -> np.ndarray:
-    """Each row's cohort as a period. A date between two periods counts from the later one."""
+    """Each row's cohort as a period."""
     codes, labels = pd.factorize(column)
     texts = [str(label).strip().lower() for label in labels]
-    is_zero, is_never = np.isin(texts, ["0", "0.0"]), np.isin(texts, _NEVER)
+    is_never = np.array([_NEVER.fullmatch(text) is not None for text in texts], bool)
+    # Value labels give way to their stored numbers if the time's did, or if they are no times.
+    are_times = all(as_time(own) is not None for own in labels[~is_never])
+    if stored_numbers(times) is not times or not are_times:
+        labels = pd.Index(stored_numbers(column)[codes >= 0].groupby(codes[codes >= 0]).first())
+        texts = [str(label).strip().lower() for label in labels]
+    is_zero = np.isin(texts, ["0", "0.0"])
+    is_never |= is_zero
+    _check_no_code_for_never(
+        column, labels[~is_never], is_never.any() or (codes < 0).any(), calendar
+    )
     if is_zero.any() and calendar.kind == "number" and calendar.first <= 0:
         has_other_code = (codes < 0).any() or (is_never & ~is_zero).any()
         is_never &= ~(is_zero & has_other_code)
@@ -125,13 +139,24 @@ def _first_treated(column: pd.Series, calendar: Calendar, times: pd.Series) -> n
     return np.append(periods, np.inf)[codes]
 
 
+def _check_no_code_for_never(
+    column: pd.Series, cohorts: pd.Index, has_controls: bool, calendar: Calendar
+) -> None:
+    """A code such as -1 would be taken for a time before the data, and its units left out."""
+    codes = [time for time in map(as_time, cohorts) if isinstance(time, int) and time < 0]
+    could_be_time = calendar.kind == "number" and calendar.first < FIRST_YEAR
+    if codes and not (could_be_time and (has_controls or calendar.first < 0)):
+        raise DataError(
+            f"Column {column.name!r} has the cohort {listing(codes)}, which is before all of the "
+            "data. If it stands for never treated, leave those cells empty."
+        )
+
+
 def _period(label: Any, calendar: Calendar, name: Hashable) -> float:
-    time = as_time(label)
-    try:
-        return float(calendar.locate(pd.Series([label], name=name))[0])
-    except DataError:
-        if calendar.kind != "number" or not isinstance(time, int):
-            raise
-    period = -(-(time - calendar.origin) // calendar.step)
-    warn(f"The cohort {time} is first seen treated in {calendar.label(period)}.", DataWarning)
-    return period
+    """The first that the label names. A date between two dated periods counts from the later."""
+    first, _, is_between = calendar.periods_of(label, name)
+    if is_between:
+        first += 1
+        seen = short(calendar.label(first))
+        warn(f"The cohort {short(label)} is first seen treated in {seen}.", DataWarning)
+    return first

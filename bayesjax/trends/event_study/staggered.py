@@ -207,8 +207,8 @@ def _left_out(
         )
     if lacking := np.isnan(panel.y[:, is_used] + panel.x[:, :, is_used].sum(axis=0)).sum():
         notes.append(
-            f"The panel lacks values in {counted(lacking, 'cell')}, so each comparison uses the "
-            "units that it can."
+            f"The panel lacks values, or has a weight of zero, in {counted(lacking, 'cell')}, so "
+            "each comparison uses the units that it can."
         )
     return notes
 

@@ -133,7 +133,7 @@ NAMED = {
     "'x' is listed twice": (DATA, {"common": "x", "varying": "x"}),
     "'x' is constant": (DATA.assign(x=3.3), {"common": "x"}),
     "'y' is constant": (DATA.assign(y=1.0), {}),
-    "predict the outcome exactly": (DATA.assign(y=DATA["id"] ** 2), {}),
+    "predict the outcome exactly": (DATA.assign(y=DATA["id"] ** 2 + DATA["year"]), {}),
     "'h', 'x' are constant or collinear": (
         DATA.assign(h=1 - 2 * DATA["x"]),
         {"common": "x", "varying": "h"},

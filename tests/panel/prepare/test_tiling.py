@@ -10,7 +10,7 @@ import pytest
 import bayesjax as bj
 from bayesjax.panel.kernels import outcomes, tiles
 from bayesjax.panel.kernels.collapsed import block
-from bayesjax.panel.prepare import padding, tiling
+from bayesjax.panel.prepare.shapes import padding, tiling
 from tests.monte_carlo_error import assert_same_distribution
 from tests.panel import helpers
 from tests.panel.kernels.test_samplers_agree import assert_fits_agree

@@ -32,6 +32,9 @@ from bayesjax.panel.mixtures.affine import Members
 from bayesjax.panel.mixtures.arrays import Mixture
 from bayesjax.panel.mixtures.report import Draw
 
+# In one sweep of the climb, a variance changes by no more than this factor.
+LARGEST_RATIO = 8.0
+
 
 class Shifted(NamedTuple):
     """The model at a shift of the shared parameters."""
@@ -122,18 +125,27 @@ class Target:
     def evaluate(self, shift: Array) -> hamiltonian.Point:
         """The log density by unit, its gradient, and the `Deviations` of the points picked."""
 
-        def shared_part(shift: Array) -> tuple[Array, Draw, Populations]:
+        def shared_part(shift: Array) -> tuple[tuple[Array, Draw, Populations], Array]:
             shifted = self.at(shift)
             constant = self.count * self.model.family.log_constant(shifted.draw)
-            return shifted.log_prior + constant, shifted.draw, shifted.populations
+            parts = shifted.log_prior + constant, shifted.draw, shifted.populations
+            return parts, self._scales(shifted.state) / self._scales(self.origin)
 
-        (shared, draw, populations), pulled_back = jax.vjp(shared_part, shift)
+        (shared, draw, populations), pulled_back, ratios = jax.vjp(shared_part, shift, has_aux=True)
         of_tile = partial(self.units.with_gradients, draw)
         (by_unit, picked, of_populations), _, of_draw = by_tile(
             of_tile, self.data, populations, self.fixed, self.nodes
         )
         (gradient,) = pulled_back((jnp.ones_like(shared), of_draw, of_populations))
-        return hamiltonian.Point((shared, by_unit), gradient, picked)
+        is_near = jnp.all((ratios > 1 / LARGEST_RATIO) & (ratios < LARGEST_RATIO))
+        return hamiltonian.Point((shared, by_unit), gradient, picked, is_near)
+
+    def _scales(self, state: State) -> jax.Array:
+        """Those whose coordinates turn into logs near the end of their range."""
+        mixtures = (state.mixture, state.variances.mixture)
+        sizes = [jnp.sum(own.scale**2, axis=1) for own in mixtures if own and own.scale is not None]
+        logs = [jnp.ravel(state.shared[name]) for own in self.model.blocks for name in own.logs]
+        return jnp.concatenate([jnp.ones(1), *sizes, *map(jnp.exp, logs)])
 
     def reached(self, shift: Array, picked: Deviations) -> State:
         """The state at a shift, where each unit takes the point that it picked."""

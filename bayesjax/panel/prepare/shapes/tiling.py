@@ -13,7 +13,7 @@ import numpy as np
 
 from bayesjax.numerics.types import Array, PyTree
 from bayesjax.panel.blocks.arrays import Data, Equations, Tiles
-from bayesjax.panel.prepare.padding import in_vectors
+from bayesjax.panel.prepare.shapes.padding import in_vectors
 
 # A tile of this many cells stays in a core's cache, with all that is computed from it.
 CELLS_IN_CACHE, FEWEST_UNITS = 4000, 64
