@@ -8,6 +8,7 @@ from benchmarks import harness
 PARTS = (
     "real_panels",
     "by_hand",
+    "binary",
     "waiting",
     "shapes",
     "paper_panel",

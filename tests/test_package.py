@@ -26,7 +26,16 @@ SHARED = {
 }
 # Within a family, each room imports only from those before it.
 ROOMS = {
-    "panel": ["mixtures", "blocks", "families", "kernels", "prepare", "forecasts", "simulation"],
+    "panel": [
+        "mixtures",
+        "blocks",
+        "families",
+        "kernels",
+        "prepare",
+        "forecasts",
+        "analysis",
+        "simulation",
+    ],
     "spatial": ["kernels", "prepare", "mle"],
 }
 MOST_FILES = 18

@@ -18,7 +18,7 @@ from bayesjax.cli.options import (
 
 PURPOSE = "Score forecasts of a panel's last periods, beside two simple regressions."
 # The paper's predictors share these switches with the main model, and set the others themselves.
-SHARED = ("common", "varying", "lags", "covariate_lag", "transform", "lower", "priors")
+SHARED = ("common", "varying", "lags", "covariate_lag", "transform", "lower", "upper", "priors")
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -45,6 +45,7 @@ def run(arguments: argparse.Namespace) -> None:
     from matplotlib.figure import Figure
 
     from bayesjax.io.writing import check_table_name, write_table
+    from bayesjax.panel.backtesting import WithBaselines
 
     check_outputs(given(arguments, ["output", "plot"]).values(), [arguments.file])
     if "output" in arguments:
@@ -53,7 +54,8 @@ def run(arguments: argparse.Namespace) -> None:
         check_figure(arguments.plot)
     models, data = _models(arguments), panel_options.read_panel(arguments)
     options = given(arguments, ["origins", "horizon", *FIT_OPTIONS])
-    test = bayesjax.panel.backtest(data, *panel_options.columns(arguments, data), models, **options)
+    columns = panel_options.columns(arguments, data)
+    test = bayesjax.panel.backtest(data, *columns, WithBaselines(models), **options)
     print(test)
     if "output" in arguments:
         write_table(test.scores.set_index("model"), arguments.output)
@@ -65,7 +67,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _models(arguments: argparse.Namespace) -> dict[str, Any]:
     from bayesjax.errors import check_choice
-    from bayesjax.panel.forecasts.baselines import BASELINES
+    from bayesjax.panel.predictors import for_family
 
     switches, predictors = panel_options.switches(arguments), bayesjax.panel.PREDICTORS
     is_plain = "plain" in arguments
@@ -75,5 +77,6 @@ def _models(arguments: argparse.Namespace) -> dict[str, Any]:
         models["direct"] = partial(main, direct=getattr(arguments, "horizon", 1))
     for name in getattr(arguments, "predictors", ()):
         check_choice("--predictors", name, predictors)
-        models[name] = {key: switches[key] for key in SHARED if key in switches} | predictors[name]
-    return models | {name: name for name in BASELINES}
+        shared = {key: switches[key] for key in SHARED if key in switches}
+        models[name] = shared | for_family(name, switches.get("family"))
+    return models

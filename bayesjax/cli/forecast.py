@@ -22,8 +22,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from bayesjax.panel import Forecast
+    from bayesjax.panel.prepare.layout import Layout
 
-PURPOSE = "Write each unit's forecast: its mean, sd and quantiles."
+PURPOSE = (
+    "Write each unit's forecast: its mean, sd and quantiles, and any categories' probabilities."
+)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -84,7 +87,7 @@ def run(arguments: argparse.Namespace) -> None:
     if "save" in arguments:
         _attempt(failures, fit.save, arguments.save)
     forecast = fit.forecast(arguments.horizon, future, **given(arguments, ["seed", "absent"]))
-    table = _table(forecast, arguments, str(model._problem.layout.time))
+    table = _table(forecast, arguments, model._problem.layout)
     if "output" not in arguments or not _attempt(failures, write_table, table, arguments.output):
         write_table(table, sys.stdout)
     if "plot" in arguments:
@@ -134,7 +137,7 @@ def _resumes_plain_model(arguments: argparse.Namespace) -> bool:
     return stored.kind == kind._kind and not stored.contents(kind._types())["problem"].terms.choices
 
 
-def _table(forecast: "Forecast", arguments: argparse.Namespace, time: str) -> "pd.DataFrame":
+def _table(forecast: "Forecast", arguments: argparse.Namespace, layout: "Layout") -> "pd.DataFrame":
     """A row per unit and step, whose last column is the period."""
     import pandas as pd
 
@@ -143,7 +146,12 @@ def _table(forecast: "Forecast", arguments: argparse.Namespace, time: str) -> "p
     tables = []
     for step in forecast.steps if "all_steps" in arguments else [forecast]:
         tables.append(table := step.to_frame(**given(arguments, ["quantiles"])))
-        table.insert(len(table.columns), time, str(short(step.time)), allow_duplicates=True)
+        if layout.discrete is not None and layout.discrete.labels:
+            for label, probabilities in step.probabilities().items():
+                table[f"p_{short(label)}"] = probabilities
+        table.insert(
+            len(table.columns), str(layout.time), str(short(step.time)), allow_duplicates=True
+        )
     by_step = pd.concat(tables)
     return by_step.iloc[forecast.units.get_indexer(by_step.index).argsort(kind="stable")]
 

@@ -24,7 +24,11 @@ STUDY_OPTIONS = (
 def add_options(parser: argparse.ArgumentParser) -> None:
     """The command's arguments."""
     add = parser.add_argument
-    add("--design", required=True, help="degenerate, normal, skewed, fat-tail, bimodal or general")
+    add(
+        "--design",
+        required=True,
+        help="degenerate, normal, skewed, fat-tail, bimodal or general; binary, ordinal or count",
+    )
     add(
         "--panels",
         required=True,

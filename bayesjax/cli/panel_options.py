@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 SWITCHES = (
     "common", "varying", "lags", "effects", "variances", "shocks", "time_effects", "condition_on",
     "priors", "covariate_lag", "history", "volatility", "transform", "lower", "predetermined",
+    "upper", "family",
 )  # fmt: skip
 STANDARD_INPUT = Path("-")
 
@@ -72,6 +73,18 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         metavar="BOUND",
         help="a lower bound at which outcomes pile up, such as 0; or none",
     )
+    add("--upper", type=bound, metavar="BOUND", help="likewise, a ceiling; or none")
+    add(
+        "--family",
+        choices=["binary", "ordinal", "count", "none"],
+        help="the kind of outcome; none is a continuous one",
+    )
+    add(
+        "--link",
+        choices=["logit", "probit"],
+        help="for a binary or ordinal family (default: logit)",
+    )
+    add("--exposure", metavar="COLUMN", help="the size that a count is in proportion to")
     add(
         "--history",
         type=int,
@@ -128,8 +141,16 @@ def _names(arguments: argparse.Namespace) -> tuple[str, str, str]:
 def switches(arguments: argparse.Namespace) -> dict[str, Any]:
     """Those that the user gave."""
     chosen = given(arguments, SWITCHES)
-    if chosen.get("transform") == "none":
-        chosen["transform"] = None
+    chosen |= {name: None for name in ("transform", "family") if chosen.get(name) == "none"}
+    if "exposure" in arguments:
+        if chosen.get("family", "count") != "count":
+            raise ValueError("--exposure is for counts. Leave it out, or use --family count.")
+        chosen["family"] = bayesjax.panel.Count(arguments.exposure)
+    if "link" in arguments:
+        kinds = {"binary": bayesjax.panel.Binary, "ordinal": bayesjax.panel.Ordinal}
+        if chosen.get("family") not in kinds:
+            raise ValueError("--link needs --family binary or --family ordinal.")
+        chosen["family"] = kinds[chosen["family"]](arguments.link)
     if "lag_of" in arguments:
         covariates = [*chosen.get("common", ()), *chosen.get("varying", ())]
         usual = dict.fromkeys(covariates, chosen.get("covariate_lag", 1))

@@ -102,7 +102,7 @@ class Formula:
         return [
             own
             for name in names
-            for own in self.terms.get(str(name)) or self.terms.get(term_name(str(name)), [name])
+            for own in self.terms.get(str(name)) or self.terms.get(term_name(str(name)), (name,))
         ]
 
     def with_terms(
@@ -247,7 +247,7 @@ class Formula:
         self, frame: pd.DataFrame, has_outcome: bool = True, refuses_unseen: bool = True
     ) -> pd.DataFrame:
         blocks = self._by_term(frame, refuses_unseen)
-        if has_outcome:
+        if has_outcome and self.fitted.get(self.outcome, (None, None))[1] is None:
             spec = self._specs[1]
             if spec.factor_contrasts or len(spec.column_names) != 1:
                 raise DataError(f"The outcome {self.outcome!r} must be one column of numbers.")
@@ -315,7 +315,7 @@ def _typed(frame: pd.DataFrame, parts: Parts) -> pd.DataFrame:
     as_text = names_in([own for own in factors if re.search(r"^C\(|[\'\"]|\.str\.", own.expr)])
     for name, column in frame.items():
         if name == parts.outcome.expr:
-            frame[name] = numbers(column)
+            frame[name] = _as_outcome(column)
         elif column.dtype.kind in "mM" or _is_plain_number(column):
             continue
         elif name in as_text and column.dtype.kind not in "biuf":
@@ -325,6 +325,14 @@ def _typed(frame: pd.DataFrame, parts: Parts) -> pd.DataFrame:
         else:
             frame[name] = pd.Categorical(column.astype(object), levels)
     return frame
+
+
+def _as_outcome(column: pd.Series) -> Any:
+    """Text is left to the model, for which it may be the labels of a discrete outcome."""
+    try:
+        return numbers(column)
+    except DataError:
+        return column.astype("category")
 
 
 def _is_plain_number(column: pd.Series) -> bool:

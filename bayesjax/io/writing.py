@@ -77,6 +77,7 @@ def _write(table: pd.DataFrame, draft: Path, target: Path) -> None:
 def _to_csv(table: pd.DataFrame, target: Any, **options: Any) -> None:
     """Python quotes a carriage return by itself only where it also ends the lines."""
     labels = [table.index.name, *table.columns, *table.index]
+    labels += table.select_dtypes(exclude="number").to_numpy().ravel().tolist()
     has_return = any("\r" in label for label in labels if isinstance(label, str))
     _inert(table).to_csv(target, quoting=csv.QUOTE_NONNUMERIC if has_return else None, **options)
 
@@ -104,6 +105,7 @@ def _ending(path: Path) -> str:
 
 
 def _inert(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.apply(lambda own: own if own.dtype.kind in "biufM" else own.map(_as_inert))
     return table.rename(index=_as_inert, columns=_as_inert).rename_axis(_as_inert(table.index.name))
 
 

@@ -52,15 +52,17 @@ def total(a: Array, axis: int = -1) -> jax.Array:
     return jnp.tensordot(ones, materialised(a), (0, axis))
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(1,))
-def spread(a: Array, copies: int) -> jax.Array:
+@partial(jax.custom_vjp, nondiff_argnums=(1, 2))
+def spread(a: Array, copies: int, axis: int = -2) -> jax.Array:
     """(..., N) -> (..., copies, N). Its gradient is a `total`, which a broadcast's is not."""
-    return jnp.broadcast_to(a[..., None, :], (*a.shape[:-1], copies, a.shape[-1]))
+    shape = list((a := jnp.expand_dims(a, axis)).shape)
+    shape[axis] = copies
+    return jnp.broadcast_to(a, shape)
 
 
 spread.defvjp(
-    lambda a, copies: (spread(a, copies), None),
-    lambda copies, _, gradient: (materialised(total(gradient, axis=-2)),),
+    lambda a, copies, axis: (spread(a, copies, axis), None),
+    lambda copies, axis, _, gradient: (materialised(total(gradient, axis)),),
 )
 
 

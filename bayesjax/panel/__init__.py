@@ -1,6 +1,7 @@
 """Panel density forecasts (Liu 2018). The model itself is `bayesjax.PanelModel`."""
 
 from bayesjax.panel.backtesting import backtest
+from bayesjax.panel.discrete import Binary, Count, Ordinal
 from bayesjax.panel.fit import PanelFit
 from bayesjax.panel.forecasts.backtest_result import Backtest
 from bayesjax.panel.forecasts.comparison import compare
@@ -14,7 +15,10 @@ from bayesjax.panel.simulation.tables import plot_study, study_table
 __all__ = [
     "PREDICTORS",
     "Backtest",
+    "Binary",
+    "Count",
     "Forecast",
+    "Ordinal",
     "PanelFit",
     "Priors",
     "backtest",

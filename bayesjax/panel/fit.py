@@ -19,10 +19,12 @@ from bayesjax.panel.blocks.arrays import Hyperparameters
 from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.forecasts.origin import Lacking, forecast_from
 from bayesjax.panel.kernels import unseen
+from bayesjax.panel.kernels.discrete import units as discrete_units
 from bayesjax.panel.kernels.likelihood import unit_log_likelihoods
-from bayesjax.panel.kernels.switches import Switches
+from bayesjax.panel.kernels.switches import Response, Switches
 from bayesjax.panel.mixtures.arrays import MixturePrior
 from bayesjax.panel.prepare.conditioning import Conditioning
+from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
 from bayesjax.panel.prepare.history import Yardsticks
 from bayesjax.panel.prepare.initial import InitialTerms
 from bayesjax.panel.prepare.knots import Knots
@@ -57,6 +59,7 @@ class PanelFit(SampledFit):
         "formula": Formula,
         "grid": Grid,
         "panel.conditioning": Conditioning,
+        "panel.discrete-outcome": DiscreteOutcome,
         "panel.hyperparameters": Hyperparameters,
         "panel.initial-terms": InitialTerms,
         "panel.knots": Knots,
@@ -65,6 +68,7 @@ class PanelFit(SampledFit):
         "panel.noise-terms": NoiseTerms,
         "panel.outcome": Outcome,
         "panel.problem": Problem,
+        "panel.response": Response,
         "panel.sample": Sample,
         "panel.scaling": Scaling,
         "panel.switches": Switches,
@@ -196,6 +200,8 @@ class PanelFit(SampledFit):
     def plot_variances(self, *, level: float = 0.9, ax: "Axes | None" = None) -> "Axes":
         """The estimated distribution of sigma2 across units, on a log axis.
 
+        For a discrete outcome it is that of the outcome's variance, in a unit's average period.
+
         Args:
             level: The probability of the pointwise band.
             ax: The axes to draw on; by default those of a new figure.
@@ -242,13 +248,14 @@ class PanelFit(SampledFit):
                 warn(" ".join(notes), DataWarning)
         draws = min(draws, self._draws.detail["sigma2"][..., 0].size)
         effects, _, units = design.rows.w.shape
-        per_draw = 8 * units * (2 * horizon + effects + 2)
+        per_draw = 8 * units * (3 * horizon + effects + 2)
         fewer = int(memory_limit() // per_draw)
         remedy = f"Use draws={fewer}, or a shorter horizon." if fewer else "Use a shorter horizon."
         check_memory(draws * per_draw, "This forecast", remedy)
         selected = self._select(draws)
         if data is not None:
-            selected |= unseen.infer(switches, selected, problem.data_for(design), seed)
+            infer = unseen.infer if switches.response is None else discrete_units.infer
+            selected |= infer(switches, selected, problem.data_for(design), seed)
         return forecast_from(problem, design, selected, horizon, future, seed, lacking)
 
     def _select(self, most: int | None = None) -> dict[str, np.ndarray]:
@@ -263,21 +270,23 @@ class PanelFit(SampledFit):
 
     def _unit_log_likelihoods(self) -> np.ndarray:
         problem, draws = self._problem, self._draws
-        values = unit_log_likelihoods(
+        is_discrete = problem.switches.response is not None
+        values = (discrete_units.unit_log_likelihoods if is_discrete else unit_log_likelihoods)(
             problem.switches, self._select(), problem.data, draws.settings.seed
         )
-        rows, scaling = problem.design.rows, problem.scaling
+        rows, scaling, (low, high) = problem.design.rows, problem.scaling, problem.design.bounds
         slopes = np.log(scaling.scales[0]) + problem.layout.scale.log_slope(
             scaling.outcome(np.nan_to_num(rows.y))
         )
-        jacobian = np.sum(slopes, axis=0, where=rows.y > problem.design.bound)
+        jacobian = np.sum(slopes, axis=0, where=(low < rows.y) & (rows.y < high))
         values = (values - jacobian)[:, rows.has_equation.any(axis=0)]
         return values.reshape(draws.settings.chains, -1, values.shape[1])
 
     @classmethod
     def _label(cls, problem: Problem, sampler: str) -> str:
         switches, y = problem.switches, problem.layout.scale.label(problem.layout.y)
-        name = "auto" if problem.terms.choices else f"{switches.effects}/{switches.variances}"
+        name = f"{switches.effects}/{switches.response or switches.variances}"
+        name = "auto" if problem.terms.choices else name
         return f"{y}, {name}, {sampler}"
 
     def _exported(self) -> dict[str, xr.Dataset]:

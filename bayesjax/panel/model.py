@@ -12,24 +12,29 @@ import xarray as xr
 
 from bayesjax.data.formula_syntax import parse, with_other_columns
 from bayesjax.data.formulas import Formula, callers_names
-from bayesjax.data.frames import Columns, Key, as_names
+from bayesjax.data.frames import Columns, Key, as_frame, as_names
 from bayesjax.data.keys import key_names
 from bayesjax.errors import ConvergenceWarning, check_choice, silenced, suggestion, warn
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
 from bayesjax.panel import posterior
 from bayesjax.panel.blocks.arrays import Data
+from bayesjax.panel.discrete import FamilyChoice
 from bayesjax.panel.fit import PanelFit
-from bayesjax.panel.kernels.density import Density, has_jumps
+from bayesjax.panel.kernels.density import has_jumps
 from bayesjax.panel.prepare import automatic
+from bayesjax.panel.prepare.discrete import automatic as discrete
+from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.priors import PriorChoice
-from bayesjax.panel.specification import Specification
+from bayesjax.panel.specification import Specification, Unsaid
 from bayesjax.resources import ONE_BLAS_THREAD
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
 
 # The switches that `auto` picked for the model that is being built, which its advice allows for.
 _PICKED: ContextVar[tuple[str, ...]] = ContextVar("picked", default=())
+_DPM: Any = Unsaid("dpm")
+_STUDENT: Any = Unsaid("student")
 
 
 class PanelModel(Model):
@@ -60,7 +65,8 @@ class PanelModel(Model):
         condition_on: Columns whose first value per unit "mglrx" conditions on. By default it
             conditions on the first y, and the intercept also depends on the covariates' paths.
         priors: None for the defaults, "paper", or a `bayesjax.panel.Priors`.
-        history: How many of a unit's past changes enter its mean, wherever it has them.
+        history: How many of a unit's past changes enter its mean, wherever it has them. With a
+            `family`, about how many past outcomes its recent mean spans.
         volatility: Whether the noise depends on the unit's level and recent changes, and on the
             period.
         transform: None, "log" or "asinh": the scale on which y is modelled. Forecasts and
@@ -71,13 +77,18 @@ class PanelModel(Model):
         direct: The horizon of a direct forecast. Above 1, the model relates y to its value that
             many periods earlier, and uses one period in that many, counted back from the last.
             By default longer forecasts are iterated from a model of one period.
+        family: For an outcome that is not continuous: "binary", "ordinal" or "count", or a
+            `bayesjax.panel.Binary`, `Ordinal` or `Count`. The equation then gives its index. It has
+            no `variances`, `shocks`, `volatility`, `transform` or bounds.
+        upper: A ceiling at which outcomes pile up, as `lower` is a floor.
 
     Raises:
         DataError: If the data are malformed or cannot identify the model.
 
     Warns:
-        DataWarning: If rows are left out or filled in, if y plainly needs `transform` or
-            `lower`, or if a covariate that is not `predetermined` responds to past outcomes.
+        DataWarning: If rows are left out or filled in, if y plainly needs `transform`, a
+            bound or a `family`, if a covariate that is not `predetermined` responds to past
+            outcomes, or if the data leave a coefficient to the prior.
 
     Examples:
         >>> wages = bj.datasets.load("wagepan")
@@ -100,8 +111,8 @@ class PanelModel(Model):
         lags: int = 1,
         covariate_lag: int | Mapping[Hashable, int] = 1,
         effects: Literal["pooled", "flat", "normal", "dp", "dpm", "mglrx"] = "mglrx",
-        variances: Literal["common", "flat", "inverse-gamma", "dp", "dpm", "mglrx"] = "dpm",
-        shocks: Literal["normal", "student"] = "student",
+        variances: Literal["common", "flat", "inverse-gamma", "dp", "dpm", "mglrx"] = _DPM,
+        shocks: Literal["normal", "student"] = _STUDENT,
         time_effects: bool | Literal["averaged"] = True,
         condition_on: Columns = None,
         priors: PriorChoice = None,
@@ -111,6 +122,8 @@ class PanelModel(Model):
         lower: float | None = None,
         predetermined: Columns = (),
         direct: int = 1,
+        family: FamilyChoice = None,
+        upper: float | None = None,
     ) -> None:
         specification = Specification(
             keys=(y, *key_names(data, unit, time)),
@@ -130,6 +143,8 @@ class PanelModel(Model):
             lower=lower,
             predetermined=predetermined,
             direct=direct,
+            family=family,
+            upper=upper,
         )
         self._problem = specification.problem(data)
         specification.warn_of_doubts(self._problem, _PICKED.get())
@@ -139,8 +154,8 @@ class PanelModel(Model):
     def auto(cls, data: Any, y: Hashable, unit: Key, time: Key, **switches: Any) -> Self:
         """The model whose switches suit the data, by the rules in the manual's page on panels.
 
-        It picks `lower`, `transform`, `time_effects`, `history`, `volatility` and whether
-        mixtures are needed. The printed model and fit give each choice with its reason.
+        It picks `family`, `lower`, `upper`, `transform`, `time_effects`, `history`, `volatility`
+        and whether mixtures are needed. The printed model and fit give each choice with its reason.
 
         Args:
             data: A long pandas or Polars data frame, with one row per unit and period.
@@ -168,10 +183,7 @@ class PanelModel(Model):
         given = Specification(keys=(y, *key_names(data, unit, time)), **defaults | switches)
         switches |= {name: getattr(given, name) for name in given.COLUMNS if name in switches}
         with silenced():  # The model that is picked gives the warnings.
-            grid = given.grid(data)
-            choices = automatic.choose(
-                grid, switches, lambda options: replace(given, **options).problem(data)
-            )
+            choices = _choices(data, given, switches)
         picked = {own.name: own.value for own in choices}
         token = _PICKED.set(tuple(picked))
         try:
@@ -348,7 +360,7 @@ class PanelModel(Model):
             problem = problem.sliced()
         if sampler == "nuts" and has_jumps(problem.data):
             warn(
-                "This panel has both gaps and a lower bound. The density jumps where a missing "
+                "This panel has both gaps and a bound. The density jumps where a missing "
                 "outcome crosses the bound, which can stall NUTS however long it runs. "
                 "Use sampler='gibbs'.",
                 ConvergenceWarning,
@@ -362,10 +374,34 @@ class PanelModel(Model):
         )
 
     def _target(self) -> tuple[Target, Data]:
-        return Density(self._problem.switches), self._problem.data
+        return self._problem.density, self._problem.data
 
     def _estimates(self, trace: dict[str, np.ndarray]) -> xr.Dataset:
         return posterior.point_estimates(self._problem, trace)
 
     def __repr__(self) -> str:
         return "\n".join([posterior.title(self._problem), *self._problem.notes])
+
+
+def _choices(data: Any, given: Specification, switches: dict[str, Any]) -> list[automatic.Choice]:
+    """Those of `auto`. It picks a family only if no switch speaks of a continuous outcome."""
+
+    def build(options: dict[str, Any]) -> Problem:
+        return replace(given, **options).problem(data)
+
+    column, first = as_frame(data, given.keys[:1])[given.keys[0]], []
+    is_open = not switches.keys() & {
+        "family",
+        "history",
+        "volatility",
+        "transform",
+        "lower",
+        "upper",
+    }
+    is_open &= not (given.for_continuous_outcomes or given.priors.beta)
+    if is_open and (choice := discrete.family_of(column, lambda: given.grid(data))):
+        first = [discrete.with_zeros(choice, column)]
+    options = {choice.name: choice.value for choice in first} | switches
+    if options.get("family") is None:
+        return automatic.choose(given.grid(data), switches, build)
+    return first + discrete.choose(options, build)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtr, owens_t
 
 from bayesjax.errors import check_choice, check_level
+from bayesjax.panel.analysis.walks import outcome_variances
 from bayesjax.panel.mixtures.arrays import Conditions
 from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.report import Components
@@ -146,10 +147,11 @@ def variance_distribution(
     problem: Problem, draws: Selected, level: float, ax: "Axes | None"
 ) -> "Axes":
     """The distribution of the units' log variances in each draw, smoothed by a normal kernel."""
-    if problem.switches.variance_prior.is_common:
+    if problem.switches.variance_prior.is_common and problem.layout.discrete is None:
         raise ValueError("A common variance has no distribution across units to plot.")
     check_level(level)
     logs = np.log10(_unit_variances(problem, draws))
+    logs = logs[:, ~np.isnan(logs[0])]
     (low, high), units = np.quantile(logs, [0.001, 0.999]), logs.shape[1]
     # Silverman's rule, but no narrower than the grid.
     width = max(0.9 * logs.std(axis=1).mean() * units**-0.2, (high - low) / GRID_POINTS, 1e-3)
@@ -176,11 +178,14 @@ def _unit_effects(problem: Problem, draws: Selected, effect: str) -> np.ndarray:
 
 
 def _unit_variances(problem: Problem, draws: Selected) -> np.ndarray:
+    if problem.layout.discrete is not None:
+        return np.maximum(outcome_variances(problem, draws), 1e-12)
     return draws["sigma2"] * problem.scaling.scales[0] ** 2
 
 
 def _variance_label(problem: Problem) -> str:
-    return plain(f"unit sigma2 of {problem.layout.scale.label(problem.layout.y)}")
+    name = "sigma2" if problem.layout.discrete is None else "variance"
+    return plain(f"unit {name} of {problem.layout.scale.label(problem.layout.y)}")
 
 
 def _cdf(distance: np.ndarray, sd: np.ndarray, skew: np.ndarray | None) -> np.ndarray:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesjax.data.frames import label_order
-from bayesjax.data.labels import short, storable
+from bayesjax.data.labels import as_text, short, storable
 from bayesjax.errors import counted
 from bayesjax.mcmc.draws import Draws
 from bayesjax.panel.prepare.problem import Problem
@@ -24,17 +24,21 @@ def title(problem: Problem) -> str:
     layout, switches, sample = problem.layout, problem.switches, problem.sample
     first, last = (short(layout.label(period)) for period in sample.periods[[0, -1]])
     periods = "averaged" if switches.averages_trends else "with" if switches.time_effects else "no"
+    noise = (
+        f"{switches.variances} variances, {'Student-t' if switches.student else 'normal'} shocks"
+    )
+    past = "outcome" if switches.response else "change"
     observations = np.sum(~np.isnan(problem.design.rows.y))
     return (
         f"Panel model of {layout.scale.label(layout.y)}: "
         f"{counted(len(sample.grid.units), 'unit')}, "
         f"{counted(observations, 'observation')}, {first} to {last}\n"
-        f"{switches.effects} effects, {switches.variances} variances, "
-        f"{'Student-t' if switches.student else 'normal'} shocks, "
-        f"{periods} period effects"
-        + (f", a history of {counted(switches.history, 'change')}" if switches.history else "")
+        f"{switches.effects} effects, {switches.response or noise}, {periods} period effects"
+        + (f", a history of {counted(switches.history, past)}" if switches.history else "")
+        + "".join(f", exposure {name}" for name in layout.exposure)
         + (", volatility" if switches.volatility else "")
         + ("" if layout.scale.lower is None else f", a lower bound of {layout.scale.lower:g}")
+        + ("" if layout.scale.upper is None else f", an upper bound of {layout.scale.upper:g}")
         + (", one component" if switches.components == 1 else "")
         + (", the paper's priors" if switches.paper else "")
         + (f", Pitman-Yor discount {switches.discount:g}" if switches.discount else "")
@@ -60,12 +64,15 @@ def common_parameters(problem: Problem, trace: dict[str, np.ndarray]) -> xr.Data
     if not switches.pooled_effects:
         variances = np.einsum("ia,...ab,ib->...i", units, trace["effects_cov"], units)
         variables["effects_sd"] = (("effect",), np.sqrt(np.maximum(variances, 0)))
-    name = "sigma2" if switches.variance_prior.is_common else "sigma2_mean"
-    variables[name] = ((), trace["sigma2"] * scale**2)
+    if "effects_residual_sd" in trace and not switches.pooled_effects:
+        variables["effects_residual_sd"] = ((), trace["effects_residual_sd"])
+    if switches.response is None:
+        name = "sigma2" if switches.variance_prior.is_common else "sigma2_mean"
+        variables[name] = ((), trace["sigma2"] * scale**2)
     if switches.student:
         variables["nu"] = ((), trace["nu"])
     if switches.time_effects:
-        variables["period_effects"] = (("period",), scaling.outcome(trace["period_effects"]))
+        variables["period_effects"] = (("period",), scaling.index(trace["period_effects"]))
         variables["period_drift"] = ((), trace["period_drift"] * scale)
         variables["period_sd"] = ((), trace["period_sd"] * scale)
     variables |= {name: ((), trace[name]) for name in AUXILIARY if name in trace}
@@ -88,10 +95,17 @@ def _added_coefficients(
         units["initial_conditions"] = scales[0] / scales[terms.initial.variables(layout)]
     variables: Variables = {}
     coords: dict[str, Any] = {}
-    for name, priors in terms.priors(layout, problem.switches).items():
+    for name, priors in problem.design.priors().items():
         if priors:
             values = trace["beta"][..., problem.coefficients[name]] * units[name]
             variables[name], coords[f"{name}_term"] = ((f"{name}_term",), values), list(priors)
+    if (outcome := layout.discrete) is not None:
+        named = problem.model.discrete.named(trace["family"], list(map(as_text, outcome.labels)))
+        for name, (values, labels) in named.items():
+            variables[name], coords["cut"] = (
+                (("cut",) * bool(labels), values),
+                labels or coords.get("cut"),
+            )
     if (noise := terms.noise) is not None:
         by_cell, by_period = np.split(trace["volatility"], [len(noise.names)], axis=-1)
         variables["volatility"] = (("volatility_term",), by_cell)
@@ -129,6 +143,10 @@ def unit_parameters(problem: Problem, draws: Draws) -> xr.Dataset:
                 scaling.scales[0] * shared_intercepts(problem, beta[part])[:, order]
             )
     sigma2 = draws.detail["sigma2"]
+    if problem.switches.response is not None:
+        sigma2 = problem.model.discrete.latent_variance(draws.trace["family"][:, :: draws.stride])[
+            ..., None
+        ]
     sigma2 = sigma2.take(order, axis=-1) if sigma2.shape[-1] > 1 else sigma2.copy()
     sigma2 *= scaling.scales[0] ** 2
     variables: Variables = {
@@ -155,13 +173,19 @@ def observed_data(problem: Problem) -> xr.Dataset:
     """The outcome by unit and period."""
     grid, periods = problem.sample.grid, problem.sample.periods
     order = label_order(grid.units)
-    values = problem.layout.scale.observed(problem.scaling.outcome(grid.at(periods)[0])).T[order]
+    values = problem.scaling.observed(grid, periods).T[order]
     coords = {"unit": grid.units[order].to_numpy(), "period": period_labels(problem, periods)}
     return xr.Dataset({outcome_name(problem.layout.y): (("unit", "period"), values)}, coords)
 
 
 def point_estimates(problem: Problem, trace: dict[str, np.ndarray]) -> xr.Dataset:
     """The common parameters, less those that need a draw of the units' own."""
-    drawn = ["effects_sd", "sigma2_mean", "effects_clusters", "variances_clusters"]
+    drawn = [
+        "effects_sd",
+        "effects_residual_sd",
+        "sigma2_mean",
+        "effects_clusters",
+        "variances_clusters",
+    ]
     drawn += ["effects_mean"] * (not problem.switches.pooled_effects)
     return common_parameters(problem, trace).drop_vars(drawn, errors="ignore")

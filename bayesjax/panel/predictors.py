@@ -24,3 +24,10 @@ PREDICTORS: dict[str, dict[str, Any]] = {
     label: {"effects": effects, "variances": variances, "shocks": "normal", "time_effects": False}
     for label, (effects, variances) in _PAPER_LABELS.items()
 }
+
+
+def for_family(label: str, family: Any) -> dict[str, Any]:
+    """A predictor's switches. A discrete outcome takes only its prior on the effects."""
+    if family is None:
+        return PREDICTORS[label]
+    return {"effects": PREDICTORS[label]["effects"], "time_effects": False, "family": family}

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.frames import as_names
+from bayesjax.data.frames import as_frame, as_names
 from bayesjax.data.grid import Grid
 from bayesjax.errors import (
     DataError,
@@ -19,16 +19,24 @@ from bayesjax.errors import (
     listing,
     warn,
 )
-from bayesjax.panel.kernels.switches import Switches
+from bayesjax.panel.discrete import Binary, Count, as_family
+from bayesjax.panel.kernels.switches import Response, Switches
 from bayesjax.panel.predictors import EFFECTS, SHOCKS, VARIANCES
 from bayesjax.panel.prepare import initial, scale_choice
 from bayesjax.panel.prepare.checks import shared_by_all
+from bayesjax.panel.prepare.discrete.design import DiscreteDesign
+from bayesjax.panel.prepare.discrete.doubts import doubts
+from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.outcome import TRANSFORMS, Outcome
 from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.priors import Priors
 
 MOST_CHANGES = 24
+
+
+class Unsaid(str):
+    """A default that can be told from the same word when it is given."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +60,8 @@ class Specification:
     lower: float | None
     predetermined: Any
     direct: int
+    family: Any
+    upper: float | None
     COLUMNS: ClassVar[tuple[str, ...]] = ("common", "varying", "condition_on", "predetermined")
 
     def __post_init__(self) -> None:
@@ -77,27 +87,59 @@ class Specification:
             )
         if self.transform is not None:
             check_choice("transform", self.transform, TRANSFORMS)
-        if self.lower is not None:
-            check_finite("lower", self.lower)
-            object.__setattr__(self, "lower", float(self.lower))
-            if self.effects == "flat":
-                raise ValueError(
-                    "lower cannot combine with effects='flat': a unit that never leaves the bound "
-                    "would have no posterior. Use effects='normal', or another prior that pools."
-                )
-        Outcome(self.transform, lower=self.lower)
+        for name in ("lower", "upper"):
+            if (bound := getattr(self, name)) is not None:
+                check_finite(name, bound)
+                object.__setattr__(self, name, float(bound))
+                if self.effects == "flat" and self.family is None:
+                    raise ValueError(
+                        f"{name} cannot combine with effects='flat': a unit that never leaves the "
+                        "bound would have no posterior. Use effects='normal', or another prior "
+                        "that pools."
+                    )
+        Outcome(self.transform, 1.0, self.lower, self.upper)
         if not isinstance(self.priors, Priors):
             if self.priors not in (None, "paper"):
                 raise ValueError(f"priors must be None, 'paper' or a Priors, not {self.priors!r}.")
             object.__setattr__(self, "priors", Priors(paper=self.priors == "paper"))
+        object.__setattr__(self, "family", as_family(self.family))
+        self.switches(Outcome())
+        if self.family is not None and (idle := self.for_continuous_outcomes):
+            raise ValueError(
+                f"{listing(idle)} means nothing for family={self.family!r}, whose link gives the "
+                "outcome its scale and its noise. Leave that out, or leave family out."
+            )
 
     @property
-    def switches(self) -> Switches:
+    def for_continuous_outcomes(self) -> list[str]:
+        """The switches that were given, and that only a continuous outcome has."""
+        given = [
+            name for name in ("variances", "shocks") if not isinstance(getattr(self, name), Unsaid)
+        ]
+        given += [
+            name for name in ("transform", "lower", "upper") if getattr(self, name) is not None
+        ]
+        given += ["volatility"] * bool(self.volatility) + ["time_effects"] * (
+            self.time_effects == "averaged"
+        )
+        named = [f"{name}={getattr(self, name)!r}" for name in given] + [
+            "priors='paper'"
+        ] * self.priors.paper
+        return named + ["variance_floor"] * (self.priors.variance_floor != Priors().variance_floor)
+
+    def switches(self, outcome: Outcome) -> Switches:
         """What the compiled code depends on."""
+        response, family = None, self.family
+        if isinstance(family, Count):
+            response = Response(
+                "count", dispersion=bool(family.dispersion), zeros=bool(family.zeros)
+            )
+        elif isinstance(outcome, DiscreteOutcome):
+            response = Response(type(family).__name__.lower(), family.link, len(outcome.labels))
         return Switches(
             self.effects,
-            self.variances,
-            self.shocks == "student",
+            "common" if response else str(self.variances),
+            self.shocks == "student" and not response,
             bool(self.time_effects),
             self.priors.paper,
             self.priors.components,
@@ -106,13 +148,15 @@ class Specification:
             history=int(self.history),
             volatility=bool(self.volatility),
             averages_trends=self.time_effects == "averaged",
+            response=response,
         )
 
     def grid(self, data: Any, layout: Layout | None = None) -> Grid:
-        """The data, checked against the transform and the bound but left in their own units."""
+        """The data, checked against the transform and the bounds but left in their own units."""
         layout = layout or self._layout(data)
-        layout.with_outcome(Outcome(self.transform, lower=self.lower)).read(data)
         grid = layout.read(data)
+        if (outcome := Outcome(self.transform, 1.0, self.lower, self.upper)) != Outcome():
+            layout.with_outcome(outcome).read(data)
         if np.isnan(grid.values[0]).all():
             raise DataError(
                 f"{str(layout.y)!r} is constant or empty. There is nothing to forecast."
@@ -121,11 +165,25 @@ class Specification:
 
     def problem(self, data: Any) -> Problem:
         """The model of these data."""
-        layout, outcome = self._layout(data), Outcome(self.transform, lower=self.lower)
+        layout = self._layout(data)
+        layout = layout.with_outcome(outcome := self._outcome(data, layout))
+        return Problem.of(
+            data, layout, self.switches(outcome), self.priors, self._corrects_for_covariates
+        )
+
+    def _outcome(self, data: Any, layout: Layout) -> Outcome:
+        if isinstance(self.family, Count):
+            if (name := self.family.exposure) in self.keys:
+                raise DataError(f"The exposure must be a column of its own, and not {name!r}.")
+            return DiscreteOutcome.of_counts(None if name is None else as_frame(data, [name])[name])
+        if self.family is not None:
+            column = as_frame(data, [layout.y])[layout.y]
+            return DiscreteOutcome.of_categories(column, isinstance(self.family, Binary))
         if self.transform == "asinh":
-            outcome = scale_choice.best_outcome(self.grid(data, layout), "asinh", self.lower)
-        layout = layout.with_outcome(outcome)
-        return Problem.of(data, layout, self.switches, self.priors, self._corrects_for_covariates)
+            return scale_choice.best_outcome(
+                self.grid(data, layout), "asinh", (self.lower, self.upper)
+            )
+        return Outcome(self.transform, 1.0, self.lower, self.upper)
 
     def warn_of_doubts(self, problem: Problem, picked: Collection[str]) -> None:
         """Warn of arguments that do nothing, and of data that do not suit the model."""
@@ -146,7 +204,11 @@ class Specification:
                 "are identified. To estimate the mean too, use time_effects=False.",
                 DataWarning,
             )
-        y = layout.scale.observed(problem.scaling.outcome(sample.grid.values[:1]))
+        if isinstance(problem.design, DiscreteDesign):
+            for message in doubts(problem.design):
+                warn(message, DataWarning)
+            return
+        y = problem.scaling.observed(sample.grid, sample.grid.periods)[None]
         # Scaling there and back leaves rounding error where there were zeros.
         y[np.abs(y) < 1e-14 * abs(problem.scaling.centres[0])] = 0
         grid = replace(sample.grid, values=y)
@@ -164,15 +226,11 @@ class Specification:
 
     @property
     def _corrects_for_covariates(self) -> bool:
-        return self.switches.conditional_effects and not self.condition_on
+        return self.effects == "mglrx" and not self.condition_on
 
     def _layout(self, data: Any) -> Layout:
-        switches, conditioning = (
-            self.switches,
-            tuple(dict.fromkeys(self.condition_on or self.keys[:1])),
-        )
-        if not (switches.conditional_effects or switches.conditional_variances):
-            conditioning = ()
+        conditioning = tuple(dict.fromkeys(self.condition_on or self.keys[:1]))
+        conditioning *= "mglrx" in (self.effects, self.variances)
         covariates = (self.common or (), self.varying or (), conditioning)
         predetermined = tuple(dict.fromkeys(self.predetermined or ()))
         layout = Layout.of(

@@ -85,9 +85,12 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
     },
 }
 _ADDED_IN_3: dict[str, dict[str, Any]] = {
-    "panel.terms": {"tiling": None},
+    "panel.terms": {"tiling": None, "has_gaps": False},
     "calendar": {"zone": None},
     "formula": {"ordered": {}},
+    "panel.outcome": {"upper": None},
+    "panel.switches": {"response": None},
+    "panel.hyperparameters": {"family": None},
 }
 
 

@@ -1,7 +1,9 @@
 """The arrays that the kernels read (data and hyperparameters) and those they update (state)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,15 +13,55 @@ from bayesjax.panel.mixtures.weights import Setting
 
 
 class Latent(NamedTuple):
-    """Outcomes that are drawn: those inside a unit's gap, and y* where y is at its lower bound.
+    """Outcomes that are drawn: those inside a unit's gap, and y* where y is at a bound.
 
-    With a bound, the last regressor says whether the first lag is at it.
+    The last regressors say whether the first lag is at each bound that there is.
     """
 
     missing: Array | None  # (T, N), where y is not observed
     missing_lags: Array | None  # (lags, T, N), where a lag is the missing y of an earlier row
-    censored: Array | None  # (T, N), where y is observed at the bound
+    censored: Array | None  # (T, N), where y is observed at the lower bound
     bound: Array | None  # (T, 1)
+    capped: Array | None = None  # likewise, for the upper bound
+    ceiling: Array | None = None
+
+    @property
+    def sides(self) -> list["Side"]:
+        """The bounds that there are."""
+        both = [(1, self.bound, self.censored), (-1, self.ceiling, self.capped)]
+        both = [own for own in both if own[1] is not None]
+        return [Side(*own, place - len(both)) for place, own in enumerate(both)]  # type: ignore[arg-type]
+
+    def mapped(
+        self, of_cells: Callable[[Array], Array], of_rows: Callable[[Array], Array]
+    ) -> "Latent":
+        """With a function applied to the masks, and another to the bounds."""
+        bounds = jax.tree.map(of_rows, {"bound": self.bound, "ceiling": self.ceiling})
+        return jax.tree.map(of_cells, self._replace(bound=None, ceiling=None))._replace(**bounds)
+
+
+class Side(NamedTuple):
+    """One bound. Outcomes are inside it where sign * (y - bound) is positive."""
+
+    sign: int
+    bound: Array
+    censored: Array | None
+    column: int  # of its indicator, counted from the last regressor
+
+    def holds(self, outcomes: Array) -> Array:
+        """Whether they are at the bound, or beyond."""
+        return self.sign * (outcomes - self.bound) <= 0
+
+
+class Responses(NamedTuple):
+    """A discrete outcome. Its equations' y is a guess at the index, less any offset.
+
+    So the index is that guess less what the continuous model calls the shock.
+    """
+
+    values: Array  # (T, N): a category's number, or a count
+    guess: Array  # (T, N)
+    terms: Array  # (k, T, N), which the family's own parameters multiply
 
 
 class VolatilityTerms(NamedTuple):
@@ -45,6 +87,7 @@ class Equations(NamedTuple):
     volatility: VolatilityTerms | None = None
     # (p, N): the regressors that are part of a unit's intercept, and zeros for the others.
     intercept_terms: Array | None = None
+    responses: Responses | None = None
     columns: Array | None = None  # if x leaves those regressors out, the betas of the others
     rows: Array | None = None  # in a tile, where its rows are among all T
 
@@ -85,6 +128,7 @@ class Hyperparameters(NamedTuple):
     period_anchors: Array  # (G,), first estimates of the period effects
     period_is_free: Array  # (G,), False where an effect stays at its anchor
     beta_is_tied: Array | None = None  # (p,), False where an sd is not times sigma after all
+    family: Array | None = None  # (2, k): the means and sds of a discrete family's parameters
 
     @property
     def tied_betas(self) -> Array:

@@ -47,7 +47,7 @@ class Grid(NamedTuple):
         has_effect = jnp.append(is_free, False)[own] & is_used
         rows = jnp.full(len(is_free) + 1, len(own)).at[jnp.where(has_effect, own, -1)]
         # A bound would not move with the outcomes.
-        is_gap = (own < 0) & is_used & (equations.latent is None or equations.latent.bound is None)
+        is_gap = (own < 0) & is_used & (equations.latent is None or not equations.latent.sides)
         moves, lags = has_effect | is_gap, len(lagged)
         before = np.arange(len(own)) - np.arange(1, lags + 1)[:, None]
         earlier, can_move = (jnp.asarray(a)[before.clip(0)] for a in (own, moves))

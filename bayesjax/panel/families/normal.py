@@ -13,12 +13,13 @@ from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data
 from bayesjax.panel.blocks.block import Flow, Params, Values
-from bayesjax.panel.families.family import Family, Index, over_periods
+from bayesjax.panel.families.continuous import Continuous, over_periods
+from bayesjax.panel.families.family import Index
 from bayesjax.panel.mixtures.report import Draw
 
 
 @dataclass(frozen=True)
-class Normal(Family):
+class Normal(Continuous):
     """It has no parameters, and every weight is one."""
 
     has_weights: ClassVar[bool] = False

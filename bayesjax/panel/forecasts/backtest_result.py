@@ -18,6 +18,8 @@ SCORES = {
     "crps": "CRPS (lower is better)",
     "pinball": "pinball loss (lower is better)",
     "coverage": "coverage of the 90% interval",
+    "brier": "Brier score (lower is better)",
+    "rps": "ranked probability score (lower is better)",
 }
 
 
@@ -56,7 +58,7 @@ class Backtest:
         Returns:
             A data frame indexed by the models' names.
         """
-        means = self._scores.groupby("model", sort=False)[["beta", "beta_sd", *SCORES]].mean()
+        means = self._scores.groupby("model", sort=False)[["beta", "beta_sd", *self._kinds]].mean()
         first, rows = self._by_unit.loc[means.index[0]], {}
         for name in means.index:
             gains = self._by_unit.loc[name] - first
@@ -74,20 +76,21 @@ class Backtest:
 
     def plot(
         self,
-        score: Literal["lps", "crps", "pinball", "mse", "coverage"] = "lps",
+        score: Literal["lps", "crps", "pinball", "mse", "coverage", "brier", "rps"] = "lps",
         *,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Each model's score in each period that was forecast.
 
         Args:
-            score: "lps", "mse", "crps", "pinball" or "coverage".
+            score: "lps", "mse", "crps", "pinball" or "coverage"; or, where the outcome has them,
+                "brier" or "rps".
             ax: The axes to draw on; by default those of a new figure.
 
         Returns:
             The axes that were drawn on.
         """
-        check_choice("score", score, SCORES)
+        check_choice("score", score, self._kinds)
         ax = axes_or_new(ax)
         for name, own in self._scores.groupby("model", sort=False):
             ax.plot(np.arange(len(own)), own[score], "o-", label=plain(name))
@@ -100,6 +103,10 @@ class Backtest:
         ax.set(xlabel="period forecast", ylabel=SCORES[score])
         ax.legend(frameon=False)
         return ax
+
+    @property
+    def _kinds(self) -> list[str]:
+        return [name for name in SCORES if name in self._scores]
 
     def __repr__(self) -> str:
         table = self.table().drop(columns=["beta_sd", "dm_pvalue", "ag_pvalue"]).rename_axis(None)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesjax.errors import DataError, counted
-from bayesjax.panel.forecasts.predictive import Predictive
+from bayesjax.panel.forecasts.laws.predictive import Predictive
 from bayesjax.panel.prepare.regressions import StudentFit, student_regression
 
 FEWEST_PAIRS = 10

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.special import ndtr
 
 from bayesjax.errors import DataError, DataWarning, listing, suggestion, warn
-from bayesjax.panel.forecasts.forecast import Actual, Forecast, as_actual
+from bayesjax.panel.forecasts.by_unit import Actual, as_actual
+from bayesjax.panel.forecasts.forecast import Forecast
 
 
 def compare(
@@ -48,7 +49,8 @@ def compare(
         periods = listing(f"{name} for {forecast.time}" for name, forecast in forecasts.items())
         raise DataError(f"The forecasts are for different periods: {periods}. Use one period.")
     shared = reduce(pd.Index.intersection, (forecast.units for forecast in forecasts.values()))
-    values = as_actual(actual, shared)
+    laws = sorted((own._predictive for own in forecasts.values()), key=lambda own: own.is_discrete)
+    values = as_actual(actual, shared, laws[-1].read)
     scores = {name: forecast._unit_scores(values) for name, forecast in forecasts.items()}
     warn_of_unlike_scores(forecasts, values)
     rows = {}
@@ -74,16 +76,16 @@ def warn_of_unlike_scores(forecasts: Mapping[str, Forecast], actual: pd.Series) 
     for name, (law, own) in matched.items():
         if (is_impossible := np.isneginf(law.logpdf(own.to_numpy()))).any():
             warn(
-                f"{name!r} has a log score of -inf, since its transform or bound rules out the "
+                f"{name!r} has a log score of -inf, since its model rules out the "
                 f"outcomes of {listing(own.index[is_impossible])}. Compare the CRPS.",
                 DataWarning,
             )
     bounded = [name for name, (law, own) in matched.items() if law.mass(own.to_numpy()).any()]
     if 0 < len(bounded) < len(forecasts):
         warn(
-            f"Some outcomes are at the lower bound of {listing(map(repr, bounded))}, where the "
-            "log score is of a probability. For the other forecasts it is of a density, so the "
-            "log scores are not comparable. Instead, compare the CRPS.",
+            f"Some outcomes are discrete or at a bound for {listing(map(repr, bounded))}, where "
+            "the log score is of a probability. For the other forecasts it is of a density, so "
+            "the log scores are not comparable. Instead, compare the CRPS.",
             DataWarning,
         )
 

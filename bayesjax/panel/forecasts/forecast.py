@@ -2,34 +2,33 @@
 
 import html
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesjax.data.frames import factorize_labels, numbers
-from bayesjax.data.keys import UNIT_JOINT, joined_index
+from bayesjax.data.labels import short
 from bayesjax.data.memory import check_memory
 from bayesjax.errors import (
     DataError,
-    DataWarning,
     check_choice,
     check_count,
     counted,
     listing,
-    warn,
 )
 from bayesjax.panel.forecasts import plots
-from bayesjax.panel.forecasts.groups import Groups
+from bayesjax.panel.forecasts.by_unit import Actual, as_actual, for_all
+from bayesjax.panel.forecasts.groups import COMPONENTS, Groups
+from bayesjax.panel.forecasts.laws.categories import CategoryLaw
+from bayesjax.panel.forecasts.laws.law import Law
+from bayesjax.panel.forecasts.laws.transformed import Transformed
 from bayesjax.panel.forecasts.paths import Paths
-from bayesjax.panel.forecasts.transformed import Law, Transformed
 from bayesjax.results.fit import outcome_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-Actual: TypeAlias = pd.Series | Mapping[Hashable, float] | float
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 INTERVAL = (0.05, 0.95)
@@ -47,7 +46,8 @@ class Forecast:
     """Predictive distributions for one period, as `PanelFit.forecast` returns them.
 
     Each unit's distribution is a mixture over the posterior draws. It is evaluated without
-    further simulation, and in the data's units.
+    further simulation, and in the data's units. Categories keep their labels. In a mean or a sum,
+    a label that is not a number counts as its place, from zero.
     """
 
     def __init__(
@@ -104,9 +104,23 @@ class Forecast:
         probabilities = np.atleast_1d(np.asarray(q, dtype=float))
         if not ((probabilities > 0) & (probabilities < 1)).all():
             raise ValueError(f"Quantiles must be strictly between 0 and 1, not {q!r}.")
-        columns = {float(p): self._predictive.quantile(p) for p in probabilities}
+        law = self._predictive
+        columns = {float(p): law.labelled(law.quantile(p)) for p in probabilities}
         table = pd.DataFrame(columns, self._units)
         return table if np.ndim(q) else table.iloc[:, 0]
+
+    def probabilities(self) -> pd.DataFrame:
+        """The probability of each value of a discrete outcome, or of a sum of such outcomes.
+
+        Returns:
+            A data frame with a row per unit and a column per value. For counts the columns go on
+            until a negligible probability is left.
+
+        Raises:
+            ValueError: If the outcome is continuous.
+        """
+        table = self._predictive.table().set_axis(self._units)
+        return table.rename_axis(columns=self._outcome)
 
     def logpdf(self, actual: Actual) -> pd.Series:
         """The log predictive density of each unit's value.
@@ -116,7 +130,7 @@ class Forecast:
                 for all.
 
         Returns:
-            A Series by unit. At a `lower` bound it has the log probability of the bound.
+            A Series by unit. For a discrete outcome, and at a bound, it has the log probability.
 
         Raises:
             DataError: If `actual` has no value for any unit that has a forecast.
@@ -150,7 +164,9 @@ class Forecast:
         Returns:
             `mse`, the mean squared error; `lps`, the mean log predictive density (higher is
             better); `crps`, the continuous ranked probability score (lower is better); and
-            `coverage`, the share of values inside the central 90% interval.
+            `coverage`, the share of values inside the central 90% interval, which for a discrete
+            outcome is more than 90%. Such an outcome also has `rps`, the ranked probability score,
+            and categories have the `brier` score. Lower is better for both.
 
         Raises:
             DataError: If `actual` has no value for any unit that has a forecast.
@@ -171,6 +187,7 @@ class Forecast:
         check_count("seed", seed, 0)
         check_memory(32 * n * len(self._units), f"A sample of {n:,} rows", "Lower n.")
         values = self._joint(n, np.random.default_rng(seed), all_steps=False)[:, 0]
+        values = self._predictive.labelled(values)
         return pd.DataFrame(values, pd.RangeIndex(n, name="draw"), self._units)
 
     def paths(self, n: int, seed: int = 0) -> xr.DataArray:
@@ -193,6 +210,7 @@ class Forecast:
             "unit": self._units.rename("unit"),
         }
         values = self._joint(n, np.random.default_rng(seed), all_steps=True)
+        values = self._predictive.labelled(values)
         return xr.DataArray(
             values, coords, tuple(coords), name=outcome_name(self._outcome, tuple(coords))
         )
@@ -222,11 +240,13 @@ class Forecast:
         """
         check_choice("how", how, ("mean", "sum"))
         check_count("seed", seed, 0)
-        names = pd.Series("all", self._units) if by is None else self._for_all(by, "by", "group")
+        names = (
+            pd.Series("all", self._units) if by is None else for_all(by, "by", "group", self._units)
+        )
         codes, labels = factorize_labels(names.rename(names.name or "group"))
         own = np.ones(len(codes))
         if weights is not None:
-            own = numbers(self._for_all(weights, "weights", "weight").rename("weights"))
+            own = numbers(for_all(weights, "weights", "weight", self._units).rename("weights"))
         if how == "mean" and (own < 0).any():
             raise DataError(
                 f"A mean needs weights of zero or more, but those of "
@@ -240,9 +260,9 @@ class Forecast:
         units = self
         if isinstance(self._source, Members):
             units, groups = self._source.units, self._source.groups.then(groups)
-        rng, steps = np.random.default_rng(seed), list[Forecast]()
-        for step in units.steps:
-            law, source = groups.law(step._predictive, rng), Members(step, groups)
+        steps, laws = list[Forecast](), units._group_laws(groups, np.random.default_rng(seed))
+        for step, law in zip(units.steps, laws, strict=True):
+            source = Members(step, groups)
             steps.append(
                 Forecast(law, labels, step.time, self._outcome, history, tuple(steps), source)
             )
@@ -263,7 +283,7 @@ class Forecast:
     def plot(
         self, units: Any = None, *, actual: Actual | None = None, ax: "Axes | None" = None
     ) -> "Axes":
-        """Draw the predictive densities of some units.
+        """Draw the predictive densities, or probabilities, of some units.
 
         Args:
             units: One unit or a list. The default is four units that span the range of the means.
@@ -279,7 +299,8 @@ class Forecast:
         chosen = self._only(units if pd.api.types.is_list_like(units) else [units])
         values = None if actual is None else self._match(actual)[1].reindex(chosen.units)
         title = f"{self._outcome} in {self._time}"
-        return plots.densities(chosen._predictive, chosen.units, title, values, ax)
+        draw = plots.bars if chosen._predictive.is_discrete else plots.densities
+        return draw(chosen._predictive, chosen.units, title, values, ax)
 
     def plot_fan(self, unit: Hashable | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw one unit's past, and its median and 50% and 90% intervals at each step ahead.
@@ -309,16 +330,46 @@ class Forecast:
                 for all.
             bins: The number of bars.
             ax: The axes to draw on; by default those of a new figure.
-            seed: Fixes the random point below its `cdf` that an outcome at the `lower` bound gets.
+            seed: Fixes the random point below its `cdf` that an outcome gets if it is
+                discrete or at a bound.
 
         Returns:
             The axes that were drawn on.
         """
         check_count("bins", bins, 2)
         check_count("seed", seed, 0)
-        predictive, series = self._match(as_actual(actual, self._units).dropna())
+        predictive, series = self._match(actual, skips_missing=True)
         values, shares = series.to_numpy(), np.random.default_rng(seed).uniform(size=len(series))
         return plots.pit(predictive.cdf(values) - shares * predictive.mass(values), bins, ax)
+
+    def plot_reliability(
+        self, actual: Actual, *, above: Any = None, bins: int = 10, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw how often an event happened against the probability that was forecast for it.
+
+        The points of a calibrated forecast lie on the diagonal, within their 95% intervals.
+
+        Args:
+            actual: A Series indexed by unit, which may cover only some of the units.
+            above: The event is an outcome above this. The default splits the actual outcomes most
+                evenly, so for a binary outcome the event is its later value.
+            bins: The most points. Each has about as many units.
+            ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
+        """
+        check_count("bins", bins, 2)
+        law, series = self._match(actual, skips_missing=True)
+        values = series.to_numpy()
+        if above is None:
+            options, counts = np.unique(values, return_counts=True)
+            cut = options[abs(counts.cumsum() / len(values) - 0.5).argmin()]
+            cut = cut if len(options) > 1 else min(cut, law.quantile(1e-9).min())
+            above = law.labelled(np.array([cut]))[0]
+        cuts = law.read(pd.Series([above], name="above")).repeat(len(values))
+        event = f"{self._outcome} above {short(above)}"
+        return plots.reliability(1 - law.cdf(cuts), values > cuts, bins, event, ax)
 
     def __repr__(self) -> str:
         heading, table = self._display()
@@ -334,7 +385,10 @@ class Forecast:
             f"Forecast of {self._outcome} in {self._time} for {counted(len(self._units), 'unit')}"
         )
         heading += f"; the first {len(shown)}:" if len(shown) < len(self._units) else ":"
-        return heading, self._only(shown).to_frame()
+        own = self._only(shown)
+        return heading, own.probabilities() if isinstance(
+            own._predictive, CategoryLaw
+        ) else own.to_frame()
 
     def _joint(self, size: int, rng: np.random.Generator, all_steps: bool) -> np.ndarray:
         """(size, period, unit) draws, of all steps or of this one."""
@@ -344,32 +398,29 @@ class Forecast:
             sizes = np.diff([*range(0, size, height), size])
             parts = (source.units._joint(part, rng, all_steps) for part in sizes)
             return np.concatenate([source.groups.sums(part) for part in parts])
-        if source is None or not (all_steps and self._earlier):
-            return self._predictive.sample(size, rng)[:, None]
+        law = self._predictive
+        # A continuous law keeps the draws that tie the units together.
+        if source is None or not (law.is_discrete or (all_steps and self._earlier)):
+            return law.sample(size, rng)[:, None]
         values = source.sample(size, len(self.steps), rng)
         for place, step in enumerate(self.steps):
-            if isinstance(step._predictive, Transformed):
-                values[:, place] = step._predictive.limited(values[:, place])
-        return values
+            if isinstance(own := step._predictive, Transformed):
+                values[:, place] = np.clip(values[:, place], *own.limited(own.limits))
+        return values if all_steps else values[:, -1:]
 
-    def _for_all(self, values: Any, name: str, noun: str) -> pd.Series:
-        """The argument `name`, with a value for each unit in turn."""
-        series = _by_unit(values, name, self._units)
-        if series.index.name is None and isinstance(values, pd.Series):
-            strangers = series.index.difference(self._units, sort=False)
-            if len(strangers):  # Most likely a column of the long frame, indexed by row.
-                raise DataError(
-                    f"{name} must be indexed by unit, but its unnamed index has "
-                    f"{listing(strangers)}. "
-                    f"Build it like data.groupby({self._units.name!r})[column].first()."
-                )
-        series = series.reindex(self._units)
-        if series.isna().any():
-            raise DataError(
-                f"{name} gives no {noun} for {counted(series.isna().sum(), 'unit')} "
-                f"({listing(self._units[series.isna()])}). Give each a {noun}, indexed by unit."
-            )
-        return series
+    def _group_laws(self, groups: Groups, rng: np.random.Generator) -> list[Law]:
+        """At each step."""
+        law, laws = self._predictive, [step._predictive for step in self.steps]
+        if not law.is_discrete:
+            return [groups.law(own, rng) for own in laws]
+        needed = 32.0 * COMPONENTS * len(laws) * (groups.codes.max() + 1)
+        check_memory(needed, "A forecast of so many groups", "Use fewer.")
+        whole = Forecast(
+            law, self._units, None, "", self._history, self._earlier, Members(self, groups)
+        )
+        sums = whole._joint(COMPONENTS, rng, all_steps=True).swapaxes(0, 1)
+        values = law.outcome.values if isinstance(law, CategoryLaw) else ()
+        return [groups.simulated_law(*own, values) for own in zip(laws, sums, strict=True)]
 
     def _only(self, units: Any) -> "Forecast":
         columns = self._units.get_indexer(units)
@@ -381,14 +432,15 @@ class Forecast:
         predictive, history = self._predictive.select(columns), self._history.iloc[:, columns]
         return Forecast(predictive, self._units[columns], self._time, self._outcome, history)
 
-    def _match(self, actual: Actual) -> tuple[Law, pd.Series]:
+    def _match(self, actual: Actual, skips_missing: bool = False) -> tuple[Law, pd.Series]:
         """The values that have a forecast, in their own order, and those forecasts."""
-        values = as_actual(actual, self._units)
+        values = as_actual(actual, self._units, self._predictive.read)
+        values = values.dropna() if skips_missing else values
         columns = self._units.get_indexer(values.index)
         return self._predictive.select(columns), values
 
     def _unit_scores(self, actual: Actual) -> pd.DataFrame:
-        predictive, series = self._match(as_actual(actual, self._units).dropna())
+        predictive, series = self._match(actual, skips_missing=True)
         values = series.to_numpy()
         probability = predictive.cdf(values)
         scores = {
@@ -398,42 +450,5 @@ class Forecast:
             "coverage": (INTERVAL[0] <= probability)
             & (probability - predictive.mass(values) <= INTERVAL[1]),
         }
+        scores |= predictive.own_scores(values)
         return pd.DataFrame(scores, series.index, dtype=float)
-
-
-def as_actual(actual: Actual, units: pd.Index) -> pd.Series:
-    """Realised values as floats, restricted to the given units with a warning."""
-    if isinstance(actual, int | float | np.number):
-        actual = pd.Series(actual, units)
-    series = _by_unit(actual, "actual", units)
-    values = pd.Series(numbers(series.rename("actual")), series.index.rename(units.name))
-    known = units.get_indexer(values.index) >= 0
-    if values[known].isna().all():
-        raise DataError(
-            f"actual has no value for any unit that has a forecast. Its index has "
-            f"{listing(map(repr, values.index), 3)}, and the units are "
-            f"{listing(map(repr, units), 3)}. "
-            f"Index it by {units.name!r}."
-        )
-    unknown = values[~known].dropna().index
-    if len(unknown):
-        warn(
-            f"Left out of actual: {counted(len(unknown), 'unit')} with no forecast "
-            f"({listing(unknown)}).",
-            DataWarning,
-        )
-    return values[known]
-
-
-def _by_unit(values: Any, name: str, units: pd.Index) -> pd.Series:
-    if not isinstance(values, pd.Series | Mapping):
-        raise DataError(f"{name} must be a Series indexed by unit, not {type(values).__name__}.")
-    series = pd.Series(values)
-    if isinstance(series.index, pd.MultiIndex):
-        if series.index.nlevels != len(str(units.name).split(UNIT_JOINT)):
-            raise DataError(f"{name} must be indexed by unit alone. Drop the index's other levels.")
-        series.index = joined_index(series.index, units.name)
-    if series.index.has_duplicates:
-        repeated = series.index[series.index.duplicated()].unique()
-        raise DataError(f"{name} has several values for {listing(repeated)}. Keep one per unit.")
-    return series

@@ -9,14 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from bayesjax.panel.forecasts.predictive import BLOCK, CommonShock, Predictive
-from bayesjax.panel.forecasts.transformed import Law, Transformed
+from bayesjax.panel.forecasts.laws.law import Law
+from bayesjax.panel.forecasts.laws.predictive import BLOCK, CommonShock, Predictive
+from bayesjax.panel.forecasts.laws.sums import SumLaw
+from bayesjax.panel.forecasts.laws.transformed import Transformed
 
 COMPONENTS = 4000
 # Of the sd of the shocks that move a nonlinear sum most, this share stays analytic.
 ANALYTIC_SHARE = 0.4
-# How far below its bound a transformed outcome is followed, short of rounding and overflow.
+# How far beyond its bound a transformed outcome is followed, short of rounding and overflow.
 DEEPEST_LOG = 25.0
+LARGEST_COUNT = 1e100
 
 
 @dataclass(frozen=True)
@@ -40,9 +43,10 @@ class Groups:
         return self.reduced(np.where(self.weights == 0, 0, self.weights * values))
 
     def law(self, units: Law, rng: np.random.Generator) -> Law:
-        """Each group's own distribution."""
+        """Each group's own distribution, for a continuous outcome."""
         if isinstance(units, Transformed):
             return self._nonlinear(units, rng)
+        assert isinstance(units, Predictive)
         if units.weights is not None:
             units = units.resample(max(COMPONENTS, len(units.location)), rng)
         # Given a draw and each shock's gamma weight the sum is normal, so only those are sampled.
@@ -55,6 +59,17 @@ class Groups:
         ]
         location = self.sums(units.location) - total * shock.value
         return Predictive(np.tile(location, (repeats, 1)), np.sqrt(np.concatenate(variances)))
+
+    def simulated_law(self, units: Law, sums: np.ndarray, values: tuple[float, ...]) -> Law:
+        """The same for a discrete outcome with these values, or none for counts."""
+        sizes = np.where(self.weights == 0, np.inf, abs(self.weights))
+        steps = self.reduced(sizes, np.minimum)
+        multiples = self.weights / steps[self.codes]
+        is_whole = self.reduced(abs(multiples - np.rint(multiples)), np.maximum) < 1e-9
+        is_whole &= all(value.is_integer() for value in values)
+        ends = np.outer([values[0], values[-1]] if values else [0, LARGEST_COUNT], self.weights)
+        ends = self.reduced(np.sort(ends, axis=0))
+        return SumLaw(np.sort(sums, axis=0), self.sums(units.mean()), steps * is_whole, ends)
 
     def _nonlinear(self, units: Transformed, rng: np.random.Generator) -> Law:
         """A mixture of normals on the model's scale or, with weights of both signs, the data's."""
@@ -81,7 +96,8 @@ class Groups:
         centre, common_sd = units.base.location[rows] - shock.value[rows], shock.sd[rows]
         sds = _normal_sds(units.base, rows, rng)
         slopes = self.weights * np.exp(outcome.log_slope(np.clip(centre, *units.limits)))
-        slopes *= 1e-9 + ndtr((centre - outcome.bound) / sds)
+        low, high = outcome.bounds
+        slopes *= 1e-9 + ndtr((centre - low) / sds) - ndtr((centre - high) / sds)
         # The direction, among the units' shocks and the common one, in which each sum grows most.
         own, common = slopes * sds, self.reduced(slopes) * common_sd
         length = np.sqrt(self.reduced(own**2) + common**2)
@@ -94,15 +110,22 @@ class Groups:
             shared = common_sd * (common_shocks + common * step)
             u = centre + sds * (own_shocks + own * step[:, self.codes]) + shared[:, self.codes]
             sums.append(self.sums(units.limited(u)))
-            if has_bound and outcome.lower is not None:
-                # A sum is at its bound when all members are, and goes on below with the nearest.
-                deepest = -np.inf if outcome.transform is None else outcome.bound - DEEPEST_LOG
-                gaps = outcome.inverse(np.clip(u, deepest, units.limits[1])) - outcome.lower
-                nearest = self.reduced(
-                    np.where(self.weights > 0, self.weights * gaps, -np.inf), np.maximum
-                )
-                sums[-1] += np.minimum(nearest, 0)
+            if has_bound:
+                sums[-1] += self._beyond_bounds(units, u)
         return np.array(sums)
+
+    def _beyond_bounds(self, units: Transformed, u: np.ndarray) -> np.ndarray | float:
+        """A sum is at a bound when all members are, and goes on beyond it with the nearest."""
+        outcome, total = units.outcome, 0.0
+        reach = np.inf if outcome.transform is None else DEEPEST_LOG
+        ends = (outcome.bounds + np.array([-reach, reach]))[:, None]
+        has_bound = np.isfinite(outcome.bounds)[:, None]
+        y = outcome.inverse(np.clip(u, *np.where(has_bound, ends, units.limits)))
+        for side, bound in ((-1, outcome.lower), (1, outcome.upper)):
+            if bound is not None:
+                gaps = np.where(self.weights > 0, side * self.weights * (y - bound), np.inf)
+                total += side * np.maximum(self.reduced(gaps, np.minimum), 0)
+        return total
 
 
 def _common_shock(units: Predictive) -> CommonShock:

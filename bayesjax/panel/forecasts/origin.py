@@ -1,9 +1,7 @@
 """From a fit to a forecast: which units have one, and what each starts from."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -11,25 +9,13 @@ from bayesjax.data.frames import as_frame, as_pandas, has_column, label_order
 from bayesjax.data.grid import Grid
 from bayesjax.data.memory import check_memory
 from bayesjax.errors import DataError, DataWarning, counted, listing, silenced, warn
+from bayesjax.panel.forecasts.continuous_paths import ContinuousPaths
+from bayesjax.panel.forecasts.discrete_paths import DiscretePaths
 from bayesjax.panel.forecasts.forecast import Forecast
-from bayesjax.panel.forecasts.paths import Paths, Start
+from bayesjax.panel.forecasts.paths import BY_UNIT, Paths, Start
 from bayesjax.panel.forecasts.periods import Draws
-from bayesjax.panel.forecasts.transformed import Law, Transformed
 from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.prepare.terms import Design
-
-# The limits of a transformed forecast allow at least this quantile of the fitted data's changes.
-LARGE_CHANGE = 0.999
-MOTION = (
-    "beta",
-    "effects",
-    "sigma2",
-    "nu",
-    "volatility",
-    "period_effects",
-    "period_drift",
-    "period_sd",
-)
 
 
 class Lacking(NamedTuple):
@@ -51,22 +37,23 @@ def forecast_from(
     """The forecast `horizon` steps after the units' last period, from standardised draws."""
     layout, sample = problem.layout, design.sample
     columns, start = _start(problem, design, horizon, future, lacking)
-    paths = Paths(problem, {name: draws[name] for name in MOTION if name in draws}, columns, start)
-    units = sample.grid.units[columns]
+    paths, units = paths_from(problem, draws, columns, start), sample.grid.units[columns]
     history = pd.DataFrame(
-        layout.scale.observed(
-            problem.scaling.outcome(sample.grid.at(sample.periods)[0][:, columns])
-        ),
+        problem.scaling.observed(sample.grid, sample.periods)[:, columns],
         index=pd.Index(map(layout.label, sample.periods), name=layout.time),
         columns=units,
     )
-    steps: list[Forecast] = []
-    laws: Sequence[Law] = (predictives := paths.steps(np.random.default_rng(seed)))
-    if layout.outcome is not None:
-        laws = Transformed.by_step(predictives, layout.outcome, *_large_change_and_span(problem))
-    for law, time in zip(laws, layout.labels(start.origin + 1 + np.arange(horizon)), strict=True):
+    steps, laws = list[Forecast](), paths.steps(np.random.default_rng(seed))
+    for law, time in zip(laws, layout.labels(np.array(paths.periods)), strict=True):
         steps.append(Forecast(law, units, time, str(layout.y), history, tuple(steps), paths))
     return steps[-1]
+
+
+def paths_from(problem: Problem, draws: Draws, columns: np.ndarray, start: Start) -> Paths:
+    """The law of motion of the problem's family."""
+    names = [*BY_UNIT, *(name for block in problem.model.blocks for name in block.reported)]
+    kind = ContinuousPaths if problem.layout.discrete is None else DiscretePaths
+    return kind(problem, {name: draws[name] for name in names}, columns, start)
 
 
 def check_start(problem: Problem, horizon: int, future: Any, carries: bool) -> None:
@@ -79,14 +66,6 @@ def check_start(problem: Problem, horizon: int, future: Any, carries: bool) -> N
         _start(problem, problem.design, problem.layout.steps(horizon), future, Lacking(carries))
 
 
-def _large_change_and_span(problem: Problem) -> tuple[float, np.ndarray]:
-    """Of the fitted outcomes, on the model's scale."""
-    y = problem.scaling.outcome(problem.sample.grid.at(problem.sample.periods)[0])
-    span, sizes = np.array([np.nanmin(y), np.nanmax(y)]), np.abs(np.diff(y, axis=0))
-    sizes = sizes[sizes > 0]
-    return float(np.quantile(sizes, LARGE_CHANGE) if sizes.size else np.ptp(span)), span
-
-
 def _start(
     problem: Problem, design: Design, horizon: int, future: Any, lacking: Lacking
 ) -> tuple[np.ndarray, Start]:
@@ -96,6 +75,8 @@ def _start(
     # The last period whose lags are all observed, for each unit that has one.
     options = design.sample.periods[slice(None if carries else -1, None)] + 1
     has_lags = ~np.isnan(layout.lagged_outcomes(grid, options)).any(axis=0)
+    if layout.lags:
+        has_lags &= ~np.isnan(grid.at(options - 1)[0])
     firsts = np.where(
         has_lags.any(axis=0), options[::-1][has_lags[::-1].argmax(axis=0)], origin + 1
     )
@@ -114,18 +95,45 @@ def _start(
 
     columns = np.flatnonzero(usable)
     columns = columns[label_order(grid.units[columns])]
-    pasts = []
-    if problem.switches.history or problem.switches.volatility:
-        pasts = list(design.pasts(periods[periods <= origin + 1]))
-    return columns, Start(
+    y = grid.at(np.arange(periods[0] - layout.lags, periods[-1] + 1))[0]
+    # A discrete outcome's lags are observed ones, so those that are simulated count as such.
+    is_drawn = is_needed if layout.discrete else periods[:, None] > origin
+    start = Start(
         range(int(periods[0]), origin + horizon + 1),
+        origin + 1,
         origin,
-        grid.at(np.arange(periods[0] - layout.lags, origin + 1))[0][:, columns],
-        covariates[..., columns],
-        design.intercept_terms()[:, columns],
-        jax.tree.map(lambda values: values[columns], pasts),
-        design.bound,
+        y,
+        is_drawn & np.isnan(y[layout.lags :]),
+        covariates,
+        np.zeros(is_needed.shape, bool),
+        _offsets(problem, grid, periods, is_needed & usable, future),
+        design.intercept_terms(),
+        design.memory(periods[0]),
     )
+    return columns, start.of_units(columns)
+
+
+def _offsets(
+    problem: Problem, grid: Grid, periods: np.ndarray, is_needed: np.ndarray, future: Any
+) -> np.ndarray:
+    """(period, unit): from `future`, or else from the data, or else as they last were."""
+    layout, known = problem.layout, problem.layout.offsets(grid, periods)
+    if not layout.exposure:
+        return known
+    if future is not None and has_column(as_pandas(future, "future"), layout.exposure[0]):
+        supplied = layout.read_future_offsets(future)
+        places = supplied.units.get_indexer(grid.units)
+        given = np.where(places >= 0, supplied.at(periods)[0][:, places], np.nan)
+        known = np.where(np.isnan(given) | ~np.isnan(grid.at(periods)[0]), known, given)
+    if (is_held := np.isnan(known) & is_needed).any():
+        warn(
+            f"The exposure {layout.exposure[0]!r} is held at its last value in "
+            f"{listing(map(layout.label, periods[is_held.any(axis=1)]))}, for "
+            f"{counted(is_held.any(axis=0).sum(), 'unit')}. Pass it in future= if it will change.",
+            DataWarning,
+        )
+    earlier = grid.values[-1, grid.periods < periods[0]]
+    return pd.DataFrame(np.vstack([earlier, known])).ffill().to_numpy()[len(earlier) :]
 
 
 def _covariates(
@@ -134,7 +142,7 @@ def _covariates(
     """(covariate, period, unit) as they enter those periods, from the data and from `future`."""
     layout = problem.layout
     known, dates = layout.covariates(grid, periods), periods - layout.covariate_lags[:, None]
-    if future is not None and not len(known):
+    if future is not None and not (len(known) or layout.exposure):
         warn("future= has no effect, since the model has no covariates.", DataWarning)
     if future is None or not len(known):
         return known

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from bayesjax.panel.forecasts.predictive import CommonShock
+from bayesjax.panel.forecasts.laws.predictive import CommonShock
 from bayesjax.panel.forecasts.trend_laws import next_steps
 from bayesjax.panel.prepare.problem import Problem
 

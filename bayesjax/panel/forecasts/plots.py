@@ -5,22 +5,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayesjax.data.labels import short
 from bayesjax.data.time.dates import on_the_clock
-from bayesjax.panel.forecasts.transformed import Law
+from bayesjax.panel.forecasts.laws.categories import CategoryLaw
+from bayesjax.panel.forecasts.laws.law import Law
+from bayesjax.panel.forecasts.laws.sums import SumLaw
 from bayesjax.results.axes import axes_or_new, plain
 from bayesjax.results.bands import shade
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-CURVE_POINTS = 300
+CURVE_POINTS, MOST_BARS = 300, 20
 FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def densities(
     predictive: Law, units: pd.Index, title: str, actual: pd.Series | None, ax: "Axes | None"
 ) -> "Axes":
-    """One curve per unit. The legend gives any probability of being at the lower bound."""
+    """One curve per unit. The legend gives any probability of being at a bound."""
     ax = axes_or_new(ax)
     ends = np.transpose([predictive.quantile(p) for p in (0.005, 0.995)])
     realised = np.full(len(ends), np.nan) if actual is None else actual.to_numpy()
@@ -30,9 +33,10 @@ def densities(
         own = predictive.select(slice(column, column + 1))
         grid = np.union1d(everywhere, np.linspace(ends[column, 0], ends[column, 1], CURVE_POINTS))
         label = plain(f"{units.name} {unit}")
-        if (mass := own.mass(least := own.quantile(1e-9))[0]) > 0:
-            label += f" ({mass:.0%} at {least[0]:g})"
-            grid = grid[grid > least]
+        for side, end in ((-1, own.quantile(1e-9)), (1, own.quantile(1 - 1e-9))):
+            if (mass := own.mass(end)[0]) > 0:
+                label += f" ({mass:.0%} at {end[0]:g})"
+                grid = grid[side * grid < side * end]
         (line,) = ax.plot(grid, np.exp(own.logpdf(grid)), label=label)
         value = realised[column : column + 1]
         height = np.exp(own.logpdf(value)) * (own.mass(value) == 0)
@@ -40,6 +44,44 @@ def densities(
     if actual is not None:
         ax.plot([], [], "o", color="grey", label="actual")
     ax.set(xlabel=plain(title), ylabel="predictive density")
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False)
+    return ax
+
+
+def bars(
+    law: Law, units: pd.Index, title: str, actual: pd.Series | None, ax: "Axes | None"
+) -> "Axes":
+    """The probability of each value: bars side by side, or steps where the values are many."""
+    ax, realised = (
+        axes_or_new(ax),
+        np.full(len(units), np.nan) if actual is None else actual.to_numpy(),
+    )
+    if isinstance(law, CategoryLaw):
+        values = np.array(law.outcome.values)
+        ax.set_xticks(values, [plain(short(label)) for label in law.outcome.labels])
+    ends = np.transpose([law.quantile(0.001), law.quantile(0.995), realised])
+    steps = law.steps if isinstance(law, SumLaw) else np.ones(len(units))
+    is_few = (
+        isinstance(law, CategoryLaw) or np.nanmax(ends) - np.nanmin(ends) <= MOST_BARS * steps.min()
+    )
+    for column, unit in enumerate(units):
+        own, step = law.select(slice(column, column + 1)), steps[column]
+        if not isinstance(law, CategoryLaw):
+            low, high = np.nanmin(ends[column]), np.nanmax(ends[column])
+            values = np.unique(np.rint(np.linspace(low, high, CURVE_POINTS) / step)) * step
+        width = 0.8 * (np.diff(values).min() if len(values) > 1 else step) / len(units)
+        shift = is_few * width * (column - (len(units) - 1) / 2)
+        style: dict[str, Any] = {"color": f"C{column}", "label": plain(f"{units.name} {unit}")}
+        if is_few:
+            ax.bar(values + shift, own.mass(values), width, **style)
+        else:
+            ax.step(values, own.mass(values), where="mid", **style)
+        value = realised[column : column + 1]
+        ax.plot(value + shift, own.mass(value), "o", color=f"C{column}", mec="black", clip_on=False)
+    if actual is not None:
+        ax.plot([], [], "o", color="grey", mec="black", label="actual")
+    ax.set(xlabel=plain(title), ylabel="probability")
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False)
     return ax
@@ -65,6 +107,11 @@ def fan(
     ax.plot(ahead, bands[2], color="C0", label="median")
     shade(ax, ahead, (bands[1], bands[3]), "C0", 0.4, "50%")
     shade(ax, ahead, (bands[0], bands[4]), "C0", 0.18, "90%")
+    if isinstance(law := next(iter(steps.values())), CategoryLaw):
+        ax.plot(
+            ahead[1:], [step.mean()[0] for step in steps.values()], "D", color="C1", label="mean"
+        )
+        ax.set_yticks(law.outcome.values, [plain(short(label)) for label in law.outcome.labels])
     if times.dtype.kind == "i":
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     ax.set(xlabel=plain(past.index.name), ylabel=plain(outcome))
@@ -89,4 +136,23 @@ def pit(probabilities: np.ndarray, bins: int, ax: "Axes | None") -> "Axes":
     ax.set(xlim=(0, 1), ylim=(0, 1.2 * max(high, np.max(heights))))
     ax.set(xlabel="probability integral transform", ylabel="density")
     ax.legend(frameon=False, loc="upper center")
+    return ax
+
+
+def reliability(
+    probabilities: np.ndarray, happened: np.ndarray, bins: int, event: str, ax: "Axes | None"
+) -> "Axes":
+    """Units with the same probability stay in one bin. The intervals are Clopper and Pearson's."""
+    from scipy.stats import binomtest
+
+    ax, edges = axes_or_new(ax), np.quantile(probabilities, np.arange(1, bins) / bins)
+    places, points = np.searchsorted(edges, probabilities), []
+    for own in (places == place for place in np.unique(places)):
+        interval = binomtest(happened[own].sum(), own.sum()).proportion_ci()
+        points.append([probabilities[own].mean(), happened[own].mean(), *interval])
+    forecast, share, low, high = np.transpose(points)
+    ax.axline((0, 0), slope=1, color="black", linewidth=0.8, label="calibrated")
+    ax.errorbar(forecast, share, [share - low, high - share], fmt="o", label="with 95% interval")
+    ax.set(xlabel=plain(f"forecast probability of {event}"), ylabel="share of those units")
+    ax.legend(frameon=False)
     return ax

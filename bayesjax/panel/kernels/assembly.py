@@ -14,9 +14,10 @@ from bayesjax.panel.blocks.block import Block, Outlook, Row
 from bayesjax.panel.blocks.coefficients import Coefficients
 from bayesjax.panel.blocks.periods import Periods
 from bayesjax.panel.blocks.volatility import Volatility
+from bayesjax.panel.families.continuous import Continuous
+from bayesjax.panel.families.discrete import Discrete
 from bayesjax.panel.families.family import Family
 from bayesjax.panel.families.normal import Normal
-from bayesjax.panel.families.student import Student
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.report import Draw
 
@@ -31,16 +32,27 @@ class Assembly:
     @classmethod
     def of(cls, switches: Switches, equations: Equations) -> "Assembly":
         """Interpolated covariates get a term in the volatility, whatever the switches."""
-        family = Student() if switches.student else Normal()
         blocks: list[Block] = [Coefficients(switches.beta_scales_with_sigma2)]
         blocks += [Periods(switches.flat_effects)] * switches.time_effects
         blocks += [Volatility()] * (equations.volatility is not None)
-        return cls((*blocks, family), family)
+        return cls((*blocks, switches.family), switches.family)
 
     @property
     def is_conjugate(self) -> bool:
         """Whether the shocks are normal with one variance per unit, as in the paper."""
-        return not self.family.has_weights and Volatility() not in self.blocks
+        return self.family == Normal() and Volatility() not in self.blocks
+
+    @property
+    def continuous(self) -> Continuous:
+        """The family, where it is known to be of this kind."""
+        assert isinstance(self.family, Continuous)
+        return self.family
+
+    @property
+    def discrete(self) -> Discrete:
+        """Likewise."""
+        assert isinstance(self.family, Discrete)
+        return self.family
 
     def log_prior(self, draw: Draw, data: Data) -> Array:
         """Of all the blocks. `draw` has `sigma2` too."""

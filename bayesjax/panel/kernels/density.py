@@ -103,12 +103,12 @@ class Density(Target):
             own, density = _weights(params["weights"], shared["nu"], equations.observed)
             weights, log_prior = weights * own, log_prior + density
         observations = Observations.of(equations, cells.residuals, weights)
-        if model.family.has_weights and components is not None and not self._has_weights:
+        if model.continuous.has_weights and components is not None and not self._has_weights:
             shocks = cells.residuals[:, None] - linalg.dot(
                 equations.w[:, :, None], components.means
             )
             squares = (shocks**2 * weights[:, None])[:, None] / options[:, None]
-            table = model.family.log_density(shared, squares, equations.observed)
+            table = model.continuous.log_density(shared, squares, equations.observed)
             table += components.log_weights - (length * jnp.log(options) / 2)[:, None]
         else:
             table = _gaussian_table(observations, length, options, components)
@@ -120,7 +120,7 @@ class Density(Target):
 def has_jumps(data: Data) -> bool:
     """Whether a missing outcome can cross the bound, and so switch the next `at_bound` term."""
     latent = data.equations.latent
-    return latent is not None and latent.missing is not None and latent.bound is not None
+    return latent is not None and latent.missing is not None and bool(latent.sides)
 
 
 def _gaussian_table(
@@ -142,10 +142,10 @@ def _outcomes(standardised: Array, data: Data) -> tuple[jax.Array, jax.Array]:
     if latent.missing is not None:
         drawn = jnp.where(latent.missing, guess + scale * standardised, drawn)
         density = jnp.where(latent.missing, 0, density)
-    if latent.censored is not None and latent.bound is not None:
-        below = latent.bound - scale * jax.nn.softplus(standardised)
-        drawn = jnp.where(latent.censored, below, drawn)
-        density = jnp.where(latent.censored, jax.nn.log_sigmoid(standardised), density)
+    for sign, bound, censored, _ in latent.sides:
+        if censored is not None:
+            drawn = jnp.where(censored, bound - sign * scale * jax.nn.softplus(standardised), drawn)
+            density = jnp.where(censored, jax.nn.log_sigmoid(standardised), density)
     return drawn, jnp.sum(density)
 
 

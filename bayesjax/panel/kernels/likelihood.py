@@ -64,14 +64,14 @@ def _map_draws(switches: Switches, draws: Draw, data: Data, words: Array) -> jax
         return latents if equations.latent is None else jax.lax.fori_loop(0, sweeps, sweep, latents)
 
     start = redraw(start, as_key(words), jax.tree.map(lambda all: all[0], draws), FIRST_SWEEPS)
-    if model.family.has_weights or equations.latent is not None:
+    if model.continuous.has_weights or equations.latent is not None:
 
         def add(carry: tuple[Latents, Latents], step: tuple[Array, Draw]) -> tuple[tuple, None]:
             (total, latents), (key, draw) = carry, step
             latents = redraw(latents, key, draw, 1)
             squares = _shocks(model, equations, latents.outcomes, draw, draw["effects"]) ** 2
             squares *= _factors(model, equations, draw) / draw["sigma2"]
-            weights = model.family.expected_weights(draw, squares)
+            weights = model.continuous.expected_weights(draw, squares)
             return (Latents(total[0] + latents.outcomes, total[1] + weights), latents), None
 
         total = jax.lax.scan(add, (Latents(0 * ones, 0 * ones), start), (keys, draws))[0][0]
@@ -137,7 +137,7 @@ def _log_likelihood(
     shocks: Array = _shocks(model, equations, own.outcomes, draw, effects)
     total = jnp.zeros(())
     if latent is not None:
-        fresh = model.family.draw_weights(noise, draw, None, shocks)
+        fresh = model.continuous.draw_weights(noise, draw, None, shocks)
         weights = jnp.where(is_own, own.weights, fresh)
         sd, y = jnp.sqrt(variances / weights), own.outcomes
         if latent.missing is not None:
@@ -146,13 +146,14 @@ def _log_likelihood(
                 equations._replace(y=y), draw["beta"], shocks, wanted
             )
             counted = counted * ~latent.missing
-        if latent.censored is not None and latent.bound is not None:
-            masses = log_ndtr((latent.bound - y + shocks) / sd)
-            total = linalg.total(jnp.where(latent.censored, masses, 0), axis=0)
-            counted = counted * ~latent.censored
+        for sign, bound, censored, _ in latent.sides:
+            if censored is not None:
+                masses = log_ndtr(sign * (bound - y + shocks) / sd)
+                total += linalg.total(jnp.where(censored, masses, 0), axis=0)
+                counted = counted * ~censored
     squares = counted * shocks**2 / variances
     total -= linalg.total(counted * jnp.log(variances), axis=0) / 2
-    return total + model.family.log_density(draw, squares, counted)
+    return total + model.continuous.log_density(draw, squares, counted)
 
 
 def _draw_latents(
@@ -160,7 +161,7 @@ def _draw_latents(
 ) -> Latents:
     shocks = _shocks(model, equations, latents.outcomes, draw, draw["effects"])
     precision = _factors(model, equations, draw) / draw["sigma2"]
-    weights = model.family.draw_weights(noise, draw, precision * shocks**2, shocks)
+    weights = model.continuous.draw_weights(noise, draw, precision * shocks**2, shocks)
     completed = outcomes.completed(equations, latents.outcomes)
     drawn = outcomes.draw(noise, completed, draw["beta"], shocks, precision * weights)
     return Latents(drawn, weights)
@@ -168,10 +169,9 @@ def _draw_latents(
 
 def _share_of_information(equations: Equations) -> jax.Array:
     """Outcomes that were filled in must not make the proposal as narrow as observed ones."""
-    assert equations.latent is not None
-    masks = [
-        mask for mask in (equations.latent.missing, equations.latent.censored) if mask is not None
-    ]
+    latent = equations.latent
+    assert latent is not None
+    masks = [mask for mask in (latent.missing, latent.censored, latent.capped) if mask is not None]
     return jnp.where(sum(masks) > 0, 0.25, 1.0)
 
 

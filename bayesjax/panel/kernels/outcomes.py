@@ -1,7 +1,7 @@
 """Data augmentation for outcomes that are missing inside a gap, or censored (Chib 1992).
 
 A censored y* enters only its own equation, since the observed outcome is what serves as a lag.
-A missing one enters its own and, once it is raised to any bound, the next `lags` equations.
+A missing one enters its own and, once it is held to any bounds, the next `lags` equations.
 """
 
 import jax
@@ -32,9 +32,9 @@ def completed(equations: Equations, outcomes: Array | None) -> Equations:
     places = jnp.arange(len(x))[:, None, None]
     for lag, is_missing in enumerate(latent.missing_lags):
         x = jnp.where((places == lag) & is_missing, _moved(carried, lag + 1), x)
-    if latent.bound is not None:
-        is_drawn = (places == len(x) - 1) & latent.missing_lags[0]
-        x = jnp.where(is_drawn, _moved(outcomes <= latent.bound, 1), x)
+    for side in latent.sides:
+        is_drawn = (places == len(x) + side.column) & latent.missing_lags[0]
+        x = jnp.where(is_drawn, _moved(side.holds(outcomes), 1), x)
     return equations._replace(y=outcomes, x=materialised(x))
 
 
@@ -52,11 +52,14 @@ def draw(noise: Noise, equations: Equations, beta: Array, shocks: Array, precisi
             drawn = jnp.where(is_drawn, drawn, outcomes)
             shocks += _change_in_shocks(equations, beta, outcomes, drawn)
             outcomes = drawn
-    if latent.censored is None or latent.bound is None:
-        return outcomes
     mean, sd = outcomes - shocks, elementary.rsqrt(precision)
-    least = jnp.where(latent.censored, (mean - latent.bound) / sd, 0)
-    return jnp.where(latent.censored, mean - sd * variates.normal_above(noise, least), outcomes)
+    for sign, bound, censored, _ in latent.sides:
+        if censored is not None:
+            excess = variates.normal_above(
+                noise, jnp.where(censored, sign * (mean - bound) / sd, 0)
+            )
+            outcomes = jnp.where(censored, mean - sign * sd * excess, outcomes)
+    return outcomes
 
 
 def simulate_missing(
@@ -80,31 +83,43 @@ def simulate_missing(
 def _draw_missing(
     noise: Noise, latent: Latent, beta: Array, outcomes: Array, shocks: Array, precision: Array
 ) -> jax.Array:
-    """Each cell given all the others: a normal, or two pieces of normals that meet at the bound."""
+    """Each cell given all the others: a normal, or pieces of normals that meet at the bounds."""
     assert latent.missing is not None and latent.missing_lags is not None
     mean, carried = outcomes - shocks, _as_lag(latent, outcomes)
     # The later equations' precisions, and their shocks if this outcome were `mean` and uncensored.
     later = [_moved(precision * own, -lag - 1) for lag, own in enumerate(latent.missing_lags)]
     misfits = [_moved(shocks, -lag - 1) + beta[lag] * (carried - mean) for lag in range(len(later))]
-    if latent.bound is not None:
-        misfits[0] += beta[-1] * (outcomes <= latent.bound)
+    for side in latent.sides:
+        misfits[0] += beta[side.column] * side.holds(outcomes)
     total = precision + sum(beta[lag] ** 2 * own for lag, own in enumerate(later))
     pull = sum(beta[lag] * own * misfits[lag] for lag, own in enumerate(later))
     centre, sd = mean + pull / total, elementary.rsqrt(total)
-    if latent.bound is None:
+    if not (sides := latent.sides):
         return centre + sd * noise.normal(mean.shape)
 
-    at_bound = [misfit - beta[lag] * (latent.bound - mean) for lag, misfit in enumerate(misfits)]
-    at_bound[0] -= beta[-1]
-    gain = sum(own * (b**2 - a**2) for own, a, b in zip(later, misfits, at_bound, strict=True))
+    # The inner piece is cut at the bound that cuts off more. A draw beyond the other is rejected.
+    depths = [side.sign * (centre - side.bound) / sd for side in sides]
+    depth, sign = (
+        jnp.minimum(depths[0], depths[-1]),
+        jnp.where(depths[0] <= depths[-1], sides[0].sign, -1),
+    )
     own_sd = elementary.rsqrt(precision)
-    above, below = (centre - latent.bound) / sd, (latent.bound - mean) / own_sd
-    log_odds = (gain + pull**2 / total) / 2 + jnp.log(sd / own_sd)
-    log_odds += log_ndtr(above) - log_ndtr(below)
-    is_above = noise.uniform(mean.shape) < jax.nn.sigmoid(log_odds)
-    least = jnp.where(latent.missing, -jnp.where(is_above, above, below), 0)
-    excess = variates.normal_above(noise, least)
-    return jnp.where(is_above, centre + sd * excess, mean - own_sd * excess)
+    pieces, log_masses = [(centre, sign * sd, depth)], [jnp.log(sd / own_sd) + pull**2 / total / 2]
+    for side in sides:
+        at_bound = [misfit - beta[lag] * (side.bound - mean) for lag, misfit in enumerate(misfits)]
+        at_bound[0] -= beta[side.column]
+        pairs = zip(later, misfits, at_bound, strict=True)
+        log_masses.append(jnp.asarray(sum(own * (a**2 - b**2) for own, a, b in pairs)) / 2)
+        pieces.append((mean, -side.sign * own_sd, side.sign * (side.bound - mean) / own_sd))
+    table = jnp.stack(
+        [own + log_ndtr(piece[2]) for own, piece in zip(log_masses, pieces, strict=True)]
+    )
+    picked = variates.categorical(noise, table.reshape(len(table), -1)).reshape(mean.shape)
+    start, step, depth = (
+        jnp.select([picked == k for k in range(len(own))], own) for own in zip(*pieces, strict=True)
+    )
+    drawn = start + step * variates.normal_above(noise, jnp.where(latent.missing, -depth, 0))
+    return jnp.where((picked == 0) & (drawn != _as_lag(latent, drawn)), outcomes, drawn)
 
 
 def _change_in_shocks(equations: Equations, beta: Array, old: Array, new: Array) -> Array:
@@ -114,14 +129,14 @@ def _change_in_shocks(equations: Equations, beta: Array, old: Array, new: Array)
     change, carried = new - old, _as_lag(latent, new) - _as_lag(latent, old)
     for lag, is_missing in enumerate(latent.missing_lags):
         change -= beta[lag] * is_missing * _moved(carried, lag + 1)
-    if latent.bound is not None:
-        crossed = (new <= latent.bound).astype(change.dtype) - (old <= latent.bound)
-        change -= beta[-1] * latent.missing_lags[0] * _moved(crossed, 1)
+    for side in latent.sides:
+        crossed = side.holds(new).astype(change.dtype) - side.holds(old)
+        change -= beta[side.column] * latent.missing_lags[0] * _moved(crossed, 1)
     return change
 
 
 def _as_lag(latent: Latent, outcomes: Array) -> Array:
-    return outcomes if latent.bound is None else jnp.maximum(outcomes, latent.bound)
+    return jnp.clip(outcomes, latent.bound, latent.ceiling) if latent.sides else outcomes
 
 
 def _moved(values: Array, rows: int) -> jax.Array:

@@ -29,7 +29,7 @@ def initial_state(rng: np.random.Generator, switches: Switches, data: Data) -> S
     effects, units = np.zeros((len(data.equations.w), len(intercepts))), len(intercepts)
     effects[0] = intercepts
 
-    level = data.hyper.variances.mean[0, 0] + rng.uniform(-1, 0) + rng.normal(0, 0.3, units)
+    level = switches.variance_prior.starting_levels(rng, data, units)
     variances = Variances(
         sigma2=np.exp(level[:1] if switches.variance_prior.is_common else level),
         level=level,

@@ -4,14 +4,20 @@ The switches' strings are read here and nowhere else: the rest of the code asks 
 `Switches` makes of them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from bayesjax.panel.blocks.variances.common import Common
 from bayesjax.panel.blocks.variances.flat import Flat
 from bayesjax.panel.blocks.variances.inverse_gamma import InverseGamma
+from bayesjax.panel.blocks.variances.known import Known
 from bayesjax.panel.blocks.variances.mixed import Mixed
 from bayesjax.panel.blocks.variances.prior import VariancePrior
+from bayesjax.panel.families.categories import Categories
+from bayesjax.panel.families.counts import Counts
+from bayesjax.panel.families.family import Family
+from bayesjax.panel.families.normal import Normal
+from bayesjax.panel.families.student import Student
 from bayesjax.panel.mixtures.dirichlet import Dirichlet
 from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.pitman_yor import PitmanYor
@@ -41,6 +47,23 @@ MANY_COMPONENTS = 50
 
 
 @dataclass(frozen=True)
+class Response:
+    """What kind of discrete outcome there is."""
+
+    name: str  # binary, ordinal or count
+    link: str = "log"
+    categories: int = 0
+    dispersion: bool = False
+    zeros: bool = False
+
+    def __str__(self) -> str:
+        if self.name == "count":
+            law = "negative binomial" if self.dispersion else "Poisson"
+            return f"{law} counts" + " with extra zeros" * self.zeros
+        return f"{'binary' if self.name == 'binary' else 'ordered'} {self.link}"
+
+
+@dataclass(frozen=True)
 class Switches:
     """Everything but array shapes that the compiled code depends on."""
 
@@ -56,6 +79,7 @@ class Switches:
     history: int = 0
     volatility: bool = False
     averages_trends: bool = False  # in forecasts of the period effects
+    response: Response | None = None  # None for a continuous outcome
 
     def __post_init__(self) -> None:
         if self.discount and not self.has_dirichlet_process:
@@ -63,7 +87,7 @@ class Switches:
                 "Priors(discount=) turns a Dirichlet process into a Pitman-Yor process, so it "
                 "needs effects or variances to be 'dp' or 'dpm'."
             )
-        if self.skew and (self.effect_mixture is None or not self.effect_mixture.spread):
+        if self.skew and self.effects not in ("normal", "dpm", "mglrx"):
             raise ValueError(
                 f"Priors(skew=True) skews the normal components of the effects, and "
                 f"effects={self.effects!r} has none. Use 'normal', 'dpm' or 'mglrx'."
@@ -80,8 +104,20 @@ class Switches:
             )
 
     @property
+    def family(self) -> Family:
+        """The outcome's law."""
+        if (own := self.response) is None:
+            return Student() if self.student else Normal()
+        if own.name == "count":
+            return Counts(self.history > 0, own.dispersion, own.zeros)
+        return Categories(self.history > 0, own.link, own.categories)
+
+    @property
     def effect_mixture(self) -> MixtureKind | None:
-        """None for flat effects."""
+        """None for flat effects. A discrete outcome's are wide instead, since some never vary."""
+        if self.effects == "flat" and self.response is not None:
+            wide = self._mixture("normal", of_effects=True)
+            return wide and replace(wide, learns_scale=False, learns_shapes=False)
         return self._mixture(self.effects, of_effects=True)
 
     @property
@@ -92,6 +128,8 @@ class Switches:
     @property
     def variance_prior(self) -> VariancePrior:
         """The prior on the shocks' variances."""
+        if self.response is not None:
+            return Known()
         if (kind := self.variance_mixture) is not None:
             return Mixed(kind)
         if self.variances == "common":
@@ -106,7 +144,7 @@ class Switches:
     @property
     def flat_effects(self) -> bool:
         """Whether each unit's lambda is its own, with no pooling."""
-        return self.effects == "flat"
+        return self.effects == "flat" and self.response is None
 
     @property
     def conditional_effects(self) -> bool:
@@ -126,7 +164,7 @@ class Switches:
     @property
     def compiles_slowly(self) -> bool:
         """Whether the programs are those of applied work, which are large and run only briefly."""
-        return self.student or self.time_effects or self.volatility
+        return self.student or self.time_effects or self.volatility or self.response is not None
 
     @property
     def beta_scales_with_sigma2(self) -> bool:

@@ -90,7 +90,7 @@ def _sweep(switches: Switches, noise: Noise, local: Local, draw: Draw, data: Dat
     squares = factors * shocks**2
     summed = Shocks(jnp.sum(weights * squares, axis=0), jnp.sum(equations.observed, axis=0))
     level, sigma2 = switches.variance_prior.move_new_units(noise, level, draw, data, summed)
-    weights = model.family.draw_weights(noise, draw, squares / sigma2, shocks)
+    weights = model.continuous.draw_weights(noise, draw, squares / sigma2, shocks)
     if equations.latent is not None:
         y = outcomes.draw(noise, equations, draw["beta"], shocks, weights * factors / sigma2)
     return Local(effects, level, weights, y)

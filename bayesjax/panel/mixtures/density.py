@@ -43,6 +43,8 @@ def constrain(kind: MixtureKind, params: Params, setting: Setting) -> tuple[Mixt
         eye = mixtures.SHAPE_SCALE * linalg.identity(size, 1)
         shapes, scale = variates.inverse_wishart_factor(triangles, eye), jnp.diag(prior.scale)
         log_prior += density
+        if not kind.learns_shapes:  # Their parameters are dummies.
+            shapes = jnp.broadcast_to(linalg.identity(size, 1), shapes.shape)
         if kind.learns_scale:
             triangle, density = _bartlett(params["scale"], size, size)
             scale, log_prior = scale @ triangle, log_prior + density

@@ -17,6 +17,7 @@ class MixtureKind:
     conjugate: bool  # M_k ~ N(0, Omega_k), instead of a prior that is independent of Omega_k
     learns_inflation: bool  # whether the prior variances of the M_k have a prior of their own
     skew: bool  # whether the components are skew-normal
+    learns_shapes: bool = True  # False where Omega_k is fixed
 
     @property
     def components(self) -> int:

@@ -192,6 +192,19 @@ def draw_means_given(
     return draw_means(noise, mixture, posterior, jnp.ones(1))
 
 
+def spread_given(
+    noise: Noise, kind: MixtureKind, mixture: Mixture, setting: Setting, values: Array
+) -> Mixture:
+    """`draw_spread`, given the units' (d, N) values. Atoms have none."""
+    if mixture.scale is None:
+        return mixture
+    inverse = linalg.solve_general(mixture.scale, jnp.eye(len(values)))
+    deviations = linalg.matvec(
+        inverse[..., None], values - own_centres(mixture, setting.conditions.c)
+    )
+    return draw_spread(noise, kind, mixture, setting.prior, deviations)
+
+
 def draw_spread(
     noise: Noise, kind: MixtureKind, mixture: Mixture, prior: MixturePrior, deviations: Array
 ) -> Mixture:
@@ -200,6 +213,8 @@ def draw_spread(
     B is drawn given the occupied components' covariances alone, or the empty ones would hold
     it in place. Working relative to the old B avoids inverting it.
     """
+    if not kind.learns_shapes:
+        return mixture
     assert mixture.scale is not None and mixture.shapes is not None
     size, _, components = mixture.shapes.shape
     members = counts(mixture.labels, components)

@@ -13,6 +13,7 @@ from bayesjax.panel.prepare import history, initial, scale_choice
 from bayesjax.panel.prepare.gaps import Rows
 from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.prepare.regressions import RandomEffectsFit, random_effects
+from bayesjax.panel.prepare.terms import at_bounds
 from bayesjax.panel.priors import Priors
 
 CHANGES = 3
@@ -54,9 +55,14 @@ def choose(grid: Grid, given: Options, build: Callable[[Options], Problem]) -> l
 
     if "lower" not in given:
         choices.append(_lower(grid, given))
+    top, share = scale_choice.ceiling(grid.values[0])
+    if "upper" not in given and given.get("effects") != "flat" and share >= scale_choice.PILED_UP:
+        choices.append(
+            Choice("upper", top, f"{share:.0%} of the outcomes are at that largest value")
+        )
     if "transform" not in given:
-        choices.append(_transform(grid, options()["lower"]))
-    problem, fallbacks = _richest(options(), build)
+        choices.append(_transform(grid, options()["lower"], options().get("upper")))
+    problem, fallbacks = richest(options(), build, {"history": CHANGES, "volatility": True})
     choices += fallbacks
     fixed = set(options())
     if fixed & {"effects", "variances"}:  # A mixture that was asked for keeps its components.
@@ -75,22 +81,27 @@ def _lower(grid: Grid, given: Options) -> Choice:
     return Choice("lower", None, "the outcomes do not pile up at their smallest value")
 
 
-def _transform(grid: Grid, lower: float | None) -> Choice:
+def _transform(grid: Grid, lower: float | None, upper: float | None) -> Choice:
     is_positive = np.nanmin(grid.values[0]) > 0 and (lower is None or lower > 0)
     name = "log" if is_positive else "asinh"
-    plain, best = (max(scale_choice.scores(grid, own, lower).values()) for own in (None, name))
+    plain, best = (
+        max(scale_choice.scores(grid, own, (lower, upper)).values()) for own in (None, name)
+    )
     if best - plain > scale_choice.least_gain(grid):
         gain = f"it raises a pooled regression's log score by {best - plain:.2f}"
         return Choice("transform", name, gain)
     return Choice("transform", None, f"a pooled regression predicts no better with {name}")
 
 
-def _richest(options: Options, build: Callable[[Options], Problem]) -> tuple[Problem, list[Choice]]:
-    """A problem with all the terms, less what the data cannot identify."""
+def richest(
+    options: Options, build: Callable[[Options], Problem], terms: Options
+) -> tuple[Problem, list[Choice]]:
+    """A problem with these `terms`, less what the data cannot identify."""
     absorbed = Choice("time_effects", False, "period effects would absorb a covariate")
     pooled = [
         Choice(name, value, "no unit has two equations")
         for name, value in {"effects": "pooled", "variances": "common"}.items()
+        if name == "effects" or not options.get("family")
     ]
     errors = []
     for fallbacks in ([], [absorbed], pooled, [absorbed, *pooled]):
@@ -98,7 +109,7 @@ def _richest(options: Options, build: Callable[[Options], Problem]) -> tuple[Pro
             continue
         picked = {choice.name: choice.value for choice in fallbacks}
         try:
-            problem = build(options | picked | {"history": CHANGES, "volatility": True})
+            problem = build(options | picked | terms)
         except DataError as error:
             errors.append(error)
             continue
@@ -149,7 +160,10 @@ def _dynamics(problem: Problem) -> Iterator[Choice]:
     size = f"the unit effects have {ratio:.2f} times the variance of the shocks"
     if len(sample.w) > 1:
         yield Choice("priors", None, "mixtures learn the distribution of the varying coefficients")
-    elif np.mean(sample.y[sample.observed] <= design.bound) >= scale_choice.PILED_UP:
+    elif (
+        np.sum(at_bounds([sample.y], design.bounds))
+        >= scale_choice.PILED_UP * sample.observed.sum()
+    ):
         yield Choice("priors", None, "mixtures can set apart the units that stay at the bound")
     elif ratio < LEAST_RATIO_FOR_MIXTURES:
         yield Choice("priors", Priors(components=1), f"{size}, too little for a mixture to help")

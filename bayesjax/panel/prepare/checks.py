@@ -13,7 +13,8 @@ def check_identified(layout: Layout, switches: Switches, sample: Sample) -> None
     """Raise a DataError that names what is lacking."""
     _check_length(layout, switches, sample)
     observed = sample.observed
-    if layout.lags and (np.abs(sample.y - sample.x[0])[observed] < RANK_TOLERANCE).all():
+    is_still = layout.lags > 0 and (np.abs(sample.y - sample.x[0])[observed] < RANK_TOLERANCE).all()
+    if is_still and layout.discrete is None:
         raise DataError(
             f"{layout.y!r} never changes within a unit, so there are no shocks to model, and each "
             "unit's forecast is its last value. Check that y names the right column."
@@ -27,7 +28,8 @@ def check_identified(layout: Layout, switches: Switches, sample: Sample) -> None
         lags=_lags(layout),
     )
 
-    _check_not_absorbed(layout, switches, sample)
+    if not is_still:
+        _check_not_absorbed(layout, switches, sample)
     c = first_values(sample.grid.values[layout.conditioning_rows])
     for name, values in zip(layout.variable_names[layout.conditioning_rows], c, strict=True):
         if name != str(layout.y) and np.ptp(values) == 0:
@@ -94,7 +96,8 @@ def _check_length(layout: Layout, switches: Switches, sample: Sample) -> None:
     needed = 1 if pooled else len(sample.w) + 1 if switches.flat_effects else 2
     longest = int(sample.observed.sum(axis=0).max())
     if longest < needed:
-        simpler = ", or fit effects='pooled' with variances='common'" if longest else ""
+        simpler = ", or fit effects='pooled'" + " with variances='common'" * (not layout.discrete)
+        simpler *= longest > 0
         spacing = f", of which direct uses one in {layout.direct}" * (layout.direct > 1)
         raise DataError(
             f"There are too few periods to identify the model. It needs some unit with "

@@ -112,7 +112,7 @@ def hyperparameters(
             mean=np.column_stack([effects.mean, 0 * centre]),
             sd=np.column_stack([effects.sd, spread]),
         )
-    _set_beta_priors(priors, scaling, beta_mean, beta_sd)
+    set_beta_priors(priors, scaling, beta_mean, beta_sd)
 
     # The likelihood cannot tell the effect of a period that no equation explains.
     is_free = np.isin(sample.periods, sample.outcome_periods)
@@ -152,7 +152,8 @@ def _paper_variances(sample: Sample, pooled: Pooled) -> tuple[float, float]:
     return within or pooled.variance, between or pooled.variance
 
 
-def _set_beta_priors(priors: Priors, scaling: Scaling, mean: np.ndarray, sd: np.ndarray) -> None:
+def set_beta_priors(priors: Priors, scaling: Scaling, mean: np.ndarray, sd: np.ndarray) -> None:
+    """Put the user's own in their places, in standard units."""
     names = scaling.layout.common_names
     for name, prior in priors.beta.items():
         if name not in names:

@@ -54,7 +54,7 @@ class InitialTerms:
             _independent(others, constant[allowed], sample.observed, switches.time_effects)
         ]
         # Gaps, like covariates, leave beta more open to the prior of the first outcome's slope.
-        if not (len(kept) or (rows.is_missing.any() and not switches.history)):
+        if not (len(kept) or layout.discrete or (rows.is_missing.any() and not switches.history)):
             return None
         # The components' own slopes on the first outcome have a prior that suits only small ones.
         chosen = np.append(np.arange(len(outcomes)), kept)

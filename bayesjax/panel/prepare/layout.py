@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.frames import REGRESSOR_COPIES, Covariate, as_frame, numbers
+from bayesjax.data.frames import REGRESSOR_COPIES, Covariate, as_frame
 from bayesjax.data.grid import Grid
 from bayesjax.data.memory import check_memory
 from bayesjax.data.time.calendar import Calendar
 from bayesjax.errors import DataError, check_count, counted, listing, suggestion
+from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
 from bayesjax.panel.prepare.outcome import Outcome
 
 INTERCEPT = "intercept"
@@ -19,7 +20,7 @@ INTERCEPT = "intercept"
 
 @dataclass(frozen=True)
 class Layout:
-    """A grid's variables are y, then the common, varying and conditioning regressors."""
+    """A grid's variables are y, the common, varying and conditioning regressors, and any offset."""
 
     y: Hashable
     unit: Hashable
@@ -57,7 +58,6 @@ class Layout:
                 "among y, common and varying. List it once; `lags` adds the lags of y."
             )
         frame = as_frame(data, [*keys, *common, *varying, *conditioning])
-        numbers(frame[y])
         coded = [
             tuple(Covariate(y) if name == y else Covariate.of(frame[name]) for name in names)
             for names in covariates
@@ -101,7 +101,7 @@ class Layout:
         """The calendar's last period in which some unit has a value of y."""
         frame = as_frame(data, [self.y, self.time])
         periods = self.calendar.locate(frame[self.time])
-        return int(periods[~np.isnan(numbers(frame[self.y]))].max(initial=periods.min()))
+        return int(periods[frame[self.y].notna().to_numpy()].max(initial=periods.min()))
 
     def label(self, period: int) -> Any:
         """The user's name for one of the model's periods."""
@@ -124,6 +124,20 @@ class Layout:
     def scale(self) -> Outcome:
         """How y is transformed and bounded, if at all."""
         return self.outcome or Outcome()
+
+    @property
+    def discrete(self) -> DiscreteOutcome | None:
+        """None for a continuous outcome."""
+        return self.outcome if isinstance(self.outcome, DiscreteOutcome) else None
+
+    @property
+    def exposure(self) -> list[Hashable]:
+        """Its column, if there is one."""
+        return (
+            []
+            if self.discrete is None or self.discrete.exposure is None
+            else [self.discrete.exposure]
+        )
 
     @property
     def covariate_columns(self) -> list[Hashable]:
@@ -169,19 +183,40 @@ class Layout:
     @property
     def conditioning_rows(self) -> slice:
         """Where the conditioning variables are."""
-        return slice(self.varying_rows.stop, None)
+        return slice(
+            self.varying_rows.stop, self.varying_rows.stop + len(_names(self.conditioning))
+        )
 
     def read(self, data: Any) -> Grid:
         """All of the model's variables, with y on the model's scale."""
         covariates = (Covariate(self.y), *self.common, *self.varying, *self.conditioning)
-        return self._read(data, covariates, "data")
+        return self._read(data, covariates, "data", has_offset=bool(self.exposure))
 
     def read_future(self, future: Any) -> Grid:
         """The common and varying covariates alone."""
         return self._read(future, self.common + self.varying, "future")
 
+    def read_future_offsets(self, future: Any) -> Grid:
+        """The offset alone."""
+        return self._read(future, (), "future", has_offset=True)
+
+    def offsets(self, grid: Grid, periods: np.ndarray) -> np.ndarray:
+        """(period, unit): the log of the relative exposure."""
+        return grid.at(periods)[-1] if self.exposure else np.zeros((len(periods), len(grid.units)))
+
     def lagged_outcomes(self, grid: Grid, periods: np.ndarray) -> np.ndarray:
-        """(lag, period, unit). A lag is looked up by its period, so it never crosses a gap."""
+        """(lag, period, unit). A lag is looked up by its period, so it never crosses a gap.
+
+        A discrete outcome's lags are the unit's last observed ones instead.
+        """
+        if self.discrete is not None:
+            y, before = grid.values[0], np.searchsorted(grid.periods, periods)
+            in_order = np.take_along_axis(y, np.argsort(np.isnan(y), axis=0, kind="stable"), axis=0)
+            counts = np.pad(np.cumsum(~np.isnan(y), axis=0), ((1, 0), (0, 0)))[before]
+            places = counts - np.arange(1, self.lags + 1)[:, None, None]
+            return np.where(
+                places >= 0, np.take_along_axis(in_order[None], places.clip(0), 1), np.nan
+            )
         lagged = [grid.at(periods - lag - 1)[0] for lag in range(self.lags)]
         return np.reshape(lagged, (self.lags, len(periods), len(grid.units)))
 
@@ -198,12 +233,23 @@ class Layout:
         common, varying = np.split(covariates, [self.common_rows.stop - 1])
         return common, np.concatenate([np.ones((1, *varying.shape[1:])), varying])
 
-    def _read(self, data: Any, covariates: tuple[Covariate, ...], name: str) -> Grid:
-        frame = as_frame(data, [self.unit, self.time, *(c.column for c in covariates)], name)
+    def _read(
+        self, data: Any, covariates: tuple[Covariate, ...], name: str, has_offset: bool = False
+    ) -> Grid:
+        columns = [own.column for own in covariates] + self.exposure * has_offset
+        frame = as_frame(data, [self.unit, self.time, *columns], name)
         is_used = True
         if self.direct > 1:
             is_used = self.calendar.locate(frame[self.time]) % self.direct == self.phase
-        values = np.concatenate([self._encode(own, frame, is_used) for own in covariates])
+        parts = [
+            self.scale.read(frame, self.y, is_used)[None]
+            if own.column == self.y
+            else own.encode(frame)
+            for own in covariates
+        ]
+        if has_offset and self.discrete is not None:
+            parts.append(self.discrete.offsets(frame)[None])
+        values = np.concatenate(parts)
         grid = Grid.of(frame, self.unit, self.time, self.calendar, values)
         if self.direct == 1:
             return grid
@@ -214,14 +260,6 @@ class Layout:
                 f"{self.label(1)} and so on, and {name} has none of them."
             )
         return Grid(grid.units, periods[kept], grid.values[:, kept], grid.has_row[kept])
-
-    def _encode(self, covariate: Covariate, frame: pd.DataFrame, is_used: Any) -> np.ndarray:
-        values = covariate.encode(frame)
-        if self.outcome is None or covariate.column != self.y:
-            return values
-        values = np.where(is_used, values, np.nan)
-        self.outcome.check(frame[self.y], values[0])
-        return self.outcome.forward(values)
 
 
 def _delays(lag: int | Mapping[Hashable, int], columns: list[Hashable]) -> int | tuple[int, ...]:

@@ -1,13 +1,13 @@
-"""The scale on which the outcome is modelled, and the bound at which it piles up."""
+"""The scale on which the outcome is modelled, and the bounds at which it piles up."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.frames import describe_rows
+from bayesjax.data.frames import describe_rows, numbers
 from bayesjax.errors import DataError
 
 Map = Callable[[np.ndarray], np.ndarray]
@@ -29,11 +29,12 @@ TRANSFORMS = ("log", "asinh")
 
 @dataclass(frozen=True)
 class Outcome:
-    """The model is of transform(y* / width), and y = max(lower, y*)."""
+    """The model is of transform(y* / width), and y is y* held between `lower` and `upper`."""
 
     transform: str | None = None
     width: float = 1.0  # asinh is linear below about this, and like a log above it
     lower: float | None = None
+    upper: float | None = None
 
     def __post_init__(self) -> None:
         if self.transform == "log" and self.lower is not None and self.lower <= 0:
@@ -41,11 +42,16 @@ class Outcome:
                 f"transform='log' cannot reach lower={self.lower:g}. Use transform='asinh', "
                 "which is like a log for large values and allows zeros."
             )
+        if self.bounds[1] <= self.bounds[0]:
+            raise ValueError(
+                f"upper={self.upper:g} must be above any lower bound, and above 0 under a log."
+            )
 
     @property
-    def bound(self) -> float:
-        """`lower` on the model's scale."""
-        return -np.inf if self.lower is None else float(self.forward(np.array(self.lower)))
+    def bounds(self) -> np.ndarray:
+        """`lower` and `upper` on the model's scale."""
+        pairs = ((self.lower, -np.inf), (self.upper, np.inf))
+        return np.array([far if own is None else self.forward(np.array(own)) for own, far in pairs])
 
     def forward(self, y: np.ndarray) -> np.ndarray:
         """To the model's scale, where the log of a value that is not positive is -inf."""
@@ -59,12 +65,13 @@ class Outcome:
             return self.width * _TRANSFORMS[self.transform].inverse(values)
 
     def observed(self, values: np.ndarray) -> np.ndarray:
-        """To the data's units, with values at or below the bound exactly at `lower`."""
-        y = self.inverse(values)
-        if self.lower is None:
-            return y
-        rounding = 1e-12 * (1 + abs(self.bound))
-        return np.where(values <= self.bound + rounding, self.lower, y)
+        """To the data's units, with values at or beyond a bound exactly at it."""
+        y, (low, high) = self.inverse(values), self.bounds
+        if self.lower is not None:  # Scaling there and back leaves rounding error.
+            y = np.where(values <= low + 1e-13 * (1 + abs(low)), self.lower, y)
+        if self.upper is not None:
+            y = np.where(values >= high - 1e-13 * (1 + abs(high)), self.upper, y)
+        return y
 
     def log_slope(self, values: np.ndarray) -> np.ndarray:
         """The log derivative of `inverse`: what a log density loses in the data's units."""
@@ -75,12 +82,23 @@ class Outcome:
         inner = str(name) if self.width == 1 else f"{name} / {self.width:g}"
         return inner if self.transform is None else f"{self.transform}({inner})"
 
+    def read(self, frame: pd.DataFrame, name: Hashable, is_used: Any = True) -> np.ndarray:
+        """A column on the model's scale, and NaN in the rows that are not used."""
+        y = np.where(is_used, numbers(frame[name]), np.nan)
+        self.check(frame[name], y)
+        return self.forward(y)
+
     def check(self, column: pd.Series, y: np.ndarray) -> None:
         """Refuse outcomes that the model cannot have."""
         if self.lower is not None and (y < self.lower).any():
             raise DataError(
                 f"Column {column.name!r} is below lower={self.lower:g} in "
                 f"{describe_rows(column, y < self.lower)}. Correct those cells, or the bound."
+            )
+        if self.upper is not None and (y > self.upper).any():
+            raise DataError(
+                f"Column {column.name!r} is above upper={self.upper:g} in "
+                f"{describe_rows(column, y > self.upper)}. Correct those cells, or the bound."
             )
         if self.transform == "log" and (y <= 0).any():
             raise DataError(

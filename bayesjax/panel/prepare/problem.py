@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from bayesjax.data.formulas import Formula
+from bayesjax.data.frames import label_order
 from bayesjax.data.stored import DERIVED
 from bayesjax.errors import DataError, listing
 from bayesjax.mcmc.kernel import Kernel
-from bayesjax.mcmc.nuts import nuts
+from bayesjax.mcmc.nuts import Target, nuts
 from bayesjax.numerics.types import PyTree
 from bayesjax.panel.blocks.arrays import Data, Hyperparameters
 from bayesjax.panel.blocks.coefficients import compacted
@@ -18,10 +19,16 @@ from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed.sweep import Collapsed
 from bayesjax.panel.kernels.conjugate.sweep import Conjugate
 from bayesjax.panel.kernels.density import Density
+from bayesjax.panel.kernels.discrete.density import DiscreteDensity
+from bayesjax.panel.kernels.discrete.sweep import DiscreteSweep
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.arrays import Conditions
 from bayesjax.panel.prepare.checks import check_identified
 from bayesjax.panel.prepare.conditioning import Conditioning, initial_values
+from bayesjax.panel.prepare.discrete.design import DiscreteDesign
+from bayesjax.panel.prepare.discrete.doubts import meanings
+from bayesjax.panel.prepare.discrete.memory import Recall
+from bayesjax.panel.prepare.discrete.priors import discrete_hyperparameters
 from bayesjax.panel.prepare.gaps import Rows
 from bayesjax.panel.prepare.history import Yardsticks
 from bayesjax.panel.prepare.hyperparameters import hyperparameters, pooled_regression
@@ -59,20 +66,34 @@ class Problem:
         sample = Sample.of(layout, switches, scaling.standardise(grid))
         check_identified(layout, switches, sample)
         levels = np.zeros(len(sample.periods))
-        if switches.time_effects:
+        if switches.time_effects and layout.discrete is None:
             levels = period_levels(winsorised(sample.grid.at(sample.periods)[0]))
         conditioning = None
         if layout.conditioning:
             values = initial_values(layout, sample, Rows.complete(sample), sample.periods, levels)
             conditioning = Conditioning.of(values, priors.knots)
-        pooled = pooled_regression(sample, layout.lags, levels)
         knots = conditioning.knots if conditioning else None
-        hyper = hyperparameters(priors, switches, sample, scaling, pooled, levels, knots)
-        # Without unit effects, or with free ones, an outcome after a gap tells nothing of them.
-        has_population = not (switches.pooled_effects or switches.flat_effects)
-        given = tuple(sorted(map(layout.common_names.index, priors.beta)))
-        terms = Terms(bridges_gaps=has_population and layout.lags > 0, given_betas=given)
-        problem = cls(layout, switches, scaling, sample, conditioning, hyper, pooled.beta, terms)
+        terms = Terms(
+            given_betas=tuple(
+                sorted(map(layout.common_names.index, set(priors.beta) & set(layout.common_names)))
+            )
+        )
+        if layout.discrete is None:
+            pooled = pooled_regression(sample, layout.lags, levels)
+            hyper = hyperparameters(priors, switches, sample, scaling, pooled, levels, knots)
+            # Without unit effects, or with free ones, an outcome after a gap tells nothing of them.
+            has_population = not (switches.pooled_effects or switches.flat_effects)
+            guess, terms = (
+                pooled.beta,
+                replace(terms, bridges_gaps=has_population and layout.lags > 0),
+            )
+        else:
+            hyper, guess = discrete_hyperparameters(
+                priors, switches, sample, scaling, knots, adds_initial_terms
+            )
+            is_stale = np.isnan(sample.grid.at(sample.outcome_periods - 1)[0]) & sample.observed
+            terms = replace(terms, has_gaps=layout.lags > 0 and bool(is_stale.any()))
+        problem = cls(layout, switches, scaling, sample, conditioning, hyper, guess, terms)
         return problem._with_terms(adds_initial_terms)
 
     def _with_terms(self, adds_initial_terms: bool) -> "Problem":
@@ -81,7 +102,9 @@ class Problem:
         terms = replace(
             self.terms, padded_shape=shape, tiling=tiling.plan(design.rows.has_equation, shape)
         )
-        if switches.history or switches.volatility or switches.averages_trends:
+        if not layout.discrete and (
+            switches.history or switches.volatility or switches.averages_trends
+        ):
             levels = design.levels if switches.time_effects else None
             terms = replace(
                 terms, yardsticks=Yardsticks.of(sample.grid.at(sample.periods)[0], levels)
@@ -108,10 +131,15 @@ class Problem:
         """The blocks and the family."""
         return Assembly.of(self.switches, self.data.equations)
 
+    @property
+    def density(self) -> Target:
+        """The log posterior, for NUTS and for optimisers."""
+        return (Density if self.switches.response is None else DiscreteDensity)(self.switches)
+
     def transition(self, sampler: str, warmup: int) -> tuple[Kernel, PyTree]:
         """The kernel, and the arrays that it takes."""
         if sampler == "nuts":
-            return nuts(Density(self.switches), self.data, warmup)
+            return nuts(self.density, self.data, warmup)
         data, terms, is_conjugate = self.data, self.terms, self.model.is_conjugate
         tiles = None if is_conjugate else terms.tiling
         if tiles is None and terms.padded_shape is not None:
@@ -119,7 +147,8 @@ class Problem:
         if is_conjugate:
             return Conjugate(self.switches), data
         data = compacted(data, self.coefficients["initial_conditions"])
-        return Collapsed(self.switches), data if tiles is None else tiling.tiled(data, tiles)
+        kernel = Collapsed if self.switches.response is None else DiscreteSweep
+        return kernel(self.switches), data if tiles is None else tiling.tiled(data, tiles)
 
     def padded_to(self, shape: tuple[int, int] | None) -> "Problem":
         """The same problem, which the sampler pads to these many rows and units."""
@@ -144,7 +173,7 @@ class Problem:
     def coefficients(self) -> dict[str, slice]:
         """Where each reported variable lies in the kernels' beta."""
         places, stop = {"beta": slice(len(self.sample.x))}, len(self.sample.x)
-        for name, priors in self.terms.priors(self.layout, self.switches).items():
+        for name, priors in self.design.priors().items():
             places[name], stop = slice(stop, stop + len(priors)), stop + len(priors)
         return places
 
@@ -164,6 +193,8 @@ class Problem:
             f"This is a direct model of {direct} periods ahead. It uses one period in {direct}, "
             f"counted back from the last, so each lag is {direct} periods long."
         )
+        if (outcome := self.layout.discrete) is not None:
+            assumed = [*meanings(outcome, self.layout, self.switches), *assumed]
         return [*self.terms.choices, *[spacing] * (direct > 1), *assumed, *self.data_notes]
 
     def design_for(self, sample: Sample) -> Design:
@@ -177,17 +208,22 @@ class Problem:
         values = (
             initial_values(layout, sample, rows, periods, levels) if layout.conditioning else None
         )
-        bound = (layout.scale.bound - self.scaling.centres[0]) / self.scaling.scales[0]
-        return Design(
-            layout, self.switches, self.terms, sample, rows, periods, levels, values, bound
+        centre = self.scaling.centres[0]
+        bounds = (layout.scale.bounds - centre) / self.scaling.scales[0]
+        parts = layout, self.switches, self.terms, sample, rows, periods, levels, values, bounds
+        if (outcome := layout.discrete) is None:
+            return Design(*parts)
+        recall = Recall(
+            outcome, str(layout.y), layout.lags, self.switches.history, centre, self.terms.has_gaps
         )
+        return DiscreteDesign(*parts, recall)
 
     def data_for(self, design: Design) -> Data:
         """The kernels' arrays for any units."""
         plain = conditional = Conditions(np.ones((1, len(design.sample.grid.units))), None)
         if self.conditioning is not None and design.initial_values is not None:
             conditional = self.conditioning.at(design.initial_values)
-        priors = self.terms.priors(self.layout, self.switches).values()
+        priors = design.priors().values()
         sds = np.array([sd for own in priors for sd in own.values()])
         if self.switches.beta_scales_with_sigma2:
             sds = sds / np.sqrt(self.hyper.sigma2[1])
@@ -249,6 +285,8 @@ class Problem:
 
     def as_stored(self, stored: "Problem") -> "Problem":
         """The variant of this problem that a file of the same model would hold."""
+        if self._is_picked_anew(stored):
+            return stored
         # A file from before the initial conditions were corrected keeps its posterior.
         problem = replace(self, terms=stored.terms) if stored.terms.is_uncorrected else self
         if self.terms.picked("priors") and stored.terms.picked("priors"):
@@ -262,3 +300,33 @@ class Problem:
         laid_out = {name: getattr(stored.terms, name) for name in ("padded_shape", "tiling")}
         problem = replace(problem, terms=replace(problem.terms, **laid_out))
         return problem.sliced() if stored.switches.sliced else problem
+
+    def _is_picked_anew(self, stored: "Problem") -> bool:
+        """Whether `auto` has a family or a ceiling for data that an earlier one fitted without."""
+        is_new = (self.layout.discrete is not None and self.terms.picked("family")) or (
+            self.layout.scale.upper is not None and self.terms.picked("upper")
+        )
+        if (
+            not (is_new and stored.terms.choices)
+            or stored.terms.picked("family")
+            or stored.terms.picked("upper")
+        ):
+            return False
+
+        def described(own: Problem) -> tuple[Any, np.ndarray]:
+            grid, scaling, rows = own.sample.grid, own.scaling, own.layout.covariate_rows
+            x = (
+                grid.values[rows] * scaling.scales[rows, None, None]
+                + scaling.centres[rows, None, None]
+            )
+            values = np.concatenate([scaling.observed(grid, grid.periods)[None], x])
+            layout = replace(own.layout, outcome=None, calendar=own.layout.calendar.comparable())
+            order = label_order(grid.units)
+            return (layout, list(grid.units[order]), own.switches.effects), values[..., order]
+
+        (ours, values), (theirs, others) = described(self), described(stored)
+        return (
+            ours == theirs
+            and values.shape == others.shape
+            and np.allclose(values, others, equal_nan=True)
+        )

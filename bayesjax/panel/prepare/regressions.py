@@ -24,13 +24,13 @@ def student_regression(
     y: np.ndarray,
     mean_terms: np.ndarray,
     scale_terms: np.ndarray,
-    censored: np.ndarray | None = None,
+    sides: np.ndarray | None = None,
     df: float | None = None,
 ) -> StudentFit:
     """Maximum likelihood with a light ridge, where the location and the log scale are linear.
 
     The terms are (term, row), without intercepts. Rows after the first len(y) are predicted.
-    `censored` marks the y that are upper limits, and needs a fixed `df`.
+    `sides` is 1 for a y at a lower bound and -1 at an upper one, and needs a fixed `df`.
     """
     size, unit = len(y), float(y.std()) or 1.0
     x, v = (_standardised(terms, size) for terms in (mean_terms, scale_terms))
@@ -46,9 +46,10 @@ def student_regression(
         log_density = -special.betaln(0.5, nu / 2) - np.log(nu) / 2 - (nu + 1) / 2 * stretch
         by_z = -(nu + 1) * z / (nu + z**2)
         values, by_log_scale = log_density - log_scale - np.log(unit), -1 - z * by_z
-        if censored is not None:
-            values[censored] = np.log(np.maximum(special.stdtr(nu, z[censored]), 1e-300))
-            by_z[censored] = np.exp(log_density[censored] - values[censored])
+        if sides is not None:
+            signs = sides[censored := sides != 0]
+            values[censored] = np.log(np.maximum(special.stdtr(nu, signs * z[censored]), 1e-300))
+            by_z[censored] = signs * np.exp(log_density[censored] - values[censored])
             by_log_scale[censored] = -z[censored] * by_z[censored]
         digammas = special.digamma((nu + 1) / 2) - special.digamma(nu / 2)
         by_df = 0.0 if df else (nu - 1) * np.sum(digammas - stretch - (1 + z * by_z) / nu) / 2

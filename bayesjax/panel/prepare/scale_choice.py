@@ -17,22 +17,32 @@ LEAST_GAIN, LEAST_TOTAL_GAIN = 0.05, 4.0
 PLAINLY_UNEVEN, FEWEST_CHANGES = 8.0, 40
 WIDTH_QUANTILES = (0.02, 0.1, 0.3, 0.6)
 MOST_PAIRS, SHOCK_DF = 10_000, 4.0
+Bounds = tuple[float | None, float | None]
 
 
 def pile_up(y: np.ndarray) -> tuple[float, float]:
-    """The smallest outcome and its share, or a share of zero if it is not the commonest."""
+    """The smallest outcome and its share, which is zero if an inner value is commoner."""
     values, counts = np.unique(y[~np.isnan(y)], return_counts=True)
-    is_pile = counts[0] == counts.max() and counts[0] >= FEWEST_AT_BOUND
+    is_pile = (
+        counts[0] >= counts[: -1 if len(counts) > FEWEST_AT_BOUND else None].max()
+        and counts[0] >= FEWEST_AT_BOUND
+    )
     return float(values[0]), counts[0] / counts.sum() * is_pile
 
 
-def scores(grid: Grid, transform: str | None, lower: float | None) -> dict[Outcome, float]:
+def ceiling(y: np.ndarray) -> tuple[float, float]:
+    """The same for the largest outcome."""
+    top, share = pile_up(-y)
+    return 0.0 - top, share
+
+
+def scores(grid: Grid, transform: str | None, bounds: Bounds) -> dict[Outcome, float]:
     """The mean log likelihood of a pooled autoregression, in the data's units, at each width."""
     periods, lags, y = _pairs(grid)
     widths = [1.0]
     if transform == "asinh" and (sizes := np.abs(y[y != 0])).size:
         widths = [float(f"{width:.2g}") for width in np.quantile(sizes, WIDTH_QUANTILES)]
-    outcomes = [Outcome(transform, width, lower) for width in dict.fromkeys(widths)]
+    outcomes = [Outcome(transform, width, *bounds) for width in dict.fromkeys(widths)]
     return {outcome: _score(outcome, periods, lags, y) for outcome in outcomes}
 
 
@@ -43,11 +53,11 @@ def least_gain(grid: Grid) -> float:
     )
 
 
-def best_outcome(grid: Grid, transform: str | None, lower: float | None) -> Outcome:
+def best_outcome(grid: Grid, transform: str | None, bounds: Bounds) -> Outcome:
     """The given transform and bound, with the width that predicts best."""
     if transform != "asinh":
-        return Outcome(transform, 1.0, lower)
-    found = scores(grid, transform, lower)
+        return Outcome(transform, 1.0, *bounds)
+    found = scores(grid, transform, bounds)
     return max(found, key=found.__getitem__)
 
 
@@ -58,6 +68,16 @@ def misfits(grid: Grid, name: object, outcome: Outcome, picked: Collection[str])
     """
     y, warnings, instead = grid.values[0], [], "" if picked else ", or PanelModel.auto"
     least, share = pile_up(y)
+    if len(np.unique(y[~np.isnan(y)])) == 2:
+        return [
+            f"{name!r} has only two values, which this model takes for a continuous outcome, so "
+            f"its coefficients and forecasts mean little. Use family='binary'{instead}."
+        ]
+    if outcome.upper is None and (top := ceiling(y))[1] >= PLAINLY_PILED_UP:
+        warnings.append(
+            f"{name!r} is at its largest value, {top[0]:g}, in {top[1]:.0%} of the rows, and the "
+            f"forecasts will put weight above it. Use upper={top[0]:g}{instead}."
+        )
     if outcome.lower is None and share >= PLAINLY_PILED_UP:
         remedy = f"Use lower={least:g}{instead}."
         if "lower" in picked:
@@ -95,9 +115,13 @@ def _score(outcome: Outcome, periods: np.ndarray, lags: np.ndarray, y: np.ndarra
     # A period with one unit would leave no residual after its own median.
     parts, overall = np.split(now - before, starts[1:]), np.median(now - before)
     steps = np.array([np.median(part) if len(part) > 1 else overall for part in parts])
-    censored, terms = now <= outcome.bound, np.array([before, before <= outcome.bound])
-    fit = student_regression(now - before - steps[places], terms, terms[:0], censored, SHOCK_DF)
-    return float(fit.log_likelihood - outcome.log_slope(now[~censored]).sum()) / len(y)
+    low, high = outcome.bounds
+    sides, terms = (
+        (now <= low) * 1 - (now >= high),
+        np.array([before, before <= low, before >= high][: 2 + np.isfinite(high)]),
+    )
+    fit = student_regression(now - before - steps[places], terms, terms[:0], sides, SHOCK_DF)
+    return float(fit.log_likelihood - outcome.log_slope(now[sides == 0]).sum()) / len(y)
 
 
 def _unevenness(grid: Grid) -> float:

@@ -66,7 +66,9 @@ class Scaling:
             if scales[row] == 0:
                 remedy = "Remove it." if row else "There is nothing to forecast."
                 raise DataError(f"{layout.variable_names[row]!r} is constant or empty. {remedy}")
-        if time_effects:
+        if layout.discrete is not None:  # The index has a scale of its own.
+            scales[0] = 1.0
+        elif time_effects:
             y = winsorised(grid.values[0, ~np.isnan(grid.values[0]).all(axis=1)]) - centres[0]
             within = centre_and_scale(y - period_levels(y)[:, None])[1]
             scales[0] = max(within, 1e-6 * scales[0])
@@ -81,6 +83,17 @@ class Scaling:
     def outcome(self, standardised: np.ndarray) -> np.ndarray:
         """Values of y in the data's units."""
         return self.centres[0] + self.scales[0] * standardised
+
+    def index(self, standardised: np.ndarray) -> np.ndarray:
+        """Period effects in the units of what the equations explain."""
+        return standardised if self.layout.discrete is not None else self.outcome(standardised)
+
+    def observed(self, grid: Grid, periods: np.ndarray) -> np.ndarray:
+        """(period, unit): a standardised grid's outcomes as the data had them, in numbers."""
+        levels, discrete = self.outcome(grid.at(periods)[0]), self.layout.discrete
+        if discrete is None:
+            return self.layout.scale.observed(levels)
+        return discrete.valued(discrete.whole(levels, self.layout.offsets(grid, periods)))
 
     @property
     def beta_units(self) -> np.ndarray:
@@ -101,8 +114,10 @@ class Scaling:
 
         Period effects carry the level of y themselves.
         """
-        level = 0.0 if time_effects else self.centres[0]
-        centres = np.append([level] * self.layout.lags, self.centres[self.layout.common_rows])
+        level = of_lags = 0.0 if time_effects else self.centres[0]
+        if (discrete := self.layout.discrete) is not None:
+            level, of_lags = -np.log(discrete.usual_exposure), self.centres[0]
+        centres = np.append([of_lags] * self.layout.lags, self.centres[self.layout.common_rows])
         offsets = np.zeros((*beta.shape[:-1], len(self.effect_units)))
         offsets[..., 0] = level - (beta * self.beta_units) @ centres
         return offsets

@@ -1,11 +1,12 @@
 """What the model adds to the user's own regressors, and the kernels' equations that result.
 
 The kernels' beta holds the lags and the common covariates, then the terms of the history, those of
-the initial conditions, and last the indicator of a lag at the lower bound.
+the initial conditions, and last the indicators of a lag at each bound.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -50,6 +51,7 @@ class Terms:
     padded_shape: tuple[int, int] | None = None  # the rows and units of the sampler's state
     tiling: tuple[tuple[int, int, int], ...] | None = None  # takes the place of padding
     given_betas: tuple[int, ...] = ()  # those whose prior the user set, whatever sigma is
+    has_gaps: bool = False  # whether a discrete outcome has the terms of a lag after a gap
 
     def comparable(self) -> "Terms":
         """The model is the same whoever picked its switches."""
@@ -58,16 +60,6 @@ class Terms:
     def picked(self, switch: str) -> bool:
         """Whether `auto` picked this switch."""
         return any(choice.startswith(f"auto picked {switch}=") for choice in self.choices)
-
-    def priors(self, layout: Layout, switches: Switches) -> dict[str, dict[str, float]]:
-        """The added coefficients' names and prior sds, by the variable that reports them."""
-        names = self.initial.names(layout) if self.initial else []
-        is_bounded = layout.scale.lower is not None and layout.lags > 0
-        return {
-            "history": history.mean_priors(switches.history),
-            "initial_conditions": dict.fromkeys(names, initial.PRIOR_SD),
-            "at_bound": {f"{layout.y}.L1": AT_BOUND_SD} if is_bounded else {},
-        }
 
 
 @dataclass(frozen=True)
@@ -82,9 +74,21 @@ class Design:
     periods: np.ndarray  # the fit's
     levels: np.ndarray  # first estimates of their effects
     initial_values: np.ndarray | None  # (variable, unit), which mglrx conditions on
-    bound: float  # standardised, or -inf
+    bounds: np.ndarray  # the lower and the upper, standardised, or infinite
 
-    def pasts(self, periods: np.ndarray) -> Iterator[Past]:
+    def priors(self) -> dict[str, dict[str, float]]:
+        """The added coefficients' names and prior sds, by the variable that reports them."""
+        layout, terms = self.layout, self.terms.initial
+        names = np.array([f"{layout.y}.L1", f"{layout.y}.L1 at upper"])[np.isfinite(self.bounds)]
+        return {
+            "history": history.mean_priors(self.switches.history),
+            "initial_conditions": dict.fromkeys(
+                terms.names(layout) if terms else [], initial.PRIOR_SD
+            ),
+            "at_bound": dict.fromkeys(names.tolist() if layout.lags else [], AT_BOUND_SD),
+        }
+
+    def pasts(self, periods: np.ndarray) -> Iterator[Any]:
         """The units' histories before each of some ascending periods."""
         yardsticks, seen = self.terms.yardsticks, self.sample.periods
         assert yardsticks is not None
@@ -96,6 +100,11 @@ class Design:
                 past = past.after(seen[row], levels[row], yardsticks)
             done = stop
             yield past
+
+    def memory(self, period: int) -> Any:
+        """What the units remember before that period, if the model uses it."""
+        uses_past = self.switches.history or self.switches.volatility or self.layout.discrete
+        return next(self.pasts(np.array([period]))) if uses_past else None
 
     def intercept_terms(self) -> np.ndarray:
         """(term, unit): the terms of the initial conditions."""
@@ -135,9 +144,9 @@ class Design:
         """The kernels' arrays."""
         rows, lags = self.rows, self.layout.lags
         since = rows.periods - np.arange(lags + 1)[:, None]
-        places = _places(since, self.periods)
+        places = places_among(since, self.periods)
         changes, by_unit = self.history_terms(), self.intercept_terms()
-        at_bound = rows.x[: min(lags, 1) if np.isfinite(self.bound) else 0] <= self.bound
+        at_bound = np.reshape(at_bounds(rows.x[: min(lags, 1)], self.bounds), (-1, *rows.y.shape))
         parts = [rows.x, changes, by_unit[:, None] * rows.has_equation, at_bound]
         x, y = np.concatenate(parts), rows.y
         # In a period with no effect of its own, the drawn outcome is net of the period's level.
@@ -175,15 +184,17 @@ class Design:
         return lines[np.isin(periods, self.rows.periods)]
 
     def _latent(self, omitted: np.ndarray) -> Latent | None:
-        rows, censored = self.rows, self.rows.y <= self.bound
-        has_gaps = rows.is_missing.any()
-        if not (has_gaps or censored.any()):
+        rows, (low, high), has_gaps = self.rows, self.bounds, self.rows.is_missing.any()
+        censored, capped = rows.y <= low, rows.y >= high
+        if not (has_gaps or censored.any() or capped.any()):
             return None
         return Latent(
             rows.is_missing if has_gaps else None,
             np.isnan(rows.x[: self.layout.lags]) & rows.has_equation if has_gaps else None,
             censored if censored.any() else None,
-            self.bound - omitted[:, None] if np.isfinite(self.bound) else None,
+            low - omitted[:, None] if np.isfinite(low) else None,
+            capped if capped.any() else None,
+            high - omitted[:, None] if np.isfinite(high) else None,
         )
 
     def _volatility(self) -> VolatilityTerms | None:
@@ -196,10 +207,18 @@ class Design:
         )
         sds = [FILLED_SD if name == FILLED else VOLATILITY_SD for name in noise.names]
         prior_sd = np.append(sds, np.full(len(noise.periods), PERIOD_VOLATILITY_SD))
-        places = _places(self.rows.periods, noise.periods)
+        places = places_among(self.rows.periods, noise.periods)
         return VolatilityTerms(by_cell, places, noise.shares, prior_sd)
 
 
-def _places(periods: np.ndarray, among: np.ndarray) -> np.ndarray:
+def places_among(periods: np.ndarray, among: np.ndarray) -> np.ndarray:
     """-1 for a period that is not there."""
     return np.where(np.isin(periods, among), np.searchsorted(among, periods), -1)
+
+
+def at_bounds(lags: Sequence[np.ndarray] | np.ndarray, bounds: np.ndarray) -> list[np.ndarray]:
+    """For each bound that there is, whether the first of any lags is at it."""
+    sides = [
+        (sign, bound) for sign, bound in zip((1, -1), bounds, strict=True) if np.isfinite(bound)
+    ]
+    return [sign * lag <= sign * bound for sign, bound in sides for lag in lags[:1]]

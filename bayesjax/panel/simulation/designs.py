@@ -1,4 +1,4 @@
-"""The paper's simulation designs (Tables 5.1 and 5.3), each with its oracle forecast."""
+"""Simulation designs, such as the paper's (Tables 5.1 and 5.3), each with its oracle forecast."""
 
 from dataclasses import dataclass
 from typing import Literal, get_args
@@ -9,8 +9,12 @@ from scipy.special import roots_genlaguerre, softmax
 
 from bayesjax.data.memory import check_simulation
 from bayesjax.errors import check_choice, check_count, check_finite, check_positive
+from bayesjax.panel.discrete import Family
 from bayesjax.panel.forecasts.forecast import Forecast
-from bayesjax.panel.forecasts.predictive import Predictive
+from bayesjax.panel.forecasts.laws.law import Law
+from bayesjax.panel.forecasts.laws.predictive import Predictive
+from bayesjax.panel.simulation import discrete_designs
+from bayesjax.panel.simulation.discrete_designs import DISCRETE_DESIGNS
 
 PERSISTENCE = 0.8
 BASELINE_VARIANCE = 0.25
@@ -23,7 +27,9 @@ BASELINE = {
     "fat-tail": ([0.2, 0.8], [0.0, 0.0], [4.0, 0.25]),
     "bimodal": ([0.35, 0.65], [0.0, 10 / _BIMODAL_SD], [_BIMODAL_SD**-2] * 2),
 }
-DesignName = Literal["degenerate", "normal", "skewed", "fat-tail", "bimodal", "general"]
+DesignName = Literal[
+    "degenerate", "normal", "skewed", "fat-tail", "bimodal", "general", "binary", "ordinal", "count"
+]
 DESIGNS = get_args(DesignName)
 LOADINGS = np.array([1.0, 2.0, -1.0])
 VARIANCE_SHAPE, VARIANCE_SCALE = 51, 50
@@ -39,11 +45,13 @@ class Simulation:
         actual: The outcome in the next period, by unit.
         oracle: The forecast of one who knows beta and the distributions of the effects and
             variances, but not any unit's own.
+        family: That of a discrete design, for `PanelModel`; otherwise None.
     """
 
     data: pd.DataFrame
     actual: pd.Series
     oracle: Forecast
+    family: Family | None = None
 
 
 def simulate(
@@ -55,23 +63,24 @@ def simulate(
     beta: float = PERSISTENCE,
     sigma2: float = BASELINE_VARIANCE,
 ) -> Simulation:
-    """Draw a panel from one of the designs in Liu (2018).
+    """Draw a panel from one of the designs in Liu (2018), or from one with a discrete outcome.
 
     Args:
         design: "degenerate", "normal", "skewed", "fat-tail", "bimodal", or "general", which is
-            to be fitted with `varying=["w2", "w3"]`.
+            to be fitted with `varying=["w2", "w3"]`. Or "binary", "ordinal" or "count", to be
+            fitted with that `family`: their effects are skewed and depend on the first outcome.
         n_units: N.
         n_periods: T. The data cover times 0 to T, and `actual` is time T + 1.
         seed: The same seed gives the same panel.
         beta: The coefficient of the lagged outcome, in any design but the general one.
-        sigma2: The shocks' variance, likewise.
+        sigma2: The shocks' variance, likewise, for a continuous outcome.
 
     Returns:
         The `data`, the `actual` outcomes of the next period, and the `oracle`'s forecast of them.
 
     Raises:
         ValueError: If the design is unknown, a number is out of range, or `beta` or `sigma2` is
-            changed in the general design.
+            changed in a design that has its own.
     """
     check_choice("design", design, DESIGNS)
     check_count("n_units", n_units, 1)
@@ -84,7 +93,14 @@ def simulate(
     check_simulation(n_units * (n_periods + 2), n_units=n_units, n_periods=n_periods)
     rng, shape = np.random.default_rng(seed), (n_periods + 1, n_units)
 
-    # In every design a unit's coefficients are one scalar, times a known loading per period.
+    if design in DISCRETE_DESIGNS:
+        if sigma2 != BASELINE_VARIANCE:
+            raise ValueError(f"The {design} design has no sigma2. Leave that out.")
+        own = DISCRETE_DESIGNS[design]
+        drawn = discrete_designs.simulate(own, np.array(BASELINE["skewed"]), beta, shape, rng)
+        return _framed(*drawn, {}, own.family)
+
+    # In every other design a unit's coefficients are one scalar, times a known loading per period.
     if design == "general":
         start = rng.uniform(size=n_units)
         w2, w3 = np.broadcast_to(rng.normal(size=(shape[0], 1)), shape), rng.gamma(1.0, size=shape)
@@ -114,17 +130,20 @@ def simulate(
     for innovation in innovations:
         y.append(beta * y[-1] + innovation)
 
-    units, times = (
-        pd.Index(np.arange(n_units), name="unit"),
-        pd.Index(np.arange(shape[0]), name="time"),
-    )
-    columns = {
-        name: values.T.ravel() for name, values in {"y": np.array(y[:-1]), **covariates}.items()
-    }
+    oracle = _oracle(beta * y[-2], innovations[:-1], loading, prior, variances, masses)
+    return _framed(np.array(y), oracle, covariates, None)
+
+
+def _framed(
+    y: np.ndarray, oracle: Law, covariates: dict[str, np.ndarray], family: Family | None
+) -> Simulation:
+    """The last period of y is held out."""
+    units = pd.Index(np.arange(y.shape[1]), name="unit")
+    times = pd.Index(np.arange(len(y) - 1), name="time")
+    columns = {name: values.T.ravel() for name, values in {"y": y[:-1], **covariates}.items()}
     data = pd.DataFrame(columns, pd.MultiIndex.from_product([units, times])).reset_index()
-    predictive = _oracle(beta * y[-2], innovations[:-1], loading, prior, variances, masses)
-    oracle = Forecast(predictive, units, n_periods + 1, "y", pd.DataFrame(y[:-1], times, units))
-    return Simulation(data, pd.Series(y[-1], units, name="y"), oracle)
+    forecast = Forecast(oracle, units, len(times), "y", pd.DataFrame(y[:-1] * 1.0, times, units))
+    return Simulation(data, pd.Series(y[-1], units, name="y"), forecast, family)
 
 
 def _general_variance(start: np.ndarray, gamma: np.ndarray) -> np.ndarray:

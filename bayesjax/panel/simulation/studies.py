@@ -14,10 +14,10 @@ from bayesjax.mcmc.draws import Settings
 from bayesjax.montecarlo import Study
 from bayesjax.panel.forecasts.comparison import equal_accuracy_test
 from bayesjax.panel.forecasts.forecast import Forecast
-from bayesjax.panel.forecasts.predictive import Predictive
-from bayesjax.panel.forecasts.transformed import Transformed
+from bayesjax.panel.forecasts.laws.predictive import Predictive
+from bayesjax.panel.forecasts.laws.transformed import Transformed
 from bayesjax.panel.model import PanelModel
-from bayesjax.panel.predictors import PREDICTORS
+from bayesjax.panel.predictors import PREDICTORS, for_family
 from bayesjax.panel.priors import PriorChoice, Priors
 from bayesjax.panel.simulation.designs import (
     BASELINE_VARIANCE,
@@ -27,6 +27,7 @@ from bayesjax.panel.simulation.designs import (
     Simulation,
     simulate,
 )
+from bayesjax.panel.simulation.discrete_designs import DISCRETE_DESIGNS
 
 ORACLE = "Oracle"
 # As in the paper's tables. The others are tested against the first.
@@ -40,6 +41,7 @@ GENERAL_PREDICTORS = (
     "Heterosk-NP-disc",
     "Heterosk-NP-R",
 )
+DISCRETE_PREDICTORS = ("Homosk-NP-C", "Homog", "Flat", "Param", "NP-R")
 # NP-R with the two richer mixtures of the paper's section 5.3.
 VARIANTS: dict[str, dict[str, Any]] = {"NP-R-PY": {"discount": 0.25}, "NP-R-skew": {"skew": True}}
 AUTO = "auto"
@@ -66,8 +68,8 @@ def study(
 
     Each replication has a row for the oracle and for each predictor, with `mse`, `lps_n` (the
     log predictive score times N), that panel's `dm` and `ag` statistics against the first
-    predictor, `lps_n_loss` (about how much of `lps_n` the chain's shortness costs), the mean, ESS
-    and R-hat of beta, `converged`, and any fit's `failure`.
+    predictor, `lps_n_loss` (about how much of `lps_n` the chain's shortness costs, for a continuous
+    outcome), the mean, ESS and R-hat of beta, `converged`, and any fit's `failure`.
 
     Args:
         design: As in `simulate`.
@@ -100,7 +102,8 @@ def study(
     check_choice("design", design, DESIGNS)
     check_count("seed", seed, 0)
     Settings(draws, warmup, chains)
-    usual = GENERAL_PREDICTORS if design == "general" else BASELINE_PREDICTORS
+    usual: Sequence[str] = GENERAL_PREDICTORS if design == "general" else BASELINE_PREDICTORS
+    usual = DISCRETE_PREDICTORS if design in DISCRETE_DESIGNS else usual
     names = [str(name) for name in dict.fromkeys(as_names(predictors))] or list(usual)
     for name in names:
         check_choice("predictors", name, [*PREDICTORS, *VARIANTS, AUTO])
@@ -232,16 +235,16 @@ def _evaluate(
     ]
 
 
+@silenced()  # A study would repeat its remarks for every panel.
 def _model(simulation: Simulation, predictor: str, priors: PriorChoice) -> PanelModel:
     varying = simulation.data.columns.drop(["unit", "time", "y"])
     if predictor == AUTO:
         given = {} if priors is None else {"priors": priors}
-        with silenced():  # A study would repeat its remarks for every panel.
-            return PanelModel.auto(simulation.data, "y", "unit", "time", varying=varying, **given)
+        return PanelModel.auto(simulation.data, "y", "unit", "time", varying=varying, **given)
     if predictor in VARIANTS:
         base = priors if isinstance(priors, Priors) else Priors(paper=priors == "paper")
         predictor, priors = "NP-R", replace(base, **VARIANTS[predictor])
-    switches = PREDICTORS[predictor]
+    switches = for_family(predictor, simulation.family)
     if switches["effects"] == "mglrx":  # As in the paper, whose covariates are not persistent.
         switches = switches | {"condition_on": "y"}
     return PanelModel(
@@ -263,7 +266,7 @@ def _monte_carlo_loss(forecast: Forecast, actual: np.ndarray) -> float:
     law = forecast._predictive
     if isinstance(law, Transformed):
         actual, law = law.outcome.forward(actual), law.base
-    if len(law.location) < 2:
+    if not isinstance(law, Predictive) or len(law.location) < 2:
         return np.nan
     first, second = (
         Predictive(

@@ -121,7 +121,7 @@ def _first_treated(column: pd.Series, calendar: Calendar, times: pd.Series) -> n
     is_zero = np.isin(texts, ["0", "0.0"])
     is_never |= is_zero
     _check_no_code_for_never(
-        column, labels[~is_never], is_never.any() or (codes < 0).any(), calendar
+        column, labels[~is_never], bool(is_never.any() or (codes < 0).any()), calendar
     )
     if is_zero.any() and calendar.kind == "number" and calendar.first <= 0:
         has_other_code = (codes < 0).any() or (is_never & ~is_zero).any()

@@ -11,12 +11,13 @@ import pytest
 
 from bayesjax.errors import silenced
 from bayesjax.mcmc.draws import Settings
-from bayesjax.panel import PanelFit, Priors
+from bayesjax.panel import Binary, Count, Ordinal, PanelFit, Priors
 from bayesjax.panel.blocks.volatility import Volatility
 from bayesjax.panel.forecasts import groups
 from bayesjax.panel.kernels import unseen
 from bayesjax.panel.prepare.problem import Problem
 from tests.monte_carlo_error import Z, worst
+from tests.panel.calibration.discrete_worlds import DiscreteWorlds
 from tests.panel.calibration.worlds import AHEAD, FITTED, PERIODS, UNITS, Worlds
 
 pytestmark = pytest.mark.calibration
@@ -26,6 +27,13 @@ CASES = {
     "the defaults": {"lags": 2, "common": "x", "varying": "h"},
     "auto, in logs": AUTO | {"transform": "log", "priors": Priors(components=1)},
     "auto, censored": AUTO | {"lower": 0, "time_effects": False},
+    "auto, two bounds": AUTO | {"lower": 0, "upper": 2.5, "time_effects": False},
+}
+SIMPLE = {"common": "x", "history": 2, "priors": Priors(components=1)}
+DISCRETE = {
+    "probit, the defaults": DiscreteWorlds({"common": "x", "family": Binary("probit")}, 2),
+    "auto, ordinal": DiscreteWorlds(SIMPLE | {"family": Ordinal()}, 4),
+    "auto, counts": DiscreteWorlds(SIMPLE | {"family": Count("h", zeros=True)}),
 }
 WORLDS = 200
 
@@ -39,9 +47,6 @@ def true_and_drawn(truth, fit):
     effect_scale = scale / (scales[2] if layout.varying else 1)
     pairs = {f"beta {k}": (own, posterior["beta"][..., k]) for k, own in enumerate(beta)}
     pairs |= {
-        "nu": (truth.nu, posterior["nu"]),
-        "sigma2_mean": (scale**2 * truth.sigma2[:FITTED].mean(), posterior["sigma2_mean"]),
-        "sigma2 of a unit with a gap": (scale**2 * truth.sigma2[1], units["sigma2"].sel(unit=1)),
         "effects_sd": (
             effect_scale * truth.effects[-1, :FITTED].std(),
             posterior["effects_sd"][..., -1],
@@ -52,6 +57,13 @@ def true_and_drawn(truth, fit):
         ),
         "initial outcome": (truth.initial_conditions[0], posterior["initial_conditions"][..., 0]),
     }
+    if layout.discrete is None:
+        pairs["nu"] = (truth.nu, posterior["nu"])
+        pairs["sigma2_mean"] = (scale**2 * truth.sigma2[:FITTED].mean(), posterior["sigma2_mean"])
+        pairs["sigma2, with a gap"] = (scale**2 * truth.sigma2[1], units["sigma2"].sel(unit=1))
+    else:
+        for k, own in enumerate(truth.family):
+            pairs[f"family {k}"] = (own, fit._draws.trace["family"][..., k])
     if "variances_alpha" in posterior:
         pairs["alpha"] = (truth.variance_mixture.weights.alpha, posterior["variances_alpha"])
     if "period_sd" in posterior:
@@ -60,10 +72,12 @@ def true_and_drawn(truth, fit):
         step = posterior["period_effects"].diff("period")[..., -1]
         pairs["last period"] = (scale * np.diff(truth.levels)[PERIODS - 2], step)
     if "at_bound" in posterior:
-        pairs["at_bound"] = (scale * truth.at_bound[0], posterior["at_bound"][..., 0])
+        for k, own in enumerate(truth.at_bound):
+            pairs[f"at_bound {k}"] = (scale * own, posterior["at_bound"][..., k])
     if "history" in posterior:
         for k, own in enumerate(truth.history):
             pairs[f"history {k}"] = (own, posterior["history"][..., k])
+    if "volatility" in posterior:
         for name, own in truth.volatility.items():
             pairs[name] = (own, posterior["volatility"].sel(volatility_term=name))
     return pairs
@@ -84,9 +98,10 @@ def rank_statistics(truth, fit):
 def pit_statistics(worlds, y, fit, rng):
     # The trend that a history is measured against has no prior, so later periods have no law.
     switches, seed = fit._problem.switches, int(rng.integers(2**31))
-    horizon = 1 if switches.history and switches.time_effects else AHEAD
+    horizon = 1 if switches.volatility and switches.time_effects else AHEAD
     steps = fit.forecast(horizon, worlds.future.query("id < @FITTED"), draws=400, seed=seed).steps
-    new = fit.forecast(data=worlds.frame(y, range(FITTED, UNITS)), draws=200, seed=seed)
+    others = worlds.frame(y, range(FITTED, UNITS))
+    new = fit.forecast(1, worlds.future.query("id >= @FITTED"), others, draws=200, seed=seed)
     lower, found = worlds.switches.get("lower"), {}
     for name, forecast, is_mean in [
         ("one step", steps[0], False),
@@ -102,7 +117,7 @@ def pit_statistics(worlds, y, fit, rng):
         pit = forecast.cdf(actual)
         if lower is not None:
             found[f"{name}: at the bound"] = np.mean((actual == lower) - forecast.cdf(lower))
-            pit *= np.where(actual == lower, rng.uniform(size=len(pit)), 1)
+        pit -= rng.uniform(size=len(pit)) * forecast._predictive.mass(actual.to_numpy())
         found[f"{name}: centre"] = np.mean(pit - 0.5)
         found[f"{name}: spread"] = np.mean((pit - 0.5) ** 2) - 1 / 12
         found[f"{name}: outside 90%"] = np.mean(np.abs(pit - 0.5) > 0.45) - 0.1
@@ -110,7 +125,7 @@ def pit_statistics(worlds, y, fit, rng):
 
 
 def z_scores(case, count, forecasts=True):
-    worlds, rng, rows = Worlds(CASES[case]), np.random.default_rng(0), []
+    worlds, rng, rows = DISCRETE.get(case) or Worlds(CASES[case]), np.random.default_rng(0), []
     with silenced():
         for seed in range(count):
             truth, y = worlds.draw(rng)
@@ -127,7 +142,7 @@ def z_scores(case, count, forecasts=True):
     return (table.mean() / table.sem()).to_dict()
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", CASES | DISCRETE)
 def test_posteriors_and_forecasts_are_calibrated(case):
     largest, name = worst(z_scores(case, WORLDS))
     assert largest < Z, name

@@ -60,7 +60,7 @@ class Worlds:
     def template_outcomes(self):
         rng = np.random.default_rng(1)
         y = 1 + rng.normal(size=UNITS) + rng.normal(size=self.is_seen.shape).cumsum(axis=0) / 2
-        y = np.maximum(y, self.switches.get("lower", -np.inf))
+        y = np.clip(y, self.switches.get("lower", -np.inf), self.switches.get("upper", np.inf))
         return np.exp(y / 4) if self.switches.get("transform") else y
 
     @cached_property
@@ -86,7 +86,8 @@ class Worlds:
             with np.errstate(all="ignore"):
                 y = self._outcomes(rng, truth)
             seen = y[:PERIODS, :FITTED][self.is_seen[:PERIODS, :FITTED]]
-            censored = np.mean(seen <= self.constants[1].bound)
+            low, high = self.constants[1].bounds
+            censored = np.mean((seen <= low) | (seen >= high))
             if np.abs(seen).max() < LARGEST_OUTCOME and censored < MOST_CENSORED:
                 return truth, self.problem.layout.scale.observed(self.problem.scaling.outcome(y))
 
@@ -128,7 +129,7 @@ class Worlds:
         truth.levels = np.append(fixed, fixed[-1] + steps.cumsum())
 
     def _outcomes(self, rng, truth):
-        problem, bound = self.problem, self.constants[1].bound
+        problem, (low, high) = self.problem, self.constants[1].bounds
         layout, scaling, g = problem.layout, problem.scaling, truth.levels
         standard = {
             name: (self.covariates[name] - scaling.centres[row]) / scaling.scales[row]
@@ -140,7 +141,10 @@ class Worlds:
             x += [standard[own.column][t - 1] for own in layout.common]
             w = [np.ones(UNITS), *(standard[own.column][t - 1] for own in layout.varying)]
             mean = g[t] + truth.beta @ x + (truth.effects * w).sum(axis=0)
-            mean += truth.at_bound.sum() * (y[t - 1] <= bound)
+            mean += (
+                truth.at_bound
+                @ np.array([y[t - 1] <= low, y[t - 1] >= high])[: len(truth.at_bound)]
+            )
             variance = truth.sigma2
             if problem.switches.volatility:
                 shift, log_factor = np.transpose(
@@ -148,7 +152,7 @@ class Worlds:
                 )
                 mean, variance = mean + shift, variance * np.exp(np.clip(log_factor, -8, 8))
             drawn = mean + np.sqrt(variance) * rng.standard_t(truth.nu, UNITS)
-            y[t] = np.where(t >= self.entries + layout.lags, np.maximum(drawn, bound), y[t])
+            y[t] = np.where(t >= self.entries + layout.lags, np.clip(drawn, low, high), y[t])
         return y
 
     def _history(self, truth, y, t, unit):

@@ -7,8 +7,8 @@ from scipy import integrate, stats
 
 from bayesjax import DataError, DataWarning
 from bayesjax.panel import compare
-from bayesjax.panel.forecasts.predictive import CommonShock, Predictive
-from bayesjax.panel.forecasts.transformed import Transformed
+from bayesjax.panel.forecasts.laws.predictive import CommonShock, Predictive
+from bayesjax.panel.forecasts.laws.transformed import Transformed
 from bayesjax.panel.prepare.outcome import Outcome
 from tests.monte_carlo_error import Z
 from tests.panel.forecasts.test_forecast import forecast_of

@@ -38,7 +38,7 @@ OBSERVED = np.array([[1, 1, 1, 0, 1], [1, 1, 0, 0, 1], [1, 1, 1, 1, 1]], float)
 FIXED = np.random.default_rng(0).normal(size=(3, PERIODS, UNITS))
 # With gaps, the first unit has two outcomes in a row drawn, and the last has one.
 MISSING = np.array([[1, 0, 0, 0, 0], [1, 0, 0, 0, 1], [0, 0, 0, 0, 0]], bool)
-BOUND, AT_BOUND_SD = -0.1, 0.6
+BOUND, CEILING, AT_BOUND_SD = -0.1, 0.9, 0.6
 VOLATILITY = arrays.VolatilityTerms(
     OBSERVED * np.array([FIXED[2], 0.3 * FIXED[1] + np.linspace(-1, 1, UNITS)]),
     np.arange(PERIODS),
@@ -55,6 +55,11 @@ class Extras(NamedTuple):
     volatility: bool = False
     lags: int = 1
     missing_wave: bool = False  # with `gaps`: no outcome of the second period is observed
+    ceiling: bool = False
+
+    @property
+    def limits(self):
+        return BOUND if self.bound else -np.inf, CEILING if self.ceiling else np.inf
 
     @property
     def observed(self):
@@ -100,8 +105,8 @@ def mixture_prior(name, size, mean, skew=False):
 def hyperparameters(switches, size, extras=PLAIN):
     effects = PERIODS + 1 - extras.missing_wave
     return arrays.Hyperparameters(
-        beta_mean=np.array([0.4, -0.2] + [0.0] * extras.bound),
-        beta_sd=np.array([0.3, 0.5] + [AT_BOUND_SD] * extras.bound),
+        beta_mean=np.array([0.4, -0.2] + [0.0] * (extras.bound + extras.ceiling)),
+        beta_sd=np.array([0.3, 0.5] + [AT_BOUND_SD] * (extras.bound + extras.ceiling)),
         effects=mixture_prior(switches.effects, size, 0.2, switches.skew),
         variances=mixture_prior(switches.variances, 1, -0.3),
         sigma2=np.array([4.0, 3.0]),
@@ -232,16 +237,17 @@ def run_forward(state, extras, outcome):
     )
     w, ones = np.stack([np.ones((PERIODS, UNITS)), *FIXED[1:size]]), np.ones((replicates, UNITS))
     level = state.shared.get("period_effects", np.zeros((replicates, PERIODS + 1)))
-    level, bound = np.pad(level, ((0, 0), (0, 1))), BOUND if extras.bound else -np.inf
-    seen, rows = [0.3 * ones, np.maximum(CONDITION * ones, bound)], []
+    level = np.pad(level, ((0, 0), (0, 1)))
+    seen, rows = [0.3 * ones, np.clip(CONDITION * ones, *extras.limits)], []
     for t, (own, *lagged) in enumerate(extras.places.T):
         x = [seen[-1], seen[-2] if extras.lags == 2 else FIXED[0, t] * ones]
-        x = np.stack(x + [seen[-1] <= bound] * extras.bound, axis=1)
+        x += [seen[-1] <= BOUND] * extras.bound + [seen[-1] >= CEILING] * extras.ceiling
+        x = np.stack(x, axis=1)
         mean = np.einsum("rp,rpn->rn", beta, x) + (state.effects * w[:, t]).sum(1)
         mean += level[:, [own]] - (beta[:, : extras.lags] * level[:, lagged]).sum(1, keepdims=True)
         # A row with no equation is data like any covariate: it must not depend on the parameters.
         y = np.where(observed[t], outcome(t, mean), 0.7)
-        seen.append(np.maximum(y, bound))
+        seen.append(np.clip(y, *extras.limits))
         rows.append((y, x, mean))
     y, x, mean = (np.stack(parts, axis=-2) * observed for parts in zip(*rows, strict=True))
     return y, x, mean, w * observed
@@ -256,19 +262,21 @@ def draw_data(rng, state, extras=PLAIN):
     equations, missing = arrays.Equations(y, x, w, extras.observed, extras.places), extras.missing
     if extras.volatility:
         equations = equations._replace(volatility=VOLATILITY)
-    if not (extras.gaps or extras.bound):
+    if not (extras.gaps or extras.bound or extras.ceiling):
         return state, equations
     lags = np.array([np.pad(missing, ((k + 1, 0), (0, 0)))[:PERIODS] for k in range(extras.lags)])
     censored = (y <= BOUND) & ~missing & (extras.observed > 0) & extras.bound
+    capped = (y >= CEILING) & ~missing & (extras.observed > 0) & extras.ceiling
     latent = arrays.Latent(
         *((missing, lags) if extras.gaps else (None, None)),
         *((censored, np.full((PERIODS, 1), BOUND)) if extras.bound else (None, None)),
+        *((capped, np.full((PERIODS, 1), CEILING)) if extras.ceiling else (None, None)),
     )
     # The data must not give away what is latent.
     hidden = x.copy()
     hidden[:, : extras.lags] *= ~lags
     hidden[:, 2:] *= ~lags[0]
-    equations = equations._replace(y=y * ~(missing | censored), x=hidden, latent=latent)
+    equations = equations._replace(y=y * ~(missing | censored | capped), x=hidden, latent=latent)
     return state._replace(outcomes=y), equations
 
 
@@ -357,12 +365,20 @@ def statistics(switches, state, equations, extras=PLAIN):
         found["drawn shocks together"] = standard[:, 0, 0] * standard[:, 1, 0]
         found["misfit at the gaps"] = squares[:, :, [0, -1]].sum(axis=(1, 2))
     if extras.bound:
-        found |= {"at bound": beta[:, -1], "below": np.minimum(y, BOUND).sum(axis=(1, 2))}
+        found |= {"at bound": beta[:, 2], "below": np.minimum(y, BOUND).sum(axis=(1, 2))}
+    if extras.ceiling:
+        found |= {"at ceiling": beta[:, -1], "above": np.maximum(y, CEILING).sum(axis=(1, 2))}
     if switches.student:
         found |= {
             "nu": shared["nu"],
             "nu with tails": np.log1p(squares).sum(axis=(1, 2)) / shared["nu"],
         }
+    return found | shared_statistics(switches, state)
+
+
+def shared_statistics(switches, state):
+    """Of the period effects and the mixtures."""
+    shared, found = state.shared, {}
     if switches.time_effects:
         level, sd = shared["period_effects"], shared["period_sd"]
         found |= {"g 1": level[:, 1], "last g": level[:, -1], "g step": level[:, 2] - level[:, 1]}
@@ -391,15 +407,18 @@ def z_scores(switches, size=1, extras=PLAIN, replicates=5000, sweeps=10, seed=0)
     @tuned_jit  # Defined here, so that a planted error is traced afresh.
     def sweep_all(_, words, states, equations):
         def sweep(inputs):
-            key, state, y, x, censored = inputs
-            latent = equations.latent and equations.latent._replace(censored=censored)
+            key, state, y, x, (censored, capped) = inputs
+            latent = equations.latent and equations.latent._replace(
+                censored=censored, capped=capped
+            )
             data = arrays.Data(equations._replace(y=y, x=x, latent=latent), *given, hyper, None)
             data = kernel.prepare(jax.tree.map(jax.numpy.asarray, data))
             moved = kernel.step(key, state._replace(tuning=tuning), data, Clock(0, 0))[0]
             return moved._replace(tuning=None), kernel.has_room(state)
 
         keys = jax.random.split(as_key(words), replicates)
-        censored = equations.latent and equations.latent.censored
+        own = equations.latent
+        censored = (own.censored, own.capped) if own else (None, None)
         return jax.lax.map(sweep, (keys, states, equations.y, equations.x, censored))
 
     state = draw_states(rng, switches, hyper, replicates, extras)

@@ -6,7 +6,7 @@ import pytest
 from bayesjax.numerics import variates
 from bayesjax.panel.blocks.variances import flat
 from bayesjax.panel.blocks.volatility import Volatility
-from bayesjax.panel.families import family, student
+from bayesjax.panel.families import continuous, student
 from bayesjax.panel.kernels import outcomes, slopes
 from bayesjax.panel.kernels.collapsed import block, effects, lattice, levels
 from bayesjax.panel.kernels.conjugate import periods, scale
@@ -37,6 +37,8 @@ CONJUGATE = {
     "slice beside mglrx variances": (Switches("dp", "mglrx", components=24, sliced=True), 1),
     "gaps and two lags": (Switches("normal", "common", False, True), 2, Extras(True, lags=2)),
     "gaps, a bound and two lags": (Switches("normal", "common"), 1, Extras(True, True, lags=2)),
+    "gaps and a ceiling": (Switches("normal", "common"), 1, Extras(True, ceiling=True)),
+    "gaps and two bounds": (Switches("pooled", "common"), 1, Extras(True, True, ceiling=True)),
 }
 AUTO = Switches("mglrx", "dpm", True, True, components=1)
 DEFAULTS = Switches("mglrx", "dpm", True, True, components=3)
@@ -45,6 +47,7 @@ COLLAPSED = {
     "auto, two varying coefficients": (AUTO, 2, Extras(volatility=True)),
     "a missing wave": (AUTO, 1, Extras(gaps=True, lags=2, missing_wave=True)),
     "a missing wave and a bound": (AUTO, 1, Extras(gaps=True, bound=True, missing_wave=True)),
+    "auto with two bounds": (AUTO, 1, Extras(True, True, True, ceiling=True)),
     "the defaults": (DEFAULTS, 1),
     "t, pooled, flat variances": (Switches("pooled", "flat", student=True), 2),
     "t, normal, inverse-gamma": (Switches("normal", "inverse-gamma", student=True), 3),
@@ -82,7 +85,7 @@ def test_a_sweep_preserves_the_joint_distribution(case, replicates):
 
 def test_the_defaults_route_for_long_histories_preserves_it_too(monkeypatch):
     """Beyond 16 rows the sums over periods take another form. Here they take it beyond two."""
-    monkeypatch.setattr(family, "MOST_UNROLLED", 2)
+    monkeypatch.setattr(continuous, "MOST_UNROLLED", 2)
     monkeypatch.setattr(student, "MOST_UNROLLED", 2)
     monkeypatch.setattr(student, "FACTORS_AT_ONCE", 2)
     assert_preserved((DEFAULTS,), 3000)

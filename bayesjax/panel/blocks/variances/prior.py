@@ -86,6 +86,11 @@ class VariancePrior(ABC):
         """Whether each unit's l can move by itself, under `level_prior`."""
         return False
 
+    def starting_levels(self, rng: np.random.Generator, data: Data, units: int) -> np.ndarray:
+        """The l with which a chain starts. This runs on the host."""
+        centre = float(data.hyper.variances.mean[0, 0])
+        return centre + rng.uniform(-1, 0) + rng.normal(0, 0.3, units)
+
     def level_prior(self, state: Variances, data: Data) -> tuple[LogDensity, Array | float]:
         """The density of each free l given the rest of the state, and roughly its precision."""
         raise NotImplementedError

@@ -131,7 +131,8 @@ class Target:
             parts = shifted.log_prior + constant, shifted.draw, shifted.populations
             return parts, self._scales(shifted.state) / self._scales(self.origin)
 
-        (shared, draw, populations), pulled_back, ratios = jax.vjp(shared_part, shift, has_aux=True)
+        parts, pulled_back, ratios = jax.vjp(shared_part, shift, has_aux=True)
+        shared, draw, populations = parts
         of_tile = partial(self.units.with_gradients, draw)
         (by_unit, picked, of_populations), _, of_draw = by_tile(
             of_tile, self.data, populations, self.fixed, self.nodes

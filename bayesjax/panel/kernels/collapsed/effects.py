@@ -15,7 +15,6 @@ from bayesjax.panel.blocks.arrays import Data, Equations, State
 from bayesjax.panel.kernels import population, regression
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed.guide import Guide
-from bayesjax.panel.kernels.regression import Observations
 from bayesjax.panel.kernels.slopes import Slopes
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.kernels.tiles import Parts, drawn_by_tile
@@ -38,13 +37,12 @@ def update(
         state = _reshape(noise, switches, state, data, gain)
     elif not switches.pooled_effects:
         state = state._replace(effects=_renewed(noise, switches, state, data, guide))
-    if kind is None or state.mixture is None or state.mixture.scale is None:
+    if kind is None or state.mixture is None:
         return state
-    gaps = state.effects - mixtures.own_centres(state.mixture, data.effect_conditions.c)
-    inverse = linalg.solve_general(state.mixture.scale, jnp.eye(len(gaps)))
-    deviations = linalg.matvec(inverse[..., None], gaps)
     return state._replace(
-        mixture=mixtures.draw_spread(noise, kind, state.mixture, data.hyper.effects, deviations)
+        mixture=mixtures.spread_given(
+            noise, kind, state.mixture, data.effect_setting, state.effects
+        )
     )
 
 
@@ -56,8 +54,7 @@ def _renewed(noise: Noise, switches: Switches, state: State, data: Data, guide: 
         noise: Noise, equations: Equations, guide: Guide, old: Array, sigma2: Array, prior: Any
     ) -> Parts:
         cells = model.cells(state.shared, equations)
-        working = cells.residuals + guide.pulls / jnp.where(guide.weights > 0, guide.weights, 1)
-        seen = Observations.of(equations, working, guide.weights / sigma2)
+        seen = guide.observations(equations, cells.residuals, 1 / sigma2)
         precisions = cells.precisions(equations) / sigma2
         if mixture is None:  # Padding has a standard normal prior in place of the flat one.
             root = seen.root + linalg.identity(len(seen.h), 1) * ~prior
@@ -67,7 +64,7 @@ def _renewed(noise: Noise, switches: Switches, state: State, data: Data, guide: 
 
         def log_weight(effects: Array) -> Array:
             squares = precisions * (cells.residuals - linalg.dot(equations.w, effects)) ** 2
-            fit = model.family.log_density(state.shared, squares, equations.observed)
+            fit = model.continuous.log_density(state.shared, squares, equations.observed)
             return fit + seen.misfit(effects) / 2
 
         is_taken = metropolis.accept(noise, log_weight(proposal) - log_weight(old))
@@ -100,7 +97,7 @@ def _reshape(noise: Noise, switches: Switches, state: State, data: Data, gain: A
         cells = model.cells(state.shared, equations)
         shocks = cells.residuals - linalg.dot(equations.w, effects)
         factors = cells.precisions(equations)
-        weights = model.family.draw_weights(
+        weights = model.continuous.draw_weights(
             noise, state.shared, factors * shocks**2 / sigma2, shocks
         )
         own = equations._replace(x=equations.x[: len(moved)])

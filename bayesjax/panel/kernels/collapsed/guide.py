@@ -12,7 +12,8 @@ import numpy as np
 from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, Equations, State
-from bayesjax.panel.families.family import Family
+from bayesjax.panel.families.continuous import Continuous
+from bayesjax.panel.kernels.regression import Observations
 from bayesjax.panel.kernels.tiles import Parts, by_tile, on_host
 
 # The likelihood of a log variance is skewed, so the guess is wider than its curvature says.
@@ -47,8 +48,22 @@ class Guide(NamedTuple):
             observed, np.zeros(observed.shape), information, information * state.variances.level
         )
 
+    def observations(
+        self, equations: Equations, residuals: Array, precision: Array | float
+    ) -> Observations:
+        """What the guess says of the units' effects, given 1 / sigma2."""
+        working = residuals + self.pulls / jnp.where(self.weights > 0, self.weights, 1)
+        return Observations.of(equations, working, self.weights * precision)
+
+    def toward(self, score: Array, information: Array, shocks: Array, gain: Array) -> "Guide":
+        """Moved by `gain` toward the guess that has this score and information at these shocks."""
+        weights = self.weights + gain * (information - self.weights)
+        return self._replace(
+            weights=weights, pulls=self.pulls + gain * (score - weights * shocks - self.pulls)
+        )
+
     def revised(
-        self, family: Family, state: State, data: Data, shocks: Shocks, gain: Array
+        self, family: Continuous, state: State, data: Data, shocks: Shocks, gain: Array
     ) -> "Guide":
         """Moved by `gain` toward the guess whose slopes at this draw are the likelihood's own."""
         (of_location, of_level), (low, high) = family.information(state.shared), data.hyper.bounds
@@ -59,8 +74,8 @@ class Guide(NamedTuple):
             count, squares = linalg.total(equations.observed, axis=0), shocks.squares / sigma2
             expected = family.expected_weights(state.shared, squares)
             precisions = expected * shocks.precisions * equations.observed
-            weights = old.weights + gain * (of_location * precisions - old.weights)
-            pulls = old.pulls + gain * ((precisions - weights) * shocks.values - old.pulls)
+            score = precisions * shocks.values
+            weights, pulls, *_ = old.toward(score, of_location * precisions, shocks.values, gain)
 
             slope = jnp.clip((1 - low / sigma2) * (1 - sigma2 / high), 0.1, 1)
             information = LEVEL_SHARE * of_level * jnp.maximum(count - 0.5, 0) * slope**2

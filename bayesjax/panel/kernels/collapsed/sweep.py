@@ -1,5 +1,6 @@
 """The Gibbs sweep around the collapsed block."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, Equations, State
-from bayesjax.panel.families.family import Family
+from bayesjax.panel.families.continuous import Continuous
 from bayesjax.panel.kernels import outcomes
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed import block, effects, levels
@@ -47,11 +48,24 @@ class Collapsed(Sweep):
         return Tuning(hamiltonian.Tuning.start(size, float(sd)), Guide.start(state, data))
 
     def sweep(self, noise: Noise, state: State, data: Data, clock: Clock) -> tuple[State, Stats]:
-        switches, gain, (dynamics, guide) = self.switches, clock.gain, state.tuning
-        model = Assembly.of(switches, data.equations)
-        state, dynamics, stats = block.update(noise, switches, state, data, guide, dynamics, clock)
+        (dynamics, guide), model = state.tuning, Assembly.of(self.switches, data.equations)
+        state, dynamics, stats = block.update(
+            noise, self.switches, state, data, guide, dynamics, clock
+        )
         state = self._redraw_blocks(noise, model, state, data, hamiltonian.is_settling(clock))
-        data, family = outcomes.completed_data(data, state.outcomes), model.family
+        state, revised, own = self.move_units(noise, model, state, data, clock.gain)
+        # The block moves these parameters, and reports under their names too.
+        for name in {"nu", "volatility"} & state.shared.keys():
+            stats[f"{name}_acceptance"] = stats["acceptance_rate"]
+        tuning = Tuning(dynamics, jax.lax.cond(clock.gain > 0, revised, lambda: guide))
+        return state._replace(tuning=tuning), stats | own
+
+    def move_units(
+        self, noise: Noise, model: Assembly, state: State, data: Data, gain: Array
+    ) -> tuple[State, Callable[[], Guide], Stats]:
+        """All that follows the block. Also returns how warm-up revises the guide."""
+        switches, family, guide = self.switches, model.continuous, state.tuning.guide
+        data = outcomes.completed_data(data, state.outcomes)
         state = effects.update(noise, switches, state, data, guide, gain)
         shocks = by_tile(partial(_shocks, model, state.shared), data, state.effects).cells
         variances, acceptance = levels.update(
@@ -62,15 +76,8 @@ class Collapsed(Sweep):
             draw = partial(_draw_outcomes, family, state.shared)
             drawn = drawn_by_tile(noise, draw, data, shocks, variances.sigma2)
             state = state._replace(outcomes=drawn.cells)
-
-        revised = partial(guide.revised, family, state, data, shocks, gain)
-        tuning = Tuning(dynamics, jax.lax.cond(gain > 0, revised, lambda: guide))
-        # The block moves these parameters, and reports under their names too.
-        for name in {"nu", "volatility"} & state.shared.keys():
-            stats[f"{name}_acceptance"] = stats["acceptance_rate"]
-        if acceptance is not None:
-            stats["variances_acceptance"] = acceptance
-        return state._replace(tuning=tuning), stats
+        stats = {} if acceptance is None else {"variances_acceptance": acceptance}
+        return state, partial(guide.revised, family, state, data, shocks, gain), dict(stats)
 
     def _redraw_blocks(
         self, noise: Noise, model: Assembly, state: State, data: Data, is_settling: Array
@@ -105,7 +112,12 @@ def _shocks(model: Assembly, draw: Draw, equations: Equations, effects: Array) -
 
 
 def _draw_outcomes(
-    family: Family, draw: Draw, noise: Noise, equations: Equations, shocks: Shocks, sigma2: Array
+    family: Continuous,
+    draw: Draw,
+    noise: Noise,
+    equations: Equations,
+    shocks: Shocks,
+    sigma2: Array,
 ) -> Parts:
     weights = family.draw_weights(noise, draw, shocks.squares / sigma2, shocks.values)
     precisions = weights * shocks.precisions / sigma2

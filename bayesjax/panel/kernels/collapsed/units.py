@@ -106,7 +106,9 @@ class Units:
 
         log_factors = materialised((observed * cells.log_factors).astype(INNER))
         precisions = materialised(observed.astype(INNER) * jnp.exp(-log_factors))
-        histories = Histories(cells.residuals, precisions, equations.w[1:].astype(INNER))
+        histories = Histories(
+            cells.residuals, precisions, equations.w[1:].astype(INNER), equations.responses
+        )
         table += jnp.log(volume) + family.log_kernel(draw, histories, effects, precision)
         log_sum, shares = lattice.log_sum(materialised(table))
         picked = lattice.picked(Deviations(deviations, level_deviations), shares, fixed.uniform)

@@ -7,10 +7,11 @@ period has no equation either, and is no step of the period effects' walk.
 
 import math
 
+import jax
 import numpy as np
 
 from bayesjax.numerics.types import Array
-from bayesjax.panel.blocks.arrays import Data, Latent, Sizes, grown
+from bayesjax.panel.blocks.arrays import Data, Sizes, grown
 from bayesjax.panel.blocks.block import Block
 from bayesjax.panel.mixtures.arrays import Conditions
 
@@ -40,8 +41,8 @@ def padded(data: Data, blocks: tuple[Block, ...], shape: tuple[int, int]) -> Dat
     real_units, periods = equations.y.shape[1], len(hyper.period_anchors)
     all_periods = max(rows + max(len(equations.periods) - 1, 1), periods)
 
-    def cells(values: Array | None) -> np.ndarray | None:
-        return None if values is None else grown(values, rows, units)
+    def cells(values: Array) -> np.ndarray:
+        return grown(values, rows, units)
 
     def conditions(own: Conditions) -> Conditions:
         copied = np.arange(units) * real_units // units
@@ -51,11 +52,8 @@ def padded(data: Data, blocks: tuple[Block, ...], shape: tuple[int, int]) -> Dat
         return Conditions(c, basis)
 
     latent, terms = equations.latent, equations.volatility
-    if latent is not None:
-        bound = None if latent.bound is None else grown(latent.bound, rows, 1)
-        latent = Latent(
-            cells(latent.missing), cells(latent.missing_lags), cells(latent.censored), bound
-        )
+    latent = latent and latent.mapped(cells, lambda bound: grown(bound, rows, 1))
+    equations = equations._replace(responses=jax.tree.map(cells, equations.responses))
     coefficients = 0 if terms is None else len(terms.prior_sd)
     for block in blocks:
         equations = block.padded(equations, rows, units)

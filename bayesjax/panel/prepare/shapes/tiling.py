@@ -141,8 +141,7 @@ def _stack(equations: Equations, rows: np.ndarray, units: np.ndarray) -> Equatio
 
     stack = _with_cells(equations, cells)
     latent, terms = stack.latent, stack.volatility
-    if latent is not None and latent.bound is not None:
-        latent = latent._replace(bound=latent.bound[rows])
+    latent = latent and latent.mapped(np.asarray, lambda bound: bound[rows])
     if terms is not None:
         shares, prior_sd = (np.tile(own, (len(rows), 1)) for own in (terms.shares, terms.prior_sd))
         terms = terms._replace(places=terms.places[rows], shares=shares, prior_sd=prior_sd)
@@ -162,8 +161,8 @@ def _stack(equations: Equations, rows: np.ndarray, units: np.ndarray) -> Equatio
 def _with_cells(equations: Equations, function: Callable[[Array], Array]) -> Equations:
     """With the function applied to every array that ends in (T, N)."""
     latent, terms = equations.latent, equations.volatility
-    if latent is not None:
-        latent = jax.tree.map(function, latent._replace(bound=None))._replace(bound=latent.bound)
+    latent = latent and latent.mapped(function, np.asarray)
+    equations = equations._replace(responses=jax.tree.map(function, equations.responses))
     if terms is not None:
         terms = terms._replace(by_cell=function(terms.by_cell))
     y, x, w, observed = map(function, equations[:4])

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesjax.mcmc.runner import usable_cores
-from bayesjax.panel.forecasts.shocks import Shocks
+from bayesjax.panel.forecasts.laws.law import Law
+from bayesjax.panel.forecasts.laws.shocks import Shocks
 
 Curve = Callable[[np.ndarray], np.ndarray]
 
@@ -27,7 +28,7 @@ class CommonShock(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Predictive:
+class Predictive(Law):
     """Arrays are (component, unit), or broadcast to it.
 
     Without `weights` the components are equally likely posterior draws, which all units share.
@@ -41,13 +42,11 @@ class Predictive:
     shock: CommonShock | None = None
 
     def select(self, columns: np.ndarray | slice) -> "Predictive":
-        """Some of the units."""
         scale = self.scale if self.scale.shape[1] == 1 else self.scale[:, columns]
         weights = None if self.weights is None else self.weights[:, columns]
         return Predictive(self.location[:, columns], scale, self.df, weights, self.shock)
 
     def mean(self) -> np.ndarray:
-        """By unit."""
         return self._average(self.location)
 
     @cached_property
@@ -56,8 +55,6 @@ class Predictive:
         return Shocks(self.df)
 
     def sd(self) -> np.ndarray:
-        """By unit."""
-
         def variance(block: Predictive) -> np.ndarray:
             between = (block.location - block.mean()) ** 2
             return block._average(between + self.shocks.variance * block.scale**2)
@@ -65,8 +62,6 @@ class Predictive:
         return np.sqrt(self._by_block(variance))
 
     def logpdf(self, values: np.ndarray) -> np.ndarray:
-        """At one value per unit, or at many values if there is one unit."""
-
         def of_block(block: Predictive, values: np.ndarray) -> np.ndarray:
             terms = self.shocks.logpdf(block._standardise(values))
             terms -= np.log(block.scale)
@@ -79,13 +74,11 @@ class Predictive:
         return self._by_block(of_block, values)
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
-        """At one value per unit."""
         return self._by_block(
             lambda block, own: block._average(self.shocks.cdf(block._standardise(own))), values
         )
 
     def mass(self, values: np.ndarray) -> np.ndarray:
-        """The probability of exactly each value."""
         return np.zeros(len(values))
 
     def quick_cdf(self, values: np.ndarray, columns: slice) -> np.ndarray:
@@ -94,7 +87,6 @@ class Predictive:
         return block._average(self.shocks.quick_cdf(block._standardise(values)))
 
     def quantile(self, probability: float) -> np.ndarray:
-        """By unit."""
         standard, is_central = self.shocks.quantile(probability), 1e-3 < probability < 1 - 1e-3
         cdf = self.shocks.quick_cdf if is_central else self.shocks.cdf
         cdf(self.location[:, :1])  # Builds any table once, before the threads want it.

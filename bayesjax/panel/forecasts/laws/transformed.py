@@ -1,4 +1,4 @@
-"""Predictive distributions in the data's units, for a model with a transform or a lower bound.
+"""Predictive distributions in the data's units, for a model with a transform or bounds.
 
 The exponential of a Student t has no mean. So for means, standard deviations, the CRPS, samples and
 sums, an outcome beyond its unit's limits counts as at the limit. Densities, probabilities and
@@ -11,7 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import roots_legendre
 
-from bayesjax.panel.forecasts.predictive import Predictive
+from bayesjax.panel.forecasts.laws.law import Law
+from bayesjax.panel.forecasts.laws.predictive import Predictive
 from bayesjax.panel.prepare.outcome import Outcome
 
 # Within the data's range, the limits lie at least this many spreads from a forecast's centre.
@@ -25,7 +26,7 @@ CRPS_NODES = 32
 
 
 @dataclass(frozen=True)
-class Transformed:
+class Transformed(Law):
     """y = factor * outcome.observed(u), where u follows `base`. Arrays are by unit."""
 
     base: Predictive
@@ -39,10 +40,10 @@ class Transformed:
     ) -> "Transformed":
         """With limits a large `change` from the centre, or further within the data's `span`."""
         centre, spread = _centre_and_spread(base)
-        centre, sides = np.maximum(centre, outcome.bound), np.array([[-1], [1]])
+        centre, sides = np.clip(centre, *outcome.bounds), np.array([[-1], [1]])
         low, high = np.clip(centre + sides * LEAST_SPREADS * spread, *span)
         limits = np.array([np.minimum(low, centre - change), np.maximum(high, centre + change)])
-        limits = np.maximum(limits, outcome.bound)
+        limits = np.clip(limits, *outcome.bounds)
         return cls(base, outcome, limits, np.ones(len(centre)))
 
     @classmethod
@@ -66,7 +67,6 @@ class Transformed:
         return laws
 
     def select(self, columns: np.ndarray | slice) -> "Transformed":
-        """Some of the units."""
         base, limits = self.base.select(columns), self.limits[:, columns]
         return replace(self, base=base, limits=limits, factor=self.factor[columns])
 
@@ -75,33 +75,32 @@ class Transformed:
         return self.factor * self.outcome.observed(np.clip(values, *self.limits))
 
     def mean(self) -> np.ndarray:
-        """By unit."""
         return self._moments[0].copy()
 
     def sd(self) -> np.ndarray:
-        """By unit."""
         return self._moments[1].copy()
 
     def logpdf(self, values: np.ndarray) -> np.ndarray:
-        """The log density or, at the bound, the log probability."""
-        u, is_below, is_at = self._located(values)
+        u, beyond, at = self._located(values)
         density = self.base.logpdf(u) - self.outcome.log_slope(u) - np.log(self.factor)
-        if is_at.any():
-            density = np.where(is_at, np.log(np.maximum(self.base.cdf(u), 1e-300)), density)
-        return np.where(is_below, -np.inf, density)
+        density = np.where(at, np.log(np.maximum(self.mass(values), 1e-300)), density)
+        return np.where(beyond, -np.inf, density)
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
-        """At one value per unit."""
-        u, is_below, _ = self._located(values)
-        return np.where(is_below, 0.0, self.base.cdf(u))
+        u, beyond, at = self._located(values)
+        return np.where(beyond + at > 0, 1.0, np.where(beyond, 0.0, self.base.cdf(u)))
 
     def mass(self, values: np.ndarray) -> np.ndarray:
-        """The probability of exactly each value."""
-        u, _, is_at = self._located(values)
-        return np.where(is_at, self.base.cdf(u), 0.0) if is_at.any() else np.zeros(len(values))
+        (u, _, at), found = self._located(values), np.zeros(len(values))
+        if (at < 0).any():
+            found = np.where(at < 0, self.base.cdf(u), found)
+        if (at > 0).any():  # Mirrored, so that a small probability keeps its digits.
+            found = np.where(
+                at > 0, replace(self.base, location=-self.base.location).cdf(-u), found
+            )
+        return found
 
     def quantile(self, probability: float) -> np.ndarray:
-        """By unit."""
         return self.factor * self.outcome.observed(self.base.quantile(probability))
 
     def crps(self, values: np.ndarray) -> np.ndarray:
@@ -129,12 +128,14 @@ class Transformed:
         return self.limited(self.base.sample(size, rng))
 
     def _located(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A finite u for each value, and whether the value is impossible or at the bound."""
-        y, lower = values / self.factor, self.outcome.lower
-        is_at = np.zeros(y.shape, bool) if lower is None else np.isclose(y, lower, 1e-13, 0)
-        u = np.where(is_at, self.outcome.bound, self.outcome.forward(y))
-        is_below = (u < self.outcome.bound) | (u == -np.inf)
-        return np.where(is_below, 0, u), is_below, is_at
+        """A finite u for each value, and the sides (-1 or 1) that it is beyond and at."""
+        y, (low, high) = values / self.factor, self.outcome.bounds
+        at = np.zeros(y.shape, int)
+        for side, bound in ((-1, self.outcome.lower), (1, self.outcome.upper)):
+            at += 0 if bound is None else side * np.isclose(y, bound, 1e-13, 0)
+        u = np.where(at, np.where(at < 0, low, high), self.outcome.forward(y))
+        beyond = 1 * (u > high) - ((u < low) | (u == -np.inf))
+        return np.where(beyond, 0, u), beyond, at
 
     @cached_property
     def _moments(self) -> np.ndarray:
@@ -164,6 +165,3 @@ def _centre_and_spread(base: Predictive) -> tuple[np.ndarray, np.ndarray]:
     """Measures that a few wild components do not move."""
     low, centre, high = np.quantile(base.location, [0.16, 0.5, 0.84], axis=0)
     return centre, np.hypot((high - low) / 2, np.median(base.scale, axis=0))
-
-
-Law = Predictive | Transformed

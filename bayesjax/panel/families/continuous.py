@@ -1,0 +1,129 @@
+"""y = index + sigma u, where u is normal given a weight tau on its precision."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesjax.compiling.compiler import materialised
+from bayesjax.numerics import linalg
+from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.types import Array
+from bayesjax.panel.families.family import Family, Histories, Index
+from bayesjax.panel.mixtures.report import Draw
+
+# Sums over up to this many periods are written out, so that XLA makes one loop of them.
+MOST_UNROLLED = 16
+
+
+@dataclass(frozen=True)
+class Continuous(Family):
+    """A standard shock has log density `log_constant` - `steepness` * penalty(u^2 / `width`)."""
+
+    has_weights: ClassVar[bool]  # whether tau varies
+
+    @abstractmethod
+    def steepness_and_width(self, draw: Draw) -> tuple[Array, Array]:
+        """With the standard log density at zero, the constants of the log density."""
+
+    @abstractmethod
+    def penalties(self, squares: Callable[[Index], Array], periods: int) -> jax.Array:
+        """The penalty summed over periods, whose arguments `squares` gives row by row."""
+
+    @abstractmethod
+    def penalty_slope(self, square: Array) -> Array:
+        """The penalty's derivative."""
+
+    @abstractmethod
+    def information(self, draw: Draw) -> tuple[Array | float, Array | float]:
+        """A standard shock's Fisher information on its location, and on its log variance."""
+
+    @abstractmethod
+    def draw_weights(self, noise: Noise, draw: Draw, squares: Array | None, like: Array) -> Array:
+        """tau given the standard shocks' squares, or from its prior, in the shape of `like`."""
+
+    @abstractmethod
+    def simulate(
+        self, rng: np.random.Generator, draws: dict[str, np.ndarray], shape: tuple[int, ...]
+    ) -> np.ndarray:
+        """(draw, unit) standard shocks. This runs on the host."""
+
+    def expected_weights(self, draw: Draw, squares: Array) -> Array:
+        """E tau given the standard shocks' squares."""
+        steepness, width = self.steepness_and_width(draw)
+        return 2 * steepness / width * self.penalty_slope(squares / width)
+
+    def log_density(self, draw: Draw, squares: Array, counted: Array) -> jax.Array:
+        """Of the standard shocks with these (T, ..., N) squares, summed over the periods."""
+        steepness, width = self.steepness_and_width(draw)
+        penalties = self.penalties(lambda rows: squares[rows] / width, len(squares))
+        return self.log_constant(draw) * linalg.total(counted, axis=0) - steepness * penalties
+
+    def log_kernel(
+        self, draw: Draw, histories: Histories, effects: Array, precision: Array
+    ) -> Array:
+        """(Q, N): the part of the same that depends on the shocks, at Q points for each unit.
+
+        This is where the collapsed sampler spends its time. It works in the precision of `effects`.
+        """
+        steepness, width = (
+            linalg.spread(
+                jnp.broadcast_to(own, precision.shape[-1:]).astype(effects.dtype), len(precision)
+            )
+            for own in self.steepness_and_width(draw)
+        )
+        return -steepness * _penalties(self, histories, effects, materialised(precision / width))
+
+
+def over_periods(values: Callable[[Index], Array], periods: int) -> jax.Array:
+    """The sum of values(row) over the rows."""
+    if periods <= MOST_UNROLLED:
+        return jnp.asarray(reduce(add, map(values, range(periods))))
+    return linalg.total(values(slice(None)), axis=0)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _penalties(
+    family: Continuous, histories: Histories, effects: Array, precision: Array
+) -> jax.Array:
+    squares = partial(histories.squares, effects, precision)
+    return materialised(family.penalties(squares, len(histories.residuals)))
+
+
+def _penalties_forward(family: Continuous, *arguments: Any) -> tuple[jax.Array, tuple[Any, ...]]:
+    return _penalties(family, *arguments), arguments
+
+
+def _penalties_backward(family: Continuous, arguments: tuple[Any, ...], weights: Array) -> tuple:
+    """By hand, since the sums that JAX derives over periods and points do not vectorise."""
+    histories, effects, precision = arguments
+    slopes = family.penalty_slope(histories.squares(effects, precision))
+    pulls = materialised(materialised(weights * precision) * slopes * histories.shocks(effects))
+
+    def by_unit(values: Callable[[Index], Array], cells: Array = histories.precisions) -> jax.Array:
+        return materialised(over_periods(lambda t: cells[t][..., None, :] * values(t), len(pulls)))
+
+    by_effects = [
+        by_unit(lambda t: pulls[t], histories.precisions * w) for w in (1, *histories.slopes)
+    ]
+    by_precision = by_unit(lambda t: pulls[t] * histories.shocks(effects, t)) / precision
+    points = range(len(precision))
+    by_shocks = reduce(add, (pulls[:, k] for k in points))
+    by_precisions = reduce(
+        add, (pulls[:, k] * histories.shocks(effects[:, k : k + 1])[:, 0] for k in points)
+    )
+    by_histories = Histories(
+        materialised(2 * histories.precisions * by_shocks),
+        materialised(by_precisions),
+        jnp.zeros_like(histories.slopes),
+    )
+    return by_histories, -2 * jnp.stack(by_effects), by_precision
+
+
+_penalties.defvjp(_penalties_forward, _penalties_backward)

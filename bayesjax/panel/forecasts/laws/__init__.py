@@ -1,0 +1,1 @@
+"""Each unit's predictive distribution, for every kind of outcome."""

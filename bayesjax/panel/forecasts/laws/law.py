@@ -1,0 +1,76 @@
+"""What a forecast asks of its distributions. Arrays have one entry per unit."""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.data.frames import numbers
+
+
+class Law(ABC):
+    """The units' marginal distributions, in the data's units.
+
+    A method that takes `values` takes one per unit, or many if there is one unit.
+    """
+
+    @abstractmethod
+    def select(self, columns: np.ndarray | slice) -> Self:
+        """Some of the units."""
+
+    @abstractmethod
+    def mean(self) -> np.ndarray:
+        """The expected value."""
+
+    @abstractmethod
+    def sd(self) -> np.ndarray:
+        """The standard deviation."""
+
+    @abstractmethod
+    def logpdf(self, values: np.ndarray) -> np.ndarray:
+        """The log density or, at a value that has one, the log probability."""
+
+    @abstractmethod
+    def cdf(self, values: np.ndarray) -> np.ndarray:
+        """The probability of at most each value."""
+
+    @abstractmethod
+    def mass(self, values: np.ndarray) -> np.ndarray:
+        """The probability of exactly each value."""
+
+    @abstractmethod
+    def quantile(self, probability: float) -> np.ndarray:
+        """The least value whose `cdf` reaches the probability."""
+
+    @abstractmethod
+    def crps(self, values: np.ndarray) -> np.ndarray:
+        """The integral of (F(y) - 1{y >= value})^2."""
+
+    @abstractmethod
+    def sample(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        """(size, unit) outcomes."""
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether there is a `table`."""
+        return False
+
+    def table(self) -> pd.DataFrame:
+        """The probabilities, with a row per unit and a column per value."""
+        raise ValueError(
+            "Only a discrete outcome has a probability for each value, and only sums of it with "
+            "equal weights. Use cdf() here, or fit with a family."
+        )
+
+    def own_scores(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Those that only this kind of law has."""
+        return {}
+
+    def read(self, actual: pd.Series) -> np.ndarray:
+        """The user's outcomes as numbers."""
+        return numbers(actual)
+
+    def labelled(self, values: np.ndarray) -> np.ndarray | pd.Categorical:
+        """Numbers as the user's outcomes. Only a vector can be a Categorical."""
+        return values

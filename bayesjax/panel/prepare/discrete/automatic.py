@@ -1,0 +1,66 @@
+"""How `PanelModel.auto` tells a discrete outcome, and picks its terms."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.data.frames import numbers
+from bayesjax.data.grid import Grid
+from bayesjax.panel.discrete import Count
+from bayesjax.panel.prepare.automatic import Choice, Options, richest
+from bayesjax.panel.prepare.discrete.outcome import answers, has_categories, whole_column
+from bayesjax.panel.prepare.problem import Problem
+from bayesjax.panel.priors import Priors
+
+# Rounding matters if a quarter of the positive counts are this small. Larger ones are taken as
+# counts if they are skewed, and move about as much as Poisson noise would.
+SMALL, MODERATE, LEAST_SKEW, NOISE_RATIOS = 10, 200, 1.1, (0.5, 6.0)
+HISTORY, MANY_ZEROS, LEAST_MEAN_FOR_ZEROS = 2, 0.05, 3.0
+
+
+def family_of(column: pd.Series, read: Callable[[], Grid]) -> Choice | None:
+    """None for a continuous outcome. `read` gives the outcomes by period and unit."""
+    if has_categories(column := whole_column(column)):
+        if len(answers(column)) == 2:
+            return Choice("family", "binary", "the outcome has two values")
+        return Choice("family", "ordinal", "the outcome is an ordered category")
+    y = numbers(column)
+    y = y[~np.isnan(y)]
+    if not len(y) or y.min() < 0 or (y % 1).any() or np.ptp(y) == 0:
+        return None
+    reason = "the outcomes are whole numbers from zero up, and small enough for rounding to matter"
+    if np.quantile(y[y > 0], 0.25) > SMALL:
+        if np.median(y) > MODERATE or y.mean() < LEAST_SKEW * np.median(y):
+            return None
+        by_period = read().values[0]
+        ratios = np.diff(by_period, axis=0) ** 2 / (by_period[1:] + by_period[:-1] + 1)
+        ratios = ratios[~np.isnan(ratios)]
+        # The median of a chi-squared variate is 0.455.
+        if not (len(ratios) and NOISE_RATIOS[0] <= np.median(ratios) / 0.455 <= NOISE_RATIOS[1]):
+            return None
+    return Choice("family", "count", reason)
+
+
+def with_zeros(choice: Choice, column: pd.Series) -> Choice:
+    """Counts that are often zero get extra ones, unless all are too small to tell those apart."""
+    y = numbers(column.dropna()) if choice.value == "count" else np.ones(1)
+    if (share := np.mean(y == 0)) < MANY_ZEROS or y[y > 0].mean() < LEAST_MEAN_FOR_ZEROS:
+        return choice
+    return Choice("family", Count(zeros=True), f"{choice.reason}; {share:.0%} of them are zero")
+
+
+def choose(given: Options, build: Callable[[Options], Problem]) -> list[Choice]:
+    """The switches that are not `given`, of which the family is."""
+    problem, fallbacks = richest(given, build, {})
+    fixed, sample = {*given, *(choice.name for choice in fallbacks)}, problem.sample
+    choices = [
+        Choice("history", HISTORY, "a unit's recent mean says more than its last outcome"),
+        Choice("time_effects", True, "their prior keeps them small unless the data show otherwise"),
+    ]
+    if problem.layout.lags + sample.observed.sum(axis=0).max() < 3:
+        choices[0] = Choice("history", 0, "with so few periods a unit's past is just its lag")
+    if len(sample.w) == 1 and "effects" not in fixed:
+        reason = "whole numbers say too little of the effects' shape for a mixture to help"
+        choices.append(Choice("priors", Priors(components=1), reason))
+    return fallbacks + [choice for choice in choices if choice.name not in fixed]

@@ -1,0 +1,86 @@
+"""A design for each discrete family, with the paper's skewed effects and an oracle.
+
+The index is beta times the lag, plus an intercept that rises with the first outcome, plus the
+unit's own effect. A count enters as log(1 + count).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.special import softmax
+
+from bayesjax.panel.discrete import Binary, Count, Family, Ordinal
+from bayesjax.panel.families.categories import Categories
+from bayesjax.panel.families.counts import Counts
+from bayesjax.panel.families.discrete import Discrete, Recent
+from bayesjax.panel.forecasts.laws.categories import CategoryLaw
+from bayesjax.panel.forecasts.laws.counts import CountLaw
+from bayesjax.panel.forecasts.laws.law import Law
+from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
+
+GRID = np.linspace(-5, 7, 241)
+ORACLE_COMPONENTS = 400
+
+
+class DiscreteDesign(NamedTuple):
+    """What sets a design apart."""
+
+    family: Family
+    law: Discrete
+    parameters: tuple[float, ...]  # the law's own
+    first_index: float  # that of the first outcome, before a standard normal is added
+    intercept: float
+    first_slope: float
+    effect_sd: float
+
+
+DISCRETE_DESIGNS = {
+    "binary": DiscreteDesign(Binary(), Categories(False, "logit", 2), (), 0, -1, 1, 1),
+    # The cut points are 0, 2 and 4.
+    "ordinal": DiscreteDesign(
+        Ordinal(), Categories(False, "logit", 4), (np.log(2),) * 2, 2, 0, 0.5, 1
+    ),
+    # The size is 5.
+    "count": DiscreteDesign(Count(), Counts(False, True, False), (np.log(5),), 1, 0, 0.1, 0.25),
+}
+
+
+def simulate(
+    design: DiscreteDesign,
+    mixture: np.ndarray,
+    beta: float,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, Law]:
+    """(period, unit) outcomes with one more period, and the oracle's forecast of that one.
+
+    `mixture` has the weights, means and variances of the effects' components.
+    """
+    (periods, units), (weights, means, variances) = shape, mixture
+    count = design.law.count if isinstance(design.law, Categories) else 0
+    outcome = DiscreteOutcome(labels=tuple(range(count)), values=tuple(map(float, range(count))))
+
+    def ahead(index: np.ndarray) -> np.ndarray:
+        own = np.array([design.parameters])
+        return design.law.ahead(own, np.atleast_2d(index), Recent(np.zeros(1), np.zeros(1)))
+
+    def law(index: np.ndarray) -> Law:
+        return CategoryLaw(ahead(index).mean(axis=1), outcome) if count else CountLaw(ahead(index))
+
+    components = rng.choice(len(weights), units, p=weights)
+    effects = design.effect_sd * rng.normal(means[components], np.sqrt(variances[components]))
+    y, known = [design.law.simulate(rng, ahead(design.first_index + rng.normal(size=units)))[0]], []
+    for _ in range(periods):
+        first, lag = (outcome.level(y[t], 0.0) for t in (0, -1))
+        known.append(design.intercept + design.first_slope * first + beta * lag)
+        y.append(design.law.simulate(rng, ahead(known[-1] + effects))[0])
+
+    prior = stats.norm.pdf(GRID[:, None], means, np.sqrt(variances)) @ weights
+    logs = np.log(prior)[:, None] + np.zeros(units)
+    for index, own in zip(known[:-1], y[1:], strict=False):
+        logs += [law(index + design.effect_sd * point).logpdf(own * 1.0) for point in GRID]
+    shares = (np.arange(ORACLE_COMPONENTS) + 0.5) / ORACLE_COMPONENTS
+    edges, cumulative = GRID + (GRID[1] - GRID[0]) / 2, softmax(logs, axis=0).cumsum(axis=0)
+    quantiles = np.transpose([np.interp(shares, own, edges) for own in cumulative.T])
+    return np.array(y).astype(int), law(known[-1] + design.effect_sd * quantiles)

@@ -1,0 +1,146 @@
+"""Outcomes as people have them, and what `auto` makes of them. Nothing here samples."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesjax as bj
+from bayesjax.panel import Binary, Count, Ordinal
+from tests.panel import helpers
+
+GRADES = ["poor", "fair", "good", "great"]
+
+
+def panel(design):
+    data = bj.panel.simulate(design, 60, 4).data
+    return data.assign(x=np.random.default_rng(0).normal(size=len(data)))
+
+
+def model(data, **switches):
+    return bj.PanelModel(data, "y", "unit", "time", **switches)
+
+
+def auto(data, **switches):
+    return bj.PanelModel.auto(data, "y", "unit", "time", **switches)
+
+
+def same_equations(first, second):
+    ours, theirs = (own._problem.data.equations for own in (first, second))
+    return np.allclose(ours.x, theirs.x) and np.array_equal(
+        ours.responses.values, theirs.responses.values
+    )
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [(False, True), ("no", "yes"), ("N", "Y"), (1, 2), (-1.0, 1.0), ("not employed", "employed")],
+)
+@pytest.mark.parametrize("dtype", [None, object, "category"])
+def test_any_two_labels_give_the_same_model(labels, dtype):
+    data = panel("binary")
+    own = data.assign(y=pd.Series([labels[code] for code in data["y"]], dtype=dtype))
+    assert same_equations(auto(own), auto(data))
+    assert f"The index is that of {labels[1]!r}, against {labels[0]!r}." in str(auto(own))
+
+
+def test_ordered_categories_and_value_labels_keep_their_order(tmp_path):
+    data = panel("ordinal")
+    own = data.assign(y=pd.Categorical.from_codes(data["y"], GRADES, ordered=True))
+    own.to_stata(tmp_path / "grades.dta", write_index=False)
+    for frame in (own, bj.read_table(tmp_path / "grades.dta")):
+        assert "family='ordinal'" in str(auto(frame)) and "'poor' to 'great'" in str(auto(frame))
+        assert same_equations(auto(frame), auto(data, family="ordinal"))
+    with pytest.raises(bj.DataError, match="The order of 'y' is unknown"):
+        model(own.astype({"y": str}), family="ordinal")
+
+
+def test_a_category_that_never_occurs_is_kept_and_named():
+    data = panel("ordinal")
+    data["y"] = pd.Categorical(data["y"], [0, 1, 2, 3, 4], ordered=True)
+    with pytest.warns(bj.DataWarning, match="No equation has 4 as its outcome"):
+        assert model(data, family="ordinal")._problem.switches.response.categories == 5
+
+
+@pytest.mark.parametrize(
+    ("family", "value", "message"),
+    [
+        ("count", -1, r"'y' is negative in 1 row \(7\)"),
+        ("count", 2.5, r"'y' is a fraction in 1 row \(7\), such as 2.5"),
+        ("binary", 9, r"has 3: besides .* it has 9.0 in 1 row \(7\)"),
+    ],
+)
+def test_an_impossible_outcome_is_named(family, value, message):
+    data = panel(family).astype({"y": float})
+    data.loc[7, "y"] = value
+    with pytest.raises(bj.DataError, match=message):
+        model(data, family=family)
+
+
+@pytest.mark.parametrize(
+    ("size", "message"), [(0, "empty or zero"), (np.nan, "empty or zero"), (-1, "negative")]
+)
+def test_an_impossible_exposure_is_named(size, message):
+    data = panel("count").assign(people=10.0)
+    data.loc[7, "people"] = size
+    with pytest.raises(bj.DataError, match=rf"'people' is {message} in 1 row \(7\)"):
+        model(data, family=Count("people"))
+
+
+@pytest.mark.parametrize(
+    "switch",
+    [
+        {"variances": "dpm"},
+        {"shocks": "student"},
+        {"volatility": True},
+        {"transform": "log"},
+        {"lower": 0},
+        {"upper": 9},
+        {"time_effects": "averaged"},
+        {"priors": "paper"},
+    ],
+)
+def test_a_switch_that_means_nothing_is_refused_by_name(switch):
+    with pytest.raises(ValueError, match=f"{next(iter(switch))}=.* means nothing for family"):
+        model(panel("count"), family="count", **switch)
+
+
+def test_a_familys_own_settings_are_checked():
+    for make in (lambda: Binary("cloglog"), lambda: Ordinal(None), lambda: Count(zeros="yes")):
+        with pytest.raises(ValueError, match=r"link|zeros"):
+            make()
+    with pytest.raises(ValueError, match="Did you mean 'binary'"):
+        model(panel("binary"), family="binery")
+
+
+def test_where_the_prior_decides_is_said():
+    data = panel("binary")
+    with pytest.warns(bj.DataWarning, match="'x' predicts some values of 'y' perfectly"):
+        model(data.eval("x = x * y * x"), family="binary", common="x", covariate_lag=0)
+    together = data.eval("z = 2 * y - 1 - 3 * x")
+    with pytest.warns(bj.DataWarning, match="'x', 'z' predicts"):
+        model(
+            together, family="binary", common=["x", "z"], covariate_lag=0, effects="normal", lags=0
+        )
+    with pytest.warns(bj.DataWarning, match="the same for all units in 3"):
+        model(data.assign(y=data["y"].where(data["time"] != 3, 0)), family="binary")
+    with pytest.warns(bj.DataWarning, match=r"never varies in \d+ units"):
+        model(data, family="binary", effects="flat")
+
+
+def test_auto_picks_a_family_only_if_nothing_says_continuous():
+    counts = panel("count")
+    assert "auto picked family=" in str(auto(counts))
+    assert "Poisson" in str(auto(counts, family=Count(dispersion=False)))
+    for switch in ({"family": None}, {"lower": 0}, {"transform": "asinh"}, {"shocks": "student"}):
+        assert auto(counts, **switch)._problem.layout.discrete is None
+    rounded = (
+        helpers.panel()
+        .eval("y = (1000 + 100 * y) // 1")
+        .rename(columns={"id": "unit", "year": "time"})
+    )
+    assert auto(rounded)._problem.layout.discrete is None
+
+
+def test_the_plain_model_points_to_the_binary_family():
+    with pytest.warns(bj.DataWarning, match="Use family='binary'"):
+        model(panel("binary"))

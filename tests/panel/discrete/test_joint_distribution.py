@@ -1,0 +1,81 @@
+import jax.numpy as jnp
+import pytest
+
+from bayesjax.panel.families import counts, discrete
+from bayesjax.panel.kernels.collapsed import members
+from bayesjax.panel.kernels.switches import Response, Switches
+from tests.monte_carlo_error import LARGEST_Z, worst
+from tests.panel.kernels import joint_discrete
+
+pytestmark = pytest.mark.slow
+
+LONG = pytest.mark.calibration
+LOGIT, PROBIT = (Response("binary", link, 2) for link in ("logit", "probit"))
+ORDERED_LOGIT, ORDERED_PROBIT = (Response("ordinal", link, 4) for link in ("logit", "probit"))
+POISSON, INFLATED = Response("count"), Response("count", dispersion=True, zeros=True)
+
+
+def switches(effects, response, **others):
+    return Switches(effects, "common", response=response, **others)
+
+
+AUTO = {"time_effects": True, "components": 1, "history": 2}
+CASES = {
+    "auto, binary": (switches("mglrx", LOGIT, **AUTO),),
+    "auto, ordinal": (switches("mglrx", ORDERED_LOGIT, **AUTO),),
+    "auto, counts": (switches("mglrx", INFLATED, **AUTO),),
+    "probit, mglrx": (switches("mglrx", PROBIT, time_effects=True, components=3), 2),
+    "logit, dpm": (switches("dpm", LOGIT, components=3),),
+    "logit, slices": (switches("dpm", LOGIT, components=24, sliced=True),),
+    "probit, pooled": (switches("pooled", PROBIT, time_effects=True), 2),
+    "ordered probit, skew-normal": (switches("dpm", ORDERED_PROBIT, components=3, skew=True),),
+    "ordered logit, normal": (switches("normal", ORDERED_LOGIT), 3),
+    "Poisson, atoms": (switches("dp", POISSON, time_effects=True, components=3),),
+    "Poisson with zeros": (switches("normal", Response("count", zeros=True)), 2),
+    "negative binomial, Pitman-Yor": (
+        switches("dpm", Response("count", dispersion=True), components=4, discount=0.4),
+    ),
+}
+
+
+def largest(case, replicates):
+    z, name = worst(joint_discrete.z_scores(*case, replicates=replicates))
+    print(f"largest |z| {z:.2f}: {name}")
+    return z
+
+
+@pytest.mark.parametrize(
+    ("case", "replicates"),
+    [("auto, ordinal", 3000), ("auto, counts", 3000)]
+    + [pytest.param(case, 15_000, marks=LONG) for case in CASES],
+)
+def test_a_sweep_preserves_the_joint_distribution(case, replicates):
+    assert largest(CASES[case], replicates) < LARGEST_Z
+
+
+def take_every_proposed_effect(monkeypatch):
+    monkeypatch.setattr(members.metropolis, "accept", lambda _, logs: jnp.ones(logs.shape, bool))
+    return CASES["logit, dpm"]
+
+
+def forget_the_outcomes_from_elsewhere(monkeypatch):
+    right = discrete.Discrete._mixed
+    monkeypatch.setattr(
+        discrete.Discrete, "_mixed", lambda self, cells, _, shocks: right(self, cells, None, shocks)
+    )
+    return CASES["auto, ordinal"]
+
+
+def shift_the_gamma_function(monkeypatch):
+    right = counts._log_gamma
+    monkeypatch.setattr(counts, "_log_gamma", lambda x: right(x + 0.2))
+    return CASES["auto, counts"]
+
+
+@LONG
+@pytest.mark.parametrize(
+    "plant",
+    [take_every_proposed_effect, forget_the_outcomes_from_elsewhere, shift_the_gamma_function],
+)
+def test_a_planted_error_is_caught(plant, monkeypatch):
+    assert largest(plant(monkeypatch), 5000) > LARGEST_Z
