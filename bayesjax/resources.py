@@ -1,7 +1,9 @@
-"""Two settings of the whole process that we change for a while, and then put back."""
+"""What we take from the whole process for a while, and then give back."""
 
 import contextlib
+import ctypes
 import gc
+import platform
 import threading
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -54,3 +56,9 @@ def _without_collection() -> Iterator[None]:
 ONE_BLAS_THREAD = _Shared(lambda: _thread_pools().limit(limits=1, user_api="blas"))
 # Importing and tracing make many objects that last, which Python would search again and again.
 NO_COLLECTION = _Shared(_without_collection)
+
+
+def release_freed_memory() -> None:
+    """glibc keeps what a thread has freed for that thread, though it has ended."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

@@ -51,7 +51,7 @@ class Batch:
             if beside is not None and beside.device == self.device:
                 self.data = beside.data
             else:  # JAX 0.10 would reuse its version of these very arrays, in any precision.
-                self.data = jax.device_put(jax.tree.map(np.array, self.data), self.device)
+                self.data = jax.device_put(jax.tree.map(np.ndarray.view, self.data), self.device)
             self._set(states)
         self.sweep = self.draws.sweep
         self.advance_to(self.sweep)

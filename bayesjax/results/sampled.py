@@ -16,7 +16,7 @@ from bayesjax.mcmc.interrupts import KEEPS_INTERRUPTED
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.runner import run_chains, usable_cores
 from bayesjax.numerics.types import PyTree
-from bayesjax.resources import ONE_BLAS_THREAD
+from bayesjax.resources import ONE_BLAS_THREAD, release_freed_memory
 from bayesjax.results import convergence, diagnostics, netcdf, study_setting
 from bayesjax.results.encoding import Types, equivalent
 from bayesjax.results.fit import Fit
@@ -144,6 +144,7 @@ class SampledFit(Fit, HasProblem):
             earlier = stored if earlier is None or stored.sweep > earlier.sweep else earlier
             if settings.until_ess is not None:  # The checkpoint may be of a later round.
                 settings = replace(settings, draws=max(settings.draws, stored.settings.draws))
+            del stored
         draws = Draws(settings) if earlier is None else earlier.continued(settings)
 
         failures: list[str] = []
@@ -180,6 +181,7 @@ class SampledFit(Fit, HasProblem):
                 warn(draws.notes[-1], ConvergenceWarning)
         else:
             store(draws)
+        release_freed_memory()
         return cls._built(problem=problem, draws=draws, sampler=sampler, **options)
 
     def _next_round(self, least: int) -> Settings | None:

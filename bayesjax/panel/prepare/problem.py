@@ -148,7 +148,10 @@ class Problem:
             return Conjugate(self.switches), data
         data = compacted(data, self.coefficients["initial_conditions"])
         kernel = Collapsed if self.switches.response is None else DiscreteSweep
-        return kernel(self.switches), data if tiles is None else tiling.tiled(data, tiles)
+        if tiles is not None:
+            data = tiling.tiled(data, tiles)
+            del vars(self)["data"]  # It is as large as the tiles, and quick to build again.
+        return kernel(self.switches), data
 
     def padded_to(self, shape: tuple[int, int] | None) -> "Problem":
         """The same problem, which the sampler pads to these many rows and units."""
@@ -289,7 +292,8 @@ class Problem:
             return stored
         # A file from before the initial conditions were corrected keeps its posterior.
         problem = replace(self, terms=stored.terms) if stored.terms.is_uncorrected else self
-        if self.terms.picked("priors") and stored.terms.picked("priors"):
+        is_picked = self.terms.picked("priors") and stored.terms.picked("priors")
+        if is_picked and self.terms.choices != stored.terms.choices:
             # So does one for which `auto` picked mixtures by an earlier release's rule.
             switches = replace(self.switches, components=stored.switches.components)
             problem = replace(
@@ -298,7 +302,8 @@ class Problem:
                 terms=replace(problem.terms, choices=stored.terms.choices),
             )
         laid_out = {name: getattr(stored.terms, name) for name in ("padded_shape", "tiling")}
-        problem = replace(problem, terms=replace(problem.terms, **laid_out))
+        if any(getattr(problem.terms, name) != own for name, own in laid_out.items()):
+            problem = replace(problem, terms=replace(problem.terms, **laid_out))
         return problem.sliced() if stored.switches.sliced else problem
 
     def _is_picked_anew(self, stored: "Problem") -> bool:
