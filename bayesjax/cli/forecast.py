@@ -21,11 +21,23 @@ from bayesjax.cli.options import (
 if TYPE_CHECKING:
     import pandas as pd
 
-    from bayesjax.panel import Forecast
+    from bayesjax.panel import Forecast, PanelFit
     from bayesjax.panel.prepare.layout import Layout
 
 PURPOSE = (
     "Write each unit's forecast: its mean, sd and quantiles, and any categories' probabilities."
+)
+FIXED_BY_A_FIT = (
+    "plain",
+    "lag_of",
+    "link",
+    "exposure",
+    "direct",
+    "checkpoint",
+    "warmup",
+    "chains",
+    "thin",
+    "dtype",
 )
 
 
@@ -56,6 +68,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--save", type=path, metavar="FILE", help="keep the fit, for bayesjax.load")
     add(
+        "--update",
+        type=path,
+        metavar="FIT",
+        help="add the rows of FILE to this saved fit, in place of a new model",
+    )
+    add(
         "--checkpoint",
         type=path,
         metavar="FILE",
@@ -68,26 +86,16 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit, forecast and write."""
     from bayesjax.io.writing import write_table
-    from bayesjax.panel.forecasts.origin import check_start
 
     _check(arguments)
-    data = panel_options.read_panel(arguments)
-    future = panel_options.read(arguments, arguments.future) if "future" in arguments else None
-    is_plain = "plain" in arguments or _resumes_plain_model(arguments)
-    build = bayesjax.PanelModel if is_plain else bayesjax.PanelModel.auto
-    switches = panel_options.switches(arguments)
-    switches["direct"] = arguments.horizon if "direct" in arguments else 1
-    model = build(data, *panel_options.columns(arguments, data), **switches)
-    carries = getattr(arguments, "absent", None) == "carry"
-    check_start(model._problem, arguments.horizon, future, carries)
-    fit = model.fit(**fit_options(arguments), **given(arguments, ["checkpoint"]))
+    fit, future = (_updated if "update" in arguments else _fitted)(arguments)
     if "progress" not in arguments:
-        arguments.messages.summary(str(fit), model._problem.terms.choices)
+        arguments.messages.summary(str(fit), fit._problem.terms.choices)
     failures: list[OSError] = []
     if "save" in arguments:
         _attempt(failures, fit.save, arguments.save)
     forecast = fit.forecast(arguments.horizon, future, **given(arguments, ["seed", "absent"]))
-    table = _table(forecast, arguments, model._problem.layout)
+    table = _table(forecast, arguments, fit._problem.layout)
     if "output" not in arguments or not _attempt(failures, write_table, table, arguments.output):
         write_table(table, sys.stdout)
     if "plot" in arguments:
@@ -95,6 +103,46 @@ def run(arguments: argparse.Namespace) -> None:
     if failures:
         remedy = "The other outputs were written. A table that was not is on standard output."
         raise OSError(f"{'; '.join(map(str, failures))}. {remedy}")
+
+
+def _fitted(arguments: argparse.Namespace) -> tuple["PanelFit", Any]:
+    """Also the future covariates."""
+    from bayesjax.panel.forecasts.origin import check_start
+
+    data, future = panel_options.read_panel(arguments), _future(arguments)
+    is_plain = "plain" in arguments or _resumes_plain_model(arguments)
+    build = bayesjax.PanelModel if is_plain else bayesjax.PanelModel.auto
+    switches = panel_options.switches(arguments)
+    switches["direct"] = arguments.horizon if "direct" in arguments else 1
+    model = build(data, *panel_options.columns(arguments, data), **switches)
+    carries = getattr(arguments, "absent", None) == "carry"
+    check_start(model._problem, arguments.horizon, future, carries)
+    return model.fit(**fit_options(arguments), **given(arguments, ["checkpoint"])), future
+
+
+def _updated(arguments: argparse.Namespace) -> tuple["PanelFit", Any]:
+    """The same, from a saved fit and new rows."""
+    from bayesjax.data.keys import UNIT_JOINT
+
+    if fixed := given(arguments, [*panel_options.SWITCHES, *FIXED_BY_A_FIT]):
+        named = ", ".join(f"--{name.replace('_', '-')}" for name in fixed)
+        raise ValueError(f"--update keeps the model and the chains of its fit. Leave out {named}.")
+    if not isinstance(old := bayesjax.load(arguments.update), bayesjax.panel.PanelFit):
+        raise ValueError(f"{arguments.update} is not the fit of a panel model.")
+    layout = old._problem.layout
+    for name, own in {"y": layout.y, "unit": layout.unit, "time": layout.time}.items():
+        known = str(own).replace(UNIT_JOINT, ",")
+        if getattr(arguments, name, known) not in (known, str(own)):
+            raise ValueError(
+                f"--{name} is {getattr(arguments, name)!r}, but the fit's is {known!r}."
+            )
+        setattr(arguments, name, known)
+    rows, future = panel_options.read_panel(arguments), _future(arguments)
+    return old.update(rows, **fit_options(arguments)), future
+
+
+def _future(arguments: argparse.Namespace) -> "pd.DataFrame | None":
+    return panel_options.read(arguments, arguments.future) if "future" in arguments else None
 
 
 def _attempt(failures: list[OSError], write: Callable[..., None], *arguments: Any) -> bool:

@@ -29,7 +29,7 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
         help="a table, such as CSV, .xlsx, .dta or .parquet; or - for standard input",
     )  # fmt: skip
     add("--y", help="the outcome's column")
-    add("--unit", required=True, help="the units' column, or several: state,county")
+    add("--unit", help="the units' column, or several: state,county")
     add("--time", help="the periods' column, or several: year,quarter")
     add(
         "--wide",
@@ -62,7 +62,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=column_and_lag,
         metavar="COLUMN=LAG",
-        help="a different lag for particular covariates",
+        help="other lags for particular covariates, such as w=0 or w=0,1",
     )
     add(
         "--transform", choices=["log", "asinh", "none"], help="transform the outcome before fitting"
@@ -114,10 +114,10 @@ def bound(text: str) -> float | None:
     return None if text.lower() == "none" else float(text)
 
 
-def column_and_lag(text: str) -> tuple[str, int]:
-    """From COLUMN=LAG."""
+def column_and_lag(text: str) -> tuple[str, list[int]]:
+    """From COLUMN=LAG, or COLUMN=LAG,LAG."""
     column, lag = text.rsplit("=", 1)
-    return column, int(lag)
+    return column, [int(own) for own in lag.split(",")]
 
 
 def columns(arguments: argparse.Namespace, data: "pd.DataFrame") -> tuple[str, Any, Any]:
@@ -129,13 +129,13 @@ def columns(arguments: argparse.Namespace, data: "pd.DataFrame") -> tuple[str, A
 
 def _names(arguments: argparse.Namespace) -> tuple[str, str, str]:
     names = {"y": "value", "time": "time"} if "wide" in arguments else {}
-    names |= given(arguments, ["y", "time"])
-    if missing := [f"--{name}" for name in ("y", "time") if name not in names]:
+    names |= given(arguments, ["y", "unit", "time"])
+    if missing := [f"--{name}" for name in ("y", "unit", "time") if name not in names]:
         raise ValueError(
             f"Name the columns with {' and '.join(missing)}, or use --wide for a table with a "
             "column per period."
         )
-    return names["y"], arguments.unit, names["time"]
+    return names["y"], names["unit"], names["time"]
 
 
 def switches(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -154,7 +154,10 @@ def switches(arguments: argparse.Namespace) -> dict[str, Any]:
     if "lag_of" in arguments:
         covariates = [*chosen.get("common", ()), *chosen.get("varying", ())]
         usual = dict.fromkeys(covariates, chosen.get("covariate_lag", 1))
-        chosen["covariate_lag"] = usual | dict(arguments.lag_of)
+        chosen["covariate_lag"] = usual | {
+            name: [lag for column, lags in arguments.lag_of if column == name for lag in lags]
+            for name, _ in arguments.lag_of
+        }
     return chosen
 
 

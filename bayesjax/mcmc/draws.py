@@ -107,6 +107,8 @@ class Draws:
     def continued(self, settings: Settings) -> "Draws":
         """A copy with room for all the draws of `settings`, thinned further if need be."""
         copy, further = replace(self, settings=settings), 1
+        if not self.stride:
+            return copy
         if (settings.draws, settings.memory_mb) != (self.settings.draws, self.settings.memory_mb):
             further = math.ceil(copy._stride_for(self.detail) / self.stride)
 

@@ -65,6 +65,7 @@ def run_chains(
             meanwhile()
             first.result()
             list(threads.map(partial(Batch.begin, beside=batches[0]), batches[1:]))
+            draws.is_tuned = True  # The states are whole now, and warm-up tunes them.
             chunk, due = 1, time.perf_counter() + CHECKPOINT_SECONDS
             while draws.sweep < settings.sweeps:
                 began, sweeps = time.perf_counter(), min(chunk, settings.sweeps - draws.sweep)

@@ -1,6 +1,7 @@
 """Panel density forecasts (Liu 2018). The model itself is `bayesjax.PanelModel`."""
 
 from bayesjax.panel.backtesting import backtest
+from bayesjax.panel.comparing import loo
 from bayesjax.panel.discrete import Binary, Count, Ordinal
 from bayesjax.panel.fit import PanelFit
 from bayesjax.panel.forecasts.backtest_result import Backtest
@@ -11,6 +12,7 @@ from bayesjax.panel.priors import Priors
 from bayesjax.panel.simulation.designs import simulate
 from bayesjax.panel.simulation.studies import study
 from bayesjax.panel.simulation.tables import plot_study, study_table
+from bayesjax.panel.tabulating import table
 
 __all__ = [
     "PREDICTORS",
@@ -23,8 +25,10 @@ __all__ = [
     "Priors",
     "backtest",
     "compare",
+    "loo",
     "plot_study",
     "simulate",
     "study",
     "study_table",
+    "table",
 ]

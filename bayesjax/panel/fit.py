@@ -1,6 +1,7 @@
 """The result of fitting a panel model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
@@ -8,21 +9,23 @@ import numpy as np
 import xarray as xr
 
 from bayesjax.data.formulas import Formula
-from bayesjax.data.frames import Covariate
+from bayesjax.data.frames import Covariate, label_order
 from bayesjax.data.grid import Grid
 from bayesjax.data.memory import check_memory, memory_limit
 from bayesjax.data.time.calendar import Calendar
 from bayesjax.errors import DataWarning, check_choice, check_count, counted, warn
 from bayesjax.mcmc.draws import Draws
 from bayesjax.panel import plots, posterior
+from bayesjax.panel.analysed import Analysed
+from bayesjax.panel.analysis import likelihoods, walks
 from bayesjax.panel.blocks.arrays import Hyperparameters
 from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.forecasts.origin import Lacking, forecast_from
 from bayesjax.panel.kernels import unseen
 from bayesjax.panel.kernels.discrete import units as discrete_units
-from bayesjax.panel.kernels.likelihood import unit_log_likelihoods
 from bayesjax.panel.kernels.switches import Response, Switches
 from bayesjax.panel.mixtures.arrays import MixturePrior
+from bayesjax.panel.prepare import new_wave
 from bayesjax.panel.prepare.conditioning import Conditioning
 from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
 from bayesjax.panel.prepare.history import Yardsticks
@@ -37,8 +40,8 @@ from bayesjax.panel.prepare.terms import NoiseTerms, Terms
 from bayesjax.resources import ONE_BLAS_THREAD
 from bayesjax.results.bands import evenly_spaced
 from bayesjax.results.encoding import Types
-from bayesjax.results.fit import Variables, outcome_name, sample_stats
-from bayesjax.results.sampled import SampledFit
+from bayesjax.results.fit import Variables, draw_dataset, outcome_name, sample_stats
+from bayesjax.results.sampled import HasProblem, SampledFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,9 +49,12 @@ if TYPE_CHECKING:
 # The share of units in a mixture's last component above which truncation distorts the prior.
 LARGEST_LAST_SHARE = 0.01
 FORECAST_DRAWS, PLOTTED_DRAWS = 1000, 400
+# The replicas in `idata`: so many in each chain, or fewer if all would have more cells than this.
+REPLICAS_PER_CHAIN, REPLICATED_CELLS = 25, 10**7
+UPDATE_WARMUP = 250
 
 
-class PanelFit(SampledFit):
+class PanelFit(SampledFit, Analysed):
     """The posterior of a `PanelModel`, and forecasts from it."""
 
     _auxiliary = posterior.AUXILIARY
@@ -155,6 +161,50 @@ class PanelFit(SampledFit):
         check_choice("absent", absent, ("skip", "carry"))
         return self._forecast(horizon, future, data, draws, seed, Lacking(absent == "carry"))
 
+    def update(
+        self,
+        rows: Any,
+        *,
+        draws: int | None = None,
+        seed: int | None = None,
+        progress: bool | None = None,
+        until_ess: float | None = None,
+    ) -> "PanelFit":
+        """A new fit that includes more rows, such as a new wave. This one is unchanged.
+
+        Its posterior is that of a model of all the data with the same switches. Its chains start
+        where these ended, so they need only a short warm-up.
+
+        Args:
+            rows: A long frame with the model's columns. It may have new units, and may repeat rows
+                that were fitted.
+            draws: The draws to keep from each chain; by default, as many as in this fit.
+            seed: By default, this fit's.
+            progress: Whether to show a progress bar; by default, if this fit showed one.
+            until_ess: As in `PanelModel.fit`.
+
+        Returns:
+            The fit to all the data.
+
+        Raises:
+            DataError: If the rows contradict those that were fitted, or add nothing.
+        """
+        problem, old = new_wave.extended(self._problem, rows), self._draws.settings
+        given = {"draws": draws, "seed": seed, "progress": progress}
+        given = {name: own for name, own in given.items() if own is not None}
+        settings, earlier = replace(old, until_ess=until_ess, **given), None  # type: ignore[arg-type]
+        if self._sampler == "gibbs":
+            settings = replace(settings, warmup=min(old.warmup, UPDATE_WARMUP))
+            states = new_wave.carried_over(
+                self._problem, self._draws.states, problem, settings.warmup
+            )
+            earlier = Draws(settings, states=states, is_tuned=False)
+        if notes := problem.data_notes:
+            warn(" ".join(notes), DataWarning)
+        return _Unfitted(problem)._fit(
+            settings, self._sampler, None, earlier=earlier, **self._options()
+        )
+
     def plot_effects(
         self,
         effect: str = "intercept",
@@ -260,27 +310,23 @@ class PanelFit(SampledFit):
 
     def _select(self, most: int | None = None) -> dict[str, np.ndarray]:
         """Evenly spaced draws of all that was recorded, with the chains run together."""
+        chains, stored = self._draws.detail["sigma2"].shape[:2]
+        return self._at(*np.divmod(evenly_spaced(chains * stored, most), stored))
+
+    def _at(self, chain: np.ndarray, draw: np.ndarray) -> dict[str, np.ndarray]:
+        """Some of the draws that have the units' own parameters, in ascending order."""
         draws = self._draws
-        chains, stored = draws.detail["sigma2"].shape[:2]
-        chain, draw = np.divmod(evenly_spaced(chains * stored, most), stored)
         trace = {name: values[chain, draw * draws.stride] for name, values in draws.trace.items()}
-        if len(chain) == chains * stored:  # These can be most of the memory, so are not copied.
+        if len(chain) == draws.detail["sigma2"][..., 0].size:
+            # These can be most of the memory, so are not copied.
             return trace | {k: v.reshape(len(chain), *v.shape[2:]) for k, v in draws.detail.items()}
         return trace | {name: values[chain, draw] for name, values in draws.detail.items()}
 
     def _unit_log_likelihoods(self) -> np.ndarray:
-        problem, draws = self._problem, self._draws
-        is_discrete = problem.switches.response is not None
-        values = (discrete_units.unit_log_likelihoods if is_discrete else unit_log_likelihoods)(
-            problem.switches, self._select(), problem.data, draws.settings.seed
-        )
-        rows, scaling, (low, high) = problem.design.rows, problem.scaling, problem.design.bounds
-        slopes = np.log(scaling.scales[0]) + problem.layout.scale.log_slope(
-            scaling.outcome(np.nan_to_num(rows.y))
-        )
-        jacobian = np.sum(slopes, axis=0, where=(low < rows.y) & (rows.y < high))
-        values = (values - jacobian)[:, rows.has_equation.any(axis=0)]
-        return values.reshape(draws.settings.chains, -1, values.shape[1])
+        problem, settings = self._problem, self._draws.settings
+        values = likelihoods.by_unit(problem, self._select(), settings.seed)
+        values = values[:, problem.design.rows.has_equation.any(axis=0)]
+        return values.reshape(settings.chains, -1, values.shape[1])
 
     @classmethod
     def _label(cls, problem: Problem, sampler: str) -> str:
@@ -296,6 +342,28 @@ class PanelFit(SampledFit):
         return self._groups | {
             name: self._groups[name].isel(draw=slice(None, None, stride)) for name in thinned
         }
+
+    def _predictions(self) -> dict[str, xr.Dataset]:
+        problem, (chains, stored) = self._problem, self._draws.detail["sigma2"].shape[:2]
+        observed = next(iter(self._groups["observed_data"].values()))
+        each = int(
+            np.clip(
+                REPLICATED_CELLS // (chains * observed.size), 1, min(stored, REPLICAS_PER_CHAIN)
+            )
+        )
+        kept = evenly_spaced(stored, each)
+        selected = self._at(np.repeat(np.arange(chains), each), np.tile(kept, chains))
+        values = walks.replicas(problem, selected, 0, label_order(problem.sample.grid.units))
+        variables: Variables = {
+            str(observed.name): (
+                ("unit", "period"),
+                values.swapaxes(1, 2).reshape(chains, each, *observed.shape),
+            )
+        }
+        group = draw_dataset(
+            variables, {str(name): own.to_numpy() for name, own in observed.coords.items()}
+        )
+        return {"posterior_predictive": group.assign_coords(draw=kept * self._draws.stride)}
 
     @classmethod
     def _options_between_rounds(cls, options: dict[str, Any]) -> dict[str, Any]:
@@ -328,3 +396,12 @@ class PanelFit(SampledFit):
                     f"Try priors=bayesjax.panel.Priors(components={2 * kind.components})."
                 )
         return problems
+
+
+class _Unfitted(HasProblem):
+    """A problem that no `PanelModel` made."""
+
+    _fit_type = PanelFit
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem

@@ -10,6 +10,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import xarray as xr
 
+from bayesjax.data.formula_lags import split_lags
 from bayesjax.data.formula_syntax import parse, with_other_columns
 from bayesjax.data.formulas import Formula, callers_names
 from bayesjax.data.frames import Columns, Key, as_frame, as_names
@@ -24,6 +25,7 @@ from bayesjax.panel.fit import PanelFit
 from bayesjax.panel.kernels.density import has_jumps
 from bayesjax.panel.prepare import automatic
 from bayesjax.panel.prepare.discrete import automatic as discrete
+from bayesjax.panel.prepare.layout import CovariateLag
 from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.priors import PriorChoice
 from bayesjax.panel.specification import Specification, Unsaid
@@ -55,7 +57,8 @@ class PanelModel(Model):
         varying: Covariates with a coefficient per unit.
         lags: The number of lags of y.
         covariate_lag: How many periods the covariates are lagged, or a dict by covariate, in
-            which one is the default. At zero, even a one-step forecast needs future values.
+            which one is the default and a list such as [0, 1] gives several lags. At zero, even a
+            one-step forecast needs future values.
         effects: The prior on lambda_i: "pooled", "flat", "normal", "dp", "dpm" or "mglrx".
         variances: The prior on sigma_i^2: "common", "flat", "inverse-gamma", "dp", "dpm" or
             "mglrx".
@@ -109,7 +112,7 @@ class PanelModel(Model):
         common: Columns = (),
         varying: Columns = (),
         lags: int = 1,
-        covariate_lag: int | Mapping[Hashable, int] = 1,
+        covariate_lag: CovariateLag = 1,
         effects: Literal["pooled", "flat", "normal", "dp", "dpm", "mglrx"] = "mglrx",
         variances: Literal["common", "flat", "inverse-gamma", "dp", "dpm", "mglrx"] = _DPM,
         shocks: Literal["normal", "student"] = _STUDENT,
@@ -209,7 +212,8 @@ class PanelModel(Model):
 
         Terms inside the group term become `varying` covariates, and the others `common` ones.
         The lags of y are added for you, and `covariate_lag` lags every term by one period unless
-        you change it.
+        you change it. A formula that uses `lag(w, 1)` or `lag(w, 0:2)` is read as in R's plm
+        instead: a term without `lag` is in the outcome's own period.
 
         Args:
             formula: In the syntax of the package `formulaic`. It may use your own functions.
@@ -235,6 +239,7 @@ class PanelModel(Model):
             >>> print(model)
             Panel model of lwage: 545 units, 3,815 observations, 1980 to 1987...
         """
+        formula, written = split_lags(formula)
         formula = with_other_columns(formula, data, [unit, time])
         parts = parse(formula)
         for name in switches.keys() & {"y", "common", "varying"}:
@@ -253,6 +258,8 @@ class PanelModel(Model):
             switches["covariate_lag"] = {
                 column: lag for term, lag in lags.items() for column in learned.columns([term])
             }
+        if written is not None:
+            switches = written.as_switches(learned.terms, switches)
         model = (cls.auto if auto else cls)(
             learned.with_terms(data),
             learned.outcome,

@@ -1,6 +1,6 @@
 """The arguments of `PanelModel`: their checks, and the problem that they make of a data frame."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -27,7 +27,7 @@ from bayesjax.panel.prepare.checks import shared_by_all
 from bayesjax.panel.prepare.discrete.design import DiscreteDesign
 from bayesjax.panel.prepare.discrete.doubts import doubts
 from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
-from bayesjax.panel.prepare.layout import Layout
+from bayesjax.panel.prepare.layout import CovariateLag, Layout
 from bayesjax.panel.prepare.outcome import TRANSFORMS, Outcome
 from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.priors import Priors
@@ -47,7 +47,7 @@ class Specification:
     common: Any
     varying: Any
     lags: int
-    covariate_lag: int | Mapping[Hashable, int]
+    covariate_lag: CovariateLag
     effects: str
     variances: str
     shocks: str
@@ -168,7 +168,11 @@ class Specification:
         layout = self._layout(data)
         layout = layout.with_outcome(outcome := self._outcome(data, layout))
         return Problem.of(
-            data, layout, self.switches(outcome), self.priors, self._corrects_for_covariates
+            layout.read(data),
+            layout,
+            self.switches(outcome),
+            self.priors,
+            self._corrects_for_covariates,
         )
 
     def _outcome(self, data: Any, layout: Layout) -> Outcome:

@@ -111,7 +111,7 @@ class Fit:
         """The fit as the installed ArviZ expects it: InferenceData for 0.x, else a DataTree."""
         import arviz
 
-        tree = xr.DataTree.from_dict(self._exported())
+        tree = xr.DataTree.from_dict(self._exported() | self._predictions())
         return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
     @property
@@ -146,6 +146,10 @@ class Fit:
     def _exported(self) -> dict[str, xr.Dataset]:
         """ArviZ's groups."""
         return self._groups
+
+    def _predictions(self) -> dict[str, xr.Dataset]:
+        """Further groups, which a file does not keep."""
+        return {}
 
     def _contents(self) -> dict[str, Any]:
         """The arguments from which `_built` makes this fit again."""

@@ -73,11 +73,13 @@ class HasProblem:
         meanwhile = self._fit_type._options_between_rounds(options)
         fit = self._sample(settings, sampler, checkpoint, **meanwhile)
         try:
+            meanwhile = {name: own for name, own in meanwhile.items() if name != "earlier"}
             while (longer := fit._next_round(settings.draws)) is not None:
                 fit = fit._sample(longer, fit._sampler, checkpoint, earlier=fit._draws, **meanwhile)
         except KeyboardInterrupt:  # Between rounds. Within one, the fit says that it is unfinished.
             if not KEEPS_INTERRUPTED.get():
                 raise
+        options.pop("earlier", None)
         return fit if meanwhile == options else fit._built(**fit._contents() | options)
 
     def _sample(

@@ -6,12 +6,31 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.frames import numbers
+from bayesjax.data.frames import factorize_labels, numbers
 from bayesjax.data.keys import UNIT_JOINT, joined_index
-from bayesjax.errors import DataError, DataWarning, counted, listing, warn
+from bayesjax.errors import DataError, DataWarning, check_choice, counted, listing, warn
+from bayesjax.panel.forecasts.groups import Groups
 
 Actual: TypeAlias = pd.Series | Mapping[Hashable, Any] | float | str
 Reader: TypeAlias = Callable[[pd.Series], np.ndarray]
+
+
+def groups_of(units: pd.Index, by: Any, weights: Any, how: str) -> tuple[Groups, pd.Index]:
+    """From the arguments of `Forecast.aggregate`, with the groups' labels."""
+    check_choice("how", how, ("mean", "sum"))
+    names = pd.Series("all", units) if by is None else for_all(by, "by", "group", units)
+    codes, labels = factorize_labels(names.rename(names.name or "group"))
+    own = np.ones(len(codes))
+    if weights is not None:
+        own = numbers(for_all(weights, "weights", "weight", units).rename("weights"))
+    if how == "mean" and (own < 0).any():
+        raise DataError(
+            f"A mean needs weights of zero or more, but those of "
+            f"{listing(units[own < 0])} are negative. Use how='sum' for a contrast."
+        )
+    if (totals := np.bincount(codes, np.abs(own))).min() == 0:
+        raise DataError(f"All weights are zero in {listing(labels[totals == 0])}.")
+    return Groups(codes, own / totals[codes] if how == "mean" else own), labels
 
 
 def for_all(values: Any, name: str, noun: str, units: pd.Index) -> pd.Series:

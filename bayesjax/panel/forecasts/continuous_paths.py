@@ -4,17 +4,19 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, softmax
 
 from bayesjax.panel.blocks.block import Row
 from bayesjax.panel.forecasts.laws.law import Law
 from bayesjax.panel.forecasts.laws.predictive import CommonShock, Predictive
+from bayesjax.panel.forecasts.laws.shocks import Shocks
 from bayesjax.panel.forecasts.laws.transformed import Transformed
 from bayesjax.panel.forecasts.paths import Common, Moment, Paths
 from bayesjax.panel.prepare.history import NOISE_TERMS, Past
 from bayesjax.panel.prepare.terms import AFTER_GAP, FILLED, at_bounds
 
-# The limits of a transformed forecast allow at least this quantile of the fitted data's changes.
-LARGE_CHANGE = 0.999
+# Means after a transform or a bound use the trapezoid rule in the shock's normal score.
+NODES = np.linspace(-3.2, 3.2, 17)
 
 
 class Recent(NamedTuple):
@@ -40,7 +42,7 @@ class ContinuousPaths(Paths):
             locations[step][place] = problem.scaling.outcome(mean)
             if not is_steady:
                 scales[step][place] = unit * sd
-        df = draws["nu"][:, None] if "nu" in draws else None
+        df = self._df(slice(None))
         shocks = (common.effects[period].shock for period in periods)
         laws = [
             Predictive(location, scale, df, shock=own and CommonShock(*(unit * a for a in own)))
@@ -48,18 +50,35 @@ class ContinuousPaths(Paths):
         ]
         if problem.layout.outcome is None:
             return [*laws]
-        return [*Transformed.by_step(laws, problem.layout.outcome, *self.large_change_and_span())]
+        return [*Transformed.by_step(laws, problem.layout.outcome, *problem.large_change_and_span)]
 
     def outcomes(self, simulated: np.ndarray) -> np.ndarray:
         return self.problem.layout.scale.observed(self.problem.scaling.outcome(simulated))
 
-    def large_change_and_span(self) -> tuple[float, np.ndarray]:
-        """Of the fitted outcomes, on the model's scale."""
-        sample = self.problem.sample
-        y = self.problem.scaling.outcome(sample.grid.at(sample.periods)[0])
-        span, sizes = np.array([np.nanmin(y), np.nanmax(y)]), np.abs(np.diff(y, axis=0))
-        sizes = sizes[sizes > 0]
-        return float(np.quantile(sizes, LARGE_CHANGE) if sizes.size else np.ptp(span)), span
+    def expected(self, law: tuple[np.ndarray, np.ndarray], rows: slice) -> np.ndarray:
+        (mean, sd), weights = law, softmax(-(NODES**2) / 2)
+        if self.problem.layout.outcome is None:
+            return self.problem.scaling.outcome(mean)[None]
+        total, shocks = np.zeros((1, *mean.shape)), Shocks(self._df(rows))
+        for weight, share in zip(weights, ndtr(NODES), strict=True):
+            total += weight * self.outcomes(mean + self._limited(sd * shocks.quantile(share)))
+        return total
+
+    def probability_below(
+        self, law: tuple[np.ndarray, np.ndarray], rows: slice, y: np.ndarray, offsets: np.ndarray
+    ) -> np.ndarray:
+        (low, high), below = self.problem.design.bounds, Predictive(*law, self._df(rows)).cdf(y)
+        return np.array([np.where(y <= low, 0, below), np.where(y >= high, 1, below)])
+
+    def _df(self, rows: slice) -> np.ndarray | None:
+        return self.draws["nu"][rows, None] if "nu" in self.draws else None
+
+    def _limited(self, shocks: np.ndarray) -> np.ndarray:
+        """The exponential of a Student t has no mean."""
+        if self.problem.layout.scale.transform is None:
+            return shocks
+        largest = self.problem.large_change_and_span[0] / self.problem.scaling.scales[0]
+        return np.clip(shocks, -largest, largest)
 
     def _first_state(self) -> Recent:
         return Recent(list(self.start.y[: self.problem.layout.lags][::-1]), self.start.memory)
@@ -72,7 +91,8 @@ class ContinuousPaths(Paths):
 
     def _simulate(self, now: Moment, law: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         shocks = self.problem.model.continuous.simulate(now.common.rng, now.shared, law[0].shape)
-        return np.clip(law[0] + law[1] * shocks, *self.problem.design.bounds)
+        shocks = self._limited(law[1] * shocks) if self.is_calm else law[1] * shocks
+        return np.clip(law[0] + shocks, *self.problem.design.bounds)
 
     def _after(self, now: Moment, state: Recent, simulated: np.ndarray | None) -> Recent:
         y, past, yardsticks = self._given(now.place), state.past, self.problem.terms.yardsticks

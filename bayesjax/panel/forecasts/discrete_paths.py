@@ -36,6 +36,19 @@ class DiscretePaths(Paths):
     def outcomes(self, simulated: np.ndarray) -> np.ndarray:
         return self._recall.outcome.valued(simulated)
 
+    def expected(self, law: np.ndarray, rows: slice) -> np.ndarray:
+        values = self._recall.outcome.values
+        mean = self.problem.model.discrete.moments(law, values)[0]
+        return np.concatenate([mean[None], law[: len(values) * (len(values) > 2)]])
+
+    def probability_below(
+        self, law: np.ndarray, rows: slice, y: np.ndarray, offsets: np.ndarray
+    ) -> np.ndarray:
+        outcome = self._recall.outcome
+        own = CategoryLaw(law.mean(axis=1), outcome) if outcome.labels else CountLaw(law)
+        values = outcome.valued(outcome.whole(y + self._recall.centre, offsets))
+        return own.cdf(values) - np.outer([1, 0], own.mass(values))
+
     @property
     def _recall(self) -> Recall:
         assert isinstance(self.problem.design, DiscreteDesign)

@@ -8,18 +8,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesjax.data.frames import factorize_labels, numbers
 from bayesjax.data.labels import short
 from bayesjax.data.memory import check_memory
 from bayesjax.errors import (
     DataError,
-    check_choice,
     check_count,
     counted,
     listing,
 )
 from bayesjax.panel.forecasts import plots
-from bayesjax.panel.forecasts.by_unit import Actual, as_actual, for_all
+from bayesjax.panel.forecasts.by_unit import Actual, as_actual, groups_of
 from bayesjax.panel.forecasts.groups import COMPONENTS, Groups
 from bayesjax.panel.forecasts.laws.categories import CategoryLaw
 from bayesjax.panel.forecasts.laws.law import Law
@@ -238,23 +236,8 @@ class Forecast:
         Raises:
             DataError: If a unit lacks a group or a weight, or a mean has a negative weight.
         """
-        check_choice("how", how, ("mean", "sum"))
         check_count("seed", seed, 0)
-        names = (
-            pd.Series("all", self._units) if by is None else for_all(by, "by", "group", self._units)
-        )
-        codes, labels = factorize_labels(names.rename(names.name or "group"))
-        own = np.ones(len(codes))
-        if weights is not None:
-            own = numbers(for_all(weights, "weights", "weight", self._units).rename("weights"))
-        if how == "mean" and (own < 0).any():
-            raise DataError(
-                f"A mean needs weights of zero or more, but those of "
-                f"{listing(self._units[own < 0])} are negative. Use how='sum' for a contrast."
-            )
-        if (totals := np.bincount(codes, np.abs(own))).min() == 0:
-            raise DataError(f"All weights are zero in {listing(labels[totals == 0])}.")
-        groups = Groups(codes, own / totals[codes] if how == "mean" else own)
+        groups, labels = groups_of(self._units, by, weights, how)
         # A sum over some of the members would jump with who is present, so it is left empty.
         history = pd.DataFrame(groups.sums(self._history.to_numpy()), self._history.index, labels)
         units = self

@@ -23,6 +23,7 @@ class Lacking(NamedTuple):
 
     carries: bool = False  # whether those that were last seen earlier get a forecast
     needs_future: bool = True  # whether missing future covariates are an error
+    holds: bool = False  # whether those keep their last values instead
 
 
 def forecast_from(
@@ -36,7 +37,7 @@ def forecast_from(
 ) -> Forecast:
     """The forecast `horizon` steps after the units' last period, from standardised draws."""
     layout, sample = problem.layout, design.sample
-    columns, start = _start(problem, design, horizon, future, lacking)
+    columns, start = start_from(problem, design, horizon, future, lacking)
     paths, units = paths_from(problem, draws, columns, start), sample.grid.units[columns]
     history = pd.DataFrame(
         problem.scaling.observed(sample.grid, sample.periods)[:, columns],
@@ -63,10 +64,10 @@ def check_start(problem: Problem, horizon: int, future: Any, carries: bool) -> N
     )
     check_memory(needed, f"A forecast with horizon={horizon}", "Use a shorter horizon.")
     with silenced():
-        _start(problem, problem.design, problem.layout.steps(horizon), future, Lacking(carries))
+        start_from(problem, problem.design, problem.layout.steps(horizon), future, Lacking(carries))
 
 
-def _start(
+def start_from(
     problem: Problem, design: Design, horizon: int, future: Any, lacking: Lacking
 ) -> tuple[np.ndarray, Start]:
     """The positions of the units that have a forecast, in the order of their labels."""
@@ -84,7 +85,12 @@ def _start(
     is_needed, dates = periods[:, None] >= firsts, periods - layout.covariate_lags[:, None]
     covariates = _covariates(problem, grid, periods, origin, future)
     has_left = np.isnan(grid.at(np.array([origin]))[0, 0])
-    is_held = np.isnan(covariates) & is_needed & ((dates <= origin)[..., None] | has_left) & carries
+    is_held = (
+        np.isnan(covariates)
+        & is_needed
+        & ((dates <= origin)[..., None] | has_left | lacking.holds)
+        & carries
+    )
     if is_held.any():
         covariates = np.where(is_held, _last_known(problem, grid, dates), covariates)
     is_missing = np.isnan(covariates) & is_needed
@@ -182,14 +188,14 @@ def _warn_of_too_late(
 ) -> None:
     """Values whose lag takes them beyond the horizon; or any at all, if none is used."""
     layout, periods = problem.layout, supplied.periods
-    is_late = (
-        (periods > dates[:, -1:]) & (periods > origin) & ~np.isnan(supplied.values).all(axis=2)
-    )
+    names = layout.variable_names[layout.covariate_rows]
+    latest = np.array([[dates[layout.rows_of(name), -1].max()] for name in names])
+    is_late = (periods > np.maximum(latest, origin)) & ~np.isnan(supplied.values).all(axis=2)
     is_late &= (periods <= end) | (dates <= origin).all()
     if is_late.any():
-        names = dict.fromkeys(np.array(layout.covariate_columns, object)[is_late.any(axis=1)])
+        late = dict.fromkeys(np.array(layout.covariate_columns, object)[is_late.any(axis=1)])
         warn(
-            f"The values of {listing(map(repr, names))} that future gives for "
+            f"The values of {listing(map(repr, late))} that future gives for "
             f"{listing(map(layout.label, periods[is_late.any(axis=0)]))} are not used: under "
             f"covariate_lag, they act only after {layout.label(end)}. Raise horizon, or fit with "
             "covariate_lag=0 if they act in their own period.",
@@ -252,6 +258,6 @@ def _describe(problem: Problem, cells: np.ndarray, dates: np.ndarray, units: pd.
     times = map(layout.label, np.unique(dates[cells.any(axis=2)]))
     affected = units[cells.any(axis=(0, 1))]
     return (
-        f"{listing(map(repr, names.tolist()))} in {listing(times)}, for "
+        f"{listing(map(repr, dict.fromkeys(names.tolist())))} in {listing(times)}, for "
         f"{counted(len(affected), 'unit')} ({listing(affected[label_order(affected)])})"
     )

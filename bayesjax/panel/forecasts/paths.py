@@ -59,6 +59,11 @@ class Common:
         problem, start, self._draws, self.rng = paths.problem, paths.start, paths.draws, rng
         needed = range(start.periods[0] - max(problem.layout.lags, 1), start.periods[-1] + 1)
         self.effects = period_effects(problem, paths.draws, needed, start.origin, rng)
+        if paths.is_calm:
+            last = period_effects(
+                problem, paths.draws, range(start.origin, start.origin + 1), start.origin, rng
+            )
+            self.effects |= {own: last[start.origin] for own in needed if own > start.origin}
         self._noise, self.volatility = problem.terms.noise, cache(self._volatility)
 
     def _volatility(self, period: int) -> np.ndarray:
@@ -90,6 +95,18 @@ class Paths(ABC):
     draws: Draws  # with `effects` and `sigma2` for all of a sample's units, or for one
     columns: np.ndarray  # the units that walk
     start: Start
+    # For effects: the periods after the data repeat the last, and no shock is wildly large.
+    is_calm: bool = False
+
+    @abstractmethod
+    def expected(self, law: Any, rows: slice) -> np.ndarray:
+        """(k, draw, unit): a step's mean in the data's units, then any categories' chances."""
+
+    @abstractmethod
+    def probability_below(
+        self, law: Any, rows: slice, y: np.ndarray, offsets: np.ndarray
+    ) -> np.ndarray:
+        """(2, unit): that of less than these standardised outcomes, and of at most them."""
 
     @abstractmethod
     def steps(self, rng: np.random.Generator) -> list[Law]:

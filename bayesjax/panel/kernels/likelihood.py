@@ -43,15 +43,20 @@ class Latents(NamedTuple):
 
 
 def unit_log_likelihoods(
-    switches: Switches, draws: dict[str, np.ndarray], data: Data, seed: int
+    switches: Switches, draws: dict[str, np.ndarray], data: Data, seed: int, is_whole: bool = True
 ) -> np.ndarray:
-    """(draw, N), for standardised outcomes."""
+    """(draw, N), for standardised outcomes.
+
+    Unless the data are the `whole` of those fitted, all particles are fresh.
+    """
     with jax.enable_x64(True):
-        return np.asarray(_map_draws(switches, draws, data, seed_words(seed)))
+        return np.asarray(_map_draws(switches, draws, data, seed_words(seed), np.array(is_whole)))
 
 
 @tuned_jit
-def _map_draws(switches: Switches, draws: Draw, data: Data, words: Array) -> jax.Array:
+def _map_draws(
+    switches: Switches, draws: Draw, data: Data, words: Array, is_whole: Array
+) -> jax.Array:
     size, equations = len(draws["beta"]), data.equations
     keys, ones = jax.random.split(as_key(words), size), jnp.ones(equations.y.shape)
     model, start, typical = Assembly.of(switches, equations), Latents(equations.y, ones), None
@@ -80,13 +85,19 @@ def _map_draws(switches: Switches, draws: Draw, data: Data, words: Array) -> jax
     def visit(latents: Latents, step: tuple[Array, Draw]) -> tuple[Latents, jax.Array]:
         key, draw = step
         latents = redraw(latents, jax.random.fold_in(key, PARTICLES), draw, SWEEPS_PER_DRAW)
-        return latents, _one_draw(switches, data, typical, latents, key, draw)
+        return latents, _one_draw(switches, data, typical, latents, key, draw, is_whole)
 
     return jax.lax.scan(visit, start, (keys, draws))[1]
 
 
 def _one_draw(
-    switches: Switches, data: Data, typical: Latents | None, own: Latents, key: Array, draw: Draw
+    switches: Switches,
+    data: Data,
+    typical: Latents | None,
+    own: Latents,
+    key: Array,
+    draw: Draw,
+    is_whole: Array,
 ) -> jax.Array:
     """lambda is proposed as if shocks were normal, and the cells had their `typical` values."""
     equations, model = data.equations, Assembly.of(switches, data.equations)
@@ -117,7 +128,7 @@ def _one_draw(
 
     is_closed = typical is None or (switches.pooled_effects and equations.latent is None)
     particles = 1 if prior.is_common and is_closed else PARTICLES
-    steps = (jax.random.split(key, particles), jnp.arange(particles) == 0)
+    steps = (jax.random.split(key, particles), (jnp.arange(particles) == 0) & is_whole)
     log_weights = jax.lax.map(lambda step: with_noise(log_weight, *step), steps)
     return logsumexp(log_weights, axis=0) - jnp.log(particles)
 

@@ -42,11 +42,12 @@ class InitialTerms:
     ) -> "InitialTerms | None":
         """`outcomes` are the (lag, unit) initial outcomes. None if no term is needed."""
         values = _candidates(layout, sample, rows, outcomes)
-        is_allowed = [
-            summary == "first" or column not in layout.predetermined
-            for column in layout.covariate_columns
-            for summary in SUMMARIES
-        ]
+        is_allowed, names, lags = [], layout.variable_names[1:], layout.covariate_lags
+        for column, name, lag in zip(layout.covariate_columns, names, lags, strict=False):
+            # Several lags share one path, which the longest begins and the shortest ends.
+            own = lags[layout.rows_of(name)]
+            is_allowed += [lag == own.max()]
+            is_allowed += [lag == own.min() and column not in layout.predetermined] * 2
         allowed = len(outcomes) + np.flatnonzero(np.array(is_allowed, bool))
         constant = np.nan_to_num(values[:, None]) + 0 * sample.y
         others = np.concatenate([sample.w, sample.x, constant[: len(outcomes)]])

@@ -16,11 +16,15 @@ from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
 from bayesjax.panel.prepare.outcome import Outcome
 
 INTERCEPT = "intercept"
+CovariateLag = int | Mapping[Hashable, int | Sequence[int]]
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A grid's variables are y, the common, varying and conditioning regressors, and any offset."""
+    """A grid's variables are y, the common, varying and conditioning regressors, and any offset.
+
+    A covariate with several lags is listed once for each.
+    """
 
     y: Hashable
     unit: Hashable
@@ -44,7 +48,7 @@ class Layout:
         keys: tuple[Hashable, Hashable, Hashable],
         covariates: tuple[Sequence[Hashable], Sequence[Hashable], Sequence[Hashable]],
         lags: int,
-        covariate_lag: int | Mapping[Hashable, int],
+        covariate_lag: CovariateLag,
         predetermined: tuple[Hashable, ...] = (),
     ) -> "Layout":
         """From the columns (y, unit, time) and (common, varying, conditioning)."""
@@ -67,6 +71,8 @@ class Layout:
             raise DataError(
                 f"There are too few periods for lags={lags}: {time!r} has {periods}. Use fewer."
             )
+        by_column = _lags_by_column(covariate_lag, [*common, *varying])
+        coded[:2] = (tuple(c for c in own for _ in by_column[c.column]) for own in coded[:2])
         size = lags + len(_names(coded[0] + coded[1]))
         if size > 1:
             check_memory(
@@ -75,7 +81,9 @@ class Layout:
                 "Use fewer lags or covariates.",
             )
         _check_covariates("predetermined", predetermined, [*common, *varying])
-        delays = _delays(covariate_lag, [*common, *varying])
+        each = tuple(lag for own in by_column.values() for lag in own)
+        usual = 1 if isinstance(covariate_lag, Mapping) else int(covariate_lag)
+        delays = each if len(set(each)) > 1 else max(each, default=usual)
         layout = cls(
             y, unit, time, calendar, coded[0], coded[1], coded[2], lags, delays, predetermined
         )
@@ -158,12 +166,30 @@ class Layout:
     @property
     def common_names(self) -> list[str]:
         """The names of beta's entries."""
-        return [f"{self.y}.L{lag + 1}" for lag in range(self.lags)] + _names(self.common)
+        return [f"{self.y}.L{lag + 1}" for lag in range(self.lags)] + self._lagged_names[
+            : self.common_rows.stop - 1
+        ]
 
     @property
     def varying_names(self) -> list[str]:
         """The names of lambda's entries."""
-        return [INTERCEPT, *_names(self.varying)]
+        return [INTERCEPT, *self._lagged_names[self.common_rows.stop - 1 :]]
+
+    @property
+    def _lagged_names(self) -> list[str]:
+        names = _names(self.common + self.varying)
+        is_repeated = pd.Index(names).duplicated(False)
+        rows = zip(names, self.covariate_lags, is_repeated, strict=True)
+        return [f"{name}.L{lag}" if repeats else name for name, lag, repeats in rows]
+
+    def rows_of(self, name: str) -> np.ndarray:
+        """Which of the `covariate_rows` hold this regressor, at any lag."""
+        return np.flatnonzero(np.array(self.variable_names[self.covariate_rows], object) == name)
+
+    @property
+    def covariate_names(self) -> list[str]:
+        """The covariates' regressors, each once whatever its lags."""
+        return list(dict.fromkeys(self.variable_names[self.covariate_rows]))
 
     @property
     def common_rows(self) -> slice:
@@ -262,16 +288,26 @@ class Layout:
         return Grid(grid.units, periods[kept], grid.values[:, kept], grid.has_row[kept])
 
 
-def _delays(lag: int | Mapping[Hashable, int], columns: list[Hashable]) -> int | tuple[int, ...]:
-    """One lag if all covariates have the same. Those that a mapping omits have a lag of one."""
+def _lags_by_column(lag: CovariateLag, columns: list[Hashable]) -> dict[Hashable, list[int]]:
+    """Those that a mapping omits have a lag of one."""
     if not isinstance(lag, Mapping):
+        if pd.api.types.is_list_like(lag):
+            raise ValueError(
+                f"For several lags, name the covariate: covariate_lag={{'w': {lag!r}}}."
+            )
         check_count("covariate_lag", lag, 0)
-        return int(lag)
+        return {name: [int(lag)] for name in columns}
     _check_covariates("covariate_lag", list(lag), columns)
-    for name, own in lag.items():
-        check_count(f"covariate_lag[{name!r}]", own, 0)
-    lags = tuple(int(lag.get(name, 1)) for name in columns)
-    return lags if len(set(lags)) > 1 else max(lags, default=1)
+    found: dict[Hashable, list[int]] = {}
+    for name in columns:
+        given: Any = lag.get(name, 1)
+        lags = list(given) if pd.api.types.is_list_like(given) else [given]
+        for own in lags:
+            check_count(f"covariate_lag[{name!r}]", own, 0)
+        if not lags or len(set(lags)) < len(lags):
+            raise ValueError(f"covariate_lag[{name!r}] must list some lags, each once, not {lags}.")
+        found[name] = [int(own) for own in lags]
+    return found
 
 
 def _check_covariates(argument: str, names: Sequence[Hashable], known: list[Hashable]) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesjax.data.formulas import Formula
 from bayesjax.data.frames import label_order
+from bayesjax.data.grid import Grid
 from bayesjax.data.stored import DERIVED
 from bayesjax.errors import DataError, listing
 from bayesjax.mcmc.kernel import Kernel
@@ -41,6 +42,8 @@ from bayesjax.panel.prepare.terms import Design, Terms
 from bayesjax.panel.priors import Priors
 from bayesjax.results.sampled import Footprint
 
+LARGE_CHANGE = 0.999  # as a quantile
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -58,10 +61,14 @@ class Problem:
 
     @classmethod
     def of(
-        cls, data: Any, layout: Layout, switches: Switches, priors: Priors, adds_initial_terms: bool
+        cls,
+        grid: Grid,
+        layout: Layout,
+        switches: Switches,
+        priors: Priors,
+        adds_initial_terms: bool,
     ) -> "Problem":
         """Check the data and derive the priors from them."""
-        grid = layout.read(data)
         scaling = Scaling.of(layout, grid, switches.time_effects, centre_y=not priors.paper)
         sample = Sample.of(layout, switches, scaling.standardise(grid))
         check_identified(layout, switches, sample)
@@ -179,6 +186,14 @@ class Problem:
         for name, priors in self.design.priors().items():
             places[name], stop = slice(stop, stop + len(priors)), stop + len(priors)
         return places
+
+    @cached_property
+    def large_change_and_span(self) -> tuple[float, np.ndarray]:
+        """Of the fitted outcomes, on the model's scale. They limit a transformed forecast."""
+        y = self.scaling.outcome(self.sample.grid.at(self.sample.periods)[0])
+        span, sizes = np.array([np.nanmin(y), np.nanmax(y)]), np.abs(np.diff(y, axis=0))
+        sizes = sizes[sizes > 0]
+        return float(np.quantile(sizes, LARGE_CHANGE) if sizes.size else np.ptp(span)), span
 
     @property
     def data_notes(self) -> list[str]:

@@ -76,11 +76,11 @@ def infer(
 
 
 def unit_log_likelihoods(
-    switches: Switches, draws: dict[str, np.ndarray], data: Data, seed: int
+    switches: Switches, draws: dict[str, np.ndarray], data: Data, seed: int, is_whole: bool = True
 ) -> np.ndarray:
-    """(draw, N), by importance sampling with the posterior's own draw among the particles."""
+    """(draw, N), by importance sampling as in `kernels/likelihood.py`."""
     with jax.enable_x64(True):
-        return np.asarray(_map_draws(switches, draws, data, seed_words(seed)))
+        return np.asarray(_map_draws(switches, draws, data, seed_words(seed), np.array(is_whole)))
 
 
 def _first_guide(data: Data) -> Guide:
@@ -119,7 +119,9 @@ def _scan_draws(switches: Switches, draws: Draw, data: Data, words: Array) -> Ar
 
 
 @tuned_jit
-def _map_draws(switches: Switches, draws: Draw, data: Data, words: Array) -> jax.Array:
+def _map_draws(
+    switches: Switches, draws: Draw, data: Data, words: Array, is_whole: Array
+) -> jax.Array:
     def learn(guide: Guide, step: tuple[Array, Draw]) -> tuple[Guide, None]:
         count, draw = step
         return _Proposal(switches, draw, data, guide).revised(draw["effects"], 1 / count), None
@@ -135,7 +137,7 @@ def _map_draws(switches: Switches, draws: Draw, data: Data, words: Array) -> jax
             effects, evidence = propose(noise)
             return evidence + propose.log_weight(jnp.where(is_own, draw["effects"], effects))
 
-        steps = jax.random.split(key, particles), jnp.arange(particles) == 0
+        steps = jax.random.split(key, particles), (jnp.arange(particles) == 0) & is_whole
         return logsumexp(jax.lax.map(lambda own: with_noise(log_weight, *own), steps), axis=0)
 
     return jax.lax.map(one_draw, (jax.random.split(as_key(words), size), draws)) - np.log(particles)

@@ -1,0 +1,223 @@
+"""Differences between two futures, from pairs of paths that have the same shocks.
+
+Each step's difference is that of its means given the simulated past, which is less noisy than that
+of its outcomes.
+"""
+
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.data.formula_syntax import names_in, parse
+from bayesjax.errors import DataError, DataWarning, check_choice, listing, silenced, warn
+from bayesjax.panel.analysis import persistence
+from bayesjax.panel.forecasts.origin import Lacking, paths_from, start_from
+from bayesjax.panel.forecasts.paths import Common, Paths, Place
+from bayesjax.panel.forecasts.periods import Draws
+from bayesjax.panel.prepare.problem import Problem
+from bayesjax.results.bands import evenly_spaced
+
+HELD = Lacking(carries=True, needs_future=False, holds=True)
+# A few units walk several times over, and of many some stand for all.
+FEWEST_WALKERS, MOST_WALKERS = 250, 2000
+# The long run is when this share of a shift is still to come, within these many periods.
+STILL_TO_COME, PERIODS, LAST_PERIODS = 0.002, (20, 100), 4
+LEAST_STABLE = 0.99
+
+
+def differences(first: Paths, second: Paths, seed: int) -> Iterator[tuple[Place, int, np.ndarray]]:
+    """The first's means less the second's, block by block and step by step."""
+    walks = (own.walk(Common(own, np.random.default_rng(seed)), False) for own in (first, second))
+    with np.errstate(over="ignore", invalid="ignore"):  # A draw that is not stable may overflow.
+        for (place, one), (_, other) in zip(*walks, strict=True):
+            means = first.expected(one.law, place[0])[0], second.expected(other.law, place[0])[0]
+            yield place, one.step, means[0] - means[1]
+
+
+def at_zero_and_one(paths: Paths, name: str, is_changed: np.ndarray) -> tuple[Paths, Paths] | None:
+    """For a dummy, the paths with it off and on in the marked (covariate, period) cells."""
+    layout, scaling = paths.problem.layout, paths.problem.scaling
+    rows, centres, scales = (
+        layout.rows_of(name),
+        *(own[layout.covariate_rows] for own in (scaling.centres, scaling.scales)),
+    )
+    values = paths.problem.sample.grid.values[1 + rows[0]] * scales[rows[0]] + centres[rows[0]]
+    if np.nanmax(np.minimum(abs(values), abs(values - 1))) > 1e-9:
+        return None
+    # The other levels of a category are off in both.
+    is_same = np.array(
+        [own == layout.covariate_columns[rows[0]] for own in layout.covariate_columns]
+    )
+    cells = (is_changed & is_same[:, None])[..., None]
+    off = np.where(cells, -(centres / scales)[:, None, None], paths.start.covariates)
+    return with_covariates(paths, off), raised(with_covariates(paths, off), name, is_changed, 1.0)
+
+
+def raised(paths: Paths, name: str, is_changed: np.ndarray, change: float) -> Paths:
+    """With a covariate higher by so much, in the data's units, in the marked cells."""
+    rows, covariates = paths.problem.layout.rows_of(name), paths.start.covariates.copy()
+    covariates[rows] += (
+        is_changed[rows, :, None] * change / paths.problem.scaling.scales[1 + rows[0]]
+    )
+    return with_covariates(paths, covariates)
+
+
+def with_covariates(paths: Paths, covariates: np.ndarray) -> Paths:
+    """In standard units."""
+    return replace(paths, start=paths.start._replace(covariates=covariates))
+
+
+def response(
+    problem: Problem,
+    draws: Draws,
+    name: str,
+    steps: int,
+    change: float,
+    is_permanent: bool,
+    seed: int,
+    first: int = 0,
+) -> np.ndarray:
+    """(draw, step from `first`): the mean over units. Step zero is the period after the data."""
+    with silenced():
+        columns, start = start_from(problem, problem.design, steps + 1, None, HELD)
+    order = np.argsort(np.nanmean(problem.sample.grid.values[0][:, columns], axis=0), kind="stable")
+    chosen = np.tile(
+        order[evenly_spaced(len(order), MOST_WALKERS)], -(-FEWEST_WALKERS // len(order))
+    )
+    paths = replace(
+        paths_from(problem, draws, columns[chosen], start.of_units(chosen)), is_calm=True
+    )
+    dates = np.array(start.periods) - problem.layout.covariate_lags[:, None]
+    is_changed = dates >= start.first if is_permanent else dates == start.first
+    paths = replace(paths, start=paths.start._replace(first=start.first + first))
+    pair = at_zero_and_one(paths, name, is_changed) if change == 1 else None
+    before, after = pair or (paths, raised(paths, name, is_changed, change))
+    total = np.zeros((len(draws["beta"]), steps + 1 - first))
+    for (rows, _), step, values in differences(after, before, seed):
+        total[rows, step] += values.sum(axis=1)
+    return total / len(chosen)
+
+
+def long_run(problem: Problem, draws: Draws, name: str, change: float, seed: int) -> np.ndarray:
+    """By draw, for draws that are stable."""
+    layout, coefficients = problem.layout, persistence.autoregression(problem, draws)
+    if layout.outcome is None and not problem.switches.volatility:
+        common = draws["beta"][:, layout.lags : len(layout.common_names)]
+        slopes = np.hstack([common, draws["effects"][:, 1:].mean(axis=2)])[:, layout.rows_of(name)]
+        unit = problem.scaling.scales[0] / problem.scaling.scales[1 + layout.rows_of(name)[0]]
+        return change * unit * slopes.sum(axis=1) / (1 - coefficients.sum(axis=1))
+    root = np.quantile(persistence.largest_roots(problem, draws), 0.95)
+    periods = int(np.clip(np.log(STILL_TO_COME) / np.log(max(root, 0.1)), *PERIODS))
+    delay = layout.covariate_lags[layout.rows_of(name)].max()
+    found = response(
+        problem,
+        draws,
+        name,
+        periods + delay,
+        change,
+        True,
+        seed,
+        periods + delay + 1 - LAST_PERIODS,
+    )
+    if np.isfinite(layout.scale.bounds).any() or (layout.discrete and layout.discrete.labels):
+        return found.mean(axis=1)
+    return found.mean(axis=1) / persistence.share_reached(coefficients, periods)
+
+
+def contrast(
+    problem: Problem, draws: Draws, futures: tuple[Any, Any], steps: int, seed: int, carries: bool
+) -> tuple[pd.Index, np.ndarray]:
+    """The units, and their (draw, unit) differences at the last step. None holds the covariates."""
+    starts = []
+    for own in futures:
+        with silenced() if own is None else nullcontext():
+            starts.append(
+                start_from(
+                    problem, problem.design, steps, own, HELD if own is None else Lacking(carries)
+                )
+            )
+    columns = starts[0][0][np.isin(starts[0][0], starts[1][0])]
+    if not len(columns):
+        raise DataError("No unit has a forecast in both scenarios.")
+    # Both walk from the same period, so that they take the same shocks.
+    longer = min((start for _, start in starts), key=lambda start: start.periods[0])
+    owner = next(own for own, start in starts if start is longer)
+    base = paths_from(
+        problem, draws, columns, longer.of_units(pd.Index(owner).get_indexer(columns))
+    )
+    pair = []
+    for own, start in starts:
+        start = start.of_units(pd.Index(own).get_indexer(columns))
+        covariates, offsets = base.start.covariates.copy(), base.start.offsets.copy()
+        covariates[:, -len(start.periods) :], offsets[-len(start.periods) :] = (
+            start.covariates,
+            start.offsets,
+        )
+        pair.append(
+            replace(base, start=base.start._replace(covariates=covariates, offsets=offsets))
+        )
+    found = np.zeros((len(draws["beta"]), len(columns)))
+    for place, step, values in differences(pair[0], pair[1], seed):
+        if step == steps - 1:
+            found[place] = values
+    return problem.sample.grid.units[columns], found
+
+
+def covariate_named(problem: Problem, name: Any) -> str:
+    """The regressor that the user means, with a warning if others should move with it."""
+    layout, formula = problem.layout, problem.formula
+    if not layout.covariate_names:
+        raise ValueError("The model has no covariates to change. Fit it with common= or varying=.")
+    columns = [name] if formula is None else formula.columns([name])
+    own = [
+        regressor
+        for c in layout.common + layout.varying
+        if c.column in columns
+        for regressor in c.names
+    ]
+    name = own[0] if len(set(own)) == 1 else str(name)
+    check_choice("covariate", name, layout.covariate_names)
+    warn_of_linked_terms(problem, [name])
+    return name
+
+
+def warn_of_linked_terms(problem: Problem, names: list[str]) -> None:
+    """A formula's x and I(x**2) are separate regressors, of which only one is changed."""
+    if (formula := problem.formula) is None:
+        return
+    parts, layout = parse(formula.text), problem.layout
+    sources = {
+        str(term): names_in(term.factors) & set(formula.inputs)
+        for term in parts.common + parts.varying
+    }
+    changed = {layout.covariate_columns[layout.rows_of(name)[0]] for name in names}
+    used = set().union(
+        *(own for term, own in sources.items() if changed & set(formula.terms[term]))
+    )
+    linked = [
+        term
+        for term, own in sources.items()
+        if any(own & used & other for t, other in sources.items() if t != term)
+    ]
+    if linked:
+        warn(
+            f"{listing(map(repr, linked))} are made of the same columns, but each is changed "
+            "with the others held fixed. For the effect of the column itself, use fit.contrast.",
+            DataWarning,
+        )
+
+
+def stable(problem: Problem, draws: Draws, consequence: str) -> np.ndarray:
+    """Which draws are, with a warning unless nearly all are."""
+    is_stable = persistence.largest_roots(problem, draws) < 1
+    if is_stable.mean() < LEAST_STABLE:
+        warn(
+            f"{1 - is_stable.mean():.0%} of the draws have a persistence of one or more, so that a "
+            f"change never dies out. {consequence}",
+            DataWarning,
+        )
+    return is_stable
