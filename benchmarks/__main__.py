@@ -9,6 +9,7 @@ PARTS = (
     "real_panels",
     "by_hand",
     "binary",
+    "groups",
     "waiting",
     "shapes",
     "paper_panel",

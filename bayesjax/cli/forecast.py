@@ -31,6 +31,7 @@ FIXED_BY_A_FIT = (
     "plain",
     "lag_of",
     "link",
+    "shrinkage",
     "exposure",
     "direct",
     "checkpoint",

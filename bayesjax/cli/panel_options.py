@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 SWITCHES = (
     "common", "varying", "lags", "effects", "variances", "shocks", "time_effects", "condition_on",
     "priors", "covariate_lag", "history", "volatility", "transform", "lower", "predetermined",
-    "upper", "family",
+    "upper", "family", "groups",
 )  # fmt: skip
 STANDARD_INPUT = Path("-")
 
@@ -54,6 +54,12 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="COLUMN",
         help="covariates that respond to past outcomes",
+    )
+    add("--groups", metavar="COLUMN", help="each unit's group, whose members share shocks")
+    add(
+        "--shrinkage",
+        choices=["lasso", "horseshoe"],
+        help="shrink the coefficients of many covariates",
     )
     add("--lags", type=int, help="lags of the outcome (default: 1)")
     add("--covariate-lag", type=int, metavar="LAG", help="lag of the covariates (default: 1)")
@@ -142,6 +148,10 @@ def switches(arguments: argparse.Namespace) -> dict[str, Any]:
     """Those that the user gave."""
     chosen = given(arguments, SWITCHES)
     chosen |= {name: None for name in ("transform", "family") if chosen.get(name) == "none"}
+    if "shrinkage" in arguments:
+        chosen["priors"] = bayesjax.panel.Priors(
+            shrinkage=arguments.shrinkage, paper="priors" in chosen
+        )
     if "exposure" in arguments:
         if chosen.get("family", "count") != "count":
             raise ValueError("--exposure is for counts. Leave it out, or use --family count.")
@@ -172,7 +182,7 @@ def read(arguments: argparse.Namespace, file: Path, **options: Any) -> "pd.DataF
     """Any table of the command."""
     from bayesjax.io.tables import read_by_line
 
-    ids = [arguments.unit, *arguments.unit.split(",")]
+    ids = [arguments.unit, *arguments.unit.split(","), *given(arguments, ["groups"]).values()]
     options |= given(arguments, ["encoding", "decimal"]) | {"ids": ids}
     if file != STANDARD_INPUT:
         return read_by_line(file, **options)

@@ -18,6 +18,7 @@ class Parts(NamedTuple):
     common: list[Any]
     varying: list[Any]
     group: str | None
+    outer: str | None = None  # the state of (1 | state/county)
 
     @property
     def factors(self) -> list[Any]:
@@ -28,14 +29,21 @@ class Parts(NamedTuple):
 def parse(text: str) -> Parts:
     """Nothing is evaluated here. A term both inside and outside the group term varies."""
     text = with_powers(text)
-    rest, inside, group = _split_group(text, _tokens(text))
+    rest, inside, groups = _split_group(text, _tokens(text))
     left, tilde, right = _sides(rest)
     outcome = _terms(text, f"0 + {left}") if tilde and left.strip() else []
     if len(outcome) != 1 or len(outcome[0].factors) != 1:
         raise ValueError(f"The formula {text!r} needs one outcome before a ~, as in {EXAMPLE}.")
     common, varying = (_with_intercept(text, side) for side in (right, inside))
     common = [term for term in common if term not in varying]
-    return Parts(outcome[0].factors[0], common, varying, group)
+    if len(groups) > 1 and varying:
+        raise ValueError(
+            f"In {text!r}, coefficients can vary by {groups[1]!r} but not by {groups[0]!r}. Write "
+            f"({inside.strip()} | {groups[1]}), and pass groups={groups[0]!r}."
+        )
+    return Parts(
+        outcome[0].factors[0], common, varying, groups[-1] if groups else None, *groups[:-1]
+    )
 
 
 def with_powers(text: str) -> str:
@@ -53,7 +61,7 @@ def with_other_columns(text: str, data: Any, keys: list[Any]) -> str:
     place = text.index(".", dots[0].source_start)
     parts = parse(f"{text[:place]}_{text[place + 1 :]}")
     taken = [own for key in keys for own in (key if isinstance(key, list | tuple) else [key])]
-    taken += [parts.group, *names_in([parts.outcome])]
+    taken += [parts.group, parts.outer, *names_in([parts.outcome])]
     others = [f"`{name}`" for name in as_pandas(data) if name not in taken]
     return f"{text[:place]}({' + '.join(others) or 1}){text[place + 1 :]}"
 
@@ -117,11 +125,11 @@ def _is_operator(token: Any, sign: str) -> bool:
     return token.kind is token.Kind.OPERATOR and sign in token.token
 
 
-def _split_group(text: str, tokens: list[Any]) -> tuple[str, str, str | None]:
-    """The formula without its group term, that term's left side, and its group."""
+def _split_group(text: str, tokens: list[Any]) -> tuple[str, str, list[str]]:
+    """The formula without its group term, that term's left side, and its nested groups."""
     bars = [place for place, token in enumerate(tokens) if _is_operator(token, "|")]
     if not bars:
-        return text, "1", None
+        return text, "1", []
     bar, depth, opening = bars[0], 0, None
     for place in reversed(range(bar)):
         if tokens[place].kind is tokens[place].Kind.CONTEXT:
@@ -129,7 +137,8 @@ def _split_group(text: str, tokens: list[Any]) -> tuple[str, str, str | None]:
             if depth < 0:
                 opening = place
                 break
-    after = tokens[bar + 1 : bar + 4]
+    is_nested = [token.token for token in tokens[bar + 2 : bar + 3]] == ["/"]
+    after = tokens[bar + 1 + 2 * is_nested :][:3]
     if (
         len(bars) > 1
         or opening is None
@@ -139,12 +148,16 @@ def _split_group(text: str, tokens: list[Any]) -> tuple[str, str, str | None]:
         or any(token.token != "+" for token in after[2:])
     ):
         raise ValueError(
-            f"The formula {text!r} may add one group term, written like (1 + x | unit). Fixed "
-            "effects are set by the model's switches, and not after a bar."
+            f"The formula {text!r} may add one group term, written like (1 + x | unit) or "
+            "(1 | group/unit). Fixed effects are set by the model's switches, and not after a bar."
         )
     first, last = tokens[opening].source_start, after[1].source_start
     inside = text[first + 1 : text.index("|", tokens[bar].source_start)]
-    return f"{text[:first]}1{text[last + 1 :]}", inside, after[0].token
+    return (
+        f"{text[:first]}1{text[last + 1 :]}",
+        inside,
+        [tokens[bar + 1].token] * is_nested + [after[0].token],
+    )
 
 
 def _terms(text: str, side: str) -> list[Any]:

@@ -1,6 +1,6 @@
 """Names the regressors that are linearly dependent."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from bayesjax.errors import DataError, listing
 
 # Regressors of unit length whose smallest singular value is below this are collinear.
 RANK_TOLERANCE = 1e-7
+MOST_SETS = 8
 
 
 def check_rank(
@@ -26,16 +27,37 @@ def check_rank(
     lengths = np.linalg.norm(columns if originals is None else originals, axis=1, keepdims=True)
     triangle = np.linalg.qr((columns / np.where(lengths > 0, lengths, 1)).T, mode="r")
     _, singular_values, directions = np.linalg.svd(triangle)
-    involved = (np.abs(directions[singular_values < RANK_TOLERANCE]) > 1e-4).any(axis=0)
-    if involved.any():
-        culprits = [
-            name
-            for name, is_in in zip(names, involved, strict=True)
-            if is_in and name != "intercept"
-        ]
-        verb, remedy = ("is", "Remove it") if len(culprits) == 1 else ("are", "Remove one of them")
-        if (own := [repr(name) for name in culprits if name not in lags]) != list(
-            map(repr, culprits)
-        ):
-            remedy = f"Remove {' or '.join(own[:3])}" if own else "Lower lags, or check the outcome"
-        raise DataError(f"{listing(map(repr, culprits), 10)} {verb} {cause}. {remedy}.")
+    null = directions[np.sum(singular_values >= RANK_TOLERANCE) :]
+    sentences = [
+        _described([names[place] for place in own], count, cause, lags)
+        for own, count in _sets(null)
+    ]
+    if len(sentences) > MOST_SETS:
+        sentences[MOST_SETS:] = [f"There are {len(sentences) - MOST_SETS} more such sets."]
+    if sentences:
+        raise DataError(" ".join(sentences))
+
+
+def _sets(null: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+    """The sets of regressors that depend on one another, each with how many are too many."""
+    if not len(null):
+        return
+    from scipy.sparse.csgraph import connected_components
+
+    # The projection on the null space links just those that occur in a dependence together.
+    projection = null.T @ null
+    count, labels = connected_components(abs(projection) > 1e-8)
+    for own in (np.flatnonzero(labels == label) for label in range(count)):
+        if excess := round(projection[own, own].sum()):
+            yield own, excess
+
+
+def _described(names: list[str], excess: int, cause: str, lags: Collection[str]) -> str:
+    culprits = [repr(name) for name in names if name != "intercept"]
+    own = [repr(name) for name in names if name != "intercept" and name not in lags]
+    remedy = "Remove it" if len(culprits) == 1 else "Remove one of them"
+    if excess > 1:
+        remedy = f"Remove {excess} of them"
+    elif own != culprits:
+        remedy = f"Remove {' or '.join(own[:3])}" if own else "Lower lags, or check the outcome"
+    return f"{listing(culprits, 10)} {'is' if len(culprits) == 1 else 'are'} {cause}. {remedy}."

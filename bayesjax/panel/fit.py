@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesjax.data.formulas import Formula
@@ -18,7 +19,7 @@ from bayesjax.mcmc.draws import Draws
 from bayesjax.panel import plots, posterior
 from bayesjax.panel.analysed import Analysed
 from bayesjax.panel.analysis import likelihoods, walks
-from bayesjax.panel.blocks.arrays import Hyperparameters
+from bayesjax.panel.blocks.arrays import Data, Hyperparameters
 from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.forecasts.origin import Lacking, forecast_from
 from bayesjax.panel.kernels import unseen
@@ -28,6 +29,7 @@ from bayesjax.panel.mixtures.arrays import MixturePrior
 from bayesjax.panel.prepare import new_wave
 from bayesjax.panel.prepare.conditioning import Conditioning
 from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
+from bayesjax.panel.prepare.grouping import Grouping
 from bayesjax.panel.prepare.history import Yardsticks
 from bayesjax.panel.prepare.initial import InitialTerms
 from bayesjax.panel.prepare.knots import Knots
@@ -36,7 +38,7 @@ from bayesjax.panel.prepare.outcome import Outcome
 from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.prepare.sample import NO_EQUATION, Sample
 from bayesjax.panel.prepare.scaling import Scaling
-from bayesjax.panel.prepare.terms import NoiseTerms, Terms
+from bayesjax.panel.prepare.terms import Design, NoiseTerms, Terms, places_among
 from bayesjax.resources import ONE_BLAS_THREAD
 from bayesjax.results.bands import evenly_spaced
 from bayesjax.results.encoding import Types
@@ -66,6 +68,7 @@ class PanelFit(SampledFit, Analysed):
         "grid": Grid,
         "panel.conditioning": Conditioning,
         "panel.discrete-outcome": DiscreteOutcome,
+        "panel.grouping": Grouping,
         "panel.hyperparameters": Hyperparameters,
         "panel.initial-terms": InitialTerms,
         "panel.knots": Knots,
@@ -111,6 +114,11 @@ class PanelFit(SampledFit, Analysed):
     def unit_posterior(self) -> xr.Dataset:
         """Draws of each unit's `effects` and `sigma2`, thinned to `memory_mb` if need be."""
         return posterior.unit_parameters(self._problem, self._draws)
+
+    @cached_property
+    def group_posterior(self) -> xr.Dataset:
+        """With `groups`, draws of each group's `effects`, and of its `shocks` in each period."""
+        return posterior.group_parameters(self._problem, self._draws)
 
     def forecast(
         self,
@@ -279,6 +287,56 @@ class PanelFit(SampledFit, Analysed):
         """
         return plots.effect_pairs(self._problem, self._select(PLOTTED_DRAWS), effect, other, ax)
 
+    def plot_groups(
+        self, *, most: int = 50, level: float = 0.9, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw each group's effect with an interval, from the highest to the lowest.
+
+        Args:
+            most: The most groups to show. Of more, these are evenly spaced in rank.
+            level: The probability of the intervals.
+            ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
+
+        Raises:
+            ValueError: If the model has no `groups`.
+        """
+        check_count("most", most, 1)
+        effects = self.group_posterior["effects"]
+        table = pd.DataFrame(
+            effects.to_numpy().reshape(-1, effects.shape[-1]), columns=effects["group"].to_numpy()
+        )
+        order = np.argsort(-table.mean().to_numpy())[evenly_spaced(table.shape[1], most)]
+        return plots.ranked(table.iloc[:, order], "group effect", level, ax)
+
+    def plot_coefficients(
+        self, *, most: int = 20, level: float = 0.9, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the common covariates' coefficients, each times its covariate's sd, by size.
+
+        Args:
+            most: The most coefficients to show.
+            level: The probability of the intervals.
+            ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
+
+        Raises:
+            ValueError: If the model has no common covariates.
+        """
+        check_count("most", most, 1)
+        if not (table := posterior.ranked_coefficients(self._problem, self._draws.trace)).size:
+            raise ValueError("The model has no common covariates to rank.")
+        return plots.ranked(table.iloc[:, :most], "effect of one sd of the covariate", level, ax)
+
+    def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        heading, table, remarks = super()._display()
+        shown, notes = posterior.folded(self._problem, self._draws.trace, table.index)
+        return heading, table[shown], notes + remarks
+
     @ONE_BLAS_THREAD
     def _forecast(
         self, horizon: int, future: Any, data: Any, draws: int, seed: int, lacking: Lacking
@@ -305,8 +363,14 @@ class PanelFit(SampledFit, Analysed):
         selected = self._select(draws)
         if data is not None:
             infer = unseen.infer if switches.response is None else discrete_units.infer
-            selected |= infer(switches, selected, problem.data_for(design), seed)
-        return forecast_from(problem, design, selected, horizon, future, seed, lacking)
+            own = problem.data_for(design)
+            selected |= infer(
+                switches, selected | _laid_out(problem, selected, design, own), own, seed
+            )
+        residuals = None
+        if data is None and problem.layout.groups is None:
+            residuals = partial(walks.quantile_residuals, problem, self._select(1), 0)
+        return forecast_from(problem, design, selected, horizon, future, seed, lacking, residuals)
 
     def _select(self, most: int | None = None) -> dict[str, np.ndarray]:
         """Evenly spaced draws of all that was recorded, with the chains run together."""
@@ -396,6 +460,20 @@ class PanelFit(SampledFit, Analysed):
                     f"Try priors=bayesjax.panel.Priors(components={2 * kind.components})."
                 )
         return problems
+
+
+def _laid_out(
+    problem: Problem, draws: dict[str, np.ndarray], design: Design, data: Data
+) -> dict[str, np.ndarray]:
+    """The groups' values for other units' rows and groups, with NaN for those that are new."""
+    if data.by_group is None:
+        return {}
+    more = [(0, data.by_group.y.shape[1] - draws["group_effects"].shape[1])]
+    shocks = np.pad(draws["group_shocks"], [(0, 0), (0, 1), *more], constant_values=np.nan)
+    return {
+        "group_effects": np.pad(draws["group_effects"], [(0, 0), *more], constant_values=np.nan),
+        "group_shocks": shocks[:, places_among(design.rows.periods, problem.design.rows.periods)],
+    }
 
 
 class _Unfitted(HasProblem):

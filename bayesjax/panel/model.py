@@ -84,6 +84,8 @@ class PanelModel(Model):
             `bayesjax.panel.Binary`, `Ordinal` or `Count`. The equation then gives its index. It has
             no `variances`, `shocks`, `volatility`, `transform` or bounds.
         upper: A ceiling at which outcomes pile up, as `lower` is a floor.
+        groups: The column of each unit's group, such as a county's state. It adds an intercept for
+            each group, and a shock for each group and period.
 
     Raises:
         DataError: If the data are malformed or cannot identify the model.
@@ -127,6 +129,7 @@ class PanelModel(Model):
         direct: int = 1,
         family: FamilyChoice = None,
         upper: float | None = None,
+        groups: Hashable = None,
     ) -> None:
         specification = Specification(
             keys=(y, *key_names(data, unit, time)),
@@ -148,6 +151,7 @@ class PanelModel(Model):
             direct=direct,
             family=family,
             upper=upper,
+            groups=groups,
         )
         self._problem = specification.problem(data)
         specification.warn_of_doubts(self._problem, _PICKED.get())
@@ -211,6 +215,7 @@ class PanelModel(Model):
         """The model of a formula such as "y ~ x + np.log(z) + C(region) + (1 + w | firm)".
 
         Terms inside the group term become `varying` covariates, and the others `common` ones.
+        The group term (1 | state/county) has counties as the units, and states as their `groups`.
         The lags of y are added for you, and `covariate_lag` lags every term by one period unless
         you change it. A formula that uses `lag(w, 1)` or `lag(w, 0:2)` is read as in R's plm
         instead: a term without `lag` is in the outcome's own period.
@@ -250,6 +255,23 @@ class PanelModel(Model):
             raise ValueError(
                 f"The formula's group is {parts.group!r}, but unit is {unit!r}. Coefficients can "
                 "vary only by unit."
+            )
+        if parts.outer is not None:
+            if switches.setdefault("groups", parts.outer) != parts.outer:
+                raise ValueError(
+                    f"The formula's groups are {parts.outer!r}, but groups is "
+                    f"{switches['groups']!r}."
+                )
+            # As in lme4, an id that occurs in two groups stands for two units.
+            pairs = (
+                as_frame(data, [parts.outer, parts.group]).dropna().drop_duplicates()
+                if unit is None
+                else None
+            )
+            unit = (
+                [parts.outer, parts.group]
+                if pairs is not None and pairs[parts.group].duplicated().any()
+                else unit
             )
         learned = Formula.of(formula, data, callers_names())
         for name in switches.keys() & {"predetermined", "condition_on"}:
@@ -393,8 +415,15 @@ class PanelModel(Model):
 def _choices(data: Any, given: Specification, switches: dict[str, Any]) -> list[automatic.Choice]:
     """Those of `auto`. It picks a family only if no switch speaks of a continuous outcome."""
 
+    shrinking = None
+    if "priors" not in switches and given.common:
+        keys = as_frame(data, given.keys[:2])
+        shrinking = automatic.shrinkage(given.layout(data), keys.dropna())
+
     def build(options: dict[str, Any]) -> Problem:
-        return replace(given, **options).problem(data)
+        return replace(
+            given, **({"priors": shrinking.value} if shrinking else {}) | options
+        ).problem(data)
 
     column, first = as_frame(data, given.keys[:1])[given.keys[0]], []
     is_open = not switches.keys() & {
@@ -410,5 +439,7 @@ def _choices(data: Any, given: Specification, switches: dict[str, Any]) -> list[
         first = [discrete.with_zeros(choice, column)]
     options = {choice.name: choice.value for choice in first} | switches
     if options.get("family") is None:
-        return automatic.choose(given.grid(data), switches, build)
-    return first + discrete.choose(options, build)
+        choices = automatic.choose(given.grid(data), switches, build)
+    else:
+        choices = first + discrete.choose(options, build)
+    return automatic.with_shrinkage(choices, shrinking) if shrinking else choices

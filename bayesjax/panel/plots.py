@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr, owens_t
 
 from bayesjax.errors import check_choice, check_level
@@ -167,6 +168,19 @@ def variance_distribution(
     ax.set(xscale="log", xlabel=_variance_label(problem), ylabel="density, per factor of ten")
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False)
+    return ax
+
+
+def ranked(draws: pd.DataFrame, label: str, level: float, ax: "Axes | None") -> "Axes":
+    """A row for each column of draws, with its mean and an interval."""
+    check_level(level)
+    ax, rows = axes_or_new(ax), np.arange(draws.shape[1])
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.hlines(rows, *band(draws.to_numpy(), level), label=f"{level:.0%} interval")
+    ax.plot(draws.mean(), rows, "o", markersize=4, label="posterior mean")
+    ax.set_yticks(rows, [plain(name) for name in draws], fontsize=min(10, 250 / len(rows)))
+    ax.set(xlabel=label, ylim=(len(rows) - 0.5, -0.5))
+    ax.legend(frameon=False, loc="lower right")
     return ax
 
 

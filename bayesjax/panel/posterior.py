@@ -17,6 +17,16 @@ from bayesjax.results.fit import Variables, draw_dataset, outcome_name
 # Per-unit draws are converted this many at a time, since they can fill the memory budget.
 BLOCK = 32
 AUXILIARY = ("effects_alpha", "effects_clusters", "variances_alpha", "variances_clusters")
+# A printed fit with more rows leaves out these, and most of many shrunk coefficients.
+MOST_PRINTED_ROWS, LARGEST_PRINTED = 20, 10
+NUISANCE = (
+    "period_effects",
+    "history",
+    "initial_conditions",
+    "volatility",
+    "period_volatility",
+    *AUXILIARY,
+)
 
 
 def title(problem: Problem) -> str:
@@ -39,6 +49,8 @@ def title(problem: Problem) -> str:
         + (", volatility" if switches.volatility else "")
         + ("" if layout.scale.lower is None else f", a lower bound of {layout.scale.lower:g}")
         + ("" if layout.scale.upper is None else f", an upper bound of {layout.scale.upper:g}")
+        + (f", groups by {layout.groups.column}" if layout.groups else "")
+        + (f", a {switches.shrinkage} prior" if switches.shrinkage else "")
         + (", one component" if switches.components == 1 else "")
         + (", the paper's priors" if switches.paper else "")
         + (f", Pitman-Yor discount {switches.discount:g}" if switches.discount else "")
@@ -75,14 +87,78 @@ def common_parameters(problem: Problem, trace: dict[str, np.ndarray]) -> xr.Data
         variables["period_effects"] = (("period",), scaling.index(trace["period_effects"]))
         variables["period_drift"] = ((), trace["period_drift"] * scale)
         variables["period_sd"] = ((), trace["period_sd"] * scale)
+    if problem.layout.groups is not None:
+        variables |= {name: ((), trace[name] * scale) for name in ("group_sd", "group_shock_sd")}
+        variables["variance_shares"] = (("source",), _variance_shares(problem, trace))
     variables |= {name: ((), trace[name]) for name in AUXILIARY if name in trace}
     coords = {
+        "source": ["group", "group shock", "unit", "shock"],
         "coef": problem.layout.common_names,
         "effect": problem.layout.varying_names,
         "period": period_labels(problem, problem.sample.periods),
     }
     added, labels = _added_coefficients(problem, trace)
     return draw_dataset(variables | added, coords | labels)
+
+
+def _variance_shares(problem: Problem, trace: dict[str, np.ndarray]) -> np.ndarray:
+    """Of what an equation leaves after its regressors and its period effect."""
+    noise = trace["sigma2"] * (trace["nu"] / (trace["nu"] - 2) if "nu" in trace else 1)
+    if problem.switches.response is not None:
+        noise = problem.model.discrete.latent_variance(trace["family"])
+    parts = [
+        trace["group_sd"] ** 2,
+        trace["group_shock_sd"] ** 2,
+        trace["effects_cov"][..., 0, 0],
+        noise,
+    ]
+    return np.stack(parts / np.sum(parts, axis=0), axis=-1)
+
+
+def group_parameters(problem: Problem, draws: Draws) -> xr.Dataset:
+    """Each group's effect and shocks."""
+    if (groups := problem.layout.groups) is None:
+        raise ValueError("The model has no groups. Fit it with groups=, the column that has them.")
+    periods, scale = problem.design.rows.periods, problem.scaling.scales[0]
+    variables: Variables = {
+        "effects": (("group",), scale * draws.detail["group_effects"]),
+        "shocks": (
+            ("group", "period"),
+            scale * draws.detail["group_shocks"][:, :, : len(periods)].swapaxes(2, 3),
+        ),
+    }
+    coords = {
+        "group": pd.Index(groups.labels, tupleize_cols=False).to_numpy(),
+        "period": period_labels(problem, periods),
+    }
+    return draw_dataset(variables, coords, draws.stride)
+
+
+def ranked_coefficients(problem: Problem, trace: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Draws of the common covariates' coefficients per sd of each, with the largest first."""
+    lags, names = problem.layout.lags, problem.layout.common_names
+    values = trace["beta"].reshape(np.prod(trace["beta"].shape[:2]), -1)[:, lags : len(names)]
+    order = np.argsort(-abs(values.mean(axis=0)), kind="stable")
+    return pd.DataFrame(values * problem.scaling.scales[0], columns=names[lags:]).iloc[:, order]
+
+
+def folded(
+    problem: Problem, trace: dict[str, np.ndarray], rows: pd.Index
+) -> tuple[np.ndarray, list[str]]:
+    """Which rows of a long summary to print, and a note on the others."""
+    kinds = rows.str.partition("[").get_level_values(0)
+    is_hidden = kinds.isin(NUISANCE) & (len(rows) > MOST_PRINTED_ROWS)
+    names = np.array(problem.layout.common_names, object)
+    shrunk = ranked_coefficients(problem, trace).columns.intersection(
+        names[problem.shrunk[0, : len(names)]], sort=False
+    )
+    if len(shrunk) > MOST_PRINTED_ROWS:
+        is_hidden |= rows.isin([f"beta[{name}]" for name in shrunk[LARGEST_PRINTED:]])
+    counts = (
+        kinds[is_hidden].value_counts(sort=False).rename({"beta": "smaller shrunk coefficients"})
+    )
+    named = ", ".join(f"{name} ({count})" for name, count in counts.items())
+    return ~is_hidden, [f"summary() also has: {named}."] * bool(named)
 
 
 def _added_coefficients(
@@ -186,6 +262,7 @@ def point_estimates(problem: Problem, trace: dict[str, np.ndarray]) -> xr.Datase
         "sigma2_mean",
         "effects_clusters",
         "variances_clusters",
+        "variance_shares",
     ]
     drawn += ["effects_mean"] * (not problem.switches.pooled_effects)
     return common_parameters(problem, trace).drop_vars(drawn, errors="ignore")

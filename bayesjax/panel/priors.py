@@ -6,7 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from bayesjax.errors import check_count, check_finite, check_flag, check_positive
+from bayesjax.errors import check_choice, check_count, check_finite, check_flag, check_positive
+from bayesjax.panel.blocks.shrinkage import SHRINKAGE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +28,8 @@ class Priors:
         discount: From 0 to below 1. Above 0, every dp or dpm prior is a Pitman-Yor process, which
             expects more small clusters. It then has 50 components by default.
         skew: Give the effects skew-normal components instead of normal ones.
+        shrinkage: "lasso" or "horseshoe" pulls the common covariates' coefficients toward zero, so
+            that they may even outnumber the rows. One that has a prior in `beta` is left alone.
     """
 
     components: int | None = None
@@ -38,6 +41,7 @@ class Priors:
     paper: bool = False
     discount: float = 0.0
     skew: bool = False
+    shrinkage: Literal["lasso", "horseshoe"] | None = None
 
     def __post_init__(self) -> None:
         for name in ("components", "knots"):
@@ -47,6 +51,8 @@ class Priors:
         check_positive("variance_floor", self.variance_floor)
         if self.variance_floor >= 1:
             raise ValueError(f"variance_floor must be below 1, not {self.variance_floor}.")
+        if self.shrinkage is not None:
+            check_choice("shrinkage", self.shrinkage, SHRINKAGE)
         check_flag("skew", self.skew)
         check_finite("discount", self.discount)
         if not 0 <= self.discount < 1:

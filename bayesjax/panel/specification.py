@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesjax.data.frames import as_frame, as_names
 from bayesjax.data.grid import Grid
+from bayesjax.data.keys import UNIT_JOINT, key_name
 from bayesjax.errors import (
     DataError,
     DataWarning,
@@ -27,6 +28,7 @@ from bayesjax.panel.prepare.checks import shared_by_all
 from bayesjax.panel.prepare.discrete.design import DiscreteDesign
 from bayesjax.panel.prepare.discrete.doubts import doubts
 from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
+from bayesjax.panel.prepare.grouping import Grouping
 from bayesjax.panel.prepare.layout import CovariateLag, Layout
 from bayesjax.panel.prepare.outcome import TRANSFORMS, Outcome
 from bayesjax.panel.prepare.problem import Problem
@@ -62,6 +64,7 @@ class Specification:
     direct: int
     family: Any
     upper: float | None
+    groups: Any
     COLUMNS: ClassVar[tuple[str, ...]] = ("common", "varying", "condition_on", "predetermined")
 
     def __post_init__(self) -> None:
@@ -104,6 +107,11 @@ class Specification:
             object.__setattr__(self, "priors", Priors(paper=self.priors == "paper"))
         object.__setattr__(self, "family", as_family(self.family))
         self.switches(Outcome())
+        if self.groups is not None and self.effects == "flat":
+            raise ValueError(
+                "groups cannot combine with effects='flat', under which the units' own effects "
+                "take up their groups'. Use effects='normal', or another prior that pools."
+            )
         if self.family is not None and (idle := self.for_continuous_outcomes):
             raise ValueError(
                 f"{listing(idle)} means nothing for family={self.family!r}, whose link gives the "
@@ -149,11 +157,12 @@ class Specification:
             volatility=bool(self.volatility),
             averages_trends=self.time_effects == "averaged",
             response=response,
+            shrinkage=self.priors.shrinkage,
         )
 
     def grid(self, data: Any, layout: Layout | None = None) -> Grid:
         """The data, checked against the transform and the bounds but left in their own units."""
-        layout = layout or self._layout(data)
+        layout = layout or self.layout(data)
         grid = layout.read(data)
         if (outcome := Outcome(self.transform, 1.0, self.lower, self.upper)) != Outcome():
             layout.with_outcome(outcome).read(data)
@@ -165,7 +174,7 @@ class Specification:
 
     def problem(self, data: Any) -> Problem:
         """The model of these data."""
-        layout = self._layout(data)
+        layout = self.layout(data)
         layout = layout.with_outcome(outcome := self._outcome(data, layout))
         return Problem.of(
             layout.read(data),
@@ -197,6 +206,11 @@ class Specification:
         if self.predetermined and not self._corrects_for_covariates:
             warn(
                 "predetermined has no effect unless effects='mglrx' and condition_on is left out.",
+                UserWarning,
+            )
+        if switches.shrinkage and not problem.shrunk.any():
+            warn(
+                "shrinkage has no effect without common covariates that lack a prior of their own.",
                 UserWarning,
             )
         if notes := problem.data_notes:
@@ -232,7 +246,8 @@ class Specification:
     def _corrects_for_covariates(self) -> bool:
         return self.effects == "mglrx" and not self.condition_on
 
-    def _layout(self, data: Any) -> Layout:
+    def layout(self, data: Any) -> Layout:
+        """Which column plays which part."""
         conditioning = tuple(dict.fromkeys(self.condition_on or self.keys[:1]))
         conditioning *= "mglrx" in (self.effects, self.variances)
         covariates = (self.common or (), self.varying or (), conditioning)
@@ -240,4 +255,8 @@ class Specification:
         layout = Layout.of(
             data, self.keys, covariates, int(self.lags), self.covariate_lag, predetermined
         )
+        if self.groups is not None:
+            if (name := key_name(self.groups, UNIT_JOINT, data)) in self.keys:
+                raise DataError(f"groups must be a column of its own, and not {name!r}.")
+            layout = replace(layout, groups=Grouping(name)).with_groups_of(data)
         return layout.in_steps_of(int(self.direct), data)

@@ -89,7 +89,8 @@ _ADDED_IN_3: dict[str, dict[str, Any]] = {
     "calendar": {"zone": None},
     "formula": {"ordered": {}},
     "panel.outcome": {"upper": None},
-    "panel.switches": {"response": None},
+    "panel.switches": {"response": None, "shrinkage": None},
+    "panel.layout": {"groups": None},
     "panel.hyperparameters": {"family": None},
 }
 

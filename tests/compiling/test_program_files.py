@@ -114,7 +114,7 @@ def test_the_name_covers_the_versions_and_the_processor(monkeypatch):
     seen = {program_files._surroundings.__wrapped__()}
     for owner, name, other in [
         (program_files, "_processor", lambda: ["other"]),
-        (program_files.metadata, "version", lambda name: "0"),
+        (np, "__version__", "0"),
     ]:
         monkeypatch.setattr(owner, name, other)
         seen.add(program_files._surroundings.__wrapped__())

@@ -26,7 +26,7 @@ def test_each_row_is_the_score_of_a_fit_that_saw_only_the_past(capsys):
         "own": partial(bj.PanelModel, **PREDICTORS["Param"]),
     }
     test = run(DATA.set_index(["id", "year"]), models, origins=1, progress=True)
-    assert "3/3" in capsys.readouterr().err
+    assert "3 of 3" in capsys.readouterr().err
     forecast = helpers.fit(DATA[DATA["year"] < 1996]).forecast()
     actual = DATA[DATA["year"] == 1996].set_index("id")["y"]
     first, _, own = (row for _, row in test.scores.iterrows())

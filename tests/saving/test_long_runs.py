@@ -36,6 +36,7 @@ def interrupt_at(monkeypatch):
 
         monkeypatch.setattr(draws.Draws, "add", signalling)
         monkeypatch.setattr(runner, "CHUNK_SECONDS", 0)
+        monkeypatch.setattr(runner, "LONGEST_CHUNK_SECONDS", 0)
 
     # A job that a shell starts in the background inherits "ignore".
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)

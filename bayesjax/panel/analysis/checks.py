@@ -21,6 +21,7 @@ DYNAMICS = "more lags, or history"
 REMEDIES = {
     "autocorrelation": DYNAMICS,
     "variance": DYNAMICS,
+    "slope": DYNAMICS,
     "kurtosis": "shocks='student', or a variance per unit",
     "skewness": "a transform, or a bound",
     "persistence": "a variance per unit, or volatility",
@@ -73,6 +74,7 @@ class _Statistics:
             ~np.isnan(observed),
         )
         sizes = abs(_centred(self._changes(self.layout.scale.forward(observed[None]), 1)))
+        self.span = np.nanquantile(_centred(self.layout.scale.forward(observed[None])), [0, 1])
         changes = self._changes(observed[None], 1)
         self.has_ties = _mean((changes == 0) + 0 * changes)[0] > MANY_TIES or self.layout.discrete
         self.limit = np.nanquantile(sizes, LARGE_CHANGE) if np.isfinite(sizes).any() else np.nan
@@ -96,6 +98,7 @@ class _Statistics:
         first, last = (first_values(own)[:, None] for own in (relative, relative[:, ::-1]))
         common = _mean(raw, axis=2)[..., None]
         return found | {
+            "slope on the second lag": self._second_lag(np.clip(relative, *self.span)),
             "kurtosis of changes": _mean(changes**4) / variance**2,
             "skewness of changes": _mean(changes**3) / variance**1.5,
             "persistence of large changes": _correlation(abs(mild), self._lagged(abs(mild), 2)),
@@ -104,6 +107,17 @@ class _Statistics:
                 12
             ),
         }
+
+    def _second_lag(self, levels: np.ndarray) -> np.ndarray:
+        """Given the first lag, the first outcome and the mean so far: nearly the score test."""
+        means = np.nancumsum(levels, axis=1) / np.maximum(self.is_seen.cumsum(axis=0), 1)
+        lagged = (self._lagged(*own) for own in ((levels, 2), (levels, 1), (means, 1)))
+        columns = np.stack([*lagged, first_values(levels)[:, None] + 0 * levels, levels], axis=-1)
+        columns = columns[:, ~np.isnan(columns[0]).any(axis=-1)]
+        gram = np.nan_to_num(columns.swapaxes(1, 2) @ columns)
+        return np.einsum(
+            "rk,rk->r", np.linalg.pinv(gram[:, :-1, :-1], 1e-10)[:, 0], gram[:, :-1, -1]
+        )
 
     def _shares(self, y: np.ndarray) -> dict[str, np.ndarray]:
         outcome, discrete = self.layout.scale, self.layout.discrete

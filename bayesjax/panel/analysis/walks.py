@@ -37,6 +37,7 @@ def over_the_data(problem: Problem, draws: Draws, replicates: bool = False) -> P
         _by_period(problem, rows.is_filled, False),
         layout.offsets(grid, np.array(periods)),
         design.intercept_terms(),
+        layout.group_codes(grid),
         design.memory(periods[0]),
     )
     return paths_from(problem, draws, np.arange(len(grid.units)), start)

@@ -89,6 +89,7 @@ class Equations(NamedTuple):
     intercept_terms: Array | None = None
     responses: Responses | None = None
     columns: Array | None = None  # if x leaves those regressors out, the betas of the others
+    groups: Array | None = None  # (N,): each unit's, numbered from zero
     rows: Array | None = None  # in a tile, where its rows are among all T
 
     def beta_of_x(self, beta: Array) -> Array:
@@ -163,6 +164,14 @@ class Sizes(NamedTuple):
     volatility: Array  # coefficients
 
 
+class Shrinking(NamedTuple):
+    """What a shrinkage prior needs besides beta's own sds."""
+
+    sets: Array  # (2, p): 1 for the covariates that are shrunk, and for their initial terms
+    scales: Array  # (2,), of the half-Cauchy priors of each set's global scale
+    information: Array  # (p, p): about what the data say of beta
+
+
 class Data(NamedTuple):
     """All that a sweep conditions on."""
 
@@ -175,6 +184,8 @@ class Data(NamedTuple):
     sizes: Sizes | None = None  # if the arrays are padded
     tiles: Tiles | None = None
     row_sums: Array | None = None  # (p, T), of all regressors, if x leaves some out
+    by_group: Equations | None = None  # the regressors' means, with a column for each group
+    shrinking: Shrinking | None = None
 
     @property
     def is_real(self) -> Array:

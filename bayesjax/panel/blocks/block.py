@@ -35,6 +35,8 @@ class Flow(NamedTuple):
     log_prior: Callable[[Draw, InterceptPrior], Array] | None = None
     is_free: Array | bool = True  # False for a coordinate that stays at zero
     holds_intercept: Array | bool = False  # True where the data cannot tell the two apart
+    # The block's values after a change in the fitted values of `Data.by_group`, if it offsets that.
+    offset: Callable[[Array], Values] | None = None
 
 
 class Row(NamedTuple):
@@ -44,6 +46,7 @@ class Row(NamedTuple):
     period_effects: list[np.ndarray]  # of the period, and of each lag
     noise_terms: list[np.ndarray]  # centred; none if the noise is steady
     period_volatility: np.ndarray
+    group_effects: np.ndarray | float = 0.0  # with the period's shocks
 
 
 class Outlook(NamedTuple):
@@ -61,6 +64,7 @@ class Block(ABC):
     """
 
     reported: ClassVar[tuple[str, ...]] = ()
+    detailed: ClassVar[tuple[str, ...]] = ()  # kept only as often as the units' own parameters
     # Prior scales that `redraw` draws. They wait while warm-up climbs, or they would go to zero.
     scales: ClassVar[tuple[str, ...]] = ()
     logs: ClassVar[tuple[str, ...]] = ()  # which the climb changes only a little at a time

@@ -24,8 +24,12 @@ class Coefficients(Block):
         # Pooled least squares overstates persistence when units differ, so chains start below it.
         return {"beta": data.beta_guess * rng.uniform(0.7, 1.0, len(data.beta_guess))}
 
+    def sds(self, draw: Draw, data: Data) -> Array:
+        """Those of the priors."""
+        return data.hyper.beta_sd
+
     def log_prior(self, draw: Draw, data: Data) -> Array:
-        hyper, sd = data.hyper, data.hyper.beta_sd
+        hyper, sd = data.hyper, self.sds(draw, data)
         if self.scales_with_sigma2:
             sd = sd * jnp.where(hyper.tied_betas, jnp.sqrt(draw["sigma2"][0]), 1)
         return -jnp.sum(((draw["beta"] - hyper.beta_mean) / sd) ** 2 / 2 + jnp.log(sd))

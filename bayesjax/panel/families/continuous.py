@@ -15,6 +15,7 @@ from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
+from bayesjax.panel.blocks.arrays import Equations
 from bayesjax.panel.families.family import Family, Histories, Index
 from bayesjax.panel.mixtures.report import Draw
 
@@ -64,6 +65,11 @@ class Continuous(Family):
         steepness, width = self.steepness_and_width(draw)
         penalties = self.penalties(lambda rows: squares[rows] / width, len(squares))
         return self.log_constant(draw) * linalg.total(counted, axis=0) - steepness * penalties
+
+    def log_cells(
+        self, draw: Draw, equations: Equations, shocks: Array, precisions: Array
+    ) -> Array:
+        return self.log_density(draw, (precisions * shocks**2)[None], equations.observed[None])
 
     def log_kernel(
         self, draw: Draw, histories: Histories, effects: Array, precision: Array

@@ -154,6 +154,11 @@ class Discrete(Family):
             *self.by_cell(draw["family"], equations.responses), shocks
         )
 
+    def log_cells(
+        self, draw: Draw, equations: Equations, shocks: Array, precisions: Array
+    ) -> Array:
+        return self.log_probabilities(draw, equations, shocks)
+
     def slopes(self, draw: Draw, equations: Equations, shocks: Array) -> tuple[Array, Array]:
         """Each cell's score for its index, and about its information."""
         score = jax.grad(lambda own: -jnp.sum(self.log_probabilities(draw, equations, own)))

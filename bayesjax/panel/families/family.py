@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from bayesjax.numerics.types import Array
-from bayesjax.panel.blocks.arrays import Responses
+from bayesjax.panel.blocks.arrays import Equations, Responses
 from bayesjax.panel.blocks.block import Block
 from bayesjax.panel.mixtures.report import Draw
 
@@ -38,6 +38,12 @@ class Histories(NamedTuple):
 @dataclass(frozen=True)
 class Family(Block):
     """All that the collapsed block needs. `Continuous` and `Discrete` have the rest."""
+
+    @abstractmethod
+    def log_cells(
+        self, draw: Draw, equations: Equations, shocks: Array, precisions: Array
+    ) -> Array:
+        """(T, N): each equation's log density, up to what does not depend on its shock."""
 
     @abstractmethod
     def log_constant(self, draw: Draw) -> Array | float:

@@ -1,7 +1,7 @@
 """A predictive distribution for each unit, under the user's labels."""
 
 import html
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -59,6 +59,7 @@ class Forecast:
         source: Paths | Members | None = None,
     ) -> None:
         self._source = source
+        self._residuals: Callable[[], np.ndarray] | None = None
         self._predictive, self._units, self._time = predictive, units, time
         self._outcome, self._history, self._earlier = outcome, history, earlier
 
@@ -235,9 +236,14 @@ class Forecast:
 
         Raises:
             DataError: If a unit lacks a group or a weight, or a mean has a negative weight.
+
+        Warns:
+            DataWarning: If the units of a group share shocks that the model leaves out.
         """
         check_count("seed", seed, 0)
         groups, labels = groups_of(self._units, by, weights, how)
+        if self._residuals is not None and 1 < len(labels) < len(self._units):
+            groups.warn_of_shared_shocks(self._residuals(), labels.name)
         # A sum over some of the members would jump with who is present, so it is left empty.
         history = pd.DataFrame(groups.sums(self._history.to_numpy()), self._history.index, labels)
         units = self

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
+from bayesjax.errors import DataWarning, warn
 from bayesjax.panel.forecasts.laws.law import Law
 from bayesjax.panel.forecasts.laws.predictive import BLOCK, CommonShock, Predictive
 from bayesjax.panel.forecasts.laws.sums import SumLaw
@@ -20,6 +21,7 @@ ANALYTIC_SHARE = 0.4
 # How far beyond its bound a transformed outcome is followed, short of rounding and overflow.
 DEEPEST_LOG = 25.0
 LARGEST_COUNT = 1e100
+LEAST_Z, LEAST_INFLATION = 4.0, 1.2
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,25 @@ class Groups:
     def sums(self, values: np.ndarray) -> np.ndarray:
         """(..., unit) -> (..., group). A unit with no weight may lack a value."""
         return self.reduced(np.where(self.weights == 0, 0, self.weights * values))
+
+    def warn_of_shared_shocks(self, residuals: np.ndarray, name: object) -> None:
+        """If (period, unit) residuals are correlated within the groups, and by enough to matter."""
+        is_seen, own = ~np.isnan(residuals), np.nan_to_num(residuals)
+        own = is_seen * (
+            own - own.sum(axis=1, keepdims=True) / np.maximum(is_seen.sum(axis=1, keepdims=True), 1)
+        )
+        sizes, variance = self.reduced(is_seen * 1.0), np.sum(own**2) / max(is_seen.sum(), 1)
+        if not (pairs := np.sum(sizes * (sizes - 1))) or not variance:
+            return
+        correlation = np.sum(self.reduced(own) ** 2 - self.reduced(own**2)) / variance / pairs
+        inflation = 1 + correlation * pairs / sizes.sum()
+        if correlation * np.sqrt(pairs / 2) > LEAST_Z and inflation > LEAST_INFLATION:
+            warn(
+                f"The residuals of units in one group have a correlation of {correlation:.2f}, "
+                f"which the model leaves out. So a group's own shocks have about {inflation:.1f} "
+                f"times the variance that this forecast gives them. Fit with groups={name!r}.",
+                DataWarning,
+            )
 
     def law(self, units: Law, rng: np.random.Generator) -> Law:
         """Each group's own distribution, for a continuous outcome."""

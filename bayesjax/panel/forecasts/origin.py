@@ -1,5 +1,6 @@
 """From a fit to a forecast: which units have one, and what each starts from."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,8 +35,12 @@ def forecast_from(
     future: Any,
     seed: int,
     lacking: Lacking,
+    residuals: Callable[[], np.ndarray] | None = None,
 ) -> Forecast:
-    """The forecast `horizon` steps after the units' last period, from standardised draws."""
+    """The forecast `horizon` steps after the units' last period, from standardised draws.
+
+    `residuals` gives the (period, unit) ones that may show shocks which the model leaves out.
+    """
     layout, sample = problem.layout, design.sample
     columns, start = start_from(problem, design, horizon, future, lacking)
     paths, units = paths_from(problem, draws, columns, start), sample.grid.units[columns]
@@ -47,12 +52,16 @@ def forecast_from(
     steps, laws = list[Forecast](), paths.steps(np.random.default_rng(seed))
     for law, time in zip(laws, layout.labels(np.array(paths.periods)), strict=True):
         steps.append(Forecast(law, units, time, str(layout.y), history, tuple(steps), paths))
+        steps[-1]._residuals = residuals and (lambda: residuals()[:, columns])
     return steps[-1]
 
 
 def paths_from(problem: Problem, draws: Draws, columns: np.ndarray, start: Start) -> Paths:
     """The law of motion of the problem's family."""
-    names = [*BY_UNIT, *(name for block in problem.model.blocks for name in block.reported)]
+    names = [
+        *BY_UNIT,
+        *(name for block in problem.model.blocks for name in block.reported + block.detailed),
+    ]
     kind = ContinuousPaths if problem.layout.discrete is None else DiscretePaths
     return kind(problem, {name: draws[name] for name in names}, columns, start)
 
@@ -114,6 +123,7 @@ def start_from(
         np.zeros(is_needed.shape, bool),
         _offsets(problem, grid, periods, is_needed & usable, future),
         design.intercept_terms(),
+        layout.group_codes(grid),
         design.memory(periods[0]),
     )
     return columns, start.of_units(columns)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.special import ndtri
 
 from bayesjax.panel.blocks.block import Outlook, Row
 from bayesjax.panel.forecasts.laws.law import Law
@@ -37,6 +38,7 @@ class Start(NamedTuple):
     is_filled: np.ndarray  # by period, where a covariate is interpolated
     offsets: np.ndarray  # by period, for counts
     intercept_terms: np.ndarray  # (term, N)
+    groups: np.ndarray | None  # (N,)
     memory: Any  # of the outcomes before the first period, if the model has one
 
     def of_units(self, units: slice | np.ndarray) -> "Start":
@@ -64,7 +66,19 @@ class Common:
                 problem, paths.draws, range(start.origin, start.origin + 1), start.origin, rng
             )
             self.effects |= {own: last[start.origin] for own in needed if own > start.origin}
+        self._rows, self.of_groups = problem.design.rows.periods, cache(self._of_groups)
         self._noise, self.volatility = problem.terms.noise, cache(self._volatility)
+
+    def _of_groups(self, period: int) -> np.ndarray:
+        """(draw, G): their effects plus their shocks, which are fitted or else from their prior."""
+        effects, fitted = self._draws["group_effects"], self._draws["group_shocks"]
+        strata = ndtri((np.arange(len(effects)) + 0.5) / len(effects))
+        shocks = self._draws["group_shock_sd"][:, None] * self.rng.permuted(
+            strata[:, None] + 0 * effects, axis=0
+        )
+        if len(row := np.flatnonzero(self._rows == period)):
+            shocks[:, : fitted.shape[2]] = fitted[:, row[0]]
+        return effects + shocks
 
     def _volatility(self, period: int) -> np.ndarray:
         """(draw, 1): as fitted, or else from its prior."""
@@ -181,6 +195,8 @@ class Paths(ABC):
 
     def _outlook(self, now: Moment, row: Row) -> Outlook:
         """With the units' own effects in the mean."""
+        if (groups := self.start.groups) is not None:
+            row = row._replace(group_effects=now.common.of_groups(now.period)[now.rows][:, groups])
         outlook = self.problem.model.outlook(now.shared, row)
         effects, w = self._own(self.draws["effects"][now.rows]), self._covariates(now)[1]
         return outlook._replace(mean=outlook.mean + np.einsum("san,an->sn", effects, w))

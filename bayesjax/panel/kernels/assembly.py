@@ -12,7 +12,9 @@ from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Cells, Data, Equations
 from bayesjax.panel.blocks.block import Block, Outlook, Row
 from bayesjax.panel.blocks.coefficients import Coefficients
+from bayesjax.panel.blocks.groups import Groups, by_group
 from bayesjax.panel.blocks.periods import Periods
+from bayesjax.panel.blocks.shrinkage import SHRINKAGE
 from bayesjax.panel.blocks.volatility import Volatility
 from bayesjax.panel.families.continuous import Continuous
 from bayesjax.panel.families.discrete import Discrete
@@ -32,15 +34,23 @@ class Assembly:
     @classmethod
     def of(cls, switches: Switches, equations: Equations) -> "Assembly":
         """Interpolated covariates get a term in the volatility, whatever the switches."""
-        blocks: list[Block] = [Coefficients(switches.beta_scales_with_sigma2)]
+        kind = SHRINKAGE[switches.shrinkage] if switches.shrinkage else Coefficients
+        blocks: list[Block] = [kind(switches.beta_scales_with_sigma2)]
         blocks += [Periods(switches.flat_effects)] * switches.time_effects
         blocks += [Volatility()] * (equations.volatility is not None)
+        blocks += [Groups()] * (equations.groups is not None)
         return cls((*blocks, switches.family), switches.family)
 
     @property
     def is_conjugate(self) -> bool:
-        """Whether the shocks are normal with one variance per unit, as in the paper."""
-        return self.family == Normal() and Volatility() not in self.blocks
+        """Whether the model is the paper's, with normal shocks and no more than period effects."""
+        return all(type(own) in (Coefficients, Periods, Normal) for own in self.blocks)
+
+    @property
+    def coefficients(self) -> Coefficients:
+        """The first block."""
+        assert isinstance(self.blocks[0], Coefficients)
+        return self.blocks[0]
 
     @property
     def continuous(self) -> Continuous:
@@ -64,6 +74,20 @@ class Assembly:
         for block in self.blocks:
             cells = block.contribute(cells, draw, equations)
         return cells
+
+    def mean_of_groups(self, draw: Draw, data: Data, centres: Array) -> Array:
+        """(T, G): about each group's fitted value without its own effects, from (d, N) centres."""
+        equations, real = by_group(data), data.is_real * 1.0
+        draw = {name: own for name, own in draw.items() if name != "outcome_shifts"}
+        cells, zeros = (
+            Cells(equations.y, jnp.zeros((1, 1))),
+            jnp.zeros((equations.y.shape[1], len(centres) + 1)),
+        )
+        for block in self.blocks:
+            if isinstance(block, Coefficients | Periods):
+                cells = block.contribute(cells, draw, equations)
+        sums = zeros.at[data.equations.groups].add(jnp.vstack([centres * real, real]).T).T
+        return linalg.dot(equations.w, sums[:-1] / jnp.maximum(sums[-1], 1)) - cells.residuals
 
     def shocks(self, draw: Draw, equations: Equations, effects: Array) -> jax.Array:
         """u, shaped (T, N), and zero where there is no equation."""

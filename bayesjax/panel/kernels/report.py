@@ -40,6 +40,7 @@ def record(switches: Switches, state: State, data: Data) -> Record:
         report.trace["effects_residual_sd"] = jnp.sqrt(linalg.total(own**2) / units)
     for block in Assembly.of(switches, data.equations).blocks:
         report.trace.update({name: state.shared[name] for name in block.reported})
+        report.detail.update({name: state.shared[name] for name in block.detailed})
     if (kind := switches.effect_mixture) is not None and state.mixture is not None:
         add_mixture(report, "effects", kind, state.mixture, is_real)
     switches.variance_prior.report(report, state.variances, is_real)

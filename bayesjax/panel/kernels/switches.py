@@ -80,6 +80,7 @@ class Switches:
     volatility: bool = False
     averages_trends: bool = False  # in forecasts of the period effects
     response: Response | None = None  # None for a continuous outcome
+    shrinkage: str | None = None
 
     def __post_init__(self) -> None:
         if self.discount and not self.has_dirichlet_process:
@@ -96,6 +97,11 @@ class Switches:
             raise ValueError(
                 "Priors(skew=True) cannot combine with paper=True, since the paper states no "
                 "prior for the skewness. Leave one of them out."
+            )
+        if self.shrinkage and self.paper:
+            raise ValueError(
+                "Priors(shrinkage=) cannot combine with paper=True, since the paper states no such "
+                "prior. Leave one of them out."
             )
         if self.discount and self.sliced:
             raise ValueError(

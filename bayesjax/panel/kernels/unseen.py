@@ -18,9 +18,12 @@ from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise, as_key, seed_words, with_noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data
+from bayesjax.panel.blocks.block import Values
 from bayesjax.panel.blocks.variances.prior import Shocks, variance_at
 from bayesjax.panel.kernels import outcomes, population, regression
 from bayesjax.panel.kernels.assembly import Assembly
+from bayesjax.panel.kernels.collapsed import groups
+from bayesjax.panel.kernels.collapsed.guide import Guide
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.report import Components, Draw
 
@@ -35,22 +38,25 @@ class Local(NamedTuple):
     level: Array
     weights: Array  # tau
     outcomes: Array  # y, with the latent ones drawn
+    groups: Values  # the effects and shocks of any groups
 
 
 def infer(
     switches: Switches, draws: dict[str, np.ndarray], data: Data, seed: int
 ) -> dict[str, np.ndarray]:
-    """`effects` (draw, d, N) and `sigma2` (draw, N) for the units in `data`."""
+    """`effects` (draw, d, N) and `sigma2` (draw, N) for the units in `data`.
+
+    Where the groups' values in `draws` are NaN, those are inferred too.
+    """
     shared = {name: values for name, values in draws.items() if name != "effects"}
     shared["sigma2"] = draws["sigma2"][:, :1]
     with jax.enable_x64(True):
-        effects, sigma2 = jax.device_get(_scan_draws(switches, shared, data, seed_words(seed)))
-    return {"effects": effects, "sigma2": sigma2}
+        return jax.device_get(_scan_draws(switches, shared, data, seed_words(seed)))
 
 
 @tuned_jit
-def _scan_draws(switches: Switches, draws: Draw, data: Data, words: Array) -> tuple[Array, Array]:
-    def visit(local: Local, step: tuple[Array, Draw]) -> tuple[Local, tuple[Array, Array]]:
+def _scan_draws(switches: Switches, draws: Draw, data: Data, words: Array) -> Values:
+    def visit(local: Local, step: tuple[Array, Draw]) -> tuple[Local, Values]:
         index, draw = step
         key = jax.random.fold_in(as_key(words), index)
 
@@ -61,11 +67,20 @@ def _scan_draws(switches: Switches, draws: Draw, data: Data, words: Array) -> tu
 
         sweeps = jnp.where(index == 0, FIRST_SWEEPS, SWEEPS_PER_DRAW)
         local = jax.lax.fori_loop(0, sweeps, sweep, local)
-        return local, (local.effects, _sigma2(switches, local.level, draw, data))
+        return local, {
+            "effects": local.effects,
+            "sigma2": _sigma2(switches, local.level, draw, data),
+        } | groups.kept(local.groups)
 
     size, periods, units = data.equations.w.shape
     level = jnp.full(units, data.hyper.variances.mean[0, 0])
-    start = Local(jnp.zeros((size, units)), level, jnp.ones((periods, units)), data.equations.y)
+    start = Local(
+        jnp.zeros((size, units)),
+        level,
+        jnp.ones((periods, units)),
+        data.equations.y,
+        groups.unknown(draws),
+    )
     return jax.lax.scan(visit, start, (jnp.arange(len(draws["beta"])), draws))[1]
 
 
@@ -76,7 +91,8 @@ def _sigma2(switches: Switches, level: Array, draw: Draw, data: Data) -> Array:
 
 
 def _sweep(switches: Switches, noise: Noise, local: Local, draw: Draw, data: Data) -> Local:
-    _, level, weights, y = local
+    _, level, weights, y, of_groups = local
+    draw, is_new = groups.filled(draw, of_groups)
     equations, model = outcomes.completed(data.equations, y), Assembly.of(switches, data.equations)
     cells, sigma2 = model.cells(draw, equations), _sigma2(switches, level, draw, data)
     factors = jnp.exp(-cells.log_factors)
@@ -93,4 +109,10 @@ def _sweep(switches: Switches, noise: Noise, local: Local, draw: Draw, data: Dat
     weights = model.continuous.draw_weights(noise, draw, squares / sigma2, shocks)
     if equations.latent is not None:
         y = outcomes.draw(noise, equations, draw["beta"], shocks, weights * factors / sigma2)
-    return Local(effects, level, weights, y)
+    if is_new:
+        exact = Guide(weights * factors * equations.observed, 0 * y, level, level)
+        completed = data._replace(equations=outcomes.completed(data.equations, y))
+        of_groups = groups.of_new_units(
+            noise, model, draw, completed, (effects, sigma2, exact), is_new, True
+        )
+    return Local(effects, level, weights, y, of_groups)

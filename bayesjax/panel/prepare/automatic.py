@@ -5,12 +5,14 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc
 
 from bayesjax.data.grid import Grid
 from bayesjax.errors import DataError
-from bayesjax.panel.prepare import history, initial, scale_choice
+from bayesjax.panel.prepare import history, initial, many, scale_choice
 from bayesjax.panel.prepare.gaps import Rows
+from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.prepare.regressions import RandomEffectsFit, random_effects
 from bayesjax.panel.prepare.terms import at_bounds
@@ -26,6 +28,7 @@ LEAST_RATIO_FOR_MIXTURES = 1.0
 # Below this ratio to the noise in a unit's mean, their shape cannot be told from the persistence
 # and the shocks' tails, and the posterior often has several modes.
 LEAST_SIGNAL_FOR_MIXTURES = 5.0
+MANY_COVARIATES, FEWEST_ROWS_EACH = 20, 50
 
 Options = dict[str, Any]
 
@@ -38,8 +41,14 @@ class Choice(NamedTuple):
     reason: str
 
     def __str__(self) -> str:
-        is_simple = isinstance(self.value, Priors)
-        value = f"Priors(components={self.value.components})" if is_simple else repr(self.value)
+        value = repr(self.value)
+        if isinstance(self.value, Priors):
+            own = (
+                f"{name}={getattr(self.value, name)!r}"
+                for name in ("components", "shrinkage")
+                if getattr(self.value, name)
+            )
+            value = f"Priors({', '.join(own)})"
         return f"auto picked {self.name}={value}: {self.reason}."
 
 
@@ -68,6 +77,25 @@ def choose(grid: Grid, given: Options, build: Callable[[Options], Problem]) -> l
     if fixed & {"effects", "variances"}:  # A mixture that was asked for keeps its components.
         fixed.add("priors")
     return choices + [choice for choice in _dynamics(problem) if choice.name not in fixed]
+
+
+def shrinkage(layout: Layout, outcomes: pd.DataFrame) -> Choice | None:
+    """For covariates that are many for the rows that have `outcomes`."""
+    count = len(layout.common_names) - layout.lags
+    rows = max(len(outcomes) - layout.lags * outcomes[layout.unit].nunique(), 0)
+    if count < MANY_COVARIATES or rows >= FEWEST_ROWS_EACH * count:
+        return None
+    reason = f"{count} covariates are many for {rows:,} rows, so all their coefficients are shrunk"
+    return Choice("priors", Priors(shrinkage="horseshoe"), f"{reason} (Priors(beta=) exempts one)")
+
+
+def with_shrinkage(choices: list[Choice], shrinking: Choice) -> list[Choice]:
+    """The choices, whose own of the priors is merged with this one."""
+    own = next((choice for choice in choices if choice.name == "priors"), None)
+    if own is not None:
+        value = replace(own.value or Priors(), shrinkage=shrinking.value.shrinkage)
+        shrinking = Choice("priors", value, f"{shrinking.reason}; {own.reason}")
+    return [*(choice for choice in choices if choice is not own), shrinking]
 
 
 def _lower(grid: Grid, given: Options) -> Choice:
@@ -129,7 +157,12 @@ def _dynamics(problem: Problem) -> Iterator[Choice]:
     sample, has_periods = problem.sample, problem.switches.time_effects
     used, is_short = sample.first_runs, sample.observed.sum(axis=0).max() < FEWEST_FOR_HISTORY
     design = replace(problem.design, rows=Rows.complete(sample))
-    y, x = initial.run_regressors(problem.layout, sample, design.levels, design.intercept_terms())
+    is_shrunk = problem.shrunk[0] | problem.shrunk[1]
+    is_kept = ~is_shrunk[: len(sample.x)] | (problem.beta_guess != 0)
+    by_unit = design.intercept_terms()[~is_shrunk[problem.coefficients["initial_conditions"]]]
+    y, x = initial.run_regressors(
+        problem.layout, many.only(sample, is_kept), design.levels, by_unit
+    )
     # A term that is not linear in the outcomes would also pick up effects that are not normal.
     changes = np.delete(design.history_terms(), CHANGES, axis=0)
     plain, rich = (

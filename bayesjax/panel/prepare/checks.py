@@ -1,5 +1,7 @@
 """Refuses panels that cannot identify the model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayesjax.data.rank import RANK_TOLERANCE, check_rank
@@ -9,8 +11,16 @@ from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.sample import Sample, first_values
 
 
-def check_identified(layout: Layout, switches: Switches, sample: Sample) -> None:
-    """Raise a DataError that names what is lacking."""
+def check_identified(
+    layout: Layout, switches: Switches, sample: Sample, is_checked: np.ndarray
+) -> None:
+    """Raise a DataError that names what is lacking. Shrunk regressors need no check."""
+    sample, common = (
+        replace(sample, x=sample.x[is_checked]),
+        np.array(layout.common_names, object)[is_checked].tolist(),
+    )
+    if layout.groups is not None and (codes := layout.group_codes(sample.grid)) is not None:
+        layout.groups.check(codes)
     _check_length(layout, switches, sample)
     observed = sample.observed
     is_still = layout.lags > 0 and (np.abs(sample.y - sample.x[0])[observed] < RANK_TOLERANCE).all()
@@ -19,7 +29,7 @@ def check_identified(layout: Layout, switches: Switches, sample: Sample) -> None
             f"{layout.y!r} never changes within a unit, so there are no shocks to model, and each "
             "unit's forecast is its last value. Check that y names the right column."
         )
-    names = layout.varying_names + layout.common_names
+    names = layout.varying_names + common
     columns = np.concatenate([sample.w, sample.x])
     check_rank(
         names,
@@ -29,7 +39,7 @@ def check_identified(layout: Layout, switches: Switches, sample: Sample) -> None
     )
 
     if not is_still:
-        _check_not_absorbed(layout, switches, sample)
+        _check_not_absorbed(layout, switches, sample, common)
     c = first_values(sample.grid.values[layout.conditioning_rows])
     for name, values in zip(layout.variable_names[layout.conditioning_rows], c, strict=True):
         if name != str(layout.y) and np.ptp(values) == 0:
@@ -51,9 +61,11 @@ def shared_by_all(layout: Layout, sample: Sample) -> list[str]:
     return [name for name, spread in names if spread < RANK_TOLERANCE]
 
 
-def _check_not_absorbed(layout: Layout, switches: Switches, sample: Sample) -> None:
+def _check_not_absorbed(
+    layout: Layout, switches: Switches, sample: Sample, names: list[str]
+) -> None:
     """A common regressor must vary in some way that the effects, together, cannot mimic."""
-    observed, names, x = sample.observed, layout.common_names, np.nan_to_num(sample.x)
+    observed, x = sample.observed, np.nan_to_num(sample.x)
     w, rivals, causes = np.nan_to_num(sample.w), [observed[None] * 1.0], []
     if switches.pooled_effects:
         names, x = names + layout.varying_names[1:], np.concatenate([x, w[1:]])
@@ -110,5 +122,6 @@ def _check_length(layout: Layout, switches: Switches, sample: Sample) -> None:
     if sample.observed.sum() <= coefficients:
         raise DataError(
             f"There are too few observations to identify the model: {sample.observed.sum()} for "
-            f"{counted(coefficients, 'coefficient')}. Add units or periods."
+            f"{counted(coefficients, 'coefficient')}. Add units or periods, or shrink the "
+            "coefficients by Priors(shrinkage='horseshoe')."
         )

@@ -51,9 +51,26 @@ class InitialTerms:
         allowed = len(outcomes) + np.flatnonzero(np.array(is_allowed, bool))
         constant = np.nan_to_num(values[:, None]) + 0 * sample.y
         others = np.concatenate([sample.w, sample.x, constant[: len(outcomes)]])
-        kept = allowed[
-            _independent(others, constant[allowed], sample.observed, switches.time_effects)
-        ]
+        batches = [(others, allowed)]
+        if switches.shrinkage:  # Together they may outnumber the units, so each is judged alone.
+            owners, first = (allowed - len(outcomes)) // len(SUMMARIES), len(sample.w) + layout.lags
+            covariates, fixed = (
+                np.concatenate([sample.x[layout.lags :], sample.w[1:]]),
+                np.delete(others, range(first, len(sample.w) + len(sample.x)), axis=0),
+            )
+            batches = [
+                (np.concatenate([fixed, covariates[[row]]]), allowed[owners == row])
+                for row in np.unique(owners)
+            ]
+        used, by_period = sample.observed, switches.time_effects
+        kept = np.array(
+            [
+                term
+                for own, terms in batches
+                for term in terms[_independent(own, constant[terms], used, by_period)]
+            ],
+            int,
+        )
         # Gaps, like covariates, leave beta more open to the prior of the first outcome's slope.
         if not (len(kept) or layout.discrete or (rows.is_missing.any() and not switches.history)):
             return None

@@ -13,6 +13,7 @@ from bayesjax.data.memory import check_memory
 from bayesjax.data.time.calendar import Calendar
 from bayesjax.errors import DataError, check_count, counted, listing, suggestion
 from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
+from bayesjax.panel.prepare.grouping import Grouping
 from bayesjax.panel.prepare.outcome import Outcome
 
 INTERCEPT = "intercept"
@@ -21,7 +22,8 @@ CovariateLag = int | Mapping[Hashable, int | Sequence[int]]
 
 @dataclass(frozen=True)
 class Layout:
-    """A grid's variables are y, the common, varying and conditioning regressors, and any offset.
+    """A grid's variables are y, the common, varying and conditioning regressors, and any group and
+    offset.
 
     A covariate with several lags is listed once for each.
     """
@@ -40,6 +42,7 @@ class Layout:
     # A direct model's period k is the calendar's period k * direct + phase.
     direct: int = 1
     phase: int = 0
+    groups: Grouping | None = None
 
     @classmethod
     def of(
@@ -98,6 +101,16 @@ class Layout:
     def with_outcome(self, outcome: Outcome) -> "Layout":
         """The same columns, with y on this scale."""
         return replace(self, outcome=None if outcome == Outcome() else outcome)
+
+    def with_groups_of(self, data: Any) -> "Layout":
+        """The same, knowing the groups of these data too."""
+        return self if self.groups is None else replace(self, groups=self.groups.including(data))
+
+    def group_codes(self, grid: Grid) -> np.ndarray | None:
+        """(N,)."""
+        if self.groups is None:
+            return None
+        return np.fmax.reduce(grid.values[self.conditioning_rows.stop], axis=0).astype(np.int32)
 
     def in_steps_of(self, direct: int, data: Any) -> "Layout":
         """With only every `direct`-th period, counted back from the last outcome."""
@@ -216,7 +229,12 @@ class Layout:
     def read(self, data: Any) -> Grid:
         """All of the model's variables, with y on the model's scale."""
         covariates = (Covariate(self.y), *self.common, *self.varying, *self.conditioning)
-        return self._read(data, covariates, "data", has_offset=bool(self.exposure))
+        grid = self._read(data, covariates, "data", bool(self.exposure), self.groups)
+        return (
+            grid
+            if self.groups is None
+            else self.groups.completed(grid, self.conditioning_rows.stop)
+        )
 
     def read_future(self, future: Any) -> Grid:
         """The common and varying covariates alone."""
@@ -260,9 +278,15 @@ class Layout:
         return common, np.concatenate([np.ones((1, *varying.shape[1:])), varying])
 
     def _read(
-        self, data: Any, covariates: tuple[Covariate, ...], name: str, has_offset: bool = False
+        self,
+        data: Any,
+        covariates: tuple[Covariate, ...],
+        name: str,
+        has_offset: bool = False,
+        groups: Grouping | None = None,
     ) -> Grid:
         columns = [own.column for own in covariates] + self.exposure * has_offset
+        columns += [] if groups is None else [groups.column]
         frame = as_frame(data, [self.unit, self.time, *columns], name)
         is_used = True
         if self.direct > 1:
@@ -273,6 +297,7 @@ class Layout:
             else own.encode(frame)
             for own in covariates
         ]
+        parts += [] if groups is None else [groups.codes(frame)[None]]
         if has_offset and self.discrete is not None:
             parts.append(self.discrete.offsets(frame)[None])
         values = np.concatenate(parts)

@@ -22,7 +22,7 @@ DIGITS = 12  # that survive standardising there and back
 def extended(old: Problem, rows: Any) -> Problem:
     """With the same switches and the same settings of the priors, whose scales follow the data."""
     rows = rows if old.formula is None else old.formula.with_terms(rows, "rows")
-    layout = old.layout
+    layout = old.layout.with_groups_of(rows)
     if layout.direct > 1 and layout.last_outcome(rows) % layout.direct != layout.phase:
         raise DataError(
             f"With direct={layout.direct} the fit keeps only one period in {layout.direct}, and "
@@ -40,6 +40,11 @@ def extended(old: Problem, rows: Any) -> Problem:
         old.terms.initial is not None or usual.terms.initial is None or old.terms.is_uncorrected
     )
     grid = _merged(layout, known, layout.read(rows))
+    grid = (
+        grid
+        if layout.groups is None
+        else layout.groups.completed(grid, layout.conditioning_rows.stop)
+    )
     new = Problem.of(grid, layout, old.switches, _priors(old, usual), corrects)
     return replace(new, formula=old.formula, terms=replace(new.terms, choices=old.terms.choices))
 
@@ -128,7 +133,11 @@ def _merged(layout: Layout, old: Grid, new: Grid) -> Grid:
         has_row[cells] |= grid.has_row
     sizes = np.nanmax(abs(old.values), axis=(1, 2), keepdims=True)
     if (differs := abs(values[0] - values[1]) > 1e-7 * (abs(values[0]) + 1e-3 * sizes)).any():
-        names = [*layout.variable_names, *map(str, layout.exposure)]
+        names = [
+            *layout.variable_names,
+            *map(str, [layout.groups.column] if layout.groups else []),
+            *map(str, layout.exposure),
+        ]
         columns = dict.fromkeys(names[row] for row in np.flatnonzero(differs.any(axis=(1, 2))))
         pairs = [
             f"({units[unit]}, {layout.label(periods[row])})"
@@ -146,28 +155,24 @@ def _merged(layout: Layout, old: Grid, new: Grid) -> Grid:
 
 def _usual_priors(problem: Problem) -> Priors:
     switches, (shape, rate) = problem.switches, problem.hyper.effects.concentration
-    return Priors(concentration=(float(shape), float(rate)), paper=switches.paper)
+    names, units = problem.layout.common_names, problem.scaling.beta_units
+    sds = np.asarray(problem.data.hyper.beta_sd)
+    beta = {
+        names[k]: (problem.hyper.beta_mean[k] * units[k], sds[k] * units[k])
+        for k in problem.terms.given_betas
+    }
+    return Priors(concentration=(float(shape), float(rate)), beta=beta, paper=switches.paper)
 
 
 def _priors(problem: Problem, usual: Problem) -> Priors:
     """The user's settings, from how the fit's constants differ from the `usual` ones."""
     own, theirs, priors = problem.hyper, usual.hyper, _usual_priors(problem)
-    names, units = problem.layout.common_names, problem.scaling.beta_units
-    sds = np.asarray(problem.data.hyper.beta_sd)[: len(names)]
-    is_given = ~np.isclose(own.beta_sd, theirs.beta_sd) | ~np.isclose(
-        own.beta_mean, theirs.beta_mean
-    )
-    is_given[list(problem.terms.given_betas)] = True
     knots = [
         len(each.conditioning.knots.points.T) if each.conditioning else None
         for each in (problem, usual)
     ]
     return replace(
         priors,
-        beta={
-            names[k]: (own.beta_mean[k] * units[k], sds[k] * units[k])
-            for k in np.flatnonzero(is_given)
-        },
         effect_scale=float(own.effects.scale[0] / theirs.effects.scale[0]),
         variance_floor=priors.variance_floor * float(own.bounds[0] / theirs.bounds[0]),
         knots=None if knots[0] == knots[1] else knots[0],

@@ -14,8 +14,9 @@ from bayesjax.errors import DataError, listing
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.nuts import Target, nuts
 from bayesjax.numerics.types import PyTree
-from bayesjax.panel.blocks.arrays import Data, Hyperparameters
+from bayesjax.panel.blocks.arrays import Data, Equations, Hyperparameters, Shrinking
 from bayesjax.panel.blocks.coefficients import compacted
+from bayesjax.panel.blocks.shrinkage import SHRINKAGE
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed.sweep import Collapsed
 from bayesjax.panel.kernels.conjugate.sweep import Conjugate
@@ -24,6 +25,7 @@ from bayesjax.panel.kernels.discrete.density import DiscreteDensity
 from bayesjax.panel.kernels.discrete.sweep import DiscreteSweep
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.arrays import Conditions
+from bayesjax.panel.prepare import grouping, many
 from bayesjax.panel.prepare.checks import check_identified
 from bayesjax.panel.prepare.conditioning import Conditioning, initial_values
 from bayesjax.panel.prepare.discrete.design import DiscreteDesign
@@ -71,7 +73,12 @@ class Problem:
         """Check the data and derive the priors from them."""
         scaling = Scaling.of(layout, grid, switches.time_effects, centre_y=not priors.paper)
         sample = Sample.of(layout, switches, scaling.standardise(grid))
-        check_identified(layout, switches, sample)
+        given = tuple(
+            place for place, name in enumerate(layout.common_names) if name in priors.beta
+        )
+        is_open = many.is_shrunk(layout, given) & bool(switches.shrinkage)
+        check_identified(layout, switches, sample, ~is_open)
+        is_kept = many.screened(sample, is_open) if is_open.any() else ~is_open
         levels = np.zeros(len(sample.periods))
         if switches.time_effects and layout.discrete is None:
             levels = period_levels(winsorised(sample.grid.at(sample.periods)[0]))
@@ -80,13 +87,9 @@ class Problem:
             values = initial_values(layout, sample, Rows.complete(sample), sample.periods, levels)
             conditioning = Conditioning.of(values, priors.knots)
         knots = conditioning.knots if conditioning else None
-        terms = Terms(
-            given_betas=tuple(
-                sorted(map(layout.common_names.index, set(priors.beta) & set(layout.common_names)))
-            )
-        )
+        terms = Terms(given_betas=given)
         if layout.discrete is None:
-            pooled = pooled_regression(sample, layout.lags, levels)
+            pooled = pooled_regression(many.only(sample, is_kept), layout.lags, levels)
             hyper = hyperparameters(priors, switches, sample, scaling, pooled, levels, knots)
             # Without unit effects, or with free ones, an outcome after a gap tells nothing of them.
             has_population = not (switches.pooled_effects or switches.flat_effects)
@@ -96,11 +99,13 @@ class Problem:
             )
         else:
             hyper, guess = discrete_hyperparameters(
-                priors, switches, sample, scaling, knots, adds_initial_terms
+                priors, switches, sample, scaling, knots, adds_initial_terms, is_kept
             )
             is_stale = np.isnan(sample.grid.at(sample.outcome_periods - 1)[0]) & sample.observed
             terms = replace(terms, has_gaps=layout.lags > 0 and bool(is_stale.any()))
-        problem = cls(layout, switches, scaling, sample, conditioning, hyper, guess, terms)
+        beta = np.zeros(len(is_kept))
+        beta[is_kept] = guess
+        problem = cls(layout, switches, scaling, sample, conditioning, hyper, beta, terms)
         return problem._with_terms(adds_initial_terms)
 
     def _with_terms(self, adds_initial_terms: bool) -> "Problem":
@@ -175,7 +180,8 @@ class Problem:
         cells = periods * units * (self.coefficients["at_bound"].stop + effects)
         return Footprint(
             per_draw=coefficients + effects**2 + len(self.sample.periods) + 16,
-            per_detail=units * (effects + 1),
+            per_detail=units * (effects + 1)
+            + len(self.layout.groups.labels if self.layout.groups else ()) * (periods + 1),
             per_sweep=3 * (units * components * effects**2 + cells),
         )
 
@@ -256,13 +262,43 @@ class Problem:
             is_given = np.isin(np.arange(len(hyper.beta_sd)), self.terms.given_betas)
             as_given = hyper.beta_sd * np.where(is_given, np.sqrt(hyper.sigma2[1]), 1)
             hyper = hyper._replace(beta_sd=as_given, beta_is_tied=~is_given)
+        equations = design.equations()._replace(groups=self.layout.group_codes(design.sample.grid))
         return Data(
-            design.equations(),
+            equations,
             conditional if self.switches.conditional_effects else plain,
             conditional if self.switches.conditional_variances else plain,
             hyper,
             np.append(self.beta_guess, 0 * sds),
+            by_group=self._by_group(equations),
+            shrinking=self._shrinking(equations) if design is self.design else None,
         )
+
+    def _by_group(self, equations: Equations) -> Equations | None:
+        if self.layout.groups is None or equations.groups is None:
+            return None
+        return grouping.means(
+            equations, max(len(self.layout.groups.labels), int(equations.groups.max()) + 1)
+        )
+
+    @cached_property
+    def shrunk(self) -> np.ndarray:
+        """(2, p): which betas are shrunk, as covariates or as initial terms."""
+        sets, initial = np.zeros((2, self.coefficients["at_bound"].stop), bool), self.terms.initial
+        if self.switches.shrinkage:
+            own = many.is_shrunk(self.layout, self.terms.given_betas)
+            sets[0, : len(own)] = own
+            # The terms of an unshrunk covariate keep its coefficient free of bias, so stay too.
+            rows = np.flatnonzero(own) - self.layout.lags + 1
+            sets[1, self.coefficients["initial_conditions"]] = np.isin(
+                initial.variables(self.layout) if initial else [], rows
+            )
+        return sets
+
+    def _shrinking(self, equations: Equations) -> Shrinking | None:
+        if not (name := self.switches.shrinkage):
+            return None
+        variance, scale = float(self.hyper.sigma2[1]), SHRINKAGE[name].relative_scale
+        return many.shrinking(equations, self.shrunk, variance, scale, self.switches.time_effects)
 
     def other_units(self, data: Any) -> Sample:
         """The sample of another data frame, coded and scaled as the fitted one was."""
@@ -277,7 +313,8 @@ class Problem:
                 f"this direct model ({layout.label(0)}, {layout.label(1)} and so on). Fit a model "
                 "whose data end there too."
             )
-        sample = Sample.of(layout, self.switches, self.scaling.standardise(layout.read(data)))
+        grid = layout.with_groups_of(data).read(data)
+        sample = Sample.of(layout, self.switches, self.scaling.standardise(grid))
         unknown = np.setdiff1d(sample.periods, self.sample.periods)
         if self.switches.time_effects and len(unknown):
             raise DataError(
@@ -322,9 +359,14 @@ class Problem:
         return problem.sliced() if stored.switches.sliced else problem
 
     def _is_picked_anew(self, stored: "Problem") -> bool:
-        """Whether `auto` has a family or a ceiling for data that an earlier one fitted without."""
+        """Whether `auto` now picks a family, ceiling or shrinkage for the stored data."""
         is_new = (self.layout.discrete is not None and self.terms.picked("family")) or (
             self.layout.scale.upper is not None and self.terms.picked("upper")
+        )
+        is_new |= bool(
+            self.switches.shrinkage
+            and not stored.switches.shrinkage
+            and self.terms.picked("priors")
         )
         if (
             not (is_new and stored.terms.choices)

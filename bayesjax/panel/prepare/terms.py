@@ -146,7 +146,8 @@ class Design:
         since = rows.periods - np.arange(lags + 1)[:, None]
         places = places_among(since, self.periods)
         changes, by_unit = self.history_terms(), self.intercept_terms()
-        at_bound = np.reshape(at_bounds(rows.x[: min(lags, 1)], self.bounds), (-1, *rows.y.shape))
+        indicators = at_bounds(rows.x[: min(lags, 1)], self.bounds)
+        at_bound = np.reshape(indicators, (len(indicators), *rows.y.shape))
         parts = [rows.x, changes, by_unit[:, None] * rows.has_equation, at_bound]
         x, y = np.concatenate(parts), rows.y
         # In a period with no effect of its own, the drawn outcome is net of the period's level.

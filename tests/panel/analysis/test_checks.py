@@ -10,16 +10,16 @@ from bayesjax.errors import silenced
 from tests.panel import helpers
 
 
-def world(rng, kind, units=300, periods=8):
+def world(rng, kind, units=500, periods=8):
     """An autoregression with unit effects, or one with something that the model lacks."""
     shocks, effects = rng.normal(size=(periods + 21, units)), rng.normal(0, 0.5, units)
     if kind == "t shocks":
         shocks = rng.standard_t(4, shocks.shape)
     shocks = shocks[1:] + (kind == "moving average") * 0.5 * shocks[:-1]
-    y = [2.5 * effects]
+    y = [effects / 0.3]
     for own in shocks:
-        y.append(0.6 * y[-1] + effects + own)
-    noise = (kind == "measurement noise") * rng.normal(0, 0.7, (periods, units))
+        y.append(0.7 * y[-1] + effects + own)
+    noise = (kind == "measurement noise") * rng.normal(0, 1, (periods, units))
     return helpers.long(np.array(y[-periods:]) + noise)
 
 
@@ -31,7 +31,7 @@ def fitted(data, seed=0):
 
 @pytest.fixture(scope="module")
 def gappy():
-    data = world(np.random.default_rng(0), "none")
+    data = world(np.random.default_rng(0), "none", 300)
     data = data.drop(data.query("year in [3, 4] and id % 3 == 0").index)
     with silenced():
         return data, helpers.fit(data.eval("y = y.clip(lower=-2)"), lower=-2, time_effects=True)

@@ -48,7 +48,9 @@ def test_a_contrast_is_the_response_to_what_differs(linear, data):
     expected = linear.response("x", 1).sel(horizon=1)
     for baseline in (future, None):
         table = linear.contrast(raised, baseline, 2)
-        assert table["mean"].tolist() == pytest.approx([expected.mean().item()] * 10 + [0] * 30, abs=1e-9)
+        assert table["mean"].tolist() == pytest.approx(
+            [expected.mean().item()] * 10 + [0] * 30, abs=1e-9
+        )
     total = linear.contrast(raised, future, 2, by=pd.Series(np.arange(40) < 20), how="sum")
     assert total.loc[True, "sd"] == pytest.approx(10 * expected.std().item())
 

@@ -6,6 +6,7 @@ from bayesjax.panel.kernels.collapsed import members
 from bayesjax.panel.kernels.switches import Response, Switches
 from tests.monte_carlo_error import LARGEST_Z, worst
 from tests.panel.kernels import joint_discrete
+from tests.panel.kernels.joint import Extras
 
 pytestmark = pytest.mark.slow
 
@@ -25,6 +26,11 @@ CASES = {
     "auto, ordinal": (switches("mglrx", ORDERED_LOGIT, **AUTO),),
     "auto, counts": (switches("mglrx", INFLATED, **AUTO),),
     "probit, mglrx": (switches("mglrx", PROBIT, time_effects=True, components=3), 2),
+    "probit in groups, horseshoe": (
+        switches("mglrx", PROBIT, shrinkage="horseshoe", **AUTO),
+        1,
+        Extras(groups=True),
+    ),
     "logit, dpm": (switches("dpm", LOGIT, components=3),),
     "logit, slices": (switches("dpm", LOGIT, components=24, sliced=True),),
     "probit, pooled": (switches("pooled", PROBIT, time_effects=True), 2),

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import bayesjax as bj
+from bayesjax.panel.forecasts.paths import Common
 from tests.monte_carlo_error import Z
 from tests.panel import helpers
 
@@ -54,13 +55,14 @@ def test_later_steps_build_the_history_from_the_simulated_outcomes():
         PAST, None, draws=10, time_effects=False, priors=bj.panel.Priors(components=1), **SWITCHES
     )
     forecast = fit.forecast(2, DATA[DATA["year"] == 1996], draws=1)
-    (_, simulated), (second, _) = forecast._source._run(np.random.default_rng(0), True)
-    y = fit._problem.layout.scale.observed(fit._problem.scaling.outcome(simulated[0]))
+    source = forecast._source
+    (_, first), (_, second) = source.walk(Common(source, np.random.default_rng(0)), True)
+    y = source.outcomes(first.simulated[0])
     ahead = DATA[DATA["year"] == 1996]
     data = pd.concat([PAST, ahead.assign(y=y), ahead.assign(year=1997)])
     mean, log_variance = next_equation(fit, data, fit._select(1))
-    np.testing.assert_allclose(second.location, fit._problem.scaling.outcome(mean), rtol=1e-9)
-    assert np.ptp(2 * np.log(second.scale) - log_variance) < 1e-9 and (y == 2).any()
+    np.testing.assert_allclose(second.law[0], mean, rtol=1e-9)
+    assert np.ptp(2 * np.log(second.law[1]) - log_variance) < 1e-9 and (y == 2).any()
 
 
 def test_paths_have_the_steps_as_their_margins_and_are_joint(fit):

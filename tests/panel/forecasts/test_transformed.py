@@ -147,7 +147,7 @@ def test_bad_weights_are_named():
 
 
 def test_a_probability_is_not_silently_compared_with_a_density():
-    with pytest.warns(DataWarning, match="lower bound of 'bounded'.*compare the CRPS"):
+    with pytest.warns(DataWarning, match="at a bound for 'bounded'.*compare the CRPS"):
         compare({"plain": forecast_of(BASE, UNITS), "bounded": transformed("a bound")}, 0.0)
 
 

@@ -45,6 +45,11 @@ VOLATILITY = arrays.VolatilityTerms(
     np.full(PERIODS, 1 / PERIODS),
     np.array([0.5, 0.7, 0.4, 0.4, 0.4]),
 )
+GROUPS = np.array([0, 0, 1, 1, 0])
+# Like the tuning, these may be anything that does not depend on the parameters.
+SHRINKING = arrays.Shrinking(
+    np.array([[0.0, 1], [1, 0]]), np.array([0.3, 0.2]), np.array([[9.0, 2], [2, 5]])
+)
 
 
 class Extras(NamedTuple):
@@ -56,6 +61,7 @@ class Extras(NamedTuple):
     lags: int = 1
     missing_wave: bool = False  # with `gaps`: no outcome of the second period is observed
     ceiling: bool = False
+    groups: bool = False
 
     @property
     def limits(self):
@@ -204,7 +210,55 @@ def draw_states(rng, switches, hyper, replicates, extras=PLAIN):
     if extras.volatility:
         sds = VOLATILITY.prior_sd
         state.shared["volatility"] = rng.normal(0, sds, (replicates, len(sds)))
+    if extras.groups:
+        state.shared.update(draw_groups(rng, hyper, replicates))
+    if switches.shrinkage:
+        state.shared.update(draw_shrunk(rng, switches.shrinkage, hyper, replicates))
     return state
+
+
+def draw_groups(rng, hyper, replicates):
+    level, shock = abs(rng.normal(size=(2, replicates))) * hyper.effects.scale[0] * [[1], [0.5]]
+    return {
+        "group_sd": level,
+        "group_shock_sd": shock,
+        "group_effects": rng.normal(0, level[:, None], (replicates, 2)),
+        "group_shocks": rng.normal(0, shock[:, None, None], (replicates, PERIODS, 2)),
+        "group_precisions": np.full((replicates, PERIODS, 2), 4.0),
+        "group_noise": np.full((replicates, 2), 0.1),
+    }
+
+
+def draw_shrunk(rng, kind, hyper, replicates):
+    shape = (replicates, 2)
+    overall = abs(rng.standard_cauchy(shape)) * SHRINKING.scales
+    local = (
+        abs(rng.standard_cauchy(shape))
+        if kind == "horseshoe"
+        else np.sqrt(rng.exponential(2, shape))
+    )
+    sds = local * overall[:, ::-1]
+    if kind == "horseshoe":
+        sds = (sds**-2 + hyper.beta_sd**-2) ** -0.5
+    logs = {"log_local_scales": np.log(local), "log_global_scales": np.log(overall)}
+    return logs | {"beta": rng.normal(hyper.beta_mean, sds)}
+
+
+def of_groups(shared):
+    """(replicate, T, N)."""
+    if "group_sd" not in shared:
+        return np.zeros((1, PERIODS, UNITS))
+    return (shared["group_effects"][:, None] + shared["group_shocks"])[..., GROUPS]
+
+
+def data_of(equations, switches, hyper, extras):
+    given = conditions(switches.effects), conditions(switches.variances)
+    data = arrays.Data(equations, *given, hyper, None, shrinking=SHRINKING)
+    if not extras.groups:
+        return data
+    x, w = (np.resize(FIXED, (own.shape[-3], PERIODS, 2)) for own in equations[1:3])
+    means = arrays.Equations(0 * x[0], x, w, 0 * x[0] + 1, equations.periods)
+    return data._replace(equations=equations._replace(groups=GROUPS), by_group=means)
 
 
 def tuned(switches, data):
@@ -244,6 +298,7 @@ def run_forward(state, extras, outcome):
         x += [seen[-1] <= BOUND] * extras.bound + [seen[-1] >= CEILING] * extras.ceiling
         x = np.stack(x, axis=1)
         mean = np.einsum("rp,rpn->rn", beta, x) + (state.effects * w[:, t]).sum(1)
+        mean += of_groups(state.shared)[:, t]
         mean += level[:, [own]] - (beta[:, : extras.lags] * level[:, lagged]).sum(1, keepdims=True)
         # A row with no equation is data like any covariate: it must not depend on the parameters.
         y = np.where(observed[t], outcome(t, mean), 0.7)
@@ -379,6 +434,26 @@ def statistics(switches, state, equations, extras=PLAIN):
 def shared_statistics(switches, state):
     """Of the period effects and the mixtures."""
     shared, found = state.shared, {}
+    if "group_sd" in shared:
+        level, shocks = shared["group_effects"][:, 0], shared["group_shocks"][..., 0]
+        found |= {name: shared[name] for name in ("group_sd", "group_shock_sd")}
+        found |= {"a": level, "c": shocks[:, 0], "mean c": shocks.mean(axis=1)}
+        found |= {
+            "a over sd": level / shared["group_sd"],
+            "c over sd": shocks[:, 1] / shared["group_shock_sd"],
+        }
+        found |= {
+            "a with lambda": level + state.effects[:, 0, 0],
+            "a with c": level * shocks.sum(axis=1),
+        }
+    if switches.shrinkage:
+        overall, local = shared["log_global_scales"][:, 0], shared["log_local_scales"][:, 1]
+        found |= {
+            "global": overall,
+            "other global": shared["log_global_scales"][:, 1],
+            "local": local,
+        }
+        found["beta over its scales"] = (shared["beta"][:, 1] + 0.2) / np.exp(overall + local)
     if switches.time_effects:
         level, sd = shared["period_effects"], shared["period_sd"]
         found |= {"g 1": level[:, 1], "last g": level[:, -1], "g step": level[:, 2] - level[:, 1]}
@@ -402,7 +477,6 @@ def leaves(state):
 def z_scores(switches, size=1, extras=PLAIN, replicates=5000, sweeps=10, seed=0):
     """Run the test. `size` is the number of unit-specific coefficients."""
     rng, hyper = np.random.default_rng(seed), hyperparameters(switches, size, extras)
-    given = conditions(switches.effects), conditions(switches.variances)
 
     @tuned_jit  # Defined here, so that a planted error is traced afresh.
     def sweep_all(_, words, states, equations):
@@ -411,7 +485,7 @@ def z_scores(switches, size=1, extras=PLAIN, replicates=5000, sweeps=10, seed=0)
             latent = equations.latent and equations.latent._replace(
                 censored=censored, capped=capped
             )
-            data = arrays.Data(equations._replace(y=y, x=x, latent=latent), *given, hyper, None)
+            data = data_of(equations._replace(y=y, x=x, latent=latent), switches, hyper, extras)
             data = kernel.prepare(jax.tree.map(jax.numpy.asarray, data))
             moved = kernel.step(key, state._replace(tuning=tuning), data, Clock(0, 0))[0]
             return moved._replace(tuning=None), kernel.has_room(state)
@@ -423,7 +497,7 @@ def z_scores(switches, size=1, extras=PLAIN, replicates=5000, sweeps=10, seed=0)
 
     state = draw_states(rng, switches, hyper, replicates, extras)
     equations = draw_data(rng, state, extras)[1]
-    one = arrays.Data(equations._replace(y=equations.y[0], x=equations.x[0]), *given, hyper, None)
+    one = data_of(equations._replace(y=equations.y[0], x=equations.x[0]), switches, hyper, extras)
     kernel, tuning = tuned(switches, one)
     first, before = leaves(state), statistics(switches, *draw_data(rng, state, extras), extras)
     with jax.enable_x64(True):

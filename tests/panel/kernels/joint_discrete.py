@@ -61,7 +61,7 @@ def draw_data(rng, switches, state):
     for t in range(PERIODS):
         x = np.stack([np.tanh(seen[-1] - 0.5), FIXED[0, t] + 0 * seen[-1]], axis=1)
         index = np.einsum("rp,rpn->rn", shared["beta"], x) + (state.effects * w[:, t]).sum(axis=1)
-        index += level[:, [t + 1]]
+        index += level[:, [t + 1]] + joint.of_groups(shared)[:, t]
         y = draw_outcomes(rng, switches, shared["family"], index, seen[-1])
         seen.append(np.where(OBSERVED[t], y, 1))
         rows.append((x, index))
@@ -101,18 +101,17 @@ def _kept(is_kept, old, new):
     return np.where(is_kept, old.T, new.T).T
 
 
-def z_scores(switches, size=1, replicates=5000, sweeps=10, seed=0):
+def z_scores(switches, size=1, extras=joint.PLAIN, replicates=5000, sweeps=10, seed=0):
     """Run the test. `size` is the number of unit-specific coefficients."""
     rng, kernel = np.random.default_rng(seed), DiscreteSweep(switches)
     hyper = joint.hyperparameters(switches, size)._replace(family=family_prior(switches))
-    given = joint.conditions(switches.effects), joint.conditions(switches.variances)
 
     @tuned_jit  # Defined here, so that a planted error is traced afresh.
     def sweep_all(_, words, states, equations):
         def sweep(inputs):
             key, state, y, x, responses = inputs
             own = equations._replace(y=y, x=x, responses=responses)
-            data = jax.tree.map(jax.numpy.asarray, arrays.Data(own, *given, hyper, None))
+            data = jax.tree.map(jax.numpy.asarray, joint.data_of(own, switches, hyper, extras))
             state = state._replace(tuning=tuning)
             return kernel.step(key, state, kernel.prepare(data), Clock(0, 0))[0]._replace(
                 tuning=None
@@ -121,11 +120,13 @@ def z_scores(switches, size=1, replicates=5000, sweeps=10, seed=0):
         keys = jax.random.split(as_key(words), replicates)
         return jax.lax.map(sweep, (keys, states, equations.y, equations.x, equations.responses))
 
-    state = joint.draw_states(rng, switches, hyper, replicates)
+    state = joint.draw_states(rng, switches, hyper, replicates, extras)
     state = state._replace(variances=state.variances._replace(sigma2=np.ones((replicates, 1))))
     state.shared["family"] = rng.normal(*hyper.family, (replicates, hyper.family.shape[1]))
     equations, misfits = draw_data(rng, switches, state)
-    one = arrays.Data(equations._replace(y=equations.y[0], x=equations.x[0]), *given, hyper, None)
+    one = joint.data_of(
+        equations._replace(y=equations.y[0], x=equations.x[0]), switches, hyper, extras
+    )
     tuning, first = joint.tuned(switches, one)[1], joint.leaves(state)
     before = statistics(switches, state, misfits)
     with jax.enable_x64(True):
@@ -136,6 +137,9 @@ def z_scores(switches, size=1, replicates=5000, sweeps=10, seed=0):
             state = jax.tree.map(partial(_kept, is_wild), state, moved)
     level = state.shared.get("period_effects", np.zeros((replicates, PERIODS + 1)))[:, 1:, None]
     index = np.einsum("rp,rptn->rtn", state.shared["beta"], equations.x) + level * OBSERVED
-    index += np.einsum("ran,atn->rtn", state.effects, equations.w)
+    index += (
+        np.einsum("ran,atn->rtn", state.effects, equations.w)
+        + joint.of_groups(state.shared) * OBSERVED
+    )
     after = statistics(switches, state, equations.y - index)
     return paired_z_scores(before, after) | stuck(first, joint.leaves(state))

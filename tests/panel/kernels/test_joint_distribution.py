@@ -4,11 +4,12 @@ import jax.numpy as jnp
 import pytest
 
 from bayesjax.numerics import variates
+from bayesjax.panel.blocks.shrinkage import Horseshoe, Lasso
 from bayesjax.panel.blocks.variances import flat
 from bayesjax.panel.blocks.volatility import Volatility
 from bayesjax.panel.families import continuous, student
 from bayesjax.panel.kernels import outcomes, slopes
-from bayesjax.panel.kernels.collapsed import block, effects, lattice, levels
+from bayesjax.panel.kernels.collapsed import block, effects, groups, lattice, levels
 from bayesjax.panel.kernels.conjugate import periods, scale
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures import affine, dirichlet, slices
@@ -48,6 +49,16 @@ COLLAPSED = {
     "a missing wave": (AUTO, 1, Extras(gaps=True, lags=2, missing_wave=True)),
     "a missing wave and a bound": (AUTO, 1, Extras(gaps=True, bound=True, missing_wave=True)),
     "auto with two bounds": (AUTO, 1, Extras(True, True, True, ceiling=True)),
+    "auto in groups": (AUTO, 1, Extras(gaps=True, volatility=True, groups=True)),
+    "groups and a missing wave": (AUTO, 1, Extras(gaps=True, missing_wave=True, groups=True)),
+    "groups, slopes and mixtures": (
+        Switches("dpm", "common", components=3),
+        2,
+        Extras(groups=True),
+    ),
+    "groups and atoms": (Switches("pooled", "common", True), 1, Extras(groups=True)),
+    "horseshoe": (Switches("mglrx", "dpm", True, True, components=3, shrinkage="horseshoe"), 1),
+    "lasso": (Switches("normal", "common", shrinkage="lasso"), 1),
     "the defaults": (DEFAULTS, 1),
     "t, pooled, flat variances": (Switches("pooled", "flat", student=True), 2),
     "t, normal, inverse-gamma": (Switches("normal", "inverse-gamma", student=True), 3),
@@ -249,6 +260,17 @@ def weaken_the_prior_of_the_volatility(monkeypatch):
     return Switches("pooled", "flat"), 1, Extras(volatility=True)
 
 
+def take_every_change_of_the_groups(monkeypatch):
+    right = groups.Steps.__init__
+    monkeypatch.setattr(groups.Steps, "__init__", lambda *given: right(*given, is_exact=True))
+    return CASES["groups and atoms"]
+
+
+def give_the_horseshoe_the_lassos_tails(monkeypatch):
+    monkeypatch.setattr(Horseshoe, "local_log_prior", Lasso.local_log_prior)
+    return (Switches("pooled", "common", shrinkage="horseshoe"),)
+
+
 def leave_the_determinants_out_of_the_scales_likelihood(monkeypatch):
     right = slopes.between_units
     monkeypatch.setattr(slopes, "between_units", lambda *given: (right(*given)[0], 0.0))
@@ -273,6 +295,8 @@ def leave_the_determinants_out_of_the_scales_likelihood(monkeypatch):
             weigh_the_two_sides_of_the_bound_alike,
             draw_censored_outcomes_too_tightly,
             weaken_the_prior_of_the_volatility,
+            take_every_change_of_the_groups,
+            give_the_horseshoe_the_lassos_tails,
             leave_the_determinants_out_of_the_scales_likelihood,
         )
     ],

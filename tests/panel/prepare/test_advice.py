@@ -43,7 +43,7 @@ def test_auto_does_not_advise_itself(options):
 @pytest.mark.parametrize("build", [auto, helpers.model])
 def test_units_that_never_change(build):
     with pytest.raises(bj.DataError, match="never changes within a unit"):
-        build(helpers.long(np.tile(np.arange(30.0), (5, 1))))
+        build(helpers.long(np.tile(np.arange(30.0) + 0.5, (5, 1))))
 
 
 def test_a_lag_is_not_among_the_things_to_remove():

@@ -57,7 +57,7 @@ def test_it_finds_what_is_there():
         >= {"history": "3", "volatility": "True"}.items()
     )
     assert picked(auto(SALES))["transform"] == "'log'" and "model of log(y)" in repr(auto(SALES))
-    assert picked(auto(COUNTS))["lower"] == "0.0"
+    assert picked(auto(COUNTS, family=None))["lower"] == "0.0"
     signed = SALES.assign(y=SALES["y"] * (-1) ** SALES["id"])
     assert picked(auto(signed)).items() >= {"transform": "'asinh'", "lower": "None"}.items()
 

@@ -101,7 +101,7 @@ def test_the_blocks_density_is_the_same(options):
 
         shift = 0.02 * np.random.default_rng(1).normal(size=sum(block.sizes(kernel.switches, data)))
         with jax.enable_x64(True):
-            (shared, by_unit), gradient, _ = jax.device_get(evaluate(shift))
+            (shared, by_unit), gradient, *_ = jax.device_get(evaluate(shift))
         found.append((shared, by_unit[places], gradient))
     for whole, cut in zip(*found, strict=True):
         np.testing.assert_allclose(cut, whole, rtol=2e-4, atol=2e-4)

@@ -60,7 +60,7 @@ def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
     result = subprocess.run([*COMMAND, "--out", folder], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    assert f"{PANELS}/{PANELS}" in result.stderr
+    assert f"{PANELS} of {PANELS}" in result.stderr
     return result.stdout, folder
 
 

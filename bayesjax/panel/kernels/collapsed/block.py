@@ -89,6 +89,9 @@ class Target:
             prior_precision = jnp.ones(1)
         self.units = Units(self.model, switches.variance_prior, data.hyper)
         self.fixed = Fixed(guide, prior_precision, materialised(uniform.astype(INNER)))
+        if data.by_group is not None:
+            centres = self.effects_at(jnp.zeros(self.sizes[-2]))[1].centre
+            self.of_groups = self.model.mean_of_groups(state.shared, data, centres)
         origin = self.at(jnp.zeros(sum(self.sizes)))
         through = partial(self.units.nodes_through, origin.draw)
         current = state.effects, state.variances.level, state.variances.sigma2
@@ -112,6 +115,11 @@ class Target:
             shared |= flow.at(own, shared)
         mixture, effects, effects_prior = self.effects_at(of_effects)
         variances, levels, variances_prior = self.variances_at(of_variances)
+        for flow in self.flows:
+            if flow.offset is not None:
+                shared |= flow.offset(
+                    self.model.mean_of_groups(shared, self.data, effects.centre) - self.of_groups
+                )
         intercept = intercept_prior(self.switches, mixture, self.data)
         draw = shared | {"sigma2": variances.sigma2}
         log_prior = sum(

@@ -88,7 +88,8 @@ def _reshape(noise: Noise, switches: Switches, state: State, data: Data, gain: A
     """
     kind, model = switches.effect_mixture, Assembly.of(switches, data.equations)
     assert kind is not None and state.mixture is not None
-    sigma2, conditions, hyper = state.variances.sigma2, data.effect_conditions, data.hyper
+    sigma2, conditions = state.variances.sigma2, data.effect_conditions
+    hyper = data.hyper._replace(beta_sd=model.coefficients.sds(state.shared, data))
     whole = jnp.asarray(state.shared["beta"])
     places = data.equations.beta_of_x(jnp.arange(len(whole)))[:MOST_COEFFICIENTS]
     moved = whole[places]

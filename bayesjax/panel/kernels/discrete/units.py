@@ -5,6 +5,7 @@ Both propose a unit's effects from their posterior under a normal guess at its l
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,10 @@ from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise, as_key, seed_words, with_noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data
+from bayesjax.panel.blocks.block import Values
 from bayesjax.panel.kernels import population
 from bayesjax.panel.kernels.assembly import Assembly
+from bayesjax.panel.kernels.collapsed import groups
 from bayesjax.panel.kernels.collapsed.guide import Guide
 from bayesjax.panel.kernels.regression import Observations
 from bayesjax.panel.kernels.switches import Switches
@@ -72,7 +75,7 @@ def infer(
     """`effects` (draw, d, N) for the units in `data`."""
     shared = {name: values for name, values in draws.items() if name != "effects"}
     with jax.enable_x64(True):
-        return {"effects": np.asarray(_scan_draws(switches, shared, data, seed_words(seed)))}
+        return jax.device_get(_scan_draws(switches, shared, data, seed_words(seed)))
 
 
 def unit_log_likelihoods(
@@ -89,21 +92,26 @@ def _first_guide(data: Data) -> Guide:
 
 
 @tuned_jit
-def _scan_draws(switches: Switches, draws: Draw, data: Data, words: Array) -> Array:
-    def visit(carry: tuple[Array, Guide], step: tuple[Array, Draw]) -> tuple[tuple, Array]:
+def _scan_draws(switches: Switches, draws: Draw, data: Data, words: Array) -> Values:
+    def visit(carry: tuple[Array, Guide, Values], step: tuple[Array, Draw]) -> tuple[tuple, Values]:
         index, draw = step
 
-        def sweep(noise: Noise, number: Array, effects: Array, guide: Guide) -> tuple[Array, Guide]:
-            propose, is_first = _Proposal(switches, draw, data, guide), index == 0
+        def sweep(
+            noise: Noise, number: Array, effects: Array, guide: Guide, of_groups: Values
+        ) -> tuple:
+            known, is_new = groups.filled(draw, of_groups)
+            propose, is_first = _Proposal(switches, known, data, guide), index == 0
             proposal = propose(noise)[0]
             log_ratio = propose.log_weight(proposal) - propose.log_weight(effects)
             # While the guide is learned it is followed, wherever it leads.
             is_learning = is_first & (number < FIRST_SWEEPS // 2)
             is_taken = metropolis.accept(noise, log_ratio) | is_learning | switches.pooled_effects
             effects = jnp.where(is_taken, proposal, effects)
-            return effects, jax.lax.cond(
-                is_learning, lambda: propose.revised(effects, (number + 1.0) ** -0.6), lambda: guide
-            )
+            if is_new:
+                model, own = Assembly.of(switches, data.equations), (effects, jnp.ones(1), guide)
+                of_groups = groups.of_new_units(noise, model, known, data, own, is_new, False)
+            revised = partial(propose.revised, effects, (number + 1.0) ** -0.6)
+            return effects, jax.lax.cond(is_learning, revised, lambda: guide), of_groups
 
         key = jax.random.fold_in(as_key(words), index)
         carry = jax.lax.fori_loop(
@@ -112,9 +120,9 @@ def _scan_draws(switches: Switches, draws: Draw, data: Data, words: Array) -> Ar
             lambda number, own: with_noise(sweep, jax.random.fold_in(key, number), number, *own),
             carry,
         )
-        return carry, carry[0]
+        return carry, {"effects": carry[0]} | groups.kept(carry[2])
 
-    start = jnp.zeros(data.equations.w.shape[::2]), _first_guide(data)
+    start = jnp.zeros(data.equations.w.shape[::2]), _first_guide(data), groups.unknown(draws)
     return jax.lax.scan(visit, start, (jnp.arange(len(draws["beta"])), draws))[1]
 
 

@@ -29,16 +29,17 @@ def discrete_hyperparameters(
     scaling: Scaling,
     knots: Knots | None,
     has_first_outcome: bool,
+    is_kept: np.ndarray,
 ) -> tuple[Hyperparameters, np.ndarray]:
-    """Also a first guess at beta."""
+    """Also a first guess at the coefficients that are kept."""
     layout, family, seen = scaling.layout, switches.family, sample.observed
     outcome, offsets = layout.discrete, layout.offsets(sample.grid, sample.outcome_periods)
     assert isinstance(family, Discrete) and outcome is not None
     outcomes = outcome.whole(sample.y + scaling.centres[0], offsets)
     nothing = Recent(np.zeros(seen.shape), np.zeros((len(outcome.labels), *seen.shape)))
     working = (np.asarray(family.responses(outcomes, nothing).guess) - offsets)[seen]
-    guess = np.linalg.lstsq(np.concatenate([sample.x, sample.w])[:, seen].T, working)[0]
-    beta, centre = np.split(guess, [len(sample.x)])
+    guess = np.linalg.lstsq(np.concatenate([sample.x[is_kept], sample.w])[:, seen].T, working)[0]
+    beta, centre = np.split(guess, [is_kept.sum()])
 
     # About the variance that one outcome leaves in its index.
     noise = 5 * family.spread**2 if outcome.labels else 0.1 + 1 / (np.nanmean(outcomes) + 0.01)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from bayesjax.numerics.types import Array
-from bayesjax.panel.blocks.arrays import Data, Sizes, grown
+from bayesjax.panel.blocks.arrays import Data, Equations, Sizes, grown
 from bayesjax.panel.blocks.block import Block
 from bayesjax.panel.mixtures.arrays import Conditions
 
@@ -61,6 +61,9 @@ def padded(data: Data, blocks: tuple[Block, ...], shape: tuple[int, int]) -> Dat
         grown(own, rows, units) for own in (equations.y, equations.w, equations.observed)
     )
     places = grown(equations.periods + 1, rows) - 1
+    if (means := data.by_group) is not None:
+        zeros, x, slopes, used = (grown(own, rows, own.shape[-1]) for own in means[:4])
+        data = data._replace(by_group=Equations(zeros, x, slopes, used, places))
     return data._replace(
         equations=equations._replace(y=y, w=w, observed=observed, periods=places, latent=latent),
         effect_conditions=conditions(data.effect_conditions),

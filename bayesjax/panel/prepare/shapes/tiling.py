@@ -80,7 +80,9 @@ def tiled(data: Data, shapes: Plan) -> Data:
 
     sums = _with_cells(equations, lambda values: np.sum(values, axis=-1, keepdims=True))
     return data._replace(
-        equations=sums._replace(intercept_terms=by_unit(equations.intercept_terms)),
+        equations=sums._replace(
+            intercept_terms=by_unit(equations.intercept_terms), groups=by_unit(equations.groups)
+        ),
         effect_conditions=by_unit(data.effect_conditions),
         variance_conditions=by_unit(data.variance_conditions),
         tiles=Tiles(tuple(stacks), is_real, places),
@@ -154,6 +156,7 @@ def _stack(equations: Equations, rows: np.ndarray, units: np.ndarray) -> Equatio
         periods=equations.periods[:, rows].swapaxes(0, 1),
         latent=latent,
         volatility=terms,
+        groups=None if equations.groups is None else equations.groups[units],
         rows=rows,
     )
 

@@ -1,0 +1,210 @@
+"""Units in groups, from the frame to the forecasts."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayesjax as bj
+from bayesjax.errors import silenced
+from bayesjax.panel import Priors
+from tests.monte_carlo_error import assert_same_distribution
+from tests.panel import helpers
+
+LONG = pytest.mark.calibration
+
+
+def world(rng, groups=20, size=12, periods=7):
+    codes = np.repeat(np.arange(groups), size)
+    effects = rng.normal(0, 0.4, groups)[codes] + rng.normal(0, 0.5, len(codes))
+    y = [2 * effects + rng.normal(size=len(codes))]
+    for _ in range(periods - 1):
+        y.append(
+            0.5 * y[-1] + effects + rng.normal(0, 0.5, groups)[codes] + rng.normal(size=len(codes))
+        )
+    data = helpers.long(np.array(y), x=rng.normal(size=(periods, groups))[:, codes])
+    return data.assign(state=[f"s{own:02}" for own in codes[data["id"]]])
+
+
+DATA = world(np.random.default_rng(0))
+STATES = DATA.groupby("id")["state"].first()
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return helpers.fit(DATA, draws=500, groups="state", common="x")
+
+
+def test_the_sds_and_the_effects_are_reported(fit, tmp_path):
+    table = fit.summary()
+    assert fit.converged and table.loc["group_shock_sd", "mean"] == pytest.approx(0.5, abs=0.15)
+    assert fit.posterior["variance_shares"].sum("source").to_numpy() == pytest.approx(1)
+    effects = fit.group_posterior["effects"].mean(["chain", "draw"]).to_series()
+    assert effects.corr(DATA.groupby("state")["y"].mean()) > 0.9
+    assert fit.group_posterior["shocks"].shape[2:] == (20, 6) and fit.plot_groups().has_data()
+    fit.save(tmp_path / "fit.nc")
+    assert bj.load(tmp_path / "fit.nc").forecast().mean.equals(fit.forecast().mean)
+    assert stats.kstest(fit.residuals(), "norm").pvalue > 1e-4 and not fit.check(200)["fails"].any()
+
+
+def test_a_groups_forecast_has_its_shock(fit):
+    forecast, posterior = fit.forecast(), fit.posterior
+    least = np.sqrt((posterior["group_shock_sd"] ** 2 + posterior["sigma2"] / 12).mean().item())
+    assert forecast.aggregate(STATES).sd.between(least, 1.25 * least).all()
+    together = forecast.sample(4000).corr().to_numpy()
+    assert together[0, 1:12].mean() > 0.15 and abs(together[0, 12:].mean()) < 0.04
+
+
+def test_new_units_join_their_group_or_start_one(fit):
+    own, rows = fit.forecast(), DATA.query("state == 's03'")
+    joined, apart = (fit.forecast(data=rows.assign(state=name)) for name in ("s03", "new"))
+    for other in (joined, apart):
+        assert (abs(other.mean - own.mean[other.units]) < 0.2 * other.sd).all()
+    # With one row each, the units of a new group have only the population to go by.
+    first = rows.query("year == 6")
+    assert (
+        fit.forecast(data=first.assign(state="new")).aggregate().sd.item()
+        > fit.forecast(data=first).aggregate().sd.item()
+    )
+
+
+def test_an_update_takes_new_groups():
+    is_old = (DATA["year"] < 6) & (DATA["state"] != "s00")
+    updated = helpers.fit(DATA[is_old], groups="state", common="x").update(DATA[~is_old])
+    assert updated.group_posterior["shocks"].shape[2:] == (20, 6)
+
+
+def test_shared_shocks_that_the_model_lacks_are_named():
+    forecast = helpers.fit(DATA, common="x").forecast()
+    with pytest.warns(bj.DataWarning, match="a correlation of 0.[12].*groups='state'"):
+        forecast.aggregate(STATES)
+    forecast.aggregate(pd.Series(STATES.index % 12))
+
+
+@pytest.mark.parametrize(
+    ("states", "message"),
+    [
+        (
+            DATA["state"].mask(DATA.index == 3, "s09"),
+            r"changes within 1 unit \(3\), such as between 's00' and 's09'",
+        ),
+        (DATA["state"].mask(DATA["id"] == 5), r"empty in every row of 1 unit \(5\)"),
+        ("one", "a single group"),
+        (DATA["id"], "Every unit has a 'state' of its own"),
+    ],
+)
+def test_groups_that_cannot_be_are_named(states, message):
+    with pytest.raises(bj.DataError, match=message):
+        helpers.model(DATA.assign(state=states), groups="state")
+
+
+def test_an_empty_cell_takes_its_units_group():
+    with pytest.warns(bj.DataWarning, match="empty in 1 row"):
+        problem = helpers.model(
+            DATA.assign(state=DATA["state"].mask(DATA.index == 3)), groups="state"
+        )._problem
+    assert np.bincount(problem.data.equations.groups).tolist() == [12] * 20
+
+
+def test_a_formula_nests_its_units_as_lme4_does():
+    for data, unit in ((DATA, "id"), (DATA.eval("id = id % 12"), "state / id")):
+        layout = bj.PanelModel.from_formula(
+            "y ~ x + (1 | state/id)", data, time="year"
+        )._problem.layout
+        assert (layout.groups.column, layout.unit.replace(" ", "")) == (
+            "state",
+            unit.replace(" ", ""),
+        )
+    with pytest.raises(ValueError, match="can vary by 'id' but not by 'state'"):
+        bj.PanelModel.from_formula("y ~ (1 + x | state/id)", DATA, time="year")
+
+
+@LONG
+@pytest.mark.parametrize(
+    "switches",
+    [{"shocks": "student", "effects": "normal"}, {"family": "binary"}, {"family": "count"}],
+)
+def test_gibbs_agrees_with_nuts(switches):
+    data = world(np.random.default_rng(1), 8, 6)
+    data["y"] = {"binary": data["y"] > 0, "count": np.exp(data["y"] / 2).round()}.get(
+        switches.get("family"), data["y"]
+    )
+    with silenced():
+        model = helpers.model(
+            data, None, groups="state", common="x", priors=Priors(components=1), **switches
+        )
+        fits = [model.fit(2000, sampler=own, progress=False) for own in ("gibbs", "nuts")]
+        assert np.isfinite(
+            fits[0]
+            .forecast(
+                2, data.query("year == 6").assign(year=7), data.query("id < 9").assign(state="new")
+            )
+            .mean
+        ).all()
+    for name in ("beta", "group_sd", "group_shock_sd", "effects_sd"):
+        assert_same_distribution(
+            *(own.posterior[name].to_numpy().reshape(4, 2000, -1)[..., -1] for own in fits), name
+        )
+
+
+@LONG
+def test_the_static_model_has_lme4s_variances(real_panel, data_file):
+    expected = json.loads(data_file("panel/reference.json").read_text())["groups"]["variances"]
+    switches = bj.panel.PREDICTORS["Param"] | {"time_effects": True, "lags": 0, "groups": "school"}
+    posterior = (
+        bj.PanelModel(real_panel("pupils-in-schools"), "y", "unit", "time", **switches)
+        .fit(progress=False)
+        .posterior
+    )
+    ours = {"unit": posterior["effects_sd"] ** 2, "school:time": posterior["group_shock_sd"] ** 2}
+    for name, own in (
+        ours | {"school": posterior["group_sd"] ** 2, "Residual": posterior["sigma2"]}
+    ).items():
+        print(name, expected[name], ends := np.quantile(own, [0.05, 0.5, 0.95]))
+        assert ends[0] < expected[name] < ends[2]
+
+
+def held_out(data, keys, group, period, **sampling):
+    """The coverage of each group's mean less the average group's, and the log score, by model."""
+    y, unit, time = keys
+    past, found = data[data[time] < period], {}
+    for name in (None, group):
+        with silenced():
+            forecast = (
+                bj.PanelModel.auto(past, *keys, groups=name)
+                .fit(progress=False, **sampling)
+                .forecast()
+            )
+        now = data[(data[time] == period) & data[unit].isin(forecast.units)].set_index(unit)
+        means = forecast.sample(2000)[now.index].T.groupby(now[group]).mean()
+        actual, (low, high) = (
+            now.groupby(group)[y].mean(),
+            np.quantile(means - means.mean(), [0.05, 0.95], axis=1),
+        )
+        found[name] = (
+            (actual - actual.mean()).between(low, high).mean(),
+            forecast.logpdf(now[y]).mean(),
+        )
+    return [*found[None], *found[group]]
+
+
+@LONG
+@pytest.mark.parametrize("source", ["pupils", "simulation"])
+def test_the_groups_contrasts_cover(source, real_panel):
+    if source == "pupils":
+        rows = [
+            held_out(
+                real_panel("pupils-in-schools"), ("y", "unit", "time"), "school", own, chains=2
+            )
+            for own in (4, 5, 6)
+        ]
+    else:
+        worlds = (world(np.random.default_rng(seed)) for seed in range(30))
+        rows = [
+            held_out(own, ("y", "id", "year"), "state", 6, draws=500, warmup=300, chains=1)
+            for own in worlds
+        ]
+    print(means := np.mean(rows, axis=0))
+    assert means[0] < 0.84 <= means[2] <= 0.96 and means[3] > means[1] - 0.002
