@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from bayesjax.io.tables import read_table
     from bayesjax.loading import load
     from bayesjax.panel.model import PanelModel
+    from bayesjax.panel.var.model import PanelVAR
     from bayesjax.spatial.model import SpatialPanelModel
     from bayesjax.svar.signs.model import SignRestrictedVAR
     from bayesjax.svar.structural.model import SVARModel
@@ -28,6 +29,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "PanelModel",
+    "PanelVAR",
     "ParallelTrendsModel",
     "SVARModel",
     "SignRestrictedVAR",
@@ -46,6 +48,7 @@ __all__ = [
 _MODULES = ("datasets", "montecarlo", "panel", "spatial", "svar", "trends")
 _HOMES = {
     "PanelModel": "panel.model",
+    "PanelVAR": "panel.var.model",
     "ParallelTrendsModel": "trends.model",
     "SVARModel": "svar.structural.model",
     "SignRestrictedVAR": "svar.signs.model",

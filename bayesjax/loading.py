@@ -9,7 +9,7 @@ from bayesjax.errors import DataError, check_flag
 from bayesjax.results import netcdf
 
 if TYPE_CHECKING:
-    from bayesjax.panel import PanelFit
+    from bayesjax.panel import PanelFit, PanelVARFit
     from bayesjax.spatial import SpatialFit
     from bayesjax.svar import SignRestrictedFit, SVARFit
     from bayesjax.trends import TrendsFit
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 # Each kind of file, with the module and the class that rebuild it.
 _FITS = {
     "panel": ("panel", "PanelFit"),
+    "panel-var": ("panel", "PanelVARFit"),
     "spatial": ("spatial", "SpatialFit"),
     "svar": ("svar", "SVARFit"),
     "sign-restricted": ("svar", "SignRestrictedFit"),
@@ -26,7 +27,7 @@ _FITS = {
 
 def load(
     path: netcdf.PathLike, model: Any = None, *, evaluate_formula: bool = False
-) -> "PanelFit | SpatialFit | SVARFit | SignRestrictedFit | TrendsFit":
+) -> "PanelFit | PanelVARFit | SpatialFit | SVARFit | SignRestrictedFit | TrendsFit":
     """Open a fit that `fit.save` wrote, or the draws so far in a checkpoint.
 
     Opening a file runs no code from it.

@@ -10,6 +10,7 @@ PARTS = (
     "by_hand",
     "binary",
     "groups",
+    "panel_var",
     "waiting",
     "shapes",
     "paper_panel",

@@ -34,6 +34,7 @@ ROOMS = {
         "prepare",
         "forecasts",
         "analysis",
+        "var",
         "simulation",
     ],
     "spatial": ["kernels", "prepare", "mle"],

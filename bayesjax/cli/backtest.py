@@ -47,6 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
     from bayesjax.io.writing import check_table_name, write_table
     from bayesjax.panel.backtesting import WithBaselines
 
+    panel_options.settle_outcomes(arguments)
     check_outputs(given(arguments, ["output", "plot"]).values(), [arguments.file])
     if "output" in arguments:
         check_table_name(arguments.output)
@@ -68,7 +69,10 @@ def run(arguments: argparse.Namespace) -> None:
 def _models(arguments: argparse.Namespace) -> dict[str, Any]:
     from bayesjax.errors import check_choice
     from bayesjax.panel.predictors import for_family
+    from bayesjax.panel.var.backtesting import USUAL_MODELS
 
+    if isinstance(getattr(arguments, "y", None), list):
+        return USUAL_MODELS | {"VAR": panel_options.var_switches(arguments)}
     switches, predictors = panel_options.switches(arguments), bayesjax.panel.PREDICTORS
     is_plain = "plain" in arguments
     main = partial(bayesjax.PanelModel if is_plain else bayesjax.PanelModel.auto, **switches)

@@ -88,19 +88,26 @@ def run(arguments: argparse.Namespace) -> None:
     """Read, fit, forecast and write."""
     from bayesjax.io.writing import write_table
 
+    panel_options.settle_outcomes(arguments)
     _check(arguments)
-    fit, future = (_updated if "update" in arguments else _fitted)(arguments)
+    is_joint = isinstance(getattr(arguments, "y", None), list)
+    fit, future = (_updated if "update" in arguments else _joint if is_joint else _fitted)(
+        arguments
+    )
     if "progress" not in arguments:
-        arguments.messages.summary(str(fit), fit._problem.terms.choices)
+        arguments.messages.summary(str(fit), () if is_joint else fit._problem.terms.choices)
     failures: list[OSError] = []
     if "save" in arguments:
         _attempt(failures, fit.save, arguments.save)
-    forecast = fit.forecast(arguments.horizon, future, **given(arguments, ["seed", "absent"]))
-    table = _table(forecast, arguments, fit._problem.layout)
+    forecast: Any = fit.forecast(arguments.horizon, future, **given(arguments, ["seed", "absent"]))
+    parts = {name: forecast[name] for name in arguments.y} if is_joint else {None: forecast}
+    table = _stacked(
+        {name: _table(own, arguments, fit._problem.layout) for name, own in parts.items()}
+    )
     if "output" not in arguments or not _attempt(failures, write_table, table, arguments.output):
         write_table(table, sys.stdout)
     if "plot" in arguments:
-        _attempt(failures, _draw, forecast, arguments.plot)
+        _attempt(failures, _draw, list(parts.values()), arguments.plot)
     if failures:
         remedy = "The other outputs were written. A table that was not is on standard output."
         raise OSError(f"{'; '.join(map(str, failures))}. {remedy}")
@@ -119,6 +126,26 @@ def _fitted(arguments: argparse.Namespace) -> tuple["PanelFit", Any]:
     carries = getattr(arguments, "absent", None) == "carry"
     check_start(model._problem, arguments.horizon, future, carries)
     return model.fit(**fit_options(arguments), **given(arguments, ["checkpoint"])), future
+
+
+def _joint(arguments: argparse.Namespace) -> tuple[Any, Any]:
+    """The same, for several outcomes."""
+    from bayesjax.errors import silenced
+    from bayesjax.panel.var.forecasts import units_and_covariates
+
+    switches = panel_options.var_switches(arguments)
+    data, future = panel_options.read_panel(arguments), _future(arguments)
+    model = bayesjax.PanelVAR(data, *panel_options.columns(arguments, data), **switches)
+    with silenced():
+        units_and_covariates(model._problem, arguments.horizon, future, True)
+    return model.fit(**fit_options(arguments), **given(arguments, ["checkpoint"])), future
+
+
+def _stacked(tables: dict[Any, "pd.DataFrame"]) -> "pd.DataFrame":
+    """Several outcomes' tables, with a first column that names each."""
+    import pandas as pd
+
+    return tables[None] if None in tables else pd.concat(tables, names=["variable"]).reset_index(0)
 
 
 def _updated(arguments: argparse.Namespace) -> tuple["PanelFit", Any]:
@@ -205,11 +232,12 @@ def _table(forecast: "Forecast", arguments: argparse.Namespace, layout: "Layout"
     return by_step.iloc[forecast.units.get_indexer(by_step.index).argsort(kind="stable")]
 
 
-def _draw(forecast: "Forecast", output: Path) -> None:
+def _draw(forecasts: list["Forecast"], output: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 4), layout="constrained")
-    densities, fan = figure.subplots(1, 2)
-    forecast.plot(ax=densities)
-    forecast.plot_fan(ax=fan)
+    figure = Figure(figsize=(10, 4 * len(forecasts)), layout="constrained")
+    rows = figure.subplots(len(forecasts), 2, squeeze=False)
+    for forecast, (densities, fan) in zip(forecasts, rows, strict=True):
+        forecast.plot(ax=densities)
+        forecast.plot_fan(ax=fan)
     save_figure(figure, output)

@@ -18,6 +18,15 @@ SWITCHES = (
     "priors", "covariate_lag", "history", "volatility", "transform", "lower", "predetermined",
     "upper", "family", "groups",
 )  # fmt: skip
+VAR_SWITCHES = (
+    "common",
+    "lags",
+    "variances",
+    "shocks",
+    "time_effects",
+    "covariate_lag",
+    "transform",
+)
 STANDARD_INPUT = Path("-")
 
 
@@ -25,10 +34,10 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     """The file, its columns, and how to read it."""
     add = parser.add_argument
     add(
-        "file", type=path, metavar="FILE",
+        "file", type=path, metavar="FILE", nargs="?", default=None,
         help="a table, such as CSV, .xlsx, .dta or .parquet; or - for standard input",
     )  # fmt: skip
-    add("--y", help="the outcome's column")
+    add("--y", nargs="+", action="extend", help="the outcome's column, or several for a panel VAR")
     add("--unit", help="the units' column, or several: state,county")
     add("--time", help="the periods' column, or several: year,quarter")
     add(
@@ -126,7 +135,31 @@ def column_and_lag(text: str) -> tuple[str, list[int]]:
     return column, [int(own) for own in lag.split(",")]
 
 
-def columns(arguments: argparse.Namespace, data: "pd.DataFrame") -> tuple[str, Any, Any]:
+def settle_outcomes(arguments: argparse.Namespace) -> None:
+    """A list of outcomes takes in a FILE that follows it. One outcome is no list."""
+    names = getattr(arguments, "y", [])
+    if arguments.file is None:
+        if len(names) < 2:
+            raise ValueError("Name the FILE to read.")
+        arguments.file = path(names.pop())
+    if len(names) == 1:
+        arguments.y = names[0]
+
+
+def var_switches(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those that the user gave, for several outcomes."""
+    chosen = switches(arguments)
+    others = [
+        *chosen.keys() - set(VAR_SWITCHES),
+        *given(arguments, ["direct", "absent", "wide", "predictors"]),
+    ]
+    if others:
+        named = ", ".join(f"--{name.replace('_', '-')}" for name in sorted(others))
+        raise ValueError(f"Several outcomes make a panel VAR, which has no {named}.")
+    return chosen
+
+
+def columns(arguments: argparse.Namespace, data: "pd.DataFrame") -> tuple[Any, Any, Any]:
     """y, unit and time. Commas part several columns, unless the data have one of that name."""
     y, *keys = _names(arguments)
     unit, time = (key if key in data or "," not in key else key.split(",") for key in keys)

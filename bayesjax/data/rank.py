@@ -17,6 +17,7 @@ def check_rank(
     cause: str,
     originals: np.ndarray | None = None,
     lags: Collection[str] = (),
+    tolerance: float = RANK_TOLERANCE,
 ) -> None:
     """Name the rows of (regressor, observation) `columns` that are linearly dependent.
 
@@ -27,10 +28,10 @@ def check_rank(
     lengths = np.linalg.norm(columns if originals is None else originals, axis=1, keepdims=True)
     triangle = np.linalg.qr((columns / np.where(lengths > 0, lengths, 1)).T, mode="r")
     _, singular_values, directions = np.linalg.svd(triangle)
-    null = directions[np.sum(singular_values >= RANK_TOLERANCE) :]
+    null = directions[np.sum(singular_values >= tolerance) :]
     sentences = [
         _described([names[place] for place in own], count, cause, lags)
-        for own, count in _sets(null)
+        for own, count in _sets(null, tolerance)
     ]
     if len(sentences) > MOST_SETS:
         sentences[MOST_SETS:] = [f"There are {len(sentences) - MOST_SETS} more such sets."]
@@ -38,7 +39,7 @@ def check_rank(
         raise DataError(" ".join(sentences))
 
 
-def _sets(null: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+def _sets(null: np.ndarray, tolerance: float) -> Iterator[tuple[np.ndarray, int]]:
     """The sets of regressors that depend on one another, each with how many are too many."""
     if not len(null):
         return
@@ -46,7 +47,7 @@ def _sets(null: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
 
     # The projection on the null space links just those that occur in a dependence together.
     projection = null.T @ null
-    count, labels = connected_components(abs(projection) > 1e-8)
+    count, labels = connected_components(abs(projection) > tolerance / 10)
     for own in (np.flatnonzero(labels == label) for label in range(count)):
         if excess := round(projection[own, own].sum()):
             yield own, excess

@@ -13,6 +13,8 @@ from bayesjax.panel.simulation.designs import simulate
 from bayesjax.panel.simulation.studies import study
 from bayesjax.panel.simulation.tables import plot_study, study_table
 from bayesjax.panel.tabulating import table
+from bayesjax.panel.var.fit import PanelVARFit
+from bayesjax.panel.var.forecasts import PanelVARForecast
 
 __all__ = [
     "PREDICTORS",
@@ -22,6 +24,8 @@ __all__ = [
     "Forecast",
     "Ordinal",
     "PanelFit",
+    "PanelVARFit",
+    "PanelVARForecast",
     "Priors",
     "backtest",
     "compare",

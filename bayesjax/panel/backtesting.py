@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any, Literal, TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from bayesjax.data.frames import Key
@@ -23,11 +22,11 @@ from bayesjax.mcmc.draws import Settings
 from bayesjax.mcmc.interrupts import whole_fits_only
 from bayesjax.panel.forecasts.backtest_result import Backtest
 from bayesjax.panel.forecasts.baselines import BASELINES
-from bayesjax.panel.forecasts.comparison import warn_of_unlike_scores
+from bayesjax.panel.forecasts.comparison import scored
 from bayesjax.panel.forecasts.discrete_baselines import DISCRETE_BASELINES
-from bayesjax.panel.forecasts.forecast import QUANTILES, Forecast
 from bayesjax.panel.held_out import HeldOut
 from bayesjax.panel.model import PanelModel
+from bayesjax.panel.var.backtesting import USUAL_MODELS, Together
 from bayesjax.progress import Progress
 from bayesjax.resources import ONE_BLAS_THREAD
 from bayesjax.results.convergence import USUAL_ESS
@@ -49,7 +48,7 @@ class WithBaselines(dict[str, Candidate]):
 @ONE_BLAS_THREAD
 def backtest(
     data: Any,
-    y: Hashable,
+    y: Hashable | list[Hashable],
     unit: Key,
     time: Key,
     models: Mapping[str, Candidate] | None = None,
@@ -69,7 +68,8 @@ def backtest(
 
     Args:
         data: A long pandas or Polars data frame, with one row per unit and period.
-        y: The outcome's column.
+        y: The outcome's column. A list compares `PanelVAR` models by their joint log score; the
+            baseline "separate" is then a `PanelModel.auto` for each outcome.
         unit: The column, or index level, that names the units.
         time: The column, or index level, of the periods.
         models: By name. Each is a dict of `PanelModel`'s switches, a constructor that is called
@@ -108,34 +108,33 @@ def backtest(
     """
     until_ess = USUAL_ESS if until_ess is None and draws is LEAST_DRAWS else until_ess
     settings = Settings(draws, warmup, chains, seed, thin, dtype=dtype, until_ess=until_ess)
-    models = WithBaselines(auto=PanelModel.auto) if models is None else models
-    keys = (y, *key_names(data, unit, time))
     check_count("origins", origins, 1)
     check_count("horizon", horizon, 1)
-    candidates, panel = _checked(models), HeldOut.of(data, keys, horizon)
-    starts, rows, by_unit = panel.origins(origins), [], {}
-    built = {
-        name: panel.models(name, own, starts) for name, own in candidates.items() if callable(own)
-    }
-    outcomes = (own[starts[-1]]._problem.layout.discrete for own in built.values())
-    panel = replace(panel, discrete=next(filter(None, outcomes), None))
-    if isinstance(models, WithBaselines):
-        candidates |= {name: name for name in (DISCRETE_BASELINES if panel.discrete else BASELINES)}
-    bar = Progress(len(starts) * len(candidates), "fits", progress)
-    with bar, whole_fits_only():
+    keys, rows, by_unit = key_names(data, unit, time), [], {}
+    if isinstance(y, list):
+        together = Together(data, y, keys, horizon)
+        panel, starts, count = (
+            together.first,
+            together.first.origins(origins),
+            len(models or USUAL_MODELS),
+        )
+        score: Callable[..., Any] = partial(
+            together.scores, USUAL_MODELS if models is None else models
+        )
+    else:
+        panel = HeldOut.of(data, (y, *keys), horizon)
+        starts = panel.origins(origins)
+        score, count = _scorer(
+            panel, WithBaselines(auto=PanelModel.auto) if models is None else models, starts
+        )
+    with Progress(len(starts) * count, "fits", progress) as bar, whole_fits_only():
         for origin in starts:
-            forecasts, fits, labels = {}, {}, panel.labels(origin)
-            for name, candidate in candidates.items():
-                bar.relabel(f"{name}, up to {short(labels['origin'])}")
-                with panel.blaming(name, origin):
-                    model = candidate if isinstance(candidate, str) else built[name].pop(origin)
-                    forecasts[name], fits[name] = panel.forecast(model, origin, settings)
-                bar.update()
-            for name, own in _scored(forecasts, panel.actual(origin)).items():
+            labels = panel.labels(origin)
+            bar.relabel(f"up to {short(labels['origin'])}")
+            for name, (own, about) in score(origin, settings).items():
                 by_unit[name, origin] = own
-                rows.append(
-                    {"model": name, **labels, "units": len(own), **own.mean(), **fits[name]}
-                )
+                rows.append({"model": name, **labels, "units": len(own), **own.mean(), **about})
+            bar.update(count)
     doubts = [(row, doubt) for row in rows if (doubt := row.pop("doubt", None))]
     scores = pd.DataFrame(rows)
     if doubts:
@@ -144,8 +143,35 @@ def backtest(
         )
         remedy = "Try a simpler model." if settings.until_ess else f"Use until_ess={USUAL_ESS}."
         warn(f"Some fits have not converged: {named}. {remedy}", ConvergenceWarning)
-    heading = f"Backtest of {keys[0]}, {counted(horizon, 'period')} ahead"
+    named = listing(y if isinstance(y, list) else [y])
+    heading = f"Backtest of {named}, {counted(horizon, 'period')} ahead"
     return Backtest(scores, pd.concat(by_unit, names=["model", "origin", "unit"]), heading)
+
+
+def _scorer(
+    panel: HeldOut, models: Mapping[str, Candidate], starts: list[int]
+) -> tuple[Callable[..., Any], int]:
+    """What scores all models of one outcome at an origin, and their number."""
+    candidates = _checked(models)
+    built = {
+        name: panel.models(name, own, starts) for name, own in candidates.items() if callable(own)
+    }
+    outcomes = (own[starts[-1]]._problem.layout.discrete for own in built.values())
+    panel = replace(panel, discrete=next(filter(None, outcomes), None))
+    if isinstance(models, WithBaselines):
+        candidates |= {name: name for name in (DISCRETE_BASELINES if panel.discrete else BASELINES)}
+
+    def score(origin: int, settings: Settings) -> dict[str, tuple[pd.DataFrame, dict[str, Any]]]:
+        forecasts, fits = {}, {}
+        for name, own in candidates.items():
+            with panel.blaming(name, origin):
+                model = own if isinstance(own, str) else built[name].pop(origin)
+                forecasts[name], fits[name] = panel.forecast(model, origin, settings)
+        return {
+            name: (own, fits[name]) for name, own in scored(forecasts, panel.actual(origin)).items()
+        }
+
+    return score, len(candidates)
 
 
 def _checked(models: Mapping[str, Candidate]) -> dict[str, Callable[..., PanelModel] | str]:
@@ -163,16 +189,3 @@ def _checked(models: Mapping[str, Candidate]) -> dict[str, Callable[..., PanelMo
         name: partial(PanelModel, **model) if isinstance(model, Mapping) else model
         for name, model in models.items()
     }
-
-
-def _scored(forecasts: dict[str, Forecast], actual: pd.Series) -> dict[str, pd.DataFrame]:
-    """Each model's scores by unit, on the units that all of them forecast."""
-    shared = reduce(pd.Index.intersection, (own.units for own in forecasts.values()), actual.index)
-    actual, levels, scores = actual.loc[shared], np.array(QUANTILES), {}
-    warn_of_unlike_scores(forecasts, actual)
-    for name, forecast in forecasts.items():
-        law = forecast._only(shared)._predictive
-        errors = actual.to_numpy()[:, None] - np.transpose([law.quantile(own) for own in levels])
-        scores[name] = forecast._unit_scores(actual)
-        scores[name].insert(3, "pinball", np.mean(errors * (levels - (errors < 0)), axis=1))
-    return scores

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesjax.data.formulas import Formula
 from bayesjax.data.frames import as_frame, as_pandas
 from bayesjax.data.grid import Grid
 from bayesjax.data.labels import short
@@ -34,7 +35,6 @@ from bayesjax.panel.prepare.discrete.outcome import (
     has_categories,
 )
 from bayesjax.panel.prepare.layout import Layout
-from bayesjax.panel.prepare.problem import Problem
 
 FEWEST_PERIODS = 3
 
@@ -134,9 +134,18 @@ class HeldOut:
             model._problem = model._problem.padded_to((int(rows), int(units)))
         return models
 
-    def _covariates(self, problem: Problem, first: int, last: int) -> pd.DataFrame:
-        """Of some periods. A category that the model has not seen counts as missing."""
-        layout, formula = problem.layout, problem.formula
+    def future(self, layout: Layout, formula: Formula | None, origin: int) -> pd.DataFrame | None:
+        """What a forecast needs of the later rows. A category that is new counts as missing."""
+        delay = layout.direct * min(layout.covariate_lags, default=self.horizon)
+        first, last = origin + 1, origin + self.horizon - (0 if layout.exposure else delay)
+        if last < first:
+            return None
+        if delay < self.horizon:
+            warn(
+                "The forecasts are given the covariates' actual values after each origin, which a "
+                "forecaster would not have had. Raise covariate_lag to the horizon to avoid that.",
+                DataWarning,
+            )
         if not (rows := (first <= self.row_periods) & (self.row_periods <= last)).any():
             raise DataError(
                 f"The forecast needs covariates from {short(layout.calendar.label(first))}, and "
@@ -172,16 +181,8 @@ class HeldOut:
                 else self._regression(model, periods)
             )
             return Forecast(law, units, labels["time"], "", pd.DataFrame(columns=units)), about
-        own, future = model._problem.layout, None
-        delay = 0 if own.exposure else min(own.covariate_lags, default=self.horizon)
-        if (later := self.horizon - own.direct * delay) > 0:
-            future = self._covariates(model._problem, origin + 1, origin + later)
-        if self.horizon > own.direct * min(own.covariate_lags, default=self.horizon):
-            warn(
-                "The forecasts are given the covariates' actual values after each origin, which a "
-                "forecaster would not have had. Raise covariate_lag to the horizon to avoid that.",
-                DataWarning,
-            )
+        own = model._problem.layout
+        future = self.future(own, model._problem.formula, origin)
         fit = model._sample_enough(settings, "gibbs", None, log_likelihood=False)
         with silenced():  # Units that have left cannot be scored in any case.
             forecast = fit._forecast(

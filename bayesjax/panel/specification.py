@@ -70,7 +70,8 @@ class Specification:
     def __post_init__(self) -> None:
         if isinstance(y := self.keys[0], list | set | pd.Index | np.ndarray):
             raise DataError(
-                f"y must name one column, not {list(y)!r}. PanelModel explains one outcome."
+                f"y must name one column, not {list(y)!r}. PanelModel explains one outcome, and "
+                "PanelVAR several."
             )
         for name in self.COLUMNS:
             if getattr(self, name) is not None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesjax.data.memory import check_simulation
 from bayesjax.errors import check_count
-from bayesjax.svar import dynamics
+from bayesjax.numerics import dynamics
 
 
 def simulate(

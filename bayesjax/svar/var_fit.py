@@ -11,9 +11,10 @@ from bayesjax.data.frames import as_names
 from bayesjax.data.memory import check_memory, memory_limit
 from bayesjax.errors import DataError, check_choice, check_count, listing, silenced
 from bayesjax.mcmc.draws import Draws
+from bayesjax.numerics import dynamics
+from bayesjax.results import var_plots as plots
 from bayesjax.results.fit import Variables, draw_dataset, sample_stats
 from bayesjax.results.sampled import SampledFit
-from bayesjax.svar import dynamics, plots
 from bayesjax.svar.series import Series
 
 BASELINE = "baseline"

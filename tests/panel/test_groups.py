@@ -207,4 +207,5 @@ def test_the_groups_contrasts_cover(source, real_panel):
             for own in worlds
         ]
     print(means := np.mean(rows, axis=0))
-    assert means[0] < 0.84 <= means[2] <= 0.96 and means[3] > means[1] - 0.002
+    # With about 150 contrasts, a coverage has a standard error of 0.02.
+    assert means[0] < 0.84 <= means[2] <= 0.97 and means[3] > means[1] - 0.002

@@ -10,7 +10,8 @@ import pytest
 from scipy import stats
 
 import bayesjax as bj
-from bayesjax.svar import Minnesota, dynamics, minnesota
+from bayesjax.numerics import dynamics
+from bayesjax.svar import Minnesota, minnesota
 from bayesjax.svar.structural import conjugate, instruments
 from tests.monte_carlo_error import LARGEST_Z, Z
 from tests.svar import test_calibration as sbc

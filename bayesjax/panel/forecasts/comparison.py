@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from bayesjax.errors import DataError, DataWarning, listing, suggestion, warn
 from bayesjax.panel.forecasts.by_unit import Actual, as_actual
-from bayesjax.panel.forecasts.forecast import Forecast
+from bayesjax.panel.forecasts.forecast import QUANTILES, Forecast
 
 
 def compare(
@@ -96,3 +96,16 @@ def equal_accuracy_test(gains: np.ndarray) -> tuple[float, float]:
         return np.nan, np.nan
     statistic = float(gains.mean() / gains.std(ddof=1) * np.sqrt(len(gains)))
     return statistic, float(2 * ndtr(-abs(statistic)))
+
+
+def scored(forecasts: dict[str, Forecast], actual: pd.Series) -> dict[str, pd.DataFrame]:
+    """Each model's scores by unit, on the units that all of them forecast."""
+    shared = reduce(pd.Index.intersection, (own.units for own in forecasts.values()), actual.index)
+    actual, levels, scores = actual.loc[shared], np.array(QUANTILES), {}
+    warn_of_unlike_scores(forecasts, actual)
+    for name, forecast in forecasts.items():
+        law = forecast._only(shared)._predictive
+        errors = actual.to_numpy()[:, None] - np.transpose([law.quantile(own) for own in levels])
+        scores[name] = forecast._unit_scores(actual)
+        scores[name].insert(3, "pinball", np.mean(errors * (levels - (errors < 0)), axis=1))
+    return scores

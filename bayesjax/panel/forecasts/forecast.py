@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,6 @@ from bayesjax.panel.forecasts.groups import COMPONENTS, Groups
 from bayesjax.panel.forecasts.laws.categories import CategoryLaw
 from bayesjax.panel.forecasts.laws.law import Law
 from bayesjax.panel.forecasts.laws.transformed import Transformed
-from bayesjax.panel.forecasts.paths import Paths
 from bayesjax.results.fit import outcome_name
 
 if TYPE_CHECKING:
@@ -31,6 +30,13 @@ if TYPE_CHECKING:
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 INTERVAL = (0.05, 0.95)
 DRAWS_AT_ONCE = 2**24
+
+
+class Source(Protocol):
+    """What simulates a forecast's paths."""
+
+    def sample(self, size: int, horizon: int, rng: np.random.Generator) -> np.ndarray:
+        """(size, period, unit) outcomes in the data's units."""
 
 
 class Members(NamedTuple):
@@ -56,7 +62,7 @@ class Forecast:
         outcome: str,
         history: pd.DataFrame,
         earlier: tuple["Forecast", ...] = (),
-        source: Paths | Members | None = None,
+        source: Source | Members | None = None,
     ) -> None:
         self._source = source
         self._residuals: Callable[[], np.ndarray] | None = None

@@ -1,7 +1,7 @@
 """From a fit to a forecast: which units have one, and what each starts from."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,22 @@ from bayesjax.panel.forecasts.discrete_paths import DiscretePaths
 from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.forecasts.paths import BY_UNIT, Paths, Start
 from bayesjax.panel.forecasts.periods import Draws
+from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.problem import Problem
+from bayesjax.panel.prepare.scaling import Scaling
 from bayesjax.panel.prepare.terms import Design
+
+
+class Columns(Protocol):
+    """What reading future covariates needs of a problem."""
+
+    @property
+    def layout(self) -> Layout:
+        """Which columns they are."""
+
+    @property
+    def scaling(self) -> Scaling:
+        """How they are standardised."""
 
 
 class Lacking(NamedTuple):
@@ -92,7 +106,7 @@ def start_from(
     )
     periods = np.arange(firsts.min(), origin + horizon + 1)
     is_needed, dates = periods[:, None] >= firsts, periods - layout.covariate_lags[:, None]
-    covariates = _covariates(problem, grid, periods, origin, future)
+    covariates = covariates_in(problem, grid, periods, origin, future)
     has_left = np.isnan(grid.at(np.array([origin]))[0, 0])
     is_held = (
         np.isnan(covariates)
@@ -152,8 +166,8 @@ def _offsets(
     return pd.DataFrame(np.vstack([earlier, known])).ffill().to_numpy()[len(earlier) :]
 
 
-def _covariates(
-    problem: Problem, grid: Grid, periods: np.ndarray, origin: int, future: Any
+def covariates_in(
+    problem: Columns, grid: Grid, periods: np.ndarray, origin: int, future: Any
 ) -> np.ndarray:
     """(covariate, period, unit) as they enter those periods, from the data and from `future`."""
     layout = problem.layout
@@ -176,7 +190,7 @@ def _covariates(
     return np.where(np.isnan(given), known, given)
 
 
-def _warn_of_unused(problem: Problem, future: Any, strangers: pd.Index, origin: int) -> None:
+def _warn_of_unused(problem: Columns, future: Any, strangers: pd.Index, origin: int) -> None:
     layout, future, unused = problem.layout, as_pandas(future, "future"), []
     if len(strangers):
         unused.append(
@@ -194,7 +208,7 @@ def _warn_of_unused(problem: Problem, future: Any, strangers: pd.Index, origin: 
 
 
 def _warn_of_too_late(
-    problem: Problem, supplied: Grid, dates: np.ndarray, origin: int, end: int
+    problem: Columns, supplied: Grid, dates: np.ndarray, origin: int, end: int
 ) -> None:
     """Values whose lag takes them beyond the horizon; or any at all, if none is used."""
     layout, periods = problem.layout, supplied.periods
@@ -213,7 +227,7 @@ def _warn_of_too_late(
         )
 
 
-def _last_known(problem: Problem, grid: Grid, dates: np.ndarray) -> np.ndarray:
+def _last_known(problem: Columns, grid: Grid, dates: np.ndarray) -> np.ndarray:
     """Each covariate's latest value at its (covariate, period) dates, by unit."""
     rows = np.searchsorted(grid.periods, dates, side="right")
     values = np.pad(
@@ -225,7 +239,7 @@ def _last_known(problem: Problem, grid: Grid, dates: np.ndarray) -> np.ndarray:
 
 
 def _forecastable(
-    problem: Problem,
+    problem: Columns,
     grid: Grid,
     no_lags: np.ndarray,
     is_missing: np.ndarray,
@@ -250,18 +264,25 @@ def _forecastable(
     usable = ~(no_lags | no_covariates)
     if not usable.any():
         raise DataError(f"No unit can be forecast. There are {'; '.join(reasons)}.{remedy}")
-    if (is_missing := is_missing & usable).any():
-        raise DataError(
-            f"The forecast needs covariates that are missing: "
-            f"{_describe(problem, is_missing, dates, grid.units)}. Pass them as future=, a long "
-            f"frame with the columns {layout.unit!r}, {layout.time!r} and the covariates."
-        )
+    check_supplied(problem, is_missing & usable, dates, grid.units)
     if reasons:
         warn(f"There is no forecast for {'; '.join(reasons)}.{remedy}", DataWarning)
     return usable
 
 
-def _describe(problem: Problem, cells: np.ndarray, dates: np.ndarray, units: pd.Index) -> str:
+def check_supplied(
+    problem: Columns, is_missing: np.ndarray, dates: np.ndarray, units: pd.Index
+) -> None:
+    """Name the (covariate, period, unit) cells that `future` must give."""
+    if is_missing.any():
+        raise DataError(
+            f"The forecast needs covariates that are missing: "
+            f"{_describe(problem, is_missing, dates, units)}. Pass them as future=, a long frame "
+            f"with the columns {problem.layout.unit!r}, {problem.layout.time!r} and the covariates."
+        )
+
+
+def _describe(problem: Columns, cells: np.ndarray, dates: np.ndarray, units: pd.Index) -> str:
     """Name the covariates, periods and units of the marked (covariate, period, unit) cells."""
     layout = problem.layout
     names = np.array(layout.variable_names[layout.covariate_rows])[cells.any(axis=(1, 2))]

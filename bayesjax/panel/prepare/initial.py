@@ -67,7 +67,7 @@ class InitialTerms:
             [
                 term
                 for own, terms in batches
-                for term in terms[_independent(own, constant[terms], used, by_period)]
+                for term in terms[independent(own, constant[terms], used, by_period)]
             ],
             int,
         )
@@ -162,7 +162,7 @@ def feedback(
     y, x = run_regressors(layout, sample, levels, by_unit)
     fit = random_effects(y, np.concatenate([leads, x]), used, time_effects)
     owners = np.repeat([tested.index(name) for name in columns if name in tested], len(LEADS))
-    is_own = np.isin(np.arange(len(leads)), _independent(x, leads, used, time_effects))
+    is_own = np.isin(np.arange(len(leads)), independent(x, leads, used, time_effects))
     return [
         name
         for place, name in enumerate(tested)
@@ -199,7 +199,7 @@ def _candidates(layout: Layout, sample: Sample, rows: Rows, outcomes: np.ndarray
     return np.vstack([outcomes, *summarised(paths).swapaxes(0, 1)])
 
 
-def _independent(
+def independent(
     others: np.ndarray, candidates: np.ndarray, used: np.ndarray, by_period: bool
 ) -> list[int]:
     """The candidates that are no combination of the others, earlier ones and any period dummies."""

@@ -38,13 +38,11 @@ from bayesjax.panel.prepare.hyperparameters import hyperparameters, pooled_regre
 from bayesjax.panel.prepare.initial import InitialTerms, assumptions
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.sample import Sample
-from bayesjax.panel.prepare.scaling import Scaling, period_levels, winsorised
+from bayesjax.panel.prepare.scaling import Scaling, large_change_and_span, period_levels, winsorised
 from bayesjax.panel.prepare.shapes import padding, tiling
 from bayesjax.panel.prepare.terms import Design, Terms
 from bayesjax.panel.priors import Priors
 from bayesjax.results.sampled import Footprint
-
-LARGE_CHANGE = 0.999  # as a quantile
 
 
 @dataclass(frozen=True)
@@ -196,10 +194,9 @@ class Problem:
     @cached_property
     def large_change_and_span(self) -> tuple[float, np.ndarray]:
         """Of the fitted outcomes, on the model's scale. They limit a transformed forecast."""
-        y = self.scaling.outcome(self.sample.grid.at(self.sample.periods)[0])
-        span, sizes = np.array([np.nanmin(y), np.nanmax(y)]), np.abs(np.diff(y, axis=0))
-        sizes = sizes[sizes > 0]
-        return float(np.quantile(sizes, LARGE_CHANGE) if sizes.size else np.ptp(span)), span
+        return large_change_and_span(
+            self.scaling.outcome(self.sample.grid.at(self.sample.periods)[0])
+        )
 
     @property
     def data_notes(self) -> list[str]:

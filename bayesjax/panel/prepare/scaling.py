@@ -12,6 +12,7 @@ from bayesjax.panel.prepare.layout import Layout
 WILD = 5.0
 # A spread this small beside the values themselves is rounding error.
 ROUNDING = 1e-13
+LARGE_CHANGE = 0.999  # as a quantile
 
 
 def winsorised(values: np.ndarray) -> np.ndarray:
@@ -33,6 +34,13 @@ def centre_and_scale(values: np.ndarray) -> tuple[float, float]:
     values = winsorised(values)
     centre, scale = float(np.nanmean(values)), float(np.nanstd(values))
     return centre, scale if scale > ROUNDING * abs(centre) else 0.0
+
+
+def large_change_and_span(y: np.ndarray) -> tuple[float, np.ndarray]:
+    """Of (period, unit) outcomes."""
+    span, sizes = np.array([np.nanmin(y), np.nanmax(y)]), np.abs(np.diff(y, axis=0))
+    sizes = sizes[sizes > 0]
+    return float(np.quantile(sizes, LARGE_CHANGE) if sizes.size else np.ptp(span)), span
 
 
 def period_levels(y: np.ndarray) -> np.ndarray:

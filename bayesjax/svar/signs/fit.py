@@ -12,9 +12,9 @@ from bayesjax.data.frames import Covariate
 from bayesjax.data.time.calendar import Calendar
 from bayesjax.errors import check_choice, listing
 from bayesjax.mcmc.draws import Draws
+from bayesjax.results import var_plots as plots
 from bayesjax.results.encoding import Types
 from bayesjax.results.fit import draw_dataset
-from bayesjax.svar import plots
 from bayesjax.svar.series import Series
 from bayesjax.svar.signs.problem import SignProblem
 from bayesjax.svar.signs.restrictions import Restrictions

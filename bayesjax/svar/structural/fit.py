@@ -12,9 +12,9 @@ from bayesjax.data.time.calendar import Calendar
 from bayesjax.errors import check_choice
 from bayesjax.mcmc.draws import Draws, Settings
 from bayesjax.mcmc.runner import run_chains
+from bayesjax.results import var_plots as plots
 from bayesjax.results.encoding import Types
 from bayesjax.results.fit import Variables, draw_dataset, numbered_axes
-from bayesjax.svar import plots
 from bayesjax.svar.series import Series
 from bayesjax.svar.structural.conjugate import Conjugate, draw_d_and_b
 from bayesjax.svar.structural.instruments import Instruments, draw_relevance

@@ -1,0 +1,1 @@
+"""Panel VARs: several outcomes of each unit, estimated and forecast together."""

@@ -1,0 +1,188 @@
+"""The panel VAR as users meet it."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from bayesjax.data.frames import Columns, Key, as_names
+from bayesjax.data.keys import key_names
+from bayesjax.errors import (
+    DataError,
+    DataWarning,
+    check_choice,
+    check_count,
+    check_flag,
+    listing,
+    warn,
+)
+from bayesjax.mcmc.draws import ChainMethod, Settings
+from bayesjax.mcmc.nuts import Target
+from bayesjax.panel.predictors import SHOCKS
+from bayesjax.panel.prepare import scale_choice
+from bayesjax.panel.prepare.layout import CovariateLag, Layout
+from bayesjax.panel.prepare.outcome import TRANSFORMS
+from bayesjax.panel.var.arrays import Data, Switches
+from bayesjax.panel.var.density import Density
+from bayesjax.panel.var.fit import PanelVARFit, parameters, title
+from bayesjax.panel.var.problem import Problem
+from bayesjax.resources import ONE_BLAS_THREAD
+from bayesjax.results.model import Model
+from bayesjax.results.netcdf import PathLike
+
+Transform = Literal["log", "asinh"] | None
+
+
+class PanelVAR(Model):
+    """Several continuous outcomes of each unit, each explained by the lags of all.
+
+    y_it = c_t + A y_i,t-1 + B x_it + eta_i + e_it. The effects eta and the shocks e each have a
+    full covariance matrix, and the effects' mean depends on all of the unit's first outcomes.
+
+    Args:
+        data: A long pandas or Polars data frame, with one row per unit and period.
+        y: The outcomes' columns. Their order is that of the impulse responses.
+        unit: The column, or columns, that name the units.
+        time: The column, or columns, of the periods.
+        lags: The number of lags of the outcomes.
+        common: Covariates, which enter every equation. They are taken as strictly exogenous.
+        shocks: "normal", or "student" with learned degrees of freedom.
+        variances: "unit" gives each unit a scale of its own for all of its shocks, and "common"
+            gives all the same.
+        time_effects: Whether each period has its own intercepts.
+        transform: None, "log" or "asinh" for all outcomes, or a dict by outcome. Forecasts and
+            scores stay in the data's units.
+        covariate_lag: As in `PanelModel`.
+
+    Raises:
+        DataError: If the data are malformed, or the outcomes are collinear.
+
+    Warns:
+        DataWarning: If rows are left out or filled in, or an outcome is plainly not continuous.
+
+    Examples:
+        >>> wages = bj.datasets.load("wagepan")
+        >>> print(bj.PanelVAR(wages, ["lwage", "hours"], "nr", "year", transform={"hours": "log"}))
+        Panel VAR of lwage, log(hours): 545 units, 3,815 observations, 1980 to 1987...
+    """
+
+    _fit_type = PanelVARFit
+
+    @ONE_BLAS_THREAD
+    def __init__(
+        self,
+        data: Any,
+        y: Sequence[Hashable],
+        unit: Key,
+        time: Key,
+        lags: int = 1,
+        common: Columns = (),
+        shocks: Literal["normal", "student"] = "student",
+        variances: Literal["unit", "common"] = "unit",
+        time_effects: bool = True,
+        transform: Transform | Mapping[Hashable, Transform] = None,
+        *,
+        covariate_lag: CovariateLag = 1,
+    ) -> None:
+        check_count("lags", lags, 1)
+        check_choice("shocks", shocks, SHOCKS)
+        check_choice("variances", variances, ("unit", "common"))
+        check_flag("time_effects", time_effects)
+        names, keys, layouts = as_names(y), key_names(data, unit, time), []
+        if not names or len(set(names)) < len(names):
+            raise DataError(
+                f"y must list some columns, each once, not {listing(map(repr, names))}."
+            )
+        transforms = (
+            transform if isinstance(transform, Mapping) else dict.fromkeys(names, transform)
+        )
+        for name, own in transforms.items():
+            check_choice("A key of transform", str(name), list(map(str, names)))
+            if own is not None:
+                check_choice("transform", own, TRANSFORMS)
+        for name in names:
+            layout = Layout.of(
+                data, (name, *keys), (as_names(common), (), ()), int(lags), covariate_lag
+            )
+            grid = layout.read(data)
+            layouts.append(
+                layout.with_outcome(
+                    scale_choice.best_outcome(grid, transforms.get(name), (None, None))
+                )
+            )
+            values, counts = np.unique(
+                grid.values[0][~np.isnan(grid.values[0])], return_counts=True
+            )
+            if len(values) == 2 or (
+                len(values) > 2
+                and scale_choice.pile_up(grid.values[0])[1] >= scale_choice.PLAINLY_PILED_UP
+            ):
+                warn(
+                    f"{name!r} is {values[0]:g} in {counts[0] / counts.sum():.0%} of the rows, "
+                    "but a panel VAR takes every outcome as continuous. PanelModel has bounds "
+                    "and discrete families.",
+                    DataWarning,
+                )
+        switches = Switches(int(lags), shocks == "student", variances == "unit", bool(time_effects))
+        self._problem = Problem.of(data, layouts, switches)
+        if notes := self._problem.notes:
+            warn(" ".join(notes), DataWarning)
+
+    def fit(
+        self,
+        draws: int = 1000,
+        warmup: int = 1000,
+        chains: int = 4,
+        seed: int = 0,
+        sampler: Literal["gibbs", "nuts"] = "gibbs",
+        thin: int = 1,
+        progress: bool = True,
+        *,
+        memory_mb: float = 512,
+        dtype: Literal["float64", "float32"] = "float64",
+        checkpoint: PathLike | None = None,
+        chain_method: ChainMethod = "auto",
+        until_ess: float | None = None,
+    ) -> PanelVARFit:
+        """Sample the posterior.
+
+        Ctrl-C after the warm-up returns the draws so far, with a warning.
+
+        Args:
+            draws: The draws to keep from each chain.
+            warmup: The sweeps to discard first, during which step sizes adapt.
+            chains: The number of chains. They run on all cores.
+            seed: The same seed gives the same draws.
+            sampler: "gibbs" or "nuts".
+            thin: Keep one sweep in this many.
+            progress: Show a progress bar on standard error.
+            memory_mb: The memory for per-unit draws, which are thinned to fit in it.
+            dtype: The sampler's precision. "float32" suits most GPUs.
+            checkpoint: A file that is rewritten every few seconds. If it is there already, the
+                run goes on from it, to the same draws as an unbroken run.
+            chain_method: "threads" runs each chain by itself, and "vectorized" runs all as one
+                `vmap`. "auto" is the first on a CPU and the second on a GPU.
+            until_ess: Go on after `draws` until every parameter in the summary has this effective
+                sample size and an R-hat within 1.01, or warn at 20 times `draws`. 400 will do.
+
+        Returns:
+            The fit, with its `summary()`, `irf()` and `forecast()`.
+
+        Warns:
+            ConvergenceWarning: If the chains have not converged.
+        """
+        check_choice("sampler", sampler, ("gibbs", "nuts"))
+        settings = Settings(
+            draws, warmup, chains, seed, thin, progress, memory_mb, dtype, chain_method, until_ess
+        )
+        return self._fit(settings, sampler, checkpoint)
+
+    def _target(self) -> tuple[Target, Data]:
+        return Density(self._problem.switches), self._problem.data
+
+    def _estimates(self, trace: dict[str, np.ndarray]) -> xr.Dataset:
+        return parameters(self._problem, trace)
+
+    def __repr__(self) -> str:
+        return "\n".join([title(self._problem), *self._problem.notes])

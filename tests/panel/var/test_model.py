@@ -1,0 +1,244 @@
+"""The panel VAR, from the frame to responses, forecasts, files and commands."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayesjax as bj
+from bayesjax.cli import main
+from bayesjax.errors import silenced
+from tests.monte_carlo_error import Z, assert_same_distribution
+from tests.panel import helpers
+
+LONG = pytest.mark.calibration
+A = np.array([[0.5, 0.2], [0.0, 0.4]])
+QUICK = {"draws": 400, "warmup": 300, "chains": 2, "progress": False}
+
+
+def world(seed, units=150, periods=7):
+    """The effects are correlated at -0.5 and the shocks at 0.5."""
+    rng = np.random.default_rng(seed)
+    effects = 0.6 * rng.multivariate_normal([0, 0], [[1, -0.5], [-0.5, 1]], units).T
+    y = [np.zeros((2, units))]
+    for _ in range(periods + 20):
+        y.append(
+            A @ y[-1] + effects + rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], units).T
+        )
+    y = np.array(y[-periods:])
+    return helpers.long(y[:, 0], z=y[:, 1], x=rng.normal(size=(periods, units)))
+
+
+def model(data, y=("y", "z"), **switches):
+    return bj.PanelVAR(data, list(y), "id", "year", **switches)
+
+
+@pytest.fixture(scope="module")
+def untidy():
+    """With late entry, gaps and single empty cells, and z in levels."""
+    data = (
+        world(0)
+        .eval("z = exp(z / 4)")
+        .query("not (id < 10 and year < 2) and not (id % 9 == 0 and year == 3)")
+    )
+    past = data.query("year < 6").assign(
+        y=lambda own: own["y"].mask((own["id"] % 20 == 1) & (own["year"] > 3))
+    )
+    with pytest.warns(bj.DataWarning, match=r"draws \d+ missing outcomes"):
+        built = model(past, common="x", transform={"z": "log"})
+    return past, data.query("year == 6").set_index("id"), built.fit(**QUICK)
+
+
+def test_the_lags_are_recovered_in_the_datas_units(untidy):
+    fit = untidy[2]
+    lags, expected = fit.posterior["A"].sel(lag=1), A * [[1, 4], [0.25, 1]]
+    assert fit.converged and fit.p_stable == 1
+    assert (abs(lags.mean(["chain", "draw"]) - expected) < 3 * lags.std(["chain", "draw"])).all()
+    table = fit.granger()
+    assert table.loc[("z", "y"), "p"] < 0.01 < table.loc[("y", "z"), "p"]
+    assert table["log_bayes_factor"].gt(0).tolist() == [False, True]
+
+
+def test_responses_and_shares_have_their_closed_forms(untidy):
+    fit = untidy[2]
+    lags, covariance = (
+        fit.posterior["A"].to_numpy()[0, 0, 0],
+        fit.posterior["shock_cov"].to_numpy()[0, 0],
+    )
+    ordered = lags @ lags @ np.linalg.cholesky(covariance)
+    assert fit.irf(2, scale="sd").to_numpy()[0, 0, 2] == pytest.approx(ordered)
+    assert fit.irf(1, generalised=True).to_numpy()[0, 0, 1] == pytest.approx(
+        lags @ covariance / covariance.diagonal()
+    )
+    share = covariance[0, 1] ** 2 / covariance.diagonal().prod()
+    assert fit.fevd(0).to_numpy()[0, 0, 0] == pytest.approx(np.array([[1, 0], [share, 1 - share]]))
+    assert fit.plot_irf().shape == (2, 2) and len(fit.plot_fevd()) == 2
+
+
+def test_the_joint_forecast_has_the_outcomes_own_as_its_margins(untidy):
+    _, actual, fit = untidy
+    forecast = fit.forecast()
+    assert len(forecast.units) == 150 and forecast["z"].score(actual["z"])["coverage"] > 0.8
+    assert forecast.logpdf(actual.assign(y=np.nan)).to_numpy() == pytest.approx(
+        forecast["z"].logpdf(actual["z"])
+    )
+    apart = forecast["y"].logpdf(actual["y"]) + forecast["z"].logpdf(actual["z"])
+    assert (forecast.logpdf(actual.reset_index()) - apart).mean() > 0.03
+    later = fit.forecast(2, actual.reset_index().drop(columns=["y", "z"]))
+    paths = later.paths(4000)
+    assert paths.dims == ("sample", "time", "unit", "variable")
+    below = (paths[:, 1, :, 1] < later["z"].quantile(0.8).to_numpy()).mean()
+    assert abs(below - 0.8) < Z * 0.1 / np.sqrt(800)
+    assert stats.spearmanr(paths[:, 0, 2]).statistic > 0.2
+    assert later["y"].aggregate().paths(3).shape == (3, 2, 1)
+
+
+def test_a_fit_is_saved_resumed_and_extended(untidy, tmp_path):
+    past, _, fit = untidy
+    with silenced():
+        built = model(past, common="x", transform={"z": "log"})
+        built.fit(**QUICK | {"draws": 100}, checkpoint=tmp_path / "run.nc").save(
+            tmp_path / "fit.nc"
+        )
+        resumed = built.fit(**QUICK, checkpoint=tmp_path / "run.nc")
+    assert resumed.posterior.equals(fit.posterior)
+    assert bj.load(tmp_path / "fit.nc").extend(300).forecast().mean.equals(fit.forecast().mean)
+    assert np.isfinite(built.log_density(built.initial_params()))
+
+
+def test_outcomes_that_cannot_be_are_named():
+    data = world(0)
+    with pytest.raises(bj.DataError, match="'y', 'z', 'total' are collinear, as a total"):
+        model(data.assign(total=(data["y"] + data["z"]).round(3)), ["y", "z", "total"])
+    with pytest.raises(bj.DataError, match="too few observations"):
+        model(data.query("year < 2"))
+    with pytest.raises(bj.DataError, match="each once"):
+        model(data, ["y", "y"])
+    with pytest.warns(bj.DataWarning, match="takes every outcome as continuous"):
+        model(data.eval("z = z > 0"))
+    with pytest.warns(bj.DataWarning, match=r"Left out of the fit: 1 row of 1 unit \(0\)"):
+        model(data.assign(z=data["z"].mask(data.index == 0)))
+
+
+def test_backtests_and_the_command_take_several_outcomes(tmp_path):
+    data, models = world(0), {"VAR": {}, "t": "pooled t"}
+    test = bj.panel.backtest(data, ["y", "z"], "id", "year", models, 1, **QUICK)
+    joint, apart = test.scores["lps"], test.scores["lps_y"] + test.scores["lps_z"]
+    assert (
+        joint[0] > apart[0] + 0.03 and joint[1] == pytest.approx(apart[1]) and "VAR" in repr(test)
+    )
+    data.query("year < 6").to_csv(tmp_path / "in.csv", index=False)
+    options = [
+        "--unit",
+        "id",
+        "--time",
+        "year",
+        "--quiet",
+        "--draws",
+        "400",
+        "-o",
+        str(tmp_path / "out.csv"),
+    ]
+    assert not main(["forecast", *options, "--y", "y", "z", str(tmp_path / "in.csv")])
+    assert pd.read_csv(tmp_path / "out.csv")["variable"].tolist()[149:151] == ["y", "z"]
+    assert main(
+        ["forecast", str(tmp_path / "in.csv"), *options, "--y", "y", "--y", "z", "--history", "2"]
+    )
+
+
+@LONG
+def test_gibbs_agrees_with_nuts_in_either_precision(untidy):
+    with silenced():
+        built = model(untidy[0].query("id < 50"), common="x", transform={"z": "log"})
+        nuts, *others = (
+            built.fit(1500, progress=False, **own).posterior
+            for own in ({"sampler": "nuts"}, {}, {"dtype": "float32"})
+        )
+    for gibbs in others:
+        for name in ("A", "beta", "shock_cov", "effects_cov", "nu", "scale_sd"):
+            for pair in zip(
+                *(
+                    np.moveaxis(own[name].to_numpy().reshape(4, 1500, -1), 2, 0)
+                    for own in (nuts, gibbs)
+                ),
+                strict=True,
+            ):
+                assert_same_distribution(*pair, name)
+
+
+@LONG
+def test_one_outcome_gives_the_panel_models_posterior():
+    data, priors = bj.datasets.load("wagepan"), bj.panel.Priors(components=1)
+    switches = {"common": "union", "shocks": "normal", "variances": "common"}
+    ours = bj.PanelVAR(data, ["lwage"], "nr", "year", **switches).fit(progress=False).summary()
+    theirs = (
+        bj.PanelModel(data, "lwage", "nr", "year", priors=priors, **switches)
+        .fit(progress=False)
+        .summary()
+    )
+    ours, theirs = (
+        ours.iloc[:3][["mean", "sd"]].to_numpy(),
+        theirs.loc[["beta[lwage.L1]", "beta[union]", "sigma2"], ["mean", "sd"]].to_numpy(),
+    )
+    print(errors := (ours - theirs) / theirs[:, 1:])
+    assert abs(errors).max() < 0.15
+
+
+@LONG
+def test_the_swedish_municipalities_match_maximum_likelihood(real_panel, data_file):
+    data, reference = (
+        real_panel("municipalities"),
+        json.loads(data_file("panel/reference.json").read_text())["panel_var"],
+    )
+    built = bj.PanelVAR(
+        data, list(data)[2:], "municipality", "year", shocks="normal", variances="common"
+    )
+    lags = built.fit(progress=False).posterior["A"].mean(["chain", "draw", "lag"])
+    print(errors := (lags.to_numpy() - reference["A"]) / reference["se_A"])
+    assert abs(errors).max() < 1.5
+
+
+@LONG
+def test_the_lags_are_unbiased_and_their_intervals_cover():
+    def evaluate(data, seed):
+        with silenced():
+            lags = (
+                model(data)
+                .fit(400, 300, 1, seed, progress=False)
+                .posterior["A"]
+                .to_numpy()[0, :, 0]
+            )
+        low, high = np.quantile(lags, [0.05, 0.95], axis=0)
+        return {"bias": lags.mean(axis=0) - A, "hit": (low < A) & (high > A)}
+
+    rows = pd.DataFrame(evaluate(world(seed, 500, 6), seed) for seed in range(200))
+    bias, coverage = (np.mean(list(rows[name]), axis=0) for name in rows)
+    print(bias, coverage)
+    assert abs(bias).max() < 0.01 and 0.85 <= coverage.mean() <= 0.95
+
+
+@LONG
+@pytest.mark.parametrize(
+    ("name", "unit", "outcomes"),
+    [
+        ("municipalities", "municipality", ["expenditures", "revenues", "grants"]),
+        ("snmesp", "firm", ["n", "w", "y"]),
+    ],
+)
+def test_the_joint_score_beats_separate_fits(real_panel, name, unit, outcomes):
+    with silenced():
+        test = bj.panel.backtest(
+            real_panel(name),
+            outcomes,
+            unit,
+            "year",
+            {"VAR": {}, "apart": "separate"},
+            draws=1000,
+            progress=False,
+        )
+    print(means := test.scores.groupby("model").mean().filter(regex="lps|converged"))
+    assert (
+        means.loc["VAR", "lps"] > means.loc["apart", "lps"] and means.loc["VAR", "converged"] == 1
+    )
