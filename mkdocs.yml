@@ -5,12 +5,17 @@ use_directory_urls: false # So that the built site also opens from a disk.
 nav:
   - Home: index.md
   - Which model?: which-model.md
-  - Models:
+  - Guides:
       - panel.md
       - forecasts.md
+      - discrete.md
+      - effects.md
+      - panel-var.md
       - spatial.md
       - svar.md
       - trends.md
+  - Methods:
+      - panel-methods.md
   - Using any model:
       - data.md
       - formulas.md

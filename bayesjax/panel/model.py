@@ -23,7 +23,7 @@ from bayesjax.panel.blocks.arrays import Data
 from bayesjax.panel.discrete import FamilyChoice
 from bayesjax.panel.fit import PanelFit
 from bayesjax.panel.kernels.density import has_jumps
-from bayesjax.panel.prepare import automatic
+from bayesjax.panel.prepare.choosing import automatic
 from bayesjax.panel.prepare.discrete import automatic as discrete
 from bayesjax.panel.prepare.layout import CovariateLag
 from bayesjax.panel.prepare.problem import Problem

@@ -23,8 +23,9 @@ from bayesjax.errors import (
 from bayesjax.panel.discrete import Binary, Count, as_family
 from bayesjax.panel.kernels.switches import Response, Switches
 from bayesjax.panel.predictors import EFFECTS, SHOCKS, VARIANCES
-from bayesjax.panel.prepare import initial, scale_choice
+from bayesjax.panel.prepare import initial
 from bayesjax.panel.prepare.checks import shared_by_all
+from bayesjax.panel.prepare.choosing import scale_choice
 from bayesjax.panel.prepare.discrete.design import DiscreteDesign
 from bayesjax.panel.prepare.discrete.doubts import doubts
 from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome

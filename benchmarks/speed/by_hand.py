@@ -14,7 +14,7 @@ import bayesjax as bj
 from bayesjax.results import diagnostics
 from benchmarks import harness
 from benchmarks.peers import by_hand
-from benchmarks.speed import one_panel
+from benchmarks.speed.workers import one_panel
 
 PANELS = ("wages", "spanish-employment", "research-spending")
 PEERS = {"NumPyro by hand": by_hand.in_numpyro, "PyMC with nutpie": by_hand.in_pymc}

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import harness, releases
-from benchmarks.speed import one_panel
+from benchmarks.speed.workers import one_panel
 
 SUITE = (
     "air-passengers", "bank-equity", "county-crime", "county-income", "fertility", "german-incomes",

@@ -12,7 +12,7 @@ import sys
 import pandas as pd
 
 from benchmarks import harness, releases
-from benchmarks.speed import one_shape
+from benchmarks.speed.workers import one_shape
 
 # The smaller and the larger panel of each pair, and the sweeps that are timed now and then.
 PAIRS = {

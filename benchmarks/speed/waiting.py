@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks import harness, releases
-from benchmarks.speed import one_script
+from benchmarks.speed.workers import one_script
 
 ROUNDS = 3
 COMMANDS = {

@@ -123,7 +123,7 @@ def test_a_long_run_zero_gives_blanchard_and_quahs_factor(tmp_path):
     assert fit.plot_long_run().shape == (2, 2)
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 def test_narrative_matches_weighted_draws_of_the_signs_alone():
     data, rng = market(30), np.random.default_rng(0)
     options = {"horizons": {"supply": 1}, "intercept": False, "minnesota": Minnesota(persistence=0)}

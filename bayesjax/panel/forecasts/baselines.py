@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesjax.errors import DataError, counted
 from bayesjax.panel.forecasts.laws.predictive import Predictive
-from bayesjax.panel.prepare.regressions import StudentFit, student_regression
+from bayesjax.panel.prepare.choosing.regressions import StudentFit, student_regression
 
 FEWEST_PAIRS = 10
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from bayesjax.errors import listing
 from bayesjax.panel.kernels.switches import Switches
+from bayesjax.panel.prepare.choosing.regressions import random_effects
 from bayesjax.panel.prepare.gaps import Rows
 from bayesjax.panel.prepare.layout import Layout
-from bayesjax.panel.prepare.regressions import random_effects
 from bayesjax.panel.prepare.sample import Sample, first_values
 from bayesjax.panel.prepare.scaling import winsorised
 

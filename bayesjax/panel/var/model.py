@@ -20,7 +20,7 @@ from bayesjax.errors import (
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
 from bayesjax.panel.predictors import SHOCKS
-from bayesjax.panel.prepare import scale_choice
+from bayesjax.panel.prepare.choosing import scale_choice
 from bayesjax.panel.prepare.layout import CovariateLag, Layout
 from bayesjax.panel.prepare.outcome import TRANSFORMS
 from bayesjax.panel.var.arrays import Data, Switches

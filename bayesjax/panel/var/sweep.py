@@ -136,7 +136,7 @@ class Sweep(Kernel):
                 tails, rates[2] = _move_scale_sd(noise, tails, steps[2])
             return tails, rise, fits, metropolis.adapt(log_steps, jnp.stack(rates), gain)
 
-        start = state.tails, jnp.zeros(()), fit(state.tails, jnp.zeros(())), state.log_steps
+        start: tuple = state.tails, jnp.zeros(()), fit(state.tails, jnp.zeros(())), state.log_steps
         tails, rise, _, log_steps = repeat(noise, one_round, start, ROUNDS)
         shared = state.shared._replace(shock_logs=logs + rise)
         return state._replace(shared=shared, tails=tails, log_steps=log_steps), squares * jnp.exp(
@@ -148,10 +148,11 @@ def _move_scales(
     noise: Noise, tails: Tails, fits: Array, fit: Callable[[Tails], Array], information: Array
 ) -> tuple[Tails, Array]:
     """Their sd with them, which matters where that is near zero; and then each by itself."""
-    old, sd = tails.log_scales, jnp.exp(tails.log_scale_sd)
+    old = tails.log_scales
     at_zero = jax.grad(lambda own: jnp.sum(fit(tails._replace(log_scales=own))))(0 * old)
     guess = Guess(information, at_zero).after(old)
-    sd, change = guess.rescaling(noise, old, sd, jnp.array(arrays.SCALE_SD_PRIOR))
+    prior = jnp.array(arrays.SCALE_SD_PRIOR)
+    sd, change = guess.rescaling(noise, old, jnp.exp(tails.log_scale_sd), prior)
     own = fit(new := Tails(tails.log_excess_df, jnp.log(sd), old + change))
     excess = jnp.sum(own - fits - change * (guess.score - information * change / 2))
     tails, fits = metropolis.chosen(metropolis.accept(noise, excess), (new, own), (tails, fits))
@@ -222,7 +223,7 @@ def _move_shared(
 
     def evaluate(shift: Array) -> hamiltonian.Point:
         gradient, terms = jax.grad(log_density, has_aux=True)(shift)
-        is_near = jnp.all(abs(unravel(shift).shock_logs) < LONGEST_CLIMB)
+        is_near = jnp.all(abs(unravel(jnp.asarray(shift)).shock_logs) < LONGEST_CLIMB)
         return hamiltonian.Point(terms, gradient, None, is_near)
 
     is_free = jnp.ones(len(origin), bool).at[: data.prior_sd.size].set(jnp.ravel(data.prior_sd) > 0)

@@ -75,7 +75,7 @@ COLLAPSED = {
 }
 CASES = CONJUGATE | COLLAPSED
 # The others repeat these kernels in other combinations, and wait for the long checks.
-QUICK = ("dpm, the paper's priors", "slice", "gaps, a bound and two lags", "auto with everything")
+QUICK = ("dpm, the paper's priors", "gaps, a bound and two lags", "auto with everything")
 
 
 def assert_preserved(case, replicates):
@@ -94,6 +94,7 @@ def test_a_sweep_preserves_the_joint_distribution(case, replicates):
     assert_preserved(CASES[case], replicates)
 
 
+@LONG
 def test_the_defaults_route_for_long_histories_preserves_it_too(monkeypatch):
     """Beyond 16 rows the sums over periods take another form. Here they take it beyond two."""
     monkeypatch.setattr(continuous, "MOST_UNROLLED", 2)

@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize, stats
 
 import bayesjax as bj
-from bayesjax.panel.prepare import automatic
-from bayesjax.panel.prepare.regressions import random_effects, student_regression
+from bayesjax.panel.prepare.choosing import automatic
+from bayesjax.panel.prepare.choosing.regressions import random_effects, student_regression
 from tests.panel import helpers
 
 

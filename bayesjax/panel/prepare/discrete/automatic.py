@@ -8,7 +8,7 @@ import pandas as pd
 from bayesjax.data.frames import numbers
 from bayesjax.data.grid import Grid
 from bayesjax.panel.discrete import Count
-from bayesjax.panel.prepare.automatic import Choice, Options, richest
+from bayesjax.panel.prepare.choosing.automatic import Choice, Options, richest
 from bayesjax.panel.prepare.discrete.outcome import answers, has_categories, whole_column
 from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.priors import Priors

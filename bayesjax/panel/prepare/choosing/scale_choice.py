@@ -5,8 +5,8 @@ from collections.abc import Collection
 import numpy as np
 
 from bayesjax.data.grid import Grid
+from bayesjax.panel.prepare.choosing.regressions import student_regression
 from bayesjax.panel.prepare.outcome import Outcome
-from bayesjax.panel.prepare.regressions import student_regression
 
 # The least share of the outcomes at their smallest value for that to count as a bound, and the
 # share from which a model without one is plainly wrong.

@@ -10,11 +10,12 @@ from scipy.special import chdtrc
 
 from bayesjax.data.grid import Grid
 from bayesjax.errors import DataError
-from bayesjax.panel.prepare import history, initial, many, scale_choice
+from bayesjax.panel.prepare import history, initial, many
+from bayesjax.panel.prepare.choosing import scale_choice
+from bayesjax.panel.prepare.choosing.regressions import RandomEffectsFit, random_effects
 from bayesjax.panel.prepare.gaps import Rows
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.problem import Problem
-from bayesjax.panel.prepare.regressions import RandomEffectsFit, random_effects
 from bayesjax.panel.prepare.terms import at_bounds
 from bayesjax.panel.priors import Priors
 
