@@ -19,7 +19,7 @@ LONG = pytest.mark.calibration
 def world(rng, groups=20, size=12, periods=7):
     codes = np.repeat(np.arange(groups), size)
     effects = rng.normal(0, 0.4, groups)[codes] + rng.normal(0, 0.5, len(codes))
-    y = [2 * effects + rng.normal(size=len(codes))]
+    y = [1.5 * rng.normal(size=len(codes))]  # unrelated to the effects, as the model assumes
     for _ in range(periods - 1):
         y.append(
             0.5 * y[-1] + effects + rng.normal(0, 0.5, groups)[codes] + rng.normal(size=len(codes))
@@ -46,7 +46,8 @@ def test_the_sds_and_the_effects_are_reported(fit, tmp_path):
     assert fit.group_posterior["shocks"].shape[2:] == (20, 6) and fit.plot_groups().has_data()
     fit.save(tmp_path / "fit.nc")
     assert bj.load(tmp_path / "fit.nc").forecast().mean.equals(fit.forecast().mean)
-    assert stats.kstest(fit.residuals(), "norm").pvalue > 1e-4 and not fit.check(200)["fails"].any()
+    assert stats.kstest(fit.residuals(), "norm").pvalue > 1e-4
+    assert fit.check(500)["p"].min() > 0.001
 
 
 def test_a_groups_forecast_has_its_shock(fit):

@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 
 import bayesjax as bj
+from bayesjax.cli import _parser
+from bayesjax.cli.panel_options import settle_outcomes
 from tests.released.surface import surface
 
 RELEASES = sorted(Path(__file__).parent.glob("*.json"))
@@ -48,6 +50,8 @@ def breaks(released, current):
             ]
     commands = {flag.rsplit(" ", 1)[0] for flag in released["flags"]}
     for flag, new in current["flags"].items():
+        if flag.endswith((" --y", " FILE")):  # --y is now a list, which may end in FILE: see below.
+            new = new | {"values": None, "default": None}
         old = released["flags"].get(flag, new | {"required": False})
         is_narrower = new["choices"] and not set(old["choices"] or [None]) <= set(new["choices"])
         is_changed = any(old[key] != new[key] for key in ("values", "type", "default"))
@@ -60,6 +64,16 @@ def breaks(released, current):
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
 def test_every_released_name_argument_and_flag_still_works(release):
     assert breaks(json.loads(release.read_text()), surface()) == []
+
+
+@pytest.mark.parametrize("command", ["forecast", "backtest"])
+@pytest.mark.parametrize(
+    "line", ["a.csv --y wage --unit id", "--y wage a.csv --unit id", "--y wage --unit id a.csv"]
+)
+def test_the_file_may_stand_anywhere_beside_one_outcome(command, line):
+    arguments = _parser().parse_args([command, *line.split()])
+    settle_outcomes(arguments)
+    assert (arguments.file, arguments.y, arguments.unit) == (Path("a.csv"), "wage", "id")
 
 
 def test_a_break_is_seen(monkeypatch):

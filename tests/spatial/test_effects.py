@@ -176,7 +176,7 @@ def test_aggregate_responses_name_bad_series():
     for bad, options, message in [
         (data.drop(7), {}, "none or several: 7"),
         (data, {"length": 9}, "32 usable periods for 41 coefficients"),
-        (data.assign(f2=0), {}, "'f2 in TB', 'f2 in EB' are zero or collinear"),
+        (data.assign(f2=0), {}, "'f2 in TB' is zero or collinear.*'f2 in EB' is zero"),
     ]:
         with pytest.raises(bj.DataError, match=message):
             responses(bad, **options)
