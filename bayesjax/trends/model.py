@@ -16,7 +16,8 @@ from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
 from bayesjax.trends.density import Data
 from bayesjax.trends.event_study import regressions, staggered
-from bayesjax.trends.event_study.adoption import Adoption
+from bayesjax.trends.event_study.adoption import Adoption, Plan
+from bayesjax.trends.event_study.cross_sections import CrossSections
 from bayesjax.trends.event_study.study import EventStudy
 from bayesjax.trends.fit import EMPIRICAL_BAYES, HIERARCHICAL, TrendsFit, labelled_draws
 from bayesjax.trends.priors import Gaussian
@@ -76,7 +77,7 @@ class ParallelTrendsModel(Model):
         cls,
         data: Any,
         y: Hashable,
-        unit: Key,
+        unit: Key | None,
         time: Key,
         cohort: Hashable,
         prior: Any,
@@ -89,6 +90,7 @@ class ParallelTrendsModel(Model):
         reference: int = -1,
         start: int | None = None,
         effects_prior: Gaussian | None = None,
+        errors: Literal["influence", "jackknife"] = "influence",
     ) -> Self:
         """From a raw panel, by Callaway and Sant'Anna's event study with a universal base period.
 
@@ -97,7 +99,8 @@ class ParallelTrendsModel(Model):
         Args:
             data: A long pandas or Polars data frame, which may be unbalanced.
             y: The outcome's column.
-            unit: The column, or columns, that name the units.
+            unit: The column, or columns, that name the units. None is for repeated cross-sections,
+                such as yearly surveys, where `cohort` is that of each row's state or group.
             time: The column, or columns, of the periods.
             cohort: The column with the period in which each unit is first treated. It is 0, empty
                 or infinite for those that never are.
@@ -106,12 +109,15 @@ class ParallelTrendsModel(Model):
                 with those that are treated later.
             covariates: Columns given which trends are parallel. Their values in each cohort's
                 base period enter a doubly robust estimator.
-            cluster: A column of groups of units whose errors are correlated; by default the units.
-            weights: A column of sampling weights, of which those in the base period are used.
+            cluster: A column of groups of units whose errors are correlated; by default the units,
+                or the rows of cross-sections.
+            weights: A column of sampling weights. A panel uses those of the base period.
             window: The (first, last) event times to keep. Either may be None.
             reference: The base period's event time. Use -2 if units may react a period early.
             start: The first event time with an effect; by default the one after the reference.
             effects_prior: A `bayesjax.trends.Gaussian` on the effects, or None for a flat prior.
+            errors: "jackknife" is for few clusters. It leaves out one at a time, and widens `cov`
+                so that a normal 95% interval equals Student's.
 
         Returns:
             The model, with the event study in its `estimates` and `cov`.
@@ -135,10 +141,12 @@ class ParallelTrendsModel(Model):
         check_choice("control", control, ("never", "not-yet"))
         if not isinstance(reference, int | np.integer) or reference >= 0:
             raise ValueError(f"reference must be an event time below zero, not {reference!r}.")
-        ends = _window(window, reference)
+        check_choice("errors", errors, ("influence", "jackknife"))
+        plan = Plan(control == "not-yet", reference, _window(window, reference))
         keys = (y, *key_names(data, unit, time), cohort)
-        panel = Adoption.of(data, keys, as_names(covariates), cluster, weights)
-        estimates, cov = staggered.event_study(panel, control == "not-yet", reference, ends)
+        layout = CrossSections if unit is None else Adoption
+        sample = layout.of(data, keys, as_names(covariates), cluster, weights)
+        estimates, cov = staggered.event_study(sample, plan, errors == "jackknife")
         return cls(estimates, cov, reference, prior, effects_prior=effects_prior, start=start)
 
     @classmethod

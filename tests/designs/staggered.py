@@ -59,3 +59,20 @@ def coverage(design: str, panels: int) -> pd.Series:
         )
         covered.append(abs(model.estimates - truth()) < 1.96 * np.diag(model.cov) ** 0.5)
     return pd.DataFrame(covered).mean()
+
+
+def survey(rows: int, seed: int, confounded: bool = False) -> pd.DataFrame:
+    """Repeated cross-sections: each unit is seen in one year alone."""
+    data = simulate(rows, seed, confounded)
+    years = np.random.default_rng([seed, 1]).choice(PERIODS, rows)
+    return data[data["year"] == years[data["unit"]]].drop(columns="unit")
+
+
+def few_clusters(seed: int) -> pd.DataFrame:
+    """Twelve states of unequal size with their own shocks. Four adopt in 2005, to no effect."""
+    rng = np.random.default_rng(seed)
+    state = np.repeat(np.arange(12), np.ceil(20 * rng.lognormal(0, 0.5, 12)).astype(int))
+    y = rng.normal(size=(6, 12)).cumsum(axis=0)[:, state] / 2 + rng.normal(size=(6, len(state)))
+    columns = {"y": y, "unit": np.arange(len(state)), "year": PERIODS[1:7, None], "state": state}
+    data = pd.DataFrame({k: np.broadcast_to(own, y.shape).ravel() for k, own in columns.items()})
+    return data.assign(cohort=2005 * (data["state"] < 4))

@@ -1,7 +1,7 @@
 """A raw panel with staggered adoption, checked and laid out by period and unit."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +16,42 @@ from bayesjax.data.time.dates import as_time
 from bayesjax.data.time.spans import FIRST_YEAR
 from bayesjax.data.value_labels import stored_numbers
 from bayesjax.errors import DataError, DataWarning, counted, listing, warn
+from bayesjax.trends.event_study.comparison import Comparison
 
 _NEVER = re.compile(r"|0(\.0)?|\+?inf(inity)?|(never|not|un)[ _-]?(treated|adopted)?|nan?|\.")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Which comparisons the user asked for."""
+
+    uses_later_cohorts: bool
+    reference: int
+    window: tuple[float, float]
+
+    def bases(self, cohorts: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        """The last period in which each is untouched, or infinity if that is the last of all."""
+        bases = np.where(cohorts + self.reference >= periods[-1], np.inf, cohorts + self.reference)
+        if np.isinf(bases).all():
+            raise DataError(
+                "No unit is treated within the data's periods. cohort must name a column with the "
+                "period in which each unit is first treated."
+            )
+        if not (self.uses_later_cohorts or np.isinf(bases).any()):
+            raise DataError("No unit is never treated. Use control='not-yet'.")
+        return bases
+
+    def times(self, base: int, periods: np.ndarray) -> Iterator[tuple[int, int]]:
+        """The place and the event time of each period to compare with `base`."""
+        for place, period in enumerate(periods):
+            time = int(period - base + self.reference)
+            if period != base and self.window[0] <= time <= self.window[1]:
+                yield place, time
+
+    def takes_part(self, bases: np.ndarray, base: int, period: int) -> np.ndarray:
+        """Whether each is in the cohort with this base, or among its controls in this period."""
+        is_control = bases >= max(base, period) if self.uses_later_cohorts else np.isinf(bases)
+        return (bases == base) | is_control
 
 
 @dataclass(frozen=True)
@@ -44,22 +78,8 @@ class Adoption:
         weights: Hashable,
     ) -> "Adoption":
         """From the columns (y, unit, time, cohort), and the optional ones."""
-        y, unit, time, cohort = keys
-        if len(set(keys)) < len(keys) or y in covariates:
-            raise DataError(f"y, unit, time, cohort and the covariates must differ, not {keys}.")
-        optional = [name for name in (cluster, weights) if name is not None]
-        frame = as_frame(data, [*keys, *covariates, *optional])
-        calendar, coded = (
-            Calendar.of(frame[time], frame[unit]),
-            [Covariate.of(frame[c]) for c in covariates],
-        )
-        rows = [
-            numbers(frame[y]),
-            np.ones(len(frame)) if weights is None else _weights(frame[weights]),
-            _first_treated(frame[cohort], calendar, frame[time]),
-            factorize_labels(frame[unit if cluster is None else cluster])[0],
-        ]
-        values = np.vstack([*rows, *(own.encode(frame) for own in coded)])
+        _, unit, time, cohort = keys
+        frame, calendar, values, names = read_rows(data, keys, covariates, cluster, weights)
         grid = Grid.of(frame, unit, time, calendar, values)
         cohorts, clusters = (
             _by_unit(own, grid.units, name, meaning)
@@ -68,7 +88,6 @@ class Adoption:
                 (grid.values[3], cluster, "its cluster"),
             )
         )
-        names = [name for own in coded for name in own.names]
         own_weights, x = grid.values[1], grid.values[4:]
         outcome = np.where(own_weights == 0, np.nan, grid.values[0])
         return cls(
@@ -86,6 +105,85 @@ class Adoption:
     def named(self, period: float) -> str:
         """A period in the user's words."""
         return short(self.calendar.label(int(period)))
+
+    def comparisons(
+        self, plan: Plan, bases: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray, Comparison]]:
+        """Each with its period and its units, which are those seen in both periods."""
+        count = self.clusters.max() + 1
+        for first, base in enumerate(self.periods):
+            is_complete = ~np.isnan(self.y[first] + self.x[:, first].sum(axis=0))
+            for place, time in plan.times(base, self.periods) if (bases == base).any() else ():
+                period = self.periods[place]
+                is_seen = is_complete & ~np.isnan(self.y[place])
+                units = np.flatnonzero(is_seen & plan.takes_part(bases, base, period))
+                weights, clusters = self.weights[first, units], self.clusters[units]
+                is_treated = bases[units] == base
+                comparison = Comparison(
+                    time,
+                    f"the cohort of {self.named(base - plan.reference)} in {self.named(period)}",
+                    np.bincount(clusters, weights * is_treated, count),
+                    self.covariates,
+                    self.y[place, units] - self.y[first, units],
+                    self.x[:, first, units],
+                    weights,
+                    clusters,
+                    is_treated,
+                )
+                yield period, units, comparison
+
+    def left_out(self, bases: np.ndarray, is_used: np.ndarray) -> list[str]:
+        """Sentences on what the comparisons could not use."""
+        is_early, notes = bases < self.periods[0], []
+        reasons = {
+            "treated too early to have a base period": is_early,
+            "with no usable pair of a base period and another": ~is_used & ~is_early,
+        }
+        for reason, mask in reasons.items():
+            if mask.any():
+                units = listing(self.units[mask])
+                notes.append(f"Left out {counted(mask.sum(), 'unit')} {reason} ({units}).")
+        if lacking := np.isnan(self.y[:, is_used] + self.x[:, :, is_used].sum(axis=0)).sum():
+            notes.append(
+                f"The panel lacks values, or has a weight of zero, in {counted(lacking, 'cell')}, "
+                "so each comparison uses the units that it can."
+            )
+        return notes + treated_late(self.cohorts, bases, "unit")
+
+
+def treated_late(cohorts: np.ndarray, bases: np.ndarray, noun: str) -> list[str]:
+    """A sentence, if some cohorts come after the data."""
+    late = int((np.isinf(bases) & np.isfinite(cohorts)).sum())
+    note = f"Treated after the data end, and so counted as never treated: {counted(late, noun)}."
+    return [note] * bool(late)
+
+
+def read_rows(
+    data: Any,
+    keys: tuple[Hashable, Hashable, Hashable, Hashable],
+    covariates: Sequence[Hashable],
+    cluster: Hashable,
+    weights: Hashable,
+) -> tuple[pd.DataFrame, Calendar, np.ndarray, list[str]]:
+    """Each row's y, weight, cohort, cluster and covariates, and the names of the last."""
+    y, unit, time, cohort = keys
+    if len(set(keys)) < len(keys) or y in covariates:
+        raise DataError(f"y, unit, time, cohort and the covariates must differ, not {keys}.")
+    optional = [name for name in (unit, cluster, weights) if name is not None]
+    frame = as_frame(data, [y, time, cohort, *covariates, *optional])
+    calendar = Calendar.of(frame[time], None if unit is None else frame[unit])
+    coded, cluster = (
+        [Covariate.of(frame[c]) for c in covariates],
+        unit if cluster is None else cluster,
+    )
+    rows = [
+        numbers(frame[y]),
+        np.ones(len(frame)) if weights is None else _weights(frame[weights]),
+        _first_treated(frame[cohort], calendar, frame[time]),
+        np.arange(len(frame)) if cluster is None else factorize_labels(frame[cluster])[0],
+    ]
+    values = np.vstack([*rows, *(own.encode(frame) for own in coded)])
+    return frame, calendar, values, [name for own in coded for name in own.names]
 
 
 def _weights(column: pd.Series) -> np.ndarray:

@@ -1,224 +1,123 @@
 """Callaway and Sant'Anna's (2021) event study with a universal base period, and its covariance.
 
-Each cohort's change since its base period, less its controls', is a two-period comparison among
-the units that are seen in both. These are averaged by cohort size at each event time. The
-covariance is that of the influence functions, summed by cluster, with the error in the sizes.
+Each cohort is compared with its controls between its base period and every other. These
+comparisons are averaged by cohort size at each event time. The covariance is that of the influence
+functions, summed by cluster and with the error in the sizes, or that of the cluster jackknife.
 """
 
 from collections import defaultdict
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import ndtri, stdtrit
 
-from bayesjax.data.rank import check_rank
 from bayesjax.errors import DataError, DataWarning, counted, listing, warn
-from bayesjax.trends.event_study.adoption import Adoption
+from bayesjax.trends.event_study.adoption import Adoption, Plan
+from bayesjax.trends.event_study.comparison import Comparison
+from bayesjax.trends.event_study.cross_sections import CrossSections
 
-FEW_CLUSTERS, FEW_TREATED = 30, 5
-MOST_ITERATIONS, LARGEST_PROPENSITY = 50, 0.999
+FEW_CLUSTERS, FEW_TREATED, MOST_LEFT_OUT = 30, 5, 1000
+# The jackknife's correction makes normal intervals of this level equal Student's.
+LEVEL = 0.95
 
 
 class EventTime:
-    """The running sums over the cohorts at one event time."""
+    """The running sums over the cohorts at one event time, by cluster."""
 
-    def __init__(self, units: int) -> None:
-        self.total, self.treated, self.influence = 0.0, np.zeros(units), np.zeros(units)
+    def __init__(self, clusters: int) -> None:
+        self.total = 0.0
+        self.sizes, self.controls, self.influence = np.zeros((3, clusters))
+        self.totals_without, self.sizes_without = np.zeros((2, clusters))
 
-    def add(
-        self, units: np.ndarray, treated: np.ndarray, effect: float, influence: np.ndarray
-    ) -> None:
-        """One cohort, with the weights of the `treated` among its comparison's units."""
-        self.total += treated.sum() * effect
-        self.treated[units] += treated
-        self.influence[units] += treated.sum() * influence + treated * effect
+    def add(self, own: Comparison, leaves_out: bool) -> None:
+        """One cohort."""
+        (effect, influence), size, count = own.effect(), own.sizes.sum(), len(own.sizes)
+        controls = np.bincount(own.clusters, own.weights * ~own.is_treated, count)
+        self.total += size * effect
+        self.sizes += own.sizes
+        self.controls += size * controls / controls.sum()
+        self.influence += size * np.bincount(own.clusters, influence, count) + own.sizes * effect
+        if leaves_out:
+            effects, sizes = np.full(count, effect), size - own.sizes
+            for cluster in np.unique(own.clusters):
+                if (rest := own.without(cluster)).has_treated and rest.has_controls:
+                    effects[cluster] = rest.effect()[0]
+                else:
+                    sizes[cluster] = 0
+            self.totals_without += sizes * effects
+            self.sizes_without += sizes
 
     @property
     def estimate(self) -> float:
         """The mean effect."""
-        return self.total / self.treated.sum()
+        return self.total / self.sizes.sum()
 
-    def by_cluster(self, clusters: np.ndarray) -> np.ndarray:
+    def influence_errors(self) -> np.ndarray:
         """Each cluster's part in the estimate's error."""
-        return (
-            np.bincount(clusters, self.influence - self.estimate * self.treated)
-            / self.treated.sum()
-        )
+        return (self.influence - self.estimate * self.sizes) / self.sizes.sum()
+
+    def jackknife_errors(self, clusters: int) -> np.ndarray:
+        """The change that leaving each cluster out makes, widened for the degrees of freedom."""
+        # Welch's formula, for the numbers of equal clusters that the two sides are worth.
+        sides = np.array([own.sum() ** 2 / (own @ own) for own in (self.sizes, self.controls)])
+        sides = np.maximum(sides, 2)
+        df = min((1 / sides).sum() ** 2 / (1 / (sides**2 * (sides - 1))).sum(), clusters - 1)
+        widening = stdtrit(df, (1 + LEVEL) / 2) / ndtri((1 + LEVEL) / 2)
+        changes = self.totals_without / self.sizes_without - self.estimate
+        return widening * np.sqrt(1 - 1 / clusters) * changes
 
 
 def event_study(
-    panel: Adoption, uses_later_cohorts: bool, reference: int, window: tuple[float, float]
+    sample: Adoption | CrossSections, plan: Plan, leaves_out: bool
 ) -> tuple[pd.Series, pd.DataFrame]:
     """The estimates by event time, and their covariance."""
-    bases = panel.cohorts + reference  # Up to there, a unit is untouched.
-    bases[bases >= panel.periods[-1]] = np.inf
-    _check_controls(bases, uses_later_cohorts)
-    sums: dict[int, EventTime] = defaultdict(lambda: EventTime(len(bases)))
+    count, bases = sample.clusters.max() + 1, plan.bases(sample.cohorts, sample.periods)
+    if leaves_out and count > MOST_LEFT_OUT:
+        raise DataError(
+            f"The jackknife is for few clusters, and would estimate everything {count:,} times. "
+            "Name the column of clusters in cluster=, or leave errors at its default."
+        )
+    sums: dict[int, EventTime] = defaultdict(lambda: EventTime(count))
     is_used, uncontrolled = np.zeros(len(bases), dtype=bool), set()
-    for place, base in enumerate(panel.periods):
-        is_complete = (panel.weights[place] > 0) & ~np.isnan(
-            panel.y[place] + panel.x[:, place].sum(axis=0)
-        )
-        pool = np.flatnonzero(
-            is_complete
-            & ((bases == base) | (bases > base if uses_later_cohorts else np.isinf(bases)))
-        )
-        for row, period in enumerate(panel.periods if (bases[pool] == base).any() else ()):
-            if (
-                period == base
-                or not window[0] <= (time := int(period - base + reference)) <= window[1]
-            ):
-                continue
-            units = pool[
-                ((bases[pool] == base) | (bases[pool] >= period)) & ~np.isnan(panel.y[row, pool])
-            ]
-            is_treated, weights = bases[units] == base, panel.weights[place, units]
-            if is_treated.all() or not is_treated.any():
-                uncontrolled |= {period} if is_treated.any() else set()
-                continue
-            changes, x = panel.y[row, units] - panel.y[place, units], panel.x[:, place, units]
-            try:
-                found = difference(changes, is_treated, weights, x, panel.covariates)
-            except DataError as error:
-                where = f"the cohort of {panel.named(base - reference)} in {panel.named(period)}"
-                raise DataError(f"Cannot compare {where} with its controls. {error}") from None
-            sums[time].add(units, weights * is_treated, *found)
-            is_used[units] = True
+    for period, members, own in sample.comparisons(plan, bases):
+        if own.has_treated and own.has_controls:
+            sums[own.time].add(own, leaves_out)
+            is_used[members] = True
+        elif own.has_treated:
+            uncontrolled.add(period)
     times = pd.Index(sorted(sums), name="time")
-    if not (times > reference).any():
+    if not (times > plan.reference).any():
         raise DataError(
             "No cohort is seen in its base period and in a later one that has controls."
         )
-    thin = [t for t in times if len(np.unique(panel.clusters[sums[t].treated > 0])) < FEW_TREATED]
-    if notes := _left_out(panel, bases, is_used, uncontrolled) + _small_samples(
-        panel, is_used, thin
-    ):
+    clusters, notes = len(np.unique(sample.clusters[is_used])), sample.left_out(bases, is_used)
+    if uncontrolled:
+        periods = listing(map(sample.named, sorted(uncontrolled)))
+        notes.append(f"Some cohorts have no controls in {periods}.")
+    if not leaves_out:
+        notes += _small_samples(clusters, {time: sums[time] for time in times})
+        errors = np.array([sums[time].influence_errors() for time in times])
+    elif alone := [time for time in times if not sums[time].sizes_without.all()]:
+        raise DataError(
+            f"At event time {listing(alone, 8)} one cluster holds all of the treated or all of "
+            "the controls, so the jackknife cannot leave it out. window= can drop such times."
+        )
+    else:
+        errors = np.array([sums[time].jackknife_errors(clusters) for time in times])
+    if notes:
         warn(" ".join(notes), DataWarning)
-    errors = np.array([sums[time].by_cluster(panel.clusters) for time in times])
     estimates = pd.Series([sums[time].estimate for time in times], times, name="estimate")
     return estimates, pd.DataFrame(errors @ errors.T, times, times)
 
 
-def difference(
-    changes: np.ndarray,
-    is_treated: np.ndarray,
-    weights: np.ndarray,
-    x: np.ndarray,
-    names: list[str],
-) -> tuple[float, np.ndarray]:
-    """One comparison's effect, and each unit's part in its error.
-
-    With covariates this is the doubly robust estimator of Sant'Anna and Zhao (2020): the controls
-    are weighted by their odds of treatment, after a regression of their changes on x.
-    """
-    treated, controls = weights * is_treated, weights * ~is_treated
-    design = _design(x, is_treated, names)
-    gram = design * controls @ design.T
-    residuals = changes - np.linalg.solve(gram, design @ (controls * changes)) @ design
-    odds, scores = controls, None
-    if len(design) > 1:
-        propensity = _propensity(design, is_treated, weights)
-        odds = controls * propensity / (1 - propensity)
-        curvature = design * (weights * propensity * (1 - propensity)) @ design.T
-        scores = np.linalg.solve(curvature, design * weights * (is_treated - propensity))
-    treated, odds = treated / treated.sum(), odds / odds.sum()
-    ours, theirs = treated @ residuals, odds @ residuals
-    influence = treated * (residuals - ours) - odds * (residuals - theirs)
-    if scores is not None:
-        influence -= (
-            np.linalg.solve(gram, design @ (treated - odds)) @ design * controls * residuals
-        )
-        influence -= design @ (odds * (residuals - theirs)) @ scores
-    return ours - theirs, influence
-
-
-def _design(x: np.ndarray, is_treated: np.ndarray, names: list[str]) -> np.ndarray:
-    """An intercept, and the covariates that vary in this comparison, standardised."""
-    varies = np.ptp(x, axis=1) > 0
-    x = (x[varies] - x[varies].mean(axis=1, keepdims=True)) / x[varies].std(axis=1, keepdims=True)
-    design = np.vstack([np.ones(len(is_treated)), x])
-    if len(x) and (~is_treated).sum() <= len(design):
-        raise DataError(f"It has {counted((~is_treated).sum(), 'control')}. Use fewer covariates.")
-    if len(x):
-        kept = [name for name, own in zip(names, varies, strict=True) if own]
-        check_rank(
-            ["intercept", *kept], design[:, ~is_treated], "constant or collinear among the controls"
-        )
-    return design
-
-
-def _propensity(design: np.ndarray, is_treated: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A logit by Newton's method, with halved steps, from the intercept alone."""
-    index = np.full(len(weights), np.log((weights @ is_treated) / (weights @ ~is_treated)))
-
-    def loglik(index: np.ndarray) -> float:
-        return weights @ (is_treated * index - np.logaddexp(0, index))
-
-    for _ in range(MOST_ITERATIONS):
-        propensity, height = expit(index), loglik(index)
-        curvature = design * (weights * propensity * (1 - propensity)) @ design.T
-        score = design @ (weights * (is_treated - propensity))
-        step = np.linalg.lstsq(curvature, score, rcond=1e-13)[0]
-        if score @ step < 1e-11 * weights.mean():
-            break
-        step = step @ design
-        while loglik(index + step) < height and np.abs(step).max() > 1e-9:
-            step /= 2
-        index += step
-    if propensity.max() > LARGEST_PROPENSITY:
-        raise DataError(
-            "The covariates predict treatment almost perfectly, so some treated units have no "
-            "comparable controls. Use fewer covariates, or drop those units."
-        )
-    return propensity
-
-
-def _check_controls(bases: np.ndarray, uses_later_cohorts: bool) -> None:
-    if np.isinf(bases).all():
-        raise DataError(
-            "No unit is treated within the data's periods. cohort must name a column with the "
-            "period in which each unit is first treated."
-        )
-    if not (uses_later_cohorts or np.isinf(bases).any()):
-        raise DataError("No unit is never treated. Use control='not-yet'.")
-
-
-def _left_out(
-    panel: Adoption, bases: np.ndarray, is_used: np.ndarray, uncontrolled: set[int]
-) -> list[str]:
-    is_early, notes = bases < panel.periods[0], []
-    reasons = {
-        "treated too early to have a base period": is_early,
-        "with no usable pair of a base period and another": ~is_used & ~is_early,
-    }
-    for reason, mask in reasons.items():
-        if mask.any():
-            notes.append(
-                f"Left out {counted(mask.sum(), 'unit')} {reason} ({listing(panel.units[mask])})."
-            )
-    if (is_late := np.isinf(bases) & np.isfinite(panel.cohorts)).any():
-        notes.append(
-            f"Treated after the data end, and so counted as never treated: "
-            f"{counted(is_late.sum(), 'unit')}."
-        )
-    if uncontrolled:
-        notes.append(
-            f"Some cohorts have no controls in {listing(map(panel.named, sorted(uncontrolled)))}."
-        )
-    if lacking := np.isnan(panel.y[:, is_used] + panel.x[:, :, is_used].sum(axis=0)).sum():
-        notes.append(
-            f"The panel lacks values, or has a weight of zero, in {counted(lacking, 'cell')}, so "
-            "each comparison uses the units that it can."
-        )
-    return notes
-
-
-def _small_samples(panel: Adoption, is_used: np.ndarray, thin: list[int]) -> list[str]:
-    clusters = len(np.unique(panel.clusters[is_used]))
+def _small_samples(clusters: int, sums: dict[int, EventTime]) -> list[str]:
+    remedy = "errors='jackknife' corrects for that"
     if clusters < FEW_CLUSTERS:
-        return [f"With {counted(clusters, 'cluster')}, the standard errors are likely too small."]
+        many = counted(clusters, "cluster")
+        return [f"With {many}, the standard errors are likely too small; {remedy}."]
+    thin = [time for time, own in sums.items() if np.count_nonzero(own.sizes) < FEW_TREATED]
     few = (
         f"Fewer than {FEW_TREATED} clusters are treated at event time {listing(thin, 8)}, where "
-        "the standard errors are too small. window= can leave such times out."
+        f"the standard errors are too small; {remedy}, and window= can leave such times out."
     )
     return [few] * bool(thin)
