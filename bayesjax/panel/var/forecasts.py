@@ -1,7 +1,7 @@
 """A panel VAR's forecasts, which are joint over outcomes, periods and units.
 
-The common trend is a random walk with drift in all outcomes together, learned from the periods'
-levels. Each unit's distance from that trend follows the VAR.
+The common trend is forecast from the periods' levels, by the laws that `PanelModel` averages over.
+Each unit's distance from that trend follows the VAR.
 """
 
 import contextlib
@@ -31,12 +31,9 @@ from bayesjax.panel.forecasts.laws.law import Law
 from bayesjax.panel.forecasts.laws.predictive import CommonShock, Predictive
 from bayesjax.panel.forecasts.laws.transformed import Transformed
 from bayesjax.panel.forecasts.periods import WINDOW, Draws
+from bayesjax.panel.forecasts.trend_laws import Steps, next_steps
 from bayesjax.panel.prepare.scaling import large_change_and_span
 from bayesjax.panel.var.problem import Problem
-
-# The drift's prior counts as so many steps of zero. That of the steps' covariance counts as so many
-# uncorrelated ones, and has a floor as a share of the shocks' variances.
-DRIFT_STEPS, COVARIANCE_STEPS, LEAST_SHARE = 0.25, 2, 0.005
 
 
 class Step(NamedTuple):
@@ -63,21 +60,20 @@ class Walk:
         terms = np.reshape(list(problem.initial_terms.values()), (-1, len(problem.grid.units)))
         fixed = draws["effects"][..., self.columns] + by_kind["initial"] @ terms[:, self.columns]
         fixed += by_kind["intercepts"][..., -1:]
-        level, (drift, spread) = problem.rows.levels[:, -1], self._trend(by_kind["intercepts"], rng)
+        level, trend = problem.rows.levels[:, -1], self._trend(by_kind["intercepts"], rng)
         factor, sds = (
             np.linalg.cholesky(draws["shock_cov"]),
             np.sqrt(draws["scales"][:, None, self.columns]),
         )
-        for covariates in self.covariates.swapaxes(0, 1):
-            shock = (spread @ rng.normal(size=(*drift.shape, 1)))[..., 0]
+        for covariates, step, *common in zip(self.covariates.swapaxes(0, 1), *trend, strict=True):
             means = fixed + by_kind["lags"] @ lags + by_kind["covariates"] @ covariates
-            shocks, level = factor @ rng.normal(size=means.shape) * sds, level + drift + shock
+            shocks, level = factor @ rng.normal(size=means.shape) * sds, level + step
             if problem.switches.student:
                 df = draws["nu"][:, None, None]
                 shocks *= np.sqrt(df / rng.chisquare(df, sds.shape))
             lags = np.concatenate([means + shocks, lags[:, : -means.shape[1]]], axis=1)
             means = means + level[..., None]
-            yield Step(means, CommonShock(shock, np.linalg.norm(spread, axis=2)), means + shocks)
+            yield Step(means, CommonShock(*common), means + shocks)
 
     def sample(self, size: int, horizon: int, rng: np.random.Generator) -> np.ndarray:
         """(size, period, K, unit) outcomes on the models' scales."""
@@ -101,29 +97,30 @@ class Walk:
         y[:, :, ages[own], data.cells[1][own]] = self.draws["drawn"][..., own]
         return y[..., self.columns].swapaxes(1, 2).reshape(len(y), -1, len(self.columns))
 
-    def _trend(
-        self, intercepts: np.ndarray, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Draws of the drift, and of a factor of the steps' covariance: normal-inverse-Wishart."""
-        problem, (count, size, _) = self.problem, intercepts.shape
+    def _trend(self, intercepts: np.ndarray, rng: np.random.Generator) -> Steps:
+        """The steps to come, each (step, draw, K). Their principal components are independent."""
+        problem, (count, size, _), horizon = (
+            self.problem,
+            intercepts.shape,
+            self.covariates.shape[1],
+        )
         if not problem.switches.time_effects:
-            return np.zeros((count, size)), np.zeros((count, size, size))
+            return Steps(*np.zeros((3, horizon, count, size)))
         # The intercepts take up what the covariates' means explain of the levels.
         levels = problem.rows.levels + np.pad(
             intercepts.mean(axis=0), ((0, 0), (problem.switches.lags, 0)), "edge"
         )
-        steps = np.diff(levels)[:, -WINDOW:]
-        weight = steps.shape[1] + DRIFT_STEPS
-        mean = steps.sum(axis=1) / weight
-        squares = steps @ steps.T - weight * np.outer(mean, mean)
-        squares += COVARIANCE_STEPS * np.diag(
-            squares.diagonal() / weight + LEAST_SHARE * np.asarray(problem.data.sds) ** 2
+        units = np.nanmean(
+            abs(np.diff(problem.rows.y + problem.rows.levels[..., None], axis=1)), (1, 2)
         )
-        normals = rng.normal(size=(count, size, steps.shape[1] + size + COVARIANCE_STEPS - 1))
-        spread = (
-            np.linalg.cholesky(squares) @ np.linalg.inv(np.linalg.cholesky(normals @ normals.mT)).mT
+        levels = levels[:, -WINDOW - 1 :] / units[:, None]
+        axes = np.linalg.eigh(np.diff(levels) @ np.diff(levels).T)[1]
+        axes *= np.where(axes[0] < 0, -1, 1)  # The same draws on every machine.
+        periods, loadings = np.arange(levels.shape[1]), axes.T * units
+        values, shocks, sds = np.transpose(
+            [next_steps(periods, own, horizon, count, rng) for own in axes.T @ levels], (1, 3, 2, 0)
         )
-        return mean + (spread @ rng.normal(size=(count, size, 1)))[..., 0] / weight**0.5, spread
+        return Steps(values @ loadings, shocks @ loadings, np.sqrt(sds**2 @ loadings**2))
 
 
 class _OneOutcome(NamedTuple):
