@@ -74,16 +74,26 @@ def contributions(
 
 
 def forecasts(
-    form: ReducedForm, recent: np.ndarray, outside: np.ndarray, rng: np.random.Generator
+    form: ReducedForm,
+    recent: np.ndarray,
+    outside: np.ndarray,
+    rng: np.random.Generator,
+    scales: np.ndarray,
 ) -> np.ndarray:
-    """One path per draw, (..., period, variable), after the last p rows of y in `recent`."""
+    """One path per draw, (..., period, variable), after the last p rows of y in `recent`.
+
+    `scales` (..., period) multiply all shocks.
+    """
     known = np.column_stack([np.ones(len(outside)), outside])
     shocks = form.sd[..., None] * rng.standard_normal((*form.sd.shape, len(known)))
+    shocks *= scales[..., None, :]
     inputs = (form.others @ known.T + form.impact @ shocks).swapaxes(-1, -2)
     return propagate(form.lagged, inputs[..., None], recent[::-1].reshape(-1, 1))[..., 0]
 
 
-def conditioned(form: ReducedForm, paths: np.ndarray, given: np.ndarray) -> np.ndarray:
+def conditioned(
+    form: ReducedForm, paths: np.ndarray, given: np.ndarray, scales: np.ndarray
+) -> np.ndarray:
     """Turn draws of the paths into draws given some of their cells (Waggoner and Zha 1999).
 
     `given` is (period, variable), and NaN where the path is free. Adding the regression of all
@@ -93,11 +103,13 @@ def conditioned(form: ReducedForm, paths: np.ndarray, given: np.ndarray) -> np.n
     lags = steps[:, None] - np.arange(horizon)
     # (..., cell, period of the shock, shock)
     loadings = responses(form, horizon - 1, True, False)[..., lags, variables[:, None], :]
+    loadings = loadings * scales[..., None, :, None]
     loadings = (loadings * (lags >= 0)[..., None]).reshape(*paths.shape[:-2], len(steps), -1)
     basis, triangle = np.linalg.qr(loadings.mT)
     gaps = given[steps, variables] - paths[..., steps, variables]
     shocks = (basis @ np.linalg.solve(triangle.mT, gaps[..., None])).reshape(*paths.shape, 1)
     inputs = (form.impact * form.sd[..., None, :])[..., None, :, :] @ shocks
+    inputs *= scales[..., None, None]
     paths = paths + propagate(form.lagged, inputs)[..., 0]
     paths[..., steps, variables] = given[steps, variables]  # Without the rounding.
     return paths

@@ -92,6 +92,9 @@ _ADDED_IN_3: dict[str, dict[str, Any]] = {
     "panel.switches": {"response": None, "shrinkage": None},
     "panel.layout": {"groups": None},
     "panel.hyperparameters": {"family": None},
+    "var.series": {"wild": ()},
+    "svar.problem": {"volatility": None, "rows": None},
+    "sign-restricted.problem": {"volatility": None},
 }
 
 

@@ -94,6 +94,18 @@ def fans(
     return axes
 
 
+def scales(draws: xr.DataArray, level: float, ax: "Axes | None") -> "Axes":
+    """The periods' scales, on a log axis."""
+    check_level(level)
+    own = ax or _grid(1, 1, size=(8, 2.6))[0, 0]
+    _bands(own, _on_an_axis(draws["period"].to_numpy()), draws, (level,), marks_zero=False)
+    own.axhline(1, color="black", linewidth=0.8)
+    own.set(ylabel="scale of the shocks", yscale="log", xmargin=0)
+    own.yaxis.set_major_formatter("{x:g}")
+    own.legend(frameon=False)
+    return own
+
+
 def _on_an_axis(times: np.ndarray) -> Any:
     if times.dtype.kind not in "OU":
         return times

@@ -12,14 +12,16 @@ Sample = tuple[Series, float]  # with the weight of each of its rows
 
 
 def observed_rows(samples: Sequence[Sample]) -> tuple[np.ndarray, float]:
-    """The weighted rows of [x | y], and the weighted number of observations."""
-    rows = np.vstack([np.sqrt(weight) * np.hstack([s.x, s.y]) for s, weight in samples])
-    return rows, sum(weight * len(s.y) for s, weight in samples)
+    """The weighted rows of [x | y] but for wild ones, and their weighted number."""
+    calm = [(np.delete(np.hstack([s.x, s.y]), s.wild, 0), weight) for s, weight in samples]
+    rows = np.vstack([np.sqrt(weight) * own for own, weight in calm])
+    return rows, sum(weight * len(own) for own, weight in calm)
 
 
 def residual_root(series: Series) -> np.ndarray:
     """The upper triangular root of S, the covariance of univariate autoregressions' residuals."""
-    (length, n), lags = series.y.shape, series.lags
+    x, y = (np.delete(own, series.wild, 0) for own in (series.x, series.y))
+    (length, n), lags = y.shape, series.lags
     if length < lags + 1 + n:
         raise DataError(
             "The model has more coefficients than the data and the prior can determine: "
@@ -28,11 +30,11 @@ def residual_root(series: Series) -> np.ndarray:
         )
     residuals = np.empty((length, n))
     for j in range(n):
-        own = np.column_stack([series.x[:, j : n * lags : n], series.y[:, j]])
+        own = np.column_stack([x[:, j : n * lags : n], y[:, j]])
         own -= own.mean(axis=0)
         residuals[:, j] = own[:, -1] - own[:, :-1] @ np.linalg.lstsq(own[:, :-1], own[:, -1])[0]
     root = np.linalg.qr(residuals, mode="r") / np.sqrt(length)
-    exact = np.abs(np.diag(root)) <= 1e-9 * series.y.std(axis=0)
+    exact = np.abs(np.diag(root)) <= 1e-9 * y.std(axis=0)
     if exact.any():
         raise DataError(
             f"The past predicts {listing(map(repr, np.array(series.variables)[exact].tolist()))} "

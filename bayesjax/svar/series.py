@@ -44,6 +44,7 @@ class Series:
     values: np.ndarray  # (period, variable)
     outside: np.ndarray  # (period, exogenous regressor)
     note: str
+    wild: tuple[int, ...] = ()  # rows of y that set no prior, in a model with volatility
 
     @classmethod
     def of(

@@ -63,7 +63,8 @@ def simulate(
         raise ValueError(f"variables must have {n} names, not {len(names)}.")
     form, none = dynamics.ReducedForm.of(a, b, d, lags), np.zeros((burn_in + n_periods, 0))
     with np.errstate(over="ignore", invalid="ignore"):
-        y = dynamics.forecasts(form, np.zeros((lags, n)), none, np.random.default_rng(seed))
+        rng = np.random.default_rng(seed)
+        y = dynamics.forecasts(form, np.zeros((lags, n)), none, rng, np.ones(len(none)))
     if not np.isfinite(y).all():
         raise ValueError(
             "The VAR is explosive, and its path overflows. Use smaller coefficients in B, or "

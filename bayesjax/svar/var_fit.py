@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -16,6 +16,10 @@ from bayesjax.results import var_plots as plots
 from bayesjax.results.fit import Variables, draw_dataset, sample_stats
 from bayesjax.results.sampled import SampledFit
 from bayesjax.svar.series import Series
+from bayesjax.svar.volatility.laws import LAWS, NAMES, SCALE, UNLISTED
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 BASELINE = "baseline"
 PLOTTED_DRAWS = 1000
@@ -46,6 +50,7 @@ class VARFit(SampledFit):
             "variable": self._series.variables,
             "regressor": self._series.regressors,
         }
+        self._law = None if problem.volatility is None else LAWS[problem.volatility]
 
     def _matrices(self, a: np.ndarray, d: np.ndarray, b: np.ndarray) -> xr.Dataset:
         variables: Variables = {
@@ -57,11 +62,27 @@ class VARFit(SampledFit):
 
     def _all_groups(self, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         coords = {"period": self._series.labels(), "variable": self._series.variables}
+        if self._law is not None:
+            variables: Variables = {
+                name: (("period",) * (name == SCALE), self._draws.trace[name])
+                for name in NAMES
+                if name in self._draws.trace
+            }
+            posterior = posterior.assign(draw_dataset(variables, {"period": coords["period"]}))
+            self._unlisted += tuple(name for name in UNLISTED if name in variables)
         return {
             "posterior": posterior,
             "sample_stats": sample_stats(self._draws.stats),
             "observed_data": xr.Dataset({"y": (("period", "variable"), self._series.y)}, coords),
         }
+
+    def _scale_notes(self) -> list[str]:
+        if self._law is None:
+            return []
+        return [
+            f"With {self._law.title}, each period's shocks are multiplied by its scale. A shock of "
+            f"one standard deviation is that of {self._law.typical}."
+        ]
 
     def irf(
         self,
@@ -148,7 +169,8 @@ class VARFit(SampledFit):
                 has one, and otherwise taken in order.
             given: A data frame of paths for some variables, with a row per step and its empty
                 cells free. Its rows are matched like those of `future`, and `horizon` is raised
-                to cover them. All shocks adjust to meet the paths; the parameters do not.
+                to cover them. All shocks adjust to meet the paths; the parameters do not, nor do
+                the scales of a model with volatility.
             seed: Fixes the shocks.
             thin: Use one draw in this many.
 
@@ -166,9 +188,13 @@ class VARFit(SampledFit):
         horizon, cells = max(horizon, len(held)), int((~np.isnan(held)).sum())
         form = self._form(False, thin, horizon * (1 + cells + len(series.variables) * bool(cells)))
         recent, outside = series.values[-series.lags :], series.ahead(future, horizon)
-        values = dynamics.forecasts(form, recent, outside, np.random.default_rng(seed))
+        rng, scales = np.random.default_rng(seed), np.ones(horizon)
+        if self._law is not None:
+            kept = {name: own[:, ::thin] for name, own in self._draws.trace.items()}
+            scales = self._law.ahead(kept, horizon, rng)
+        values = dynamics.forecasts(form, recent, outside, rng, scales)
         if cells:
-            values = dynamics.conditioned(form, values, held)
+            values = dynamics.conditioned(form, values, held, scales)
         paths = self._labelled("forecast", values, thin, horizon=np.arange(1, horizon + 1))
         periods = series.labels(len(series.y), len(series.y) + horizon)
         return paths.assign_coords(period=("horizon", periods))
@@ -286,6 +312,23 @@ class VARFit(SampledFit):
         check_choice("variable", str(variable), self._series.variables)
         parts = self.historical_decomposition(thin=self._plotted_thin())
         return plots.history(parts.sel(variable=str(variable)), self._problem.shocks, level)
+
+    def plot_scales(self, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+        """Draw each period's scale, which is `posterior["scale"]`, with its band.
+
+        Args:
+            level: The probability of the band.
+            ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
+
+        Raises:
+            ValueError: If the model has no `volatility`.
+        """
+        if self._law is None:
+            raise ValueError("Only a model with volatility= has a scale for each period.")
+        return plots.scales(self.posterior[SCALE], level, ax)
 
     @property
     def _has_prior(self) -> bool:

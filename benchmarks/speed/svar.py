@@ -68,9 +68,9 @@ def plain_metropolis(data: pd.DataFrame, warmup: int, draws: int) -> Draws:
     return {"supply": sizes[..., 1], "demand": -sizes[..., 0], "B": b[..., 1, 0]}
 
 
-def ours(sampler: str, data: pd.DataFrame, warmup: int, draws: int) -> Draws:
+def ours(sampler: str, data: pd.DataFrame, warmup: int, draws: int, **options: str) -> Draws:
     drawn = (
-        paper_models.labour(data)
+        paper_models.labour(data, **options)
         .fit(draws, warmup, CHAINS, sampler=sampler, progress=False)
         .posterior
     )
@@ -86,6 +86,10 @@ def main() -> None:
                 "NumPy Metropolis": (partial(plain_metropolis, data), 1000, 10_000),
                 "bayesjax": (partial(ours, "gibbs", data), 1000, 10_000),
                 "bayesjax, default length": (partial(ours, "gibbs", data), 1000, 1000),
+                **{
+                    f"bayesjax, {own}": (partial(ours, "gibbs", data, volatility=own), 1000, 10_000)
+                    for own in ("student", "stochastic")
+                },
                 "bayesjax, NUTS": (partial(ours, "nuts", data), 1000, 10_000),
             }
         )

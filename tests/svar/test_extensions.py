@@ -61,7 +61,7 @@ def largest_z(replications, monkeypatch, uses_own_instrument=True):
         m = gamma * (series.y - sbc.PERSISTENCE * series.x[:, :2]) @ a[int(uses_own_instrument)]
         m = np.append([np.nan] * 4, (7 + m + series.x[:, :4] @ c + rng.normal(size=len(m)))[2:])
         samples = [(series, 1.0)]
-        read = instruments.read_instruments(
+        read, _ = instruments.read_instruments(
             frame.assign(m=m), {"m": 1}, samples, base.shocks, sbc.PRIOR, sbc.ROOT
         )
         given = conjugate.prior_and_posterior(samples, base.shocks, sbc.PRIOR, beliefs)[1]
@@ -115,7 +115,7 @@ def test_a_conditional_forecast_is_the_normal_given_its_cells():
     )
     given = np.array([[np.nan, 2], [np.nan, np.nan], [0.5, np.nan]])
     paths = dynamics.conditioned(
-        form, dynamics.forecasts(form, recent, np.zeros((4, 0)), rng), given
+        form, dynamics.forecasts(form, recent, np.zeros((4, 0)), rng, np.ones(4)), given, np.ones(4)
     )
     # The equations of the two known and the four next periods, stacked.
     system = sum(

@@ -57,6 +57,7 @@ class SignRestrictedFit(VARFit):
         posterior = draw_dataset({"impact": (("variable", "shock"), impact)}, self._coords)
         notes = [
             *problem.notes,
+            *self._scale_notes(),
             f"The share of rotations kept is {1 / draws.stats['candidates'].mean():.3g}.",
         ]
         if problem.restrictions.has_weights:

@@ -33,6 +33,7 @@ class Data(NamedTuple):
     functionals: Array  # (k, f)
     outcomes: Array  # (n, date), on the narrative's dates
     scales: Array  # (n + k,), of the variables and the regressors
+    sizes: Array | None = None  # (date,), of the shocks on those dates, under volatility
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Identification:
     @property
     def checked_lags(self) -> int:
         """How many the responses that are restricted depend on."""
-        last = max(self.horizons[-1], self._last_zero, self._longest_span)
+        last = max(self.horizons[-1], self._last_zero, self.longest_span)
         return min(self.lags, last)
 
     @property
@@ -62,7 +63,8 @@ class Identification:
         return max([0, *(horizon for *_, horizon in self.restrictions.zeros)])
 
     @property
-    def _longest_span(self) -> int:
+    def longest_span(self) -> int:
+        """The most periods after its first that a Dominant covers."""
         return max([0, *(last - first for _, _, first, last, _ in self.restrictions.dominant)])
 
     def responses(self, impact: Array, values: Array, last: int) -> jax.Array:
@@ -115,7 +117,7 @@ class Identification:
         if not self.restrictions.dominant:
             return []
         respond = self.responses if self.cumulates_spans else self._plain_responses
-        responses, found = respond(impact, values, self._longest_span), []
+        responses, found = respond(impact, values, self.longest_span), []
         for shock, variable, first, last, is_sum in self.restrictions.dominant:
             start, length = self.restrictions.rows.index(first), last - first + 1
             own = linalg.transpose(shocks[:, start : start + length])
@@ -141,7 +143,9 @@ class Identification:
         gradient = (jax.jacrev(at_zeros)(structural) * data.scales).reshape(len(zeros), -1)
         return jnp.sum(jnp.log(jnp.abs(jnp.diagonal(jnp.linalg.qr(gradient.T, mode="r")))))
 
-    def log_rarity(self, key: jax.Array, impact: Array, values: Array) -> jax.Array:
+    def log_rarity(
+        self, key: jax.Array, impact: Array, values: Array, sizes: Array | None = None
+    ) -> jax.Array:
         """For one draw: the log of an unbiased estimate of 1 / P(fresh shocks meet the narrative).
 
         The shocks are given the signs that they must have, whose probability is a constant.
@@ -156,6 +160,7 @@ class Identification:
             shape = (*signs.shape[:2], NARRATIVE_BATCH)
             shocks = with_noise(Noise.normal, jax.random.fold_in(key, turn), shape)
             shocks = jnp.where(signs != 0, signs * jnp.abs(shocks), shocks)
+            shocks = shocks if sizes is None else shocks * sizes[:, None]
             holds = jnp.all(
                 jnp.stack(self.dominance(impact[..., None], values[..., None], shocks)), 0
             )

@@ -21,6 +21,9 @@ from bayesjax.svar.signs.identification import Identification
 from bayesjax.svar.signs.narrative import Dominant, ShockSign
 from bayesjax.svar.signs.problem import SignProblem
 from bayesjax.svar.signs.restrictions import read_restrictions
+from bayesjax.svar.volatility.wild_periods import screened
+
+VOLATILE_WARMUP = 500
 
 
 class SignRestrictedVAR(HasProblem):
@@ -48,6 +51,8 @@ class SignRestrictedVAR(HasProblem):
         narrative: A list of `bayesjax.svar.ShockSign` and `bayesjax.svar.Dominant`.
         minnesota: A `bayesjax.svar.Minnesota` prior on the reduced form, instead of the flat one.
         intercept: Whether the equations have one.
+        volatility: For samples with wild periods, such as 2020. Each period gets a scale that all
+            shocks share: independent ones for "student", and persistent ones for "stochastic".
 
     Raises:
         DataError: If the data or the restrictions are malformed, or the data are too short.
@@ -71,10 +76,13 @@ class SignRestrictedVAR(HasProblem):
         narrative: Iterable[ShockSign | Dominant] = (),
         minnesota: Minnesota | None = None,
         intercept: bool = True,
+        volatility: Literal["student", "stochastic"] | None = None,
     ) -> None:
         check_choice("reduced_form", reduced_form, ("posterior", "uhlig", "ols"))
         check_flag("intercept", intercept)
         _check_prior(minnesota, reduced_form)
+        if volatility is not None and reduced_form == "ols":
+            raise ValueError("volatility cannot combine with reduced_form='ols'.")
         series = Series.of(data, lags, variables, exogenous, time)
         used = np.ones(series.x.shape[1], dtype=bool)
         used[series.regressors.index(INTERCEPT)] = intercept
@@ -86,6 +94,7 @@ class SignRestrictedVAR(HasProblem):
                 f"{counted(lags, 'lag')}. Lower lags, or use minnesota=bayesjax.svar.Minnesota()."
             )
         series.check_rank(bool(intercept))
+        series = screened(series, volatility)
         shocks, table, signed, others = read_restrictions(series, signs, horizons, zeros, narrative)
         rows, added_df, note = None, float(k if reduced_form == "uhlig" else 0), ""
         if minnesota is not None:
@@ -94,7 +103,7 @@ class SignRestrictedVAR(HasProblem):
             added_df = k + df
         self._problem = SignProblem(
             series, shocks, table, signed, bool(cumulative), reduced_form == "ols",
-            others, bool(intercept), rows, added_df, note,
+            others, bool(intercept), rows, added_df, note, volatility=volatility,
         )  # fmt: skip
 
     def fit(
@@ -117,7 +126,7 @@ class SignRestrictedVAR(HasProblem):
 
         Args:
             draws: The draws to keep from each chain.
-            warmup: The draws to discard first. This sampler needs no burn-in.
+            warmup: The draws to discard first. Only `volatility` needs any, and there 0 means 500.
             chains: The number of chains. They run on all cores.
             seed: The same seed gives the same draws.
             thin: Keep one sweep in this many.
@@ -144,6 +153,8 @@ class SignRestrictedVAR(HasProblem):
             >>> bool((fit.posterior["impact"].sel(shock="supply", variable="lavgprc") < 0).all())
             True
         """
+        if warmup == 0 and self._problem.volatility is not None:
+            warmup = VOLATILE_WARMUP
         settings = Settings(
             draws,
             warmup,
@@ -172,8 +183,10 @@ class SignRestrictedVAR(HasProblem):
             One number.
 
         Raises:
-            ValueError: If the model has `reduced_form="ols"`.
+            ValueError: If the model has `reduced_form="ols"` or `volatility`.
         """
+        if self._problem.volatility is not None:
+            raise ValueError("With volatility, A and B alone have no density in closed form.")
         if self._problem.fixed:
             raise ValueError("With reduced_form='ols' the parameters have no density.")
         a, b = (jnp.asarray(params[name], dtype=float) for name in "AB")

@@ -8,12 +8,17 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from bayesjax.errors import DataError, counted
+from bayesjax.mcmc.kernel import Kernel
 from bayesjax.numerics.noise import as_key, seed_words
+from bayesjax.numerics.types import PyTree
 from bayesjax.results.sampled import Footprint
 from bayesjax.svar.series import INTERCEPT, Series
 from bayesjax.svar.signs.identification import Data, Identification
 from bayesjax.svar.signs.restrictions import Restrictions
 from bayesjax.svar.signs.rotations import BATCHES, Rotations, survey
+from bayesjax.svar.signs.volatile import Rows, VolatileRotations
+from bayesjax.svar.volatility.laws import LAWS, Counts
+from bayesjax.svar.volatility.regressions import Regressions
 
 LONGEST_SEARCH = 2**20
 # With fewer hits than this in the whole search, a fit would take hours or never end.
@@ -37,6 +42,7 @@ class SignProblem:
     added_df: float = 0.0  # what the prior adds to the T - k degrees of freedom of Omega
     note: str = ""
     cumulates_spans: bool = False  # True only for a stored fit from before that was corrected
+    volatility: str | None = None
 
     @property
     def title(self) -> str:
@@ -75,9 +81,13 @@ class SignProblem:
         is_intercept = np.arange(self.series.x.shape[1]) == self.series.regressors.index(INTERCEPT)
         return ~is_intercept | self.has_intercept
 
+    @property
+    def _rows(self) -> np.ndarray:
+        return np.hstack([self.series.x[:, self.used], self.series.y])
+
     @cached_property
     def _triangle(self) -> np.ndarray:
-        rows = np.hstack([self.series.x[:, self.used], self.series.y])
+        rows = np.delete(self._rows, self.series.wild, 0)
         rows = rows if self.prior_rows is None else np.vstack([self.prior_rows, rows])
         return np.asarray(np.linalg.qr(rows, mode="r"))
 
@@ -89,7 +99,8 @@ class SignProblem:
     def omega(self) -> np.ndarray:
         """The covariance of the least-squares residuals, divided by T; with any prior's rows."""
         root = self._triangle[-len(self.shocks) :, -len(self.shocks) :]
-        return root.T @ root / (len(self.series.y) if self.prior_rows is None else self._df)
+        length = len(self.series.y) if self.prior_rows is None else self._df
+        return root.T @ root / (length - len(self.series.wild))
 
     @property
     def scales(self) -> tuple[np.ndarray, np.ndarray]:
@@ -142,11 +153,18 @@ class SignProblem:
             scales=np.append(sd, scales),
         )
 
-    def transition(self, sampler: str, warmup: int) -> tuple[Rotations, Data]:
+    def transition(self, sampler: str, warmup: int) -> tuple[Kernel, PyTree]:
         """The kernel and its arrays, once a bounded search has shown that it will end."""
         # Only a batch's first hit is used, so a batch should seldom hold two.
         size = next((own for own in BATCHES if self._share_kept * own > 0.25), BATCHES[-1])
-        return Rotations(self.identification, self.fixed, size), self.data
+        plain = Rotations(self.identification, self.fixed, size)
+        if self.volatility is None:
+            return plain, self.data
+        (length, n), units = self.series.y.shape, np.concatenate(self.scales[::-1])
+        prior = self._rows[:0] if self.prior_rows is None else self.prior_rows
+        equations = Regressions.of(self._rows / units, [prior / units], self.series.wild)
+        rows = Rows(self.data, equations, Counts.of(np.full(length, n)))
+        return VolatileRotations(plain, LAWS[self.volatility]), rows
 
     @cached_property
     def _share_kept(self) -> float:
@@ -196,6 +214,7 @@ class SignProblem:
     def footprint(self) -> Footprint:
         """The memory that a chain takes."""
         n, k = len(self.shocks), len(self.series.regressors)
+        scales = len(self.series.y) * (self.volatility is not None)
         return Footprint(
-            2 * n * (n + k), 0, 4 * BATCHES[-1] * n * (k + n * (max(self.horizons) + 1))
+            2 * n * (n + k) + scales, 0, 4 * BATCHES[-1] * n * (k + n * (max(self.horizons) + 1))
         )

@@ -122,7 +122,7 @@ class Rotations(Kernel):
             of_zeros = identification.log_volume(impact, coefficients, data) - lengths
         if restrictions.dominant:
             of_narrative = identification.log_rarity(
-                narrative_key, impact, coefficients @ data.functionals
+                narrative_key, impact, coefficients @ data.functionals, data.sizes
             )
         stats: dict[str, Array] = {
             "candidates": ((rounds - 1.0) * self.size + first + 1).astype(float)

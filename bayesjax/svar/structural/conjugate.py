@@ -60,7 +60,7 @@ def prior_and_posterior(
     ) -> Conjugate:
         rows, dummies = (
             np.pad(rows, [(0, 0), (0, 1)]),
-            _dummy_rows(samples, shocks, prior, beliefs, s_root),
+            dummy_rows(samples, shocks, prior, beliefs, s_root),
         )
         factors = np.stack([np.linalg.qr(np.vstack([own, rows]), mode="r") for own in dummies])
         root = np.stack([solve_triangular(factor[:k, :k], np.eye(k)) for factor in factors])
@@ -100,7 +100,7 @@ def draw_d_and_b(
     return d, b
 
 
-def _dummy_rows(
+def dummy_rows(
     samples: Sequence[Sample],
     shocks: list[str],
     prior: Minnesota,

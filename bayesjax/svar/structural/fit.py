@@ -17,13 +17,12 @@ from bayesjax.results.encoding import Types
 from bayesjax.results.fit import Variables, draw_dataset, numbered_axes
 from bayesjax.svar.series import Series
 from bayesjax.svar.structural.conjugate import Conjugate, draw_d_and_b
-from bayesjax.svar.structural.instruments import Instruments, draw_relevance
+from bayesjax.svar.structural.instruments import RELEVANCE, Instruments, draw_relevance
 from bayesjax.svar.structural.problem import Problem
 from bayesjax.svar.var_fit import VARFit
 
 POSTERIOR_STREAM, PRIOR_STREAM = range(2)
 PRIOR_DRAWS = 1000
-RELEVANCE = "relevance"
 
 Sampled = dict[str, np.ndarray]  # the named parameters, A, D and B
 
@@ -65,7 +64,7 @@ class SVARFit(VARFit):
         self._sampled_prior = prior
         title = f"{problem.title}; {'adaptive Metropolis' if sampler == 'gibbs' else 'NUTS'}"
         groups = self._all_groups(self._dataset(self._sampled))
-        super().__init__(groups, title, [*problem.notes, *draws.notes])
+        super().__init__(groups, title, [*problem.notes, *self._scale_notes(), *draws.notes])
 
     @cached_property
     def prior(self) -> xr.Dataset:
@@ -117,6 +116,8 @@ class SVARFit(VARFit):
 
     @staticmethod
     def _completed(problem: Problem, draws: Draws, stream: int) -> Sampled:
+        if problem.volatility is not None:  # Its kernels draw them, for the scales' sake.
+            return draws.trace
         d, b = draw_d_and_b(problem.posterior, draws.trace["A"], draws.settings.seed, stream)
         sampled = draws.trace | {"D": d, "B": b}
         if (own := problem.instruments) is not None:

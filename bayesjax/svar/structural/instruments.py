@@ -17,6 +17,7 @@ from bayesjax.errors import DataError, check_choice, counted, listing
 from bayesjax.svar import minnesota
 from bayesjax.svar.beliefs import Minnesota
 
+RELEVANCE = "relevance"
 WEAK = 10  # Staiger and Stock's (1997) rule of thumb for the F statistic
 
 
@@ -59,12 +60,15 @@ def read_instruments(
     shocks: list[str],
     prior: Minnesota,
     s_root: np.ndarray,
-) -> Instruments:
-    """Empty cells are periods without the instrument; zeros are observations."""
+) -> tuple[Instruments, list[tuple[np.ndarray, np.ndarray]]]:
+    """With each one's rows of [x | y, m], zero where it is missing, and those of its prior.
+
+    Empty cells are periods without the instrument; zeros are observations.
+    """
     series, frame = samples[-1][0], as_frame(data, list(columns))
     rows, (length, n) = series.equations_of(data), series.y.shape
     is_inside, intercept = (rows >= 0) & (rows < length), n * series.lags
-    squares, periods = [], []
+    squares, periods, regressions = [], [], []
     for column, shock in columns.items():
         m = np.full(length, np.nan)
         m[rows[is_inside]] = numbers(frame[column])[is_inside]
@@ -90,8 +94,13 @@ def read_instruments(
             )
         squares.append(root.T @ root)
         periods.append(len(seen))
+        dummies[intercept], seen[:, intercept] = 0, 1
+        regressions.append((np.zeros((length, seen.shape[1])), dummies))
+        regressions[-1][0][~np.isnan(m)] = seen
     names, places = tuple(map(str, columns)), np.array(list(columns.values()))
-    return Instruments(names, places, np.array(squares), np.array(periods, dtype=float))
+    return Instruments(
+        names, places, np.array(squares), np.array(periods, dtype=float)
+    ), regressions
 
 
 def regression(a: Any, squares: Any, s_root: Any) -> tuple[Any, Any, Any, Any]:

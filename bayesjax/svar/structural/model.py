@@ -19,13 +19,20 @@ from bayesjax.svar.beliefs import LongRun, Minnesota
 from bayesjax.svar.minnesota import Sample
 from bayesjax.svar.reduced_form import with_chosen_tightness
 from bayesjax.svar.series import Series
-from bayesjax.svar.structural.conjugate import prior_and_posterior
-from bayesjax.svar.structural.density import Data
-from bayesjax.svar.structural.fit import RELEVANCE, SVARFit, parameter_draws
-from bayesjax.svar.structural.instruments import WEAK, Instruments, by_column, read_instruments
+from bayesjax.svar.structural.conjugate import dummy_rows, prior_and_posterior
+from bayesjax.svar.structural.fit import SVARFit, parameter_draws
+from bayesjax.svar.structural.instruments import (
+    RELEVANCE,
+    WEAK,
+    Instruments,
+    by_column,
+    read_instruments,
+)
 from bayesjax.svar.structural.problem import Problem
 from bayesjax.svar.structural.structure import Function, Params, Structure
 from bayesjax.svar.var_fit import shock_names
+from bayesjax.svar.volatility.laws import NAMES
+from bayesjax.svar.volatility.wild_periods import screened
 
 
 class SVARModel(Model):
@@ -51,12 +58,14 @@ class SVARModel(Model):
         earlier_weight: What one of its observations counts for, above 0 and at most 1.
         instruments: {shock: column or columns} of `data` that are correlated with that shock and
             with no other. Their empty cells are periods without the instrument.
+        volatility: For samples with wild periods, such as 2020. Each period gets a scale that all
+            shocks share: independent ones for "student", and persistent ones for "stochastic".
 
     Raises:
         DataError: If the data are malformed or too short, or A is singular.
 
     Warns:
-        DataWarning: If an instrument is weak.
+        DataWarning: If an instrument is weak, or a few periods dominate the likelihood.
     """
 
     _fit_type = SVARFit
@@ -78,6 +87,7 @@ class SVARModel(Model):
         earlier: Any = None,
         earlier_weight: float = 0.5,
         instruments: Mapping[str, Columns] | None = None,
+        volatility: Literal["student", "stochastic"] | None = None,
     ) -> None:
         minnesota = Minnesota() if minnesota is None else minnesota
         long_run = [long_run] if isinstance(long_run, LongRun) else list(long_run)
@@ -95,16 +105,26 @@ class SVARModel(Model):
                 "columns with variables=, and name a column of periods with time=."
             )
         series.check_rank()
+        series = screened(series, volatility)
         samples = [*_earlier_sample(series, earlier, earlier_weight), (series, 1.0)]
         minnesota, chosen = with_chosen_tightness(
             samples, minnesota, np.ones(series.x.shape[1], bool)
         )
         prior, posterior = prior_and_posterior(samples, names, minnesota, long_run)
-        derived, read = dict(derived_priors or {}), None
+        derived, read, instrumented = dict(derived_priors or {}), None, list[Any]()
+        for name in (*priors, *derived):
+            if columns and name == RELEVANCE:
+                raise ValueError(f"With instruments, no parameter can be named {name!r}.")
+            if volatility and name in NAMES:
+                raise ValueError(f"With volatility, no parameter can be named {name!r}.")
         if columns:
-            if RELEVANCE in (*priors, *derived):
-                raise ValueError(f"With instruments, no parameter can be named {RELEVANCE!r}.")
-            read = read_instruments(data, columns, samples, names, minnesota, prior.s_root)
+            read, instrumented = read_instruments(
+                data, columns, samples, names, minnesota, prior.s_root
+            )
+        rows = None
+        if volatility is not None:
+            dummies = dummy_rows(samples, names, minnesota, long_run, prior.s_root)
+            rows = [_rows_to_scale(samples, dummies), *map(list, instrumented)]
         structure = Structure.of(A, priors, derived, names, series.variables)
         self._problem = Problem(
             series,
@@ -119,6 +139,8 @@ class SVARModel(Model):
             read,
             tuple(i for i, name in enumerate(names) if minnesota._number("kappa", name) == 0),
             tuple(i for i, name in enumerate(names) if minnesota._is_flat(name)),
+            volatility,
+            rows,
         )
 
     def fit(
@@ -194,10 +216,12 @@ class SVARModel(Model):
         sampler = "gibbs" if sampler == "metropolis" else sampler  # The name that files know.
         return self._fit(settings, sampler, checkpoint)
 
-    def _target(self) -> tuple[Target, Data]:
-        return self._problem.density(standardised=False)
+    def _target(self) -> tuple[Target, Any]:
+        return self._problem.with_scales(*self._problem.density(standardised=False))
 
     def _highest_point(self, seed: int) -> Params:
+        if self._problem.volatility is not None:
+            return super()._highest_point(seed)
         target, data = self._problem.density(standardised=True)
         best = {name: values[0] for name, values in self._problem.modes.points.items()}
         return unstandardised(find_mode(target, best, data), data.centre, data.spread)
@@ -225,6 +249,15 @@ def _earlier_sample(series: Series, earlier: Any, weight: float) -> list[Sample]
                 "lags. End earlier sooner."
             )
     return [(other, float(weight))]
+
+
+def _rows_to_scale(samples: list[Sample], dummies: list[np.ndarray]) -> list[np.ndarray]:
+    """An earlier sample keeps a scale of one, and so joins the prior."""
+    *earlier, own = (
+        np.sqrt(weight) * np.pad(np.hstack([series.x, series.y]), [(0, 0), (0, 1)])
+        for series, weight in samples
+    )
+    return [own, *(np.vstack([rows, *earlier]) for rows in dummies)]
 
 
 def _notes(samples: list[Sample]) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesjax.data.stored import NOT_STORED
 from bayesjax.mcmc.kernel import Kernel
-from bayesjax.mcmc.nuts import nuts
+from bayesjax.mcmc.nuts import Target, nuts
 from bayesjax.mcmc.user import NEEDS_MODEL
 from bayesjax.mcmc.walk import Modes, Walk, find_modes
 from bayesjax.numerics.types import PyTree
@@ -18,6 +18,9 @@ from bayesjax.svar.structural.conjugate import Conjugate
 from bayesjax.svar.structural.density import Data, Density
 from bayesjax.svar.structural.instruments import Instruments
 from bayesjax.svar.structural.structure import Structure
+from bayesjax.svar.structural.volatile import Rows, VolatileDensity, VolatileWalk
+from bayesjax.svar.volatility.laws import LAWS, Counts
+from bayesjax.svar.volatility.regressions import Regressions
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,9 @@ class Problem:
     instruments: Instruments | None = None
     flat_d: tuple[int, ...] = ()  # the equations whose d has an improper prior
     flat_b: tuple[int, ...] = ()  # likewise for b
+    volatility: str | None = None
+    # With it: the equations' rows and each one's prior rows, and then each instrument's likewise.
+    rows: list[list[np.ndarray]] | None = None
 
     @property
     def title(self) -> str:
@@ -45,7 +51,7 @@ class Problem:
     @cached_property
     def without_data(self) -> "Problem":
         """The problem whose posterior is this one's prior."""
-        return replace(self, posterior=self.prior, instruments=None)
+        return replace(self, posterior=self.prior, instruments=None, volatility=None, rows=None)
 
     def density(self, standardised: bool) -> tuple[Density, Data]:
         """Samplers see the parameters standardised by their prior; users see them as they are."""
@@ -80,11 +86,27 @@ class Problem:
         """The kernel, and the arrays that it takes. Chains start at the modes."""
         target, data = self.density(standardised=True)
         if sampler == "nuts":
-            return nuts(target, data._replace(starts=self.modes.points), warmup)
-        return Walk(target), (data._replace(starts={}), self.modes)
+            return nuts(*self.with_scales(target, data._replace(starts=self.modes.points)), warmup)
+        if self.volatility is None:
+            return Walk(target), (data._replace(starts={}), self.modes)
+        data, rows = self.with_scales(target, data._replace(starts={}))[1]
+        return VolatileWalk(Walk(target), LAWS[self.volatility]), ((data, self.modes), rows)
+
+    def with_scales(self, target: Density, data: Data) -> tuple[Target, PyTree]:
+        """The density of any scales too. That of A alone leaves out the wild periods."""
+        if self.volatility is None or self.rows is None:
+            return target, data
+        wild = self.series.wild
+        equations, *others = (Regressions.of(own[0], own[1:], wild) for own in self.rows)
+        counts = np.full(len(self.series.y), len(self.shocks))
+        counts += sum(own[0].any(axis=1) for own in self.rows[1:])
+        data = data._replace(length=np.array(data.length + len(wild)))
+        rows = Rows(equations, tuple(others), Counts.of(counts))
+        return VolatileDensity(target, LAWS[self.volatility]), (data, rows)
 
     @property
     def footprint(self) -> Footprint:
         """The memory that a chain takes."""
         n, k = len(self.shocks), len(self.series.regressors)
-        return Footprint(n * (n + k + 1) + len(self.names) + 8, 0, 0)
+        scales = len(self.series.y) * (self.volatility is not None)
+        return Footprint(n * (n + k + 1) + len(self.names) + scales + 8, 0, 0)

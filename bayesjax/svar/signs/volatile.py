@@ -1,0 +1,90 @@
+"""The sign-restricted VAR with a scale for each period.
+
+Given the scales, the plain kernel draws a reduced form and a rotation together. The scales then
+follow from the shocks' sizes, which no rotation changes.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from bayesjax.mcmc import metropolis
+from bayesjax.mcmc.kernel import Clock, Kernel, Record
+from bayesjax.numerics.noise import with_noise
+from bayesjax.numerics.types import Array, PyTree
+from bayesjax.svar.signs.identification import Data
+from bayesjax.svar.signs.rotations import Rotations
+from bayesjax.svar.volatility.laws import Counts, Law, Scales
+from bayesjax.svar.volatility.regressions import Regressions
+
+
+class Rows(NamedTuple):
+    """The plain kernel's arrays, and what the scales divide, in the same units."""
+
+    plain: Data
+    equations: Regressions  # of [x | y]
+    counts: Counts
+
+
+class State(NamedTuple):
+    """The plain kernel's state, and the scales."""
+
+    plain: PyTree
+    scales: Scales
+    log_rarity: Array  # the narrative's part in the weight of the current draw
+
+
+@dataclass(frozen=True)
+class VolatileRotations(Kernel):
+    """A Gibbs sampler, so unlike the plain kernel it needs a warm-up."""
+
+    plain: Rotations
+    law: Law
+
+    def start(self, rng: np.random.Generator, data: Rows) -> State:
+        scales = self.law.start(rng, len(data.counts.shocks))
+        return State(self.plain.start(rng, data.plain), scales, np.zeros(()))
+
+    def step(self, key: jax.Array, state: State, data: Rows, clock: Clock) -> tuple[State, Record]:
+        keys, identification = jax.random.split(key, 4), self.plain.identification
+        # The first draw is given the calm periods alone, where the restrictions are known to hold.
+        given = self._given(data, state.scales)
+        given = metropolis.chosen(clock.sweep > 0, given, data.plain._replace(sizes=given.sizes))
+        plain, record = self.plain.step(keys[0], state.plain, given, clock)
+        impact, coefficients = record.trace["impact"], record.trace["coefficients"]
+        errors = jnp.hstack([-coefficients, jnp.eye(len(impact))]) @ data.equations.rows.T
+        squares = jnp.sum(jnp.linalg.solve(impact, errors) ** 2, axis=0)
+        scales = with_noise(self.law.update, keys[1], state.scales, squares, data.counts)
+        after = State(plain, scales, state.log_rarity)
+        if identification.longest_span:  # Its weight then depends on the scales within the span.
+            has_moved = jnp.any(plain.impact != state.plain.impact)
+            old = jnp.where(has_moved, record.stats["log_weight_narrative"], state.log_rarity)
+            new = identification.log_rarity(
+                keys[2], impact, coefficients @ given.functionals, self._sizes(scales)
+            )
+            after = metropolis.chosen(
+                with_noise(metropolis.accept, keys[3], new - old),
+                State(plain._replace(log_weight=plain.log_weight + new - old), scales, new),
+                State(plain, state.scales, old),
+            )
+        reported, typical = self.law.reported(after.scales)
+        return after, record._replace(trace=record.trace | reported | {"impact": impact * typical})
+
+    def _sizes(self, scales: Scales) -> jax.Array:
+        return jnp.exp(
+            scales.log_variances[np.array(self.plain.identification.restrictions.rows, int)] / 2
+        )
+
+    def _given(self, data: Rows, scales: Scales) -> Data:
+        (triangle,), k = data.equations.triangles(scales.log_variances), len(data.plain.functionals)
+        root = solve_triangular(triangle[:k, :k], jnp.eye(k))
+        return data.plain._replace(
+            coefficients=(root @ triangle[:k, k:]).T,
+            regressor_root=root @ jnp.linalg.qr(root.T @ data.plain.functionals, "complete")[0],
+            squares=triangle[k:, k:].T @ triangle[k:, k:],
+            sizes=self._sizes(scales),
+        )

@@ -1,0 +1,1 @@
+"""A scale for each period, common to all shocks, for samples with wild periods."""
