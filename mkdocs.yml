@@ -23,7 +23,9 @@ nav:
       - montecarlo.md
   - Evidence:
       - published.md
+      - paper-tables.md
       - calibration.md
+      - accuracy.md
       - performance.md
   - Reference:
       - reference/panel.md

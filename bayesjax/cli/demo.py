@@ -1,4 +1,4 @@
-"""`bayesjax demo`: forecasts of a real wage panel, scored on a year that the fits do not see."""
+"""`bayesjax demo`: forecasts of a real wage panel, scored on a year that the models do not see."""
 
 import argparse
 from pathlib import Path
@@ -21,11 +21,8 @@ if TYPE_CHECKING:
 PURPOSE = "Forecast the 1987 wages of 545 men, and score the forecasts."
 HELD_OUT = 1987
 OURS = "bayesjax auto"
-RIVALS = {
-    "Homog (pooled)": "Homog",
-    "Flat (fixed effects)": "Flat",
-    "Param (random effects)": "Param",
-}
+POOLED = "pooled t regression"
+RIVALS = {POOLED: "pooled t", "heteroskedastic t": "history t"}
 LEGEND = """\
 mse       mean squared error (lower is better)
 lps       mean log predictive density (higher is better)
@@ -51,18 +48,18 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _report(figure: Path, sampling: dict[str, Any]) -> str:
-    """Fit and score each model, write the figure, and return the report."""
+    """Score the model and two regressions, write the figure, and return the report."""
+    from bayesjax.panel.held_out import HeldOut
+
     wages = bayesjax.datasets.load("wagepan")
     past = wages[wages["year"] < HELD_OUT]
     actual = wages[wages["year"] == HELD_OUT].set_index("nr")["lwage"]
-    columns = (past, "lwage", "nr", "year")
-    models = {OURS: bayesjax.PanelModel.auto(*columns)}
-    for name, key in RIVALS.items():
-        models[name] = bayesjax.PanelModel(*columns, **bayesjax.panel.PREDICTORS[key])
-    fits = {name: model.fit(**sampling) for name, model in models.items()}
-    forecasts = {name: fit.forecast() for name, fit in fits.items()}
+    fit = bayesjax.PanelModel.auto(past, "lwage", "nr", "year").fit(**sampling)
+    panel = HeldOut.of(wages, ("lwage", "nr", "year"), 1)
+    forecasts = {OURS: fit.forecast()}
+    forecasts |= {name: panel.baseline(key, panel.periods[-2]) for name, key in RIVALS.items()}
     scores = bayesjax.panel.compare(forecasts, actual)[["mse", "lps", "crps", "coverage", "ag"]]
-    _draw(figure, fits[OURS], forecasts, actual)
+    _draw(figure, fit, forecasts, actual)
     return (
         f"Log wages of {len(actual)} young men (Vella and Verbeek 1998), fitted on "
         f"{past['year'].min()}-{past['year'].max()} and scored on {HELD_OUT}\n\n"
@@ -80,7 +77,7 @@ def _draw(
     densities, fan, ours, pooled = figure.subplots(2, 2).ravel()
     forecasts[OURS].plot(actual=actual, ax=densities).set_title("Each man has his own density")
     fit.forecast(horizon=4).plot_fan(ax=fan).set_title("One man, four years ahead")
-    for ax, name in ((ours, OURS), (pooled, "Homog (pooled)")):
+    for ax, name in ((ours, OURS), (pooled, POOLED)):
         forecasts[name].plot_pit(actual, ax=ax).set_title(f"Calibration: {name}")
     ours.set_ylim(pooled.get_ylim())
     figure.savefig(output, dpi=100)

@@ -165,22 +165,25 @@ class HeldOut:
         offsets = np.nan_to_num(layout.offsets(grid, ahead))
         return regression(name, outcome, periods, grid.at(periods)[0], offsets, self.horizon)
 
+    def baseline(self, name: str, origin: int) -> Forecast:
+        """A regression's forecast."""
+        periods = self.periods[self.periods <= origin]
+        y = self.grid.at(periods)[0]
+        units = self.grid.units[~np.isnan(y[-1])]
+        law = (
+            BASELINES[name](periods, y, self.horizon)
+            if name in BASELINES
+            else self._regression(name, periods)
+        )
+        return Forecast(law, units, self.labels(origin)["time"], "", pd.DataFrame(columns=units))
+
     def forecast(
         self, model: PanelModel | str, origin: int, settings: Settings
     ) -> tuple[Forecast, dict[str, Any]]:
         """A model's forecast, and what the scores say of its fit."""
-        labels = self.labels(origin)
         about = {"beta": np.nan, "beta_sd": np.nan, "converged": True}
         if isinstance(model, str):
-            periods = self.periods[self.periods <= origin]
-            y = self.grid.at(periods)[0]
-            units = self.grid.units[~np.isnan(y[-1])]
-            law = (
-                BASELINES[model](periods, y, self.horizon)
-                if model in BASELINES
-                else self._regression(model, periods)
-            )
-            return Forecast(law, units, labels["time"], "", pd.DataFrame(columns=units)), about
+            return self.baseline(model, origin), about
         own = model._problem.layout
         future = self.future(own, model._problem.formula, origin)
         fit = model._sample_enough(settings, "gibbs", None, log_likelihood=False)

@@ -28,7 +28,7 @@ def main() -> None:
             costs = {
                 "MSE %": 100 * (short["mse"] / long["mse"] - 1),
                 "LPS x N lost": long["lps_n"] - short["lps_n"],
-                "chain loss": short["lps_n_loss"] - long["lps_n_loss"],
+                "MCMC loss": short["lps_n_loss"] - long["lps_n_loss"],
             }
             table = pd.DataFrame(costs).groupby("predictor").agg(["mean", "sem"])
             tables[design, f"{warmup} + {2 * warmup}"] = table

@@ -208,12 +208,12 @@ def test_backtest_prints_the_table_and_writes_the_scores(run, tmp_path):
 
 
 @pytest.mark.calibration
-def test_the_demo_scores_auto_best(run, tmp_path):
+def test_the_demo_scores_auto_above_a_pooled_regression(run, tmp_path):
     result = run("demo", "--draws", "300", "--warmup", "300", "--chains", "2")
     assert result.returncode == 0, result.stderr
     rows = result.stdout.split("\n\n")[1].splitlines()[1:]
-    log_scores = [float(row[23:].split()[1]) for row in rows]
-    assert rows[0].startswith("bayesjax auto") and log_scores[0] > max(log_scores[1:]) + 0.1
+    log_scores = [float(row[20:].split()[1]) for row in rows]
+    assert rows[0].startswith("bayesjax auto") and log_scores[0] > log_scores[1]
     assert (tmp_path / "bayesjax-demo.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -13,7 +13,7 @@ import bayesjax as bj
 from bayesjax.svar import LongRun, Minnesota, asymmetric_t, student_t
 
 
-def labour(data: pd.DataFrame, long_run: bool = True) -> bj.SVARModel:
+def labour(data: pd.DataFrame, long_run: bool = True, **options: Any) -> bj.SVARModel:
     """The model of Baumeister and Hamilton (2015)."""
     return bj.SVARModel(
         data,
@@ -22,6 +22,7 @@ def labour(data: pd.DataFrame, long_run: bool = True) -> bj.SVARModel:
         A=lambda p: [[-p["beta"], 1], [-p["alpha"], 1]],
         priors={"beta": student_t(-0.6, 0.6, sign="-"), "alpha": student_t(0.6, 0.6, sign="+")},
         long_run=[LongRun("supply", "wage_growth", variance=0.1)] * long_run,
+        **options,
     )
 
 

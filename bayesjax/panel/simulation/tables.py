@@ -161,7 +161,15 @@ def format_table(results: pd.DataFrame) -> str:
             "" if np.isnan(row["lps_n_loss"]) else f"{row['lps_n_loss']:.2f}",
             *(int(row[count]) for count in ("failed", "beta_not_converged")),
         ]
-    columns = ["MSE   ", "(s.e.)", "LPS x N   ", "(s.e.)", "chain loss", "failed", "short for beta"]
+    columns = [
+        "MSE   ",
+        "(s.e.)",
+        "LPS x N   ",
+        "(s.e.)",
+        "MCMC loss",
+        "failed",
+        "beta unconverged",
+    ]
     text = pd.DataFrame(rows.values(), table.index, columns).to_string()
     shown = {"n_units": "N", "n_periods": "T", "beta": "beta", "sigma2": "sigma2"}
     swept = data.get("sweep", {})
@@ -173,7 +181,7 @@ def format_table(results: pd.DataFrame) -> str:
         f"{counted(results[REPLICATION].nunique(), 'panel')}, {''.join(fixed)}"
         f"{fits['priors'] or 'default'} priors, seed {settings['seed']}\n\n{text}\n\n"
         "Predictors are relative to the oracle: MSE in percent above it, LPS x N as a difference.\n"
-        "The chain loss is about how much longer chains would add to LPS x N.\n"
+        "The MCMC loss is about how much longer chains would add to LPS x N.\n"
         "Diebold-Mariano and Amisano-Giacomini tests against "
         f"{table.index.get_level_values(-1)[1]}: * 10%, ** 5%, *** 1%."
     )
