@@ -41,7 +41,8 @@ lint: $(VENV)/.installed-test
 	$(BIN)/mypy
 
 docs: $(VENV)/.installed-docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python tools/gather_pages.py
+	$(BIN)/zensical build --clean --strict
 
 # Runs the manual's examples again, and stores what they print and draw.
 figures: $(VENV)/.installed-notebooks

@@ -1,5 +1,6 @@
 site_name: bayesjax
 site_description: Bayesian econometrics in JAX
+docs_dir: build/pages # Made by tools/gather_pages.py.
 use_directory_urls: false # So that the built site also opens from a disk.
 
 nav:
@@ -16,6 +17,9 @@ nav:
       - trends.md
   - Methods:
       - panel-methods.md
+      - spatial-methods.md
+      - svar-methods.md
+      - trends-methods.md
   - Using any model:
       - data.md
       - formulas.md
@@ -39,23 +43,14 @@ nav:
       - architecture.md
 
 theme:
-  name: material
+  variant: classic
   font: false
   features: [navigation.sections, content.code.copy]
 
 extra_css: [site.css]
 
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
-
-hooks: [tools/site_hooks.py]
-
 markdown_extensions:
   - toc: { permalink: true }
-  - pymdownx.arithmatex: { generic: true, inline_syntax: [] }
   - pymdownx.highlight
   - pymdownx.superfences
 

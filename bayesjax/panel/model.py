@@ -60,9 +60,9 @@ class PanelModel(Model):
             which one is the default and a list such as [0, 1] gives several lags. At zero, even a
             one-step forecast needs future values.
         effects: The prior on lambda_i: "pooled", "flat", "normal", "dp", "dpm" or "mglrx".
-        variances: The prior on sigma_i^2: "common", "flat", "inverse-gamma", "dp", "dpm" or
-            "mglrx".
-        shocks: "normal", or "student" with learned degrees of freedom.
+        variances: The prior on sigma_i^2: "common", "flat", "inverse-gamma", "dp", "dpm" (the
+            default) or "mglrx".
+        shocks: "normal", or by default "student", with learned degrees of freedom.
         time_effects: Whether to include g_t, a random walk with drift. "averaged" also includes
             it, and forecasts it by averaging over several laws for the common trend.
         condition_on: Columns whose first value per unit "mglrx" conditions on. By default it
