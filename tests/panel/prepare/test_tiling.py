@@ -78,7 +78,11 @@ def both(**options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"lower": 5, "varying": "h"}], ids=["gaps", "a bound"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, pytest.param({"lower": 5, "varying": "h"}, marks=pytest.mark.calibration)],
+    ids=["gaps", "a bound"],
+)
 def test_the_blocks_density_is_the_same(options):
     found = []
     for model in both(priors=ONE, **options):
