@@ -72,15 +72,31 @@ def _trace(function: Callable[[PyTree], PyTree], example: PyTree, x64: bool) -> 
         jaxpr, shapes = jax.make_jaxpr(lambda argument: function(argument), return_shape=True)(
             example
         )
-    pairs = zip(jaxpr.consts, jaxpr.jaxpr.constvars, strict=True)
-    constants = [
-        np.array(value, own.aval.dtype) if isinstance(own.aval.dtype, np.dtype) else value
-        for value, own in pairs
-    ]
     for part in _parts(jaxpr):
         if isinstance(part, Literal) and isinstance(part.val, np.ndarray) and part.val.ndim:
             part.val = np.array(part.val)
-    return ClosedJaxpr(jaxpr.jaxpr, constants), jax.tree.structure(shapes)
+    return _with_own_constants(jaxpr), jax.tree.structure(shapes)
+
+
+def _with_own_constants(value: Any) -> Any:
+    """A jaxpr, or an equation's parameter, with copies of the constants at any depth."""
+    if type(value) in (tuple, list):
+        return type(value)(map(_with_own_constants, value))
+    if not hasattr(value, "eqns"):
+        return value
+    inner = getattr(value, "jaxpr", value)
+    equations = [
+        own.replace(params={name: _with_own_constants(one) for name, one in own.params.items()})
+        for own in inner.eqns
+    ]
+    inner = inner.replace(eqns=equations)
+    if not isinstance(value, ClosedJaxpr):
+        return inner
+    constants = [
+        np.array(constant, own.aval.dtype) if isinstance(own.aval.dtype, np.dtype) else constant
+        for constant, own in zip(value.consts, inner.constvars, strict=True)
+    ]
+    return ClosedJaxpr(inner, constants)
 
 
 def _parts(jaxpr: Any) -> Iterator[Any]:

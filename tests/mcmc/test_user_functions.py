@@ -58,3 +58,13 @@ def test_a_function_with_a_callback_equals_no_other():
     assert TracedFunction(jnp.sin, np.zeros(())) == TracedFunction(
         lambda x: jnp.sin(x), np.zeros(())
     )
+
+
+@pytest.mark.parametrize("outer", [jax.jit, jax.checkpoint, lambda f: f])
+def test_a_later_change_to_an_array_has_no_effect_at_any_depth(outer):
+    table = np.full(200, 1.0)
+    total = jax.jit(lambda x: jnp.sum(table * x))
+    function = TracedFunction(outer(lambda x: jax.lax.cond(x > 0, total, total, x)), np.zeros(()))
+    table[:] = 7
+    with jax.enable_x64(True):
+        assert jax.jit(jax.value_and_grad(lambda x: function(x)))(2.0) == (400, 200)
