@@ -165,3 +165,13 @@ def test_the_reference_has_every_public_function_and_class():
     pages = "".join(page.read_text() for page in ROOT.parent.glob("docs/reference/*.md"))
     public = [name for name, value in public_objects(bj) if callable(value)]
     assert [name for name in public if "bayesjax." in name and f"::: {name}\n" not in pages] == []
+
+
+@pytest.mark.slow
+def test_building_a_panel_model_does_not_wait_for_scipy_stats():
+    code = """if True:
+        import sys, bayesjax as bj
+        bj.PanelModel.auto(bj.datasets.load("wagepan"), "lwage", "nr", "year")
+        assert "scipy.stats" not in sys.modules
+    """
+    subprocess.run([sys.executable, "-c", code], check=True)

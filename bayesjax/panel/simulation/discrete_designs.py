@@ -7,7 +7,6 @@ unit's own effect. A count enters as log(1 + count).
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 from scipy.special import softmax
 
 from bayesjax.panel.discrete import Binary, Count, Family, Ordinal
@@ -76,7 +75,10 @@ def simulate(
         known.append(design.intercept + design.first_slope * first + beta * lag)
         y.append(design.law.simulate(rng, ahead(known[-1] + effects))[0])
 
-    prior = stats.norm.pdf(GRID[:, None], means, np.sqrt(variances)) @ weights
+    densities = np.exp(-((GRID[:, None] - means) ** 2) / variances / 2) / np.sqrt(
+        2 * np.pi * variances
+    )
+    prior = densities @ weights
     logs = np.log(prior)[:, None] + np.zeros(units)
     for index, own in zip(known[:-1], y[1:], strict=False):
         logs += [law(index + design.effect_sd * point).logpdf(own * 1.0) for point in GRID]

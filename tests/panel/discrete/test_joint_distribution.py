@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import pytest
 
 from bayesjax.panel.families import counts, discrete
-from bayesjax.panel.kernels.collapsed import members
+from bayesjax.panel.kernels.collapsed import members, walk
 from bayesjax.panel.kernels.switches import Response, Switches
 from tests.monte_carlo_error import LARGEST_Z, worst
 from tests.panel.kernels import joint_discrete
@@ -57,6 +57,12 @@ def largest(case, replicates):
 )
 def test_a_sweep_preserves_the_joint_distribution(case, replicates):
     assert largest(CASES[case], replicates) < LARGEST_Z
+
+
+@LONG
+def test_the_step_for_thin_periods_preserves_it_too(monkeypatch):
+    monkeypatch.setattr(walk, "THIN_PERIODS", 1)
+    assert largest(CASES["auto, counts"], 10_000) < LARGEST_Z
 
 
 def take_every_proposed_effect(monkeypatch):

@@ -133,3 +133,12 @@ def test_wage_equations_converge_at_the_default_length(common):
     fit = bj.PanelModel.auto(wages, "lwage", "nr", "year", common=common).fit(progress=False)
     print(fit._judged[["ess_bulk", "r_hat"]].agg(["min", "max"]))
     assert fit.converged
+
+
+@pytest.mark.calibration
+def test_the_sd_of_many_thin_periods_mixes():
+    """Drawn only given the period effects, its effective sample size is about 1% of the draws."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(150, 4)) + rng.normal(0, 0.15, (150, 1)).cumsum(axis=0)
+    model = helpers.model(helpers.long(y), shocks="student", time_effects=True)
+    assert model.fit(chains=2, progress=False).summary().loc["period_sd", "ess_bulk"] > 100

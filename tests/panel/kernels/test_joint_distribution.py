@@ -9,7 +9,7 @@ from bayesjax.panel.blocks.variances import flat
 from bayesjax.panel.blocks.volatility import Volatility
 from bayesjax.panel.families import continuous, student
 from bayesjax.panel.kernels import outcomes, slopes
-from bayesjax.panel.kernels.collapsed import block, effects, groups, lattice, levels
+from bayesjax.panel.kernels.collapsed import block, effects, groups, lattice, levels, sweep, walk
 from bayesjax.panel.kernels.conjugate import periods, scale
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures import affine, dirichlet, slices
@@ -74,6 +74,7 @@ COLLAPSED = {
     "volatility, atoms": (Switches("pooled", "dp", components=3), 1, Extras(volatility=True)),
 }
 CASES = CONJUGATE | COLLAPSED
+STILL = {"acceptance_rate": 0.0}
 # The others repeat these kernels in other combinations, and wait for the long checks.
 QUICK = ("dpm, the paper's priors", "gaps, a bound and two lags", "auto with everything")
 
@@ -200,6 +201,27 @@ def test_the_block_alone_preserves_it(case, monkeypatch):
 )
 def test_an_error_in_the_block_alone_is_caught(plant, monkeypatch):
     assert block_alone(plant(monkeypatch), monkeypatch) > LARGEST_Z
+
+
+def walk_alone(case, monkeypatch):
+    """Short panels do without this step. The exact draw of the sd would repair its errors."""
+    monkeypatch.setattr(walk, "THIN_PERIODS", 1)
+    monkeypatch.setattr(sweep.Collapsed, "_redraw_blocks", lambda *given: given[3])
+    monkeypatch.setattr(block, "update", lambda *given: (given[2], given[5], STILL))
+    return block_alone(CASES[case], monkeypatch)
+
+
+@LONG
+@pytest.mark.parametrize("case", ["auto with everything", "a missing wave", "auto in groups"])
+def test_the_step_for_thin_periods_preserves_it(case, monkeypatch):
+    assert walk_alone(case, monkeypatch) < LARGEST_Z
+
+
+@LONG
+def test_a_wrong_jacobian_in_that_step_is_caught(monkeypatch):
+    right = walk._keeping_quantiles
+    monkeypatch.setattr(walk, "_keeping_quantiles", lambda *given: (right(*given)[0], 0.0))
+    assert walk_alone("t, dpm, period effects", monkeypatch) > LARGEST_Z
 
 
 def always_swap_labels(monkeypatch):

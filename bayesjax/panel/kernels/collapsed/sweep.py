@@ -19,7 +19,7 @@ from bayesjax.panel.blocks.arrays import Data, Equations, State
 from bayesjax.panel.families.continuous import Continuous
 from bayesjax.panel.kernels import outcomes
 from bayesjax.panel.kernels.assembly import Assembly
-from bayesjax.panel.kernels.collapsed import block, effects, groups, levels
+from bayesjax.panel.kernels.collapsed import block, effects, groups, levels, walk
 from bayesjax.panel.kernels.collapsed.guide import Guide, Shocks
 from bayesjax.panel.kernels.sweep import Stats, Sweep
 from bayesjax.panel.kernels.tiles import Parts, by_tile, drawn_by_tile
@@ -53,8 +53,9 @@ class Collapsed(Sweep):
             noise, self.switches, state, data, guide, dynamics, clock
         )
         state = self._redraw_blocks(noise, model, state, data, hamiltonian.is_settling(clock))
+        completed = outcomes.completed_data(data, state.outcomes)
+        state = walk.update(noise, model, state, completed, guide, hamiltonian.is_settling(clock))
         if data.by_group is not None:
-            completed = outcomes.completed_data(data, state.outcomes)
             state = groups.update(noise, model, state, completed, guide, clock.gain)
         state, revised, own = self.move_units(noise, model, state, data, clock.gain)
         # The block moves these parameters, and reports under their names too.
