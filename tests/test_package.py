@@ -3,10 +3,13 @@
 import ast
 import inspect
 import re
+import subprocess
+import sys
 from collections import Counter
 from pathlib import Path
 
 import jax
+import pytest
 
 import bayesjax as bj
 from bayesjax.spatial.estimates import MaximumLikelihood
