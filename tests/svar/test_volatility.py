@@ -198,7 +198,8 @@ def test_three_wild_periods_do_little_harm(kind):
     sizes = {name: np.sqrt(np.mean(np.square(own))) for name, own in errors.items()}
     print(sizes, np.mean(covered))
     assert sizes["wild"] < 1.3 * sizes["clean"] < sizes["ignored"] / 2
-    assert 0.85 < np.mean(covered) < 0.95
+    # A wild period whose lags are wild too keeps some pull under independent scales.
+    assert (0.8 if kind == "student" else 0.85) < np.mean(covered) < 0.95
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -35,7 +35,8 @@ def screened(series: Series, volatility: str | None) -> Series:
         warn(
             f"The likelihood is dominated by {counted(len(periods), 'period')} "
             f"({listing(map(short, periods), 8)}), with shocks of up to {squares.max() ** 0.5:.0f} "
-            "times the usual size. Use volatility='student', which gives them less weight.",
+            "times the usual size. To give them less weight use volatility='student', or "
+            "'stochastic' if they follow one another.",
             DataWarning,
         )
     return series
