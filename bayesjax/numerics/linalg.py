@@ -109,6 +109,16 @@ def cholesky(a: Array) -> jax.Array:
     return jnp.stack([jnp.stack(row) for row in rows])
 
 
+def beyond_rounding(a: Array) -> Array:
+    """A positive definite matrix, with enough on its diagonal to stay so in single precision.
+
+    Rounding can lose a weak prior beside very precise data that leave some direction open.
+    """
+    if a.dtype != np.float32:
+        return a
+    return a * (1 + 4 * len(a) * np.finfo(np.float32).eps * identity(len(a), a.ndim - 2))
+
+
 def solve(lower: Array, b: Array, *, transposed: bool = False) -> jax.Array:
     """L^-1 b, or L'^-1 b, for lower-triangular L (i, i, ...) and b (i, ...) or (i, j, ...)."""
     size = len(lower)

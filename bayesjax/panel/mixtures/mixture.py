@@ -151,7 +151,7 @@ def integrate_means(
     sums = component_sums(mixture.labels, mixture.means.shape[-1], products)
     precision = mean_precision(kind, mixture, prior)
     shift = sums[:, size:].at[:, -1].add(linalg.matvec(precision, jnp.ravel(prior.mean)))
-    factor = linalg.cholesky(sums[:, :size] + precision)
+    factor = linalg.cholesky(linalg.beyond_rounding(sums[:, :size] + precision))
     whitened = linalg.solve(factor, shift)
     gram = linalg.gram(data) - linalg.gram(whitened)
     return MeanPosterior(factor, whitened, gram)
