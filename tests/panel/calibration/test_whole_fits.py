@@ -170,7 +170,7 @@ def test_forecasts_that_are_too_narrow_are_caught(monkeypatch):
 
     monkeypatch.setattr(Volatility, "forward", careless)
     monkeypatch.setattr(groups, "_normal_sds", lambda *given: sds(*given) / 2)
-    scores = z_scores("auto, censored", 100)
+    scores = z_scores("auto, censored", WORLDS)
     for name in ("one step", "three steps", "aggregate"):
         assert scores[f"{name}: outside 90%"] > Z, name
 
@@ -183,4 +183,5 @@ def test_new_units_with_half_their_noise_are_caught(monkeypatch):
         return draws | {"sigma2": draws["sigma2"] / 4}
 
     monkeypatch.setattr(unseen, "infer", careless)
-    assert z_scores("auto, in logs", 100)["new units: outside 90%"] > Z
+    # A world has few new units, and their common shock hides much of their own.
+    assert z_scores("auto, in logs", 300)["new units: outside 90%"] > Z
