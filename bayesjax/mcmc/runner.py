@@ -117,6 +117,7 @@ def _advance(threads: ThreadPoolExecutor, batches: list[Batch], stop: int) -> No
         draws.sweep = stop
 
     with ThreadPoolExecutor(1) as shield:
+        shield.submit(int).result()  # A pool that is interrupted as it starts would not wait.
         shield.submit(advance).result()
 
 

@@ -54,6 +54,7 @@ def write(
     header = {"kind": kind, "tree": encode(contents, types, arrays)}
     # Ctrl-C goes to this thread. HDF5's callbacks and finalisers would swallow it.
     with replacing(path) as draft, Unfailing(draft) as target, ThreadPoolExecutor(1) as thread:
+        thread.submit(int).result()  # A pool that is interrupted as it starts would not wait.
         thread.submit(_write_into, target, header, arrays, groups).result()
         target.check()
 

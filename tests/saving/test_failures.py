@@ -7,6 +7,8 @@ import signal
 import subprocess
 import sys
 import textwrap
+import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -68,6 +70,11 @@ def test_ctrl_c_during_save_is_raised_and_leaves_the_old_file(tmp_path, monkeypa
             os.kill(os.getpid(), signal.SIGINT)
         return write(self, content)
 
+    def as_on_a_busy_machine(self, start=threading.Thread.start):
+        start(self)
+        time.sleep(0.2)
+
+    monkeypatch.setattr(threading.Thread, "start", as_on_a_busy_machine)
     monkeypatch.setattr(netcdf.Unfailing, "write", interrupted)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
