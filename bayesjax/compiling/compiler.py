@@ -62,6 +62,13 @@ def materialised(value: Any, beside: Any = None) -> Any:
     return jax.lax.optimization_barrier(value[None])[0] if is_large else value
 
 
+def reshaped(vector: Any, shape: tuple[int, ...]) -> Any:
+    """At no cost, and likewise its gradient. Beside a product XLA would copy it by the number."""
+    if vector.size < SMALLEST_MATERIALISED:
+        return vector.reshape(shape)
+    return materialised(jax.lax.optimization_barrier(vector).reshape(shape))
+
+
 def tuned_jit(function: Function) -> Function:
     """Compile a top-level function whose first argument is static.
 

@@ -33,7 +33,7 @@ CLIMBING_SWEEPS, CLIMBING_STEPS, SPREADING_SWEEPS = 40, 4, 10
 PROBING_SWEEPS, PROBE_LENGTH = (0, 1, 5, 11, 19, 39), 0.3
 WINDOW_ENDS = (0.12, 0.25, 0.45, 0.8)  # as shares of the warm-up
 # With more coordinates a window has too few moves to say much, and the mode is far from typical.
-# So the curvature is measured less often on the climb, and again at the ends of three windows.
+# So the curvature is measured less often on the climb, and again at the ends of some windows.
 MANY, EARLY_PROBING_SWEEPS, PROBING_WINDOWS = 100, (0, 5), 3
 LARGEST_GROWTH = 8.0  # of the metric in any direction, each time that it is learned
 
@@ -54,11 +54,12 @@ class Tuning(NamedTuple):
     root: Array  # (D, D), of the covariance that the metric stands for
     log_angle: Array  # of one step
     moves: Array  # (D, D), the sum of the outer products of this window's moves
-    forces: Array  # (D, D), the same of the changes in the force
+    # (D, D), the same of the changes in the force; or, in a sweep that probes, those by axis.
+    forces: Array
 
     @classmethod
-    def start(cls, size: int, sd: float) -> "Tuning":
-        """`sd` may be far too small, but should not be far too large."""
+    def start(cls, size: int, sd: float | np.ndarray) -> "Tuning":
+        """An `sd` may be far too small, but should not be far too large."""
         zeros = np.zeros((size, size))
         return cls(sd * np.eye(size), np.log(FIRST_ANGLE), zeros, zeros)
 
@@ -87,18 +88,18 @@ def move(
 
     # Turn zero stays put and finds the force, so that the target is compiled once.
     def turn(number: Array, carry: tuple) -> tuple:
-        position, velocity, first, kept, probed, _ = carry
+        position, velocity, first, kept, forces, _ = carry
         axis = PROBE_LENGTH * (jnp.arange(1, size + 1) == number)
         position = jnp.where(is_probing, axis, position + (number > 0) * drift * velocity)
         shift = tuning.root @ position
         point, displaced = at(shift * is_free), dummies + shift * ~is_free
         terms = (*point.terms, -(displaced**2) / 2)
-        first = metropolis.chosen(number == 0, terms, first)
+        force = jnp.where(is_free, point.gradient, -displaced) @ tuning.root
+        first = metropolis.chosen(number == 0, (terms, force), first)
         rise = sum(
             linalg.total(jnp.ravel(new - old).astype(float))
-            for new, old in zip(terms, first, strict=True)
+            for new, old in zip(terms, first[0], strict=True)
         )
-        force = jnp.where(is_free, point.gradient, -displaced) @ tuning.root
         velocity += (number > 0) * kick * force
         log_ratio = rise - (velocity @ velocity - momentum @ momentum) / 2
         is_better = jnp.where(
@@ -109,31 +110,31 @@ def move(
         kept = metropolis.chosen(
             is_kept, Visit(position, force, jnp.asarray(rise), point.extra), kept
         )
-        probed = probed.at[jnp.minimum(number, size)].set(force)
-        return position, velocity + kick * force, first, kept, probed, log_ratio
+        row = jax.lax.dynamic_index_in_dim(forces, place := jnp.maximum(number - 1, 0), 0, False)
+        row = jnp.where(is_probing, force - first[1], row)
+        forces = jax.lax.dynamic_update_index_in_dim(forces, row, place, 0)
+        return position, velocity + kick * force, first, kept, forces, log_ratio
 
     origin, zero = jnp.zeros(size), jnp.zeros(())
     blank = jax.tree.map(jnp.zeros_like, at.eval_shape(origin))
-    start = origin, momentum, (*blank.terms, origin), Visit(origin, origin, zero, blank.extra)
-    *_, kept, probed, log_ratio = jax.lax.fori_loop(
-        0, steps + 1, turn, (*start, jnp.zeros((size + 1, size)), zero)
+    first, kept = ((*blank.terms, origin), origin), Visit(origin, origin, zero, blank.extra)
+    _, _, first, kept, forces, log_ratio = jax.lax.fori_loop(
+        0, steps + 1, turn, (origin, momentum, first, kept, tuning.forces, zero)
     )
     acceptance = metropolis.acceptance_probability(log_ratio)
-    adapted = jax.lax.cond(
-        clock.sweep < clock.warmup,
-        lambda: _adapted(tuning, clock, kept, probed, acceptance),
-        lambda: tuning,
-    )
+    shift, change = tuning.root @ kept.position * is_free, kept.force - first[1]
+    log_angle = _adapted_angle(tuning, clock, kept.rise, acceptance)
+    adapted = _learned(Tuning(tuning.root, log_angle, tuning.moves, forces), clock, kept, change)
     stats: dict[str, Array] = {
         "acceptance_rate": acceptance,
         "n_steps": steps * 1.0,
         "step_size": angle,
     }
-    return tuning.root @ kept.position * is_free, kept.extra, adapted, stats
+    return shift, kept.extra, adapted, stats
 
 
 def _climb_ends(clock: Clock) -> jax.Array:
-    return jnp.minimum(CLIMBING_SWEEPS, (clock.warmup + 1) // 2)
+    return jnp.minimum(CLIMBING_SWEEPS, (clock.warmup + 1) >> 1)
 
 
 def _climbs(clock: Clock) -> jax.Array:
@@ -170,36 +171,52 @@ def _plan(noise: Noise, tuning: Tuning, clock: Clock, size: int) -> tuple[jax.Ar
     return angle * jnp.where(noise.uniform() < SHORT_SHARE, SHORT_ANGLE, 1), steps
 
 
-def _adapted(tuning: Tuning, clock: Clock, kept: Visit, probed: Array, acceptance: Array) -> Tuning:
-    """`probed` has the force at the origin, and then along each axis if this sweep probed."""
-    size, is_climbing = len(kept.force), _climbs(clock)
-    is_probing = _probes(clock, size)
-    climbed = tuning.log_angle + jnp.where(kept.rise > 0, 0.4, -1.2)
+def _adapted_angle(tuning: Tuning, clock: Clock, rise: Array, acceptance: Array) -> jax.Array:
+    is_probing = _probes(clock, len(tuning.root))
+    climbed = tuning.log_angle + jnp.where(rise > 0, 0.4, -1.2)
     climbed = jnp.where(is_probing, 0, jnp.minimum(climbed - np.log(FIRST_ANGLE), 0))
     tuned = metropolis.adapt(
         tuning.log_angle, acceptance, 2 * clock.gain * ~is_probing, TARGET_ACCEPTANCE
     )
-    log_angle = jnp.where(is_climbing, climbed + np.log(FIRST_ANGLE), tuned)
-    change = (kept.force - probed[0]) * ~is_climbing
-    tuning = Tuning(
-        tuning.root,
-        jnp.minimum(log_angle, np.log(LARGEST_ANGLE)),
-        tuning.moves + linalg.outer(kept.position, kept.position) * ~is_climbing,
-        tuning.forces + linalg.outer(change, change),
-    )
+    # A poor metric may have made the steps far too short for the new one.
+    tuned = jnp.where(is_probing, jnp.maximum(tuned, np.log(FIRST_ANGLE)), tuned)
+    log_angle = jnp.where(_climbs(clock), climbed + np.log(FIRST_ANGLE), tuned)
+    return jnp.minimum(log_angle, np.log(LARGEST_ANGLE))
 
-    def relearned() -> Tuning:
-        curvature, eye = (probed[1:] - probed[0]) / PROBE_LENGTH, jnp.eye(size)
-        curvature = (curvature + curvature.T) / 2
-        prior = eye * (1 + jnp.trace(tuning.moves) / size / 20)
-        moves = jnp.where(is_probing, eye, tuning.moves + prior)
-        forces = jnp.where(is_probing, curvature @ curvature, tuning.forces + prior)
-        change = _inverse_root(moves, forces)
-        change = jnp.where(jnp.isfinite(change).all(), change, eye / 4)
-        return Tuning(tuning.root @ change, tuning.log_angle, 0 * eye, 0 * eye)
 
-    is_due = is_probing | ~is_climbing & jnp.any(clock.sweep == _window_ends(clock))
-    return jax.lax.cond(is_due, relearned, lambda: tuning)
+def _learned(tuning: Tuning, clock: Clock, kept: Visit, change: Array) -> Tuning:
+    """After a move, over which the force changed by so much.
+
+    The branches are loops of one pass or none, since a `cond` would copy the matrices every time.
+    """
+    size, ends, (root, log_angle, moves, forces) = len(change), _window_ends(clock), tuning
+    is_probing, eye = _probes(clock, size), jnp.eye(size)
+    if size > MANY:
+        ends = ends[-2:]
+    is_counted = ~is_probing & ~_climbs(clock) & (clock.sweep <= ends[-1])
+    is_counted &= (clock.sweep < clock.warmup) & ((size <= MANY) | (clock.sweep > ends[0]))
+
+    def counted(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        one = number + 1  # It keeps XLA from lifting the products out of the loop.
+        return (
+            sums[0] + linalg.outer(one * kept.position, kept.position),
+            sums[1] + linalg.outer(one * change, change),
+        )
+
+    def relearned(_: Array, matrices: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        root, moves, forces = matrices
+        prior = eye * (1 + jnp.trace(moves) / size / 20)
+        curvature = (forces + forces.T) / 2 / PROBE_LENGTH
+        step = _inverse_root(
+            jnp.where(is_probing, eye, moves + prior),
+            jnp.where(is_probing, curvature @ curvature, forces + prior),
+        )
+        return root @ jnp.where(jnp.isfinite(step).all(), step, eye / 4), 0 * eye, 0 * eye
+
+    is_due = is_probing | is_counted & jnp.any(clock.sweep == ends)
+    moves, forces = jax.lax.fori_loop(0, is_counted * 1, counted, (moves, forces))
+    root, moves, forces = jax.lax.fori_loop(0, is_due * 1, relearned, (root, moves, forces))
+    return Tuning(root, log_angle, moves, forces)
 
 
 def _inverse_root(moves: Array, forces: Array) -> jax.Array:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayesjax.compiling.compiler import materialised
+from bayesjax.compiling.compiler import materialised, reshaped
 from bayesjax.numerics.types import Array
 
 # Unrolled code grows with the cube of the size, and so does its compile time.
@@ -64,6 +64,24 @@ spread.defvjp(
     lambda a, copies, axis: (spread(a, copies, axis), None),
     lambda copies, axis, _, gradient: (materialised(total(gradient, axis)),),
 )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def across(a: Array, units: int) -> Array:
+    """(T,) -> (T, N). Its gradient is a product, and unlike `spread` it has all derivatives."""
+    return jnp.broadcast_to(a[:, None], (len(a), units))
+
+
+@across.defjvp
+def _across_slope(units: int, at: tuple[Array], slopes: tuple[Array]) -> tuple[Array, Array]:
+    ones = jnp.ones(units, slopes[0].dtype)
+    return across(at[0], units), materialised(jnp.tensordot(slopes[0], ones, 0))
+
+
+def combination(coefficients: Array, terms: Array) -> jax.Array:
+    """`dot` for (p,) coefficients and many (p, ...) terms, as one product."""
+    flat = terms.reshape(len(terms), math.prod(terms.shape[1:]))
+    return reshaped(jnp.tensordot(flat, coefficients, (0, 0)), terms.shape[1:])
 
 
 def matvec(a: Array, b: Array) -> jax.Array:

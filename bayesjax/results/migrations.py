@@ -102,6 +102,8 @@ def migrate(kind: str, contents: Contents, found: int) -> Contents:
     """The contents of a file of format `found`, changed in place to the current format."""
     for step in range(found, FORMAT):
         _MIGRATIONS[step](kind, contents)
+    if kind == "panel":
+        _retune_early_groups(contents["draws"].fields)
     return contents
 
 
@@ -167,6 +169,15 @@ def _panel_state_3(old: dict[str, np.ndarray], is_collapsed: bool) -> dict[str, 
     if ".tails.log_excess_df" in old:
         new[".shared['nu']"] = np.array(2 + np.exp(old[".tails.log_excess_df"]))
     return new
+
+
+def _retune_early_groups(draws: dict[str, Any]) -> None:
+    """In the first files of format 3, the collapsed block did not move the groups' two sds."""
+    for state in draws["states"]:
+        if ".shared['group_sd']" in state and ".shared['group_outcomes']" not in state:
+            for name in [name for name in state if name.startswith(".tuning")]:
+                del state[name]
+            draws["is_tuned"] = False
 
 
 # By the format that each starts from.

@@ -1,11 +1,16 @@
 """Many covariates."""
 
+import jax
 import numpy as np
 import pytest
 
 import bayesjax as bj
 from bayesjax.errors import silenced
 from bayesjax.panel import Priors
+from bayesjax.panel.kernels.assembly import Assembly
+from bayesjax.panel.kernels.collapsed import jumps
+from bayesjax.panel.kernels.collapsed.guide import Guide
+from bayesjax.panel.kernels.collapsed.surrogate import Surrogate, prior_of_intercepts
 from tests.monte_carlo_error import assert_same_distribution
 from tests.panel import helpers
 
@@ -52,6 +57,33 @@ def test_collinear_columns_are_named_set_by_set():
     first, _, second, remedy = str(error.value).split(". ")
     assert first.startswith("'x0', 'x1', 'a' are") and second.startswith("'x5', 'b', 'c' are")
     assert remedy == "Remove 2 of them."
+
+
+@pytest.mark.slow
+def test_the_jumps_guess_for_beta_is_that_of_the_cells_and_the_intercepts():
+    """Nothing would correct an error in it. The joint test has no terms that are constant."""
+    data, names, _ = world(0, 8, 40)
+    priors = Priors(components=1, shrinkage="horseshoe")
+    problem = helpers.model(data, None, common=names, priors=priors)._problem
+    (kernel, data), rng = problem.transition("gibbs", 0), np.random.default_rng(0)
+    state, equations = kernel.start(rng, data), data.equations
+    assert equations.columns is not None
+    model, change = Assembly.of(kernel.switches, equations), rng.normal(size=data.beta_guess.shape)
+    change[0] = 0  # The lag never jumps.
+
+    @jax.jit
+    def both_ways(state, data):
+        own, guide = (state.effects, state.variances.sigma2), Guide.start(state, data)
+        cells = Surrogate.of(model, state.shared, data.equations, *own, guide)
+        levels, shares = cells.of_levels(prior := prior_of_intercepts(state, data))
+        means, guess = jumps._of_coefficients(data.equations, cells.guess, levels)
+        falls, moved = change @ (shares * means), state.shared["beta"] + change
+        after = Surrogate.of(model, state.shared | {"beta": moved}, data.equations, *own, guide)
+        steps = (cells.guess, cells.shocks - after.shocks - falls), (prior, -falls)
+        by_parts = sum((d * (own.score - own.precision * d / 2)).sum() for own, d in steps)
+        return change @ (guess.score - guess.precision @ change / 2), by_parts
+
+    np.testing.assert_allclose(*both_ways(state, data), rtol=1e-4)
 
 
 @pytest.mark.calibration

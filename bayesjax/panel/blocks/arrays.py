@@ -100,6 +100,13 @@ class Equations(NamedTuple):
         """Those of the T rows' values that belong to these equations."""
         return by_row if self.rows is None else by_row[self.rows]
 
+    def among(self, own: Array, rows: int) -> Array:
+        """The other way round, with zeros in the rows of other tiles."""
+        if self.rows is None:
+            return own
+        zeros = jnp.zeros((rows, *own.shape[1:]), own.dtype)
+        return jax.lax.dynamic_update_slice_in_dim(zeros, own, self.rows[0], 0)
+
 
 class Tiles(NamedTuple):
     """The equations of a large or ragged panel, cut into tiles of some rows of some units.

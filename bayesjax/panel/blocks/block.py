@@ -35,8 +35,9 @@ class Flow(NamedTuple):
     log_prior: Callable[[Draw, InterceptPrior], Array] | None = None
     is_free: Array | bool = True  # False for a coordinate that stays at zero
     holds_intercept: Array | bool = False  # True where the data cannot tell the two apart
-    # The block's values after a change in the fitted values of `Data.by_group`, if it offsets that.
-    offset: Callable[[Array], Values] | None = None
+    # More of its values, if they follow the moved draw and the fitted values of `Data.by_group`.
+    # It also takes those fitted values at no shift.
+    follow: Callable[[Draw, Array, Array], Values] | None = None
 
 
 class Row(NamedTuple):
@@ -67,7 +68,9 @@ class Block(ABC):
     detailed: ClassVar[tuple[str, ...]] = ()  # kept only as often as the units' own parameters
     # Prior scales that `redraw` draws. They wait while warm-up climbs, or they would go to zero.
     scales: ClassVar[tuple[str, ...]] = ()
-    logs: ClassVar[tuple[str, ...]] = ()  # which the climb changes only a little at a time
+    # Logs and sds that the climb changes only a little at a time.
+    logs: ClassVar[tuple[str, ...]] = ()
+    spreads: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def start(self, rng: np.random.Generator, data: Data) -> Values:
@@ -93,6 +96,10 @@ class Block(ABC):
     def flow(self, draw: Draw, data: Data) -> Flow:
         """How the collapsed sampler moves the block from this draw."""
 
+    def rough_sds(self, data: Data) -> np.ndarray:
+        """About those coordinates' posterior sds, or less. This runs on the host."""
+        return np.full(self.size(data), least_sd(data))
+
     def contribute(self, cells: Cells, draw: Draw, equations: Equations) -> Cells:
         """Add the block's part to the fitted equations."""
         return cells
@@ -114,3 +121,8 @@ class Block(ABC):
     def unpadded(self, sizes: Sizes) -> Values:
         """The real lengths of the values that padding lengthens."""
         return {}
+
+
+def least_sd(data: Data) -> float:
+    """That of a standardised regressor's coefficient."""
+    return float(np.sqrt(min(data.hyper.sigma2[1], 1) / (1 + data.equations.observed.sum())))

@@ -47,8 +47,7 @@ class Coefficients(Block):
         return Flow(lambda shift, _: {"beta": draw["beta"] + shift})
 
     def contribute(self, cells: Cells, draw: Draw, equations: Equations) -> Cells:
-        x = equations.x.reshape(len(equations.x), equations.y.size)
-        fitted = jnp.matmul(equations.beta_of_x(draw["beta"]), x).reshape(equations.y.shape)
+        fitted = linalg.combination(equations.beta_of_x(draw["beta"]), equations.x)
         if equations.columns is not None and equations.intercept_terms is not None:
             intercepts = jnp.matmul(draw["beta"], equations.intercept_terms)
             fitted += equations.observed * linalg.spread(intercepts, len(fitted))

@@ -1,9 +1,9 @@
 """Units in groups: an intercept a_g for each group, and a shock c_gt for each group and period.
 
 Both are normal around zero, with half-normal priors on their sds. They are too many for the
-collapsed block's metric, so `kernels/collapsed/groups.py` draws them. In the block they only offset
-a share of what the other parameters add to a group's mean, as their posterior mean would.
-Otherwise they would pin down every coefficient whose regressor differs between the groups.
+collapsed block's metric, so `kernels/collapsed/groups.py` draws them. In the block they keep their
+quantiles under a normal guess at their posterior. So the other parameters and the two sds move
+nearly as if these were integrated out, whether an sd is large or near zero.
 """
 
 from dataclasses import dataclass
@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.compiling.compiler import materialised
+from bayesjax.numerics import elementary, linalg
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Cells, Data, Equations, grown
-from bayesjax.panel.blocks.block import Block, Flow, Outlook, Params, Row, Values
+from bayesjax.panel.blocks.block import Block, Flow, InterceptPrior, Outlook, Params, Row, Values
 from bayesjax.panel.mixtures.report import Draw
 
 # The scales of the sds' priors, as shares of that of the unit effects.
@@ -24,15 +25,69 @@ PRIOR_SHARES = {"group_sd": 1.0, "group_shock_sd": 0.5}
 SD_OF = {"group_effects": "group_sd", "group_shocks": "group_shock_sd"}
 
 
-@dataclass(frozen=True)
-class Groups(Block):
-    """Warm-up learns two more values, which say how much to offset.
+class Posterior:
+    """The guess, given the sds. Warm-up learns the rest of it, which a draw has too.
 
-    `group_precisions` (T, G) is of each cell's mean shock, and `group_noise` (G,) is the variance
-    of a group's mean unit effect.
+    A group's mean outcome in a period (`group_outcomes`) is taken as its fitted value plus a_g,
+    c_gt, the mean of its units' own effects, whose variance is `group_noise`, and an error, whose
+    precision is `group_precisions`.
     """
 
+    def __init__(self, draw: Draw) -> None:
+        precisions, noise = draw["group_precisions"], draw["group_noise"]
+        self.outcomes, self.variance = draw["group_outcomes"], draw["group_shock_sd"] ** 2
+        self.shares = materialised(elementary.rsqrt(1 + precisions * self.variance))
+        self.weights = materialised(precisions * self.shares**2)
+        total = linalg.total(self.weights, axis=0)
+        self.damping = 1 / (1 + noise * total)
+        self.information, self.noise = total * self.damping, noise * self.damping
+        self.level_shares = jax.lax.rsqrt(1 + self.information * draw["group_sd"] ** 2)
+        self.level_sds = materialised(draw["group_sd"] * self.level_shares)
+        self.sds = draw["group_shock_sd"] * self.shares
+        # Given a_g, the shocks' covariance is that of those sds, but stretched along one direction.
+        self.direction = self.sds * precisions
+        length = linalg.total(self.direction**2, axis=0)
+        self.stretch = materialised(jnp.sqrt(1 + self.noise * length))
+
+    def log_volume(self) -> Array:
+        """That of the guess, over that of the prior."""
+        by_cell = linalg.total(elementary.log(self.shares), axis=0)
+        return linalg.total(by_cell + elementary.log(self.level_shares * self.stretch))
+
+    def standardised(self, values: Draw, fitted: Array) -> tuple[Array, Array]:
+        """The effects and the shocks."""
+        effects, gaps = values["group_effects"], self.outcomes - fitted
+        shocks = (values["group_shocks"] - self._mean_shocks(gaps, effects)) / self.sds
+        shocks = self._along(shocks, -self.noise / (self.stretch + 1) / self.stretch)
+        return effects / self.level_sds - self._whitened_effects(gaps), shocks
+
+    def at(self, standard: tuple[Array, Array], fitted: Array) -> Values:
+        """The other way round."""
+        gaps = materialised(self.outcomes - fitted)
+        effects = materialised(self.level_sds * (standard[0] + self._whitened_effects(gaps)))
+        shocks = self.sds * self._along(standard[1], self.noise / (self.stretch + 1))
+        shocks = materialised(shocks + self._mean_shocks(gaps, effects))
+        return {"group_effects": effects, "group_shocks": shocks}
+
+    def _whitened_effects(self, gaps: Array) -> Array:
+        return self.level_sds * self.damping * linalg.total(self.weights * gaps, axis=0)
+
+    def _mean_shocks(self, gaps: Array, effects: Array) -> Array:
+        gaps = gaps - linalg.spread(effects, len(gaps))
+        of_units = self.noise * linalg.total(self.weights * gaps, axis=0)
+        return self.variance * self.weights * (gaps - linalg.spread(of_units, len(gaps)))
+
+    def _along(self, shocks: Array, factor: Array) -> Array:
+        multiples = factor * linalg.total(self.direction * shocks, axis=0)
+        return shocks + self.direction * linalg.spread(multiples, len(shocks))
+
+
+@dataclass(frozen=True)
+class Groups(Block):
+    """The block's own coordinates are the two variances."""
+
     reported: ClassVar[tuple[str, ...]] = tuple(PRIOR_SHARES)
+    spreads: ClassVar[tuple[str, ...]] = tuple(PRIOR_SHARES)
     detailed: ClassVar[tuple[str, ...]] = tuple(SD_OF)
 
     def start(self, rng: np.random.Generator, data: Data) -> Values:
@@ -41,17 +96,16 @@ class Groups(Block):
             "group_effects": np.zeros(shape[1]),
             "group_shocks": np.zeros(shape),
             "group_precisions": np.zeros(shape),
+            "group_outcomes": np.zeros(shape),
             "group_noise": np.zeros(shape[1]),
         }
 
     def log_prior(self, draw: Draw, data: Data) -> Array:
-        """With respect to the standardised effects."""
+        """With respect to the log sds, and to the effects over their sds."""
         total = jnp.zeros(())
         for name, sd in SD_OF.items():
-            total += (
-                sd_log_prior(draw[sd], prior_scale(sd, data))
-                - jnp.sum((draw[name] / draw[sd]) ** 2) / 2
-            )
+            squares = jnp.sum(linalg.total(draw[name] ** 2)) / draw[sd] ** 2
+            total += jnp.log(draw[sd]) - (squares + (draw[sd] / prior_scale(sd, data)) ** 2) / 2
         return total
 
     def initial_params(self, rng: np.random.Generator, start: Draw) -> Params:
@@ -64,29 +118,38 @@ class Groups(Block):
         return sds | {name: own[name] * sds[sd] for name, sd in SD_OF.items()}, 0.0
 
     def size(self, data: Data) -> int:
-        return 0
+        return len(PRIOR_SHARES)
 
     def flow(self, draw: Draw, data: Data) -> Flow:
-        level, shock = draw["group_sd"] ** 2, draw["group_shock_sd"] ** 2
-        # Beside a wave that is missing, the drawn outcomes move instead.
-        precisions = (
-            draw["group_precisions"] * jnp.all(by_group(data).periods >= 0, axis=0)[:, None]
+        """Below a knee, about its posterior sd where it is zero, a variance turns into its log."""
+        precisions = draw["group_precisions"]
+        totals = linalg.total(precisions, axis=0)
+        informations = totals / (1 + draw["group_noise"] * totals), precisions
+        knees = jnp.stack(
+            [
+                jax.lax.rsqrt(jnp.sum(own**2) / 2 + prior_scale(name, data) ** -4)
+                for name, own in zip(PRIOR_SHARES, informations, strict=True)
+            ]
         )
-        weights, lasting = precisions / (1 + precisions * shock), level + draw["group_noise"]
 
-        def offset(change: Array) -> Values:
-            mean = (
-                lasting
-                * jnp.sum(weights * change, axis=0)
-                / (1 + lasting * jnp.sum(weights, axis=0))
-            )
-            pulls = weights * (change - mean)
-            return {
-                "group_effects": draw["group_effects"] - level * jnp.sum(pulls, axis=0),
-                "group_shocks": draw["group_shocks"] - shock * pulls,
-            }
+        def in_knees(own: Draw) -> jax.Array:
+            return jnp.stack([own[name] for name in PRIOR_SHARES]) ** 2 / knees
 
-        return Flow(lambda *_: {}, offset=offset)
+        start, guess = in_knees(draw) + jnp.log(-jnp.expm1(-in_knees(draw))), Posterior(draw)
+
+        def at(shift: Array, _: Draw) -> Values:
+            sds = jnp.sqrt(knees * jax.nn.softplus(start + shift / knees))
+            return dict(zip(PRIOR_SHARES, sds, strict=True))
+
+        def log_prior(moved: Draw, _: InterceptPrior) -> Array:
+            slopes = -jnp.expm1(-in_knees(moved)) / in_knees(moved)
+            volume = Posterior(moved).log_volume() + jnp.sum(jnp.log(slopes))
+            return self.log_prior(moved, data) + volume
+
+        def follow(moved: Draw, fitted: Array, before: Array) -> Values:
+            return Posterior(moved).at(guess.standardised(draw, before), fitted)
+
+        return Flow(at, log_prior, follow=follow)
 
     def contribute(self, cells: Cells, draw: Draw, equations: Equations) -> Cells:
         own = by_cell(draw["group_effects"] + draw["group_shocks"], equations)
@@ -134,8 +197,3 @@ _by_unit.defvjp(
 def prior_scale(name: str, data: Data) -> Array:
     """Of one of the two sds."""
     return PRIOR_SHARES[name] * data.hyper.effects.scale[0]
-
-
-def sd_log_prior(sd: Array, scale: Array) -> Array:
-    """With respect to its log."""
-    return jnp.log(sd) - (sd / scale) ** 2 / 2

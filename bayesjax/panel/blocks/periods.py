@@ -158,6 +158,10 @@ class Periods(Block):
     def size(self, data: Data) -> int:
         return len(data.equations.y)
 
+    def rough_sds(self, data: Data) -> np.ndarray:
+        counts, hyper = np.sum(data.equations.observed, axis=1), data.hyper
+        return (counts / hyper.sigma2[1] + 1 / hyper.period_variance[1]) ** -0.5
+
     def flow(self, draw: Draw, data: Data) -> Flow:
         """The coordinates are the rows' mean fitted values, which beta then leaves alone."""
         equations, grid, level = data.equations, Grid.of(data), draw["period_effects"]
@@ -195,7 +199,8 @@ class Periods(Block):
                 values + jnp.pad(shifts, (lag, 0))[:-lag] for lag, values in enumerate(lagged, 1)
             ]
         intercepts = own - sum(draw["beta"][lag] * values for lag, values in enumerate(lagged))
-        return cells._replace(residuals=cells.residuals - intercepts[:, None] * equations.observed)
+        by_cell = linalg.across(intercepts, equations.y.shape[1]) * equations.observed
+        return cells._replace(residuals=cells.residuals - by_cell)
 
     def forward(self, outlook: Outlook, draws: dict[str, np.ndarray], row: Row) -> Outlook:
         intercept, *lagged = row.period_effects

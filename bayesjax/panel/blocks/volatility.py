@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
+from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Cells, Data, Equations, Sizes, VolatilityTerms, grown
 from bayesjax.panel.blocks.block import Block, Flow, Outlook, Params, Row, Values
@@ -36,15 +37,21 @@ class Volatility(Block):
     def size(self, data: Data) -> int:
         return len(_terms(data.equations).prior_sd)
 
+    def rough_sds(self, data: Data) -> np.ndarray:
+        terms, counts = _terms(data.equations), np.sum(data.equations.observed, axis=1)
+        by_period = np.bincount(terms.places + 1, counts, len(terms.shares) + 1)[1:]
+        counts = np.append(np.full(len(terms.by_cell), counts.sum()), by_period)
+        return (counts / 2 + terms.prior_sd**-2) ** -0.5
+
     def flow(self, draw: Draw, data: Data) -> Flow:
         return Flow(lambda shift, _: {"volatility": draw["volatility"] + shift})
 
     def contribute(self, cells: Cells, draw: Draw, equations: Equations) -> Cells:
+        """In the precision of the terms."""
         (by_cell, places, shares, _), gamma = _terms(equations), draw["volatility"]
-        total = jnp.matmul(gamma[: len(by_cell)], by_cell.reshape(len(by_cell), -1))
-        by_period = gamma[len(by_cell) :]
-        by_row = jnp.append(by_period - by_period @ shares, 0)[places]
-        total = total.reshape(equations.y.shape) + by_row[:, None]
+        slopes, by_period = gamma[: len(by_cell)].astype(by_cell.dtype), gamma[len(by_cell) :]
+        by_row = jnp.append(by_period - by_period @ shares, 0)[places].astype(slopes.dtype)
+        total = linalg.combination(slopes, by_cell) + linalg.across(by_row, equations.y.shape[1])
         # The gradient of `clip` is several times as long.
         limited = jnp.where(
             abs(total) < LOG_FACTOR_LIMIT, total, jnp.sign(total) * LOG_FACTOR_LIMIT
@@ -74,3 +81,11 @@ class Volatility(Block):
 def _terms(equations: Equations) -> VolatilityTerms:
     assert equations.volatility is not None
     return equations.volatility
+
+
+def in_single_precision(data: Data) -> Data:
+    """A log variance needs no more, and its terms are much of what a sweep reads."""
+    if (terms := data.equations.volatility) is None:
+        return data
+    terms = terms._replace(by_cell=terms.by_cell.astype(np.float32))
+    return data._replace(equations=data.equations._replace(volatility=terms))

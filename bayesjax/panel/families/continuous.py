@@ -62,14 +62,18 @@ class Continuous(Family):
 
     def log_density(self, draw: Draw, squares: Array, counted: Array) -> jax.Array:
         """Of the standard shocks with these (T, ..., N) squares, summed over the periods."""
+        return self.log_constant(draw) * linalg.total(counted, axis=0) + self.log_fit(draw, squares)
+
+    def log_fit(self, draw: Draw, squares: Array) -> Array:
+        """The part of that which depends on the squares."""
         steepness, width = self.steepness_and_width(draw)
-        penalties = self.penalties(lambda rows: squares[rows] / width, len(squares))
-        return self.log_constant(draw) * linalg.total(counted, axis=0) - steepness * penalties
+        inverse = 1 / width
+        return -steepness * self.penalties(lambda rows: squares[rows] * inverse, len(squares))
 
     def log_cells(
         self, draw: Draw, equations: Equations, shocks: Array, precisions: Array
     ) -> Array:
-        return self.log_density(draw, (precisions * shocks**2)[None], equations.observed[None])
+        return self.log_fit(draw, (precisions * shocks**2)[None])
 
     def log_kernel(
         self, draw: Draw, histories: Histories, effects: Array, precision: Array

@@ -87,8 +87,8 @@ class Student(Continuous):
         """By a series, since a difference of log gammas would lose its digits in float32."""
         df = draw["nu"]
         far, between = df + 2 * SERIES_STEPS, df + np.arange(1, 2 * SERIES_STEPS, 2)
-        series = sum(weight * far ** -(2 * k + 1) for k, weight in enumerate(SERIES))
-        return series + sum(jnp.log1p(-(between**-2))) / 2 - math.log(2 * math.pi) / 2
+        series = reduce(lambda later, weight: later / far**2 + weight, SERIES[::-1], 0 * far) / far
+        return series + jnp.sum(jnp.log1p(-(between**-2))) / 2 - math.log(2 * math.pi) / 2
 
     def steepness_and_width(self, draw: Draw) -> tuple[Array, Array]:
         return (draw["nu"] + 1) / 2, draw["nu"]

@@ -70,7 +70,7 @@ class Assembly:
 
     def cells(self, draw: Draw, equations: Equations) -> Cells:
         """For equations whose latent outcomes are filled in."""
-        cells = Cells(equations.y, jnp.zeros((1, 1)))
+        cells = Cells(equations.y, jnp.zeros((1, 1), np.float32))
         for block in self.blocks:
             cells = block.contribute(cells, draw, equations)
         return cells
@@ -87,7 +87,13 @@ class Assembly:
             if isinstance(block, Coefficients | Periods):
                 cells = block.contribute(cells, draw, equations)
         sums = zeros.at[data.equations.groups].add(jnp.vstack([centres * real, real]).T).T
-        return linalg.dot(equations.w, sums[:-1] / jnp.maximum(sums[-1], 1)) - cells.residuals
+        means = linalg.spread(sums[:-1] / jnp.maximum(sums[-1], 1), len(equations.y))
+        fitted = linalg.dot(equations.w, means) - cells.residuals
+        if data.equations.latent is None:
+            return fitted
+        # Beside a wave that is missing, the drawn outcomes take up what all groups share.
+        shares = linalg.total(fitted) / jnp.maximum(linalg.total(equations.observed), 1)
+        return fitted - (shares * jnp.any(equations.periods < 0, axis=0))[:, None]
 
     def shocks(self, draw: Draw, equations: Equations, effects: Array) -> jax.Array:
         """u, shaped (T, N), and zero where there is no equation."""

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayesjax.compiling.compiler import materialised, reshaped
 from bayesjax.numerics.noise import Noise, with_noise
 from bayesjax.numerics.types import Array, PyTree
 from bayesjax.panel.blocks.arrays import Data, Equations
@@ -107,9 +108,13 @@ def _walk_stack(
             if values.shape[-1] == all_units:
                 return jax.lax.dynamic_slice_in_dim(values, first_unit + tile * units, units, -1)
             start = first_cell + tile * rows * units
-            return jax.lax.dynamic_slice_in_dim(values, start, rows * units).reshape(rows, units)
+            return reshaped(
+                jax.lax.dynamic_slice_in_dim(values, start, rows * units), (rows, units)
+            )
 
-        return function(first_unit + tile * units, equations, *jax.tree.map(part, arrays))
+        # XLA does not vectorise a loop that also cuts the tile out.
+        own = jax.tree.map(materialised, (equations, *jax.tree.map(part, arrays)))
+        return function(first_unit + tile * units, *own)
 
     of_units, of_cells, total = jax.lax.map(visit, (jnp.arange(tiles), stack))
     return Parts(

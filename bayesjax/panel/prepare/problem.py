@@ -17,6 +17,7 @@ from bayesjax.numerics.types import PyTree
 from bayesjax.panel.blocks.arrays import Data, Equations, Hyperparameters, Shrinking
 from bayesjax.panel.blocks.coefficients import compacted
 from bayesjax.panel.blocks.shrinkage import SHRINKAGE
+from bayesjax.panel.blocks.volatility import in_single_precision
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed.sweep import Collapsed
 from bayesjax.panel.kernels.conjugate.sweep import Conjugate
@@ -156,7 +157,7 @@ class Problem:
             data = padding.padded(data, self.model.blocks, terms.padded_shape)
         if is_conjugate:
             return Conjugate(self.switches), data
-        data = compacted(data, self.coefficients["initial_conditions"])
+        data = in_single_precision(compacted(data, self.coefficients["initial_conditions"]))
         kernel = Collapsed if self.switches.response is None else DiscreteSweep
         if tiles is not None:
             data = tiling.tiled(data, tiles)

@@ -5,7 +5,6 @@ coefficients and both covariances then make one Hamiltonian move, whose steps co
 period. The tails and the units' scales move with the weights integrated out.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -21,8 +20,7 @@ from bayesjax.mcmc.kernel import Clock, Kernel, Record
 from bayesjax.numerics import elementary, linalg, variates
 from bayesjax.numerics.noise import Noise, repeat, with_noise
 from bayesjax.numerics.types import Array
-from bayesjax.panel.kernels.collapsed.groups import Guess
-from bayesjax.panel.var import arrays
+from bayesjax.panel.var import arrays, scales
 from bayesjax.panel.var.arrays import Data, Shared, Switches, Tails
 
 ROUNDS = 3  # of the steps for the tails and the scales
@@ -124,7 +122,7 @@ class Sweep(Kernel):
                     / 2
                     * (tails.df / (tails.df + size + 2) if switches.student else 1)
                 )
-                tails, fits = _move_scales(noise, tails, fits, partial(fit, rise=rise), information)
+                tails, fits = scales.move(noise, tails, fits, partial(fit, rise=rise), information)
                 # The likelihood cannot tell a rise in S from a fall in every scale.
                 of_logs, of_scales = arrays.LOG_VARIANCE_SD**-2, jnp.exp(-2 * tails.log_scale_sd)
                 precision = len(counts) * of_scales + size * of_logs
@@ -133,7 +131,7 @@ class Sweep(Kernel):
                 )
                 shift = pull / precision + noise.normal() / jnp.sqrt(precision)
                 tails, rise = tails._replace(log_scales=tails.log_scales - shift), rise + shift
-                tails, rates[2] = _move_scale_sd(noise, tails, steps[2])
+                tails, rates[2] = scales.move_sd(noise, tails, steps[2])
             return tails, rise, fits, metropolis.adapt(log_steps, jnp.stack(rates), gain)
 
         start: tuple = state.tails, jnp.zeros(()), fit(state.tails, jnp.zeros(())), state.log_steps
@@ -142,42 +140,6 @@ class Sweep(Kernel):
         return state._replace(shared=shared, tails=tails, log_steps=log_steps), squares * jnp.exp(
             -rise
         )
-
-
-def _move_scales(
-    noise: Noise, tails: Tails, fits: Array, fit: Callable[[Tails], Array], information: Array
-) -> tuple[Tails, Array]:
-    """Their sd with them, which matters where that is near zero; and then each by itself."""
-    old = tails.log_scales
-    at_zero = jax.grad(lambda own: jnp.sum(fit(tails._replace(log_scales=own))))(0 * old)
-    guess = Guess(information, at_zero).after(old)
-    prior = jnp.array(arrays.SCALE_SD_PRIOR)
-    sd, change = guess.rescaling(noise, old, jnp.exp(tails.log_scale_sd), prior)
-    own = fit(new := Tails(tails.log_excess_df, jnp.log(sd), old + change))
-    excess = jnp.sum(own - fits - change * (guess.score - information * change / 2))
-    tails, fits = metropolis.chosen(metropolis.accept(noise, excess), (new, own), (tails, fits))
-
-    old, precision = tails.log_scales, jnp.exp(-2 * tails.log_scale_sd)
-    scales = old + metropolis.WIDTH * noise.normal(old.shape) / jnp.sqrt(information + precision)
-    own = fit(tails._replace(log_scales=scales))
-    is_taken = metropolis.accept(noise, own - fits - precision * (scales**2 - old**2) / 2)
-    scales, fits = metropolis.chosen(is_taken, (scales, own), (old, fits))
-    return tails._replace(log_scales=scales), fits
-
-
-def _move_scale_sd(noise: Noise, tails: Tails, step: Array) -> tuple[Tails, jax.Array]:
-    """Given the scales."""
-
-    def log_density(own: Tails) -> Array:
-        total = jnp.sum(own.log_scales**2) * jnp.exp(-2 * own.log_scale_sd)
-        return own.log_prior() - len(own.log_scales) * own.log_scale_sd - total / 2
-
-    gains = log_density(
-        new := tails._replace(log_scale_sd=tails.log_scale_sd + step)
-    ) - log_density(tails)
-    return metropolis.chosen(
-        metropolis.accept(noise, gains), new, tails
-    ), metropolis.acceptance_probability(gains)
 
 
 class Sums(NamedTuple):

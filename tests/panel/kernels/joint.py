@@ -225,6 +225,7 @@ def draw_groups(rng, hyper, replicates):
         "group_effects": rng.normal(0, level[:, None], (replicates, 2)),
         "group_shocks": rng.normal(0, shock[:, None, None], (replicates, PERIODS, 2)),
         "group_precisions": np.full((replicates, PERIODS, 2), 4.0),
+        "group_outcomes": np.broadcast_to(FIXED[1, :, :2], (replicates, PERIODS, 2)),
         "group_noise": np.full((replicates, 2), 0.1),
     }
 

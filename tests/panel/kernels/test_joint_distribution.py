@@ -4,12 +4,22 @@ import jax.numpy as jnp
 import pytest
 
 from bayesjax.numerics import variates
+from bayesjax.panel.blocks.groups import Posterior
 from bayesjax.panel.blocks.shrinkage import Horseshoe, Lasso
 from bayesjax.panel.blocks.variances import flat
 from bayesjax.panel.blocks.volatility import Volatility
 from bayesjax.panel.families import continuous, student
 from bayesjax.panel.kernels import outcomes, slopes
-from bayesjax.panel.kernels.collapsed import block, effects, groups, lattice, levels, sweep, walk
+from bayesjax.panel.kernels.collapsed import (
+    block,
+    effects,
+    groups,
+    lattice,
+    levels,
+    surrogate,
+    sweep,
+    walk,
+)
 from bayesjax.panel.kernels.conjugate import periods, scale
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures import affine, dirichlet, slices
@@ -58,6 +68,12 @@ COLLAPSED = {
     ),
     "groups and atoms": (Switches("pooled", "common", True), 1, Extras(groups=True)),
     "horseshoe": (Switches("mglrx", "dpm", True, True, components=3, shrinkage="horseshoe"), 1),
+    "horseshoe, atoms": (Switches("pooled", "common", student=True, shrinkage="horseshoe"), 1),
+    "horseshoe in groups, with gaps": (
+        Switches("normal", "common", True, True, shrinkage="horseshoe"),
+        2,
+        Extras(gaps=True, volatility=True, groups=True),
+    ),
     "lasso": (Switches("normal", "common", shrinkage="lasso"), 1),
     "the defaults": (DEFAULTS, 1),
     "t, pooled, flat variances": (Switches("pooled", "flat", student=True), 2),
@@ -179,9 +195,16 @@ def forget_the_prior_of_the_intercepts_rise(monkeypatch):
     return (Switches("pooled", "common", True, True),)
 
 
+def drop_the_volume_of_the_groups_guess(monkeypatch):
+    monkeypatch.setattr(Posterior, "log_volume", lambda self: 0.0)
+    return CASES["groups and atoms"]
+
+
 def block_alone(case, monkeypatch):
     """The steps that follow the block would repair much of an error in its Jacobians."""
-    monkeypatch.setattr(effects, "update", lambda noise, switches, state, *_: state)
+    monkeypatch.setattr(
+        effects, "update", lambda *given: (given[2], effects.shocks_of(*given[1:4]))
+    )
     monkeypatch.setattr(levels, "update", lambda *given: (given[3].variances, None))
     scores = joint.z_scores(*case, replicates=8000, sweeps=20)
     largest, name = worst({name: z for name, z in scores.items() if "stuck" not in name})
@@ -190,21 +213,28 @@ def block_alone(case, monkeypatch):
 
 
 @LONG
-@pytest.mark.parametrize("case", ["a missing wave", "t, dpm, period effects", "the defaults"])
+@pytest.mark.parametrize(
+    "case", ["a missing wave", "t, dpm, period effects", "the defaults", "auto in groups"]
+)
 def test_the_block_alone_preserves_it(case, monkeypatch):
     assert block_alone(CASES[case], monkeypatch) < LARGEST_Z
 
 
 @LONG
 @pytest.mark.parametrize(
-    "plant", [drop_the_jacobian_of_a_stretch, forget_the_prior_of_the_intercepts_rise]
+    "plant",
+    [
+        drop_the_jacobian_of_a_stretch,
+        forget_the_prior_of_the_intercepts_rise,
+        drop_the_volume_of_the_groups_guess,
+    ],
 )
 def test_an_error_in_the_block_alone_is_caught(plant, monkeypatch):
     assert block_alone(plant(monkeypatch), monkeypatch) > LARGEST_Z
 
 
-def walk_alone(case, monkeypatch):
-    """Short panels do without this step. The exact draw of the sd would repair its errors."""
+def without_the_block(case, monkeypatch):
+    """Only the steps for groups, jumps and thin periods, of which short panels have no need."""
     monkeypatch.setattr(walk, "THIN_PERIODS", 1)
     monkeypatch.setattr(sweep.Collapsed, "_redraw_blocks", lambda *given: given[3])
     monkeypatch.setattr(block, "update", lambda *given: (given[2], given[5], STILL))
@@ -212,16 +242,27 @@ def walk_alone(case, monkeypatch):
 
 
 @LONG
-@pytest.mark.parametrize("case", ["auto with everything", "a missing wave", "auto in groups"])
-def test_the_step_for_thin_periods_preserves_it(case, monkeypatch):
-    assert walk_alone(case, monkeypatch) < LARGEST_Z
+@pytest.mark.parametrize(
+    "case", ["auto with everything", "a missing wave", "auto in groups", "horseshoe"]
+)
+def test_the_steps_beside_the_block_preserve_it(case, monkeypatch):
+    assert without_the_block(case, monkeypatch) < LARGEST_Z
+
+
+def leave_the_determinant_out_of_the_walks_step(monkeypatch):
+    monkeypatch.setattr(walk, "_log_integrals", lambda _, centres: (centres**2 / 2).sum(axis=0))
+    return "t, dpm, period effects"
+
+
+def take_every_jump(monkeypatch):
+    monkeypatch.setattr(surrogate.Surrogate, "excess", lambda self, *_: 0 * self.shocks)
+    return "horseshoe, atoms"
 
 
 @LONG
-def test_a_wrong_jacobian_in_that_step_is_caught(monkeypatch):
-    right = walk._keeping_quantiles
-    monkeypatch.setattr(walk, "_keeping_quantiles", lambda *given: (right(*given)[0], 0.0))
-    assert walk_alone("t, dpm, period effects", monkeypatch) > LARGEST_Z
+@pytest.mark.parametrize("plant", [leave_the_determinant_out_of_the_walks_step, take_every_jump])
+def test_an_error_in_those_steps_is_caught(plant, monkeypatch):
+    assert without_the_block(plant(monkeypatch), monkeypatch) > LARGEST_Z
 
 
 def always_swap_labels(monkeypatch):

@@ -122,9 +122,9 @@ def test_every_unit_and_cell_is_in_one_tile():
 
 
 @pytest.mark.calibration
-@pytest.mark.parametrize("components", [1, 3])
-def test_the_posterior_is_the_same(components):
-    models = both(priors=bj.panel.Priors(components=components, knots=4))
+@pytest.mark.parametrize(("components", "shrinkage"), [(1, None), (3, None), (1, "horseshoe")])
+def test_the_posterior_is_the_same(components, shrinkage):
+    models = both(priors=bj.panel.Priors(components=components, knots=4, shrinkage=shrinkage))
     whole, cut = (model.fit(3000, progress=False) for model in models)
     assert_fits_agree(whole, cut)
     for unit in (0, 17):

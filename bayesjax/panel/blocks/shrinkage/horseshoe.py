@@ -15,6 +15,7 @@ class Horseshoe(Shrunk):
 
     # Their rule for the global scale, where one coefficient in five is expected to matter.
     relative_scale: ClassVar[float] = 0.25
+    has_spike: ClassVar[bool] = True
 
     def local_log_prior(self, logs: Array) -> Array:
         return half_cauchy(logs)

@@ -32,6 +32,8 @@ class Shrunk(Coefficients):
 
     # The scale of a global scale's prior, in standard errors of a typical coefficient.
     relative_scale: ClassVar[float]
+    # Whether the prior is so peaked at zero that a coefficient's posterior can have two modes.
+    has_spike: ClassVar[bool] = False
     reported: ClassVar[tuple[str, ...]] = ("beta", GLOBAL)
     logs: ClassVar[tuple[str, ...]] = (GLOBAL,)
 

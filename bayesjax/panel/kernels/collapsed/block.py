@@ -19,7 +19,7 @@ from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, State
-from bayesjax.panel.blocks.block import InterceptPrior
+from bayesjax.panel.blocks.block import InterceptPrior, least_sd
 from bayesjax.panel.blocks.variances.prior import at_levels
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed.guide import Guide
@@ -58,6 +58,12 @@ def sizes(switches: Switches, data: Data) -> list[int]:
     return [*(block.size(data) for block in blocks), of_effects, switches.variance_prior.size(data)]
 
 
+def rough_sds(switches: Switches, data: Data) -> np.ndarray:
+    """Of all the coordinates, from which warm-up starts."""
+    of_blocks = [own.rough_sds(data) for own in Assembly.of(switches, data.equations).blocks]
+    return np.concatenate([*of_blocks, np.full(sum(sizes(switches, data)[-2:]), least_sd(data))])
+
+
 def intercept_prior(switches: Switches, mixture: Mixture | None, data: Data) -> InterceptPrior:
     """What the effects' prior says of a rise in every intercept."""
     if (kind := switches.effect_mixture) is None or mixture is None:
@@ -88,6 +94,7 @@ class Target:
             self.effects_at = affine.flow(kind, state.mixture, data.effect_setting, knee)
             prior_precision = jnp.ones(1)
         self.units = Units(self.model, switches.variance_prior, data.hyper)
+        guide = guide._replace(weights=guide.weights.astype(INNER), pulls=guide.pulls.astype(INNER))
         self.fixed = Fixed(guide, prior_precision, materialised(uniform.astype(INNER)))
         if data.by_group is not None:
             centres = self.effects_at(jnp.zeros(self.sizes[-2]))[1].centre
@@ -116,10 +123,9 @@ class Target:
         mixture, effects, effects_prior = self.effects_at(of_effects)
         variances, levels, variances_prior = self.variances_at(of_variances)
         for flow in self.flows:
-            if flow.offset is not None:
-                shared |= flow.offset(
-                    self.model.mean_of_groups(shared, self.data, effects.centre) - self.of_groups
-                )
+            if flow.follow is not None:
+                fitted = self.model.mean_of_groups(shared, self.data, effects.centre)
+                shared |= flow.follow(shared, fitted, self.of_groups)
         intercept = intercept_prior(self.switches, mixture, self.data)
         draw = shared | {"sigma2": variances.sigma2}
         log_prior = sum(
@@ -154,7 +160,8 @@ class Target:
         mixtures = (state.mixture, state.variances.mixture)
         sizes = [jnp.sum(own.scale**2, axis=1) for own in mixtures if own and own.scale is not None]
         logs = [jnp.ravel(state.shared[name]) for own in self.model.blocks for name in own.logs]
-        return jnp.concatenate([jnp.ones(1), *sizes, *map(jnp.exp, logs)])
+        sds = [jnp.ravel(state.shared[name]) for own in self.model.blocks for name in own.spreads]
+        return jnp.concatenate([jnp.ones(1), *sizes, *map(jnp.square, sds), *map(jnp.exp, logs)])
 
     def reached(self, shift: Array, picked: Deviations) -> State:
         """The state at a shift, where each unit takes the point that it picked."""

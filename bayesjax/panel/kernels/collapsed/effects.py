@@ -7,17 +7,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from bayesjax.compiling.compiler import materialised
 from bayesjax.mcmc import metropolis
 from bayesjax.numerics import elementary, linalg
 from bayesjax.numerics.noise import Noise, loop
 from bayesjax.numerics.types import Array
-from bayesjax.panel.blocks.arrays import Data, Equations, State
+from bayesjax.panel.blocks.arrays import Cells, Data, Equations, State
 from bayesjax.panel.kernels import population, regression
 from bayesjax.panel.kernels.assembly import Assembly
-from bayesjax.panel.kernels.collapsed.guide import Guide
+from bayesjax.panel.kernels.collapsed.guide import Guide, Shocks
 from bayesjax.panel.kernels.slopes import Slopes
 from bayesjax.panel.kernels.switches import Switches
-from bayesjax.panel.kernels.tiles import Parts, drawn_by_tile
+from bayesjax.panel.kernels.tiles import Parts, by_tile, drawn_by_tile
 from bayesjax.panel.mixtures import mixture as mixtures
 from bayesjax.panel.mixtures import walks
 from bayesjax.panel.mixtures.arrays import Mixture
@@ -30,45 +31,57 @@ MOST_COEFFICIENTS = 12
 
 def update(
     noise: Noise, switches: Switches, state: State, data: Data, guide: Guide, gain: Array
-) -> State:
-    """The effects, and what the block leaves of their distribution."""
+) -> tuple[State, Shocks]:
+    """The effects, and what the block leaves of their distribution. Also returns the shocks."""
     kind = switches.effect_mixture
-    if kind is not None and kind.has_latents:
+    has_latents = kind is not None and kind.has_latents
+    if has_latents:
         state = _reshape(noise, switches, state, data, gain)
-    elif not switches.pooled_effects:
-        state = state._replace(effects=_renewed(noise, switches, state, data, guide))
+    if has_latents or switches.pooled_effects:
+        shocks = shocks_of(switches, state, data)
+    else:
+        effects, shocks, _ = _renewed(noise, switches, state, data, guide)
+        state = state._replace(effects=effects)
     if kind is None or state.mixture is None:
-        return state
-    return state._replace(
-        mixture=mixtures.spread_given(
-            noise, kind, state.mixture, data.effect_setting, state.effects
-        )
-    )
+        return state, shocks
+    mixture = mixtures.spread_given(noise, kind, state.mixture, data.effect_setting, state.effects)
+    return state._replace(mixture=mixture), shocks
 
 
-def _renewed(noise: Noise, switches: Switches, state: State, data: Data, guide: Guide) -> jax.Array:
+def shocks_of(switches: Switches, state: State, data: Data) -> Shocks:
+    """As the state stands."""
+    model = Assembly.of(switches, data.equations)
+
+    def of_tile(equations: Equations, effects: Array) -> Parts:
+        return Parts(cells=Shocks.of(model.cells(state.shared, equations), equations, effects))
+
+    return by_tile(of_tile, data, state.effects).cells
+
+
+def _renewed(noise: Noise, switches: Switches, state: State, data: Data, guide: Guide) -> Parts:
     """Propose each unit's effects from their posterior under the guide, for a new lattice."""
     model, mixture, one = Assembly.of(switches, data.equations), state.mixture, jnp.ones(1)
 
     def renew(
         noise: Noise, equations: Equations, guide: Guide, old: Array, sigma2: Array, prior: Any
     ) -> Parts:
-        cells = model.cells(state.shared, equations)
-        seen = guide.observations(equations, cells.residuals, 1 / sigma2)
-        precisions = cells.precisions(equations) / sigma2
+        cells = Cells(*map(materialised, model.cells(state.shared, equations)))
+        seen = guide.observations(equations, cells.residuals, inverse := materialised(1 / sigma2))
         if mixture is None:  # Padding has a standard normal prior in place of the flat one.
             root = seen.root + linalg.identity(len(seen.h), 1) * ~prior
             proposal = regression.draw_flat_effects(noise, root, seen.h, one)
         else:
             proposal = population.draw_around(noise, prior[0], prior[1], seen.root, seen.h, one)
+        precisions = materialised(cells.precisions(equations) * inverse)
 
         def log_weight(effects: Array) -> Array:
             squares = precisions * (cells.residuals - linalg.dot(equations.w, effects)) ** 2
-            fit = model.continuous.log_density(state.shared, squares, equations.observed)
-            return fit + seen.misfit(effects) / 2
+            return model.continuous.log_fit(state.shared, squares) + seen.misfit(effects) / 2
 
+        proposal = materialised(proposal)
         is_taken = metropolis.accept(noise, log_weight(proposal) - log_weight(old))
-        return Parts(jnp.where(is_taken, proposal, old))
+        effects = materialised(jnp.where(is_taken, proposal, old))
+        return Parts(effects, Shocks.of(cells, equations, effects))
 
     prior: Any = data.is_real
     if mixture is not None:
@@ -76,8 +89,7 @@ def _renewed(noise: Noise, switches: Switches, state: State, data: Data, guide: 
             mixtures.own_centres(mixture, data.effect_conditions.c),
             mixtures.own_factors(mixture),
         )
-    sigma2 = state.variances.sigma2
-    return drawn_by_tile(noise, renew, data, guide, state.effects, sigma2, prior).units
+    return drawn_by_tile(noise, renew, data, guide, state.effects, state.variances.sigma2, prior)
 
 
 def _reshape(noise: Noise, switches: Switches, state: State, data: Data, gain: Array) -> State:

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
-from bayesjax.panel.blocks.arrays import Data, Equations, State
+from bayesjax.panel.blocks.arrays import Cells, Data, Equations, State
 from bayesjax.panel.families.continuous import Continuous
 from bayesjax.panel.kernels.regression import Observations
 from bayesjax.panel.kernels.tiles import Parts, by_tile, on_host
@@ -28,6 +29,13 @@ class Shocks(NamedTuple):
     values: Array
     precisions: Array  # times the unit's variance
     squares: Array  # times those precisions
+
+    @classmethod
+    def of(cls, cells: Cells, equations: Equations, effects: Array) -> "Shocks":
+        """Given the units' (d, N) effects."""
+        precisions = materialised(jnp.broadcast_to(jnp.exp(-cells.log_factors), equations.y.shape))
+        values = materialised(cells.residuals - linalg.dot(equations.w, effects))
+        return cls(values, precisions, materialised(precisions * values**2))
 
 
 class Guide(NamedTuple):
@@ -52,6 +60,12 @@ class Guide(NamedTuple):
         self, equations: Equations, residuals: Array, precision: Array | float
     ) -> Observations:
         """What the guess says of the units' effects, given 1 / sigma2."""
+        if len(equations.w) == 1:
+            parts = self.weights, self.weights * residuals + self.pulls
+            information, pull = (precision * linalg.total(own, axis=0) for own in parts)
+            root = jnp.sqrt(information)
+            h = pull / jnp.where(root > 0, root, jnp.inf)
+            return Observations(root[None, None], h[None], jnp.zeros(()))
         working = residuals + self.pulls / jnp.where(self.weights > 0, self.weights, 1)
         return Observations.of(equations, working, self.weights * precision)
 

@@ -98,12 +98,13 @@ class EffectsGuess(NamedTuple):
         cls, guide: Guide, w: Array, residuals: Array, factor: Array, prior: Array
     ) -> "EffectsGuess":
         """`residuals` are net of the effects' centres."""
-        gram, loading = (
-            linalg.total(linalg.outer(w, w) * guide.weights, axis=2),
-            linalg.transpose(factor),
-        )
-        pulls = guide.weights.astype(INNER) * residuals + guide.pulls.astype(INNER)
-        pull = jnp.stack([linalg.total(own * pulls, axis=0) for own in (1, *w[1:].astype(INNER))])
+        terms, pulls = (1, *w[1:].astype(INNER)), guide.weights * residuals + guide.pulls
+        pull = jnp.stack([linalg.total(own * pulls, axis=0) for own in terms])
+        if len(w) == 1:
+            gram = linalg.total(guide.weights, axis=0)[None, None]
+        else:  # Single precision would not keep it positive.
+            gram = linalg.total(linalg.outer(w, w) * guide.weights, axis=2)
+        loading = linalg.transpose(factor)
         gram = linalg.matmul(loading, linalg.matmul(gram, factor))
         return cls(factor, prior, gram, linalg.matvec(loading, pull))
 

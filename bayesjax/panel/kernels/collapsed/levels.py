@@ -30,13 +30,13 @@ def update(
     """`squares` are those of the shocks, over all of their variance but the unit's own."""
     prior, kind, old = switches.variance_prior, switches.variance_mixture, state.variances
 
-    def fits(equations: Equations, sigma2: Array, squares: Array) -> Parts:
-        fit = family.log_density(state.shared, squares / sigma2, equations.observed)
-        return Parts(fit - linalg.total(equations.observed, axis=0) * elementary.log(sigma2) / 2)
+    def fits(equations: Equations, precision: Array, squares: Array) -> Parts:
+        fit, count = family.log_fit(state.shared, squares * precision), equations.observed
+        return Parts(fit + linalg.total(count, axis=0) * elementary.log(precision) / 2)
 
     def log_likelihood(level: Array) -> jax.Array:
-        sigma2 = materialised(variance_at(jnp.ravel(level), data.hyper.bounds))
-        return by_tile(fits, data, sigma2, squares).units
+        precision = materialised(1 / variance_at(jnp.ravel(level), data.hyper.bounds))
+        return by_tile(fits, data, precision, squares).units
 
     if not isinstance(prior, UnitVariances):
         return old, None

@@ -9,17 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayesjax.compiling.compiler import materialised
 from bayesjax.mcmc import hamiltonian
 from bayesjax.mcmc.kernel import Clock
-from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, Equations, State
 from bayesjax.panel.families.continuous import Continuous
 from bayesjax.panel.kernels import outcomes
 from bayesjax.panel.kernels.assembly import Assembly
-from bayesjax.panel.kernels.collapsed import block, effects, groups, levels, walk
+from bayesjax.panel.kernels.collapsed import block, effects, groups, jumps, levels, walk
 from bayesjax.panel.kernels.collapsed.guide import Guide, Shocks
 from bayesjax.panel.kernels.sweep import Stats, Sweep
 from bayesjax.panel.kernels.tiles import Parts, by_tile, drawn_by_tile
@@ -43,26 +41,27 @@ class Collapsed(Sweep):
         return True
 
     def untuned(self, state: State, data: Data) -> Tuning:
-        sd = np.sqrt(min(data.hyper.sigma2[1], 1) / (1 + data.equations.observed.sum()))
-        size = sum(block.sizes(self.switches, data))
-        return Tuning(hamiltonian.Tuning.start(size, float(sd)), Guide.start(state, data))
+        sds = block.rough_sds(self.switches, data)
+        return Tuning(hamiltonian.Tuning.start(len(sds), sds), Guide.start(state, data))
 
     def sweep(self, noise: Noise, state: State, data: Data, clock: Clock) -> tuple[State, Stats]:
         (dynamics, guide), model = state.tuning, Assembly.of(self.switches, data.equations)
+        is_settling = hamiltonian.is_settling(clock)
+        if data.by_group is not None:  # The block needs what this learns.
+            state = groups.update(noise, model, state, data, guide, clock.gain)
+        state, of_jumps = jumps.update(noise, model, state, data, guide, is_settling)
         state, dynamics, stats = block.update(
             noise, self.switches, state, data, guide, dynamics, clock
         )
-        state = self._redraw_blocks(noise, model, state, data, hamiltonian.is_settling(clock))
+        state = self._redraw_blocks(noise, model, state, data, is_settling)
         completed = outcomes.completed_data(data, state.outcomes)
-        state = walk.update(noise, model, state, completed, guide, hamiltonian.is_settling(clock))
-        if data.by_group is not None:
-            state = groups.update(noise, model, state, completed, guide, clock.gain)
+        state = walk.update(noise, model, state, completed, guide, is_settling)
         state, revised, own = self.move_units(noise, model, state, data, clock.gain)
         # The block moves these parameters, and reports under their names too.
         for name in {"nu", "volatility"} & state.shared.keys():
             stats[f"{name}_acceptance"] = stats["acceptance_rate"]
         tuning = Tuning(dynamics, jax.lax.cond(clock.gain > 0, revised, lambda: guide))
-        return state._replace(tuning=tuning), stats | own
+        return state._replace(tuning=tuning), stats | of_jumps | own
 
     def move_units(
         self, noise: Noise, model: Assembly, state: State, data: Data, gain: Array
@@ -70,8 +69,7 @@ class Collapsed(Sweep):
         """All that follows the block. Also returns how warm-up revises the guide."""
         switches, family, guide = self.switches, model.continuous, state.tuning.guide
         data = outcomes.completed_data(data, state.outcomes)
-        state = effects.update(noise, switches, state, data, guide, gain)
-        shocks = by_tile(partial(_shocks, model, state.shared), data, state.effects).cells
+        state, shocks = effects.update(noise, switches, state, data, guide, gain)
         variances, acceptance = levels.update(
             noise, switches, family, state, data, guide, shocks.squares, gain
         )
@@ -106,13 +104,6 @@ class Collapsed(Sweep):
         return state._replace(
             shared=shared, effects=own_effects, mixture=mixture, outcomes=drawn_outcomes
         )
-
-
-def _shocks(model: Assembly, draw: Draw, equations: Equations, effects: Array) -> Parts:
-    cells = model.cells(draw, equations)
-    precisions = materialised(jnp.broadcast_to(jnp.exp(-cells.log_factors), equations.y.shape))
-    values = materialised(cells.residuals - linalg.dot(equations.w, effects))
-    return Parts(cells=Shocks(values, precisions, materialised(precisions * values**2)))
 
 
 def _draw_outcomes(

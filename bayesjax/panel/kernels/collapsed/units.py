@@ -88,7 +88,11 @@ class Units:
         self, draw: Draw, equations: Equations, populations: Populations, fixed: Fixed, nodes: Nodes
     ) -> tuple[Array, Deviations]:
         """Less the family's constant."""
-        family, prior, observed = self.model.family, self.variance_prior, equations.observed
+        family, prior, observed = (
+            self.model.family,
+            self.variance_prior,
+            equations.observed.astype(INNER),
+        )
         cells, of_level, of_effects = self._guesses(draw, equations, populations, fixed)
 
         level, level_deviations, volume = of_level.at(nodes)
@@ -104,8 +108,8 @@ class Units:
             table -= fixed.prior_precision.astype(INNER) * linalg.dot(deviations, deviations) / 2
             volume *= own_volume
 
-        log_factors = materialised((observed * cells.log_factors).astype(INNER))
-        precisions = materialised(observed.astype(INNER) * jnp.exp(-log_factors))
+        log_factors = materialised(observed * cells.log_factors.astype(INNER))
+        precisions = materialised(observed * jnp.exp(-log_factors))
         histories = Histories(
             cells.residuals, precisions, equations.w[1:].astype(INNER), equations.responses
         )
