@@ -35,9 +35,8 @@ class Flow(NamedTuple):
     log_prior: Callable[[Draw, InterceptPrior], Array] | None = None
     is_free: Array | bool = True  # False for a coordinate that stays at zero
     holds_intercept: Array | bool = False  # True where the data cannot tell the two apart
-    # More of its values, if they follow the moved draw and the fitted values of `Data.by_group`.
-    # It also takes those fitted values at no shift.
-    follow: Callable[[Draw, Array, Array], Values] | None = None
+    # More of its values, given the draws before and after the shift, with `Assembly.beside_groups`.
+    follow: Callable[[Draw, Draw], Values] | None = None
 
 
 class Row(NamedTuple):

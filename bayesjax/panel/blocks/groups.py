@@ -28,14 +28,15 @@ SD_OF = {"group_effects": "group_sd", "group_shocks": "group_shock_sd"}
 class Posterior:
     """The guess, given the sds. Warm-up learns the rest of it, which a draw has too.
 
-    A group's mean outcome in a period (`group_outcomes`) is taken as its fitted value plus a_g,
-    c_gt, the mean of its units' own effects, whose variance is `group_noise`, and an error, whose
-    precision is `group_precisions`.
+    A group's mean outcome in a period (`group_outcomes`) is taken as `group_fitted` plus a_g, c_gt,
+    the mean of its units' own effects, and an error whose precision is `group_precisions`. That
+    mean had the variance `group_noise` when the `intercept_variance` was `group_noise_at`.
     """
 
     def __init__(self, draw: Draw) -> None:
-        precisions, noise = draw["group_precisions"], draw["group_noise"]
-        self.outcomes, self.variance = draw["group_outcomes"], draw["group_shock_sd"] ** 2
+        precisions, self.variance = draw["group_precisions"], draw["group_shock_sd"] ** 2
+        noise = draw["group_noise"] * (draw["intercept_variance"] / draw["group_noise_at"])
+        self.gaps = materialised(draw["group_outcomes"] - draw["group_fitted"])
         self.shares = materialised(elementary.rsqrt(1 + precisions * self.variance))
         self.weights = materialised(precisions * self.shares**2)
         total = linalg.total(self.weights, axis=0)
@@ -54,26 +55,25 @@ class Posterior:
         by_cell = linalg.total(elementary.log(self.shares), axis=0)
         return linalg.total(by_cell + elementary.log(self.level_shares * self.stretch))
 
-    def standardised(self, values: Draw, fitted: Array) -> tuple[Array, Array]:
+    def standardised(self, values: Draw) -> tuple[Array, Array]:
         """The effects and the shocks."""
-        effects, gaps = values["group_effects"], self.outcomes - fitted
-        shocks = (values["group_shocks"] - self._mean_shocks(gaps, effects)) / self.sds
+        effects = values["group_effects"]
+        shocks = (values["group_shocks"] - self._mean_shocks(effects)) / self.sds
         shocks = self._along(shocks, -self.noise / (self.stretch + 1) / self.stretch)
-        return effects / self.level_sds - self._whitened_effects(gaps), shocks
+        return effects / self.level_sds - self._whitened_effects(), shocks
 
-    def at(self, standard: tuple[Array, Array], fitted: Array) -> Values:
+    def at(self, standard: tuple[Array, Array]) -> Values:
         """The other way round."""
-        gaps = materialised(self.outcomes - fitted)
-        effects = materialised(self.level_sds * (standard[0] + self._whitened_effects(gaps)))
+        effects = materialised(self.level_sds * (standard[0] + self._whitened_effects()))
         shocks = self.sds * self._along(standard[1], self.noise / (self.stretch + 1))
-        shocks = materialised(shocks + self._mean_shocks(gaps, effects))
+        shocks = materialised(shocks + self._mean_shocks(effects))
         return {"group_effects": effects, "group_shocks": shocks}
 
-    def _whitened_effects(self, gaps: Array) -> Array:
-        return self.level_sds * self.damping * linalg.total(self.weights * gaps, axis=0)
+    def _whitened_effects(self) -> Array:
+        return self.level_sds * self.damping * linalg.total(self.weights * self.gaps, axis=0)
 
-    def _mean_shocks(self, gaps: Array, effects: Array) -> Array:
-        gaps = gaps - linalg.spread(effects, len(gaps))
+    def _mean_shocks(self, effects: Array) -> Array:
+        gaps = self.gaps - linalg.spread(effects, len(self.gaps))
         of_units = self.noise * linalg.total(self.weights * gaps, axis=0)
         return self.variance * self.weights * (gaps - linalg.spread(of_units, len(gaps)))
 
@@ -98,6 +98,7 @@ class Groups(Block):
             "group_precisions": np.zeros(shape),
             "group_outcomes": np.zeros(shape),
             "group_noise": np.zeros(shape[1]),
+            "group_noise_at": np.ones(()),
         }
 
     def log_prior(self, draw: Draw, data: Data) -> Array:
@@ -135,7 +136,7 @@ class Groups(Block):
         def in_knees(own: Draw) -> jax.Array:
             return jnp.stack([own[name] for name in PRIOR_SHARES]) ** 2 / knees
 
-        start, guess = in_knees(draw) + jnp.log(-jnp.expm1(-in_knees(draw))), Posterior(draw)
+        start = in_knees(draw) + jnp.log(-jnp.expm1(-in_knees(draw)))
 
         def at(shift: Array, _: Draw) -> Values:
             sds = jnp.sqrt(knees * jax.nn.softplus(start + shift / knees))
@@ -146,8 +147,8 @@ class Groups(Block):
             volume = Posterior(moved).log_volume() + jnp.sum(jnp.log(slopes))
             return self.log_prior(moved, data) + volume
 
-        def follow(moved: Draw, fitted: Array, before: Array) -> Values:
-            return Posterior(moved).at(guess.standardised(draw, before), fitted)
+        def follow(before: Draw, moved: Draw) -> Values:
+            return Posterior(moved).at(Posterior(before).standardised(before))
 
         return Flow(at, log_prior, follow=follow)
 

@@ -10,7 +10,7 @@ from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Cells, Data, Equations
-from bayesjax.panel.blocks.block import Block, Outlook, Row
+from bayesjax.panel.blocks.block import Block, Outlook, Row, Values
 from bayesjax.panel.blocks.coefficients import Coefficients
 from bayesjax.panel.blocks.groups import Groups, by_group
 from bayesjax.panel.blocks.periods import Periods
@@ -21,6 +21,7 @@ from bayesjax.panel.families.discrete import Discrete
 from bayesjax.panel.families.family import Family
 from bayesjax.panel.families.normal import Normal
 from bayesjax.panel.kernels.switches import Switches
+from bayesjax.panel.mixtures.affine import Members
 from bayesjax.panel.mixtures.report import Draw
 
 
@@ -75,7 +76,16 @@ class Assembly:
             cells = block.contribute(cells, draw, equations)
         return cells
 
-    def mean_of_groups(self, draw: Draw, data: Data, centres: Array) -> Array:
+    def beside_groups(self, draw: Draw, data: Data, effects: Members) -> Values:
+        """What the guess at the groups' posterior depends on, besides their own values."""
+        if data.by_group is None:
+            return {}
+        centres, factor = effects
+        variance = jnp.ones(()) if factor is None else jnp.mean(linalg.dot(factor[0], factor[0]))
+        fitted = self._mean_of_groups(draw, data, centres)
+        return {"group_fitted": fitted, "intercept_variance": variance}
+
+    def _mean_of_groups(self, draw: Draw, data: Data, centres: Array) -> Array:
         """(T, G): about each group's fitted value without its own effects, from (d, N) centres."""
         equations, real = by_group(data), data.is_real * 1.0
         draw = {name: own for name, own in draw.items() if name != "outcome_shifts"}

@@ -227,6 +227,7 @@ def draw_groups(rng, hyper, replicates):
         "group_precisions": np.full((replicates, PERIODS, 2), 4.0),
         "group_outcomes": np.broadcast_to(FIXED[1, :, :2], (replicates, PERIODS, 2)),
         "group_noise": np.full((replicates, 2), 0.1),
+        "group_noise_at": np.full(replicates, 0.3),
     }
 
 

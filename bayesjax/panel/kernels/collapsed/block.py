@@ -96,9 +96,8 @@ class Target:
         self.units = Units(self.model, switches.variance_prior, data.hyper)
         guide = guide._replace(weights=guide.weights.astype(INNER), pulls=guide.pulls.astype(INNER))
         self.fixed = Fixed(guide, prior_precision, materialised(uniform.astype(INNER)))
-        if data.by_group is not None:
-            centres = self.effects_at(jnp.zeros(self.sizes[-2]))[1].centre
-            self.of_groups = self.model.mean_of_groups(state.shared, data, centres)
+        effects = self.effects_at(jnp.zeros(self.sizes[-2]))[1]
+        self.before = state.shared | self.model.beside_groups(state.shared, data, effects)
         origin = self.at(jnp.zeros(sum(self.sizes)))
         through = partial(self.units.nodes_through, origin.draw)
         current = state.effects, state.variances.level, state.variances.sigma2
@@ -122,12 +121,11 @@ class Target:
             shared |= flow.at(own, shared)
         mixture, effects, effects_prior = self.effects_at(of_effects)
         variances, levels, variances_prior = self.variances_at(of_variances)
+        given = {"sigma2": variances.sigma2} | self.model.beside_groups(shared, self.data, effects)
         for flow in self.flows:
             if flow.follow is not None:
-                fitted = self.model.mean_of_groups(shared, self.data, effects.centre)
-                shared |= flow.follow(shared, fitted, self.of_groups)
-        intercept = intercept_prior(self.switches, mixture, self.data)
-        draw = shared | {"sigma2": variances.sigma2}
+                shared |= flow.follow(self.before, shared | given)
+        intercept, draw = intercept_prior(self.switches, mixture, self.data), shared | given
         log_prior = sum(
             flow.log_prior(draw, intercept) if flow.log_prior else block.log_prior(draw, self.data)
             for block, flow in zip(self.model.blocks, self.flows, strict=True)

@@ -22,6 +22,7 @@ from bayesjax.panel.kernels.collapsed.guide import Guide
 from bayesjax.panel.kernels.collapsed.surrogate import Guess, Surrogate, prior_of_intercepts
 from bayesjax.panel.kernels.tiles import Parts, by_tile
 from bayesjax.panel.mixtures import mixture as mixtures
+from bayesjax.panel.mixtures.affine import Members
 from bayesjax.panel.mixtures.report import Draw
 
 
@@ -107,7 +108,7 @@ class Steps:
         shocks, excess = metropolis.chosen(is_taken, new[1::2], old[1::2])
         self.change = old._replace(shocks=shocks, excess=excess)
 
-    def learned(self, fitted: Array) -> Values:
+    def learned(self, beside: Values) -> Values:
         """What the guess before the steps says for `blocks.groups.Posterior`."""
         level, cells = self.of_level, self.of_cells
         whole = Guess(*(linalg.total(own, axis=0) for own in cells))
@@ -118,11 +119,12 @@ class Steps:
         def inverse(guess: Guess) -> Array:
             return 1 / jnp.where(guess.precision > 0, guess.precision, jnp.inf)
 
-        own = self.draw["group_effects"] + self.draw["group_shocks"]
+        fitted = beside["group_fitted"] + self.draw["group_effects"] + self.draw["group_shocks"]
         return {
-            "group_outcomes": fitted + own + peak(cells) - peak(whole) + peak(level),
+            "group_outcomes": fitted + peak(cells) - peak(whole) + peak(level),
             "group_precisions": cells.precision,
             "group_noise": jnp.maximum(inverse(level) - inverse(whole), 0),
+            "group_noise_at": beside["intercept_variance"],
         }
 
     def _accept(self, noise: Noise, gains: Array) -> Array:
@@ -159,7 +161,8 @@ def update(
     steps.renew_levels(noise)
     steps.renew_shocks(noise)
     centres = mixtures.own_centres(state.mixture, data.effect_conditions.c)
-    learned = steps.learned(model.mean_of_groups(draw, data, centres))
+    members = Members(centres, mixtures.own_factors(state.mixture))
+    learned = steps.learned(model.beside_groups(draw, data, members))
     learned = {name: draw[name] + gain * (own - draw[name]) for name, own in learned.items()}
     effects = jnp.asarray(state.effects).at[0].add(-steps.fall_of_intercepts())
     return state._replace(shared=draw | steps.values() | learned, effects=effects)
