@@ -7,6 +7,7 @@ nearly as if these were integrated out, whether an sd is large or near zero.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -124,8 +125,8 @@ class Groups(Block):
     def flow(self, draw: Draw, data: Data) -> Flow:
         """Below a knee, about its posterior sd where it is zero, a variance turns into its log."""
         precisions = draw["group_precisions"]
-        totals = linalg.total(precisions, axis=0)
-        informations = totals / (1 + draw["group_noise"] * totals), precisions
+        whole = linalg.total(precisions, axis=0)
+        informations = whole / (1 + draw["group_noise"] * whole), precisions
         knees = jnp.stack(
             [
                 jax.lax.rsqrt(jnp.sum(own**2) / 2 + prior_scale(name, data) ** -4)
@@ -172,7 +173,25 @@ def by_group(data: Data) -> Equations:
 
 def by_cell(values: Array, equations: Equations) -> Array:
     """From (all rows, G) values to those of these equations."""
-    return _by_unit(equations.own(jnp.asarray(values)), equations.groups) * equations.observed
+    if equations.rows is None:
+        return _by_unit(values, equations.groups) * equations.observed
+    # What a tile costs must not grow with the number of groups.
+    places = equations.rows[:, None] * values.shape[1] + equations.groups
+    return materialised(jnp.ravel(values).at[places].get(mode="clip")) * equations.observed
+
+
+def in_all_cells(values: Array, data: Data) -> Array:
+    """The same for all the data, as `kernels.tiles` takes an array by cell."""
+    if data.tiles is None:
+        return by_cell(values, data.equations)
+    stacks = [jax.vmap(partial(by_cell, values))(stack) for stack in data.tiles.stacks]
+    return jnp.concatenate(stacks, axis=None)
+
+
+def totals(cells: Array, data: Data) -> jax.Array:
+    """The other way round: the sums of such an array by row and group."""
+    zeros = jnp.zeros(by_group(data).y.shape, cells.dtype)
+    return jax.vjp(partial(in_all_cells, data=data), zeros)[1](materialised(cells))[0]
 
 
 @jax.custom_vjp

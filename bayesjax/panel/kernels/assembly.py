@@ -69,11 +69,14 @@ class Assembly:
         """Of all the blocks. `draw` has `sigma2` too."""
         return jnp.asarray(sum(block.log_prior(draw, data) for block in self.blocks))
 
-    def cells(self, draw: Draw, equations: Equations) -> Cells:
-        """For equations whose latent outcomes are filled in."""
+    def cells(self, draw: Draw, equations: Equations, of_groups: Array | None = None) -> Cells:
+        """For equations whose latent outcomes are filled in. The groups' part may be given."""
         cells = Cells(equations.y, jnp.zeros((1, 1), np.float32))
         for block in self.blocks:
-            cells = block.contribute(cells, draw, equations)
+            if of_groups is not None and isinstance(block, Groups):
+                cells = cells._replace(residuals=cells.residuals - of_groups)
+            else:
+                cells = block.contribute(cells, draw, equations)
         return cells
 
     def beside_groups(self, draw: Draw, data: Data, effects: Members) -> Values:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import bayesjax as bj
+from bayesjax.panel.blocks import groups
 from bayesjax.panel.kernels import outcomes, tiles
 from bayesjax.panel.kernels.collapsed import block
 from bayesjax.panel.prepare.shapes import padding, tiling
@@ -66,7 +67,7 @@ def ragged():
     data = helpers.panel(30, 9)
     age = data["year"] - 1990 - data["id"] % 6
     data = data[(data["id"] < 6) | age.between(0, 3)].query("year != 1996").drop([2, 12])
-    return data.assign(y=data["y"] + 0.2 * data["year"] % 7)
+    return data.assign(y=data["y"] + 0.2 * data["year"] % 7, school=data["id"] % 5)
 
 
 def both(**options):
@@ -121,10 +122,27 @@ def test_every_unit_and_cell_is_in_one_tile():
     )
 
 
+def test_the_groups_values_reach_their_cells_and_are_summed_back():
+    whole, cut = both(groups="school")
+    data, equations = cut._problem.transition("gibbs", 0)[1], whole._problem.data.equations
+    values = RNG.normal(size=data.by_group.y.shape)
+    counts = equations.observed @ (equations.groups[:, None] == np.arange(values.shape[1]))
+    totals = groups.totals(groups.in_all_cells(values, data), data)
+    np.testing.assert_allclose(totals, counts * values, rtol=1e-5)
+
+
 @pytest.mark.calibration
-@pytest.mark.parametrize(("components", "shrinkage"), [(1, None), (3, None), (1, "horseshoe")])
-def test_the_posterior_is_the_same(components, shrinkage):
-    models = both(priors=bj.panel.Priors(components=components, knots=4, shrinkage=shrinkage))
+@pytest.mark.parametrize(
+    ("priors", "options"),
+    [
+        (ONE, {}),
+        (bj.panel.Priors(components=3, knots=4), {}),
+        (bj.panel.Priors(components=1, shrinkage="horseshoe"), {"groups": "school"}),
+    ],
+    ids=["one component", "mixtures", "a horseshoe and groups"],
+)
+def test_the_posterior_is_the_same(priors, options):
+    models = both(priors=priors, **options)
     whole, cut = (model.fit(3000, progress=False) for model in models)
     assert_fits_agree(whole, cut)
     for unit in (0, 17):

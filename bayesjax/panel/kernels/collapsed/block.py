@@ -20,6 +20,7 @@ from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, State
 from bayesjax.panel.blocks.block import InterceptPrior, least_sd
+from bayesjax.panel.blocks.groups import in_all_cells
 from bayesjax.panel.blocks.variances.prior import at_levels
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed.guide import Guide
@@ -46,9 +47,8 @@ class Shifted(NamedTuple):
     @property
     def draw(self) -> Draw:
         """All that the units' likelihoods share."""
-        return self.state.shared | {
-            "inverse_gamma": jnp.asarray(self.state.variances.inverse_gamma)
-        }
+        shared = {name: own for name, own in self.state.shared.items() if "group_" not in name}
+        return shared | {"inverse_gamma": jnp.asarray(self.state.variances.inverse_gamma)}
 
 
 def sizes(switches: Switches, data: Data) -> list[int]:
@@ -132,7 +132,10 @@ class Target:
         )
         state = self.origin._replace(shared=shared, mixture=mixture, variances=variances)
         log_prior += effects_prior + variances_prior
-        return Shifted(state, Populations(effects, levels), jnp.asarray(log_prior))
+        of_groups = None
+        if self.data.by_group is not None:
+            of_groups = in_all_cells(shared["group_effects"] + shared["group_shocks"], self.data)
+        return Shifted(state, Populations(effects, levels, of_groups), jnp.asarray(log_prior))
 
     def evaluate(self, shift: Array) -> hamiltonian.Point:
         """The log density by unit, its gradient, and the `Deviations` of the points picked."""
@@ -146,10 +149,12 @@ class Target:
         parts, pulled_back, ratios = jax.vjp(shared_part, shift, has_aux=True)
         shared, draw, populations = parts
         of_tile = partial(self.units.with_gradients, draw)
-        (by_unit, picked, of_populations), _, of_draw = by_tile(
+        (by_unit, picked, of_members), of_groups, of_draw = by_tile(
             of_tile, self.data, populations, self.fixed, self.nodes
         )
-        (gradient,) = pulled_back((jnp.ones_like(shared), of_draw, of_populations))
+        (gradient,) = pulled_back(
+            (jnp.ones_like(shared), of_draw, Populations(*of_members, of_groups))
+        )
         is_near = jnp.all((ratios > 1 / LARGEST_RATIO) & (ratios < LARGEST_RATIO))
         return hamiltonian.Point((shared, by_unit), gradient, picked, is_near)
 
@@ -163,7 +168,7 @@ class Target:
 
     def reached(self, shift: Array, picked: Deviations) -> State:
         """The state at a shift, where each unit takes the point that it picked."""
-        state, (effects, levels), _ = self.at(shift)
+        state, (effects, levels, _), _ = self.at(shift)
         state = state._replace(effects=effects.values(picked.effects))
         if self.switches.variance_prior.is_common:
             return state

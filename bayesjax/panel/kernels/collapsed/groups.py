@@ -16,7 +16,7 @@ from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, Equations, State
 from bayesjax.panel.blocks.block import Values
-from bayesjax.panel.blocks.groups import Groups, by_cell, summed
+from bayesjax.panel.blocks.groups import Groups, in_all_cells, summed, totals
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed.guide import Guide
 from bayesjax.panel.kernels.collapsed.surrogate import Guess, Surrogate, prior_of_intercepts
@@ -57,12 +57,11 @@ class Steps:
             cells = Surrogate.of(model, draw, equations, *units[:-1])
             levels, shares = cells.of_levels(units[-1])
             excess = cells.excess(model, draw, equations, 0)
-            parts = *cells.guess, shares * cells.guess.precision, excess
-            return Parts((levels, shares), cells, [self._summed(own, equations) for own in parts])
+            return Parts((levels, shares), (cells, shares * cells.guess.precision, excess))
 
-        (levels, self.shares), self.cells, sums = by_tile(
-            prepared, data, effects, sigma2, guide, prior
-        )
+        parts = by_tile(prepared, data, effects, sigma2, guide, prior)
+        (levels, self.shares), (self.cells, *others) = parts.units, parts.cells
+        sums = [totals(own, data) for own in (*self.cells.guess, *others)]
         # `offsets` are what a fall in the intercepts by their shares adds to each cell's score.
         self.of_cells, (self.offsets, excess) = Guess(*sums[:2]), sums[2:]
         self.of_level = Guess(*summed(jnp.stack(levels), self.codes, self.shape[1]))
@@ -131,18 +130,13 @@ class Steps:
         return metropolis.accept(noise, gains) | self.is_exact
 
     def _at(self, effects: Array, shocks: Array, level: Array) -> Change:
-        def evaluate(equations: Equations, cells: Surrogate, fall: Array) -> Parts:
-            rise = by_cell(effects + shocks, equations) - fall * equations.observed
-            excess = cells.excess(self.model, self.draw, equations, materialised(rise))
-            return Parts(total=self._summed(excess, equations))
+        def evaluate(equations: Equations, cells: Surrogate, rise: Array, fall: Array) -> Parts:
+            rise = materialised(rise - fall * equations.observed)
+            return Parts(cells=cells.excess(self.model, self.draw, equations, rise))
 
-        fall = materialised(self.shares * level[self.codes])
-        return Change(effects, shocks, level, by_tile(evaluate, self.data, self.cells, fall).total)
-
-    def _summed(self, cells: Array, equations: Equations) -> Array:
-        """(T, G)."""
-        own = summed(materialised(cells), equations.groups, self.shape[1])
-        return equations.among(own, self.shape[0])
+        rise, fall = in_all_cells(effects + shocks, self.data), self.shares * level[self.codes]
+        excess = by_tile(evaluate, self.data, self.cells, rise, materialised(fall)).cells
+        return Change(effects, shocks, level, totals(excess, self.data))
 
 
 def _renewal(noise: Noise, guess: Guess, values: Array, prior_variance: Array) -> Array:

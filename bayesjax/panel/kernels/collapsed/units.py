@@ -26,6 +26,7 @@ class Populations(NamedTuple):
 
     effects: Members
     levels: Members
+    of_groups: Array | None  # by cell, so that a tile's gradient is not as large as all groups
 
 
 class Fixed(NamedTuple):
@@ -82,7 +83,7 @@ class Units:
             has_aux=True,
         )
         of_draw, of_populations = pulled_back(jnp.ones_like(values))
-        return Parts((values, picked, of_populations), total=of_draw)
+        return Parts((values, picked, of_populations[:2]), of_populations.of_groups, of_draw)
 
     def _log_likelihoods(
         self, draw: Draw, equations: Equations, populations: Populations, fixed: Fixed, nodes: Nodes
@@ -123,7 +124,7 @@ class Units:
     ) -> tuple[Cells, LevelGuess, EffectsGuess | None]:
         """The cells, net of the effects' centres, and where they put each unit's points."""
         (centre, factor), of_effects = populations.effects, None
-        cells = self.model.cells(draw, equations)
+        cells = self.model.cells(draw, equations, populations.of_groups)
         centres = linalg.dot(equations.w, linalg.spread(centre, len(equations.y)))
         residuals = materialised((cells.residuals - centres).astype(INNER))
         if factor is not None:
