@@ -25,6 +25,7 @@ from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.together import join_batch
 from bayesjax.numerics.types import PyTree
 from bayesjax.progress import Progress
+from bayesjax.resources import release_freed_memory
 
 # Each chunk allocates its working memory anew, so a huge panel's take longer than the usual time.
 CHUNK_SECONDS, LONGEST_CHUNK_SECONDS = 0.5, 15.0
@@ -55,6 +56,7 @@ def run_chains(
     join_batch(kernel, data, draws)
     if draws.sweep == settings.sweeps:
         return draws
+    release_freed_memory()  # What preparing the data took is as much again.
     batches = [Batch(kernel, data, draws, *place) for place in placement(draws)]
     on_host = batches[0].device is None
     threads = ThreadPoolExecutor(min(len(batches), usable_cores()) if on_host else len(batches))
@@ -72,6 +74,8 @@ def run_chains(
                 _advance(threads, batches, draws.sweep + sweeps)
                 bar.update(sweeps)
                 ended = time.perf_counter()
+                if ended - began > LONGEST_CHUNK_SECONDS / 3:
+                    release_freed_memory()  # A huge panel's chunks leave gigabytes behind.
                 chunk = min(10 * chunk, _chunk_size(sweeps / (ended - began)))
                 if checkpoint and due < ended and draws.sweep < settings.sweeps:
                     checkpoint(draws.so_far())

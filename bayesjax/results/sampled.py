@@ -75,7 +75,8 @@ class HasProblem:
         try:
             meanwhile = {name: own for name, own in meanwhile.items() if name != "earlier"}
             while (longer := fit._next_round(settings.draws)) is not None:
-                fit = fit._sample(longer, fit._sampler, checkpoint, earlier=fit._draws, **meanwhile)
+                given = meanwhile | {"earlier": fit._draws, "resumes": False}
+                fit = fit._sample(longer, fit._sampler, checkpoint, **given)
         except KeyboardInterrupt:  # Between rounds. Within one, the fit says that it is unfinished.
             if not KEEPS_INTERRUPTED.get():
                 raise
@@ -137,11 +138,12 @@ class SampledFit(Fit, HasProblem):
         sampler: str,
         checkpoint: PathLike | None = None,
         earlier: Draws | None = None,
+        resumes: bool = True,
         **options: Any,
     ) -> Self:
-        """Sample, going on from the checkpoint or from `earlier`, whichever is further."""
+        """Sample, going on from `earlier`, or if it `resumes` from a checkpoint that is further."""
         check_size(problem.footprint, settings)
-        if checkpoint is not None and check_writable(checkpoint).exists():
+        if resumes and checkpoint is not None and check_writable(checkpoint).exists():
             problem, stored = cls._checkpointed(Path(checkpoint), problem, settings, sampler)
             earlier = stored if earlier is None or stored.sweep > earlier.sweep else earlier
             if settings.until_ess is not None:  # The checkpoint may be of a later round.

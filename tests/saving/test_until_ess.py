@@ -6,7 +6,7 @@ import xarray as xr
 
 import bayesjax as bj
 from bayesjax.cli import main
-from bayesjax.results import convergence
+from bayesjax.results import convergence, netcdf
 from tests.panel import helpers
 from tests.saving.examples import MODELS
 
@@ -100,3 +100,12 @@ def test_the_commands_go_on_unless_they_are_told_the_draws(
             ]
         )
     assert caught.value.args == expected
+
+
+def test_later_rounds_do_not_read_their_own_checkpoint(tmp_path, monkeypatch):
+    """It would hold the draws and the data a second time."""
+    with monkeypatch.context() as patch:
+        patch.delattr(netcdf, "read")
+        fit = MODEL.fit(**SHORT, until_ess=600, checkpoint=tmp_path / "run.nc")
+    assert fit.posterior.sizes["draw"] > SHORT["draws"]
+    xr.testing.assert_equal(bj.load(tmp_path / "run.nc").posterior, fit.posterior)

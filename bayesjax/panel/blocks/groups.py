@@ -176,7 +176,7 @@ def by_cell(values: Array, equations: Equations) -> Array:
     if equations.rows is None:
         return _by_unit(values, equations.groups) * equations.observed
     # What a tile costs must not grow with the number of groups.
-    places = equations.rows[:, None] * values.shape[1] + equations.groups
+    places = equations.rows[:, None] * values.shape[1] + jnp.asarray(equations.groups)
     return materialised(jnp.ravel(values).at[places].get(mode="clip")) * equations.observed
 
 

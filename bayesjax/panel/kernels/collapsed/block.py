@@ -149,12 +149,11 @@ class Target:
         parts, pulled_back, ratios = jax.vjp(shared_part, shift, has_aux=True)
         shared, draw, populations = parts
         of_tile = partial(self.units.with_gradients, draw)
-        (by_unit, picked, of_members), of_groups, of_draw = by_tile(
+        (by_unit, picked, (of_effects, of_levels)), of_groups, of_draw = by_tile(
             of_tile, self.data, populations, self.fixed, self.nodes
         )
-        (gradient,) = pulled_back(
-            (jnp.ones_like(shared), of_draw, Populations(*of_members, of_groups))
-        )
+        of_populations = Populations(of_effects, of_levels, of_groups)
+        (gradient,) = pulled_back((jnp.ones_like(shared), of_draw, of_populations))
         is_near = jnp.all((ratios > 1 / LARGEST_RATIO) & (ratios < LARGEST_RATIO))
         return hamiltonian.Point((shared, by_unit), gradient, picked, is_near)
 
