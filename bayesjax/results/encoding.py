@@ -10,6 +10,7 @@ import datetime
 import decimal
 import uuid
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,54 +50,52 @@ def stored_fields(kind: type) -> list[str]:
 def encode(value: Any, types: Types, arrays: list[np.ndarray], comparing: bool = False) -> Any:
     """A JSON value that refers to `arrays`, which grows, by position."""
     names = {kind: name for name, kind in types.items()}
+    return _encoded(value, names, arrays, comparing)
 
-    def node(value: Any) -> Any:
-        if isinstance(value, np.generic):
-            value = value.item()
-        if value is None or isinstance(value, bool | int | float | str):
-            return value
-        if type(value) in names:
-            if comparing and hasattr(value, "comparable"):
-                value = value.comparable()
-            fields = {name: node(getattr(value, name)) for name in stored_fields(type(value))}
-            return {"record": [names[type(value)], fields]}
-        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-            arrays.append(value)
-            return {"array": len(arrays) - 1}
-        if isinstance(value, list):
-            return [node(item) for item in value]
-        for tag, (kind, parts, _) in _COMPOSITES.items():
-            if isinstance(value, kind):
-                return {tag: node(parts(value))}
-        for tag, (kind, to_text, _) in _AS_TEXT.items():
-            if isinstance(value, kind):
-                return {tag: to_text(value)}
-        raise DataError(
-            f"A file cannot hold the label {value!r}, a {type(value).__name__}. "
-            "Use numbers, text or dates as labels."
-        )
 
-    return node(value)
+def _encoded(value: Any, names: dict[type, str], arrays: list[np.ndarray], comparing: bool) -> Any:
+    # A closure that called itself would keep `arrays` alive until Python next looks for cycles.
+    node = partial(_encoded, names=names, arrays=arrays, comparing=comparing)
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if type(value) in names:
+        if comparing and hasattr(value, "comparable"):
+            value = value.comparable()
+        fields = {name: node(getattr(value, name)) for name in stored_fields(type(value))}
+        return {"record": [names[type(value)], fields]}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    if isinstance(value, list):
+        return [node(item) for item in value]
+    for tag, (kind, parts, _) in _COMPOSITES.items():
+        if isinstance(value, kind):
+            return {tag: node(parts(value))}
+    for tag, (kind, to_text, _) in _AS_TEXT.items():
+        if isinstance(value, kind):
+            return {tag: to_text(value)}
+    raise DataError(
+        f"A file cannot hold the label {value!r}, a {type(value).__name__}. "
+        "Use numbers, text or dates as labels."
+    )
 
 
 def decode(tree: Any, arrays: list[np.ndarray]) -> Any:
     """The inverse of `encode`, but with a `Record` in the place of each listed class."""
-
-    def value(node: Any) -> Any:
-        if isinstance(node, list):
-            return [value(item) for item in node]
-        if not isinstance(node, dict):
-            return node
-        ((tag, content),) = node.items()
-        if tag == "record":
-            return Record(content[0], {name: value(v) for name, v in content[1].items()})
-        if tag == "array":
-            return arrays[content]
-        if tag in _AS_TEXT:
-            return _AS_TEXT[tag][2](content)
-        return _COMPOSITES[tag][2](*value(content))
-
-    return value(tree)
+    if isinstance(tree, list):
+        return [decode(item, arrays) for item in tree]
+    if not isinstance(tree, dict):
+        return tree
+    ((tag, content),) = tree.items()
+    if tag == "record":
+        return Record(content[0], {name: decode(own, arrays) for name, own in content[1].items()})
+    if tag == "array":
+        return arrays[content]
+    if tag in _AS_TEXT:
+        return _AS_TEXT[tag][2](content)
+    return _COMPOSITES[tag][2](*decode(content, arrays))
 
 
 def rebuild(value: Any, types: Types) -> Any:

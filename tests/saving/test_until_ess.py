@@ -1,11 +1,15 @@
 """Fits that go on until they have converged."""
 
+import weakref
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import bayesjax as bj
 from bayesjax.cli import main
+from bayesjax.mcmc import runner
+from bayesjax.resources import NO_COLLECTION
 from bayesjax.results import convergence, netcdf
 from tests.panel import helpers
 from tests.saving.examples import MODELS
@@ -109,3 +113,19 @@ def test_later_rounds_do_not_read_their_own_checkpoint(tmp_path, monkeypatch):
         fit = MODEL.fit(**SHORT, until_ess=600, checkpoint=tmp_path / "run.nc")
     assert fit.posterior.sizes["draw"] > SHORT["draws"]
     xr.testing.assert_equal(bj.load(tmp_path / "run.nc").posterior, fit.posterior)
+
+
+def test_a_checkpoint_holds_on_to_no_state(tmp_path, monkeypatch):
+    """Python seldom looks for cycles during a fit, and a million units' states take 0.5 GiB."""
+    written, write = [], netcdf.write
+
+    def watched(path, kind, contents, *others):
+        written.append(weakref.ref(next(iter(contents["draws"].states[0].values()))))
+        write(path, kind, contents, *others)
+
+    monkeypatch.setattr(netcdf, "write", watched)
+    monkeypatch.setattr(runner, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(runner, "CHECKPOINT_RATIO", 0)
+    with NO_COLLECTION:
+        MODEL.fit(**SHORT, until_ess=600, checkpoint=tmp_path / "run.nc")
+        assert len(written) > 3 and not any(own() is not None for own in written[:-1])
