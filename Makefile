@@ -44,7 +44,7 @@ docs: $(VENV)/.installed-docs
 	$(BIN)/python tools/gather_pages.py
 	$(BIN)/zensical build --clean --strict
 
-# Runs the manual's examples again, and stores what they print and draw.
+# Runs the manual's examples and the notebooks again, and stores what they print and draw.
 figures: $(VENV)/.installed-notebooks
 	$(BIN)/python tools/refresh_examples.py
 

@@ -1,15 +1,19 @@
-"""Runs the manual's examples, and stores their output in the text block or image that follows.
+"""Runs the manual's examples and the notebooks, and stores what they print and draw.
 
-Arguments name the pages to run. The default is all.
+An example's output goes in the text block or image that follows it. Arguments name the pages or
+notebooks to run. The default is all.
 """
 
 import io
 import re
 import sys
+import tempfile
 from contextlib import redirect_stdout
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import nbformat
+from nbclient import NotebookClient
 
 EXAMPLE = re.compile(
     r"```python\n(?P<code>.*?)```\n"
@@ -17,9 +21,10 @@ EXAMPLE = re.compile(
     r"(?:\n!\[[^]]*]\((?P<image>.*?)\))?",
     re.DOTALL,
 )
+WARNING_LOCATION = re.compile(r"^\S+\.py:\d+: ", re.MULTILINE)
 
 
-def refresh(page: Path) -> None:
+def refresh_page(page: Path) -> None:
     text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
     examples, shift = list(EXAMPLE.finditer(text)), 0
     while examples and examples[-1]["text"] is None and examples[-1]["image"] is None:
@@ -37,7 +42,20 @@ def refresh(page: Path) -> None:
     page.write_text(text, encoding="utf-8")
 
 
+def refresh_notebook(path: Path) -> None:
+    notebook = nbformat.read(path, as_version=4)
+    with tempfile.TemporaryDirectory() as folder:
+        resources = {"metadata": {"path": folder}}
+        NotebookClient(notebook, record_timing=False, resources=resources).execute()
+    for cell in notebook.cells:
+        for output in cell.get("outputs", []):
+            if "text" in output:  # A warning names a file of the machine that ran it.
+                output["text"] = WARNING_LOCATION.sub("", output["text"])
+    nbformat.write(notebook, path)
+
+
 if __name__ == "__main__":
     plt.switch_backend("Agg")
-    for page in map(Path, sys.argv[1:] or sorted(Path("docs").glob("*.md"))):
-        refresh(page)
+    everything = sorted([*Path("docs").glob("*.md"), *Path("notebooks").glob("*.ipynb")])
+    for path in map(Path, sys.argv[1:] or everything):
+        (refresh_notebook if path.suffix == ".ipynb" else refresh_page)(path)
