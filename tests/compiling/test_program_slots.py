@@ -48,7 +48,7 @@ print(len(traced))
 @pytest.mark.skipif(
     not LIMIT.exists() or int(LIMIT.read_text()) > 2**20, reason="there is no limit within reach"
 )
-@pytest.mark.parametrize("devices", ["1", "2"])
+@pytest.mark.parametrize("devices", ["1", pytest.param("2", marks=pytest.mark.calibration)])
 @pytest.mark.slow
 def test_a_process_outlives_more_programs_than_it_can_hold(devices):
     command = [sys.executable, "-c", MANY_PROGRAMS, LIMIT.read_text(), devices]

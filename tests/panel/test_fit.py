@@ -51,7 +51,16 @@ def test_units_passed_as_new_get_the_forecasts_that_the_fit_gives_them(shocked):
         fit.forecast(data=data.assign(year=data["year"] + 1))
 
 
-@pytest.mark.parametrize("predictor", ["Heterosk-Flat", "Heterosk-Param", "Heterosk-NP-disc"])
+@pytest.mark.parametrize(
+    "predictor",
+    [
+        "Heterosk-Flat",
+        *(
+            pytest.param(own, marks=pytest.mark.calibration)
+            for own in ("Heterosk-Param", "Heterosk-NP-disc")
+        ),
+    ],
+)
 def test_new_units_under_the_other_priors(predictor):
     data = helpers.panel()
     fit = helpers.model(data, predictor).fit(2000, progress=False)

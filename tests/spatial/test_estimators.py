@@ -146,7 +146,10 @@ def test_the_density_integrates_out_flat_fixed_effects(fixed_effects, variances)
     assert np.ptp(gaps) < 1e-8
 
 
-@pytest.mark.parametrize(("fixed_effects", "variances"), [("both", "unit"), (None, "common")])
+@pytest.mark.parametrize(
+    ("fixed_effects", "variances"),
+    [pytest.param("both", "unit", marks=pytest.mark.calibration), (None, "common")],
+)
 def test_gibbs_agrees_with_nuts(fixed_effects, variances):
     spatial = model(SIMULATION, DATA, fixed_effects=fixed_effects, variances=variances)
     gibbs, nuts = (
@@ -261,6 +264,7 @@ def test_the_appendixs_missing_power_of_the_determinant_is_caught(monkeypatch):
     assert worst(joint_z_scores(False, 5000))[0] > LARGEST_Z
 
 
+@pytest.mark.calibration
 def test_sparse_factorisations_give_the_eigenvalues_answer(monkeypatch):
     simulation = bj.spatial.simulate(0.7, n_units=300, n_periods=8)
     dense = model(simulation)

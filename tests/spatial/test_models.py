@@ -69,7 +69,9 @@ def test_the_log_density(data, options):
     ("data", "options"),
     [
         (DATA, {"error": W, "durbin": True}),
-        (HOLES, {"error": M, "fixed_effects": "both", "weights": ROWS_OF_ONE}),
+        pytest.param(
+            HOLES, {"error": M, "fixed_effects": "both", "weights": ROWS_OF_ONE}, marks=LONG
+        ),
         pytest.param(HOLES, {"durbin": True, "fixed_effects": None}, marks=LONG),
         pytest.param(DATA, {"error": M, "lag": False, "fixed_effects": "both"}, marks=LONG),
     ],
@@ -122,6 +124,7 @@ def test_intervals_cover_on_short_panels(design):
     assert (abs(found - 0.9) < Z * np.sqrt(0.09 / 300)).all(), found
 
 
+@LONG
 def test_rho_is_right_on_three_periods_unless_the_priors_are_the_papers():
     simulation = bj.spatial.simulate(0.6, (0.3,), n_units=900, n_periods=3, variances="common")
     ours, papers = (
@@ -205,6 +208,7 @@ def test_standard_errors_on_short_panels_are_widened_or_withheld():
         assert model(variances="unit").mle().std_errors.isna().all()
 
 
+@LONG
 def test_marginal_likelihoods_agree_with_quadrature():
     """Given the rhos and the variances, the contrasts that the dummies leave are normal."""
     sigma2, step = np.exp(np.arange(2, 7.5, 0.1)), 0.1

@@ -82,9 +82,9 @@ def largest_z_of(ranks):
     return np.abs(scores).max() * np.sqrt(len(ranks))
 
 
-@pytest.mark.parametrize("replications", [150, pytest.param(3000, marks=pytest.mark.calibration)])
-def test_the_truth_has_a_uniform_rank(replications, monkeypatch):
-    assert largest_z(replications, monkeypatch) < LARGEST_Z
+@pytest.mark.calibration
+def test_the_truth_has_a_uniform_rank(monkeypatch):
+    assert largest_z(3000, monkeypatch) < LARGEST_Z
 
 
 @pytest.mark.calibration

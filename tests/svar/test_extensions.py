@@ -88,7 +88,7 @@ def test_an_instrument_of_the_other_shock_is_caught(monkeypatch):
     assert largest_z(500, monkeypatch, uses_own_instrument=False) > LARGEST_Z
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 def test_the_flat_limit_by_equation():
     flat = Minnesota(lambda0={"supply": np.inf}, kappa={"supply": 0})
     near = Minnesota(lambda0={"supply": 1e6}, kappa={"supply": 1e-9})

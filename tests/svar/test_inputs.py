@@ -44,7 +44,7 @@ def test_empty_rows_at_the_ends_are_counted():
     np.testing.assert_array_equal(trimmed["B"], draws(CLEAN)["B"])
 
 
-@pytest.mark.parametrize("unit", [2e6, 1e-5])
+@pytest.mark.parametrize("unit", [2e6, pytest.param(1e-5, marks=pytest.mark.calibration)])
 @pytest.mark.slow
 def test_the_units_of_a_variable_change_only_the_units_of_the_answer(unit):
     priors = {"beta": student_t(-0.6, 0.6, sign="-"), "alpha": student_t(0.6, 0.6, sign="+")}

@@ -65,7 +65,7 @@ def numerical_log_weight(theta):
 FILLER = np.random.default_rng(0).normal(size=(3, 3))
 
 
-@pytest.mark.slow
+@LONG
 def test_the_weights_of_zeros_are_the_volume_element():
     problem = bj.SignRestrictedVAR(DATA * [1, 5, 0.3], 1, None, zeros=ZEROS)._problem
     (sd, scales), gaps = problem.scales, []

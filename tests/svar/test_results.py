@@ -104,7 +104,7 @@ def test_the_plots_show_the_fits_own_numbers(fit):
     plt.close("all")
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 def test_a_long_sample_recovers_an_identified_model():
     priors = {"beta": dist.Normal(-0.8, 1e-4), "alpha": dist.Uniform(0, 3)}
     fit = supply_and_demand(market(5000).reset_index(drop=True), priors=priors).fit(progress=False)
@@ -130,7 +130,7 @@ def test_an_earlier_sample_of_full_weight_is_more_data():
         supply_and_demand(data[48:], earlier=data[:51])
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 def test_chains_cross_between_separate_modes():
     """A depends on x^2 alone, so the two signs of x have the odds that the prior gives them."""
     model = supply_and_demand(

@@ -34,7 +34,7 @@ def plain_loop(y, rng):
             yield np.concatenate([levels.ravel(), phi.ravel(), omega.ravel()])
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 def test_signs_on_one_shock_over_chosen_horizons_match_a_plain_loop():
     data = three_variables(22)
     model = bj.SignRestrictedVAR(

@@ -109,7 +109,12 @@ def test_empirical_bayes_for_an_ar1_against_a_general_optimiser():
     ("prior", "options", "method"),
     [
         (RandomWalk(), {}, "hierarchical"),
-        (RandomWalk(), {"effects_prior": EFFECTS_PRIOR}, "empirical-bayes"),
+        pytest.param(
+            RandomWalk(),
+            {"effects_prior": EFFECTS_PRIOR},
+            "empirical-bayes",
+            marks=pytest.mark.calibration,
+        ),
         pytest.param(AR1(), {}, "hierarchical", marks=pytest.mark.calibration),
         pytest.param(Gaussian(0, np.outer(S, S)), {}, None, marks=pytest.mark.calibration),
     ],

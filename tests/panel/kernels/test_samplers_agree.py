@@ -81,12 +81,10 @@ CASES |= {
     },
     "volatility with atoms": {"predictor": "Homog", "shocks": "student", "volatility": True},
 }  # fmt: skip
-QUICK = ("dpm, the paper's priors",)
 
 
-@pytest.mark.parametrize(
-    "case", [pytest.param(c, marks=() if c in QUICK else pytest.mark.calibration) for c in CASES]
-)
+@pytest.mark.calibration
+@pytest.mark.parametrize("case", CASES)
 def test_nuts_agrees_with_gibbs(case):
     model = helpers.model(**{"data": DATA} | CASES[case])
     gibbs = model.fit(4000, thin=2, progress=False)

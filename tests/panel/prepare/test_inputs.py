@@ -218,7 +218,9 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("case", AWKWARD)
-@pytest.mark.parametrize("predictor", [None, "Heterosk-NP-C"])
+@pytest.mark.parametrize(
+    "predictor", [None, pytest.param("Heterosk-NP-C", marks=pytest.mark.calibration)]
+)
 def test_awkward_data_give_finite_forecasts(case, predictor):
     forecast = helpers.fit(AWKWARD[case], predictor, common="x").forecast()
     assert len(forecast.units) == 40 and np.isfinite(forecast.to_frame()).all(axis=None)
@@ -228,6 +230,7 @@ def test_awkward_data_give_finite_forecasts(case, predictor):
     "options",
     [{"priors": Priors(components=1)}, {"lags": 0, "effects": "normal", "variances": "common"}],
 )
+@pytest.mark.calibration
 def test_twelve_units_with_one_component_or_no_lag(options):
     fit = helpers.fit(DATA[DATA["id"] < 12], None, **options)
     assert np.isfinite(fit.forecast(2).to_frame()).all(axis=None)

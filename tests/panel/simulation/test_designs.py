@@ -39,7 +39,16 @@ def test_the_oracle_is_calibrated_and_scores_as_computed(design):
     assert stats.kstest(probabilities, "uniform").pvalue > 1e-5
 
 
-@pytest.mark.parametrize("design", list(REFERENCE)[:4])
+@pytest.mark.parametrize(
+    "design",
+    [
+        "skewed",
+        *(
+            pytest.param(own, marks=pytest.mark.calibration)
+            for own in ("degenerate", "fat-tail", "bimodal")
+        ),
+    ],
+)
 def test_homog_and_flat_score_as_least_squares_does(design):
     simulations = [simulate(design, seed=seed) for seed in range(PANELS)]
     oracle = np.array([squared_error(s.oracle, s.actual) for s in simulations])
@@ -53,6 +62,7 @@ def test_homog_and_flat_score_as_least_squares_does(design):
         assert_near(100 * (errors - oracle) / oracle.mean(), reference, 0.05)
 
 
+@pytest.mark.calibration
 def test_np_r_finds_the_two_modes_that_param_misses():
     s = simulate("bimodal")
     scores = {
