@@ -1,5 +1,7 @@
+import importlib
 import os
 import runpy
+import tempfile
 from pathlib import Path
 
 import matplotlib
@@ -22,6 +24,21 @@ def pytest_addoption(parser):
     parser.addoption("--fast", action="store_true", help="skip what compiles a sampler, or is slow")
 
 
+def pytest_configure(config):
+    """Compiling takes most of the time, so workers and subprocesses share one cache.
+
+    BAYESJAX_TEST_CACHE names a folder that outlasts the run.
+    """
+    if hasattr(config, "workerinput"):
+        return
+    scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    config.add_cleanup(scratch.cleanup)
+    os.environ["XDG_CACHE_HOME"] = os.environ.get("BAYESJAX_TEST_CACHE", scratch.name)
+    if config.getoption("numprocesses", None):
+        # ArviZ 0.23 stamps that cache on its first import of a day, and fails if two do so at once.
+        importlib.import_module("arviz")
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
     """Under --fast a test is skipped when it, or a fixture, is about to sample."""
@@ -40,17 +57,6 @@ def pytest_runtest_setup(item):
         pytest.skip("takes seconds, though it may sample nothing")
     if SHIFTS_SEEDS and item.get_closest_marker("stored_seed"):
         pytest.skip("compares with what a release stored for one seed")
-
-
-@pytest.fixture(scope="session", autouse=True)
-def compilation_cache(tmp_path_factory):
-    """Compiling takes most of the time, so workers and subprocesses share one cache.
-
-    BAYESJAX_TEST_CACHE names a folder that outlasts the run.
-    """
-    folder = tmp_path_factory.getbasetemp()
-    folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
-    os.environ["XDG_CACHE_HOME"] = os.environ.get("BAYESJAX_TEST_CACHE", str(folder))
 
 
 @pytest.fixture(scope="session")
