@@ -129,7 +129,7 @@ def test_float32_gives_the_same_posterior(model):
         pytest.param(untidy_panel, {}, marks=LONG),
         pytest.param(panel("NP-R"), {"sampler": "slice"}, marks=LONG),
         (MODELS["spatial"], {}),
-        (MODELS["svar"], {}),
+        pytest.param(MODELS["svar"], {}, marks=LONG),
         (MODELS["sign-restricted"], {}),
         pytest.param(MODELS["trends"], {"sampler": "nuts"}, marks=LONG),
         pytest.param(untidy_spatial, {}, marks=LONG),

@@ -105,7 +105,7 @@ def test_triangular_zeros_give_the_cholesky_factor():
     assert "is taken as the one that raises 'y3'" in repr(fit) and "effective size" in repr(fit)
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 def test_a_long_run_zero_gives_blanchard_and_quahs_factor(tmp_path):
     model = bj.SignRestrictedVAR(
         market(3000), 2, {"demand": {"price": "+"}}, zeros={"demand": {"quantity": "long-run"}}

@@ -197,7 +197,7 @@ def test_the_density_works_under_jit_grad_and_vmap_in_the_callers_precision():
         assert float(single[1]) == pytest.approx(float(double), abs=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 def test_the_mode_is_where_the_gradient_vanishes():
     model = helpers.model(helpers.panel(), "Heterosk-Param")
     mode = model.mode()

@@ -42,7 +42,7 @@ def test_the_same_data_give_the_same_fit(variant):
         np.testing.assert_allclose(found, expected, rtol=1e-8)
 
 
-@pytest.mark.parametrize("predictor", [None, "Param"])
+@pytest.mark.parametrize("predictor", [pytest.param(None, marks=pytest.mark.calibration), "Param"])
 @pytest.mark.parametrize(("shift", "scale"), [(2e6, 1e3), (-1e-5, 1e-7)])
 def test_shifting_or_rescaling_changes_only_the_units(predictor, shift, scale):
     moved = DATA.assign(y=shift + scale * DATA["y"], x=7 + 100 * DATA["x"])

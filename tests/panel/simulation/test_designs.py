@@ -39,16 +39,8 @@ def test_the_oracle_is_calibrated_and_scores_as_computed(design):
     assert stats.kstest(probabilities, "uniform").pvalue > 1e-5
 
 
-@pytest.mark.parametrize(
-    "design",
-    [
-        "skewed",
-        *(
-            pytest.param(own, marks=pytest.mark.calibration)
-            for own in ("degenerate", "fat-tail", "bimodal")
-        ),
-    ],
-)
+@pytest.mark.calibration
+@pytest.mark.parametrize("design", ["skewed", "degenerate", "fat-tail", "bimodal"])
 def test_homog_and_flat_score_as_least_squares_does(design):
     simulations = [simulate(design, seed=seed) for seed in range(PANELS)]
     oracle = np.array([squared_error(s.oracle, s.actual) for s in simulations])
