@@ -146,8 +146,10 @@ def test_the_density_integrates_out_flat_fixed_effects(fixed_effects, variances)
     assert np.ptp(gaps) < 1e-8
 
 
-@pytest.mark.calibration
-@pytest.mark.parametrize(("fixed_effects", "variances"), [("both", "unit"), (None, "common")])
+@pytest.mark.parametrize(
+    ("fixed_effects", "variances"),
+    [pytest.param("both", "unit", marks=pytest.mark.calibration), (None, "common")],
+)
 def test_gibbs_agrees_with_nuts(fixed_effects, variances):
     spatial = model(SIMULATION, DATA, fixed_effects=fixed_effects, variances=variances)
     gibbs, nuts = (
