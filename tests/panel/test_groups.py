@@ -1,7 +1,9 @@
 """Units in groups, from the frame to the forecasts."""
 
 import json
+from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,9 +11,13 @@ from scipy import stats
 
 import bayesjax as bj
 from bayesjax.errors import silenced
+from bayesjax.numerics.noise import as_key, seed_words, with_noise
 from bayesjax.panel import Priors
+from bayesjax.panel.mixtures import mixture
+from bayesjax.panel.mixtures.affine import Members
 from tests.monte_carlo_error import assert_same_distribution
 from tests.panel import helpers
+from tests.quick_jit import quick_jit
 
 LONG = pytest.mark.calibration
 
@@ -71,6 +77,7 @@ def test_new_units_join_their_group_or_start_one(fit):
     )
 
 
+@LONG
 def test_an_update_takes_new_groups():
     is_old = (DATA["year"] < 6) & (DATA["state"] != "s00")
     updated = helpers.fit(DATA[is_old], groups="state", common="x").update(DATA[~is_old])
@@ -120,6 +127,40 @@ def test_a_formula_nests_its_units_as_lme4_does():
         )
     with pytest.raises(ValueError, match="can vary by 'id' but not by 'state'"):
         bj.PanelModel.from_formula("y ~ (1 + x | state/id)", DATA, time="year")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kept", "switches"),
+    [
+        ("year >= 0", {"lags": 2, "varying": "x", "history": 3}),
+        ("year != 3 and (year != 5 or id % 4 > 0)", {"common": "x"}),
+        ("(year > 1 or id > 11) and (year < 5 or id < 36)", {"family": "binary"}),
+    ],
+    ids=["slopes", "a missing wave", "entry and exit"],
+)
+def test_the_guess_at_the_groups_ignores_what_the_block_integrates_out(kept, switches):
+    """That is a rise in all intercepts, offset by g. A move that depended on it would be biased."""
+    data = world(np.random.default_rng(1), 8, 6).query(kept)
+    data = data.eval("y = y > 0") if "family" in switches else data
+    with silenced():
+        problem = helpers.model(data, None, groups="state", **switches)._problem
+    (kernel, arrays), model = problem.transition("gibbs", 0), problem.model
+    state = kernel.start(np.random.default_rng(0), arrays)
+
+    def fitted(state):
+        centres = mixture.own_centres(state.mixture, arrays.effect_conditions.c)
+        guess = model.beside_groups(state.shared, arrays, Members(centres, None))["group_fitted"]
+        return guess * arrays.by_group.observed, centres[0]
+
+    def around_the_rise(noise, state):
+        return fitted(state), fitted(kernel._redraw_blocks(noise, model, state, arrays, False))
+
+    with jax.enable_x64(True):
+        compiled = quick_jit(partial(with_noise, around_the_rise))
+        before, after = jax.device_get(compiled(as_key(seed_words(0)), state))
+    assert np.abs(after[1] - before[1]).min() > 1e-3
+    np.testing.assert_allclose(after[0], before[0], atol=1e-6)
 
 
 @LONG

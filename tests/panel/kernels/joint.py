@@ -259,6 +259,7 @@ def data_of(equations, switches, hyper, extras):
     if not extras.groups:
         return data
     x, w = (np.resize(FIXED, (own.shape[-3], PERIODS, 2)) for own in equations[1:3])
+    w[0] = 1  # The guess may be as poor as it likes, but must not see the rise that g offsets.
     means = arrays.Equations(0 * x[0], x, w, 0 * x[0] + 1, equations.periods)
     return data._replace(equations=equations._replace(groups=GROUPS), by_group=means)
 
