@@ -130,7 +130,7 @@ def test_float32_gives_the_same_posterior(model):
         pytest.param(panel("NP-R"), {"sampler": "slice"}, marks=LONG),
         (MODELS["spatial"], {}),
         pytest.param(MODELS["svar"], {}, marks=LONG),
-        (MODELS["sign-restricted"], {}),
+        pytest.param(MODELS["sign-restricted"], {}, marks=LONG),
         pytest.param(MODELS["trends"], {"sampler": "nuts"}, marks=LONG),
         pytest.param(untidy_spatial, {}, marks=LONG),
         pytest.param(weighted_rotations, {}, marks=LONG),

@@ -29,11 +29,11 @@ def run(tmp_path):
     return run
 
 
-@pytest.mark.slow
-def test_an_input_is_not_overwritten_under_another_spelling(run, tmp_path, monkeypatch):
+def test_an_input_is_not_overwritten_under_another_spelling(run, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("HOME", str(tmp_path))
-    result = run("forecast", "panel.csv", *COLUMNS, "--output=~/panel.csv")
-    assert result.returncode and "is also an input" in result.stderr
+    monkeypatch.chdir(tmp_path)
+    assert main(["forecast", "panel.csv", *COLUMNS, "--output=~/panel.csv"])
+    assert "is also an input" in capsys.readouterr().err
 
 
 @pytest.mark.slow
@@ -188,8 +188,8 @@ def test_an_old_checkpoint_resumes_its_own_model(tmp_path, capsys):
     assert "1 row after a gap, used only as lags" in repr(resumed)
 
 
-@pytest.mark.slow
-def test_backtest_prints_the_table_and_writes_the_scores(run, tmp_path):
+def test_backtest_prints_the_table_and_writes_the_scores(run, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
     options = [
         "--origins",
         "1",
@@ -200,8 +200,8 @@ def test_backtest_prints_the_table_and_writes_the_scores(run, tmp_path):
         "--plot",
         "scores.svg",
     ]
-    result = run("backtest", "panel.csv", *COLUMNS, *PLAIN, *options)
-    assert result.returncode == 0 and "relative to plain" in result.stdout, result.stderr
+    assert main(["backtest", "panel.csv", *COLUMNS, *PLAIN, *options]) == 0
+    assert "relative to plain" in capsys.readouterr().out
     scores = pd.read_csv(tmp_path / "scores.csv")
     assert scores["model"].tolist() == ["plain", "Homog", "pooled t", "history t"]
     assert (scores["time"] == 1995).all() and (tmp_path / "scores.svg").exists()

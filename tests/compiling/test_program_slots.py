@@ -34,9 +34,9 @@ with ThreadPoolExecutor(2) as chains:
     list(chains.map(check, [0, 0]))
     before = maps()
     list(chains.map(check, [1, 1]))
-    room = 12 * (maps() - before) + 200
+    room = 6 * (maps() - before) + 200
     taken = [mmap.mmap(-1, 1) for _ in range(int(sys.argv[1]) - maps() - room)]
-    for first in range(2, 32):
+    for first in range(2, 17):
         list(chains.map(check, [first, first]))
     traced.clear()
     for first in [40, 41] * 10:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from bayesjax.compiling.compiler import tuned_jit
 from bayesjax.numerics import elementary, linalg, philox, variates
 from bayesjax.numerics.noise import as_key, repeat, seed_words, with_noise
 
@@ -15,8 +16,8 @@ SMALLEST_P = 1e-5
 
 def draw(function, *args, x64=True):
     with jax.enable_x64(x64):
-        compiled = jax.jit(lambda key, *args: with_noise(function, key, *args))
-        return jax.device_get(compiled(as_key(seed_words(0)), *args))
+        compiled = tuned_jit(lambda _, key, *args: with_noise(function, key, *args))
+        return jax.device_get(compiled(None, as_key(seed_words(0)), *args))
 
 
 def assert_uniform(values):

@@ -154,11 +154,11 @@ def test_plots_show_the_forecast(shocked):
 
 
 def test_the_short_cut_for_balanced_panels_changes_no_draw(monkeypatch):
-    data, reduce_once = helpers.panel(37), sweep._reduce_once
-    assert reduce_once(None, helpers.model(data, "NP-R")._problem.data).balanced
+    data, reduce_once = helpers.panel(200), sweep._reduce_once
+    assert reduce_once(None, helpers.model(data, "NP-R", common="x")._problem.data).balanced
     assert not reduce_once(None, helpers.model(data.drop(0), "NP-R")._problem.data).balanced
-    usual = helpers.fit(data, "NP-R", draws=20).posterior["beta"]
+    usual = helpers.fit(data, "NP-R", 20, common="x").posterior["beta"]
     monkeypatch.setattr(
         sweep, "_reduce_once", lambda *own: reduce_once(*own)._replace(balanced=np.array(False))
     )
-    np.testing.assert_allclose(helpers.fit(data, "NP-R", draws=20).posterior["beta"], usual)
+    np.testing.assert_allclose(helpers.fit(data, "NP-R", 20, common="x").posterior["beta"], usual)

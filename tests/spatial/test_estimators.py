@@ -20,6 +20,7 @@ from tests.monte_carlo_error import (
     paired_z_scores,
     worst,
 )
+from tests.quick_jit import quick_jit
 from tests.spatial.helpers import lopsided, model, wide
 
 UNITS, PERIODS = 12, 15
@@ -79,7 +80,7 @@ def test_the_maximum_and_its_fisher_information(fixed_effects, variances):
         )[0]
         omega = ml.variances.to_numpy()[: None if variances == "unit" else 1]
         theta = np.concatenate([ml.params[:2], beta, omega])
-        value, gradient = jax.jit(jax.value_and_grad(log_likelihood))(theta, y, x)
+        value, gradient = quick_jit(jax.value_and_grad(log_likelihood))(theta, y, x)
         assert float(value) == pytest.approx(ml.loglik) and np.abs(gradient).max() < 1e-6
         np.testing.assert_allclose(ml.params, theta[:size])
 
@@ -88,7 +89,7 @@ def test_the_maximum_and_its_fisher_information(fixed_effects, variances):
         shocks = np.random.default_rng(1).normal(size=(200, y.size))
         shocks = np.linalg.qr(shocks - shocks.mean(axis=0))[0] * 200**0.5 / weights
         samples = np.linalg.solve(matrices, (x @ beta + shocks).reshape(-1, *y.shape, 1))[..., 0]
-        hessian = jax.jit(
+        hessian = quick_jit(
             jax.hessian(lambda t: jax.vmap(log_likelihood, (None, 0, None))(t, samples, x).mean())
         )(theta)
     np.testing.assert_allclose(
@@ -255,7 +256,7 @@ def test_a_sweep_preserves_the_joint_distribution(unit_variances):
     assert largest < LARGEST_Z, name
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 def test_the_appendixs_missing_power_of_the_determinant_is_caught(monkeypatch):
     right = terms.spillover_terms
     monkeypatch.setattr(

@@ -213,9 +213,6 @@ def test_restrictions_that_cannot_work_are_named():
     both = [Dominant(shock, "2000Q1", "price") for shock in SIGNS]
     with pytest.raises(bj.DataError, match=r"None of 1,048,576 .* dominates 'price' in 2000Q1"):
         bj.SignRestrictedVAR(market(), 2, SIGNS, narrative=both).fit(progress=False)
-    fit = bj.SignRestrictedVAR(market(), 2, SIGNS, narrative=both[:1]).fit(50, progress=False)
-    fit._draws.stats["log_weight_narrative"][0, 0] = 20
-    assert "most of the importance weight" in repr(fit) and "'demand' shock dominates" in repr(fit)
 
 
 @pytest.fixture(scope="module")
@@ -273,3 +270,5 @@ def test_dominance_over_a_span_is_of_the_plain_responses_even_if_signs_are_cumul
     shocks = (a @ series.y.T - b @ series.x.T)[..., 10:14]
     parts = abs(np.einsum("dhs,dsh->ds", fit.irf(3).values[0, :, ::-1, 0], shocks))
     assert (parts[:, 1] > parts[:, 0]).all()
+    fit._draws.stats["log_weight_narrative"][0, 0] = 20
+    assert "most of the importance weight" in repr(fit) and "'supply' shock dominates" in repr(fit)

@@ -66,15 +66,18 @@ def test_persistence_by_position_or_by_label():
         means([0, 1, 1])
 
 
+def flipped(base, *first):
+    return dist.TransformedDistribution(base, [*first, AffineTransform(0, -1)], validate_args=False)
+
+
 @pytest.mark.slow
 def test_a_transformed_prior_keeps_its_sign():
-    def flipped(base, *first):
-        return dist.TransformedDistribution(
-            base, [*first, AffineTransform(0, -1)], validate_args=False
-        )
-
     for law in (flipped(dist.Normal(), ExpTransform()), flipped(dist.Beta(2, 2)).expand([1])):
         assert support(law)(np.array([-0.5, 0.5])).tolist() == [True, False]
+
+
+@pytest.mark.calibration
+def test_so_do_its_draws():
     priors = {"beta": flipped(dist.HalfNormal(1, validate_args=False)), "alpha": dist.HalfNormal(1)}
     fit = supply_and_demand(market(), priors=priors).fit(1000, 300, 2, progress=False)
     assert fit.posterior["beta"].max() < 0 > fit.prior["beta"].max()

@@ -195,6 +195,7 @@ def test_intervals_cover_when_the_truth_is_drawn_from_the_prior():
 
 @pytest.mark.slow
 def test_the_pure_function_has_a_gradient_at_zero_and_checks_shapes():
+    @jax.jit
     def first_effect(rho):
         return exact_posterior(ESTIMATES.values, COV.values, S, AR1(rho, 0.3))[0][0]
 

@@ -58,11 +58,15 @@ def test_residuals_are_standard_normal_with_gaps_and_a_bound(gappy):
     assert after_gaps.std() == pytest.approx(1, abs=0.2)
 
 
-@pytest.mark.parametrize("design", ["ordinal", "count"])
-def test_a_discrete_fits_residuals_and_replicas_are_like_its_data(design):
+@pytest.mark.parametrize(
+    ("design", "options"),
+    [("ordinal", {"family": "ordinal"}), ("count", {})],
+    ids=["ordinal", "count"],
+)
+def test_a_discrete_fits_residuals_and_replicas_are_like_its_data(design, options):
     data = bj.panel.simulate(design, 120, 5).data
     with silenced():
-        fit = bj.PanelModel.auto(data, "y", "unit", "time", family=design).fit(
+        fit = bj.PanelModel.auto(data, "y", "unit", "time", **options).fit(
             300, 200, 2, progress=False
         )
     assert stats.kstest(fit.residuals(), "norm").pvalue > 1e-4

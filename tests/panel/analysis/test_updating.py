@@ -20,8 +20,9 @@ PRIORS = Priors(
 
 @pytest.fixture(scope="module")
 def parts():
-    data = helpers.panel(60).assign(region=lambda own: np.array(["a", "b"])[own["id"] % 2])
-    is_old = (data["year"] < 1995) & (data["id"] % 7 > 0)
+    data = helpers.panel(60, 7).assign(region=lambda own: np.array(["a", "b"])[own["id"] % 2])
+    data["school"] = (data["id"] - 1) % 7  # The last of them is new.
+    is_old = (data["year"] < 1996) & (data["id"] % 7 > 0)
     return data, data[is_old], data[~is_old]
 
 
@@ -32,6 +33,7 @@ def parts():
         {"varying": "h", "history": 2, "volatility": True, "lower": 3, "condition_on": "y"},
         {"common": "x", "covariate_lag": {"x": [0, 1]}, "priors": "paper", "variances": "common"},
         {"family": "count", "history": 2, "common": "x"},
+        {"groups": "school"},
     ],
 )
 def test_the_problem_is_that_of_all_the_data(parts, switches):
@@ -58,7 +60,7 @@ def test_the_posterior_is_that_of_a_refit(parts, tmp_path):
             ),
             name,
         )
-    assert updated.forecast().time == 1996 and len(updated.forecast().units) == 60
+    assert updated.forecast().time == 1997 and len(updated.forecast().units) == 60
     assert updated.extend(5).posterior.sizes["draw"] == 3005
 
     first.save(tmp_path / "old.nc")

@@ -13,6 +13,7 @@ from bayesjax.panel.kernels.collapsed import block, lattice
 from tests.monte_carlo_error import assert_mean
 from tests.panel import helpers
 from tests.panel.kernels.test_samplers_agree import assert_fits_agree
+from tests.quick_jit import quick_jit
 
 
 @pytest.mark.parametrize("periods", [6, 23])
@@ -83,7 +84,7 @@ def test_the_blocks_gradient_is_that_of_its_density():
     (kernel, arrays), rng = model._problem.transition("gibbs", 0), np.random.default_rng(0)
     state = kernel.start(rng, arrays)
 
-    @jax.jit
+    @quick_jit
     def evaluate(shift):
         point = target_of(kernel, state, arrays).evaluate(shift)
         return sum(term.sum() for term in point.terms), point.gradient
@@ -108,8 +109,8 @@ def test_an_explosive_beta_gains_no_density_from_rounding_error(x64):
         return target_of(kernel, state, arrays).at(beta * axis).log_prior
 
     with jax.enable_x64(x64):
-        start, *far = jax.jit(jax.vmap(log_prior))(np.append(0, np.linspace(10, 100, 200)))
-    assert not (np.array(far) > start).any()
+        logs = np.asarray(jax.jit(jax.vmap(log_prior))(np.append(0, np.linspace(10, 100, 200))))
+    assert not (logs[1:] > logs[0]).any()
 
 
 @pytest.mark.calibration

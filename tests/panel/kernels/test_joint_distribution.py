@@ -343,10 +343,12 @@ def leave_the_determinants_out_of_the_scales_likelihood(monkeypatch):
 
 @pytest.mark.parametrize(
     "plant",
-    [count_own_members_as_later, weigh_the_lattices_points_wrongly, take_fresh_shifts]
+    [take_fresh_shifts]
     + [
         pytest.param(plant, marks=LONG)
         for plant in (
+            count_own_members_as_later,
+            weigh_the_lattices_points_wrongly,
             leave_the_discount_out_of_the_sticks,
             leave_the_half_normals_uncut,
             drop_a_jacobian,

@@ -23,6 +23,7 @@ from bayesjax.results.fit import named_scalars
 from tests.monte_carlo_error import Z, assert_same_distribution
 from tests.panel import helpers
 from tests.panel.kernels import joint
+from tests.quick_jit import quick_jit
 
 # So few rows leave the priors in charge, which is where two statements of a model would differ.
 DATA = helpers.panel(units=8, periods=4)
@@ -189,7 +190,7 @@ def test_every_density_has_a_finite_gradient():
 def test_the_density_works_under_jit_grad_and_vmap_in_the_callers_precision():
     model = helpers.model(DATA, None, priors=FEW)
     points = jax.tree.map(lambda *leaves: np.stack(leaves), *map(model.initial_params, range(3)))
-    single, gradients = jax.jit(jax.vmap(jax.value_and_grad(model.log_density)))(points)
+    single, gradients = quick_jit(jax.vmap(jax.value_and_grad(model.log_density)))(points)
     assert single.dtype == np.float32 and np.isfinite(ravel_pytree(gradients)[0]).all()
     with jax.enable_x64(True):
         double = model.log_density(model.initial_params(1))

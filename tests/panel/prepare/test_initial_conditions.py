@@ -27,7 +27,13 @@ def errors_in_sds(design, **options):
     ], fit
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=() if own.slope else pytest.mark.calibration)
+        for name, own in DESIGNS.items()
+    ],
+)
 def test_the_coefficients_are_right(name):
     design = DESIGNS[name]
     options = {"common": ["x"] * bool(design.slope), "predetermined": ["x"] * bool(design.feedback)}

@@ -207,8 +207,9 @@ def test_missing_future_covariates_are_named():
         helpers.fit(DATA, common="x", covariate_lag=0).forecast()
 
 
+# Sixteen of the units, with two covariates, share the program of tests/saving's panel.
 AWKWARD = {
-    "units that never change": DATA.assign(y=DATA["y"].mask(DATA["id"] < 15, 5.0)),
+    "units that never change": DATA.assign(y=DATA["y"].mask(DATA["id"] < 6, 5.0)),
     "tied initial values": DATA.assign(y=DATA["y"].mask(STEP == 0, 0.0)),
     "a wild outlier": with_cell("y", 1e9),
     "a wild first value": DATA.assign(y=DATA["y"].mask(DATA.index == 0, -1e7)),
@@ -222,8 +223,8 @@ AWKWARD = {
     "predictor", [None, pytest.param("Heterosk-NP-C", marks=pytest.mark.calibration)]
 )
 def test_awkward_data_give_finite_forecasts(case, predictor):
-    forecast = helpers.fit(AWKWARD[case], predictor, common="x").forecast()
-    assert len(forecast.units) == 40 and np.isfinite(forecast.to_frame()).all(axis=None)
+    forecast = helpers.fit(AWKWARD[case].query("id < 16"), predictor, common=["x", "h"]).forecast()
+    assert len(forecast.units) == 16 and np.isfinite(forecast.to_frame()).all(axis=None)
 
 
 @pytest.mark.parametrize(

@@ -20,12 +20,15 @@ FEW = bj.panel.Priors(components=3, knots=4)
 @pytest.mark.parametrize(
     "options",
     [
-        {"data": UNTIDY, "lower": 3, "volatility": True, "time_effects": True},
+        {"data": DATA.drop([1, 6]), "time_effects": True},
+        pytest.param(
+            {"data": UNTIDY, "lower": 3, "volatility": True, "time_effects": True}, marks=LONG
+        ),
         pytest.param({"predictor": None, "common": "x", "priors": FEW}, marks=LONG),
         pytest.param({"predictor": "NP-R"}, marks=LONG),
         pytest.param({"predictor": "Heterosk-Flat", "shocks": "student"}, marks=LONG),
     ],
-    ids=["untidy", "defaults", "NP-R", "flat"],
+    ids=["gaps", "untidy", "defaults", "NP-R", "flat"],
 )
 def test_the_posterior_is_the_same(options):
     # With so few rows the priors are in charge, and seven padded units would be felt.

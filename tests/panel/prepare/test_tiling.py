@@ -15,6 +15,7 @@ from bayesjax.panel.prepare.shapes import padding, tiling
 from tests.monte_carlo_error import assert_same_distribution
 from tests.panel import helpers
 from tests.panel.kernels.test_samplers_agree import assert_fits_agree
+from tests.quick_jit import quick_jit
 
 ONE = bj.panel.Priors(components=1)
 SHAPES = ((3, 4, 8), (8, 8, 8))
@@ -99,7 +100,7 @@ def test_the_blocks_density_is_the_same(options):
         state = state._replace(mixture=mixtures[0], variances=variances)
         guide = kernel.untuned(state, data).guide
 
-        @jax.jit
+        @quick_jit
         def evaluate(shift, kernel=kernel, data=data, state=state, guide=guide, level=level):
             data = outcomes.completed_data(jax.device_put(data), jax.device_put(state.outcomes))
             return block.Target(kernel.switches, state, data, guide, 0 * level).evaluate(shift)

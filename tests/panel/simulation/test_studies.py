@@ -58,7 +58,8 @@ def start():
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
-    result = subprocess.run([*COMMAND, "--out", folder], capture_output=True, text=True)
+    command = [*COMMAND, "--out", folder, "--workers", "1"]  # Each would compile for itself.
+    result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert f"{PANELS} of {PANELS}" in result.stderr
     return result.stdout, folder
