@@ -89,7 +89,11 @@ class Assembly:
         return {"group_fitted": fitted, "intercept_variance": variance}
 
     def _mean_of_groups(self, draw: Draw, data: Data, centres: Array) -> Array:
-        """(T, G): about each group's fitted value without its own effects, from (d, N) centres."""
+        """(T, G): about each group's fitted value without its own effects, from (d, N) centres.
+
+        It may be rough, but must not change when all intercepts rise and g falls by as much:
+        the block integrates that rise out, and a move that depended on it would be biased.
+        """
         equations, real = by_group(data), data.is_real * 1.0
         draw = {name: own for name, own in draw.items() if name != "outcome_shifts"}
         cells, zeros = (
