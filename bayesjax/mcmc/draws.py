@@ -74,6 +74,7 @@ class Draws:
     states: list[Store] = field(default_factory=list)  # per chain, the leaves by their paths
     # False if an earlier release's sampler left the states, so that the chains must warm up again.
     is_tuned: bool = True
+    correction: str = ""  # How the model has been corrected since, so that the chains cannot go on.
 
     @property
     def count(self) -> int:

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from bayesjax.results.encoding import Record
+from bayesjax.results.format_4 import data, forecasts, spatial, svar, trends
 
-FORMAT = 3
+FORMAT = 4
 Contents = dict[str, Any]
 
 # Format 1 knew each class by its name in the code. Names that are not listed for a kind of fit
@@ -96,14 +97,15 @@ _ADDED_IN_3: dict[str, dict[str, Any]] = {
     "svar.problem": {"volatility": None, "rows": None},
     "sign-restricted.problem": {"volatility": None},
 }
+_ADDED_IN_4: dict[str, dict[str, Any]] = {
+    "draws": {"correction": ""},
+}
 
 
 def migrate(kind: str, contents: Contents, found: int) -> Contents:
     """The contents of a file of format `found`, changed in place to the current format."""
     for step in range(found, FORMAT):
         _MIGRATIONS[step](kind, contents)
-    if kind == "panel":
-        _retune_early_groups(contents["draws"].fields)
     return contents
 
 
@@ -171,6 +173,16 @@ def _panel_state_3(old: dict[str, np.ndarray], is_collapsed: bool) -> dict[str, 
     return new
 
 
+def _from_3_to_4(kind: str, contents: Contents) -> None:
+    records = list(_records(contents))
+    for record in records:
+        record.fields |= deepcopy(_ADDED_IN_4.get(record.name, {}))
+    for part in (data, forecasts, spatial, svar, trends):
+        part.migrate(kind, contents, records)
+    if kind == "panel":
+        _retune_early_groups(contents["draws"].fields)
+
+
 def _retune_early_groups(draws: dict[str, Any]) -> None:
     """In the first files of format 3, the collapsed block did not move the groups' two sds."""
     for state in draws["states"]:
@@ -181,7 +193,11 @@ def _retune_early_groups(draws: dict[str, Any]) -> None:
 
 
 # By the format that each starts from.
-_MIGRATIONS: dict[int, Callable[[str, Contents], None]] = {1: _from_1_to_2, 2: _from_2_to_3}
+_MIGRATIONS: dict[int, Callable[[str, Contents], None]] = {
+    1: _from_1_to_2,
+    2: _from_2_to_3,
+    3: _from_3_to_4,
+}
 
 
 def _records(value: Any) -> Iterator[Record]:

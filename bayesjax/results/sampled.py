@@ -149,6 +149,11 @@ class SampledFit(Fit, HasProblem):
             if settings.until_ess is not None:  # The checkpoint may be of a later round.
                 settings = replace(settings, draws=max(settings.draws, stored.settings.draws))
             del stored
+        if earlier is not None and earlier.correction:
+            raise DataError(
+                f"These chains cannot go on, since their model has been corrected: "
+                f"{earlier.correction} The stored results still open. Fit the model again."
+            )
         draws = Draws(settings) if earlier is None else earlier.continued(settings)
 
         failures: list[str] = []

@@ -1,0 +1,1 @@
+"""The steps from format 3 to format 4."""
