@@ -1,0 +1,1 @@
+"""Whether the defaults' intervals cover, on data that they did not generate."""
