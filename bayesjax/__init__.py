@@ -7,7 +7,7 @@ Names are imported on first use, so that `import bayesjax` is instant.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from bayesjax.errors import ConvergenceWarning, DataError, DataWarning
+from bayesjax.errors import ConvergenceError, ConvergenceWarning, DataError, DataWarning
 from bayesjax.provenance import VERSION
 from bayesjax.resources import NO_COLLECTION
 
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 __version__ = VERSION
 __all__ = [
+    "ConvergenceError",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",

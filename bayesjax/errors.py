@@ -22,6 +22,14 @@ class DataWarning(UserWarning):
     """Some data were left out or filled in, or do not suit the model. The message says which."""
 
 
+class ConvergenceError(RuntimeError):
+    """The chains did not converge. The message names the cause, and `fit` has the draws."""
+
+    def __init__(self, message: str, fit: Any = None) -> None:
+        super().__init__(message)
+        self.fit = fit
+
+
 class ConvergenceWarning(UserWarning):
     """The draws may not represent the posterior. The message says what to try."""
 

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from bayesjax import ConvergenceWarning
 from bayesjax.results import convergence, diagnostics
 from bayesjax.results.fit import Fit, draw_dataset, sample_stats
 
@@ -50,20 +49,30 @@ def test_constant_draws_have_no_diagnostics_and_raise_no_warning():
 @pytest.mark.parametrize(
     ("fit", "message"),
     [
-        (fit_of(chains(shift=1.0)), r"R-hat is above 1.05 for beta\[<b>\].*until_ess=400"),
+        (fit_of(chains(shift=1.0)), r"R-hat is above 1.05 for beta\[<b>\].*Leave out draws"),
         (
             fit_of(chains() + np.array([[0], [9], [0], [0]])),
             r"several modes: beta\[<b>\] stays near .* chains 0, 2, 3 and near .* chain 1\.",
         ),
-        (fit_of(chains(shift=30) + np.linspace(0, 25, 1001)), r"R-hat is above[^:]*until_ess=400"),
+        (
+            fit_of(chains(shift=30) + np.linspace(0, 25, 1001)),
+            r"R-hat is above[^:]*Leave out draws",
+        ),
         (fit_of(np.tile(chains(length=10, count=1), 4)), "effective sample size is below 100"),
         (fit_of(chains(length=3)), "too few draws"),
     ],
 )
-def test_problems_warn_and_stay_in_the_printed_fit(fit, message):
-    with pytest.warns(ConvergenceWarning, match=message):
-        fit._warn_of_problems()
-    assert "Warning:" in repr(fit)
+def test_problems_are_named_in_the_printed_fit(fit, message):
+    assert not fit.converged and re.search(f"Warning: .*{message}", repr(fit))
+
+
+def test_a_label_of_a_mixture_is_printed_only_if_it_has_converged():
+    draws = {"beta": chains(), "alpha": chains(shift=0.5), "clusters": chains()}
+    posterior = draw_dataset({name: ((), values) for name, values in draws.items()}, {})
+    fit = Fit({"posterior": posterior}, "A title", [])
+    fit._auxiliary = ("alpha", "clusters")
+    assert fit._display()[1].index.tolist() == ["beta", "clusters"]
+    assert fit.converged and "effective draws: alpha." in repr(fit) and len(fit.summary()) == 3
 
 
 @pytest.mark.parametrize(
@@ -76,10 +85,10 @@ def test_problems_warn_and_stay_in_the_printed_fit(fit, message):
     ],
 )
 def test_a_samplers_own_statistics_name_the_cause(name, values, warmup, message):
-    stats = sample_stats(
-        {name: np.repeat(values, 50).reshape(2, 50), "step_size": np.ones((2, 50))}
-    )
-    assert re.search(message, " ".join(convergence.sampler_problems(stats, warmup)))
+    columns = {name: np.repeat(values, 50).reshape(2, 50), "step_size": np.ones((2, 50))}
+    stats = sample_stats(columns)
+    named = convergence.divergences(stats) + convergence.failed_warmup(stats, warmup)
+    assert re.search(message, " ".join(named))
 
 
 def test_a_fit_prints_its_labels_as_text():

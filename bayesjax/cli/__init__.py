@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import bayesjax
 from bayesjax.cli import backtest, demo, forecast, montecarlo
 from bayesjax.cli.messages import Messages
-from bayesjax.mcmc.interrupts import whole_fits_only
 
 BAD_INPUT, INTERRUPTED = 2, 130
 COMMANDS = {"demo": demo, "forecast": forecast, "backtest": backtest, "montecarlo": montecarlo}
@@ -16,14 +15,14 @@ COMMANDS = {"demo": demo, "forecast": forecast, "backtest": backtest, "montecarl
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     arguments = _parser().parse_args(argv)
-    with warnings.catch_warnings(), whole_fits_only():
+    with warnings.catch_warnings():
         warnings.showwarning = arguments.messages.warning
         try:
             from bayesjax.compiling.cache import enable_for_accelerators
 
             enable_for_accelerators()
             arguments.run(arguments)
-        except (ValueError, OSError, FloatingPointError) as error:
+        except (ValueError, OSError, FloatingPointError, bayesjax.ConvergenceError) as error:
             arguments.messages.error(error)
             return BAD_INPUT
         except KeyboardInterrupt:

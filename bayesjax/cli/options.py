@@ -11,7 +11,7 @@ FIT_OPTIONS = ("draws", "warmup", "chains", "seed", "thin", "progress", "dtype",
 def add_sampling_options(parser: argparse.ArgumentParser) -> None:
     """The arguments of `fit`."""
     add = parser.add_argument_group("sampling").add_argument
-    add("--draws", type=int, help="draws per chain (default: 1000, and more until they converge)")
+    add("--draws", type=int, help="draws per chain (default: until they converge)")
     add(
         "--until-ess",
         type=float,
@@ -33,11 +33,7 @@ def given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]
 
 def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The sampling options. Without --draws a fit goes on until it has converged."""
-    from bayesjax.results.convergence import USUAL_ESS
-
-    return ({} if "draws" in arguments else {"until_ess": USUAL_ESS}) | given(
-        arguments, FIT_OPTIONS
-    )
+    return given(arguments, FIT_OPTIONS)
 
 
 def path(text: str) -> Path:

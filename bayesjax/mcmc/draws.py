@@ -3,7 +3,7 @@
 import math
 import threading
 from dataclasses import dataclass, field, replace
-from typing import Literal, get_args
+from typing import Any, Literal, Self, get_args
 
 import jax
 import numpy as np
@@ -17,6 +17,9 @@ ChainMethod = Literal["auto", "threads", "vectorized"]
 Store = dict[str, np.ndarray]
 
 MOST_SWEEPS = 2**31 - 1  # Sweeps are counted in 32 bits.
+# With no `draws`, a run begins with this many in all chains together, and this many in each.
+FIRST_ROUND, FIRST_ROUND_PER_CHAIN = 1000, 100
+USUAL_ESS = 400
 _ADDING = threading.Lock()
 
 
@@ -34,6 +37,19 @@ class Settings:
     dtype: str = "float64"
     chain_method: str = field(default="auto", metadata=NOT_STORED)  # It suits a machine.
     until_ess: float | None = field(default=None, metadata=NOT_STORED)
+    is_open_ended: bool = False  # The caller gave no `draws`, so the fit converges or raises.
+
+    @classmethod
+    def of(cls, draws: int | None, *others: Any, **named: Any) -> Self:
+        """The settings of a call of `fit`, which with no `draws` goes on until it converges."""
+        if draws is not None:
+            return cls(draws, *others, **named)
+        return cls(FIRST_ROUND, *others, **named).open_ended()
+
+    def open_ended(self) -> Self:
+        """The first round of a run that goes on until it has converged."""
+        draws = max(math.ceil(FIRST_ROUND / self.chains), FIRST_ROUND_PER_CHAIN)
+        return replace(self, draws=draws, until_ess=self.until_ess or USUAL_ESS, is_open_ended=True)
 
     def __post_init__(self) -> None:
         for name, least in {"draws": 1, "warmup": 0, "chains": 1, "seed": 0, "thin": 1}.items():
@@ -84,13 +100,9 @@ class Draws:
     @property
     def notes(self) -> list[str]:
         """What a fit should say about how its draws were kept."""
-        budget, wanted = f"memory_mb={self.settings.memory_mb:g}", self.settings.draws
+        budget = f"memory_mb={self.settings.memory_mb:g}"
         thinned = f"Per-unit draws are thinned to one in {self.stride}, to fit in {budget}."
-        unfinished = (
-            f"Sampling was interrupted after {self.count:,} of {wanted:,} draws per chain. "
-            f"fit.extend({wanted - self.count}) completes it."
-        )
-        return [thinned] * (self.stride > 1) + [unfinished] * (self.count < wanted)
+        return [thinned] * (self.stride > 1)
 
     def so_far(self) -> "Draws":
         """A view without the room that is left for draws to come."""

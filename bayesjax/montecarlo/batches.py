@@ -10,7 +10,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from bayesjax.mcmc.interrupts import whole_fits_only
 from bayesjax.montecarlo.executors import Executor
 from bayesjax.montecarlo.storage import ERROR, REPLICATION, Batch, versions
 
@@ -77,8 +76,7 @@ def run_batch(replicate: Replicate, indices: list[int], together: bool = False) 
 
 def _run_one(replicate: Replicate, index: int) -> tuple[pd.DataFrame, str]:
     try:
-        with whole_fits_only():
-            rows = replicate(index).assign(**{ERROR: pd.Series(dtype="string")})
+        rows = replicate(index).assign(**{ERROR: pd.Series(dtype="string")})
         table = pa.Table.from_pandas(rows)
         pq.write_table(table, pa.BufferOutputStream())  # What cannot be stored fails here, alone.
     except Exception as error:

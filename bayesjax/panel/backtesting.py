@@ -19,7 +19,6 @@ from bayesjax.errors import (
     warn,
 )
 from bayesjax.mcmc.draws import Settings
-from bayesjax.mcmc.interrupts import whole_fits_only
 from bayesjax.panel.forecasts.backtest_result import Backtest
 from bayesjax.panel.forecasts.baselines import BASELINES
 from bayesjax.panel.forecasts.comparison import scored
@@ -29,16 +28,8 @@ from bayesjax.panel.model import PanelModel
 from bayesjax.panel.var.backtesting import USUAL_MODELS, Together
 from bayesjax.progress import Progress
 from bayesjax.resources import ONE_BLAS_THREAD
-from bayesjax.results.convergence import USUAL_ESS
 
 Candidate: TypeAlias = Mapping[str, Any] | Callable[..., PanelModel] | str
-
-
-class _Unless(int):
-    """A default that can be told from the same number when it is given."""
-
-
-LEAST_DRAWS = _Unless(1000)
 
 
 class WithBaselines(dict[str, Candidate]):
@@ -55,7 +46,7 @@ def backtest(
     origins: int = 3,
     horizon: int = 1,
     *,
-    draws: int = LEAST_DRAWS,
+    draws: int | None = None,
     warmup: int = 1000,
     chains: int = 4,
     seed: int = 0,
@@ -78,8 +69,7 @@ def backtest(
             baselines that suit its family. The others are tested against the first.
         origins: How many of the last periods to forecast.
         horizon: How many periods each forecast looks ahead.
-        draws: The draws to keep from each chain. Unless you give it, fits go on as for
-            `until_ess=400`.
+        draws: The draws to keep from each chain. By default, as many as convergence takes.
         warmup: The sweeps to discard first.
         chains: The number of chains.
         seed: The seed of every fit and forecast.
@@ -106,8 +96,7 @@ def backtest(
         >>> test.scores["time"].unique().tolist()
         [1985, 1986, 1987]
     """
-    until_ess = USUAL_ESS if until_ess is None and draws is LEAST_DRAWS else until_ess
-    settings = Settings(draws, warmup, chains, seed, thin, dtype=dtype, until_ess=until_ess)
+    settings = Settings.of(draws, warmup, chains, seed, thin, dtype=dtype, until_ess=until_ess)
     check_count("origins", origins, 1)
     check_count("horizon", horizon, 1)
     keys, rows, by_unit = key_names(data, unit, time), [], {}
@@ -127,7 +116,7 @@ def backtest(
         score, count = _scorer(
             panel, WithBaselines(auto=PanelModel.auto) if models is None else models, starts
         )
-    with Progress(len(starts) * count, "fits", progress) as bar, whole_fits_only():
+    with Progress(len(starts) * count, "fits", progress) as bar:
         for origin in starts:
             labels = panel.labels(origin)
             bar.relabel(f"up to {short(labels['origin'])}")
@@ -141,7 +130,7 @@ def backtest(
         named = listing(
             f"{row['model']} up to {short(row['origin'])}, for {own}" for row, own in doubts
         )
-        remedy = "Try a simpler model." if settings.until_ess else f"Use until_ess={USUAL_ESS}."
+        remedy = "Try a simpler model." if settings.until_ess else "Leave out draws."
         warn(f"Some fits have not converged: {named}. {remedy}", ConvergenceWarning)
     named = listing(y if isinstance(y, list) else [y])
     heading = f"Backtest of {named}, {counted(horizon, 'period')} ahead"

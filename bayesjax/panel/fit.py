@@ -183,7 +183,8 @@ class PanelFit(SampledFit, Analysed, Plotted):
         Args:
             rows: A long frame with the model's columns. It may have new units, and may repeat rows
                 that were fitted.
-            draws: The draws to keep from each chain; by default, as many as in this fit.
+            draws: The draws to keep from each chain; by default, as many as this fit was given,
+                or as convergence takes if it was given none.
             seed: By default, this fit's.
             progress: Whether to show a progress bar; by default, if this fit showed one.
             until_ess: As in `PanelModel.fit`.
@@ -198,6 +199,10 @@ class PanelFit(SampledFit, Analysed, Plotted):
         given = {"draws": draws, "seed": seed, "progress": progress}
         given = {name: own for name, own in given.items() if own is not None}
         settings, earlier = replace(old, until_ess=until_ess, **given), None  # type: ignore[arg-type]
+        if draws is not None:
+            settings = replace(settings, is_open_ended=False)
+        elif old.is_open_ended:
+            settings = settings.open_ended()
         if self._sampler == "gibbs":
             settings = replace(settings, warmup=min(old.warmup, UPDATE_WARMUP))
             states = new_wave.carried_over(

@@ -8,13 +8,19 @@ import pandas as pd
 import xarray as xr
 
 from bayesjax.errors import counted, listing
+from bayesjax.mcmc.draws import Settings
+from bayesjax.results.diagnostics import FEWEST_DRAWS
 
 LARGEST_R_HAT, SMALLEST_ESS = 1.05, 100
-# `until_ess` asks for this R-hat too, and gives up at this many times the draws that it began with.
-TARGET_R_HAT, LONGEST_RUN = 1.01, 20
-USUAL_ESS = 400  # what the commands and backtests ask for
+# `until_ess` asks for this R-hat too, and gives up at this many times the draws that it was given,
+# or if it was given none, at this many per chain.
+TARGET_R_HAT, LONGEST_RUN, MOST_DRAWS = 1.01, 20, 20_000
+# Chains that are worth fewer draws than this, at this length, are too far from converging to go on.
+HOPELESS_ESS, HOPELESS_DRAWS = 10, 4000
 # Each further round is this much longer than the diagnostics suggest, and within these ratios.
-MARGIN, LEAST_GROWTH, MOST_GROWTH = 1.2, 1.5, 4.0
+MARGIN, LEAST_GROWTH, MOST_GROWTH = 1.1, 1.25, 3.0
+# A fit is not refused for this share of divergent draws, which a long run of NUTS seldom avoids.
+FEW_DIVERGENCES = 0.005
 FEWEST_FOR_MODES = 200
 LEAST_ACCEPTANCE, SHORT_WARMUP = 0.3, 100
 
@@ -25,10 +31,24 @@ def shortfall(table: pd.DataFrame, ess: float) -> pd.Series:
     return needed[needed > 1].sort_values(ascending=False)
 
 
-def next_length(draws: int, least: int, needed: float) -> int:
-    """The draws per chain after one more round, in whole tenths of those that were asked for."""
-    step, growth = math.ceil(least / 10), min(max(MARGIN * needed, LEAST_GROWTH), MOST_GROWTH)
-    return min(step * math.ceil(draws * growth / step), LONGEST_RUN * least)
+def next_length(settings: Settings, least: int, table: pd.DataFrame) -> int:
+    """The draws per chain after one more round, or the present number if the run should end.
+
+    `least` is the length of the first round, in whole tenths of which the run grows.
+    """
+    assert settings.until_ess is not None
+    draws, needed = settings.draws, shortfall(table, settings.until_ess)
+    if draws >= FEWEST_DRAWS and needed.empty:
+        return draws
+    is_hopeless = draws >= HOPELESS_DRAWS and table["ess_bulk"].min() < HOPELESS_ESS
+    if settings.is_open_ended and is_hopeless:
+        return draws
+    growth = MOST_GROWTH
+    if len(needed):
+        growth = np.clip(MARGIN * needed.max(), LEAST_GROWTH, MOST_GROWTH)
+    step = math.ceil(least / 10)
+    most = MOST_DRAWS if settings.is_open_ended else LONGEST_RUN * least
+    return max(draws, min(step * math.ceil(draws * growth / step), most))
 
 
 def described(table: pd.DataFrame, names: pd.Index) -> str:
@@ -76,15 +96,19 @@ def separate_modes(scalars: Mapping[str, np.ndarray]) -> str | None:
     return None
 
 
-def sampler_problems(stats: xr.Dataset, warmup: int) -> list[str]:
-    """What a Hamiltonian sampler's own statistics show."""
-    if "diverging" in stats:
-        divergences = int(stats["diverging"].sum())
-        return [
-            f"NUTS diverged in {counted(divergences, 'draw')}, so it may have missed part of the "
-            "posterior. Raise warmup, or use sampler='gibbs' if the model has it."
-        ] * (divergences > 0)
-    if "step_size" not in stats:
+def divergences(stats: xr.Dataset, tolerated: float = 0.0) -> list[str]:
+    """Says so if NUTS diverged in more than the `tolerated` share of the draws."""
+    if "diverging" not in stats or stats["diverging"].mean() <= tolerated:
+        return []
+    return [
+        f"NUTS diverged in {counted(int(stats['diverging'].sum()), 'draw')}, so it may have missed "
+        "part of the posterior. Raise warmup, or use sampler='gibbs' if the model has it."
+    ]
+
+
+def failed_warmup(stats: xr.Dataset, warmup: int) -> list[str]:
+    """Says so if a Hamiltonian step within a Gibbs sweep is seldom accepted."""
+    if "step_size" not in stats or "diverging" in stats:
         return []
     rates = stats["acceptance_rate"].mean("draw").to_numpy()
     if not (stuck := np.flatnonzero(rates < LEAST_ACCEPTANCE)).size:

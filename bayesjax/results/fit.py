@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesjax.errors import ConvergenceWarning, counted, warn
+from bayesjax.errors import counted, listing
+from bayesjax.mcmc.draws import USUAL_ESS
 from bayesjax.mcmc.runner import usable_cores
 from bayesjax.results import convergence, diagnostics, netcdf
 from bayesjax.results.encoding import Types
@@ -88,7 +89,7 @@ def _summarised(draws: np.ndarray) -> list[float]:
 class Fit:
     """Posterior draws, with their summary and diagnostics."""
 
-    # Variables that describe the sampler's bookkeeping; they are reported but raise no warning.
+    # Variables that describe the sampler's bookkeeping; no result depends on how they mix.
     _auxiliary: tuple[str, ...] = ()
     # Matrices that are too large to list in the summary.
     _unlisted: tuple[str, ...] = ()
@@ -178,35 +179,27 @@ class Fit:
         return table[~table.index.str.split("[").str[0].isin(self._auxiliary)]
 
     def _problems(self) -> list[str]:
-        """Reasons to doubt the draws, each with what to try."""
+        """Reasons to distrust the draws, each with what to try. With no `draws`, `fit` raises."""
         if self.posterior.sizes["draw"] < diagnostics.FEWEST_DRAWS:
             return ["There are too few draws to judge convergence. Raise draws."]
         table, scalars = self._judged, dict(named_scalars(self.posterior.drop_vars(self._unlisted)))
         apart = table["r_hat"][table["r_hat"] > convergence.LARGEST_R_HAT].nlargest(len(table))
         modes = convergence.separate_modes({name: scalars[name] for name in apart.index})
-        return self._mixing_problems(modes and f"{modes} {self._remedy_for_modes()}")
-
-    def _mixing_problems(self, modes: str | None) -> list[str]:
-        remedy = modes or (
-            f"Use until_ess={convergence.USUAL_ESS}, which goes on until the chains converge, or "
-            "try a simpler model."
-        )
-        return convergence.mixing_problems(self._judged, self.posterior.sizes["chain"], remedy)
+        remedy = f"{modes} {self._remedy_for_modes()}" if modes else self._remedy_for_slowness()
+        return convergence.mixing_problems(table, self.posterior.sizes["chain"], remedy)
 
     def _doubt(self) -> str | None:
         """The slowest parameter with its diagnostics, if the fit has not converged."""
         if self.converged:
             return None
-        needed = convergence.shortfall(self._judged, convergence.USUAL_ESS)
+        needed = convergence.shortfall(self._judged, USUAL_ESS)
         return convergence.described(self._judged, needed.index[:1]) or self._problems()[0]
 
     def _remedy_for_modes(self) -> str:
         return "Try a simpler model, or a prior that rules one of them out."
 
-    def _warn_of_problems(self) -> None:
-        problems = self._problems()
-        if problems:
-            warn(" ".join(problems), ConvergenceWarning)
+    def _remedy_for_slowness(self) -> str:
+        return "Leave out draws, so that the chains go on until they converge."
 
     def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         sizes = self.posterior.sizes
@@ -215,10 +208,18 @@ class Fit:
             f"{counted(sizes['chain'], 'chain')} of {counted(sizes['draw'], 'draw')}",
         ]
         formats = {"ess_bulk": "{:.0f}", "r_hat": "{:.2f}"}
-        table = self._summary.drop(columns=["mcse", "ess_tail"]).apply(
+        auxiliary = self._summary.drop(self._judged.index)
+        unsettled = convergence.shortfall(auxiliary, USUAL_ESS).index.sort_values()
+        table = self._summary.drop(index=unsettled, columns=["mcse", "ess_tail"]).apply(
             lambda column: column.map(formats.get(column.name, "{:.4g}").format, na_action="ignore")
         )
-        remarks = [*self._notes, *(f"Warning: {problem}" for problem in self._problems())]
+        remarks = list(self._notes)
+        if len(unsettled):
+            remarks.append(
+                f"Not shown, for want of effective draws: {listing(unsettled)}. They describe the "
+                "mixtures' labels, on which no result depends."
+            )
+        remarks += [f"Warning: {problem}" for problem in self._problems()]
         return heading, table.astype(object).fillna(""), remarks
 
     def __repr__(self) -> str:

@@ -99,6 +99,7 @@ _ADDED_IN_3: dict[str, dict[str, Any]] = {
 }
 _ADDED_IN_4: dict[str, dict[str, Any]] = {
     "draws": {"correction": ""},
+    "settings": {"is_open_ended": False},
 }
 
 

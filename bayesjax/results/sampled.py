@@ -9,15 +9,14 @@ import numpy as np
 import xarray as xr
 
 from bayesjax.data.memory import check_memory, memory_limit
-from bayesjax.errors import ConvergenceWarning, DataError, check_count, warn
+from bayesjax.errors import ConvergenceError, ConvergenceWarning, DataError, check_count, warn
 from bayesjax.io.files import check_writable
 from bayesjax.mcmc.draws import Draws, Settings
-from bayesjax.mcmc.interrupts import KEEPS_INTERRUPTED
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.runner import run_chains, usable_cores
 from bayesjax.numerics.types import PyTree
 from bayesjax.resources import ONE_BLAS_THREAD, release_freed_memory
-from bayesjax.results import convergence, diagnostics, netcdf, study_setting
+from bayesjax.results import convergence, netcdf, study_setting
 from bayesjax.results.encoding import Types, equivalent
 from bayesjax.results.fit import Fit
 from bayesjax.results.netcdf import PathLike
@@ -60,7 +59,7 @@ class HasProblem:
     ) -> Any:
         """Every `fit` and `extend` ends here."""
         fit = self._sample_enough(settings, sampler, checkpoint, **options)
-        fit._warn_of_problems()
+        fit._report_problems()
         return fit
 
     @ONE_BLAS_THREAD
@@ -72,16 +71,17 @@ class HasProblem:
             return self._sample(settings, sampler, checkpoint, **options)
         meanwhile = self._fit_type._options_between_rounds(options)
         fit = self._sample(settings, sampler, checkpoint, **meanwhile)
+        meanwhile.pop("earlier", None)
+        options.pop("earlier", None)
         try:
-            meanwhile = {name: own for name, own in meanwhile.items() if name != "earlier"}
             while (longer := fit._next_round(settings.draws)) is not None:
                 given = meanwhile | {"earlier": fit._draws, "resumes": False}
                 fit = fit._sample(longer, fit._sampler, checkpoint, **given)
-        except KeyboardInterrupt:  # Between rounds. Within one, the fit says that it is unfinished.
-            if not KEEPS_INTERRUPTED.get():
-                raise
-        options.pop("earlier", None)
-        return fit if meanwhile == options else fit._built(**fit._contents() | options)
+            return fit if meanwhile == options else fit._built(**fit._contents() | options)
+        except KeyboardInterrupt as interrupt:
+            if getattr(interrupt, "fit", None) is None:  # It came between two rounds.
+                _keep_on(interrupt, fit)
+            raise
 
     def _sample(
         self, settings: Settings, sampler: str, checkpoint: PathLike | None, **options: Any
@@ -181,57 +181,78 @@ class SampledFit(Fit, HasProblem):
                 store,
                 meanwhile=lambda: xr.Variable("x", np.zeros(1)),  # It imports any Dask.
             )
-        except KeyboardInterrupt:
+            store(draws)
+            release_freed_memory()
+            return cls._built(problem=problem, draws=draws, sampler=sampler, **options)
+        except KeyboardInterrupt as interrupt:
             draws = draws.so_far()
             store(draws)
-            if draws.count == 0 or not KEEPS_INTERRUPTED.get():
-                raise
-            if draws.count < settings.draws:
-                warn(draws.notes[-1], ConvergenceWarning)
-        else:
-            store(draws)
-        release_freed_memory()
-        return cls._built(problem=problem, draws=draws, sampler=sampler, **options)
+            so_far = None
+            if draws.count > 0:
+                quick = cls._options_between_rounds(options)
+                so_far = cls._built(problem=problem, draws=draws, sampler=sampler, **quick)
+            _keep_on(interrupt, so_far)
+            raise
 
     def _next_round(self, least: int) -> Settings | None:
         """The settings of a longer run, if `until_ess` wants one and there is room for it."""
         settings, table = self._draws.settings, self._judged
         assert settings.until_ess is not None
-        needed = convergence.shortfall(table, settings.until_ess)
-        is_too_short = settings.draws < diagnostics.FEWEST_DRAWS
-        if self._draws.count < settings.draws or not (len(needed) or is_too_short):
+        draws = convergence.next_length(settings, least, table)
+        if draws == settings.draws:
             return None
-        draws = convergence.next_length(
-            settings.draws, least, needed.max() if len(needed) else np.inf
-        )
         try:
             longer = replace(settings, draws=draws)
             check_size(self._problem.footprint, longer)
-        except ValueError:  # The draws so far are kept, with their warning.
+        except ValueError:  # The draws so far are judged as they are.
             return None
-        if settings.progress and draws > settings.draws:
-            named = convergence.described(table, needed.index[:1]) or "the diagnostics"
+        if settings.progress:
+            slowest = convergence.shortfall(table, settings.until_ess).index[:1]
+            named = convergence.described(table, slowest) or "the diagnostics"
             print(f"Going on to {draws:,} draws per chain, for {named}.", file=sys.stderr)
-        return longer if draws > settings.draws else None
+        return longer
 
     @classmethod
     def _options_between_rounds(cls, options: dict[str, Any]) -> dict[str, Any]:
         """Without those that ask for work which only the last round needs."""
         return options
 
-    def _mixing_problems(self, modes: str | None) -> list[str]:
-        settings, stats = self._draws.settings, self._groups.get("sample_stats", xr.Dataset())
-        own = convergence.sampler_problems(stats, settings.warmup)
-        if settings.until_ess is None:
-            return super()._mixing_problems(modes) + own
-        if not len(needed := convergence.shortfall(self._judged, settings.until_ess)):
-            return own
-        missed = (
-            f"After {self._draws.count:,} draws per chain, an effective sample size of "
-            f"{settings.until_ess:g} and an R-hat within {convergence.TARGET_R_HAT} are not "
-            f"reached for {convergence.described(self._judged, needed.index)}."
-        )
-        return [f"{missed} {modes or 'Treat those with caution, or try a simpler model.'}", *own]
+    def _problems(self) -> list[str]:
+        settings, count = self._draws.settings, self._draws.count
+        problems = super()._problems()
+        if count < settings.draws:
+            problems.append(
+                f"Sampling was interrupted after {count:,} of {settings.draws:,} draws per chain. "
+                f"fit.extend({settings.draws - count}) completes it."
+            )
+        stats = self._groups.get("sample_stats", xr.Dataset())
+        tolerated = convergence.FEW_DIVERGENCES if settings.is_open_ended else 0.0
+        problems += convergence.divergences(stats, tolerated)
+        # A failed warm-up explains slow chains, and does no other harm.
+        return problems and problems + convergence.failed_warmup(stats, settings.warmup)
+
+    def _remedy_for_slowness(self) -> str:
+        if self._draws.settings.until_ess is None:
+            return super()._remedy_for_slowness()
+        return f"That is after {self._draws.count:,} draws per chain. Try a simpler model."
+
+    def _report_problems(self) -> None:
+        """Refuse a run of our own length that has not converged, and warn of the caller's."""
+        settings, problems = self._draws.settings, " ".join(self._problems())
+        if problems and settings.is_open_ended and settings.until_ess is not None:
+            raise ConvergenceError(f"{problems} This error's `fit` has the draws.", self)
+        if problems:
+            warn(problems, ConvergenceWarning)
+        if problems or settings.until_ess is None:
+            return
+        if len(missed := convergence.shortfall(self._judged, settings.until_ess)):
+            warn(
+                f"After {self._draws.count:,} draws per chain, an effective sample size of "
+                f"{settings.until_ess:g} and an R-hat within {convergence.TARGET_R_HAT} are not "
+                f"reached for {convergence.described(self._judged, missed.index)}. The summary's "
+                "mcse says how many digits to report.",
+                ConvergenceWarning,
+            )
 
     @classmethod
     def _label(cls, problem: Any, sampler: str) -> str:
@@ -247,6 +268,11 @@ class SampledFit(Fit, HasProblem):
         if contents and contents["sampler"] != sampler:
             raise DataError(f"The checkpoint {path} has sampler={contents['sampler']!r}. {remedy}")
         if (matching := cls._matching(problem, contents.get("problem"))) is None:
+            if stored.format < netcdf.FORMAT:
+                remedy += (
+                    " An earlier release wrote it, whose default priors may have been corrected "
+                    "since. bayesjax.load still opens its draws."
+                )
             raise DataError(f"The checkpoint {path} is of another model or other data. {remedy}")
         draws: Draws = contents["draws"]
         differences = [
@@ -289,6 +315,16 @@ class SampledFit(Fit, HasProblem):
     def _contents(self) -> dict[str, Any]:
         parts = {"problem": self._problem, "draws": self._draws, "sampler": self._sampler}
         return parts | self._options()
+
+
+def _keep_on(interrupt: KeyboardInterrupt, fit: SampledFit | None) -> None:
+    """Let an interrupt carry the fit so far, which is None during the warm-up."""
+    interrupt.fit = fit  # type: ignore[attr-defined]
+    if fit is not None:
+        interrupt.add_note(
+            f"This interrupt's `fit` has the {fit._draws.count:,} draws per chain so far. At a "
+            "prompt or in a notebook, that is sys.last_value.fit."
+        )
 
 
 def check_size(size: Footprint, settings: Settings) -> None:

@@ -185,7 +185,7 @@ class ParallelTrendsModel(Model):
 
     def fit(
         self,
-        draws: int = 1000,
+        draws: int | None = None,
         warmup: int = 1000,
         chains: int = 4,
         seed: int = 0,
@@ -205,7 +205,7 @@ class ParallelTrendsModel(Model):
         `seed`.
 
         Args:
-            draws: The draws to keep from each chain.
+            draws: The draws to keep from each chain. By default, as many as convergence takes.
             warmup: The sweeps to discard first, during which step sizes adapt.
             chains: The number of chains. They run on all cores.
             seed: The same seed gives the same draws.
@@ -223,13 +223,15 @@ class ParallelTrendsModel(Model):
                 goes on from it, to the same draws as an unbroken run.
             chain_method: "threads" runs each chain by itself, and "vectorized" runs all as one
                 `vmap`. "auto" is the first on a CPU and the second on a GPU.
-            until_ess: Go on after `draws` until every parameter in the summary has this effective
-                sample size and an R-hat within 1.01, or warn at 20 times `draws`. 400 will do.
+            until_ess: Go on until every parameter in the summary has this effective sample size
+                and an R-hat within 1.01. It is 400 if you give no `draws`. With both, `draws` is
+                the least, and 20 times it the most.
 
         Returns:
             The fit, with its `effects()`, `average()` and `bounds()`.
 
         Raises:
+            ConvergenceError: If you gave no `draws`, and the chains do not converge.
             ValueError: If the prior has no closed form, and `method` or `sampler` asks for one.
 
         Examples:
@@ -239,7 +241,7 @@ class ParallelTrendsModel(Model):
             >>> fit.effects()["mean"].round(1).tolist()
             [1.0, 1.2]
         """
-        settings = Settings(
+        settings = Settings.of(
             draws,
             warmup,
             chains,

@@ -1,6 +1,7 @@
 """A program written against any release keeps working."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,12 @@ from bayesjax.cli.panel_options import settle_outcomes
 from tests.released.surface import surface
 
 RELEASES = sorted(Path(__file__).parent.glob("*.json"))
+CHANGELOG = (Path(__file__).parents[2] / "CHANGELOG.md").read_text(encoding="utf-8")
+# The breaks that were meant, each with words of the changelog that give its upgrade step.
+MEANT = {
+    r"(\.fit|\.backtest) changed the default of draws": "`fit(draws=1000)`",
+    r"\.extend changed the default of progress": "`fit.extend` shows a progress bar only",
+}
 
 
 def broken_calls(released, current):
@@ -34,9 +41,6 @@ def broken_calls(released, current):
 
 
 def breaks(released, current):
-    for name, signature in released["names"].items():
-        if name.endswith(".extend"):  # Corrected: it showed a bar after fit(progress=False).
-            signature[:] = [[n, kind, "None" if n == "progress" else d] for n, kind, d in signature]
     faults = [
         f"{name} is gone"
         for part in released
@@ -50,9 +54,9 @@ def breaks(released, current):
             ]
     commands = {flag.rsplit(" ", 1)[0] for flag in released["flags"]}
     for flag, new in current["flags"].items():
-        if flag.endswith((" --y", " FILE")):  # --y is now a list, which may end in FILE: see below.
-            new = new | {"values": None, "default": None}
         old = released["flags"].get(flag, new | {"required": False})
+        if flag.endswith((" --y", " FILE")):  # --y is now a list, which may end in FILE: see below.
+            new = new | {"values": old["values"], "default": old["default"]}
         is_narrower = new["choices"] and not set(old["choices"] or [None]) <= set(new["choices"])
         is_changed = any(old[key] != new[key] for key in ("values", "type", "default"))
         is_newly_needed = new["required"] > old["required"] and flag.rsplit(" ", 1)[0] in commands
@@ -63,7 +67,9 @@ def breaks(released, current):
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
 def test_every_released_name_argument_and_flag_still_works(release):
-    assert breaks(json.loads(release.read_text()), surface()) == []
+    named = [pattern for pattern, words in MEANT.items() if words in CHANGELOG]
+    found = breaks(json.loads(release.read_text()), surface())
+    assert [fault for fault in found if not any(re.search(one, fault) for one in named)] == []
 
 
 @pytest.mark.parametrize("command", ["forecast", "backtest"])

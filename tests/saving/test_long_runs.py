@@ -15,7 +15,6 @@ import xarray as xr
 
 import bayesjax as bj
 from bayesjax.mcmc import batch, draws, runner
-from bayesjax.mcmc.interrupts import whole_fits_only
 from bayesjax.results.sampled import check_size
 from tests.panel import helpers
 from tests.saving.examples import MODELS, fit_of, panel_data, spatial_model
@@ -44,30 +43,28 @@ def interrupt_at(monkeypatch):
     signal.signal(signal.SIGINT, inherited)
 
 
-def test_ctrl_c_keeps_the_draws_so_far(interrupt_at):
+def test_ctrl_c_is_raised_with_the_draws_so_far(interrupt_at, tmp_path):
     whole = fit_of("spatial", 50, thin=3)
     interrupt_at(20 + 3 * 12 + 1)
-    with pytest.warns(bj.ConvergenceWarning, match=r"after 12 of 50 draws.*extend\(38\)"):
-        short = fit_of("spatial", 50, thin=3)
-    assert "interrupted" in repr(short)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        fit_of("spatial", 50, thin=3, checkpoint=tmp_path / "run.nc")
+    short = caught.value.fit
+    assert "12 draws per chain so far" in caught.value.__notes__[0]
+    assert not short.converged and re.search(r"after 12 of 50 draws.*extend\(38\)", repr(short))
+    xr.testing.assert_equal(bj.load(tmp_path / "run.nc").posterior, short.posterior)
     xr.testing.assert_equal(short.posterior, whole.posterior.isel(draw=slice(12)))
     xr.testing.assert_equal(short.extend(38, progress=False).posterior, whole.posterior)
 
 
 def test_ctrl_c_in_warm_up_stops_and_the_checkpoint_goes_on(interrupt_at, tmp_path):
     interrupt_at(7)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(KeyboardInterrupt) as caught:
         fit_of("spatial", checkpoint=tmp_path / "run.nc")
+    assert caught.value.fit is None
     with pytest.raises(bj.DataError, match="during warm-up"):
         bj.load(tmp_path / "run.nc")
     resumed = fit_of("spatial", checkpoint=tmp_path / "run.nc")
     xr.testing.assert_equal(resumed.posterior, fit_of("spatial").posterior)
-
-
-def test_ctrl_c_in_a_study_or_a_command_gives_no_short_fit(interrupt_at):
-    interrupt_at(25)
-    with whole_fits_only(), pytest.raises(KeyboardInterrupt):
-        fit_of("spatial")
 
 
 def has_draws(path):

@@ -131,7 +131,7 @@ class PanelVAR(Model):
 
     def fit(
         self,
-        draws: int = 1000,
+        draws: int | None = None,
         warmup: int = 1000,
         chains: int = 4,
         seed: int = 0,
@@ -147,10 +147,8 @@ class PanelVAR(Model):
     ) -> PanelVARFit:
         """Sample the posterior.
 
-        Ctrl-C after the warm-up returns the draws so far, with a warning.
-
         Args:
-            draws: The draws to keep from each chain.
+            draws: The draws to keep from each chain. By default, as many as convergence takes.
             warmup: The sweeps to discard first, during which step sizes adapt.
             chains: The number of chains. They run on all cores.
             seed: The same seed gives the same draws.
@@ -163,17 +161,21 @@ class PanelVAR(Model):
                 run goes on from it, to the same draws as an unbroken run.
             chain_method: "threads" runs each chain by itself, and "vectorized" runs all as one
                 `vmap`. "auto" is the first on a CPU and the second on a GPU.
-            until_ess: Go on after `draws` until every parameter in the summary has this effective
-                sample size and an R-hat within 1.01, or warn at 20 times `draws`. 400 will do.
+            until_ess: Go on until every parameter in the summary has this effective sample size
+                and an R-hat within 1.01. It is 400 if you give no `draws`. With both, `draws` is
+                the least, and 20 times it the most.
 
         Returns:
             The fit, with its `summary()`, `irf()` and `forecast()`.
 
+        Raises:
+            ConvergenceError: If you gave no `draws`, and the chains do not converge.
+
         Warns:
-            ConvergenceWarning: If the chains have not converged.
+            ConvergenceWarning: If the `draws` that you gave have not converged.
         """
         check_choice("sampler", sampler, ("gibbs", "nuts"))
-        settings = Settings(
+        settings = Settings.of(
             draws, warmup, chains, seed, thin, progress, memory_mb, dtype, chain_method, until_ess
         )
         return self._fit(settings, sampler, checkpoint)

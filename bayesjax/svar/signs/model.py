@@ -108,7 +108,7 @@ class SignRestrictedVAR(HasProblem):
 
     def fit(
         self,
-        draws: int = 1000,
+        draws: int | None = None,
         warmup: int = 0,
         chains: int = 4,
         seed: int = 0,
@@ -125,7 +125,7 @@ class SignRestrictedVAR(HasProblem):
         The draws are independent, unless zeros or a `Dominant` make some repeat by their weights.
 
         Args:
-            draws: The draws to keep from each chain.
+            draws: The draws to keep from each chain. By default, as many as convergence takes.
             warmup: The draws to discard first. Only `volatility` needs any, and there 0 means 500.
             chains: The number of chains. They run on all cores.
             seed: The same seed gives the same draws.
@@ -136,13 +136,15 @@ class SignRestrictedVAR(HasProblem):
                 goes on from it, to the same draws as an unbroken run.
             chain_method: "threads" runs each chain by itself, and "vectorized" runs all as one
                 `vmap`. "auto" is the first on a CPU and the second on a GPU.
-            until_ess: Go on after `draws` until every parameter in the summary has this effective
-                sample size and an R-hat within 1.01, or warn at 20 times `draws`. 400 will do.
+            until_ess: Go on until every parameter in the summary has this effective sample size
+                and an R-hat within 1.01. It is 400 if you give no `draws`. With both, `draws` is
+                the least, and 20 times it the most.
 
         Returns:
             The fit, with its `impact` draws, `irf()` and `forecast()`.
 
         Raises:
+            ConvergenceError: If you gave no `draws`, and the chains do not converge.
             DataError: If about a million rotations give almost none that meets the restrictions.
 
         Examples:
@@ -155,7 +157,7 @@ class SignRestrictedVAR(HasProblem):
         """
         if warmup == 0 and self._problem.volatility is not None:
             warmup = VOLATILE_WARMUP
-        settings = Settings(
+        settings = Settings.of(
             draws,
             warmup,
             chains,

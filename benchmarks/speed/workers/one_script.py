@@ -32,7 +32,7 @@ def time_parts_of_the_fit() -> dict[str, float]:
 
     from bayesjax.compiling import compiler, program_files
     from bayesjax.mcmc import runner
-    from bayesjax.results.fit import Fit
+    from bayesjax.results.sampled import SampledFit
 
     seconds: dict[str, float] = {}
 
@@ -51,7 +51,7 @@ def time_parts_of_the_fit() -> dict[str, float]:
     watch(program_files, "store", "- storing the program")
     watch(program_files, "load", "- loading the program")
     watch(runner, "_advance", "- sampling")
-    watch(Fit, "_warn_of_problems", "- diagnostics")
+    watch(SampledFit, "_report_problems", "- diagnostics")
     return seconds
 
 
