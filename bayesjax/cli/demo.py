@@ -11,6 +11,7 @@ from bayesjax.cli.options import (
     check_outputs,
     fit_options,
     path,
+    save_figure,
 )
 
 if TYPE_CHECKING:
@@ -80,4 +81,4 @@ def _draw(
     for ax, name in ((ours, OURS), (pooled, POOLED)):
         forecasts[name].plot_pit(actual, ax=ax).set_title(f"Calibration: {name}")
     ours.set_ylim(pooled.get_ylim())
-    figure.savefig(output, dpi=100)
+    save_figure(figure, output)

@@ -197,6 +197,8 @@ def _check(arguments: argparse.Namespace) -> None:
     if list(inputs).count(panel_options.STANDARD_INPUT) > 1:
         raise ValueError("Only one of FILE and --future can come from standard input.")
     check_outputs(given(arguments, ["output", "plot", "save", "checkpoint"]).values(), inputs)
+    if "update" in arguments:  # Only --save may replace the fit.
+        check_outputs(given(arguments, ["output", "plot"]).values(), [arguments.update])
     if "output" in arguments:
         check_table_name(arguments.output)
     if "plot" in arguments:

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 import bayesjax
-from bayesjax.cli.options import check_figure, check_outputs, given, path
+from bayesjax.cli.options import check_figure, check_outputs, given, path, save_figure
 
 PURPOSE = "Score predictors on simulated panels. Run it again to resume."
 STUDY_OPTIONS = (
@@ -87,4 +87,4 @@ def run(arguments: argparse.Namespace) -> None:
 
         figure = Figure(figsize=(8, 2 + len(results) / arguments.panels / 10), layout="constrained")
         bayesjax.panel.plot_study(results, ax=figure.subplots())
-        figure.savefig(arguments.plot, dpi=100)
+        save_figure(figure, arguments.plot)

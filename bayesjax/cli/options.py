@@ -45,12 +45,22 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path] = ()) -> None:
     """Refuse an output that cannot be written, or that is an input or another output."""
     from bayesjax.io.files import check_writable
 
-    taken = {own.resolve(): "also an input" for own in inputs}
+    taken = dict.fromkeys(inputs, "also an input")
     for output in outputs:
         check_writable(output)
-        if (role := taken.get(output.resolve())) is not None:
-            raise ValueError(f"{output} is {role}, and would be overwritten. Name another file.")
-        taken[output.resolve()] = "named for two outputs"
+        for other, role in taken.items():
+            if _is_same_file(output, other):
+                raise ValueError(
+                    f"{output} is {role}, and would be overwritten. Name another file."
+                )
+        taken[output] = "named for two outputs"
+
+
+def _is_same_file(first: Path, second: Path) -> bool:
+    """Names that differ only in case may become one file, as they do on macOS and Windows."""
+    if first.exists() or second.exists():
+        return first.is_file() and second.is_file() and first.samefile(second)
+    return str(first.resolve()).casefold() == str(second.resolve()).casefold()
 
 
 def check_figure(output: Path) -> None:

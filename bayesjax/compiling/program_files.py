@@ -85,9 +85,8 @@ def store(path: Path, program: Any) -> None:
         if not _is_private(path.parent) or sources.have_changed():
             return
         packed = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
-        with replacing(path) as draft:
-            draft.chmod(0o600)
-            draft.write_bytes(_checksum(path, packed) + packed)
+        with replacing(path, is_private=True) as draft:
+            draft.write(_checksum(path, packed) + packed)
         _trim(path.parent)
 
 

@@ -3,11 +3,13 @@
 import contextlib
 import io
 import os
-import re
+import shutil
+import stat
 import sys
 import time
 import uuid
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -27,18 +29,28 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A hidden path to write to, which takes the place of `path` once it is safely on disk."""
+def replacing(path: Path, is_private: bool = False) -> Iterator[io.BufferedRandom]:
+    """A hidden file to write to, which takes the place of `path` once it is safely on disk.
+
+    It has the permissions of the file that it replaces, or its owner's alone if it `is_private`.
+    Write through this object only: on an SMB share its lock shuts out every other descriptor.
+    """
     target = path.resolve()
     draft = target.with_name(f"{DRAFT}{uuid.uuid4().hex[:8]}-{target.name[-50:]}")
     try:
-        _remove_abandoned_drafts(target)
-        with draft.open("xb") as held:
-            _lock(held)
-            yield draft
-            os.fsync(held.fileno())
+        _remove_abandoned_drafts(target.parent)
+        inherits = target.exists() and not is_private
+        mode = 0o600 if inherits or is_private else 0o666
+        with open(draft, "xb+", opener=partial(os.open, mode=mode)) as file:
+            with contextlib.suppress(OSError):  # Some file systems have no locks.
+                _lock(file, is_writer=True)
+            if inherits:
+                _copy_permissions(target, draft)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
             if sys.platform == "win32":  # It cannot move a file that is open.
-                held.close()
+                file.close()
             draft.replace(target)
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else str(error)
@@ -48,30 +60,39 @@ def replacing(path: Path) -> Iterator[Path]:
             draft.unlink()
 
 
-def _lock(file: IO[bytes]) -> bool:
-    """Whether nobody else holds the file. The lock ends with its process, however that ends."""
-    if sys.platform == "win32":  # It does not let an open file be removed.
-        return True
-    import fcntl
+def _copy_permissions(target: Path, draft: Path) -> None:
+    """The owner, the group, the mode and any access list, as far as this user may set them."""
+    status = target.stat()
+    if sys.platform != "win32":
+        with contextlib.suppress(OSError):
+            os.chown(draft, -1, status.st_gid)
+            os.chown(draft, status.st_uid, -1)
+    with contextlib.suppress(OSError):  # Some file systems have no modes.
+        if draft.stat().st_gid == status.st_gid:
+            shutil.copystat(target, draft)
+        else:  # The draft's group gets no more than everybody had.
+            others = status.st_mode & stat.S_IRWXO
+            draft.chmod(status.st_mode & (stat.S_IRWXU | others << 3 | others))
 
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError:
-        return False
-    return True
+
+def _lock(file: IO[bytes], is_writer: bool) -> None:
+    """Until the file is closed or its process ends. A reader gets OSError while it is written."""
+    if sys.platform != "win32":  # It does not let an open file be removed anyway.
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX if is_writer else fcntl.LOCK_SH | fcntl.LOCK_NB)
 
 
-def _remove_abandoned_drafts(target: Path) -> None:
-    """Those of processes that were killed. Earlier releases named them after the target alone."""
-    older = re.compile(rf"\.[0-9a-f]{{8}}-{re.escape(target.name)}")
-    for path in target.parent.glob(".*"):
-        if path.name.startswith(DRAFT) or older.fullmatch(path.name):
-            with contextlib.suppress(OSError):
-                with path.open("rb") as file:
-                    status, is_free = path.stat(), _lock(file)
-                # A new draft is empty and free for an instant.
-                if is_free and (status.st_size or time.time() - status.st_mtime > SETTLING_SECONDS):
-                    path.unlink()
+def _remove_abandoned_drafts(folder: Path) -> None:
+    """Those of processes that were killed."""
+    for path in folder.glob(f"{DRAFT}*"):
+        with contextlib.suppress(OSError):
+            with path.open("rb") as file:
+                status = path.stat()
+                _lock(file, is_writer=False)
+            # A new draft is empty and free for an instant.
+            if status.st_size or time.time() - status.st_mtime > SETTLING_SECONDS:
+                path.unlink()
 
 
 class Unfailing(io.RawIOBase):
@@ -80,8 +101,8 @@ class Unfailing(io.RawIOBase):
     After a failure the library goes on in memory, and `check` raises the error.
     """
 
-    def __init__(self, path: Path) -> None:
-        self._file: Any = path.open("rb+", buffering=0)
+    def __init__(self, file: io.BufferedRandom) -> None:
+        self._file: Any = file.raw
         self._error: BaseException | None = None
 
     def check(self) -> None:
@@ -112,12 +133,8 @@ class Unfailing(io.RawIOBase):
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         return self._file.seek(offset, whence)
 
-    def close(self) -> None:
-        self._file.close()
-        super().close()
-
     def _go_on_in_memory(self, error: OSError, place: int) -> None:
-        with self._file as failed:
-            failed.seek(0)
-            self._file, self._error = io.BytesIO(failed.readall()), error
+        self._file.seek(0)
+        self._file = io.BytesIO(self._file.readall())
+        self._error = error
         self._file.seek(place)

@@ -14,7 +14,7 @@ from bayesjax.io.files import replacing
 # A spreadsheet takes a cell that begins with one of these for a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _UNSAFE_IN_XML = re.compile(r"[\0-\x08\x0b-\x1f]|_(?=x[0-9A-Fa-f]{4}_)")
-_COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
+_COMPRESSED = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zip": "zip"}
 _BINARY = (".xlsx", ".parquet", ".feather", ".dta")
 _UNWRITTEN = (
     ".xls .xlsm .xlsb .ods .numbers .sav .zsav .por .sas7bdat .xpt .rds .rdata .rda .mat .h5 .hdf5 "
@@ -46,32 +46,40 @@ def write_table(table: pd.DataFrame, target: Path | IO[str]) -> None:
     elif target.exists() and not target.is_file():
         _to_csv(table, target)  # A pipe or a device cannot be replaced.
     else:
+        content = io.BytesIO()  # Given a file, pandas may open it again by its name.
+        _write(table, content, target)
         with replacing(target) as draft:
-            _write(table, draft, target)
+            draft.write(content.getvalue())
 
 
-def _write(table: pd.DataFrame, draft: Path, target: Path) -> None:
+def _write(table: pd.DataFrame, content: IO[bytes], target: Path) -> None:
     ending = _ending(target)
+    method = _COMPRESSED.get(target.suffix.lower())
+    compression: Any = (
+        {"method": method, "archive_name": target.stem} if method == "zip" else method
+    )
     if ending not in (*_BINARY, ".json", ".jsonl"):
-        # Inside a zip file, the table would otherwise take the draft's name.
-        inside = {"method": "zip", "archive_name": target.stem}
-        _to_csv(
-            table,
-            draft,
-            sep="\t" if ending in (".tsv", ".tab") else ",",
-            compression=inside if target.suffix.lower() == ".zip" else "infer",
-        )
+        separator = "\t" if ending in (".tsv", ".tab") else ","
+        _to_csv(table, content, sep=separator, compression=compression)
         return
     flat = (_inert(table) if ending == ".xlsx" else table).reset_index()
-    flat = flat.astype({name: str for name, own in flat.items() if own.dtype.kind not in "biuf"})
+    flat = flat.astype(
+        {name: str for name, cells in flat.items() if cells.dtype.kind not in "biuf"}
+    )
     if ending == ".xlsx":
-        _to_workbook(flat, draft)
+        _to_workbook(flat, content)
     elif ending == ".dta":
-        flat.to_stata(draft, write_index=False, version=118)
+        flat.to_stata(content, write_index=False, version=118)
     elif ending in (".json", ".jsonl"):
-        flat.to_json(draft, orient="records", lines=ending == ".jsonl", double_precision=15)
+        flat.to_json(
+            content,
+            orient="records",
+            lines=ending == ".jsonl",
+            double_precision=15,
+            compression=compression,
+        )
     else:
-        (flat.to_parquet if ending == ".parquet" else flat.to_feather)(draft)
+        (flat.to_parquet if ending == ".parquet" else flat.to_feather)(content)
 
 
 def _to_csv(table: pd.DataFrame, target: Any, **options: Any) -> None:
@@ -82,20 +90,20 @@ def _to_csv(table: pd.DataFrame, target: Any, **options: Any) -> None:
     _inert(table).to_csv(target, quoting=csv.QUOTE_NONNUMERIC if has_return else None, **options)
 
 
-def _to_workbook(table: pd.DataFrame, draft: Path) -> None:
+def _to_workbook(table: pd.DataFrame, content: IO[bytes]) -> None:
     """Text is marked as such, or #N/A would be an error; and XML has no control characters."""
 
     def escaped(cell: Any) -> Any:
         is_text = isinstance(cell, str)
-        return _UNSAFE_IN_XML.sub(lambda own: f"_x{ord(own[0]):04X}_", cell) if is_text else cell
+        return (
+            _UNSAFE_IN_XML.sub(lambda match: f"_x{ord(match[0]):04X}_", cell) if is_text else cell
+        )
 
-    content = io.BytesIO()
     with pd.ExcelWriter(content, engine="openpyxl") as book:
         table.map(escaped).rename(columns=escaped).to_excel(book, index=False)
         for row in book.book.active.iter_rows():
             for cell in row:
                 cell.data_type = "s" if cell.data_type in "ef" else cell.data_type
-    draft.write_bytes(content.getvalue())
 
 
 def _ending(path: Path) -> str:
@@ -105,7 +113,9 @@ def _ending(path: Path) -> str:
 
 
 def _inert(table: pd.DataFrame) -> pd.DataFrame:
-    table = table.apply(lambda own: own if own.dtype.kind in "biufM" else own.map(_as_inert))
+    table = table.apply(
+        lambda cells: cells if cells.dtype.kind in "biufM" else cells.map(_as_inert)
+    )
     return table.rename(index=_as_inert, columns=_as_inert).rename_axis(_as_inert(table.index.name))
 
 

@@ -103,8 +103,8 @@ class Folder:
     def add(self, batch: Batch) -> None:
         """Store a batch, with the settings and the versions of the worker that ran it."""
         if not (self._path / MANIFEST).exists():
-            with replacing(self._path / MANIFEST) as path:
-                path.write_text(json.dumps(self._manifest, indent=2) + "\n")
+            with replacing(self._path / MANIFEST) as file:
+                file.write(json.dumps(self._manifest, indent=2).encode() + b"\n")
         self._check_settings(_read_manifest(self._path))  # Another run may have begun the folder.
         table = pa.Table.from_pandas(batch.rows, preserve_index=False)
         about = self._manifest | {"versions": batch.versions, "seconds": batch.seconds}
@@ -112,8 +112,8 @@ class Folder:
             {**table.schema.metadata, "bayesjax": json.dumps(about)}
         )
         name = f"batch-{batch.rows[REPLICATION].min():07}-{uuid.uuid4().hex[:8]}.parquet"
-        with replacing(self._path / name) as path:
-            pq.write_table(table, path)
+        with replacing(self._path / name) as file:
+            pq.write_table(table, file)
 
     def _check(self, stored: dict[str, Any]) -> None:
         self._check_settings(stored)

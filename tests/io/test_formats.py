@@ -169,7 +169,9 @@ def test_suspect_levels_are_listed(levels, doubt, recwarn):
     assert [doubt in str(own.message) for own in recwarn] == [True] * bool(doubt)
 
 
-@pytest.mark.parametrize("ending", ["xlsx", "dta", "parquet", "tsv", "json", "csv.gz", "csv.zip"])
+@pytest.mark.parametrize(
+    "ending", ["xlsx", "dta", "parquet", "tsv", "json", "json.gz", "csv.gz", "csv.zip"]
+)
 def test_a_table_is_written_as_its_name_says(ending, tmp_path):
     check_table_name(path := tmp_path / f"a.{ending}")
     write_table(TABLE.set_index("firm"), path)

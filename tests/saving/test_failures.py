@@ -87,10 +87,10 @@ def test_ctrl_c_during_save_is_raised_and_leaves_the_old_file(tmp_path, monkeypa
 def test_a_later_save_removes_the_drafts_of_a_killed_one_but_not_of_a_live_one(tmp_path):
     python("os.fsync = lambda _: os.kill(os.getpid(), 9)\nfit.save('fit.nc')", tmp_path)
     assert [path.name[0] for path in tmp_path.iterdir()] == ["."]
-    (tmp_path / ".0123abcd-other.nc").write_text("of an earlier release")
     (tmp_path / ".mine").write_text("kept")
     with files.replacing(tmp_path / "live") as draft:
-        draft.write_text("in progress")
+        draft.write(b"in progress")
+        draft.flush()
         bj.load(STORED).save(tmp_path / "other.nc")
     assert sorted(path.name for path in tmp_path.iterdir()) == [".mine", "live", "other.nc"]
 
