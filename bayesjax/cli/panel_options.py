@@ -49,6 +49,9 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     add("--encoding", help="for text that is not Unicode, such as cp1250")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--sheet", help="the sheet of a workbook, or the file of an archive, to read")
+    add(
+        "--keep-codes", action="store_true", help="keep labelled codes such as -9 'refused' as data"
+    )
 
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:
@@ -216,7 +219,7 @@ def read(arguments: argparse.Namespace, file: Path, **options: Any) -> "pd.DataF
     from bayesjax.io.tables import read_by_line
 
     ids = [arguments.unit, *arguments.unit.split(","), *given(arguments, ["groups"]).values()]
-    options |= given(arguments, ["encoding", "decimal"]) | {"ids": ids}
+    options |= given(arguments, ["encoding", "decimal", "keep_codes"]) | {"ids": ids}
     if file != STANDARD_INPUT:
         return read_by_line(file, **options)
     with tempfile.TemporaryDirectory() as folder:  # Most formats cannot be read from a stream.

@@ -136,40 +136,47 @@ def _mark(
     """The decimal mark of the columns that read in both conventions, as 1,234 and 1.234 do."""
     if len(shown) == 1:
         return min(shown)
-    # Semicolons are there because the comma is the decimal mark; elsewhere the point is usual.
+    written = {m for m in ".," for cells in columns if cells.str.contains(m, regex=False).any()}
+    # Commas separate the fields where points mark the decimals, and semicolons where commas do.
+    if separator == "," and "." in written:
+        return "."
     usual = "," if separator == ";" else "."
-    grouped = [own for own in columns if _has_thousands_marks(own, usual)]
-    others = [own for own in columns if own.str.contains(_OTHER_MARK[usual], regex=False).any()]
-    column = (grouped or others or columns)[0]
+    grouped = [cells for cells in columns if _suggests_thousands(cells)]
+    padded = [cells for cells in columns if _has_needless_zeros(cells)]
+    if written == {usual} and not (grouped or padded or shown):
+        return usual
+    column = (grouped or padded or columns)[0]
     line, cell = next(iter(column[column.str.contains("[.,]")].items()))
-    written, where = "," if "," in cell else ".", f"{cell} in column {column.name!r}, line {line},"
-    is_mixed = bool(others) and any(own.str.contains(usual, regex=False).any() for own in columns)
-    if is_mixed or (not grouped and (others or (shown and separator == "\t"))):
+    where = f"{cell} in column {column.name!r}, line {line},"
+    if not grouped or len(written) > 1 or written == {"."} == {usual}:
         raise DataError(
             f"{where} may have a decimal mark or a thousands mark, and the other numbers do not "
             "tell which. Name the decimal mark with decimal='.' or decimal=',', or save the file "
             "without thousands marks."
         )
-    mark = _OTHER_MARK[written] if grouped else written
-    if grouped or written == ",":
-        remarks.append(
-            f"{where} was read as {_numbers(pd.Series([cell]), mark)[0]}, and so were the numbers "
-            f"like it. If that is wrong, use decimal={_OTHER_MARK[mark]!r}."
-        )
+    mark = _OTHER_MARK[min(written)]
+    remarks.append(
+        f"{where} was read as {_numbers(pd.Series([cell]), mark)[0]}, since the column's other "
+        f"numbers are whole and of that size. decimal={min(written)!r} reads it as a fraction."
+    )
     return mark
 
 
-def _has_thousands_marks(cells: pd.Series, usual: str) -> bool:
+def _whole_sizes(cells: pd.Series) -> pd.Series:
+    """Those of the unmarked numbers but zero; or none, if one is too large to go unmarked."""
+    sizes = _numbers(cells[~cells.str.contains("[.,]")], ".").abs()
+    return sizes[(sizes > 0) & (sizes.max() < 1000)]
+
+
+def _suggests_thousands(cells: pd.Series) -> bool:
     """Whether 1,020 is more like the column's unmarked numbers as 1020 than as 1.02."""
-    is_marked = cells.str.contains("[.,]")
-    marked, sizes = cells[is_marked], _numbers(cells.str.replace("[.,]", "", regex=True), ".").abs()
-    plain = sizes[~is_marked & (sizes > 0).to_numpy()]
-    if plain.empty or plain.max() >= 1000:
-        return False
-    # A program that writes 980 with no decimals would not write 1.020 with a last zero.
-    if usual == "." and marked.str.contains(".", regex=False).all():
-        return bool(marked.str.endswith("0").any())
-    return bool(plain.median() > sizes[is_marked].median() / 1000**0.5)
+    marked = cells[cells.str.contains("[.,]")].str.replace("[.,]", "", regex=True)
+    return bool(_whole_sizes(cells).median() > _numbers(marked, ".").abs().median() / 1000**0.5)
+
+
+def _has_needless_zeros(cells: pd.Series) -> bool:
+    """A program that writes 2 with no decimals would not write 1.250 with a last zero."""
+    return len(_whole_sizes(cells)) > 0 and bool(cells.str.contains("[.,][0-9]*0$").any())
 
 
 def _numbers(cells: pd.Series, mark: str) -> pd.Series:

@@ -28,6 +28,7 @@ def read_table(
     ids: Columns = (),
     wide: bool = False,
     labels: bool = True,
+    keep_codes: bool = False,
 ) -> pd.DataFrame:
     """Read a CSV, Excel, Stata, SPSS, SAS, Parquet or JSON file, as people really save them.
 
@@ -43,7 +44,10 @@ def read_table(
         wide: Whether the table has a column per period. It then comes back long, with the
             columns `time` and `value` after the others.
         labels: Whether Stata's and SPSS's value labels become categories. Such a column still
-            gives its stored numbers when it is used as a time or an outcome.
+            gives its stored numbers when it is used as a time or an outcome, except that yes
+            counts as 1 and no as 0.
+        keep_codes: Whether codes that those labels show to be missing values, such as -9 for
+            "refused", stay as data. By default their cells are left empty.
 
     Returns:
         The table, with its rows numbered from zero unless the file has an index.
@@ -52,8 +56,7 @@ def read_table(
         DataError: If the file is missing or too large, or cannot be read in exactly one way.
 
     Warns:
-        DataWarning: If something was left out or had to be guessed, or if codes look like
-            missing values.
+        DataWarning: If something was left out, left empty or had to be guessed.
 
     Examples:
         >>> with open("firms.csv", "w") as file:
@@ -61,7 +64,8 @@ def read_table(
         >>> bj.read_table("firms.csv").to_dict("list")
         {'firm': ['007', '007'], 'year': [2001, 2002], 'sales': [1.5, 2.25]}
     """
-    table = read_by_line(Path(path).expanduser(), encoding, decimal, sheet, ids, wide, labels)
+    path = Path(path).expanduser()
+    table = read_by_line(path, encoding, decimal, sheet, ids, wide, labels, keep_codes)
     return table.reset_index(drop=True) if table.index.name == LINE else table
 
 
@@ -73,19 +77,21 @@ def read_by_line(
     ids: Columns = (),
     wide: bool = False,
     labels: bool = True,
+    keep_codes: bool = False,
 ) -> pd.DataFrame:
     """`read_table`, with the rows of text and of sheets indexed by their lines in the file."""
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     check_flag("wide", wide)
     check_flag("labels", labels)
+    check_flag("keep_codes", keep_codes)
     with _reading(path, sheet) as (inner, kind, sheet, remarks):
         if sheet is not None and kind != "workbook":
             raise DataError(f"It is not a workbook, and has no sheet {sheet!r}.")
         if kind not in ("text", "workbook"):
             if decimal is not None:
                 remarks.append("decimal= has no effect, since this format stores its numbers.")
-            table = read_typed(inner, kind, encoding, labels, remarks)
+            table = read_typed(inner, kind, encoding, labels, keep_codes, remarks)
             return wide_tables.lengthened(table).reset_index(drop=True) if wide else table
         if kind == "workbook":
             remarks += [NO_ENCODING] * (encoding is not None)

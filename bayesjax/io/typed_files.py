@@ -23,7 +23,12 @@ _BY_READSTAT = {
 
 
 def read_typed(
-    path: Path, kind: str, encoding: str | None, uses_labels: bool, remarks: list[str]
+    path: Path,
+    kind: str,
+    encoding: str | None,
+    uses_labels: bool,
+    keeps_codes: bool,
+    remarks: list[str],
 ) -> pd.DataFrame:
     """The table of a file of this kind."""
     if kind in ("parquet", "feather"):
@@ -39,7 +44,8 @@ def read_typed(
     for name, column in table.items():
         if pd.api.types.is_string_dtype(column):
             table[name] = column.mask(column == "")
-    return labelled(table, {name: own for name, own in sets.items() if own}, uses_labels, remarks)
+    sets = {name: labels for name, labels in sets.items() if labels}
+    return labelled(table, sets, uses_labels, keeps_codes, remarks)
 
 
 def _stata(

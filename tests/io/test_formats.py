@@ -147,12 +147,40 @@ def test_value_labels_keep_their_numbers(ending, tmp_path):
         table.to_stata(path, value_labels=labels, write_index=False)
     else:
         pyreadstat.write_sav(table, str(path), variable_value_labels=labels)
-    with pytest.warns(DataWarning, match=r"data: 'y' has -9 \('verweigert'\) in 1 row\. "):
+    with pytest.warns(DataWarning, match=r"empty: -9 \('verweigert'\) in 1 row of 'y'\. "):
         frame = as_frame(read_table(path).query("z > 0"), ["wave", "happy"])
     assert Calendar.of(frame["wave"]).locate(frame["wave"]).tolist() == [0, 1, 3]
     assert numbers(frame["happy"]).tolist() == [0, 10, 7]
     assert Covariate.of(frame["happy"]).names == ["happy[quite]", "happy[fully]"]
-    pd.testing.assert_frame_equal(read_table(path, labels=False), table, check_dtype=False)
+    np.testing.assert_array_equal(read_table(path, labels=False)["y"], [1.5, np.nan, 3])
+    as_stored = read_table(path, labels=False, keep_codes=True)
+    pd.testing.assert_frame_equal(as_stored, table, check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    ("answers", "codes"),
+    [
+        ({-2.5: None, 0.3: None, 1.2: None}, {-9: "refused"}),
+        ({-20: None, 35: None}, {-9: "-9. Refused", -8: "Item not on this form (missing)"}),
+        ({0: "none", 3: None, 40: None}, {-1: "ei vastausta", 999: "eos", 777: "ei tiedä"}),
+        ({18: None, 80: None, 95: "95 or older"}, {98: "Don't know"}),
+        ({1: "poor", 2: "fair", 3: "good"}, {4: "DK/refused", 9: "N/A"}),
+        ({1: "huono", 2: "hyvä", 3: "paras"}, {-2: "[-2] ei koske", -1: "[-1] eos"}),
+        ({1: "granted", 2: "pending", 3: "refused"}, {}),
+        ({0: "reported", 1: "missing"}, {}),
+        ({1: "clerk", 2: "refuse collector", 3: "skipper", 99: "other"}, {}),
+        ({-2: "awful", -1: "bad", 1: "good", 2: "great"}, {}),
+        ({-1: "left", 0: None, 1: "right"}, {}),
+        ({-1: "worse", 0: "same", 1: "better", 2: "much better"}, {}),
+        ({1: "low", 4: None, 5: None, 9: "high"}, {}),
+    ],
+)
+def test_codes_for_missing_values_are_emptied_and_answers_are_not(answers, codes, tmp_path):
+    labels = {code: label for code, label in (answers | codes).items() if label}
+    table = pd.DataFrame({"y": [*answers, *codes]})
+    table.to_stata(path := tmp_path / "a.dta", value_labels={"y": labels}, write_index=False)
+    read = numbers(read_table(path)["y"])
+    np.testing.assert_array_equal(read, [*answers, *[np.nan] * len(codes)])
 
 
 @pytest.mark.parametrize(

@@ -112,8 +112,7 @@ def test_variants_with_a_remark(read, content, remark):
         ("a.csv", "y\n1,5\n2,5\n", "Line 2 has 2 fields"),
         ("a.csv", TEXT.replace("Köln,1990", '"Köln,1990'), "close its quotes"),
         ("a.csv", "1,1990,0.5\n1,1991,0.7\n", "Line 1 holds numbers"),
-        ("a.csv", TEXT.encode() + "Zürich,1990,1\n".encode("cp1252"), "Line 6 .* mixes encodings"),
-        ("a.csv", b"a,b\n\xc1\xf3\xe7\xe0 \xc2\xe0\xec\xee\xf0\xe8,1\n", "code page is unclear"),
+        ("a.csv", TEXT.encode() + "Zürich,1990,1\n".encode("cp1252"), "Line 6 is not utf-8"),
         ("a.csv", "a;b\n1.234;5\n", "1.234 in column 'a', line 2, may have a decimal mark or"),
         ("a.csv", 'a,b\n"1,234",5\n', "decimal="),
         ("a.csv", b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text table"),
@@ -179,3 +178,58 @@ def test_labels_that_a_spreadsheet_would_run_stay_text(tmp_path):
     write_table(pd.DataFrame({"mean": -1.5}, labels), tmp_path / "a.csv")
     cells = [line.split(",")[0] for line in (tmp_path / "a.csv").read_text().splitlines()]
     assert cells == ["'=id", "'=1+1", "'+A1", "'-B2", "'@SUM(A1)", "-7", "01001", "<b>"]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1252", ["Genève", "Liège", "Nîmes"]),
+        ("cp1252", ["Logroño", "Cádiz", "León"]),
+        ("cp1252", ["Bodø", "Malmö", "Jyväskylä", "Næstved"]),
+        ("cp1252", ["Münster"]),
+        ("cp1252", ["Maranhão", "Pará", "Ceará"]),
+        ("cp1252", ["L\N{RIGHT SINGLE QUOTATION MARK}Oréal", "Citroën", "in €"]),
+        ("cp1250", ["Łódzkie", "Śląskie", "Małopolskie", "Świętokrzyskie"]),
+        ("cp1251", ["Москва", "Казань"]),
+        ("cp932", ["東京都", "大阪府"]),
+    ],
+)
+def test_a_code_page_is_guessed_and_named(read, encoding, names):
+    text = "region,y\n" + "".join(f"{name},1\n" for name in names)
+    with pytest.warns(DataWarning, match=f"read as {encoding}.*encoding="):
+        assert read(text.encode(encoding))["region"].tolist() == names
+
+
+def column_of(cells, separator):
+    return pd.DataFrame({"firm": "a", "y": cells.split()}).to_csv(index=False, sep=separator)
+
+
+@pytest.mark.parametrize(
+    ("cells", "separator", "values"),
+    [
+        ("1.250 2 3.125", ",", [1.25, 2, 3.125]),
+        ("1.020 2.503 980", ",", [1.02, 2.503, 980]),
+        ("1.021 2.503 3.100", "\t", [1.021, 2.503, 3.1]),
+        ("1.021 2 3.125", "\t", [1.021, 2, 3.125]),
+        ("1,021 2 3,125", ";", [1.021, 2, 3.125]),
+        ("1.021 2.503 980", ";", [1021, 2503, 980]),
+        ("1,021 2,503 980", ",", [1021, 2503, 980]),
+        ("1,021 2,503 980", "\t", [1021, 2503, 980]),
+    ],
+)
+def test_a_mark_before_three_digits_is_read_by_its_surroundings(read, cells, separator, values):
+    assert read(column_of(cells, separator))["y"].tolist() == values
+
+
+@pytest.mark.parametrize("separator", ["\t", "|"])
+@pytest.mark.parametrize(
+    ("cells", "decimals", "thousands"),
+    [
+        ("1.021 2.503 980", [1.021, 2.503, 980], [1021, 2503, 980]),
+        ("1.250 2 3.125", [1.25, 2, 3.125], [1250, 2, 3125]),
+    ],
+)
+def test_or_else_it_is_named(read, separator, cells, decimals, thousands):
+    with pytest.raises(DataError, match=rf"{cells[:5]} in column 'y', line 2, .*decimal='\.'"):
+        read(text := column_of(cells, separator))
+    assert [read(text, decimal=mark)["y"].tolist() for mark in ".,"] == [decimals, thousands]
