@@ -100,7 +100,8 @@ class Bounds:
             lower, upper = self.interval(m)
             return max(lower, -upper) / self.sd
 
-        low, high = 0.0, 0.25 * (1 if self.kind == "relative" else self.sd)
+        unit = 1 if self.kind == "relative" else self.sd / self.s[self._pre] ** 2
+        low, high = 0.0, 0.25 * unit
         if distance(low) <= 0:
             return low
         for _ in range(MOST_DOUBLINGS):

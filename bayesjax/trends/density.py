@@ -31,6 +31,7 @@ from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
 from bayesjax.trends import hyperparameters
 from bayesjax.trends.event_study.study import EventStudy
+from bayesjax.trends.hyperparameters import Yardstick
 from bayesjax.trends.mixture import square_root
 from bayesjax.trends.priors import SCALE_NAMES, Custom, Gaussian, Prior, moments
 
@@ -111,9 +112,9 @@ class Whitened(Density):
         standard, named = ravel_pytree({name: params[name] for name in self.linear})
 
         def residuals(linear: jax.Array) -> jax.Array:
-            own, given = params | named(linear), data.given
-            violation = Density._values(self, own, data)[0]["violation"]
-            return jnp.append(given.whitener @ violation - given.whitened, own["innovations"])
+            point, given = params | named(linear), data.given
+            violation = Density._values(self, point, data)[0]["violation"]
+            return jnp.append(given.whitener @ violation - given.whitened, point["innovations"])
 
         origin = jnp.zeros_like(standard)
         design = jax.jacfwd(residuals)(origin)
@@ -153,20 +154,20 @@ class Violation(NamedTuple):
 
     @classmethod
     def gaussian(
-        cls, prior: Prior, hyperpriors: Mapping[str, Any], study: EventStudy
+        cls, prior: Prior, hyperpriors: Mapping[str, Any], s: np.ndarray, yardstick: Yardstick
     ) -> "Violation":
         """delta = m + root(V) innovations, which also holds where V is singular."""
-        names, step = hyperparameters.open_names(prior), hyperparameters.typical_step(study)
-        centre = {name: np.zeros(()) for name in names} | {"innovations": np.zeros(len(study.s))}
+        names = hyperparameters.open_names(prior)
+        centre = {name: np.zeros(()) for name in names} | {"innovations": np.zeros(len(s))}
         spread = jax.tree.map(np.ones_like, centre)
-        own = locate(hyperpriors)
-        centre, spread = centre | own.centre, spread | own.spread
-        constants = {"step": np.array(step)}
+        located = locate(hyperpriors)
+        centre, spread = centre | located.centre, spread | located.spread
+        constants = {name: np.array(value) for name, value in yardstick._asdict().items()}
         if isinstance(prior, Gaussian):
             constants = {"mean": prior.mean, "root": square_root(prior.cov)}
         else:
             constants |= {k: np.array(v, float) for k, v in vars(prior).items() if k not in names}
-        function = partial(_gaussian, prior, hyperpriors, study.s)
+        function = partial(_gaussian, prior, hyperpriors, s)
         has_flat_drift = "drift" in names and "drift" not in hyperpriors
         linear = ("innovations", *["drift"] * has_flat_drift)
         return cls(TracedFunction(function, (centre, constants)), centre, spread, constants, linear)
@@ -194,15 +195,16 @@ def _gaussian(
             "violation": constants["mean"] + constants["root"] @ params["innovations"]
         }, log_prior
     defaults, name = params.keys() - hyperpriors.keys(), SCALE_NAMES[type(prior)]
+    yardstick = Yardstick(constants["step"], constants["spacing"])
     if "drift" in defaults:
-        values["drift"] = constants["step"] * params["drift"]
+        values["drift"] = yardstick.step / jnp.sqrt(yardstick.spacing) * params["drift"]
     if "rho" in defaults:
-        values["rho"] = jax.nn.sigmoid(params["rho"])
+        values["rho"] = yardstick.rho(jax.nn.sigmoid(params["rho"]))
         log_prior += jax.nn.log_sigmoid(params["rho"]) + jax.nn.log_sigmoid(-params["rho"])
     filled = replace(prior, **{k: (constants | values).get(k) for k in vars(prior)})
     if name in defaults:
         ratio, df = jnp.exp(params[name]), hyperparameters.STEP_DF
-        values[name] = ratio * constants["step"] * hyperparameters.scale_per_step(filled, jnp)
+        values[name] = ratio * yardstick.scale(filled, jnp)
         log_prior += params[name] - (df + 1) / 2 * jnp.log1p(ratio**2 / df)
     mean, shape = moments(replace(filled, **{name: 1.0}), s, jnp)
     noise = (constants | values)[name] * jnp.linalg.cholesky(shape) @ params["innovations"]

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from bayesjax.data.labels import storable
-from bayesjax.errors import DataError, check_choice, check_flag, counted
+from bayesjax.errors import DataError, check_choice, check_flag
 from bayesjax.mcmc.draws import Draws, Settings
 from bayesjax.results.encoding import Types
 from bayesjax.results.fit import Variables, draw_dataset, numbered_axes, sample_stats
@@ -17,7 +17,7 @@ from bayesjax.results.sampled import SampledFit, check_size
 from bayesjax.trends import plots
 from bayesjax.trends.bounds import KINDS, Bounds
 from bayesjax.trends.event_study.study import EventStudy
-from bayesjax.trends.hyperparameters import open_names
+from bayesjax.trends.hyperparameters import Yardstick, open_names
 from bayesjax.trends.mixture import Mixture
 from bayesjax.trends.priors import AR1, Gaussian, RandomWalk
 from bayesjax.trends.problem import PLUGGED_IN, Problem
@@ -27,8 +27,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 EMPIRICAL_BAYES, HIERARCHICAL = "empirical-bayes", "hierarchical"
-# A plug-in interval is much too narrow below this share of the hierarchical one's width.
-NARROW = 2 / 3
 MEANINGS = {
     "relative": "M: the largest later step of the violation, over the largest earlier one.",
     "smooth": "M: the largest change in the violation's slope from one period to the next.",
@@ -60,6 +58,7 @@ class TrendsFit(SampledFit):
         "trends.gaussian": Gaussian,
         "trends.problem": Problem,
         "trends.random-walk": RandomWalk,
+        "trends.yardstick": Yardstick,
     }
     _problem: Problem
 
@@ -294,13 +293,10 @@ class TrendsFit(SampledFit):
         """
         table = self.bounds(relative, smooth, weights, level, sign=sign, monotone=monotone)
         kind: Any = "relative" if smooth is None else "smooth"
-        study, own, posterior = (
-            self._problem.study,
-            self._weights(weights),
-            self.average(weights, level),
-        )
-        centre = own @ study.estimates[study.pre :]
-        half = ndtri((1 + level) / 2) * np.sqrt(own @ study.cov[study.pre :, study.pre :] @ own)
+        study, posterior = self._problem.study, self.average(weights, level)
+        padded = np.pad(self._weights(weights), (study.pre, 0))
+        centre = padded @ study.estimates
+        half = ndtri((1 + level) / 2) * np.sqrt(padded @ study.cov @ padded)
         how = "empirical-Bayes " * (self._hierarchical is not None)
         others = {
             f"parallel trends: {level:.0%} confidence interval": (centre - half, centre + half),
@@ -377,28 +373,15 @@ class TrendsFit(SampledFit):
         weights, means, covs = self._problem.exact[0]
         return Mixture(weights, means[:, :post], covs[:, :post, :post])
 
-    def _too_narrow(self) -> str:
-        """A sentence if the plug-in interval is much narrower than the hierarchical one."""
-        if self._hierarchical is None:
-            return ""
-        ours, theirs = (
-            np.ptp(own.mapped(self._weights(None)[None]).table(0.95)[["lower", "upper"]].to_numpy())
-            for own in (self._effects, self._hierarchical)
-        )
-        return bool(ours < NARROW * theirs) * (
-            "These intervals are too narrow: with "
-            f"{counted(self._problem.study.pre, 'pre-period')}, allowing for the error in the "
-            "prior's fitted values makes the average's "
-            f"{theirs / ours:.1f} times as wide. Report fit(method='hierarchical')."
-        )
-
     def _remarks(self) -> list[str]:
-        if self._hierarchical is None or self._problem.prior is None:
-            return []
-        fitted = " and ".join(open_names(self._problem.prior))
-        return [
-            f"Empirical Bayes treats the fitted {fitted} as known. {self._too_narrow()}".strip()
-        ]
+        remarks = list(self._problem.choices)
+        if self._hierarchical is not None and self._problem.prior is not None:
+            fitted = " and ".join(open_names(self._problem.prior))
+            remarks.append(
+                f"Empirical Bayes treats the fitted {fitted} as known. The hierarchical intervals "
+                "allow for the error in fitting."
+            )
+        return remarks
 
     def _problems(self) -> list[str]:
         return [] if self._is_exact else super()._problems()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -13,6 +13,9 @@ from bayesjax.trends.priors import AR1, SCALE_NAMES, Gaussian, Prior, RandomWalk
 
 # The hyperprior on the sd of the violation's change over one unit of time is half-t.
 STEP_DF = 3
+# Few changes may all be small by chance, and a hyperprior scaled to them would count them twice.
+# This widens it so that intervals come close to Student's where the steps dwarf the noise.
+SLACK = 24
 # Scales are tried on a grid that is even in logs, this far either way from the typical step.
 REACH, SPACING = 12.0, 0.05
 RHO_NODES, LARGEST_RHO = 24, 0.999
@@ -23,34 +26,58 @@ def open_names(prior: Prior) -> list[str]:
     return [name for name, value in vars(prior).items() if value is None]
 
 
-def typical_step(study: EventStudy) -> float:
-    """How much the pre-period estimates change around their trend, noise included.
+class Yardstick(NamedTuple):
+    """The units of the default hyperpriors, which free them of those of the outcome and of time.
 
-    The root mean square, per unit of time, of the changes and of their standard errors. Without
-    pre-periods, the smallest standard error stands in.
+    The sd of the violation's change over `spacing` is half-t with the scale step * sqrt(spacing).
+    An AR(1)'s autocorrelation over `spacing` is uniform on (0, 1).
     """
-    pre, (s, moves) = study.pre, study.from_last_pre_period()
-    if pre == 0:
-        return float(np.sqrt(np.diag(study.cov).min()))
-    s, b, cov = s[:pre], moves[:pre] @ study.estimates, moves[:pre] @ study.cov @ moves[:pre].T
-    differences, gaps = np.eye(pre, k=1) - np.eye(pre), np.diff(s, append=0)
-    squares = (differences @ (b - s * b[0] / s[0])) ** 2
-    variances = np.diag(differences @ cov @ differences.T)
-    return float(np.sqrt(np.mean((squares + variances) / gaps)))
+
+    step: Any
+    spacing: Any  # the usual distance between two periods
+
+    @classmethod
+    def of(cls, study: EventStudy, prior: Prior | None) -> "Yardstick":
+        """step^2 = mean(((1 + SLACK / df^2) change^2 + var(change)) / gap), over the pre-periods.
+
+        The changes are net of the prior's drift. An open drift is their mean, at the cost of one
+        degree of freedom, but a single change is left whole. Without pre-periods, the smallest
+        standard error stands in.
+        """
+        pre = study.pre
+        s, moves = study.from_last_pre_period()
+        all_gaps = np.diff(np.insert(s, pre, 0))
+        spacing = float(np.quantile(all_gaps, 0.5, method="lower"))
+        if pre == 0:
+            return cls(float(np.sqrt(np.diag(study.cov).min() / spacing)), spacing)
+        gaps = all_gaps[:pre]
+        differences = (np.eye(pre, k=1) - np.eye(pre)) @ moves[:pre]
+        changes = differences @ study.estimates
+        variances = np.diag(differences @ study.cov @ differences.T)
+        drift, df = prior.drift if isinstance(prior, RandomWalk) else 0.0, pre
+        if drift is None and pre > 1:
+            drift, df = changes.sum() / gaps.sum(), pre - 1
+        squares = (1 + SLACK / df**2) * (changes - (drift or 0.0) * gaps) ** 2
+        return cls(float(np.sqrt(np.mean((squares + variances) / gaps))), spacing)
+
+    def rho(self, between_periods: Any) -> Any:
+        """An autocorrelation over one unit of time, from that over `spacing`."""
+        return between_periods ** (1 / self.spacing)
+
+    def scale(self, prior: Prior, xp: Any = np) -> Any:
+        """The prior's scale at which the violation moves by the typical step."""
+        if isinstance(prior, AR1):
+            return self.step * xp.sqrt(self.spacing / (2 * (1 - prior.rho**self.spacing)))
+        return self.step
 
 
-def scale_per_step(prior: Prior, xp: Any = np) -> Any:
-    """The prior's scale, as a multiple of the sd of the violation's change in one unit of time."""
-    return 1 / xp.sqrt(2 * (1 - prior.rho)) if isinstance(prior, AR1) else 1.0
-
-
-def empirical_bayes(study: EventStudy, prior: Prior) -> tuple[Prior, float]:
+def empirical_bayes(study: EventStudy, prior: Prior, yardstick: Yardstick) -> tuple[Prior, float]:
     """The prior under which the pre-period estimates are likeliest, and that log-likelihood."""
     names = open_names(prior)
     if "rho" in names:
 
         def best(rho: float) -> tuple[Prior, float]:
-            return empirical_bayes(study, _with(prior, rho=float(rho)))
+            return empirical_bayes(study, _with(prior, rho=float(yardstick.rho(rho))), yardstick)
 
         rhos = np.linspace(0, LARGEST_RHO, RHO_NODES)
         return best(_argmax(np.vectorize(lambda rho: best(rho)[1]), rhos))
@@ -69,9 +96,7 @@ def empirical_bayes(study: EventStudy, prior: Prior) -> tuple[Prior, float]:
     fitted = {}
     if (name := SCALE_NAMES.get(type(prior))) in names:
         # The search is in the variance, in which a maximum at zero has a slope.
-        squares = (scale_per_step(prior) * typical_step(study)) ** 2 * np.exp(
-            np.arange(-18, 18, 0.3)
-        )
+        squares = yardstick.scale(prior) ** 2 * np.exp(np.arange(-18, 18, 0.3))
         top = _argmax(
             lambda square: likelihood(**{name: np.sqrt(square)})[0], np.append(0, squares)
         )
@@ -82,7 +107,7 @@ def empirical_bayes(study: EventStudy, prior: Prior) -> tuple[Prior, float]:
     )
 
 
-def grid(study: EventStudy, prior: Prior) -> tuple[Prior, np.ndarray]:
+def grid(prior: Prior, yardstick: Yardstick) -> tuple[Prior, np.ndarray]:
     """The prior at every node, with no drift if that is open; and the log weights of the nodes."""
     names, log_weights = open_names(prior), np.zeros(1)
     if isinstance(prior, Gaussian):
@@ -91,11 +116,11 @@ def grid(study: EventStudy, prior: Prior) -> tuple[Prior, np.ndarray]:
         prior = replace(prior, drift=0.0)
     if "rho" in names:
         nodes, weights = np.polynomial.legendre.leggauss(RHO_NODES)
-        prior, log_weights = _with(prior, rho=(nodes + 1) / 2), np.log(weights)
+        prior, log_weights = _with(prior, rho=yardstick.rho((nodes + 1) / 2)), np.log(weights)
     if (name := SCALE_NAMES[type(prior)]) in names:
         logs = np.arange(-REACH, REACH, SPACING * (3 if "rho" in names else 1))[:, None]
         log_weights = log_weights + logs - (STEP_DF + 1) / 2 * np.log1p(np.exp(2 * logs) / STEP_DF)
-        prior = _with(prior, **{name: np.exp(logs) * typical_step(study) * scale_per_step(prior)})
+        prior = _with(prior, **{name: np.exp(logs) * yardstick.scale(prior)})
     flat = {k: np.broadcast_to(v, log_weights.shape).ravel() for k, v in vars(prior).items()}
     return _with(prior, **flat), log_weights.ravel()
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesjax.data.frames import Columns, Key, as_names
 from bayesjax.data.keys import key_names
-from bayesjax.errors import check_choice, check_count, warn
+from bayesjax.errors import check_choice, check_count
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
 from bayesjax.results.model import Model
@@ -214,10 +214,9 @@ class ParallelTrendsModel(Model):
                 default.
             thin: Keep one sweep in this many.
             progress: Whether to show a progress bar on standard error.
-            method: How the prior's open hyperparameters are treated. "empirical-bayes" plugs in the
-                values that make the pre-period estimates likeliest, and "hierarchical" integrates
-                over them. The default is the first, unless the prior is a custom one or has
-                hyperpriors of your own.
+            method: How the prior's open hyperparameters are treated. "hierarchical", the default,
+                integrates over them. "empirical-bayes" is the paper's: it plugs in the values that
+                make the pre-period estimates likeliest, and its intervals ignore their error.
             dtype: The sampler's precision. "float32" suits most GPUs.
             checkpoint: A file that is rewritten every few seconds. If it is there already, the run
                 goes on from it, to the same draws as an unbroken run.
@@ -252,23 +251,19 @@ class ParallelTrendsModel(Model):
             chain_method=chain_method,
             until_ess=until_ess,
         )
-        own = self._problem.signature is not None
-        if method is None:
-            method = "hierarchical" if own else "empirical-bayes"
-        sampler = ("nuts" if own else "exact") if sampler is None else sampler
+        is_custom = self._problem.signature is not None
+        method = "hierarchical" if method is None else method
+        sampler = ("nuts" if is_custom else "exact") if sampler is None else sampler
         check_choice("method", method, (EMPIRICAL_BAYES, HIERARCHICAL))
         check_choice("sampler", sampler, ("exact", "gibbs", "nuts"))
-        if own and (method, sampler) != (HIERARCHICAL, "nuts"):
+        if is_custom and (method, sampler) != (HIERARCHICAL, "nuts"):
             raise ValueError(
                 "A custom prior, or a hyperprior of your own, has no closed form. "
                 "Leave method and sampler unset, and NUTS will integrate over it."
             )
         sampler = "exact" if sampler == "gibbs" else sampler
         plugged = PLUGGED_IN * (method == EMPIRICAL_BAYES)
-        fit = self._fit(settings, sampler + plugged, checkpoint)
-        if doubt := fit._too_narrow():
-            warn(doubt, UserWarning)
-        return fit
+        return self._fit(settings, sampler + plugged, checkpoint)
 
     def _target(self) -> tuple[Target, Data]:
         return self._problem.density
@@ -279,7 +274,7 @@ class ParallelTrendsModel(Model):
         return labelled_draws(self._problem.study, trace | {"effects": effects})
 
     def __repr__(self) -> str:
-        return self._problem.title
+        return "\n".join([self._problem.title, *self._problem.choices])
 
 
 def _window(window: Any, reference: int) -> tuple[float, float]:

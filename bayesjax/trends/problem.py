@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from bayesjax.data.stored import NOT_STORED
+from bayesjax.data.stored import DERIVED, NOT_STORED
 from bayesjax.errors import DataError, counted
 from bayesjax.mcmc.nuts import Nuts, nuts
 from bayesjax.mcmc.supports import support
@@ -17,6 +17,7 @@ from bayesjax.results.sampled import Footprint
 from bayesjax.trends import exact, hyperparameters
 from bayesjax.trends.density import Data, Density, Given, Violation, Whitened
 from bayesjax.trends.event_study.study import EventStudy
+from bayesjax.trends.hyperparameters import Yardstick
 from bayesjax.trends.mixture import Mixture
 from bayesjax.trends.priors import AR1, Custom, Gaussian, Prior, RandomWalk, moments
 
@@ -34,24 +35,43 @@ class Problem:
     prior: Prior | None  # None for a custom one; None in it for what is open
     effects_prior: Gaussian | None
     signature: np.ndarray | None  # of the user's own function or hyperpriors, if there are any
-    own: Violation | None = field(default=None, metadata=NOT_STORED)
+    yardstick: Yardstick = field(metadata=DERIVED)
+    choices: tuple[str, ...] = field(default=(), metadata=DERIVED)  # made by `from_panel`
+    given_prior: Any = field(default=None, metadata=NOT_STORED)
+    custom: Violation | None = field(default=None, metadata=NOT_STORED)
 
     @classmethod
-    def of(cls, study: EventStudy, prior: Any, effects_prior: Any) -> "Problem":
+    def of(
+        cls,
+        study: EventStudy,
+        given_prior: Any,
+        effects_prior: Any,
+        yardstick: Yardstick | None = None,
+    ) -> "Problem":
         """Check the priors against the periods."""
         if effects_prior is not None:
             if not isinstance(effects_prior, Gaussian):
                 raise ValueError("effects_prior must be None or a bayesjax.trends.Gaussian.")
             effects_prior = _aligned(effects_prior, study, study.post, "effects_prior")
-        if isinstance(prior, Gaussian):
-            return cls(study, _aligned(prior, study, study.labels, "prior"), effects_prior, None)
-        if isinstance(prior, AR1 | RandomWalk):
-            prior, hyperpriors = _split(prior, study)
-            own = Violation.gaussian(prior, hyperpriors, study) if hyperpriors else None
-        else:
-            prior, own = None, Violation.custom(_as_custom(prior, len(study.s)), study.s)
-        fingerprint = own and signature(own.function, own.centre, own.constants)
-        return cls(study, prior, effects_prior, fingerprint, own)
+        prior: Prior | None = None
+        hyperpriors: dict[str, Any] = {}
+        if isinstance(given_prior, Gaussian):
+            prior = _aligned(given_prior, study, study.labels, "prior")
+        elif isinstance(given_prior, AR1 | RandomWalk):
+            prior, hyperpriors = _split(given_prior, study)
+        yardstick = yardstick or Yardstick.of(study, prior)
+        custom = None
+        if prior is None:
+            custom = Violation.custom(_as_custom(given_prior, len(study.s)), study.s)
+        elif hyperpriors:
+            custom = Violation.gaussian(prior, hyperpriors, study.s, yardstick)
+        fingerprint = custom and signature(custom.function, custom.centre, custom.constants)
+        return cls(study, prior, effects_prior, fingerprint, yardstick, (), given_prior, custom)
+
+    def as_stored(self, stored: "Problem") -> "Problem":
+        """With the default hyperpriors of a stored fit, so that its posterior goes on."""
+        problem = Problem.of(self.study, self.given_prior, self.effects_prior, stored.yardstick)
+        return replace(problem, choices=stored.choices)
 
     @property
     def title(self) -> str:
@@ -70,7 +90,7 @@ class Problem:
     def fitted(self) -> tuple["Problem", float]:
         """The problem with empirical Bayes's values plugged in, and the log-likelihood there."""
         assert self.prior is not None
-        prior, loglik = hyperparameters.empirical_bayes(self.study, self.prior)
+        prior, loglik = hyperparameters.empirical_bayes(self.study, self.prior, self.yardstick)
         return replace(self, prior=prior), loglik
 
     def for_sampler(self, sampler: str) -> "Problem":
@@ -82,7 +102,7 @@ class Problem:
         """The posterior of [tau, delta, drift], with each component's other hyperparameters."""
         assert self.prior is not None
         study, names = self.study, hyperparameters.open_names(self.prior)
-        nodes, log_weights = hyperparameters.grid(study, self.prior)
+        nodes, log_weights = hyperparameters.grid(self.prior, self.yardstick)
         mean, cov = moments(nodes, study.s, np)
         cov = np.broadcast_to(cov, (len(log_weights), *cov.shape[-2:]))
         joint = exact.condition(
@@ -108,11 +128,11 @@ class Problem:
     @cached_property
     def violation(self) -> Violation:
         """With every open hyperparameter under its hyperprior."""
-        if self.own is not None:
-            return self.own
+        if self.custom is not None:
+            return self.custom
         if self.signature is not None or self.prior is None:
             raise ValueError(NEEDS_MODEL)
-        return Violation.gaussian(self.prior, {}, self.study)
+        return Violation.gaussian(self.prior, {}, self.study.s, self.yardstick)
 
     @property
     def density(self) -> tuple[Density, Data]:

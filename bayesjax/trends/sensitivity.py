@@ -10,8 +10,7 @@ from scipy.optimize import brentq
 
 from bayesjax.errors import check_level
 from bayesjax.trends import plots
-from bayesjax.trends.hyperparameters import typical_step
-from bayesjax.trends.priors import SCALE_NAMES, Gaussian
+from bayesjax.trends.priors import AR1, SCALE_NAMES, Gaussian
 from bayesjax.trends.problem import Problem
 
 if TYPE_CHECKING:
@@ -78,7 +77,8 @@ def sensitivity(
         total = mixture.mapped(np.pad(weights, (0, mixture.means.shape[1] - len(weights)))[None])
         return total.table(level).iloc[0]
 
-    unit = 1.0 if isinstance(prior, Gaussian) else typical_step(problem.study)
+    at_rest = AR1(rho=0.0) if isinstance(prior, AR1) else prior
+    unit = 1.0 if isinstance(prior, Gaussian) else problem.yardstick.scale(at_rest)
     breakdown = _breakdown(at, unit)
     if scales is None:
         end = max(in_use, breakdown if np.isfinite(breakdown) else 0)

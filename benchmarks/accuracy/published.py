@@ -81,7 +81,7 @@ def trends() -> Iterator[Row]:
 
     def fitted(name: str, reference: int, prior: object) -> bj.trends.TrendsFit:
         tables = (bj.read_table(folder / f"{name}_{part}.csv") for part in ("estimates", "cov"))
-        return bj.ParallelTrendsModel(*tables, reference, prior).fit()
+        return bj.ParallelTrendsModel(*tables, reference, prior).fit(method="empirical-bayes")
 
     women = fitted("lw_female", -2, bj.trends.RandomWalk()).hyperparameters
     yield "Lovenheim and Willen, women: drift", -0.24, women["drift"]

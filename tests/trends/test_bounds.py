@@ -1,4 +1,4 @@
-"""Bounds, simultaneous bands, later starts and plug-in warnings."""
+"""Bounds, simultaneous bands, later starts and plug-in intervals."""
 
 import json
 
@@ -116,8 +116,8 @@ def test_effects_that_start_later_are_zero_before():
     assert late.plot().has_data() and S[3] == late._problem.study.onset
 
 
-def test_narrow_plug_in_intervals_warn_and_both_are_shown():
+def test_the_default_is_hierarchical_and_a_plug_in_fit_shows_both_intervals():
     model = bj.ParallelTrendsModel(ESTIMATES, COV, -1, RandomWalk())
-    with pytest.warns(UserWarning, match=r"too narrow.*fit\(method='hierarchical'\)"):
-        printed = repr(model.fit(10))
-    assert f"{model.fit(10, method='hierarchical').average()['upper']:.4g}" in printed
+    default = model.fit(10).average()
+    pd.testing.assert_series_equal(default, model.fit(10, method="hierarchical").average())
+    assert f"{default['upper']:.4g}" in repr(model.fit(10, method="empirical-bayes"))

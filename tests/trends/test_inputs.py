@@ -73,7 +73,7 @@ def test_a_period_that_is_left_out_keeps_its_place_in_time():
 def test_one_pre_period_and_none():
     one = ESTIMATES.loc[-2:], COV.loc[-2:, -2:]
     np.testing.assert_allclose(effects(*one)["mean"], ESTIMATES.loc[0:] - 0.45 * np.arange(1, 4))
-    assert (effects(*one, method="hierarchical")["sd"] > effects(*one)["sd"]).all()
+    assert (effects(*one)["sd"] > effects(*one, method="empirical-bayes")["sd"]).all()
     none = ESTIMATES.loc[0:], COV.loc[0:, 0:]
     np.testing.assert_allclose(
         effects(*none, prior=RandomWalk(0, 1))["sd"] ** 2, 0.04 + np.arange(1, 4)

@@ -10,7 +10,6 @@ from scipy import optimize, stats
 
 import bayesjax as bj
 from bayesjax.trends import AR1, Custom, Gaussian, RandomWalk, exact_posterior
-from bayesjax.trends.hyperparameters import typical_step
 from tests.monte_carlo_error import Z, assert_mean, assert_same_distribution
 from tests.trends.helpers import COV, ESTIMATES, TIMES, S
 
@@ -71,7 +70,7 @@ def test_the_exact_posterior(prior, mean, cov, effects):
 def test_the_hierarchical_posterior_against_quadrature(effects):
     built = model(RandomWalk(), effects_prior=effects)
     given = (np.zeros(3), 1e5 * np.eye(3)) if effects is None else (effects.mean, effects.cov)
-    step = typical_step(built._problem.study)
+    step = built._problem.yardstick.step
     scales = step * np.exp(np.linspace(-9, 5, 300))
     nodes = [by_precisions(0 * S, x**2 * WALK + 1e4 * np.outer(S, S), *given) for x in scales[100:]]
     # Inverting the prior fails at small scales, where the posterior no longer changes.
@@ -100,7 +99,7 @@ def test_empirical_bayes_for_an_ar1_against_a_general_optimiser():
         return -stats.multivariate_normal(cov=cov).logpdf(ESTIMATES[:3])
 
     best = optimize.minimize(loss, [0.5, 0.5], bounds=[(0, 0.999), (0, 20)], tol=1e-14)
-    fit = model(AR1()).fit()
+    fit = model(AR1()).fit(method="empirical-bayes")
     assert fit.loglik == pytest.approx(-best.fun, abs=1e-8)
     np.testing.assert_allclose(fit.hyperparameters, best.x, atol=1e-3)
 
@@ -163,8 +162,8 @@ def test_the_log_density_of_hyperpriors_and_of_a_plain_distribution():
 
         def expected(params):
             scale = np.exp(
-                own._problem.own.centre["scale"]
-                + own._problem.own.spread["scale"] * params["scale"]
+                own._problem.custom.centre["scale"]
+                + own._problem.custom.spread["scale"] * params["scale"]
             )
             delta = 0.1 * S + scale * np.linalg.cholesky(WALK) @ params["innovations"]
             fit = stats.multivariate_normal(delta[:3], COV.iloc[:3, :3]).logpdf(ESTIMATES[:3])

@@ -9,6 +9,7 @@ import pytest
 import bayesjax as bj
 from bayesjax.trends import AR1, RandomWalk
 
+PAPERS = "empirical-bayes"
 STUDIES = {"lw_female_eb": "lw_female", "he_wang_eb": "he_wang", "ehec_2014_eb": "ehec_2014"}
 
 
@@ -46,14 +47,14 @@ def test_the_calibrated_ar1(model, reference):
 @pytest.mark.parametrize("key", STUDIES)
 def test_empirical_bayes(model, reference, key):
     expected = reference[key]
-    fit = model(STUDIES[key], expected["reference"], RandomWalk()).fit()
+    fit = model(STUDIES[key], expected["reference"], RandomWalk()).fit(method=PAPERS)
     assert_effects(fit, expected)
     assert fit.hyperparameters.to_list() == pytest.approx(
         [expected["mu"], expected["sigma"]], abs=1e-6
     )
     assert (fit.hyperparameters["scale"] == 0) == (expected["sigma"] == 0)
     assert fit.loglik == pytest.approx(expected["loglik"], abs=1e-6)
-    linear = model(STUDIES[key], expected["reference"], RandomWalk(scale=0)).fit()
+    linear = model(STUDIES[key], expected["reference"], RandomWalk(scale=0)).fit(method=PAPERS)
     assert linear.loglik == pytest.approx(expected["loglik_at_sigma0"], abs=1e-6)
     known = model(STUDIES[key], expected["reference"], RandomWalk(scale=expected["sigma"]))
     drift_sd = known._problem.exact[0].cov[-1, -1] ** 0.5
@@ -62,7 +63,7 @@ def test_empirical_bayes(model, reference, key):
 
 def test_the_published_hyperparameters_and_figure(model, reference):
     fit, figure = (
-        model("lw_female", -2, RandomWalk()).fit(),
+        model("lw_female", -2, RandomWalk()).fit(method=PAPERS),
         reference["lw_female_eb"]["figure_digitised"],
     )
     assert fit.hyperparameters.round(2).to_list() == [-0.24, 0.61]
@@ -70,7 +71,7 @@ def test_the_published_hyperparameters_and_figure(model, reference):
         np.testing.assert_allclose(
             fit.effects()[name][:10], figure[name], atol=figure["units_per_pixel"]
         )
-    assert "fit(method='hierarchical')" in repr(fit)
+    assert "hierarchical 97.5%" in repr(fit)
 
 
 def test_integrating_over_the_drift(model, reference):
@@ -96,5 +97,5 @@ def test_from_the_medicaid_panel_in_two_lines(data_file, reference):
     regression = pyfixest.feols(
         "dins ~ i(year, D, ref=2013) | stfips + year", panel, vcov={"CRV1": "stfips"}
     )
-    fit = bj.ParallelTrendsModel.from_result(regression, reference=2013, prior=RandomWalk()).fit()
-    assert_effects(fit, reference["ehec_2014_eb"])
+    model = bj.ParallelTrendsModel.from_result(regression, reference=2013, prior=RandomWalk())
+    assert_effects(model.fit(method=PAPERS), reference["ehec_2014_eb"])
