@@ -75,17 +75,27 @@ def test_the_fits_of_every_format_open_whole(folder, kind):
     found = results(kind, fit) | {"forecast": forecasts(kind, fit)[0].select_dtypes("number")}
     for name, values in expected.items():
         np.testing.assert_allclose(found[name], values, rtol=1e-6, atol=1e-9, err_msg=name)
+    if (folder.name, kind) == ("format-1", "spatial"):
+        with pytest.raises(bj.DataError, match=r"has been corrected.*pulls rho toward zero"):
+            bj.load(folder / "spatial.nc", model=MODELS[kind]()).extend(5, progress=False)
+        return
     longer = bj.load(folder / f"{kind}.nc", model=MODELS[kind]()).extend(5, progress=False)
     xr.testing.assert_allclose(longer.posterior.isel(draw=slice(10)), fit.posterior)
 
 
-@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", FORMATS[1:], ids=lambda folder: folder.name)
 @pytest.mark.stored_seed
-def test_the_checkpoints_of_every_format_resume(folder, tmp_path):
+def test_the_checkpoints_of_every_later_format_resume(folder, tmp_path):
     resumed = fit_of("spatial", 15, checkpoint=shutil.copy(folder / "checkpoint.nc", tmp_path))
     xr.testing.assert_allclose(
         resumed.posterior.isel(draw=slice(10)), bj.load(folder / "spatial.nc").posterior
     )
+
+
+@pytest.mark.stored_seed
+def test_a_spatial_checkpoint_with_flat_fixed_effects_does_not_resume(tmp_path):
+    with pytest.raises(bj.DataError, match=r"has been corrected.*Fit the model again"):
+        fit_of("spatial", 15, checkpoint=shutil.copy(FORMATS[0] / "checkpoint.nc", tmp_path))
 
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)

@@ -18,6 +18,7 @@ from tests.panel import helpers
 from tests.saving.examples import MODELS
 
 STORED = Path(__file__).with_name("format-1")
+SPATIAL = Path(__file__).with_name("format-2") / "spatial.nc"
 
 
 @pytest.mark.parametrize("sampler", ["slice", "nuts"])
@@ -68,7 +69,7 @@ def test_a_renamed_state_field_fails_loudly(monkeypatch):
     start = gibbs.Gibbs.start
     monkeypatch.setattr(gibbs.Gibbs, "start", lambda *given: RenamedState(*start(*given)[:3]))
     with pytest.raises(bj.DataError, match=r"unknown '\.rho' and lacks '\.spillover'"):
-        bj.load(STORED / "spatial.nc").extend(5, progress=False)
+        bj.load(SPATIAL).extend(5, progress=False)
 
 
 def test_the_first_panel_states_need_their_migration(monkeypatch):
@@ -81,7 +82,7 @@ def test_the_first_panel_states_need_their_migration(monkeypatch):
 
 
 def test_a_renamed_record_of_the_draws_fails_loudly():
-    fit = bj.load(STORED / "spatial.nc")
+    fit = bj.load(SPATIAL)
     fit._draws.trace["spillover"] = fit._draws.trace.pop("rho")
     with pytest.raises(bj.DataError, match="unknown 'spillover' and lacks 'rho'"):
         fit.extend(5, progress=False)

@@ -206,15 +206,54 @@ def test_short_panels_are_flagged():
         bj.spatial.simulate(1.0)
 
 
-def test_an_array_follows_ordered_categories_and_other_orders_are_doubted(recwarn):
-    ids = [str(unit + 1) for unit in range(SIZE)]
-    text = DATA.assign(unit=DATA["unit"].map(dict(enumerate(ids))))
-    ordered = text.astype({"unit": pd.CategoricalDtype(ids, ordered=True)})
+IDS = [str(unit + 1) for unit in range(SIZE)]
+TEXT = DATA.assign(unit=DATA["unit"].map(dict(enumerate(IDS))))
+AS_ON_A_MAP = DATA.set_index("unit").loc[ORDER].reset_index()
+
+
+def test_an_array_follows_ordered_categories():
+    ordered = TEXT.astype({"unit": pd.CategoricalDtype(IDS, ordered=True)})
     np.testing.assert_allclose(model(SIMULATION, ordered[::-1]).mle().params, EXPECTED.params)
-    assert not recwarn
-    for data, rival in ((text, "they appear"), (text.sort_values("unit"), "of their numbers")):
-        with pytest.warns(bj.DataWarning, match=rf"\(1, 10, 11, ...\).* not the order {rival}"):
-            model(SIMULATION, data)
+
+
+@pytest.mark.parametrize(
+    ("data", "rival"),
+    [
+        (TEXT, "in which they appear"),
+        (TEXT.sort_values("unit"), "of their numbers"),
+        (TEXT.sort_values("unit").astype({"unit": pd.CategoricalDtype(IDS)}), "of their categ"),
+        (AS_ON_A_MAP, "in which they appear"),
+        (AS_ON_A_MAP.sort_values(["time", "x1"]), "in which they appear"),
+    ],
+)
+def test_an_array_is_refused_where_another_order_fits_too(data, rival):
+    ids = IDS if "1" in set(data["unit"]) else range(SIZE)
+    labelled = pd.DataFrame(LINKS, ids, ids)
+    for options in ({}, {"weights": labelled, "error": LINKS}):
+        with pytest.raises(bj.DataError, match=rf"has no labels.* or the order {rival}"):
+            model(SIMULATION, data, **options)
+    for weights in (labelled, pd.DataFrame.sparse.from_spmatrix(sparse.csr_array(LINKS), ids, ids)):
+        found = model(SIMULATION, data, weights=weights).mle()
+        np.testing.assert_allclose(found.params, EXPECTED.params)
+
+
+def test_units_that_enter_late_suggest_no_other_order():
+    late = DATA.query("unit > 2 or time > 3").sort_values(["time", "unit"])
+    np.testing.assert_array_equal(
+        model(SIMULATION, late)._problem.sample.matrices[0].toarray(), LINKS
+    )
+
+
+def test_an_exposure_needs_labels_unless_the_units_are_numbered():
+    named = model(SIMULATION, TEXT, weights=pd.DataFrame(LINKS, IDS, IDS)).mle()
+    exposure = np.arange(SIZE)
+    with pytest.raises(bj.DataError, match=r"exposure has no labels.*pandas\.Series"):
+        named.network_effects(exposure=exposure, plan="x1")
+    np.testing.assert_allclose(
+        named.network_effects(exposure=pd.Series(exposure, IDS), plan="x1")["total"],
+        EXPECTED.network_effects(exposure=exposure, plan="x1")["total"],
+        rtol=1e-6,
+    )
 
 
 def test_a_graph_is_the_same_after_a_trip_through_parquet(tmp_path):

@@ -111,6 +111,13 @@ def _by_unit(values: Any, units: pd.Index, name: str) -> np.ndarray:
             match_labels(series.index, units, f"The labels of {name}", "Index it by unit.")
         ]
     elif np.shape(values) in ((), (len(units),)):
+        are_numbered = units.dtype.kind in "iu" and np.ptp(units) == len(units) - 1
+        if not are_numbered and len(np.unique(values)) > 1:
+            raise DataError(
+                f"{name} has no labels, so its values cannot be matched to the units "
+                f"({listing(units, 3)}). Pass pandas.Series({name}, index=ids), where ids lists "
+                "the units in its order."
+            )
         series = pd.Series(np.broadcast_to(values, len(units)), units)
     else:
         raise DataError(

@@ -1,6 +1,6 @@
 """A spatial panel made ready for estimation: scaled, and reduced to Gram matrices."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -23,8 +23,8 @@ from bayesjax.spatial.prepare.dynamics import memory_of
 from bayesjax.spatial.prepare.sample import Sample, times
 from bayesjax.spatial.priors import RHO_SHAPE, VARIANCE_DF, Priors
 
-# The priors on the fixed effects. Fits of the first release had the paper's, without asking.
-CORRECTING, PAPER, FIRST_RELEASE = "correcting", "paper", "first release"
+# The priors on the fixed effects.
+CORRECTING, PAPER = "correcting", "paper"
 
 
 @dataclass(frozen=True)
@@ -63,11 +63,6 @@ class Problem:
             float(priors.d),
             tuple(sorted(betas)),
         )
-
-    def as_stored(self, stored: "Problem") -> "Problem":
-        """A checkpoint from before rho was corrected keeps its posterior."""
-        is_old = stored.effects_prior == FIRST_RELEASE
-        return replace(self, effects_prior=FIRST_RELEASE) if is_old else self
 
     @property
     def title(self) -> str:

@@ -70,9 +70,9 @@ def read_sample(
     regimes = [str(name) for name in switches] or [ONLY_REGIME]
     active = regime_periods(regimes, indicators, periods)
     matrices = [
-        aligned_weights(weights[name], units, f"weights[{name!r}]", frame[unit])
+        aligned_weights(weights[name], units, f"weights[{name!r}]", frame[[unit, time]])
         for name in switches
-    ] or [aligned_weights(weights, units, column=frame[unit])]
+    ] or [aligned_weights(weights, units, keys=frame[[unit, time]])]
     sample = Sample(
         outcome=str(y),
         units=units,
@@ -86,7 +86,7 @@ def read_sample(
         fixed_effects=terms.fixed_effects,
         durbin=durbin,
         has_lag=terms.lag,
-        error=_error_matrix(terms.error, matrices, units, frame[unit]),
+        error=_error_matrix(terms.error, matrices, units, frame[[unit, time]]),
         dynamics=dynamics,
     )
     checks.check_identified(sample)
@@ -121,10 +121,10 @@ def _durbin_places(durbin: Any, sources: list[Hashable], x: list[Hashable]) -> t
 
 
 def _error_matrix(
-    error: Any, matrices: list[sparse.csr_array], units: pd.Index, column: pd.Series
+    error: Any, matrices: list[sparse.csr_array], units: pd.Index, keys: pd.DataFrame
 ) -> sparse.csr_array | None:
     if error is not None and not isinstance(error, bool | np.bool_):
-        return aligned_weights(error, units, "error", column)
+        return aligned_weights(error, units, "error", keys)
     if error and any((matrix != matrices[0]).nnz for matrix in matrices):
         raise ValueError(
             "error=True takes the model's one matrix, but its regimes have several. The errors' "

@@ -12,16 +12,17 @@ from scipy import sparse
 
 from bayesjax.data.frames import match_labels
 from bayesjax.data.keys import UNIT_JOINT, joined_index
-from bayesjax.errors import DataError, DataWarning, counted, listing, warn
+from bayesjax.errors import DataError, counted, listing
 from bayesjax.io.tables import read_text
 
 
 def aligned_weights(
-    weights: Any, units: pd.Index, name: str = "weights", column: pd.Series | None = None
+    weights: Any, units: pd.Index, name: str = "weights", keys: pd.DataFrame | None = None
 ) -> sparse.csr_array:
     """The matrix as given, never normalised.
 
-    One without labels follows the sorted units, or the order of the categories in their `column`.
+    One without labels follows the sorted units, or their ordered categories. `keys` has the unit
+    and the time of the data's rows, which must suggest no other order.
     """
     matrix, rows, columns = labelled_matrix(weights, name)
     if rows is None or columns is None:
@@ -30,7 +31,7 @@ def aligned_weights(
                 f"{name} is {matrix.shape[0]} x {matrix.shape[1]}, but the data have "
                 f"{counted(len(units), 'unit')}. Give one row and one column per unit."
             )
-        rows = columns = units if column is None else _assumed_order(column, units, name)
+        rows = columns = units if keys is None else _assumed_order(keys, units, name)
     remedy = "Use the same labels in both, or pass a plain array in the order of the sorted units."
     rows, columns = (
         joined_index(own, units.name) if own.nlevels > 1 and UNIT_JOINT in str(units.name) else own
@@ -43,9 +44,11 @@ def aligned_weights(
     return matrix[row_places][:, column_places]
 
 
-def _assumed_order(column: pd.Series, units: pd.Index, name: str) -> pd.Index:
-    """The units of an unlabelled matrix's rows, with a warning if another order is as natural."""
-    rivals = {"they appear in the data": list(column.unique())}
+def _assumed_order(keys: pd.DataFrame, units: pd.Index, name: str) -> pd.Index:
+    """The units of an unlabelled matrix's rows, unless another order is as natural."""
+    column, rivals = keys.iloc[:, 0], {}
+    if _has_an_order_of_its_own(keys, units):
+        rivals["in which they appear in the data"] = list(column.unique())
     if isinstance(column.dtype, pd.CategoricalDtype):
         rivals["of their categories"] = list(column.cat.remove_unused_categories().cat.categories)
         if column.cat.ordered:
@@ -55,15 +58,36 @@ def _assumed_order(column: pd.Series, units: pd.Index, name: str) -> pd.Index:
     for what, order in rivals.items():
         if order != list(units):
             first = max(0, next(at for at, unit in enumerate(units) if unit != order[at]) - 1)
-            ours, theirs = (listing(own[first : first + 3]) for own in (units, order))
-            warn(
-                f"{name} has no labels, so its rows are taken in the order of the sorted units "
-                f"({ours}, ...). That is not the order {what} ({theirs}, ...). To be safe, pass "
-                "pandas.DataFrame(weights, index=ids, columns=ids).",
-                DataWarning,
+            ours, theirs = (listing(labels[first : first + 3]) for labels in (units, order))
+            raise DataError(
+                f"{name} has no labels, and its rows could follow the sorted units ({ours}, ...) "
+                f"or the order {what} ({theirs}, ...). Say which with pandas.DataFrame(matrix, "
+                "index=ids, columns=ids), where ids lists the units in the matrix's order. For a "
+                "sparse matrix, use pandas.DataFrame.sparse.from_spmatrix(matrix, ids, ids)."
             )
-            break
     return units
+
+
+def _has_an_order_of_its_own(keys: pd.DataFrame, units: pd.Index) -> bool:
+    """Whether the rows list the units in an order that is neither sorted nor shuffled.
+
+    Sorted rows of an unbalanced panel do not count, though its late units appear last.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    places = units.get_indexer(pd.Index(keys.iloc[:, 0].to_numpy(), tupleize_cols=False))
+    periods = pd.factorize(keys.iloc[:, 1])[0]
+    by_period = np.argsort(periods, kind="stable")
+    is_same_period = np.diff(periods[by_period]) == 0
+    before = places[by_period][:-1][is_same_period]
+    after = places[by_period][1:][is_same_period]
+    if (before < after).all():
+        return False
+    # The periods agree on one order if no unit comes, by way of others, before itself.
+    precedes = sparse.csr_array((np.ones(len(before)), (before, after)), (len(units),) * 2)
+    periods_agree = connected_components(precedes, connection="strong")[0] == len(units)
+    starts_with_every_unit = len(set(places[: len(units)])) == len(units)
+    return bool(periods_agree or starts_with_every_unit)
 
 
 def _with_numbers(label: str) -> list[Any]:
@@ -80,6 +104,8 @@ def labelled_matrix(
         columns = rows
     elif isinstance(weights, pd.DataFrame):
         rows, columns = weights.index, weights.columns
+        if hasattr(weights, "sparse"):  # pandas's sparse frame, which need not be made dense
+            weights = weights.sparse.to_coo()
     elif isinstance(links := getattr(weights, "adjacency", None), pd.Series):  # libpysal's Graph
         # Its `sparse` need not follow its `unique_ids`, as after a trip through Parquet.
         focal, neighbours = (links.index.get_level_values(level) for level in (0, 1))
