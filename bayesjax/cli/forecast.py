@@ -131,13 +131,14 @@ def _fitted(arguments: argparse.Namespace) -> tuple["PanelFit", Any]:
 def _joint(arguments: argparse.Namespace) -> tuple[Any, Any]:
     """The same, for several outcomes."""
     from bayesjax.errors import silenced
+    from bayesjax.panel.forecasts.origin import Lacking
     from bayesjax.panel.var.forecasts import units_and_covariates
 
     switches = panel_options.var_switches(arguments)
     data, future = panel_options.read_panel(arguments), _future(arguments)
     model = bayesjax.PanelVAR(data, *panel_options.columns(arguments, data), **switches)
     with silenced():
-        units_and_covariates(model._problem, arguments.horizon, future, True)
+        units_and_covariates(model._problem, arguments.horizon, future, Lacking())
     return model.fit(**fit_options(arguments), **given(arguments, ["checkpoint"])), future
 
 

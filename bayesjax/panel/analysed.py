@@ -14,6 +14,7 @@ from bayesjax.data.memory import check_memory
 from bayesjax.errors import check_choice, check_count, check_finite, check_flag, check_level
 from bayesjax.panel.analysis import checks, marginal, plots, scenarios, walks
 from bayesjax.panel.forecasts.by_unit import groups_of
+from bayesjax.panel.forecasts.origin import Lacking
 from bayesjax.panel.forecasts.periods import Draws
 from bayesjax.panel.prepare.problem import Problem
 from bayesjax.results.fit import outcome_name
@@ -29,6 +30,7 @@ class Analysed(ABC):
     """All results are in the data's units, whatever the family, transform and bounds."""
 
     _problem: Problem
+    _named_absent: set[str]
 
     @abstractmethod
     def _select(self, most: int | None = None) -> Draws: ...
@@ -59,8 +61,8 @@ class Analysed(ABC):
         Returns:
             An array with the dimensions (sample, horizon).
 
-        Warns:
-            DataWarning: If more than 1% of the draws are not stable.
+        Raises:
+            ValueError: If other terms of a formula are made of the same column.
 
         Examples:
             >>> wages = bj.datasets.load("wagepan")
@@ -77,7 +79,6 @@ class Analysed(ABC):
         check_memory(
             1e5 * steps * len(problem.layout.covariate_lags), "This response", "Lower horizon."
         )
-        scenarios.stable(problem, selected, "Report quantiles of the response, and not its mean.")
         values = scenarios.response(problem, selected, name, steps, change, permanent, seed)
         coords = {
             "sample": np.arange(len(values)),
@@ -133,17 +134,17 @@ class Analysed(ABC):
             and their share `p_stable`. There is no mean, since that need not exist.
 
         Warns:
-            DataWarning: If more than 1% of the draws are not stable.
+            DataWarning: If more than 1% of the draws are not stable, or if terms of a formula are
+                left out because they are made of the same column.
         """
         problem, rows = self._problem, {}
         check_finite("change", change)
         is_linear = problem.layout.outcome is None and not problem.switches.volatility
         usual = 4 * USUAL_DRAWS if is_linear else FEWER_DRAWS
         selected = self._checked_draws(usual if draws is None else draws, seed)
-        is_stable = scenarios.stable(problem, selected, "The quantiles are of the other draws.")
-        scenarios.warn_of_linked_terms(problem, problem.layout.covariate_names)
+        is_stable = scenarios.stable(problem, selected)
         selected = {name: values[is_stable] for name, values in selected.items()}
-        for name in problem.layout.covariate_names:
+        for name in scenarios.separate_regressors(problem):
             values = (
                 scenarios.long_run(problem, selected, name, change, seed)
                 if is_stable.any()
@@ -166,12 +167,15 @@ class Analysed(ABC):
         Returns:
             A row per coefficient, with the mean, sd and quantiles of its effect on the outcome's
             mean. An ordinal outcome also has the mean effect on each category's probability.
+
+        Warns:
+            DataWarning: If terms of a formula are left out because they are made of one column.
         """
         problem, rows = self._problem, {}
-        scenarios.warn_of_linked_terms(problem, problem.layout.covariate_names)
+        regressors = scenarios.separate_regressors(problem)
         labels = problem.layout.discrete.labels if problem.layout.discrete else ()
         for name, (mean, *others) in marginal.average_effects(
-            problem, self._checked_draws(draws, 0)
+            problem, self._checked_draws(draws, 0), regressors
         ):
             shares = {
                 f"P({short(label)})": own.mean() for label, own in zip(labels, others, strict=False)
@@ -183,7 +187,7 @@ class Analysed(ABC):
         self,
         future: Any,
         baseline: Any = None,
-        horizon: int = 1,
+        horizon: int | None = None,
         *,
         by: pd.Series | Mapping[Hashable, Hashable] | Literal["all"] | None = None,
         weights: pd.Series | Mapping[Hashable, float] | None = None,
@@ -199,7 +203,8 @@ class Analysed(ABC):
         Args:
             future: A long frame of the covariates' values after the last period.
             baseline: Another such frame. By default the covariates stay at their last values.
-            horizon: The period to compare, counted from the last.
+            horizon: The period to compare, counted from the last. By default it is the furthest
+                that the scenarios determine: their last period, plus the covariates' lag.
             by: Maps every unit to its group, or "all" for one group. By default each unit is apart.
             weights: A number for every unit, as in `Forecast.aggregate`.
             how: "mean" or "sum", over a group.
@@ -208,14 +213,15 @@ class Analysed(ABC):
             seed: Fixes the shocks.
 
         Returns:
-            A row per unit or group, with the difference's mean, sd and quantiles, and the
-            probability `p_positive` that it is above zero.
+            A row per unit or group, with the difference's mean, sd and quantiles, the
+            probability `p_positive` that it is above zero, and the `time` that is compared.
 
         Raises:
             DataError: If covariates are missing, or a scenario contradicts the data.
         """
         problem = self._problem
-        check_count("horizon", horizon, 1)
+        if horizon is not None:
+            check_count("horizon", horizon, 1)
         check_choice("absent", absent, ("skip", "carry"))
         if not (problem.layout.covariate_names or problem.layout.exposure):
             raise ValueError(
@@ -226,20 +232,20 @@ class Analysed(ABC):
             own if own is None or formula is None else formula.with_terms(own, "future")
             for own in (future, baseline)
         )
-        units, values = scenarios.contrast(
-            problem,
-            selected,
-            (first, second),
-            problem.layout.steps(horizon),
-            seed,
-            absent == "carry",
-        )
+        if horizon is None:
+            steps = max(scenarios.length(problem, frame) for frame in (first, second))
+        else:
+            steps = problem.layout.steps(horizon)
+        lacking = Lacking(absent == "carry", named=self._named_absent)
+        units, values = scenarios.contrast(problem, selected, (first, second), steps, seed, lacking)
         if by is not None or weights is not None or how != "mean":
             groups, units = groups_of(
                 units, None if isinstance(by, str) and by == "all" else by, weights, how
             )
             values = groups.sums(values)
-        return _described(values).assign(p_positive=np.mean(values > 0, axis=0)).set_axis(units)
+        time = problem.layout.label(int(problem.sample.periods[-1]) + steps)
+        table = _described(values).assign(p_positive=np.mean(values > 0, axis=0), time=time)
+        return table.set_axis(units)
 
     def fitted(self) -> pd.Series:
         """Each fitted outcome's mean given its past and its unit's effects, over the draws.

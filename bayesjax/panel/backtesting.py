@@ -11,6 +11,7 @@ from bayesjax.data.frames import Key
 from bayesjax.data.keys import key_names
 from bayesjax.data.labels import short
 from bayesjax.errors import (
+    ConvergenceError,
     ConvergenceWarning,
     check_choice,
     check_count,
@@ -23,7 +24,7 @@ from bayesjax.panel.forecasts.backtest_result import Backtest
 from bayesjax.panel.forecasts.baselines import BASELINES
 from bayesjax.panel.forecasts.comparison import scored
 from bayesjax.panel.forecasts.discrete_baselines import DISCRETE_BASELINES
-from bayesjax.panel.held_out import HeldOut
+from bayesjax.panel.held_out import Attempt, HeldOut
 from bayesjax.panel.model import PanelModel
 from bayesjax.panel.var.backtesting import USUAL_MODELS, Together
 from bayesjax.progress import Progress
@@ -69,7 +70,8 @@ def backtest(
             baselines that suit its family. The others are tested against the first.
         origins: How many of the last periods to forecast.
         horizon: How many periods each forecast looks ahead.
-        draws: The draws to keep from each chain. By default, as many as convergence takes.
+        draws: The draws to keep from each chain. By default, as many as convergence takes, and a
+            fit that does not converge is named and gets no scores.
         warmup: The sweeps to discard first.
         chains: The number of chains.
         seed: The seed of every fit and forecast.
@@ -84,9 +86,10 @@ def backtest(
 
     Raises:
         DataError: If the data are malformed, or too short for a model at some origin.
+        ConvergenceError: If no model can be scored at any origin.
 
     Warns:
-        DataWarning: If there are fewer origins, or a forecast is given later covariates.
+        DataWarning: If there are fewer origins, or some log scores are left out.
         ConvergenceWarning: If some fits have not converged.
 
     Examples:
@@ -99,7 +102,7 @@ def backtest(
     settings = Settings.of(draws, warmup, chains, seed, thin, dtype=dtype, until_ess=until_ess)
     check_count("origins", origins, 1)
     check_count("horizon", horizon, 1)
-    keys, rows, by_unit = key_names(data, unit, time), [], {}
+    keys = key_names(data, unit, time)
     if isinstance(y, list):
         together = Together(data, y, keys, horizon)
         panel, starts, count = (
@@ -116,25 +119,43 @@ def backtest(
         score, count = _scorer(
             panel, WithBaselines(auto=PanelModel.auto) if models is None else models, starts
         )
+    rows, by_unit, doubts = [], {}, []
     with Progress(len(starts) * count, "fits", progress) as bar:
         for origin in starts:
             labels = panel.labels(origin)
-            bar.relabel(f"up to {short(labels['origin'])}")
-            for name, (own, about) in score(origin, settings).items():
-                by_unit[name, origin] = own
-                rows.append({"model": name, **labels, "units": len(own), **own.mean(), **about})
+            sample = f"up to {short(labels['origin'])}"
+            bar.relabel(sample)
+            attempts, tables = score(origin, settings)
+            for name, attempt in attempts.items():
+                rows.append({"model": name, **labels, **_described(attempt, tables.get(name))})
+                if attempt.doubt:
+                    doubts.append(f"{name} {sample}, for {attempt.doubt}")
+            by_unit |= {(name, origin): table for name, table in tables.items()}
             bar.update(count)
-    doubts = [(row, doubt) for row in rows if (doubt := row.pop("doubt", None))]
-    scores = pd.DataFrame(rows)
     if doubts:
-        named = listing(
-            f"{row['model']} up to {short(row['origin'])}, for {own}" for row, own in doubts
-        )
         remedy = "Try a simpler model." if settings.until_ess else "Leave out draws."
-        warn(f"Some fits have not converged: {named}. {remedy}", ConvergenceWarning)
+        verdict = "are left out of the scores" if settings.is_open_ended else "are marked as such"
+        message = f"Some fits have not converged, and {verdict}: {listing(doubts)}. {remedy}"
+        if not by_unit:
+            raise ConvergenceError(message)
+        warn(message, ConvergenceWarning)
+    # The columns are in the order of the fullest row.
+    columns = dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row)
+    scores = pd.DataFrame(rows, columns=list(columns))
     named = listing(y if isinstance(y, list) else [y])
     heading = f"Backtest of {named}, {counted(horizon, 'period')} ahead"
     return Backtest(scores, pd.concat(by_unit, names=["model", "origin", "unit"]), heading)
+
+
+def _described(attempt: Attempt, by_unit: pd.DataFrame | None) -> dict[str, Any]:
+    """Its part of a row of the scores."""
+    scores = {"units": 0} if by_unit is None else {"units": len(by_unit), **by_unit.mean()}
+    return scores | {
+        "beta": attempt.beta,
+        "beta_sd": attempt.beta_sd,
+        "converged": attempt.doubt is None,
+        "knows_future": attempt.knows_future,
+    }
 
 
 def _scorer(
@@ -150,15 +171,16 @@ def _scorer(
     if isinstance(models, WithBaselines):
         candidates |= {name: name for name in (DISCRETE_BASELINES if panel.discrete else BASELINES)}
 
-    def score(origin: int, settings: Settings) -> dict[str, tuple[pd.DataFrame, dict[str, Any]]]:
-        forecasts, fits = {}, {}
-        for name, own in candidates.items():
+    def score(
+        origin: int, settings: Settings
+    ) -> tuple[dict[str, Attempt], dict[str, pd.DataFrame]]:
+        attempts = {}
+        for name, candidate in candidates.items():
             with panel.blaming(name, origin):
-                model = own if isinstance(own, str) else built[name].pop(origin)
-                forecasts[name], fits[name] = panel.forecast(model, origin, settings)
-        return {
-            name: (own, fits[name]) for name, own in scored(forecasts, panel.actual(origin)).items()
-        }
+                model = candidate if isinstance(candidate, str) else built[name].pop(origin)
+                attempts[name] = panel.attempt(model, origin, settings)
+        forecasts = {name: each.forecast for name, each in attempts.items() if each.forecast}
+        return attempts, scored(forecasts, panel.actual(origin))
 
     return score, len(candidates)
 

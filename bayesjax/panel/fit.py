@@ -88,6 +88,7 @@ class PanelFit(SampledFit, Analysed, Plotted):
     ) -> None:
         """`log_likelihood` is whether to compute it, or its values from a saved fit."""
         self._problem, self._draws, self._sampler = problem, draws, sampler
+        self._named_absent: set[str] = set()
         groups = {
             "posterior": posterior.common_parameters(problem, draws.trace),
             "sample_stats": sample_stats(draws.stats),
@@ -150,7 +151,8 @@ class PanelFit(SampledFit, Analysed, Plotted):
             ValueError: If the horizon is not a multiple of the model's `direct`.
 
         Warns:
-            DataWarning: If some units have no forecast, such as those that left the panel.
+            DataWarning: If some units have no forecast, such as those that left the panel. A fit
+                names them once.
 
         Examples:
             >>> sim = bj.panel.simulate("skewed")
@@ -164,7 +166,8 @@ class PanelFit(SampledFit, Analysed, Plotted):
         for name, value, least in (("horizon", horizon, 1), ("draws", draws, 1), ("seed", seed, 0)):
             check_count(name, value, least)
         check_choice("absent", absent, ("skip", "carry"))
-        return self._forecast(horizon, future, data, draws, seed, Lacking(absent == "carry"))
+        lacking = Lacking(absent == "carry", named=self._named_absent if data is None else None)
+        return self._forecast(horizon, future, data, draws, seed, lacking)
 
     def update(
         self,
@@ -195,25 +198,30 @@ class PanelFit(SampledFit, Analysed, Plotted):
         Raises:
             DataError: If the rows contradict those that were fitted, or add nothing.
         """
-        problem, old = new_wave.extended(self._problem, rows), self._draws.settings
+        problem = new_wave.extended(self._problem, rows)
+        if notes := problem.data_notes:
+            warn(" ".join(notes), DataWarning)
         given = {"draws": draws, "seed": seed, "progress": progress}
-        given = {name: own for name, own in given.items() if own is not None}
-        settings, earlier = replace(old, until_ess=until_ess, **given), None  # type: ignore[arg-type]
-        if draws is not None:
+        given = {name: value for name, value in given.items() if value is not None}
+        return self._refitted(problem, until_ess, given, **self._options())
+
+    def _refitted(
+        self, problem: Problem, until_ess: float | None, given: dict[str, Any], **options: Any
+    ) -> "PanelFit":
+        """A fit to other rows, with this one's settings but for those `given`."""
+        old, earlier = self._draws.settings, None
+        settings = replace(old, until_ess=until_ess, **given)
+        if "draws" in given:
             settings = replace(settings, is_open_ended=False)
         elif old.is_open_ended:
             settings = settings.open_ended()
-        if self._sampler == "gibbs":
+        if self._sampler == "gibbs" and new_wave.is_same_model(self._problem, problem):
             settings = replace(settings, warmup=min(old.warmup, UPDATE_WARMUP))
             states = new_wave.carried_over(
                 self._problem, self._draws.states, problem, settings.warmup
             )
             earlier = Draws(settings, states=states, is_tuned=False)
-        if notes := problem.data_notes:
-            warn(" ".join(notes), DataWarning)
-        return _Unfitted(problem)._fit(
-            settings, self._sampler, None, earlier=earlier, **self._options()
-        )
+        return _Unfitted(problem)._fit(settings, self._sampler, None, earlier=earlier, **options)
 
     def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         heading, table, remarks = super()._display()
@@ -251,7 +259,7 @@ class PanelFit(SampledFit, Analysed, Plotted):
                 switches, selected | _laid_out(problem, selected, design, own), own, seed
             )
         residuals = None
-        if data is None and problem.layout.groups is None:
+        if data is None:
             residuals = partial(walks.quantile_residuals, problem, self._select(1), 0)
         return forecast_from(problem, design, selected, horizon, future, seed, lacking, residuals)
 
@@ -266,8 +274,13 @@ class PanelFit(SampledFit, Analysed, Plotted):
         trace = {name: values[chain, draw * draws.stride] for name, values in draws.trace.items()}
         if len(chain) == draws.detail["sigma2"][..., 0].size:
             # These can be most of the memory, so are not copied.
-            return trace | {k: v.reshape(len(chain), *v.shape[2:]) for k, v in draws.detail.items()}
-        return trace | {name: values[chain, draw] for name, values in draws.detail.items()}
+            detail = {k: v.reshape(len(chain), *v.shape[2:]) for k, v in draws.detail.items()}
+        else:
+            detail = {name: values[chain, draw] for name, values in draws.detail.items()}
+        if "group_shocks" in detail:  # The draws keep the sampler's padded rows.
+            rows = len(self._problem.design.rows.periods)
+            detail["group_shocks"] = detail["group_shocks"][:, :rows]
+        return trace | detail
 
     def _unit_log_likelihoods(self) -> np.ndarray:
         problem, settings = self._problem, self._draws.settings

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from bayesjax.errors import (
     warn,
 )
 from bayesjax.mcmc.draws import Settings
-from bayesjax.panel.fit import FORECAST_DRAWS
+from bayesjax.panel.fit import FORECAST_DRAWS, PanelFit
 from bayesjax.panel.forecasts.baselines import BASELINES
 from bayesjax.panel.forecasts.discrete_baselines import regression
 from bayesjax.panel.forecasts.forecast import Forecast
@@ -35,8 +35,43 @@ from bayesjax.panel.prepare.discrete.outcome import (
     has_categories,
 )
 from bayesjax.panel.prepare.layout import Layout
+from bayesjax.results.sampled import HasProblem
 
 FEWEST_PERIODS = 3
+
+
+class Attempt(NamedTuple):
+    """What became of one model at one origin."""
+
+    forecast: Any  # None if it is not to be scored
+    doubt: str | None = None  # why its fit has not converged
+    knows_future: bool = False
+    beta: float = np.nan
+    beta_sd: float = np.nan
+
+    @classmethod
+    def of(
+        cls,
+        model: HasProblem,
+        settings: Settings,
+        future: pd.DataFrame | None,
+        forecast: Callable[[Any], Any],
+        **options: Any,
+    ) -> "Attempt":
+        """Fit the model, and `forecast` from that fit unless `fit()` would have refused it."""
+        knows_future = future is not None
+        try:
+            fit = model._sample_enough(settings, "gibbs", None, **options)
+        except FloatingPointError:
+            return cls(None, "a chain that reached a value that is not finite", knows_future)
+        if settings.is_open_ended and not fit.converged:
+            return cls(None, fit._doubt(), knows_future)
+        with silenced():  # Units that have left cannot be scored in any case.
+            attempt = cls(forecast(fit), fit._doubt(), knows_future)
+        if not model._problem.layout.lags:
+            return attempt
+        first_lag = fit.summary().iloc[0]
+        return attempt._replace(beta=first_lag["mean"], beta_sd=first_lag["sd"])
 
 
 @dataclass(frozen=True)
@@ -140,12 +175,6 @@ class HeldOut:
         first, last = origin + 1, origin + self.horizon - (0 if layout.exposure else delay)
         if last < first:
             return None
-        if delay < self.horizon:
-            warn(
-                "The forecasts are given the covariates' actual values after each origin, which a "
-                "forecaster would not have had. Raise covariate_lag to the horizon to avoid that.",
-                DataWarning,
-            )
         if not (rows := (first <= self.row_periods) & (self.row_periods <= last)).any():
             raise DataError(
                 f"The forecast needs covariates from {short(layout.calendar.label(first))}, and "
@@ -177,25 +206,16 @@ class HeldOut:
         )
         return Forecast(law, units, self.labels(origin)["time"], "", pd.DataFrame(columns=units))
 
-    def forecast(
-        self, model: PanelModel | str, origin: int, settings: Settings
-    ) -> tuple[Forecast, dict[str, Any]]:
-        """A model's forecast, and what the scores say of its fit."""
-        about = {"beta": np.nan, "beta_sd": np.nan, "converged": True}
+    def attempt(self, model: PanelModel | str, origin: int, settings: Settings) -> Attempt:
+        """The forecast of a model or of a baseline."""
         if isinstance(model, str):
-            return self.baseline(model, origin), about
-        own = model._problem.layout
-        future = self.future(own, model._problem.formula, origin)
-        fit = model._sample_enough(settings, "gibbs", None, log_likelihood=False)
-        with silenced():  # Units that have left cannot be scored in any case.
-            forecast = fit._forecast(
-                self.horizon,
-                future,
-                None,
-                FORECAST_DRAWS,
-                settings.seed,
-                Lacking(needs_future=False),
-            )
-        if own.lags:
-            about["beta"], about["beta_sd"] = fit.summary()[["mean", "sd"]].iloc[0]
-        return forecast, about | {"converged": fit.converged, "doubt": fit._doubt()}
+            has_exposure = self.discrete is not None and self.discrete.exposure is not None
+            knows_future = has_exposure and model not in BASELINES
+            return Attempt(self.baseline(model, origin), knows_future=knows_future)
+        future = self.future(model._problem.layout, model._problem.formula, origin)
+
+        def forecast(fit: PanelFit) -> Forecast:
+            lacking = Lacking(needs_future=False)
+            return fit._forecast(self.horizon, future, None, FORECAST_DRAWS, settings.seed, lacking)
+
+        return Attempt.of(model, settings, future, forecast, log_likelihood=False)

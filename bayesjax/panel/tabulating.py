@@ -46,7 +46,7 @@ def table(
         The table.
 
     Warns:
-        ConvergenceWarning: If a fit has not converged.
+        ConvergenceWarning: If a fit has not converged, which a row of the table then says too.
     """
     check_fits(fits)
     check_choice("format", format, ("frame", *_WRITERS))
@@ -59,6 +59,8 @@ def table(
     estimates = [_estimates(fit) for fit in fits.values()]
     ranks = {name: own[0] for each in estimates for name, own in each.items()}
     body, facts = [], pd.DataFrame([_facts(fit) for fit in fits.values()]).fillna("").T
+    if doubts:
+        facts.loc["Converged"] = ["no" if name in doubts else "yes" for name in fits]
     facts = facts.iloc[np.argsort(facts.index.isin(["Units", "Observations"]), kind="stable")]
     for name in sorted(ranks, key=ranks.__getitem__):
         pairs = [own[name][1:] if name in own else None for own in estimates]

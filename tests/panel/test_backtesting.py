@@ -49,10 +49,41 @@ def test_each_row_is_the_score_of_a_fit_that_saw_only_the_past(capsys):
 def test_a_longer_horizon_with_covariates():
     data = DATA.drop(DATA.query("id == 3 and year == 1995").index)
     models = {"x": PREDICTORS["Homog"] | {"common": "x"}, "t": "history t"}
-    with pytest.warns(bj.DataWarning, match="given the covariates' actual values"):
-        test = run(data, models, origins=1, horizon=2)
+    test = run(data, models, origins=1, horizon=2)
+    assert test.table()["knows_future"].tolist() == [True, False]
+    assert "The forecasts of x were given the actual covariates" in repr(test)
     assert test.scores[["origin", "time", "units"]].iloc[0].tolist() == [1994, 1996, 39]
     assert test.table().loc["t", "ag"] < -2
+
+
+@pytest.mark.parametrize("failure", ["slow", "not finite"])
+def test_a_fit_that_does_not_converge_has_no_scores_and_costs_no_others(monkeypatch, failure):
+    def problems(fit):
+        if fit._problem.sample.periods[-1] == 5:
+            return []
+        if failure == "not finite":
+            raise FloatingPointError
+        return ["It is slow."]
+
+    sample = bj.PanelModel._sample_enough
+
+    def checked(*arguments, **options):
+        problems(fit := sample(*arguments, **options))
+        return fit
+
+    models = {"Param": PREDICTORS["Param"], "t": "pooled t", "history": "history t"}
+    usual = run(models=models, origins=2, draws=None)
+    monkeypatch.setattr(bj.panel.PanelFit, "_problems", problems)
+    monkeypatch.setattr(bj.PanelModel, "_sample_enough", checked)
+    with pytest.warns(bj.ConvergenceWarning, match="left out of the scores: Param up to 1994"):
+        test = run(models=models, origins=2, draws=None)
+    assert test.scores.loc[0, ["mse", "lps", "crps", "beta"]].isna().all()
+    pd.testing.assert_frame_equal(test.scores[1:], usual.scores[1:])
+    table = test.table()
+    assert table["converged"].tolist() == table["lps"].notna().tolist() == [False, True, True]
+    assert "relative to t" in repr(test) and "not converged: Param up to 1994" in repr(test)
+    with pytest.raises(bj.ConvergenceError, match="Param up to 1994"):
+        run(DATA.query("year < 1996"), {"Param": PREDICTORS["Param"]}, origins=1, draws=None)
 
 
 def test_the_baselines_are_calibrated_at_any_horizon():

@@ -146,6 +146,10 @@ def test_plots_show_the_forecast(shocked):
     past, median = forecast.plot_fan(unit).lines
     np.testing.assert_allclose(past.get_ydata(), data.query("id == @unit")["y"])
     assert median.get_ydata()[-1] == pytest.approx(forecast.quantile(0.5)[unit], abs=1e-5)
+    for each in forecast.units[:5]:
+        ax = forecast.plot_fan(each)
+        legend = ax.get_legend().get_window_extent().transformed(ax.transData.inverted())
+        assert legend.y0 > ax.dataLim.y1
     bars = forecast.plot_pit(forecast.quantile(0.25), bins=2).containers[0]
     assert [bar.get_height() for bar in bars] == [2, 0]
     ax = fit.plot_effects(given=[2, 6])

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import bayesjax as bj
 from bayesjax.errors import silenced
 from bayesjax.numerics.noise import as_key, seed_words, with_noise
 from bayesjax.panel import Priors
+from bayesjax.panel.forecasts.groups import Groups
 from bayesjax.panel.mixtures import mixture
 from bayesjax.panel.mixtures.affine import Members
 from tests.monte_carlo_error import assert_same_distribution
@@ -84,11 +85,53 @@ def test_an_update_takes_new_groups():
     assert updated.group_posterior["shocks"].shape[2:] == (20, 6)
 
 
-def test_shared_shocks_that_the_model_lacks_are_named():
+def test_shared_shocks_that_the_model_lacks_are_refused(fit):
     forecast = helpers.fit(DATA, common="x").forecast()
-    with pytest.warns(bj.DataWarning, match="a correlation of 0.[12].*groups='state'"):
+    with pytest.raises(bj.DataError, match=r"a correlation of 0.[12].*groups='state'"):
         forecast.aggregate(STATES)
-    forecast.aggregate(pd.Series(STATES.index % 12))
+    halves = forecast.aggregate(STATES + (STATES.index % 2).astype(str), independent=True)
+    with pytest.raises(bj.DataError, match="which the model leaves out"):
+        halves.aggregate(pd.Series(halves.units.str[:3], halves.units))
+    narrow = forecast.aggregate(STATES, independent=True).sd
+    assert (fit.forecast().aggregate(STATES).sd > 1.4 * narrow).all()
+    assert len(forecast.aggregate(pd.Series(STATES.index % 12)).units) == 12
+
+
+@pytest.mark.parametrize("groups", ["two", "many", "last outcome", "mean outcome"])
+def test_groups_without_shared_shocks_are_seldom_refused(groups):
+    rng, refusals = np.random.default_rng(0), 0
+    for _ in range(300):
+        shocks = rng.normal(size=(6, 200))
+        y = rng.normal(size=200) + signal.lfilter([1], [1, -0.6], shocks, axis=0)
+        codes = {
+            "two": np.arange(200) % 2,
+            "many": np.arange(200) % 40,
+            "last outcome": pd.qcut(y[-1], 4, labels=False),
+            "mean outcome": pd.qcut(y.mean(axis=0), 4, labels=False),
+        }[groups]
+        try:
+            Groups(codes, np.ones(200)).check_no_shared_shocks(shocks, y, groups)
+        except bj.DataError:
+            refusals += 1
+    assert refusals <= 3
+
+
+def test_the_likelihood_leaves_out_the_padded_rows():
+    """Six rows of equations are padded to seven."""
+    model = helpers.model(DATA, groups="state", common="x")
+    fit = model.fit(500, 200, chains=2, progress=False, log_likelihood=True)
+    assert fit._draws.detail["group_shocks"].shape[2] == 7
+    draws, y = fit.posterior.isel(chain=0, draw=0), helpers.wide(DATA)[0]
+    shocks = fit.group_posterior["shocks"][0, 0, 0] + fit.group_posterior["effects"][0, 0, 0]
+    fitted = np.dot(draws["beta"], [y[:-1], helpers.wide(DATA, "x")[0, :-1]]) + shocks.to_numpy()
+    problem, first = fit._problem, fit._select(1)
+    mean = problem.scaling.scales[0] * first["effects_means"].item()
+    mean += problem.scaling.effect_offsets(first["beta"], False).item()
+    variance = (problem.scaling.scales[0] * first["effects_factors"].item()) ** 2
+    law = stats.multivariate_normal(fitted + mean, variance + draws["sigma2"].item() * np.eye(6))
+    found = fit._groups["log_likelihood"]["y"].sel(unit=0)[0, 0]
+    assert found.item() == pytest.approx(law.logpdf(y[1:]))
+    assert np.isfinite(bj.panel.loo({"groups": fit}, refit=False)["elpd"]).all()
 
 
 @pytest.mark.parametrize(

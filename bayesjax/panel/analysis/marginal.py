@@ -21,8 +21,10 @@ STEP = 1e-4  # of a derivative, in standard units
 MOST_ROWS = 20_000
 
 
-def average_effects(problem: Problem, draws: Draws) -> Iterator[tuple[str, np.ndarray]]:
-    """Each coefficient's name, and its (k, draw) effects on what `Paths.expected` gives."""
+def average_effects(
+    problem: Problem, draws: Draws, regressors: list[str]
+) -> Iterator[tuple[str, np.ndarray]]:
+    """For the lags and these regressors: a name, and (k, draw) effects on `Paths.expected`."""
     layout, paths, used = problem.layout, over_the_data(problem, draws), explained(problem)
     for lag in range(1, layout.lags + 1):
         used &= ~np.isnan(paths.start.y[layout.lags - lag : -lag])
@@ -38,6 +40,8 @@ def average_effects(problem: Problem, draws: Draws) -> Iterator[tuple[str, np.nd
     baseline = _total(paths, used)
     for row, name in enumerate(names[layout.lags :]):
         regressor, lags = layout.variable_names[1 + row], layout.covariate_lags
+        if regressor not in regressors:
+            continue
         cells = np.outer(lags == lags[row], np.ones(len(used), bool))
         if pair := at_zero_and_one(paths, regressor, cells):
             yield name, (_total(pair[1], used) - _total(pair[0], used)) / used.sum()

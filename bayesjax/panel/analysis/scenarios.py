@@ -4,6 +4,7 @@ Each step's difference is that of its means given the simulated past, which is l
 of its outcomes.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
@@ -13,6 +14,8 @@ import numpy as np
 import pandas as pd
 
 from bayesjax.data.formula_syntax import names_in, parse
+from bayesjax.data.frames import as_pandas, has_column
+from bayesjax.data.grid import Grid
 from bayesjax.errors import DataError, DataWarning, check_choice, listing, silenced, warn
 from bayesjax.panel.analysis import persistence
 from bayesjax.panel.forecasts.origin import Lacking, paths_from, start_from
@@ -128,17 +131,38 @@ def long_run(problem: Problem, draws: Draws, name: str, change: float, seed: int
     return found.mean(axis=1) / persistence.share_reached(coefficients, periods)
 
 
+def length(problem: Problem, future: Any) -> int:
+    """How many steps a scenario determines: as far as all of its covariates reach, once lagged."""
+    layout, origin, ends = problem.layout, int(problem.sample.periods[-1]), []
+    if future is None:
+        return 1
+
+    def last_given(grid: Grid) -> np.ndarray:
+        is_given = ~np.isnan(grid.values).all(axis=2)
+        return np.where(is_given, grid.periods, origin).max(axis=1, initial=origin)
+
+    with silenced():  # The forecast reads it again.
+        if layout.covariate_names:
+            ends += [*last_given(layout.read_future(future)) + layout.covariate_lags]
+        if layout.exposure and has_column(as_pandas(future, "future"), layout.exposure[0]):
+            ends += [*last_given(layout.read_future_offsets(future))]
+    return max(int(min(ends, default=origin)) - origin, 1)
+
+
 def contrast(
-    problem: Problem, draws: Draws, futures: tuple[Any, Any], steps: int, seed: int, carries: bool
+    problem: Problem,
+    draws: Draws,
+    futures: tuple[Any, Any],
+    steps: int,
+    seed: int,
+    lacking: Lacking,
 ) -> tuple[pd.Index, np.ndarray]:
     """The units, and their (draw, unit) differences at the last step. None holds the covariates."""
     starts = []
     for own in futures:
         with silenced() if own is None else nullcontext():
             starts.append(
-                start_from(
-                    problem, problem.design, steps, own, HELD if own is None else Lacking(carries)
-                )
+                start_from(problem, problem.design, steps, own, HELD if own is None else lacking)
             )
     columns = starts[0][0][np.isin(starts[0][0], starts[1][0])]
     if not len(columns):
@@ -168,7 +192,7 @@ def contrast(
 
 
 def covariate_named(problem: Problem, name: Any) -> str:
-    """The regressor that the user means, with a warning if others should move with it."""
+    """The regressor that the user means, unless others should move with it."""
     layout, formula = problem.layout, problem.formula
     if not layout.covariate_names:
         raise ValueError("The model has no covariates to change. Fit it with common= or varying=.")
@@ -181,43 +205,51 @@ def covariate_named(problem: Problem, name: Any) -> str:
     ]
     name = own[0] if len(set(own)) == 1 else str(name)
     check_choice("covariate", name, layout.covariate_names)
-    warn_of_linked_terms(problem, [name])
+    if name in (linked := linked_regressors(problem)):
+        raise ValueError(_cannot_change_alone(linked))
     return name
 
 
-def warn_of_linked_terms(problem: Problem, names: list[str]) -> None:
-    """A formula's x and I(x**2) are separate regressors, of which only one is changed."""
+def linked_regressors(problem: Problem) -> list[str]:
+    """Those of a formula's terms that share a column with another, as x and I(x**2) do."""
     if (formula := problem.formula) is None:
-        return
+        return []
     parts, layout = parse(formula.text), problem.layout
     sources = {
         str(term): names_in(term.factors) & set(formula.inputs)
         for term in parts.common + parts.varying
     }
-    changed = {layout.covariate_columns[layout.rows_of(name)[0]] for name in names}
-    used = set().union(
-        *(own for term, own in sources.items() if changed & set(formula.terms[term]))
-    )
-    linked = [
-        term
-        for term, own in sources.items()
-        if any(own & used & other for t, other in sources.items() if t != term)
+    uses = Counter(column for columns in sources.values() for column in columns)
+    terms = [term for term, columns in sources.items() if any(uses[c] > 1 for c in columns)]
+    columns = formula.columns(terms)
+    return [
+        name
+        for name in layout.covariate_names
+        if layout.covariate_columns[layout.rows_of(name)[0]] in columns
     ]
-    if linked:
-        warn(
-            f"{listing(map(repr, linked))} are made of the same columns, but each is changed "
-            "with the others held fixed. For the effect of the column itself, use fit.contrast.",
-            DataWarning,
-        )
 
 
-def stable(problem: Problem, draws: Draws, consequence: str) -> np.ndarray:
+def separate_regressors(problem: Problem) -> list[str]:
+    """Those that can change with the others held fixed. The rest are named."""
+    if linked := linked_regressors(problem):
+        warn(f"Some rows are left out. {_cannot_change_alone(linked)}", DataWarning)
+    return [name for name in problem.layout.covariate_names if name not in linked]
+
+
+def _cannot_change_alone(linked: list[str]) -> str:
+    return (
+        f"{listing(map(repr, linked))} are made of the same columns, so none can change with the "
+        "others held fixed. For the effect of a column itself, use fit.contrast."
+    )
+
+
+def stable(problem: Problem, draws: Draws) -> np.ndarray:
     """Which draws are, with a warning unless nearly all are."""
     is_stable = persistence.largest_roots(problem, draws) < 1
     if is_stable.mean() < LEAST_STABLE:
         warn(
             f"{1 - is_stable.mean():.0%} of the draws have a persistence of one or more, so that a "
-            f"change never dies out. {consequence}",
+            "change never dies out. They are left out of the quantiles.",
             DataWarning,
         )
     return is_stable

@@ -1,11 +1,13 @@
 """The scores of a backtest, with their table and their plot."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
-from bayesjax.errors import check_choice, counted
+from bayesjax.data.labels import short
+from bayesjax.errors import check_choice, counted, listing
 from bayesjax.panel.forecasts.comparison import equal_accuracy_test
 from bayesjax.results.axes import axes_or_new, plain
 
@@ -41,8 +43,10 @@ class Backtest:
 
         `origin` is the last period that the model saw, and `time` the one forecast. The scores are
         those of `Forecast.score`, and the mean `pinball` loss at the 5, 25, 50, 75 and 95%
-        quantiles. `beta` and `beta_sd` describe the posterior of the first lag's coefficient,
-        and `converged` is False where the fit would have warned.
+        quantiles. `beta` and `beta_sd` describe the posterior of the first lag's coefficient.
+        `converged` is False for a fit that has not, which has no scores unless you gave `draws`.
+        `knows_future` is True where the forecast was given the actual values of covariates, or of
+        the exposure, after the origin.
         """
         return self._scores.copy()
 
@@ -55,24 +59,33 @@ class Backtest:
         They allow any dependence within a unit, but none between units, so they speak of these
         periods and not of common shocks to come.
 
+        A mean is empty if some origin lacks that score, and the tests are against the first model
+        that has scores at all origins. `converged` and `knows_future` are as in `scores`.
+
         Returns:
             A data frame indexed by the models' names.
         """
-        means = self._scores.groupby("model", sort=False)[["beta", "beta_sd", *self._kinds]].mean()
-        first, rows = self._by_unit.loc[means.index[0]], {}
-        for name in means.index:
-            gains = self._by_unit.loc[name] - first
+        by_model = self._scores.groupby("model", sort=False)
+        means = by_model[["beta", "beta_sd", *self._kinds]].agg(lambda x: x.mean(skipna=False))
+        complete, rows = self._complete, {}
+        for name in complete:
+            gains = self._by_unit.loc[name] - self._by_unit.loc[complete[0]]
             # Each origin counts equally, as in the means.
             shares = gains.div(gains.groupby(level="origin")["lps"].transform("size"), axis=0)
             units = shares.groupby(level="unit", sort=False).sum()
             rows[name] = [
-                100 * (means.loc[name, "mse"] / means["mse"].iloc[0] - 1),
+                100 * (means.loc[name, "mse"] / means.loc[complete[0], "mse"] - 1),
                 gains["lps"].groupby(level="origin").sum().mean(),
                 *equal_accuracy_test(-units["mse"].to_numpy()),
                 *equal_accuracy_test(units["lps"].to_numpy()),
             ]
         columns = ["mse_percent", "lps_n", "dm", "dm_pvalue", "ag", "ag_pvalue"]
-        return means.join(pd.DataFrame.from_dict(rows, orient="index", columns=columns))
+        table = means.join(pd.DataFrame.from_dict(rows, "index", float, columns))
+        is_unlike = means["lps"].isna() | means.loc[complete[:1], "lps"].isna().any()
+        table.loc[is_unlike, ["lps_n", "ag", "ag_pvalue"]] = np.nan
+        return table.assign(
+            converged=by_model["converged"].all(), knows_future=by_model["knows_future"].any()
+        )
 
     def plot(
         self,
@@ -108,20 +121,50 @@ class Backtest:
     def _kinds(self) -> list[str]:
         return [name for name in SCORES if name in self._scores]
 
+    @property
+    def _complete(self) -> list[str]:
+        """The models that have scores at every origin."""
+        least = self._scores.groupby("model", sort=False)["units"].min()
+        return least.index[least > 0].tolist()
+
     def __repr__(self) -> str:
-        table = self.table().drop(columns=["beta_sd", "dm_pvalue", "ag_pvalue"]).rename_axis(None)
+        table = self.table().rename_axis(None)
+        shown = table.drop(columns=["beta_sd", "dm_pvalue", "ag_pvalue"])
+        # The flags are shown only where they say something.
+        flags = {
+            "converged": table["converged"].all(),
+            "knows_future": not table["knows_future"].any(),
+        }
+        shown = shown.drop(columns=[name for name, is_usual in flags.items() if is_usual])
         origins = counted(self._scores["origin"].nunique(), "origin")
-        least, most = self._scores["units"].agg(["min", "max"])
-        units = (
-            f"with {most:,} units"
-            if least == most
-            else f"though they have {least:,} to {most:,} units"
-        )
         return (
             f"{self._heading}, from {origins}\n\n"
-            f"{table.to_string(float_format='{:.4g}'.format, na_rep='')}\n\n"
-            f"Each origin counts equally, {units}. beta is the posterior mean of the first lag's "
-            f"coefficient. The last four columns are relative to {table.index[0]}: lps_n is the "
-            "gain in the log score, summed over an origin's units; dm and ag are z statistics for "
-            "the MSE and the log score, positive where a model is better."
+            f"{shown.to_string(float_format='{:.4g}'.format, na_rep='')}\n\n"
+            f"{' '.join(self._notes(table))}"
         )
+
+    def _notes(self, table: pd.DataFrame) -> Iterator[str]:
+        least, most = self._scores.query("units > 0")["units"].agg(["min", "max"])
+        units = f"with {most:,}" if least == most else f"though they have {least:,} to {most:,}"
+        yield f"Each origin counts equally, {units} units."
+        yield "beta is the posterior mean of the first lag's coefficient."
+        if complete := self._complete:
+            yield (
+                f"The columns from mse_percent to ag are relative to {complete[0]}: lps_n is the "
+                "gain in the log score, summed over an origin's units; dm and ag are z statistics "
+                "for the MSE and the log score, positive where a model is better."
+            )
+        if unlike := [name for name in complete if np.isnan(table.at[name, "lps"])]:
+            yield (
+                f"The log score of {listing(unlike)} is left out, since a probability cannot be "
+                "compared with a density."
+            )
+        if len(failed := self._scores.query("not converged")):
+            pairs = zip(failed["model"], failed["origin"], strict=True)
+            fits = listing(f"{name} up to {short(origin)}" for name, origin in pairs)
+            yield f"These fits have not converged: {fits}."
+        if len(informed := table.index[table["knows_future"]]):
+            yield (
+                f"The forecasts of {listing(informed)} were given the actual covariates or "
+                "exposure after each origin, which a forecaster might not have had."
+            )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from bayesjax.errors import DataError, DataWarning, listing, suggestion, warn
+from bayesjax.errors import DataError, DataWarning, listing, silenced, suggestion, warn
 from bayesjax.panel.forecasts.by_unit import Actual, as_actual
 from bayesjax.panel.forecasts.forecast import QUANTILES, Forecast
 
@@ -30,7 +30,8 @@ def compare(
         A row per forecast, with the columns of `Forecast.score`. `dm` is the Diebold-Mariano
         statistic for squared errors and `ag` the Amisano-Giacomini statistic for log scores. Both
         are positive where a forecast beats the benchmark, and have two-sided p-values in
-        `dm_pvalue` and `ag_pvalue`.
+        `dm_pvalue` and `ag_pvalue`. The log score is left empty where it cannot be compared with
+        the benchmark's, since for some outcome one is of a probability and the other of a density.
 
     Raises:
         DataError: If the forecasts are for different periods, or `actual` has no value for any unit
@@ -49,10 +50,15 @@ def compare(
         periods = listing(f"{name} for {forecast.time}" for name, forecast in forecasts.items())
         raise DataError(f"The forecasts are for different periods: {periods}. Use one period.")
     shared = reduce(pd.Index.intersection, (forecast.units for forecast in forecasts.values()))
-    laws = sorted((own._predictive for own in forecasts.values()), key=lambda own: own.is_discrete)
-    values = as_actual(actual, shared, laws[-1].read)
-    scores = {name: forecast._unit_scores(values) for name, forecast in forecasts.items()}
-    warn_of_unlike_scores(forecasts, values)
+    laws = [forecast._predictive for forecast in forecasts.values()]
+    first = max(laws, key=lambda law: law.is_discrete)
+    values = as_actual(actual, shared, first.read)
+    with silenced():  # Two fits may number the same categories differently.
+        read = {
+            name: as_actual(actual, shared, law.read) if law.is_discrete else values
+            for name, law in zip(forecasts, laws, strict=True)
+        }
+    scores = comparable_scores(forecasts, read, benchmark)
     rows = {}
     for name, table in scores.items():
         gains = table - scores[benchmark]
@@ -70,24 +76,36 @@ def compare(
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
-def warn_of_unlike_scores(forecasts: Mapping[str, Forecast], actual: pd.Series) -> None:
-    """Say where log scores cannot be compared: a probability is not in the units of a density."""
-    matched = {name: forecast._match(actual.dropna()) for name, forecast in forecasts.items()}
-    for name, (law, own) in matched.items():
-        if (is_impossible := np.isneginf(law.logpdf(own.to_numpy()))).any():
-            warn(
-                f"{name!r} has a log score of -inf, since its model rules out the "
-                f"outcomes of {listing(own.index[is_impossible])}. Compare the CRPS.",
-                DataWarning,
-            )
-    bounded = [name for name, (law, own) in matched.items() if law.mass(own.to_numpy()).any()]
-    if 0 < len(bounded) < len(forecasts):
+def comparable_scores(
+    forecasts: Mapping[str, Forecast], actual: Mapping[str, pd.Series], benchmark: str
+) -> dict[str, pd.DataFrame]:
+    """Each forecast's scores by unit, from its own reading of the same outcomes.
+
+    A density changes with the outcome's units and a probability does not, so log scores that mix
+    them otherwise than the benchmark's do are left out.
+    """
+    scores, atoms = {}, {}
+    for name, forecast in forecasts.items():
+        values = actual[name].dropna()
+        scores[name] = forecast._unit_scores(values)
+        atoms[name] = forecast._law_of(values.index).is_atom(values.to_numpy())
+    if unlike := [name for name in forecasts if (atoms[name] != atoms[benchmark]).any()]:
+        for name in unlike:
+            scores[name]["lps"] = np.nan
         warn(
-            f"Some outcomes are discrete or at a bound for {listing(map(repr, bounded))}, where "
-            "the log score is of a probability. For the other forecasts it is of a density, so "
-            "the log scores are not comparable. Instead, compare the CRPS.",
+            f"The log score of {listing(map(repr, unlike))} is left out. Some outcomes are "
+            f"discrete or at a bound either there or for {benchmark!r}, but not for both, and a "
+            "probability cannot be compared with a density. Compare the CRPS.",
             DataWarning,
         )
+    for name, table in scores.items():
+        if (is_impossible := np.isneginf(table["lps"])).any():
+            warn(
+                f"{name!r} has a log score of -inf, since its model rules out the outcomes of "
+                f"{listing(table.index[is_impossible])}. It is left out of the test of log scores.",
+                DataWarning,
+            )
+    return scores
 
 
 def equal_accuracy_test(gains: np.ndarray) -> tuple[float, float]:
@@ -100,12 +118,15 @@ def equal_accuracy_test(gains: np.ndarray) -> tuple[float, float]:
 
 def scored(forecasts: dict[str, Forecast], actual: pd.Series) -> dict[str, pd.DataFrame]:
     """Each model's scores by unit, on the units that all of them forecast."""
-    shared = reduce(pd.Index.intersection, (own.units for own in forecasts.values()), actual.index)
-    actual, levels, scores = actual.loc[shared], np.array(QUANTILES), {}
-    warn_of_unlike_scores(forecasts, actual)
+    if not forecasts:
+        return {}
+    units = (forecast.units for forecast in forecasts.values())
+    shared = reduce(pd.Index.intersection, units, actual.index)
+    actual = actual.loc[shared]
+    scores = comparable_scores(forecasts, dict.fromkeys(forecasts, actual), next(iter(forecasts)))
+    levels = np.array(QUANTILES)
     for name, forecast in forecasts.items():
-        law = forecast._only(shared)._predictive
-        errors = actual.to_numpy()[:, None] - np.transpose([law.quantile(own) for own in levels])
-        scores[name] = forecast._unit_scores(actual)
+        law = forecast._law_of(shared)
+        errors = actual.to_numpy()[:, None] - np.transpose([law.quantile(p) for p in levels])
         scores[name].insert(3, "pinball", np.mean(errors * (levels - (errors < 0)), axis=1))
     return scores

@@ -13,6 +13,7 @@ from bayesjax.data.memory import check_memory
 from bayesjax.errors import (
     DataError,
     check_count,
+    check_flag,
     counted,
     listing,
 )
@@ -176,7 +177,8 @@ class Forecast:
         Raises:
             DataError: If `actual` has no value for any unit that has a forecast.
         """
-        return self._unit_scores(actual).mean().rename("score")
+        values = as_actual(actual, self._units, self._predictive.read)
+        return self._unit_scores(values).mean().rename("score")
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
         """Joint draws of all units' outcomes. The units in one draw share its parameters.
@@ -227,6 +229,7 @@ class Forecast:
         how: Literal["mean", "sum"] = "mean",
         *,
         seed: int = 0,
+        independent: bool = False,
     ) -> "Forecast":
         """The forecast of each group's mean or sum, which keeps the dependence between units.
 
@@ -236,25 +239,27 @@ class Forecast:
                 divided by their sum in each group.
             how: "mean" or "sum", of the outcomes in the data's units.
             seed: Fixes the shocks that are simulated.
+            independent: Take the units of a group to share no shocks beyond the model's, whatever
+                their residuals show.
 
         Returns:
             A forecast whose units are the groups.
 
         Raises:
-            DataError: If a unit lacks a group or a weight, or a mean has a negative weight.
-
-        Warns:
-            DataWarning: If the units of a group share shocks that the model leaves out.
+            DataError: If a unit lacks a group or a weight, if a mean has a negative weight, or if
+                the units of a group share shocks that the model leaves out.
         """
         check_count("seed", seed, 0)
+        check_flag("independent", independent)
         groups, labels = groups_of(self._units, by, weights, how)
-        if self._residuals is not None and 1 < len(labels) < len(self._units):
-            groups.warn_of_shared_shocks(self._residuals(), labels.name)
         # A sum over some of the members would jump with who is present, so it is left empty.
         history = pd.DataFrame(groups.sums(self._history.to_numpy()), self._history.index, labels)
         units = self
         if isinstance(self._source, Members):
             units, groups = self._source.units, self._source.groups.then(groups)
+        if units._residuals is not None and not independent and 1 < len(labels) < len(units.units):
+            past = units._history.to_numpy()
+            groups.check_no_shared_shocks(units._residuals(), past, labels.name)
         steps, laws = list[Forecast](), units._group_laws(groups, np.random.default_rng(seed))
         for step, law in zip(units.steps, laws, strict=True):
             source = Members(step, groups)
@@ -362,7 +367,9 @@ class Forecast:
             cut = options[abs(counts.cumsum() / len(values) - 0.5).argmin()]
             cut = cut if len(options) > 1 else min(cut, law.quantile(1e-9).min())
             above = law.labelled(np.array([cut]))[0]
-        cuts = law.read(pd.Series([above], name="above")).repeat(len(values))
+        else:
+            cut = law.read(pd.Series([above], name="above"))[0]
+        cuts = np.full(len(values), cut)
         event = f"{self._outcome} above {short(above)}"
         return plots.reliability(1 - law.cdf(cuts), values > cuts, bins, event, ax)
 
@@ -431,11 +438,15 @@ class Forecast:
         """The values that have a forecast, in their own order, and those forecasts."""
         values = as_actual(actual, self._units, self._predictive.read)
         values = values.dropna() if skips_missing else values
-        columns = self._units.get_indexer(values.index)
-        return self._predictive.select(columns), values
+        return self._law_of(values.index), values
 
-    def _unit_scores(self, actual: Actual) -> pd.DataFrame:
-        predictive, series = self._match(actual, skips_missing=True)
+    def _law_of(self, units: pd.Index) -> Law:
+        return self._predictive.select(self._units.get_indexer(units))
+
+    def _unit_scores(self, actual: pd.Series) -> pd.DataFrame:
+        """Of values that have been read as numbers, for units that have a forecast."""
+        series = actual.dropna()
+        predictive = self._law_of(series.index)
         values = series.to_numpy()
         probability = predictive.cdf(values)
         scores = {

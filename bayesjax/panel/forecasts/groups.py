@@ -7,9 +7,10 @@ density would be a comb, with a narrow tooth for each draw.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
+import pandas as pd
+from scipy.special import chdtrc, ndtr
 
-from bayesjax.errors import DataWarning, warn
+from bayesjax.errors import DataError
 from bayesjax.panel.forecasts.laws.law import Law
 from bayesjax.panel.forecasts.laws.predictive import BLOCK, CommonShock, Predictive
 from bayesjax.panel.forecasts.laws.sums import SumLaw
@@ -21,7 +22,8 @@ ANALYTIC_SHARE = 0.4
 # How far beyond its bound a transformed outcome is followed, short of rounding and overflow.
 DEEPEST_LOG = 25.0
 LARGEST_COUNT = 1e100
-LEAST_Z, LEAST_INFLATION = 4.0, 1.2
+# Below this factor on its variance, a 90% interval still covers 87%.
+LEAST_INFLATION, SIGNIFICANCE, ROUNDING = 1.2, 0.001, 1e-12
 
 
 @dataclass(frozen=True)
@@ -44,24 +46,48 @@ class Groups:
         """(..., unit) -> (..., group). A unit with no weight may lack a value."""
         return self.reduced(np.where(self.weights == 0, 0, self.weights * values))
 
-    def warn_of_shared_shocks(self, residuals: np.ndarray, name: object) -> None:
-        """If (period, unit) residuals are correlated within the groups, and by enough to matter."""
-        is_seen, own = ~np.isnan(residuals), np.nan_to_num(residuals)
-        own = is_seen * (
-            own - own.sum(axis=1, keepdims=True) / np.maximum(is_seen.sum(axis=1, keepdims=True), 1)
-        )
-        sizes, variance = self.reduced(is_seen * 1.0), np.sum(own**2) / max(is_seen.sum(), 1)
-        if not (pairs := np.sum(sizes * (sizes - 1))) or not variance:
+    def check_no_shared_shocks(self, residuals: np.ndarray, past: np.ndarray, name: object) -> None:
+        """Refuse groups within which the (period, unit) residuals are correlated enough to matter.
+
+        Groups that were formed from the `past` outcomes, such as their quartiles, have like
+        residuals by selection. So the evidence must also stand once those are regressed out.
+        """
+        is_member = self.weights != 0
+        residuals = np.where(is_member, residuals, np.nan)
+        correlation, inflation, p_value = self._intraclass(_net_of(residuals, past[:0]))
+        if inflation < LEAST_INFLATION or p_value > SIGNIFICANCE:
             return
-        correlation = np.sum(self.reduced(own) ** 2 - self.reduced(own**2)) / variance / pairs
-        inflation = 1 + correlation * pairs / sizes.sum()
-        if correlation * np.sqrt(pairs / 2) > LEAST_Z and inflation > LEAST_INFLATION:
-            warn(
-                f"The residuals of units in one group have a correlation of {correlation:.2f}, "
-                f"which the model leaves out. So a group's own shocks have about {inflation:.1f} "
-                f"times the variance that this forecast gives them. Fit with groups={name!r}.",
-                DataWarning,
-            )
+        last = pd.DataFrame(past).ffill().to_numpy()[-1]
+        summaries = pd.DataFrame({"last": last, "mean": pd.DataFrame(past).mean()})
+        ranks = summaries.rank(pct=True).fillna(0.5).to_numpy().T
+        if self._intraclass(_net_of(residuals, ranks))[2] > SIGNIFICANCE:
+            return
+        raise DataError(
+            f"The residuals of units in one {name!r} have a correlation of {correlation:.2f}, "
+            f"which the model leaves out. So a group's shocks have about {inflation:.1f} times the "
+            f"variance that this forecast would give them. Fit a PanelModel with groups={name!r}, "
+            "or pass independent=True if those shocks will not recur."
+        )
+
+    def _intraclass(self, residuals: np.ndarray) -> tuple[float, float, float]:
+        """The correlation r within groups, the factor 1 + r (n - 1) on a sum's variance, and a p.
+
+        r is the mean product of two members' centred residuals, over their variance. Under
+        independence, r sqrt(pairs / 2) is about a standardised chi-square with a degree of
+        freedom for each group and period.
+        """
+        is_seen, values = ~np.isnan(residuals), np.nan_to_num(residuals)
+        sizes = self.reduced(is_seen * 1.0)
+        pairs, variance = sizes * (sizes - 1), np.sum(values**2) / max(is_seen.sum(), 1)
+        if not pairs.any() or variance < ROUNDING:
+            return 0.0, 1.0, 1.0
+        products = np.sum(self.reduced(values) ** 2 - self.reduced(values**2)) / variance
+        # Centring leaves two of N independent residuals a correlation of -1 / (N - 1).
+        products += np.sum(pairs / np.maximum(sizes.sum(axis=1, keepdims=True) - 1, 1))
+        correlation = products / pairs.sum()
+        df = pairs.sum() ** 2 / np.sum(pairs**2)  # Satterthwaite's, for groups of unequal size.
+        statistic = df + correlation * np.sqrt(df * pairs.sum())
+        return correlation, 1 + products / sizes.sum(), chdtrc(df, max(statistic, 0))
 
     def law(self, units: Law, rng: np.random.Generator) -> Law:
         """Each group's own distribution, for a continuous outcome."""
@@ -147,6 +173,15 @@ class Groups:
                 gaps = np.where(self.weights > 0, side * self.weights * (y - bound), np.inf)
                 total += side * np.maximum(self.reduced(gaps, np.minimum), 0)
         return total
+
+
+def _net_of(residuals: np.ndarray, regressors: np.ndarray) -> np.ndarray:
+    """(period, unit) residuals, less each period's regression on one and (k, unit) values."""
+    design, left = np.vstack([np.ones(residuals.shape[1]), regressors]).T, residuals.copy()
+    for row in left:
+        is_seen = ~np.isnan(row)
+        row[is_seen] -= design[is_seen] @ np.linalg.lstsq(design[is_seen], row[is_seen])[0]
+    return left
 
 
 def _common_shock(units: Predictive) -> CommonShock:

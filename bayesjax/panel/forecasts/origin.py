@@ -39,6 +39,14 @@ class Lacking(NamedTuple):
     carries: bool = False  # whether those that were last seen earlier get a forecast
     needs_future: bool = True  # whether missing future covariates are an error
     holds: bool = False  # whether those keep their last values instead
+    named: set[str] | None = None  # the warnings that earlier forecasts of the fit have given
+
+    def warn_once(self, message: str) -> None:
+        """Of units that have no forecast."""
+        if self.named is None or message not in self.named:
+            warn(message, DataWarning)
+        if self.named is not None:
+            self.named.add(message)
 
 
 def forecast_from(
@@ -266,7 +274,7 @@ def _forecastable(
         raise DataError(f"No unit can be forecast. There are {'; '.join(reasons)}.{remedy}")
     check_supplied(problem, is_missing & usable, dates, grid.units)
     if reasons:
-        warn(f"There is no forecast for {'; '.join(reasons)}.{remedy}", DataWarning)
+        lacking.warn_once(f"There is no forecast for {'; '.join(reasons)}.{remedy}")
     return usable
 
 

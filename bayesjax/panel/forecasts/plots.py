@@ -116,8 +116,16 @@ def fan(
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     ax.set(xlabel=plain(past.index.name), ylabel=plain(outcome))
     ax.set_title(plain(title))
-    ax.legend(frameon=False)
+    _legend_above_the_data(ax)
     return ax
+
+
+def _legend_above_the_data(ax: "Axes") -> None:
+    """Matplotlib's best place can still cover a band, so the axis makes room."""
+    legend = ax.legend(frameon=False, loc="upper left", ncols=3, columnspacing=1.0)
+    room = legend.get_window_extent().transformed(ax.transAxes.inverted()).y0
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, low + (high - low) / max(room, 0.5))
 
 
 def pit(probabilities: np.ndarray, bins: int, ax: "Axes | None") -> "Axes":

@@ -49,6 +49,12 @@ def extended(old: Problem, rows: Any) -> Problem:
     return replace(new, formula=old.formula, terms=replace(new.terms, choices=old.terms.choices))
 
 
+def is_same_model(old: Problem, new: Problem) -> bool:
+    """Whether the parameters of the one mean the same in the other."""
+    before, after = (replace(problem.layout, groups=None) for problem in (old, new))
+    return old.switches == new.switches and before == after
+
+
 def carried_over(old: Problem, states: list[Store], new: Problem, warmup: int) -> list[Store]:
     """The parts of the Gibbs chains' last states from which the new problem's chains can start."""
     (_, before), (kernel, after) = old.transition("gibbs", warmup), new.transition("gibbs", warmup)

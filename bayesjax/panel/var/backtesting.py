@@ -4,16 +4,18 @@ from collections.abc import Callable, Hashable, Mapping
 from functools import partial, reduce
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from bayesjax.errors import check_choice, silenced
+from bayesjax.errors import check_choice
 from bayesjax.mcmc.draws import Settings
 from bayesjax.panel.fit import FORECAST_DRAWS
 from bayesjax.panel.forecasts.baselines import BASELINES
 from bayesjax.panel.forecasts.comparison import scored
-from bayesjax.panel.held_out import HeldOut
+from bayesjax.panel.forecasts.origin import Lacking
+from bayesjax.panel.held_out import Attempt, HeldOut
 from bayesjax.panel.model import PanelModel
+from bayesjax.panel.var.fit import PanelVARFit
+from bayesjax.panel.var.forecasts import PanelVARForecast
 from bayesjax.panel.var.model import PanelVAR
 
 SEPARATE = "separate"
@@ -31,54 +33,45 @@ class Together:
 
     def scores(
         self, models: Mapping[str, Any], origin: int, settings: Settings
-    ) -> dict[str, tuple[pd.DataFrame, dict[str, Any]]]:
-        """Each model's scores by unit, and what they say of its fit.
+    ) -> tuple[dict[str, Attempt], dict[str, pd.DataFrame]]:
+        """What became of each model, and the scores by unit of those that have a forecast.
 
         The log score is joint. The others are means over the outcomes.
         """
-        results = {}
+        attempts = {}
         for name, model in models.items():
+            attempt = self._apart if isinstance(model, str) else self._joint
             with self.first.blaming(name, origin):
-                results[name] = (self._apart if isinstance(model, str) else self._joint)(
-                    name, model, origin, settings
-                )
-        actual = pd.DataFrame(
-            {name: own.actual(origin) for name, own in self.panels.items()}
-        ).dropna()
-        units = (own[y].units for own, _ in results.values() for y in self.panels)
-        actual = actual.loc[reduce(pd.Index.intersection, units, actual.index)]
+                attempts[name] = attempt(name, model, origin, settings)
+        forecasts = {name: each.forecast for name, each in attempts.items() if each.forecast}
+        actual = pd.DataFrame({y: panel.actual(origin) for y, panel in self.panels.items()})
+        units = (forecast[y].units for forecast in forecasts.values() for y in self.panels)
+        actual = actual.loc[reduce(pd.Index.intersection, units, actual.dropna().index)]
         by_outcome = {
-            y: scored({name: own[0][y] for name, own in results.items()}, actual[y])
+            y: scored({name: forecast[y] for name, forecast in forecasts.items()}, actual[y])
             for y in self.panels
         }
-        found = {}
-        for name, (forecast, about) in results.items():
-            own = {f"lps_{y}": each[name]["lps"] for y, each in by_outcome.items()}
-            joint = sum(own.values()) if isinstance(forecast, dict) else forecast.logpdf(actual)
-            table = (
-                pd.concat(each[name] for each in by_outcome.values())
-                .groupby(level=0, sort=False)
-                .mean()
-            )
-            found[name] = table.assign(lps=joint, **own), about
-        return found
+        tables = {}
+        for name, forecast in forecasts.items():
+            margins = {f"lps_{y}": each[name]["lps"] for y, each in by_outcome.items()}
+            joint = sum(margins.values())
+            if not isinstance(forecast, dict):
+                joint = forecast.logpdf(actual).where(joint.notna())
+            stacked = pd.concat(each[name] for each in by_outcome.values())
+            tables[name] = stacked.groupby(level=0, sort=False).mean().assign(lps=joint, **margins)
+        return attempts, tables
 
-    def _apart(
-        self, name: str, model: str, origin: int, settings: Settings
-    ) -> tuple[Any, dict[str, Any]]:
+    def _apart(self, name: str, model: str, origin: int, settings: Settings) -> Attempt:
         check_choice(f"The baseline in models[{name!r}]", model, [SEPARATE, *BASELINES])
-        results, build = {}, partial(PanelModel.auto, family=None)
+        # Its log score must be of a density, as the VAR's is.
+        build = partial(PanelModel.auto, family=None, lower=None, upper=None)
+        attempts = {}
         for y, panel in self.panels.items():
-            own = panel.models(name, build, [origin])[origin] if model == SEPARATE else model
-            results[y] = panel.forecast(own, origin, settings)
-        doubts = [about["doubt"] for _, about in results.values() if about.get("doubt")]
-        about = {
-            "beta": np.nan,
-            "beta_sd": np.nan,
-            "converged": not doubts,
-            "doubt": next(iter(doubts), None),
-        }
-        return {y: own[0] for y, own in results.items()}, about
+            single = panel.models(name, build, [origin])[origin] if model == SEPARATE else model
+            attempts[y] = panel.attempt(single, origin, settings)
+        forecasts = {y: attempt.forecast for y, attempt in attempts.items()}
+        doubts = (attempt.doubt for attempt in attempts.values() if attempt.doubt)
+        return Attempt(forecasts if all(forecasts.values()) else None, next(doubts, None))
 
     def _joint(
         self,
@@ -86,7 +79,7 @@ class Together:
         model: Mapping[str, Any] | Callable[..., PanelVAR],
         origin: int,
         settings: Settings,
-    ) -> tuple[Any, dict[str, Any]]:
+    ) -> Attempt:
         panel, layout = self.first, self.first.layout
         build = partial(PanelVAR, **model) if isinstance(model, Mapping) else model
         with layout.calendar.imposed_on(layout.time):
@@ -98,16 +91,10 @@ class Together:
             )
         if not isinstance(built, PanelVAR):
             raise ValueError(f"models[{name!r}] must return a PanelVAR.")
-        future, fit = (
-            panel.future(built._problem.layout, None, origin),
-            built._sample_enough(settings, "gibbs", None),
-        )
-        with silenced():  # Units that have left cannot be scored in any case.
-            forecast = fit._forecast(panel.horizon, future, FORECAST_DRAWS, settings.seed, False)
-        beta, sd = fit.summary()[["mean", "sd"]].iloc[0]
-        return forecast, {
-            "beta": beta,
-            "beta_sd": sd,
-            "converged": fit.converged,
-            "doubt": fit._doubt(),
-        }
+        future = panel.future(built._problem.layout, None, origin)
+
+        def forecast(fit: PanelVARFit) -> PanelVARForecast:
+            lacking = Lacking(needs_future=False)
+            return fit._forecast(panel.horizon, future, FORECAST_DRAWS, settings.seed, lacking)
+
+        return Attempt.of(built, settings, future, forecast)

@@ -14,6 +14,7 @@ from bayesjax.errors import check_choice, check_count, check_flag, counted, list
 from bayesjax.mcmc.draws import Draws
 from bayesjax.numerics import dynamics
 from bayesjax.panel.fit import FORECAST_DRAWS, PanelFit
+from bayesjax.panel.forecasts.origin import Lacking
 from bayesjax.panel.var.arrays import Switches
 from bayesjax.panel.var.forecasts import PanelVARForecast, forecast_from
 from bayesjax.panel.var.problem import Problem
@@ -41,6 +42,7 @@ class PanelVARFit(SampledFit):
 
     def __init__(self, problem: Problem, draws: Draws, sampler: str) -> None:
         self._problem, self._draws, self._sampler = problem, draws, sampler
+        self._named_absent: set[str] = set()
         groups = {
             "posterior": parameters(problem, draws.trace),
             "sample_stats": sample_stats(draws.stats),
@@ -80,7 +82,7 @@ class PanelVARFit(SampledFit):
         """
         for name, value, least in (("horizon", horizon, 1), ("draws", draws, 1), ("seed", seed, 0)):
             check_count(name, value, least)
-        return self._forecast(horizon, future, draws, seed, needs_future=True)
+        return self._forecast(horizon, future, draws, seed, Lacking(named=self._named_absent))
 
     def irf(
         self,
@@ -206,7 +208,7 @@ class PanelVARFit(SampledFit):
 
     @ONE_BLAS_THREAD
     def _forecast(
-        self, horizon: int, future: Any, draws: int, seed: int, needs_future: bool
+        self, horizon: int, future: Any, draws: int, seed: int, lacking: Lacking
     ) -> PanelVARForecast:
         kept, (chains, stored, size, units) = self._draws, self._draws.detail["effects"].shape
         chain, draw = np.divmod(evenly_spaced(chains * stored, draws), stored)
@@ -217,7 +219,7 @@ class PanelVARFit(SampledFit):
         )
         selected = {name: values[chain, draw * kept.stride] for name, values in kept.trace.items()}
         selected |= {name: values[chain, draw] for name, values in kept.detail.items()}
-        return forecast_from(self._problem, selected, horizon, future, seed, needs_future)
+        return forecast_from(self._problem, selected, horizon, future, seed, lacking)
 
     @property
     def _plotted(self) -> int:

@@ -7,23 +7,17 @@ Each unit's distance from that trend follows the VAR.
 import contextlib
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln, logsumexp, ndtri, stdtr
 
 from bayesjax.data.frames import as_frame, label_order, numbers
 from bayesjax.data.memory import check_memory
-from bayesjax.errors import (
-    DataError,
-    DataWarning,
-    check_count,
-    counted,
-    listing,
-    warn,
-)
+from bayesjax.errors import DataError, check_count, counted, listing
 from bayesjax.panel.forecasts import origin
 from bayesjax.panel.forecasts.by_unit import as_actual
 from bayesjax.panel.forecasts.forecast import QUANTILES, Forecast
@@ -87,6 +81,21 @@ class Walk:
         return np.stack(
             [own.outcome(values[:, :, k]) for k, own in enumerate(self.problem.scalings)], axis=2
         )
+
+    def residuals(self, place: int) -> np.ndarray:
+        """(period, unit): one outcome's quantile residuals under the first draw."""
+        data, lags = self.problem.data, self.problem.switches.lags
+        draw = {name: values[0] for name, values in self.draws.items()}
+        y = np.array(data.y)
+        y[:, data.cells[0], data.cells[1]] = draw["drawn"]
+        x = np.concatenate([*(y[:, lags - lag : -lag] for lag in range(1, lags + 1)), data.others])
+        means = np.tensordot(draw["coefficients"][place], x, 1) + draw["effects"][place]
+        shocks = (y[place, lags:] - means) / np.sqrt(
+            draw["shock_cov"][place, place] * draw["scales"]
+        )
+        if self.problem.switches.student:
+            shocks = -np.sign(shocks) * ndtri(stdtr(draw["nu"], -abs(shocks)))
+        return np.where(data.observed, shocks, np.nan)[:, self.columns]
 
     def _last_outcomes(self) -> np.ndarray:
         """(draw, K * lags, unit), newest first and as drawn where they are missing."""
@@ -273,11 +282,11 @@ class PanelVARForecast:
 
 
 def forecast_from(
-    problem: Problem, draws: Draws, horizon: int, future: Any, seed: int, needs_future: bool = True
+    problem: Problem, draws: Draws, horizon: int, future: Any, seed: int, lacking: origin.Lacking
 ) -> PanelVARForecast:
     """`horizon` steps after the last period, from standardised draws."""
     walk, rows, layout = (
-        Walk(problem, draws, *units_and_covariates(problem, horizon, future, needs_future)),
+        Walk(problem, draws, *units_and_covariates(problem, horizon, future, lacking)),
         problem.rows,
         problem.layout,
     )
@@ -324,12 +333,13 @@ def forecast_from(
                     _OneOutcome(walk, place),
                 )
             )
+            own[-1]._residuals = partial(walk.residuals, place)
         outcomes[scaling.layout.y] = own[-1]
     return PanelVARForecast(walk, steps[-1][0], outcomes)
 
 
 def units_and_covariates(
-    problem: Problem, horizon: int, future: Any, needs_future: bool
+    problem: Problem, horizon: int, future: Any, lacking: origin.Lacking
 ) -> tuple[np.ndarray, np.ndarray]:
     """The places of the units that have a forecast, and their (covariate, step, unit) values."""
     rows, grid, layout = problem.rows, problem.covariate_grid, problem.layout
@@ -340,16 +350,17 @@ def units_and_covariates(
     )
     is_missing = np.isnan(covariates)
     usable = rows.has_equation[-1] | (rows.firsts == len(rows.has_equation))
-    usable &= ~(is_missing & ((dates <= last) | (not needs_future))[..., None]).any(axis=(0, 1))
-    lacking = (
+    is_excused = (dates <= last) | (not lacking.needs_future)
+    usable &= ~(is_missing & is_excused[..., None]).any(axis=(0, 1))
+    absent = (
         f"{counted((~usable).sum(), 'unit')} whose equations or covariates do not reach "
         f"{layout.label(last)} ({listing(grid.units[~usable])})"
     )
     if not usable.any():
-        raise DataError(f"No unit can be forecast. There are {lacking}.")
+        raise DataError(f"No unit can be forecast. There are {absent}.")
     origin.check_supplied(problem, is_missing & usable, dates, grid.units)
     if not usable.all():
-        warn(f"There is no forecast for {lacking}.", DataWarning)
+        lacking.warn_once(f"There is no forecast for {absent}.")
     columns = np.flatnonzero(usable)[label_order(grid.units[usable])]
     return columns, covariates[..., columns]
 

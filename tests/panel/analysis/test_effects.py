@@ -51,6 +51,11 @@ def test_a_contrast_is_the_response_to_what_differs(linear, data):
         assert table["mean"].tolist() == pytest.approx(
             [expected.mean().item()] * 10 + [0] * 30, abs=1e-9
         )
+    later = future.assign(x=future["x"] + (future["year"] == 1997))
+    parted = linear.contrast(later, future, by="all").iloc[0]
+    assert parted["time"] == 1997 and parted["mean"] == pytest.approx(
+        coefficients(linear)[1].mean()
+    )
     total = linear.contrast(raised, future, 2, by=pd.Series(np.arange(40) < 20), how="sum")
     assert total.loc[True, "sd"] == pytest.approx(10 * expected.std().item())
 
@@ -103,10 +108,24 @@ def test_a_logits_average_effects():
 
 def test_terms_that_share_a_column_are_named(data):
     model = bj.PanelModel.from_formula(
-        "y ~ x + I(x^2)", data, unit="id", time="year", **bj.panel.PREDICTORS["Param"]
+        "y ~ x + I(x^2)",
+        data,
+        unit="id",
+        time="year",
+        lags=1,
+        covariate_lag=1,
+        **bj.panel.PREDICTORS["Param"],
     )
-    with pytest.warns(bj.DataWarning, match="made of the same columns"):
-        model.fit(300, 200, 2, progress=False).response("x")
+    fit = model.fit(300, 200, 2, progress=False)
+    with pytest.raises(ValueError, match=r"made of the same columns.*fit\.contrast"):
+        fit.response("x")
+    with pytest.warns(bj.DataWarning, match="left out.*made of the same columns"):
+        assert fit.marginal_effects().index.tolist() == ["y.L1"] and fit.long_run().empty
+    # The covariates are lagged, so a scenario for 1996 determines 1997.
+    ones, twos = (pd.DataFrame({"id": range(40), "year": 1996, "x": x}) for x in (1.0, 2.0))
+    row = fit.contrast(twos, ones, by="all").iloc[0]
+    assert row["time"] == 1997
+    assert row["mean"] == pytest.approx(coefficients(fit).mean(axis=1) @ [0, 1, 3])
 
 
 @pytest.mark.calibration

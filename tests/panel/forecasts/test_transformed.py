@@ -146,9 +146,19 @@ def test_bad_weights_are_named():
             forecast.aggregate(weights=weights)
 
 
-def test_a_probability_is_not_silently_compared_with_a_density():
-    with pytest.warns(DataWarning, match="at a bound for 'bounded'.*compare the CRPS"):
-        compare({"plain": forecast_of(BASE, UNITS), "bounded": transformed("a bound")}, 0.0)
+def test_a_probability_is_not_compared_with_a_density():
+    capped = forecast_of(Transformed.of(BASE, Outcome(upper=1.0), 2.0, SPAN), UNITS)
+    forecasts = {
+        "bounded": transformed("a bound"),
+        "plain": forecast_of(BASE, UNITS),
+        "capped": capped,
+        "alike": transformed("asinh with a bound"),
+    }
+    with pytest.warns(DataWarning, match="of 'plain', 'capped' is left out.*Compare the CRPS"):
+        table = compare(forecasts, pd.Series(UNITS % 2, UNITS))
+    assert table["lps"].isna().tolist() == [False, True, True, False]
+    assert table["ag"].notna().tolist() == [False, False, False, True]
+    assert table["crps"].notna().all() and compare(forecasts, 0.5)["lps"].notna().all()
 
 
 def test_an_outcome_that_a_model_rules_out_is_named():

@@ -1,5 +1,7 @@
 """Data as people bring them give the same fit, an account of what was left out, or an error."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import polars
@@ -91,7 +93,9 @@ def test_units_without_a_forecast_are_named():
     with pytest.warns(
         bj.DataWarning, match=r"no forecast for 1 unit with no value of 'y' in 1995 \(2\)"
     ):
-        forecast = helpers.fit(data).forecast()
+        forecast = (fit := helpers.fit(data)).forecast()
+    with warnings.catch_warnings(action="error", category=bj.DataWarning):
+        assert fit.forecast(2).units.equals(forecast.units)
     assert 2 not in forecast.units and forecast.sd[5] > forecast.sd.drop(5).max()
     with pytest.warns(
         bj.DataWarning, match=r"1 unit whose own rows cannot determine flat effects \(7\)"

@@ -1,5 +1,6 @@
 """The probability of each category, for each unit."""
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -68,17 +69,20 @@ class CategoryLaw(Law):
         }
 
     def read(self, actual: pd.Series) -> np.ndarray:
-        """A number that is no category stays as it is, so that `cdf` takes any."""
+        """Among numbers, one that is no category stays as it is, so that `cdf` takes any."""
         codes = self.outcome.codes(actual)
-        values, is_new = self.outcome.valued(np.where(codes < 0, np.nan, codes)), codes < 0
-        try:
-            values[is_new] = numbers(actual[is_new])
-        except DataError:
-            raise DataError(
-                f"actual has {named(actual[is_new])}, but the categories are "
-                f"{listing(map(repr, self.outcome.labels), 12)}."
-            ) from None
-        return values
+        is_new = codes < 0
+        values = self.outcome.valued(np.where(is_new, np.nan, codes))
+        if not is_new.any():
+            return values
+        if self.outcome.takes_numbers:
+            with contextlib.suppress(DataError):
+                values[is_new] = numbers(actual[is_new])
+                return values
+        raise DataError(
+            f"{actual.name} has {named(actual[is_new])}, but the categories are "
+            f"{listing(map(repr, self.outcome.labels), 12)}. Write its values as those."
+        )
 
     def labelled(self, values: np.ndarray) -> np.ndarray | pd.Categorical:
         """Numbers and booleans stay numbers, so that they can be added up."""

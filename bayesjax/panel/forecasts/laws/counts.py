@@ -22,6 +22,8 @@ from bayesjax.panel.forecasts.laws.predictive import BLOCK
 RUN = 64  # the counts that one run of the recurrence covers
 # What a unit's row of the table may leave out, and the tail that its score may.
 LEFT_OUT, SCORED_TAIL = 1e-9, 1e-3
+# A table that is longer than this is refused if it has more terms than these.
+LONG_TABLE, MOST_TERMS = 10_000, 1e10
 SCORE_NODES, NODE_RANGE, MOST_ITERATIONS = 48, 4.0, 200
 
 
@@ -94,9 +96,12 @@ class CountLaw(Law):
     def table(self) -> pd.DataFrame:
         """Up to the count beyond which no unit has more than `LEFT_OUT`."""
         left, runs = np.ones(self.components.shape[2]), list[np.ndarray]()
+        ends = self.mean() + 20 * self.sd()
         if (far := self.mean().max() + 20 * self.sd().max()) > RUN:
             what = f"A column for every count up to about {far:,.0f}"
             check_memory(32 * far * len(left), what, "Use cdf() or quantile().")
+            if far > LONG_TABLE and len(self.components[0]) * ends.sum() > MOST_TERMS:
+                raise ValueError(f"{what} would take minutes. Use cdf() or quantile().")
         while len(active := np.flatnonzero(left > LEFT_OUT)) and len(runs) * RUN < 10 * far + RUN:
             runs.append(np.zeros((RUN, len(left))))
             runs[-1][:, active] = self.select(active)._run(RUN * (len(runs) - 1))

@@ -56,6 +56,10 @@ class Law(ABC):
         """Whether there is a `table`."""
         return False
 
+    def is_atom(self, values: np.ndarray) -> np.ndarray:
+        """Where `logpdf` is of a probability, and not of a density."""
+        return np.full(len(values), self.is_discrete)
+
     def table(self) -> pd.DataFrame:
         """The probabilities, with a row per unit and a column per value."""
         raise ValueError(

@@ -5,9 +5,11 @@ a score. Where the sums are multiples of one step, the result is rounded to thos
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from bayesjax.data.memory import check_memory
 from bayesjax.panel.forecasts.laws.law import Law
@@ -15,6 +17,7 @@ from bayesjax.panel.forecasts.laws.predictive import Predictive
 
 ROUNDING, LEFT_OUT = 1e-6, 1e-9
 WIDE_SDS = 3.0  # of the one kernel that stands for what was not simulated
+REACH, NODES_PER_WIDTH = 8.0, 16  # of a kernel, in a table
 
 
 @dataclass(frozen=True)
@@ -76,11 +79,36 @@ class SumLaw(Law):
         ends = self.quantile(LEFT_OUT).min(), self.quantile(1 - LEFT_OUT).max()
         first, last = np.rint(np.array(ends) / self.steps[0]).astype(int)
         check_memory(32.0 * (last - first) * len(self.steps), "A column per sum", "Use cdf().")
-        values = np.arange(first - 1, last + 1) * (1 if self.steps[0] == 1 else self.steps[0])
-        cumulative = [self.cdf(np.full(len(self.steps), float(value))) for value in values]
-        return pd.DataFrame(np.diff(cumulative, axis=0).T, columns=values[1:])
+        places = np.arange(first - 1, last + 1)
+        cumulative = [self._cdf_on_lattice(group, places) for group in range(len(self.steps))]
+        values = places[1:] * (1 if self.steps[0] == 1 else self.steps[0])
+        return pd.DataFrame(np.diff(cumulative, axis=1), columns=values)
 
-    @property
+    def _cdf_on_lattice(self, group: int, places: np.ndarray) -> np.ndarray:
+        """One group's `cdf` at consecutive multiples of its step.
+
+        Each kernel adds its probabilities to the nodes within its reach, so the cost does not grow
+        with the size of the sums. Under a wide kernel the nodes skip multiples, and a cubic spline
+        fills those in.
+        """
+        from scipy.interpolate import CubicSpline
+
+        step, smoothed = self.steps[group], self._smoothed
+        centres, widths = smoothed.location[:, group] / step, smoothed.scale[:, group] / step
+        stride = max(1, int(widths[0] / NODES_PER_WIDTH))
+        reach = int(REACH * widths[0] / stride) + 2
+        nodes = np.rint(centres[:-1, None] / stride).astype(int) + np.arange(-reach, reach + 1)
+        below = ndtr((nodes * stride + 0.5 - centres[:-1, None]) / widths[0])
+        masses = np.diff(below, axis=1, prepend=0)
+        totals = np.bincount((nodes - nodes.min()).ravel(), masses.ravel()).cumsum()
+        knots = stride * (nodes.min() + np.arange(len(totals)))
+        narrow = CubicSpline(knots, totals)(np.clip(places, knots[0], knots[-1]))
+        wide = ndtr((places + 0.5 - centres[-1]) / widths[-1])
+        cumulative = np.maximum.accumulate(np.clip((narrow + wide) / len(centres), 0, 1))
+        low, high = self.ends[:, group] / step
+        return np.where(places < low - 0.5, 0, np.where(places > high - 0.5, 1, cumulative))
+
+    @cached_property
     def _smoothed(self) -> Predictive:
         """Silverman's rule. The sums are drawn in, so that the kernel adds no variance."""
         (low, high), sd = np.quantile(self.sums, [0.25, 0.75], axis=0), self.sd()

@@ -19,6 +19,8 @@ from bayesjax.panel.prepare.outcome import Outcome
 MOST_CATEGORIES = 50
 # Of two labels these come first, so that the index is that of the other.
 NEGATIONS = ("no", "n", "not", "non", "none", "never", "false", "f", "nein", "nee", "nej", "não")
+# Of these words alone is it plain which one a flag of 0 or 1 stands for.
+FLAG_WORDS = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))
 _WHOLE_COLUMN: ContextVar[pd.Series | None] = ContextVar("whole_column", default=None)
 
 
@@ -64,6 +66,14 @@ class DiscreteOutcome(Outcome):
         """What the prior sd of a coefficient on a past outcome is multiplied by, for its range."""
         return 2 / max(len(self.labels) - 1, 2) if self.labels else 2 / 3
 
+    @property
+    def takes_numbers(self) -> bool:
+        """Whether the `values` mean something to the user, and are more than the labels' places."""
+        words = tuple(str(label).lower() for label in self.labels)
+        are_numbers = all(isinstance(label, int | float) for label in self.labels)
+        are_places = self.values == tuple(range(len(self.labels)))
+        return are_numbers or not are_places or words in FLAG_WORDS
+
     def read(self, frame: pd.DataFrame, name: Hashable, is_used: Any = True) -> np.ndarray:
         column = frame[name]
         if self.labels:
@@ -71,7 +81,7 @@ class DiscreteOutcome(Outcome):
             if (is_new := (codes < 0) & is_used).any():
                 raise DataError(
                     f"Column {name!r} has {named(column[is_new])}, which the model has not seen. "
-                    f"It knows {listing(map(repr, self.labels), 12)}."
+                    f"It knows {listing(map(repr, self.labels), 12)}. Write the cells as those."
                 )
             return np.where(is_used, codes, np.nan)
         y, offsets = np.where(is_used, numbers(column), np.nan), self.offsets(frame)
@@ -124,7 +134,8 @@ class DiscreteOutcome(Outcome):
     def codes(self, column: pd.Series) -> np.ndarray:
         """Each cell's category, known by its label or its value; NaN if empty, and -1 if new."""
         places, cells = pd.factorize(column)
-        known = {as_text(value): code for code, value in enumerate(self.values)}
+        values = self.values if self.takes_numbers else ()
+        known = {as_text(value): code for code, value in enumerate(values)}
         known |= {as_text(label): code for code, label in enumerate(self.labels)}
         texts = [
             as_text(int(own) if isinstance(own, bool) and "True" not in known else own)
