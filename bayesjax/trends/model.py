@@ -1,6 +1,7 @@
 """The parallel-trends model as users meet it."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -9,14 +10,14 @@ import xarray as xr
 
 from bayesjax.data.frames import Columns, Key, as_names
 from bayesjax.data.keys import key_names
-from bayesjax.errors import check_choice, check_count
+from bayesjax.errors import check_choice, check_count, check_flag
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
 from bayesjax.trends.density import Data
 from bayesjax.trends.event_study import regressions, staggered
-from bayesjax.trends.event_study.adoption import Adoption, Plan
+from bayesjax.trends.event_study.adoption import Adoption, Plan, Rows
 from bayesjax.trends.event_study.cross_sections import CrossSections
 from bayesjax.trends.event_study.study import EventStudy
 from bayesjax.trends.fit import EMPIRICAL_BAYES, HIERARCHICAL, TrendsFit, labelled_draws
@@ -90,7 +91,8 @@ class ParallelTrendsModel(Model):
         reference: int = -1,
         start: int | None = None,
         effects_prior: Gaussian | None = None,
-        errors: Literal["influence", "jackknife"] = "influence",
+        errors: Literal["influence", "jackknife"] | None = None,
+        mixed_clusters: bool = False,
     ) -> Self:
         """From a raw panel, by Callaway and Sant'Anna's event study with a universal base period.
 
@@ -102,8 +104,8 @@ class ParallelTrendsModel(Model):
             unit: The column, or columns, that name the units. None is for repeated cross-sections,
                 such as yearly surveys, where `cohort` is that of each row's state or group.
             time: The column, or columns, of the periods.
-            cohort: The column with the period in which each unit is first treated. It is 0, empty
-                or infinite for those that never are.
+            cohort: The column with the period in which each unit is first treated. It is empty or
+                infinite for those that never are; or 0, unless that is one of the times.
             prior: On the violation, as for the class.
             control: "never" compares with the units that are never treated, and "not-yet" also
                 with those that are treated later.
@@ -116,17 +118,21 @@ class ParallelTrendsModel(Model):
             reference: The base period's event time. Use -2 if units may react a period early.
             start: The first event time with an effect; by default the one after the reference.
             effects_prior: A `bayesjax.trends.Gaussian` on the effects, or None for a flat prior.
-            errors: "jackknife" is for few clusters. It leaves out one at a time, and widens `cov`
-                so that a normal 95% interval equals Student's.
+            errors: "influence" is Callaway and Sant'Anna's covariance, which needs many clusters.
+                "jackknife" leaves out one cluster at a time, and widens `cov` so that a normal 95%
+                interval equals Student's. The default chooses by the number of clusters.
+            mixed_clusters: Whether a cluster of cross-sections may hold several cohorts, as a
+                region holds states. Otherwise that is refused where it looks like miscoding.
 
         Returns:
             The model, with the event study in its `estimates` and `cov`.
 
         Raises:
-            DataError: If the data are malformed, or some cohort cannot be compared.
+            DataError: If the data are malformed, some cohort cannot be compared, or one cluster
+                holds all of the treated or all of the controls.
 
         Warns:
-            DataWarning: If units are left out, or an estimate rests on too few clusters.
+            DataWarning: If units, rows or event times are left out.
 
         Examples:
             >>> data = bj.datasets.load("wagepan")
@@ -141,13 +147,22 @@ class ParallelTrendsModel(Model):
         check_choice("control", control, ("never", "not-yet"))
         if not isinstance(reference, int | np.integer) or reference >= 0:
             raise ValueError(f"reference must be an event time below zero, not {reference!r}.")
-        check_choice("errors", errors, ("influence", "jackknife"))
+        if errors is not None:
+            check_choice("errors, unless None,", errors, ("influence", "jackknife"))
+        check_flag("mixed_clusters", mixed_clusters)
         plan = Plan(control == "not-yet", reference, _window(window, reference))
         keys = (y, *key_names(data, unit, time), cohort)
-        layout = CrossSections if unit is None else Adoption
-        sample = layout.of(data, keys, as_names(covariates), cluster, weights)
-        estimates, cov = staggered.event_study(sample, plan, errors == "jackknife")
-        return cls(estimates, cov, reference, prior, effects_prior=effects_prior, start=start)
+        rows = Rows.of(data, keys, as_names(covariates), cluster, weights)
+        sample = (
+            CrossSections.of(rows, cluster is not None, mixed_clusters)
+            if unit is None
+            else Adoption.of(rows)
+        )
+        del rows  # It is as large as the sample.
+        estimates, cov, choices = staggered.event_study(sample, plan, errors)
+        model = cls(estimates, cov, reference, prior, effects_prior=effects_prior, start=start)
+        model._problem = replace(model._problem, choices=choices)
+        return model
 
     @classmethod
     def from_result(

@@ -76,3 +76,31 @@ def few_clusters(seed: int) -> pd.DataFrame:
     columns = {"y": y, "unit": np.arange(len(state)), "year": PERIODS[1:7, None], "state": state}
     data = pd.DataFrame({k: np.broadcast_to(own, y.shape).ravel() for k, own in columns.items()})
     return data.assign(cohort=2005 * (data["state"] < 4))
+
+
+def states(
+    rng: np.random.Generator,
+    cohorts: list[int],
+    persistence: float = 0.5,
+    rows: int = 1,
+    years: int = 9,
+) -> pd.DataFrame:
+    """Years from 1 on, with an effect of 1. Each state has a level and AR(1) shocks of sd 1.
+
+    With several `rows` in a state and year, each has its own noise of sd 1 too.
+    """
+    shocks = rng.normal(size=(years, len(cohorts)))
+    for year in range(1, years):
+        shocks[year] += persistence * shocks[year - 1]
+    cells = pd.MultiIndex.from_product([range(1, years + 1), range(len(cohorts))])
+    data = cells.to_frame(index=False, name=["year", "state"])
+    data["cohort"] = np.tile(cohorts, years)
+    data["y"] = (shocks + rng.normal(size=len(cohorts))).ravel()
+    data["y"] += (data["cohort"] > 0) & (data["year"] >= data["cohort"])
+    data = data.loc[data.index.repeat(rows)].reset_index(drop=True)
+    return data.assign(y=data["y"] + (rows > 1) * rng.normal(size=len(data)))
+
+
+def adopting(treated: int, total: int, year: int = 6) -> list[int]:
+    """The cohorts of states of which the first few adopt together."""
+    return [year] * treated + [0] * (total - treated)

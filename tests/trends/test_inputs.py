@@ -1,5 +1,7 @@
 """Inputs that people really bring, and the results of other packages."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -250,6 +252,14 @@ def test_one_distant_period_is_accepted(times, reference):
         pd.Series([0.0, 0, 1], times), np.eye(3) / 100, reference, RandomWalk(0, 1e-6)
     )
     assert model.fit(10).effects()["mean"].iloc[-1] == pytest.approx(1, abs=1e-6)
+
+
+def test_an_unknown_kind_of_regression_is_named():
+    names = [f"rel::{time}" for time in TIMES]
+    result = SimpleNamespace(params=ESTIMATES.set_axis(names), cov=COV.to_numpy())
+    with pytest.raises(bj.DataError, match=r"not a known regression.*\(estimates, cov"):
+        from_result(result)
+    np.testing.assert_allclose(effects(result.params.set_axis(TIMES), result.cov), effects())
 
 
 def test_rs_default_base_period_is_named():

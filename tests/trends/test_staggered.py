@@ -66,7 +66,9 @@ def test_the_covariance_is_that_of_the_estimates_slopes_in_each_clusters_weight(
 
     slopes = np.array([(at(group, 1e-3) - at(group, -1e-3)) / 2e-3 for group in range(12)])
     np.testing.assert_allclose(
-        study(data, cluster="group", **options).cov, slopes.T @ slopes, rtol=2e-3
+        study(data, cluster="group", errors="influence", **options).cov,
+        slopes.T @ slopes,
+        rtol=2e-3,
     )
 
 
@@ -120,6 +122,31 @@ def test_codes_of_the_never_treated_and_dates(recwarn):
         assert study(DATA.query("year > 2004")).estimates.index.tolist() == [-3, -2, 0, 1, 2, 3]
 
 
+@pytest.mark.parametrize("zero", [2001, 2005])
+@pytest.mark.parametrize("control", ["never", "not-yet"])
+def test_a_cohort_of_zero_where_zero_is_a_time(zero, control):
+    def counted_from(data, origin):
+        cohort = (data["cohort"] - origin).where(data["cohort"] > 0)
+        return data.assign(year=data["year"] - origin, cohort=cohort)
+
+    data = counted_from(DATA, zero)
+    with pytest.raises(bj.DataError, match=f"leave those cells empty.* add {zero - 2000} to both"):
+        study(data.fillna({"cohort": 0}), control=control)
+    expected = study(control=control).estimates
+    pd.testing.assert_series_equal(study(data, control=control).estimates, expected)
+
+
+def test_a_cohort_of_zero_among_units_that_are_all_treated():
+    treated = DATA.query("cohort > 0")
+    data = treated.assign(year=treated["year"] - 2005, cohort=treated["cohort"] - 2005)
+    with pytest.raises(bj.DataError, match="add 5 to both columns"):
+        study(data, control="not-yet")
+    moved = data.assign(year=data["year"] + 5, cohort=data["cohort"] + 5)
+    pd.testing.assert_series_equal(
+        *(study(d, control="not-yet").estimates for d in (moved, treated))
+    )
+
+
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
@@ -150,7 +177,7 @@ def test_pyfixests_saturated_event_study_is_averaged_by_event_time():
         result = event_study(data, "y", "unit", "year", "cohort", estimator="saturated")
         return bj.ParallelTrendsModel.from_result(result, -1, bj.trends.RandomWalk())
 
-    ours, theirs = study(), read(DATA)
+    ours, theirs = study(errors="influence"), read(DATA)
     pd.testing.assert_series_equal(theirs.estimates, ours.estimates, atol=1e-6)
     assert np.diag(theirs.cov)[:6] == pytest.approx(np.diag(ours.cov)[:6], rel=0.1)
     with pytest.raises(bj.DataError, match="cohort 2005 is not seen in the period before"):

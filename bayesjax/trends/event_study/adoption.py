@@ -67,39 +67,27 @@ class Adoption:
     covariates: list[str]
     cohorts: np.ndarray  # (unit,), the first treated period, or infinity
     clusters: np.ndarray  # (unit,), numbered
+    cluster_labels: pd.Index
+    choices: tuple[str, ...]
 
     @classmethod
-    def of(
-        cls,
-        data: Any,
-        keys: tuple[Hashable, Hashable, Hashable, Hashable],
-        covariates: Sequence[Hashable],
-        cluster: Hashable,
-        weights: Hashable,
-    ) -> "Adoption":
-        """From the columns (y, unit, time, cohort), and the optional ones."""
-        _, unit, time, cohort = keys
-        frame, calendar, values, names = read_rows(data, keys, covariates, cluster, weights)
-        grid = Grid.of(frame, unit, time, calendar, values)
-        cohorts, clusters = (
-            _by_unit(own, grid.units, name, meaning)
-            for own, name, meaning in (
-                (grid.values[2], cohort, "the period in which it is first treated"),
-                (grid.values[3], cluster, "its cluster"),
-            )
-        )
-        own_weights, x = grid.values[1], grid.values[4:]
-        outcome = np.where(own_weights == 0, np.nan, grid.values[0])
+    def of(cls, rows: "Rows") -> "Adoption":
+        """From the rows of a panel."""
+        _, unit, time, cohort = rows.keys
+        grid = Grid.of(rows.frame, unit, time, rows.calendar, rows.values)
+        y, weights, cohorts, clusters = grid.values[:4]
         return cls(
-            calendar,
+            rows.calendar,
             grid.units,
             grid.periods,
-            outcome,
-            own_weights,
-            x,
-            names,
-            cohorts,
-            clusters.astype(int),
+            np.where(weights == 0, np.nan, y),
+            weights,
+            grid.values[4:],
+            rows.covariates,
+            _by_unit(cohorts, grid.units, cohort, "the period in which it is first treated"),
+            _by_unit(clusters, grid.units, rows.cluster_labels.name, "its cluster").astype(int),
+            rows.cluster_labels,
+            rows.choices,
         )
 
     def named(self, period: float) -> str:
@@ -110,7 +98,7 @@ class Adoption:
         self, plan: Plan, bases: np.ndarray
     ) -> Iterator[tuple[int, np.ndarray, Comparison]]:
         """Each with its period and its units, which are those seen in both periods."""
-        count = self.clusters.max() + 1
+        count = len(self.cluster_labels)
         for first, base in enumerate(self.periods):
             is_complete = ~np.isnan(self.y[first] + self.x[:, first].sum(axis=0))
             for place, time in plan.times(base, self.periods) if (bases == base).any() else ():
@@ -158,32 +146,50 @@ def treated_late(cohorts: np.ndarray, bases: np.ndarray, noun: str) -> list[str]
     return [note] * bool(late)
 
 
-def read_rows(
-    data: Any,
-    keys: tuple[Hashable, Hashable, Hashable, Hashable],
-    covariates: Sequence[Hashable],
-    cluster: Hashable,
-    weights: Hashable,
-) -> tuple[pd.DataFrame, Calendar, np.ndarray, list[str]]:
-    """Each row's y, weight, cohort, cluster and covariates, and the names of the last."""
-    y, unit, time, cohort = keys
-    if len(set(keys)) < len(keys) or y in covariates:
-        raise DataError(f"y, unit, time, cohort and the covariates must differ, not {keys}.")
-    optional = [name for name in (unit, cluster, weights) if name is not None]
-    frame = as_frame(data, [y, time, cohort, *covariates, *optional])
-    calendar = Calendar.of(frame[time], None if unit is None else frame[unit])
-    coded, cluster = (
-        [Covariate.of(frame[c]) for c in covariates],
-        unit if cluster is None else cluster,
-    )
-    rows = [
-        numbers(frame[y]),
-        np.ones(len(frame)) if weights is None else _weights(frame[weights]),
-        _first_treated(frame[cohort], calendar, frame[time]),
-        np.arange(len(frame)) if cluster is None else factorize_labels(frame[cluster])[0],
-    ]
-    values = np.vstack([*rows, *(own.encode(frame) for own in coded)])
-    return frame, calendar, values, [name for own in coded for name in own.names]
+@dataclass(frozen=True)
+class Rows:
+    """A panel's or a survey's columns as numbers."""
+
+    keys: tuple[Hashable, Hashable, Hashable, Hashable]  # y, unit, time and cohort
+    frame: pd.DataFrame
+    calendar: Calendar
+    values: np.ndarray  # ([y, weight, cohort, cluster, *covariates], row)
+    covariates: list[str]
+    cluster_labels: pd.Index
+    choices: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls,
+        data: Any,
+        keys: tuple[Hashable, Hashable, Hashable, Hashable],
+        covariates: Sequence[Hashable],
+        cluster: Hashable,
+        weights: Hashable,
+    ) -> "Rows":
+        """Without `cluster`, each unit is its own; or each row, if there are no units."""
+        y, unit, time, cohort = keys
+        if len(set(keys)) < len(keys) or y in covariates:
+            raise DataError(f"y, unit, time, cohort and the covariates must differ, not {keys}.")
+        optional = [name for name in (unit, cluster, weights) if name is not None]
+        frame = as_frame(data, [y, time, cohort, *covariates, *optional])
+        calendar = Calendar.of(frame[time], None if unit is None else frame[unit])
+        coded = [Covariate.of(frame[name]) for name in covariates]
+        cluster = unit if cluster is None else cluster
+        if cluster is None:
+            clusters, labels = np.arange(len(frame)), frame.index
+        else:
+            clusters, labels = factorize_labels(frame[cluster])
+        cohorts, choices = _first_treated(frame[cohort], calendar, frame[time])
+        values = [
+            numbers(frame[y]),
+            np.ones(len(frame)) if weights is None else _weights(frame[weights]),
+            cohorts,
+            clusters,
+            *(covariate.encode(frame) for covariate in coded),
+        ]
+        names = [name for covariate in coded for name in covariate.names]
+        return cls(keys, frame, calendar, np.vstack(values), names, labels, choices)
 
 
 def _weights(column: pd.Series) -> np.ndarray:
@@ -206,13 +212,15 @@ def _by_unit(values: np.ndarray, units: pd.Index, column: Hashable, meaning: str
     return first
 
 
-def _first_treated(column: pd.Series, calendar: Calendar, times: pd.Series) -> np.ndarray:
-    """Each row's cohort as a period."""
+def _first_treated(
+    column: pd.Series, calendar: Calendar, times: pd.Series
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Each row's cohort as a period, and a sentence if its zeros are one."""
     codes, labels = pd.factorize(column)
     texts = [str(label).strip().lower() for label in labels]
     is_never = np.array([_NEVER.fullmatch(text) is not None for text in texts], bool)
     # Value labels give way to their stored numbers if the time's did, or if they are no times.
-    are_times = all(as_time(own) is not None for own in labels[~is_never])
+    are_times = all(as_time(label) is not None for label in labels[~is_never])
     if stored_numbers(times) is not times or not are_times:
         labels = pd.Index(stored_numbers(column)[codes >= 0].groupby(codes[codes >= 0]).first())
         texts = [str(label).strip().lower() for label in labels]
@@ -221,20 +229,27 @@ def _first_treated(column: pd.Series, calendar: Calendar, times: pd.Series) -> n
     _check_no_code_for_never(
         column, labels[~is_never], bool(is_never.any() or (codes < 0).any()), calendar
     )
-    if is_zero.any() and calendar.kind == "number" and calendar.first <= 0:
-        has_other_code = (codes < 0).any() or (is_never & ~is_zero).any()
-        is_never &= ~(is_zero & has_other_code)
-        warn(
-            f"Column {column.name!r} has zeros, and 0 is also a time in {times.name!r}. They are "
-            f"read as {'that time' if has_other_code else 'never treated'}. To be clear, leave "
-            "the cells of the never treated empty.",
-            DataWarning,
-        )
+    choices: tuple[str, ...] = ()
+    if is_zero.any() and _spans_zero(calendar, times):
+        is_never &= ~is_zero
+        if not (is_never.any() or (codes < 0).any()):
+            raise DataError(
+                f"Column {column.name!r} has zeros, and 0 is also a time in {times.name!r}. If "
+                "they mean never treated, leave those cells empty. If they mean that time, add "
+                f"{1 - calendar.first:g} to both columns."
+            )
+        choices = ("The cohort 0 is treated at time 0, since the never treated have another code.",)
     periods = [
-        np.inf if never else _period(own, calendar, column.name)
-        for own, never in zip(labels, is_never, strict=True)
+        np.inf if never else _period(label, calendar, column.name)
+        for label, never in zip(labels, is_never, strict=True)
     ]
-    return np.append(periods, np.inf)[codes]
+    return np.append(periods, np.inf)[codes], choices
+
+
+def _spans_zero(calendar: Calendar, times: pd.Series) -> bool:
+    if calendar.kind != "number" or calendar.first > 0:
+        return False
+    return calendar.label(calendar.locate(times).max()) >= 0
 
 
 def _check_no_code_for_never(

@@ -4,6 +4,7 @@ With covariates the estimators are doubly robust: the controls are weighted by t
 treatment, after a regression of their outcomes on the covariates.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from bayesjax.data.rank import check_rank
 from bayesjax.errors import DataError, counted
 
 MOST_ITERATIONS, LARGEST_PROPENSITY = 50, 0.999
+HEAVY_SHARE = 0.01
 # Each observation's part in the error of a number comes with it.
 Estimate = tuple[float, np.ndarray]
 
@@ -50,15 +52,44 @@ class Comparison:
         """In both periods."""
         return not any(self.is_treated[rows].all() for _, rows in self._periods)
 
-    def without(self, cluster: int) -> "Comparison":
-        """The same comparison among the other clusters."""
+    def shares(self) -> np.ndarray:
+        """(treated or control, period, cluster): each cluster's share of that cell's weight."""
+        cells = [
+            [
+                _shares(np.bincount(self.clusters, self.weights * side * rows, len(self.sizes)))
+                for _, rows in self._periods
+            ]
+            for side in (self.is_treated, ~self.is_treated)
+        ]
+        return np.array(cells)
+
+    def effects_without(self, estimate: Estimate, shares: np.ndarray) -> np.ndarray:
+        """The effect with each cluster left out, or NaN where that empties a cell.
+
+        It is effect - sum(influence / (1 - share of the cell)), over the cluster's observations.
+        That is exact without covariates. With them, the heavier clusters are left out in fact.
+        """
+        effect, influence = estimate
+        period = 0 if self.is_base is None else self.is_base.astype(int)
+        remaining = 1 - shares[(~self.is_treated).astype(int), period, self.clusters]
+        changes = influence / np.where(remaining > 0, remaining, np.nan)
+        effects = effect - np.bincount(self.clusters, changes, len(self.sizes))
+        if self.covariates:
+            is_heavy = shares.max(axis=(0, 1)) > HEAVY_SHARE
+            for cluster in np.flatnonzero(is_heavy & ~np.isnan(effects)):
+                # The formula stands where the rest cannot identify the covariates' coefficients.
+                with suppress(DataError):
+                    effects[cluster] = self._without(cluster).effect()[0]
+        return effects
+
+    def _without(self, cluster: int) -> "Comparison":
         kept = self.clusters != cluster
         arrays: dict[str, Any] = {
             name: values[..., kept]
             for name in ("y", "x", "weights", "clusters", "is_treated", "is_base")
             if (values := getattr(self, name)) is not None
         }
-        return replace(self, where=f"{self.where}, without one cluster,", **arrays)
+        return replace(self, **arrays)
 
     def effect(self) -> Estimate:
         """The difference in differences."""
@@ -99,16 +130,16 @@ class Comparison:
             return ours - theirs, influence
         # Move the gap from this period's treated rows to those of both periods.
         moved = _shares(self.weights * self.is_treated) - treated
-        own_slopes, own_errors = _regression(design, self.y, treated)
+        treated_slopes, treated_errors = _regression(design, self.y, treated)
         gram, shift = design * treated @ design.T, design @ moved
         if not np.allclose(gram @ _inverse(gram) @ shift, shift, atol=1e-6):
             raise DataError(
                 "Its rows in one period are too few or too alike to stand for those in the other. "
                 "Use fewer covariates, or fewer categories."
             )
-        gaps = (own_slopes - slopes) @ design
+        gaps = (treated_slopes - slopes) @ design
         influence += _mean_error(moved + treated, gaps) - _mean_error(treated, gaps)
-        return ours - theirs + moved @ gaps, influence + shift @ (own_errors - errors)
+        return ours - theirs + moved @ gaps, influence + shift @ (treated_errors - errors)
 
 
 def _shares(weights: np.ndarray) -> np.ndarray:

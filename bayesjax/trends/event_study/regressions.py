@@ -85,10 +85,10 @@ def _check_estimator(result: Any) -> None:
             "or ParallelTrendsModel.from_panel."
         )
     if packages.isdisjoint({"pyfixest", "statsmodels", "linearmodels"}):
-        warn(
-            f"A {type(result).__name__} is not a known regression. Its coefficients are taken to "
-            "measure every period against the one reference period; check that they do.",
-            DataWarning,
+        raise DataError(
+            f"A {type(result).__name__} is not a known regression, and may have no one reference "
+            "period. If its coefficients are all measured against one, label them by period and "
+            "use ParallelTrendsModel(estimates, cov, ...)."
         )
 
 
