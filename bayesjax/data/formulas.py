@@ -23,8 +23,10 @@ from bayesjax.data.frames import (
     check_columns,
     describe_rows,
     has_column,
+    holds_codes,
     numbers,
 )
+from bayesjax.data.lookalikes import without_empty_marks
 from bayesjax.data.stored import NOT_STORED
 from bayesjax.errors import DataError, listing
 
@@ -145,8 +147,10 @@ class Formula:
         fitted, joined = self._frame, {}
         for name, column in frame.items():
             if isinstance(fitted[name].dtype, pd.CategoricalDtype):
-                values = pd.concat([fitted[name].astype(object), column.astype(object)])
                 levels = fitted[name].cat.categories.astype(object)
+                values = pd.concat(
+                    [fitted[name].astype(object), without_empty_marks(column, levels)]
+                )
                 levels = levels.append(
                     pd.Index(values.dropna().unique(), object).difference(levels, sort=False)
                 )
@@ -313,6 +317,8 @@ def _typed(frame: pd.DataFrame, parts: Parts) -> pd.DataFrame:
     """Text is read as it is for any covariate, unless the formula treats it as text."""
     factors = parts.factors
     as_text = names_in([own for own in factors if re.search(r"^C\(|[\'\"]|\.str\.", own.expr)])
+    computed = names_in([term for term in factors if term.eval_method is term.EvalMethod.PYTHON])
+    computed_codes = [name for name in frame if name in computed and holds_codes(frame[name])]
     for name, column in frame.items():
         if name == parts.outcome.expr:
             frame[name] = _as_outcome(column)
@@ -320,10 +326,10 @@ def _typed(frame: pd.DataFrame, parts: Parts) -> pd.DataFrame:
             continue
         elif name in as_text and column.dtype.kind not in "biuf":
             frame[name] = column.astype("category").cat.remove_unused_categories()
-        elif (levels := Covariate.of(column).levels) is None:
+        elif name in computed_codes or (levels := Covariate.of(column).levels) is None:
             frame[name] = numbers(column)
         else:
-            frame[name] = pd.Categorical(column.astype(object), levels)
+            frame[name] = pd.Categorical(without_empty_marks(column, levels), levels)
     return frame
 
 

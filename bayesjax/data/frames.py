@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesjax.data import keys
 from bayesjax.data.labels import as_text
-from bayesjax.data.lookalikes import warn_of_levels
+from bayesjax.data.lookalikes import is_empty_mark, levels_of_text, without_empty_marks
 from bayesjax.data.memory import check_memory
 from bayesjax.data.value_labels import STORED, stored_numbers
 from bayesjax.data.values import MISSING, is_number
@@ -181,6 +181,14 @@ def check_columns(columns: int, rows: int, what: str) -> None:
     check_memory(8.0 * REGRESSOR_COPIES * columns * (rows + columns), f"{what}, which", remedy)
 
 
+def holds_codes(column: pd.Series) -> bool:
+    """Whether it is text that is all whole numbers, such as "1" to "4"."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    cells = (cell for cell in column.dropna().unique() if not is_empty_mark(cell))
+    return all(isinstance(cell, str) and re.fullmatch(r"-?\d+", cell) for cell in cells)
+
+
 def _has_numbers(column: pd.Series) -> bool:
     """Whether any cell is a number, even one dressed like "1,234" or "5%"."""
     dressed = column.dropna().astype(str).str.fullmatch(r"[\s$€£(+-]*\d[\d.,\s]*[%)]?").any()
@@ -199,19 +207,18 @@ class Covariate:
 
     @classmethod
     def of(cls, column: pd.Series) -> "Covariate":
-        """Categoricals and pure text are dummy-coded; text among numbers is an error later."""
-        if is_declared := isinstance(column.dtype, pd.CategoricalDtype):
+        """Categoricals, words and codes are dummy-coded; text among numbers is an error later."""
+        if isinstance(column.dtype, pd.CategoricalDtype):
             levels = tuple(column.cat.remove_unused_categories().cat.categories)
-        elif column.dtype.kind in "biufmMc" or _has_numbers(column):
+        elif column.dtype.kind in "biufmMc" or (_has_numbers(column) and not holds_codes(column)):
             return cls(column.name)
         else:
-            levels = tuple(sorted(column.dropna().unique(), key=str))
+            levels = levels_of_text(column)
         if len(levels) < 2:
             raise DataError(f"Column {column.name!r} is constant or empty. Remove it.")
         check_columns(
             len(levels) - 1, len(column), f"Column {column.name!r}, with a dummy per level,"
         )
-        warn_of_levels(column.name, levels, is_declared)
         return cls(column.name, levels)
 
     @property
@@ -226,7 +233,13 @@ class Covariate:
         column = frame[self.column]
         if self.levels is None:
             return numbers(column)[None]
-        codes = pd.Index(self.levels, dtype=object).get_indexer(column.astype(object))
+        column = without_empty_marks(column, self.levels)
+        places, cells = pd.factorize(column)
+        # A file turns the code "1" into a number, and may turn a number into text.
+        known: dict[Any, int] = {as_text(level): code for code, level in enumerate(self.levels)}
+        exact = pd.Index(self.levels, dtype=object).get_indexer(cells)
+        found = np.where(exact < 0, [known.get(as_text(cell), -1) for cell in cells], exact)
+        codes = np.append(found, -1)[places]
         unknown = (codes < 0) & column.notna().to_numpy()
         if unknown.any():
             raise DataError(

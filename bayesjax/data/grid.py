@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesjax.data.frames import LINE, factorize_labels
-from bayesjax.data.lookalikes import warn_of_split_units
+from bayesjax.data.lookalikes import check_split_units
 from bayesjax.data.memory import check_memory
 from bayesjax.data.time.calendar import Calendar
 from bayesjax.data.time.doubts import repeated_hour_hint
@@ -78,7 +78,7 @@ def place_rows(
     )
     has_row = np.zeros((rows.max() + 1, len(units)), dtype=bool)
     has_row[rows, columns] = True
-    warn_of_split_units(units, has_row)
+    check_split_units(units, has_row)
     placed = np.full((len(values), *has_row.shape), np.nan)
     placed[:, rows, columns] = values
     return units, placed, has_row

@@ -1,25 +1,28 @@
-"""Warns of text that is taken at its word, but may have been meant otherwise."""
+"""Text that would be misread if it were taken at its word: as a level, or as a unit's id."""
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesjax.errors import DataWarning, listing, warn
+from bayesjax.errors import DataError, DataWarning, counted, listing, warn
 
-_MISSING = re.compile(
-    r"n[./ ]?a\.?|n\.d\.?|nan|null|<na>|#.*[!?a]|missing|not available|[-.:?…\u2013\u2014]*|\.[a-z]"
-)
-# 5K, 1.2 mn, USD 30, <5, 12 kg and the like; but not 1st, or a range such as 18-24.
+# What programs write for an empty cell. What people type, such as "none" or "n/a", is a level.
+_EMPTY_MARK = re.compile(r"\s*(NA|NaN|nan|NULL|null|<NA>|#N/A|#[A-Z/0]+[!?]|\.+|\.[a-z])?\s*")
+# 12, 5K, 1.2 mn, USD 30, <5, 12 kg and the like; but not 1st, or a range such as 18-24.
 _AMOUNT = re.compile(
     r"[<>~≈≤≥]? ?(?:[a-z]{0,3}[$€£¥₹] ?|(?:usd|eur|gbp|chf|jpy|cny|inr|rs\.?) ?)?[+-]?\d[\d.,' ]*"
     r"(?!st|nd|rd|th$)(?:[^\W\d]{1,8}\.?|[*%†]+)?"
 )
 # Those at either end, and between two letters. The signs of A+ and A- mean something.
 _STRAY_MARKS = re.compile(r"^[.,;:'\"`]+ ?| ?[.,;:'\"`]+$|(?<=[^\W\d])[-_.,' ]+(?=[^\W\d])")
+# A spreadsheet drops the zeros in front of a number, and a float adds one behind it.
+_PADDING = re.compile(r"(?:^|(?<=/ ))0+(?=\d+(?:\.0)?(?:$| /))|(?<=\d)\.0$")
+# A dummy for each of this many amounts is a flexible fit. For more, a slope was likely meant.
+MOST_AMOUNTS = 20
 
 
 def _folded(label: str) -> str:
@@ -28,10 +31,11 @@ def _folded(label: str) -> str:
 
 
 def _spellings(labels: Iterable[Any]) -> list[list[Any]]:
-    """Groups that differ only in case, accents, spaces or stray marks, or as 7 and "7" do."""
+    """Groups that differ only in case, accents, spaces or stray marks, or as 7 and "07" do."""
     groups: dict[str, list[Any]] = {}
     for label in labels:
-        groups.setdefault(_STRAY_MARKS.sub("", _folded(str(label))), []).append(label)
+        plain = _PADDING.sub("", _STRAY_MARKS.sub("", _folded(str(label))))
+        groups.setdefault(plain, []).append(label)
     return [group for group in groups.values() if len(group) > 1]
 
 
@@ -39,30 +43,67 @@ def _named(groups: list[list[Any]]) -> str:
     return listing((" and ".join(map(repr, group)) for group in groups), 3)
 
 
-def warn_of_levels(column: Hashable, levels: tuple[Any, ...], is_declared: bool) -> None:
-    """Of a covariate. Where it `is_declared` categorical, levels such as 5K are surely meant."""
-    texts, doubts = {own: _folded(own) for own in levels if isinstance(own, str)}, []
-    if missing := [repr(own) for own, text in texts.items() if _MISSING.fullmatch(text)]:
-        doubts.append(f"{listing(missing)} may mean a missing value; if so, empty those cells")
+def is_empty_mark(cell: Any) -> bool:
+    """Whether it is text that a program writes for a missing value."""
+    return isinstance(cell, str) and _EMPTY_MARK.fullmatch(cell) is not None
+
+
+def without_empty_marks(column: pd.Series, levels: Collection[Any]) -> pd.Series:
+    """As objects, with such marks left empty unless they are among the levels."""
+    marks = [
+        cell for cell in column.dropna().unique() if is_empty_mark(cell) and cell not in levels
+    ]
+    return column.astype(object).mask(column.isin(marks))
+
+
+def levels_of_text(column: pd.Series) -> tuple[Any, ...]:
+    """A covariate's sorted levels. Those that a column declares as categories need no check."""
+    found = column.dropna().unique().tolist()
+    levels = [level for level in found if not is_empty_mark(level)]
+    if "NA" in found and all(re.fullmatch("[A-Z]{2,5}", str(level)) for level in levels):
+        levels.append("NA")  # North America or Namibia
+    _check_levels(column.name, levels)
+    if marks := [level for level in found if level not in levels]:
+        warn(
+            f"{listing(map(repr, marks))} in {column.name!r} is taken as missing, in "
+            f"{counted(column.isin(marks).sum(), 'row')}. To make it a level, give it a name.",
+            DataWarning,
+        )
+    levels.sort(key=str)
+    if all(re.fullmatch(r"-?\d+", str(level)) for level in levels):
+        levels.sort(key=int)
+    return tuple(levels)
+
+
+def _check_levels(name: Hashable, levels: list[Any]) -> None:
+    declaring = f"data[{name!r}].astype('category')"
     if groups := _spellings(levels):
-        doubts.append(f"{_named(groups)} may be one level; if so, spell them alike")
-    amounts = [repr(own) for own, text in texts.items() if _AMOUNT.fullmatch(text)]
-    if not is_declared and 2 * len(amounts) > len(levels):
-        doubts.append(f"{listing(amounts)} may be amounts; if so, write them as plain numbers")
-    if doubts:
-        warn(f"Column {column!r} gets a dummy per level, but {'. And '.join(doubts)}.", DataWarning)
+        raise DataError(
+            f"Column {name!r} has {_named(groups)}, which look like one level. Spell them alike; "
+            f"or, if they do differ, declare the levels with {declaring}."
+        )
+    amounts = [level for level in levels if _AMOUNT.fullmatch(_folded(str(level)))]
+    are_codes = any(re.match(r"0\d", str(level)) for level in amounts)
+    if len(amounts) > max(MOST_AMOUNTS, len(levels) / 2) and not are_codes:
+        raise DataError(
+            f"Column {name!r} is text with {len(levels):,} levels that look like amounts: "
+            f"{listing(map(repr, amounts), 3)}. For one slope, make them plain numbers, as "
+            f"pandas.to_numeric does; for a dummy per level, use {declaring}."
+        )
 
 
-def warn_of_split_units(units: pd.Index, has_row: np.ndarray) -> None:
-    """Ids that are spelled almost alike are likely one unit, if they never share a period."""
+def check_split_units(units: pd.Index, has_row: np.ndarray) -> None:
+    """Refuse ids that are spelled almost alike and never share a period, and so are one unit.
+
+    Where most such ids do share one, their spelling plainly tells units apart.
+    """
     if units.dtype.kind in "biufmM":
         return
     groups = _spellings(units)
-    if split := [
-        own for own in groups if has_row[:, units.get_indexer(own)].sum(axis=1).max() == 1
-    ]:
-        warn(
-            f"Column {units.name!r} has {_named(split)}, which are taken as different units. "
-            "If they are one, spell them alike.",
-            DataWarning,
+    split = [ids for ids in groups if has_row[:, units.get_indexer(ids)].sum(axis=1).max() == 1]
+    if 2 * len(split) > len(groups):
+        raise DataError(
+            f"Column {units.name!r} has {_named(split)}, which never share a period and look like "
+            "one unit. Spell them alike; or, if they are different units, give them ids that "
+            "differ by more than case, accents, marks or leading zeros."
         )

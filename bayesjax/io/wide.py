@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesjax.data.time.dates import as_time, readings
+from bayesjax.data.time.dates import RANGES, as_time, readings
 from bayesjax.data.values import FLAGGED
 from bayesjax.errors import DataError, DataWarning, counted, listing, warn
 
@@ -25,6 +25,9 @@ def period_columns(names: list[Hashable]) -> dict[Hashable, Any]:
     texts = {name: str(name).strip() for name in names}
     texts = {name: m["time"] if (m := _MARKED.fullmatch(t)) else t for name, t in texts.items()}
     found = {name: text for name, text in texts.items() if readings([text] * 2)}
+    if found and not readings(list(found.values())):
+        # Beside single years, 2015-2020 heads a mean or a change.
+        found = {name: text for name, text in found.items() if RANGES not in readings([text] * 2)}
     if not found:
         by_prefix: dict[str, dict[Hashable, str]] = {}
         for name, text in texts.items():
@@ -94,14 +97,26 @@ def lengthened(table: pd.DataFrame) -> pd.DataFrame:
         raise DataError(
             f"It has a column {min(taken)!r} already, which the long table needs. Rename it."
         )
-    if doubtful := [repr(name) for name in others if _YEAR.search(str(name))]:
-        warn(
-            f"The column {listing(doubtful)} has a year in its name, but was not read as a period. "
-            "Rename it like the others if it is one.",
-            DataWarning,
-        )
+    _check_other_columns(others, periods)
     long = table.reset_index(drop=True).melt(
         others, var_name=TIME, value_name=VALUE, ignore_index=False
     )
     long[TIME] = times.repeat(len(table))
     return long.sort_index(kind="stable").set_axis(table.index.repeat(len(times)))
+
+
+def _check_other_columns(others: list[Hashable], periods: dict[Hashable, Any]) -> None:
+    """One named like "2018 prov." is a period that would be lost, unless the table has 2018."""
+    dated = [str(name) for name in others if _YEAR.search(str(name))]
+    known = " ".join(map(str, periods.values()))
+    if lost := [name for name in dated if re.match(r"\d{4}\D*$", name) and name[:4] not in known]:
+        raise DataError(
+            f"The column {listing(map(repr, lost))} looks like a period, but is not named like "
+            "the others. Rename it like them; or, if it is none, put the year last in its name."
+        )
+    if dated:
+        warn(
+            f"The column {listing(map(repr, dated))} has a year in its name, but was left out of "
+            "the periods, and is repeated in each.",
+            DataWarning,
+        )

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from bayesjax import DataError, DataWarning
+from bayesjax import DataError
 from bayesjax.data.time.calendar import Calendar
 
 DATE = pd.Timestamp
@@ -60,8 +60,6 @@ QUARTERS = pd.date_range("1999-07-01", periods=7, freq="QS")
             )
         ),
         lambda days: days.strftime("%Y%m%d").astype(int),
-        lambda days: (days - DATE("1899-12-30")).days,
-        lambda days: (days - DATE("1960-01-01")).days,
         lambda days: days.as_unit("s").asi8,
     ],
 )  # fmt: skip
@@ -70,8 +68,25 @@ def test_spellings_of_dates(days, spell):
     calendar = Calendar.of(column)
     assert calendar.locate(column).tolist() == list(range(len(days)))
     assert calendar.locate(column[-1:]).tolist() == [len(days) - 1]
-    if column.dtype.kind != "i":  # Counters from other origins can fit as well.
-        assert [calendar.label(period) for period in range(len(days))] == list(days)
+    assert [calendar.label(period) for period in range(len(days))] == list(days)
+
+
+@pytest.mark.parametrize(
+    ("days", "origin", "rival"),
+    [
+        (QUARTERS, "1899-12-30", None),
+        (MONTH_ENDS, "1960-01-01", None),
+        (MONTH_ENDS, "1899-12-30", "24806 is 1967-11-30 or 2027-12-01"),
+        (QUARTERS, "1960-01-01", "14426 is 1939-06-30 or 1999-07-01"),
+    ],
+)
+def test_day_numbers_are_dates_only_if_one_origin_fits(days, origin, rival):
+    column = pd.Series((days - DATE(origin)).days, name="t")
+    if rival:
+        with pytest.raises(DataError, match=f"{rival}.*origin="):
+            Calendar.of(column)
+        column = pd.to_datetime(column, unit="D", origin=origin)
+    assert Calendar.of(column).labels(range(len(days))) == list(days)
 
 
 @pytest.mark.parametrize(
@@ -84,6 +99,9 @@ def test_spellings_of_dates(days, spell):
         ([20013, 20014, 20021], pd.Period("2001Q3")),
         (["Q3 2001", "Q4 2001", "Q1 2002"], pd.Period("2001Q3")),
         (["2010/11", "2011/12", "2012/13"], 2010),
+        (["1950-1954", "1955-1959", "1960-1964"], 1950),
+        (["1995\N{EN DASH}99", "2000\N{EN DASH}04", "2005\N{EN DASH}07"], 1995),
+        (["1950 - 1955", "1955 - 1960", "1960 - 1965"], 1950),
         (["31.12.67", "31.12.68", "31.12.69"], DATE("1967-12-31")),
     ],
 )
@@ -93,15 +111,38 @@ def test_spellings_of_periods(times, first):
     assert (calendar.locate(column).tolist(), calendar.label(0)) == ([0, 1, 2], first)
 
 
-def test_a_reading_that_was_inferred_is_announced():
-    with pytest.warns(DataWarning, match="read as day first, so that 01/10/2000 is 2000-10-01"):
-        Calendar.of(pd.Series(QUARTERS.strftime("%d/%m/%Y")))
+@pytest.mark.parametrize("day_first", [True, False])
+@pytest.mark.parametrize(
+    ("days", "is_plain"),
+    [
+        (QUARTERS, True),
+        (pd.date_range("2001-01-01", periods=14, freq="MS"), True),
+        (pd.date_range("2001-01-01", periods=4, freq="YS"), True),
+        (pd.date_range("2001-01-01", periods=12, freq="MS"), False),
+        (pd.date_range("2001-03-01", periods=9), False),
+        (pd.date_range("2001-07-01", periods=5, freq="12MS"), False),
+    ],
+)
+def test_where_both_orders_fit_the_dates_are_right_or_named(days, is_plain, day_first, recwarn):
+    column = pd.Series(days.strftime("%d/%m/%Y" if day_first else "%m/%d/%Y"), name="t")
+    if not is_plain:
+        with pytest.raises(DataError, match=r"first, so that [\d/]+ is 2001.* or 2001.*dayfirst="):
+            Calendar.of(column)
+        column = pd.to_datetime(column, dayfirst=day_first)
+    assert Calendar.of(column).labels(range(len(days))) == list(days) and not recwarn
+
+
+def test_later_ranges_of_years_find_their_periods():
+    calendar = Calendar.of(pd.Series(["1985-89", "1990-94", "1995-99"]))
+    assert calendar.locate(pd.Series(["2000-04", "2005-2009"])).tolist() == [3, 4]
+    assert calendar.locate(pd.Series([2000])).tolist() == [3] and calendar.label(3) == 2000
 
 
 @pytest.mark.parametrize(
     ("times", "message"),
     [
         (["01/02/2001", "02/01/2001", "03/03/2001"], "can be read month first or day first"),
+        (["1950-1954", "1955-1961", "1962-1965"], "periods of different lengths"),
         (["2001Q1", "2001-05"], "cannot be put on one grid"),
         ([2001, "2001Q2"], "cannot be put on one grid"),
         (["2001-02-30"], "cannot be put on one grid"),

@@ -7,6 +7,7 @@ import pytest
 import bayesjax as bj
 from bayesjax.data.time.calendar import Calendar
 from tests.designs import staggered
+from tests.panel import helpers
 from tests.svar.helpers import SIGNS, market
 
 ZONES = ["Europe/Berlin", "Europe/London", "America/New_York", "Asia/Kolkata", "Australia/Sydney"]
@@ -112,12 +113,57 @@ def test_years_of_two_digits_go_on_into_the_next_century(data_file):
     assert calendar_of([1, 2, 3, 60, 90]).first == 1
 
 
+def firms(years):
+    return pd.DataFrame({"firm": np.repeat(range(30), len(years)), "year": np.tile(years, 30)})
+
+
+@pytest.mark.parametrize("first", [2000, 2006])
 @pytest.mark.parametrize("stray", [20007, 207, 2070, 1907])
-def test_a_time_that_is_far_from_all_others_is_named_with_its_unit(stray):
-    data = pd.DataFrame({"firm": np.repeat(range(30), 8), "year": np.tile(range(2000, 2008), 30)})
-    data.loc[47, "year"] = stray
-    with pytest.warns(bj.DataWarning, match=f"has {stray} in 1 row, for firm 5, far from"):
+def test_a_time_that_is_far_from_all_others_is_named_with_its_unit(stray, first):
+    data = firms(range(first, 2008))
+    data.loc[(data["firm"] == 5) & (data["year"] == 2007), "year"] = stray
+    with pytest.raises(bj.DataError, match=f"has {stray} in 1 row, for firm 5, far from"):
         Calendar.of(data["year"], data["firm"])
+    data["year"] = pd.Categorical(data["year"], ordered=True)
+    assert Calendar.of(data["year"], data["firm"]).first == min(stray, first)
+
+
+@pytest.mark.parametrize("stray", [20007, 207, 2070])
+def test_so_is_a_whole_wave_that_is_in_no_likely_year(stray):
+    with pytest.raises(bj.DataError, match=f"has {stray} in 30 rows"):
+        calendar_of(firms([2004, 2005, 2006, stray])["year"])
+
+
+def spatial(data, **options):
+    weights = np.roll(np.eye(data["id"].nunique()), 1, axis=1)
+    return bj.SpatialPanelModel(data, "y", "x", unit="id", time="year", weights=weights, **options)
+
+
+FAMILIES = {
+    "panel": helpers.model,
+    "panel VAR": lambda data: bj.PanelVAR(data, ["y", "x"], "id", "year"),
+    "backtest": lambda data: bj.panel.backtest(data, "y", "id", "year"),
+    "static spatial": spatial,
+    "dynamic spatial": lambda data: spatial(data, dynamic=True),
+    "trends": lambda data: bj.ParallelTrendsModel.from_panel(
+        data.assign(cohort=data["year"][3]).eval("cohort = cohort.where(id > 9)", engine="python"),
+        "y", "id", "year", "cohort", staggered.COLUMNS[-1],
+    ),
+    "VAR": lambda data: bj.SignRestrictedVAR(
+        data.loc[data["id"] == 0, ["y", "x", "year"]], 1, {"s": {"y": "+"}}, time="year"
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(("stray", "ending"), [(20007, None), (2070, "-12-31")])
+def test_every_family_names_a_stray_time(family, stray, ending):
+    data = helpers.panel(periods=12)
+    data.loc[11, "year"] = stray
+    if ending:
+        data["year"] = pd.to_datetime(data["year"].astype(str) + ending)
+    with pytest.raises(bj.DataError, match=f"has {stray}.* in 1 row.*far from all its other"):
+        FAMILIES[family](data)
 
 
 @pytest.mark.filterwarnings("error")

@@ -184,20 +184,6 @@ def test_codes_for_missing_values_are_emptied_and_answers_are_not(answers, codes
 
 
 @pytest.mark.parametrize(
-    ("levels", "doubt"),
-    [
-        (["north", "south", "NA"], "'NA' may mean a missing value"),
-        (["North", "north ", "south"], "'North' and 'north ' may be one level"),
-        (["5K", "13K", "1.2M"], "'1.2M', '13K', '5K' may be amounts"),
-        (["1st", "2nd", "none", "18-24"], None),
-    ],
-)
-def test_suspect_levels_are_listed(levels, doubt, recwarn):
-    assert len(Covariate.of(pd.Series(levels, name="x")).levels) == len(levels)
-    assert [doubt in str(own.message) for own in recwarn] == [True] * bool(doubt)
-
-
-@pytest.mark.parametrize(
     "ending", ["xlsx", "dta", "parquet", "tsv", "json", "json.gz", "csv.gz", "csv.zip"]
 )
 def test_a_table_is_written_as_its_name_says(ending, tmp_path):

@@ -56,8 +56,11 @@ def test_a_wide_table_read_as_long_is_recognised(tmp_path):
 
 
 def test_a_year_that_is_not_read_as_a_period_is_named(tmp_path):
-    with pytest.warns(bj.DataWarning, match="'2017 estimate' has a year in its name"):
-        assert set(read(tmp_path, "2015,2016,2017 estimate", wide=True)["time"]) == {2015, 2016}
+    with pytest.raises(bj.DataError, match="'2017 estimate' looks like a period"):
+        read(tmp_path, "2015,2016,2017 estimate", wide=True)
+    for other in ("estimate 2017", "2016 rank", "2010-2016"):
+        with pytest.warns(bj.DataWarning, match=f"'{other}' has a year in its name"):
+            assert set(read(tmp_path, f"2015,2016,{other}", wide=True)["time"]) == {2015, 2016}
 
 
 def test_a_row_of_totals_is_left_out_but_a_firm_named_total_is_not(tmp_path):

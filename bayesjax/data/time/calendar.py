@@ -14,10 +14,11 @@ from bayesjax.data.labels import short
 from bayesjax.data.stored import DERIVED
 from bayesjax.data.time import dates, doubts, spans, ticks, uneven, zones
 from bayesjax.data.value_labels import stored_numbers
-from bayesjax.errors import DataError, DataWarning, counted, listing, warn
+from bayesjax.errors import DataError, DataWarning, counted, listing, silenced, warn
 
-# Of two ways to read dates, one must need this many times fewer periods to be taken.
-_MUCH_DENSER = 3
+# Of two ways to read dates, one is taken if it needs this many times fewer periods, and either is
+# by the month or has dates in this share of its periods.
+_MUCH_DENSER, _NEARLY_FULL = 3, 0.8
 _SECONDS = {"day": ticks.SECONDS_PER_DAY, "hour": 3600, "minute": 60, "second": 1}
 _IMPOSED: ContextVar[tuple[Hashable, "Calendar"] | None] = ContextVar("imposed", default=None)
 
@@ -52,19 +53,15 @@ class Calendar:
         codes, labels = factorize_labels(stored_numbers(column))
         places, times = pd.factorize(exact._read(column.name, labels), sort=True)
         if exact.kind == "number":
-            doubts.warn_of_far_times(column, np.asarray(times)[places[codes]], units)
+            doubts.check_stray_times(column, np.asarray(times)[places[codes]], units)
             return replace(exact, code=dates.code_of(list(times)))
+        doubts.check_stray_times(column, exact.locate(column), units)
         calendar, remarks = exact._binned(column.name, times, uneven.Pairs.of(places[codes], units))
         calendar, skipped = calendar._closed_up(calendar._placed(times).unique())
         if exact.spelling == dates.UNIVERSAL:
             remarks.append("the clocks change, so times are counted and shown in UTC.")
         if remarks := remarks + skipped:
-            warn(
-                f"Column {column.name!r} has uneven dates: {' Also, '.join(remarks)} If that is "
-                "wrong, number the periods 1, 2, 3.",
-                DataWarning,
-            )
-        doubts.warn_of_far_times(column, calendar.locate(column), units)
+            warn(f"Column {column.name!r} has uneven dates: {' Also, '.join(remarks)}", DataWarning)
         if exact.spelling == dates.PLAIN:
             return replace(calendar, zone=zones.zone_of(list(labels)))
         return calendar
@@ -82,17 +79,19 @@ class Calendar:
         if not readings:
             raise doubts.unreadable(column.name, labels, dates.read(list(labels), dates.PLAIN))
         options = [cls._through(times, spelling) for spelling, times in readings.items()]
-        places = [option.locate(pd.Series(labels, name=column.name)) for option in options]
-        best = int(np.argmin([periods.max() for periods in places]))
-        chosen, times = options[best], readings[options[best].spelling]
-        for option, periods in zip(options, places, strict=True):
-            is_close = periods.max() < _MUCH_DENSER * places[best].max()
-            if is_close and not np.array_equal(periods, places[best]):
-                raise DataError(
-                    f"Column {column.name!r} has dates such as {listing(labels, 3)}, which can be "
-                    f"read {chosen.spelling} or {option.spelling}. Write them like 2001-03-31."
-                )
-        doubts.check_spelling(column.name, labels, chosen.spelling, times, readings)
+        column = pd.Series(labels, name=column.name)
+        lengths = [option.locate(column).max() for option in options]
+        chosen = options[int(np.argmin(lengths))]
+        times = readings[chosen.spelling]
+        is_regular = chosen.kind == "month" or times.nunique() > _NEARLY_FULL * min(lengths)
+        for option, length in zip(options, lengths, strict=True):
+            is_ruled_out = is_regular and length >= _MUCH_DENSER * max(min(lengths), 1)
+            if not (is_ruled_out or times.equals(readings[option.spelling])):
+                both = {
+                    spelling: readings[spelling] for spelling in (chosen.spelling, option.spelling)
+                }
+                raise doubts.ambiguous(column.name, labels, both)
+        doubts.check_spelling(column.name, labels, chosen.spelling, times)
         return chosen
 
     @classmethod
@@ -288,6 +287,17 @@ class Calendar:
         return counted(
             self.step, words.get(self.kind.lstrip("0123456789")[0], self.kind.split()[0])
         )
+
+
+def check_labels_of_periods(column: pd.Series, units: pd.Series | None = None) -> None:
+    """Refuse a stray time where periods need no calendar, and so may have any labels."""
+    try:
+        with silenced():
+            calendar = Calendar.exact(column)
+    except DataError:
+        return
+    times = calendar.locate(column) * calendar.step + calendar.origin * (calendar.kind == "number")
+    doubts.check_stray_times(column, times, units)
 
 
 def reads_as_time(column: Any) -> bool:

@@ -73,11 +73,15 @@ _COUNTERS = {
     "milliseconds since 1970": ("1970-01-01", "ms"),
 }
 PLAIN, FISCAL, NUMBERED, UNIVERSAL = "plain", "years that span two", "numbered", "UTC"
-SHORT_YEARS = "years of two digits"
+SHORT_YEARS, RANGES = "years of two digits", "ranges of years"
+# Data are seldom older or newer than this, which tells a counter's origin and a slip of the pen.
+FIRST_COUNTED_YEAR, LAST_OBSERVED_YEAR = 1900, 2040
 # R's time series count in years, so that 1965.25 is the second quarter.
 _FRACTIONS = {"years in quarters": (4, "Q"), "years in months": (12, "M")}
 _NUMBERED = re.compile(r"([^\W\d]+)[ _.#]*(\d{1,9})")
 _FISCAL = re.compile(r"(?:FY ?)?(\d{4})(?:[-/](\d\d|\d{4}))?")
+_RANGE = re.compile(r"(\d{4}) ?(?:[-/_\u2013\u2014]|to) ?(\d\d|\d{4})")
+LONGEST_RANGE = 50
 _ENGLISH = parserinfo()
 
 
@@ -131,6 +135,8 @@ def read(labels: Sequence[Any], spelling: str) -> list[Any]:
         return [_fraction(str(label).strip(), *_FRACTIONS[spelling]) for label in labels]
     if spelling == FISCAL:
         return [_fiscal(str(label).strip()) for label in labels]
+    if spelling == RANGES:
+        return [years and years[0] for years in map(range_of_years, labels)]
     whole = [time if isinstance(time, int) else None for time in map(as_time, labels)]
     if spelling == SHORT_YEARS:
         return [n if n is None or not 0 <= n < 100 else 1950 + (n - 50) % 100 for n in whole]
@@ -158,8 +164,9 @@ def readings(labels: Sequence[Any]) -> dict[str, list[Any]]:
             return plain
         if _passes_a_century(np.unique(plain[PLAIN])):
             return fitting(labels, SHORT_YEARS)
-        counters = [(s, t) for s, t in fitting(labels, *_COUNTERS).items() if _by_the_month(t)]
-        return first(*_CODES) or dict(counters[:1]) or plain
+        counters = {s: t for s, t in fitting(labels, *_COUNTERS).items() if _by_the_month(t)}
+        likely = {s: times for s, times in counters.items() if _are_observed(times)}
+        return first(*_CODES) or likely or counters or plain
     if plain and all(isinstance(time, pd.Timestamp) for time in plain[PLAIN]):
         universal = fitting(labels, UNIVERSAL)
         return universal if _is_more_even(universal[UNIVERSAL], plain[PLAIN]) else plain
@@ -167,7 +174,9 @@ def readings(labels: Sequence[Any]) -> dict[str, list[Any]]:
     fiscal = fitting(labels, FISCAL) if has_pairs else {}
     # One stray 1992.5 among whole years is no series of quarters.
     fractions = _FRACTIONS if 3 * sum(as_time(own) is None for own in labels) > len(labels) else ()
-    return fiscal or plain or first(*_NUMBERED_WEEKS, *fractions) or fitting(labels, *_UNCLEAR)
+    return (
+        fiscal or plain or first(*_NUMBERED_WEEKS, *fractions, RANGES) or fitting(labels, *_UNCLEAR)
+    )
 
 
 def _is_more_even(universal: list[pd.Timestamp], local: list[pd.Timestamp]) -> bool:
@@ -268,6 +277,20 @@ def _fiscal(text: str) -> int | None:
     match = _FISCAL.fullmatch(text)
     follows = match and (match[2] is None or str(int(match[1]) + 1).endswith(match[2]))
     return int(match[1]) if match and follows else None
+
+
+def range_of_years(label: Any) -> tuple[int, int] | None:
+    """The first and the last year of 1950-1954 or 1995-99."""
+    if (match := _RANGE.fullmatch(str(label).strip())) is None:
+        return None
+    first, last = int(match[1]), int(match[2])
+    if len(match[2]) == 2:
+        last = first + (last - first) % 100
+    return (first, last) if 0 <= last - first <= LONGEST_RANGE else None
+
+
+def _are_observed(times: list[pd.Timestamp]) -> bool:
+    return min(times).year >= FIRST_COUNTED_YEAR and max(times).year <= LAST_OBSERVED_YEAR
 
 
 def _counted(number: int | None, origin: str, unit: Any) -> pd.Timestamp | None:

@@ -146,7 +146,7 @@ def describe(binning: Binning, times: pd.Index, pairs: Pairs) -> str:
     )
     stretched = np.abs(pairs.gaps(numbers) - _distances(binning.frequency, times, pairs))
     if (is_odd := stretched > STRETCHED).any():
-        text += f" Check {pairs.named(times, is_odd)}, whose spacing changes most as a result."
+        text += f" That changes the spacing most for {pairs.named(times, is_odd)}."
     return text
 
 

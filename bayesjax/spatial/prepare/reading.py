@@ -11,7 +11,7 @@ from scipy import sparse
 from bayesjax.data.frames import Covariate, as_frame, as_names, factorize_labels, numbers
 from bayesjax.data.grid import place_rows
 from bayesjax.data.labels import short
-from bayesjax.data.time.calendar import Calendar
+from bayesjax.data.time.calendar import Calendar, check_labels_of_periods
 from bayesjax.errors import DataError, listing, suggestion
 from bayesjax.spatial.prepare import checks
 from bayesjax.spatial.prepare.sample import ONLY_REGIME, Dynamics, Sample
@@ -96,6 +96,7 @@ def read_sample(
 
 def _consecutive(column: pd.Series, calendar: Calendar | None) -> tuple[np.ndarray, pd.Index]:
     if calendar is None:
+        check_labels_of_periods(column)
         return factorize_labels(column)
     places = calendar.locate(column)
     if places.max() == 0:

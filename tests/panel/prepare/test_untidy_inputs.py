@@ -62,13 +62,6 @@ def test_what_future_holds_in_vain_is_named(data, fit):
         fit.forecast(2, future)
 
 
-def test_an_id_in_two_spellings_is_named(data):
-    names = data["id"].map("firm {}".format)
-    is_other = (data["id"] == data["id"].min()) & (data["year"] == data["year"].max())
-    with pytest.warns(bj.DataWarning, match="'FIRM .*' and 'firm .*taken as different units"):
-        helpers.model(data.assign(id=names.mask(is_other, names.str.upper())))
-
-
 def test_a_varying_regressor_that_period_effects_absorb(data):
     with pytest.warns(bj.DataWarning, match="'oil' is the same for all units"):
         helpers.model(data.assign(oil=np.sin(data["year"])), varying="oil", time_effects=True)
