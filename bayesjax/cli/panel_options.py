@@ -67,6 +67,12 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="covariates that respond to past outcomes",
     )
+    add(
+        "--continuous",
+        nargs="+",
+        metavar="COLUMN",
+        help="those of several outcomes to take as continuous, though they do not look it",
+    )
     add("--groups", metavar="COLUMN", help="each unit's group, whose members share shocks")
     add(
         "--shrinkage",
@@ -159,7 +165,7 @@ def var_switches(arguments: argparse.Namespace) -> dict[str, Any]:
     if others:
         named = ", ".join(f"--{name.replace('_', '-')}" for name in sorted(others))
         raise ValueError(f"Several outcomes make a panel VAR, which has no {named}.")
-    return chosen
+    return chosen | given(arguments, ["continuous"])
 
 
 def columns(arguments: argparse.Namespace, data: "pd.DataFrame") -> tuple[Any, Any, Any]:
@@ -182,6 +188,8 @@ def _names(arguments: argparse.Namespace) -> tuple[str, str, str]:
 
 def switches(arguments: argparse.Namespace) -> dict[str, Any]:
     """Those that the user gave."""
+    if "continuous" in arguments and not isinstance(getattr(arguments, "y", None), list):
+        raise ValueError("--continuous is for several outcomes. For one, use --family none.")
     chosen = given(arguments, SWITCHES)
     chosen |= {name: None for name in ("transform", "family") if chosen.get(name) == "none"}
     if "shrinkage" in arguments:

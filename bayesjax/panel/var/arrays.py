@@ -19,6 +19,9 @@ from bayesjax.numerics.types import Array
 
 # The prior sds of log v of S, and of the entries of the two U, relative to the shocks' sds.
 LOG_VARIANCE_SD, LOADING_SD = 2.0, 1.5
+# Each v of O is chi-square in units of a shock's variance. With one degree of freedom its root
+# would be half-normal, which in a short panel leaves too little room for a persistence near one.
+EFFECT_DF = 0.7
 DF_PRIOR = (2.0, 0.1)  # the shape and rate of nu - 2, as in `PanelModel`
 SCALE_SD_PRIOR = 1.0  # half-normal, of the sd of log s
 
@@ -78,7 +81,7 @@ class Shared(NamedTuple):
         )
 
     def log_prior(self, data: Data) -> Array:
-        """The square root of each v of O is half-normal, so that O may be singular."""
+        """Each v of O has its mode at zero, so that O may be singular."""
         sds, (rows, columns) = jnp.asarray(data.sds), np.tril_indices(len(data.sds), -1)
         loading_sd, position = (
             LOADING_SD * sds[rows] / sds[columns],
@@ -91,7 +94,8 @@ class Shared(NamedTuple):
             self.shock_loadings / loading_sd,
             self.effect_loadings / loading_sd,
         ]
-        of_sizes = jax.nn.log_sigmoid(position) - jnp.log(variances) / 2 - variances / sds**2 / 2
+        of_variances = (EFFECT_DF / 2 - 1) * jnp.log(variances) - variances / sds**2 / 2
+        of_sizes = of_variances + jax.nn.log_sigmoid(position)
         return jnp.sum(of_sizes) - sum(jnp.sum(own**2) for own in standard) / 2
 
 

@@ -24,6 +24,7 @@ from bayesjax.panel.prepare.choosing import scale_choice
 from bayesjax.panel.prepare.layout import CovariateLag, Layout
 from bayesjax.panel.prepare.outcome import TRANSFORMS
 from bayesjax.panel.var.arrays import Data, Switches
+from bayesjax.panel.var.checks import check_continuous, check_not_shared
 from bayesjax.panel.var.density import Density
 from bayesjax.panel.var.fit import PanelVARFit, parameters, title
 from bayesjax.panel.var.problem import Problem
@@ -54,12 +55,15 @@ class PanelVAR(Model):
         transform: None, "log" or "asinh" for all outcomes, or a dict by outcome. Forecasts and
             scores stay in the data's units.
         covariate_lag: As in `PanelModel`.
+        continuous: Outcomes to take as continuous although they have two values, or pile up at a
+            floor or a ceiling.
 
     Raises:
-        DataError: If the data are malformed, or the outcomes are collinear.
+        DataError: If the data are malformed, if the outcomes are collinear, or if an outcome is
+            shared by many units or is plainly not continuous.
 
     Warns:
-        DataWarning: If rows are left out or filled in, or an outcome is plainly not continuous.
+        DataWarning: If rows are left out or filled in.
 
     Examples:
         >>> wages = bj.datasets.load("wagepan")
@@ -84,6 +88,7 @@ class PanelVAR(Model):
         transform: Transform | Mapping[Hashable, Transform] = None,
         *,
         covariate_lag: CovariateLag = 1,
+        continuous: Columns = (),
     ) -> None:
         check_count("lags", lags, 1)
         check_choice("shocks", shocks, SHOCKS)
@@ -101,6 +106,9 @@ class PanelVAR(Model):
             check_choice("A key of transform", str(name), list(map(str, names)))
             if own is not None:
                 check_choice("transform", own, TRANSFORMS)
+        for name in as_names(continuous):
+            check_choice("A name in continuous", str(name), list(map(str, names)))
+        switches = Switches(int(lags), shocks == "student", variances == "unit", bool(time_effects))
         for name in names:
             layout = Layout.of(
                 data, (name, *keys), (as_names(common), (), ()), int(lags), covariate_lag
@@ -111,20 +119,9 @@ class PanelVAR(Model):
                     scale_choice.best_outcome(grid, transforms.get(name), (None, None))
                 )
             )
-            values, counts = np.unique(
-                grid.values[0][~np.isnan(grid.values[0])], return_counts=True
-            )
-            if len(values) == 2 or (
-                len(values) > 2
-                and scale_choice.pile_up(grid.values[0])[1] >= scale_choice.PLAINLY_PILED_UP
-            ):
-                warn(
-                    f"{name!r} is {values[0]:g} in {counts[0] / counts.sum():.0%} of the rows, "
-                    "but a panel VAR takes every outcome as continuous. PanelModel has bounds "
-                    "and discrete families.",
-                    DataWarning,
-                )
-        switches = Switches(int(lags), shocks == "student", variances == "unit", bool(time_effects))
+            check_not_shared(name, grid.values[0], switches.time_effects)
+            if name not in as_names(continuous):
+                check_continuous(name, grid.values[0])
         self._problem = Problem.of(data, layouts, switches)
         if notes := self._problem.notes:
             warn(" ".join(notes), DataWarning)

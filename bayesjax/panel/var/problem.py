@@ -180,14 +180,12 @@ class Problem:
                 f"The regressors predict {self.names[sds.argmin()]!r} exactly, so it has no "
                 "shocks to model. Remove it."
             )
-        mean, sd = np.zeros(guess.shape), np.full(guess.shape, initial.PRIOR_SD)
+        mean = np.zeros(guess.shape)
         mean[:, :size] = LAG_MEAN * np.eye(size)
-        first_lag = LAG_SD * np.where(np.eye(size), 1, CROSS_LAG_SHARE * sds[:, None] / sds)
-        sd[:, self.places["lags"]] = np.hstack([first_lag / lag for lag in range(1, lags + 1)])
-        sd[:, self.places["covariates"]] = COVARIATE_SD
+        sd = self._prior_sds(others, sds)
         # Where no unit has an outcome, the drawn ones stand in for the period's intercept.
         is_seen = (~np.isnan(rows.y[:, lags:]) & used).any(axis=2) @ intercepts.T > 0
-        sd[:, self.places["intercepts"]] = INTERCEPT_SD * is_seen
+        sd[:, self.places["intercepts"]] *= is_seen
         cells = np.array(np.nonzero(is_missing.any(axis=0)), np.int32)
         return Data(
             y,
@@ -200,6 +198,27 @@ class Problem:
             sds,
             guess * (sd > 0),
         )
+
+    def _prior_sds(self, others: np.ndarray, shock_sds: np.ndarray) -> np.ndarray:
+        """(K, p), from the (m, T, N) regressors after the lags.
+
+        A slope's is set by how much its regressor varies net of the intercepts, which may be far
+        less than its column does. An intercept's has room to offset the regressors' means.
+        """
+        size, used = len(shock_sds), self.rows.has_equation
+        # An outcome that follows another closely has small shocks, but no small coefficient.
+        ratios = np.maximum(shock_sds[:, None] / shock_sds, 1)
+        first_lag = LAG_SD * np.where(np.eye(size), 1, CROSS_LAG_SHARE * ratios)
+        of_lags = [first_lag / lag for lag in range(1, self.switches.lags + 1)]
+        x = others[: len(self.rows.covariates) + len(self.initial_terms)]
+        axes = (2,) if self.switches.time_effects else (1, 2)
+        counts = np.maximum(used[None].sum(axis=axes, keepdims=True), 1)
+        means = x.sum(axis=axes, keepdims=True) / counts
+        spreads = np.array([winsorised(values).std() for values in (x - means)[:, used]])
+        of_slopes = COVARIATE_SD / spreads
+        offsets = of_slopes[:, None] * means[..., 0]
+        of_intercepts = np.sqrt(INTERCEPT_SD**2 + np.sum(offsets**2, axis=0))
+        return np.hstack([*of_lags, np.tile(np.append(of_slopes, of_intercepts), (size, 1))])
 
     def transition(self, sampler: str, warmup: int) -> tuple[Kernel, PyTree]:
         """The kernel, and the arrays that it takes."""

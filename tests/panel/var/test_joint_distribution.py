@@ -33,7 +33,7 @@ def factors(shared):
 
 
 def from_the_prior(rng, switches, count):
-    ratios = (SDS * rng.normal(size=(count, 2))) ** 2 / KNEE
+    ratios = SDS**2 * rng.chisquare(0.7, (count, 2)) / KNEE
     shared = Shared(
         rng.normal(0.1, 0.3, (count, 2, 2 * switches.lags + 2)),
         rng.normal(2 * np.log(SDS), 2, (count, 2)),

@@ -116,10 +116,93 @@ def test_outcomes_that_cannot_be_are_named():
         model(data.query("year < 2"))
     with pytest.raises(bj.DataError, match="each once"):
         model(data, ["y", "y"])
-    with pytest.warns(bj.DataWarning, match="takes every outcome as continuous"):
-        model(data.eval("z = z > 0"))
+    for z, message in {
+        "z > 0": "has only two values",
+        "z.clip(0)": "smallest value, 0, in",
+        "z.clip(None, 1)": "largest value, 1, in",
+    }.items():
+        with pytest.raises(bj.DataError, match=rf"{message}.*continuous=\['z'\]"):
+            model(data.eval(f"z = {z}"))
+        assert "y, z" in repr(model(data.eval(f"z = {z}"), continuous=["z"]))
     with pytest.warns(bj.DataWarning, match=r"Left out of the fit: 1 row of 1 unit \(0\)"):
         model(data.assign(z=data["z"].mask(data.index == 0)))
+
+
+@pytest.mark.parametrize("time_effects", [True, False])
+def test_a_series_that_units_share_is_no_outcome(time_effects):
+    data, series = world(0), np.random.default_rng(0).normal(size=(7, 10)).round(2)
+    for regions, message in ((1, "same for all units"), (10, "about 15 units at a time")):
+        shared = data.assign(rate=series[data["year"], data["id"] % regions])
+        with pytest.raises(bj.DataError, match=rf"'rate' .*{message}.*common=\['rate'\]"):
+            model(shared, ["y", "rate"], time_effects=time_effects)
+        assert (
+            "rate"
+            in model(shared, common=["rate"], time_effects=False)._problem.layout.common_names
+        )
+    for step in (0.5, 1, 2):  # Coarse values repeat too, but their units part again.
+        model(data.assign(z=(data["z"] / step).round()), time_effects=time_effects)
+
+
+def test_shocks_that_groups_share_are_refused_in_an_aggregate(untidy):
+    past, _, fit = untidy
+    groups = pd.Series(np.arange(150) // 10, name="region").rename_axis("id")
+    assert len(fit.forecast()["y"].aggregate(groups).units) == 15
+    shocks = np.random.default_rng(0).normal(size=(6, 15))[past["year"], past["id"] // 10]
+    shared = model(past.assign(y=past["y"] + shocks), common="x", transform={"z": "log"})
+    with pytest.raises(bj.DataError, match="PanelModel with groups='region'"):
+        shared.fit(**QUICK).forecast()["y"].aggregate(groups)
+
+
+def test_shifting_and_rescaling_change_only_the_units(untidy):
+    past, actual, fit = untidy
+
+    def moved(frame):
+        return frame.eval("y = 1000 * y + 46000\nz = z / 50\nx = x / 100 - 7")
+
+    other = model(moved(past), common="x", transform={"z": "log"}).fit(**QUICK)
+    for ours, theirs in zip(fit._problem.data, other._problem.data, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-8)
+    # Chains amplify rounding, so the same standardised draws serve both.
+    other, scales = type(fit)(other._problem, fit._draws, "gibbs"), np.array([1000, 1])
+    factors = {
+        "A": scales[:, None] / scales,
+        "beta": 100 * scales[:, None],
+        "shock_cov": np.outer(scales, scales),
+        "effects_cov": np.outer(scales, scales),
+    }
+    for name, factor in factors.items():
+        np.testing.assert_allclose(other.posterior[name], fit.posterior[name] * factor, 1e-6)
+    before, after = fit.forecast(), other.forecast()
+    np.testing.assert_allclose(after.mean, before.mean * [1000, 1 / 50] + [46000, 0], 1e-6)
+    np.testing.assert_allclose(
+        after.logpdf(moved(actual)), before.logpdf(actual) - np.log(20), 1e-6
+    )
+    np.testing.assert_allclose(other.granger().iloc[:, 1:], fit.granger().iloc[:, 1:], 1e-6)
+
+
+@pytest.mark.parametrize("case", ["tight start", "close follower", "trending covariate"])
+def test_no_prior_decides_what_the_data_can_tell(untidy, case):
+    """Each of these coefficients is tens of standard units. The panel has `untidy`'s shape."""
+    rng, past = np.random.default_rng(0), untidy[0]
+    effects, (shocks, x) = rng.normal(size=(2, 150)), rng.normal(size=(2, 6, 2, 150))
+    x, y = x[:, 0], [rng.normal(size=(2, 150))]
+    lags, sds = A.copy(), np.ones((2, 1))
+    if case == "tight start":
+        y = [0.02 * (effects + 0.3 * y[0])]
+    if case == "close follower":
+        lags[0], sds[0] = [0, 1], 0.02
+    if case == "trending covariate":
+        x = x + 100 * np.arange(6)[:, None] ** 2
+    for t in range(1, 6):
+        y.append(lags @ y[-1] + sds * (x[t - 1] + effects + shocks[t]))
+    cells = past["year"], past["id"]
+    y = np.array(y)
+    data = past.assign(y=y[:, 0][cells] + 0 * past["y"], z=y[:, 1][cells], x=x[cells])
+    posterior = model(data.query("id >= 10 or year >= 2"), common="x").fit(**QUICK).posterior
+    for name, truth in {"A": lags, "beta": sds}.items():
+        draws = posterior[name].stack(sample=["chain", "draw"])
+        errors = (draws.mean("sample") - truth) / draws.std("sample")
+        assert abs(errors).max() < Z, name
 
 
 def test_backtests_and_the_command_take_several_outcomes(tmp_path):

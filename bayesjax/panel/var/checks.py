@@ -1,0 +1,67 @@
+"""Refuses outcomes that a panel VAR would get wrong. Each is a (period, unit) array."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from bayesjax.errors import DataError
+from bayesjax.panel.prepare.choosing import scale_choice
+
+# A spread over the units this small beside that over time is rounding error.
+ROUNDING = 1e-6
+
+
+def check_not_shared(name: Hashable, y: np.ndarray, time_effects: bool) -> None:
+    """Refuse a national or a regional series, whose copies would count as independent evidence."""
+    spreads = np.fmax.reduce(y, axis=1) - np.fmin.reduce(y, axis=1)
+    has_several = np.sum(~np.isnan(y), axis=1) > 1
+    if not has_several.any() or (span := np.nanmax(y) - np.nanmin(y)) == 0:
+        return
+    remedy = f"Take it out of y, and pass it as common={[name]!r}"
+    if spreads[has_several].max() <= ROUNDING * span:
+        raise DataError(
+            f"{name!r} is the same for all units in each period, so it is one series and no "
+            f"outcome of each unit. {remedy}{' with time_effects=False' * time_effects}."
+        )
+    if (copies := _copies(y)) >= 2:
+        raise DataError(
+            f"{name!r} has the same path for about {copies:.0f} units at a time, as a region's "
+            f"series has, so it is no outcome of each unit. {remedy}."
+        )
+
+
+def _copies(y: np.ndarray) -> float:
+    """How many units share a series, or 1 if equal values are only those of a coarse scale.
+
+    On such a scale units mostly stay put, or else those with one value go on to many others.
+    """
+    units = moves = values = paths = 0
+    for pairs in y[:-1] + 1j * y[1:]:
+        pairs = pairs[~np.isnan(pairs)]
+        units += len(pairs)
+        moves += np.sum(pairs.real != pairs.imag)
+        values += len(np.unique(pairs.imag))
+        paths += len(np.unique(pairs))
+    return units / paths if 2 * moves > units and paths < 1.5 * values else 1.0
+
+
+def check_continuous(name: Hashable, y: np.ndarray) -> None:
+    """Refuse two values, or a pile at either end."""
+    remedy = (
+        f"Use PanelModel.auto for it, or pass continuous={[name]!r} for a linear approximation."
+    )
+    values = np.unique(y[~np.isnan(y)])
+    if len(values) == 2:
+        raise DataError(
+            f"{name!r} has only two values, but a panel VAR takes every outcome as continuous. "
+            f"{remedy}"
+        )
+    if len(values) < 2:  # The scaling names that.
+        return
+    piles = {"smallest": scale_choice.pile_up(y), "largest": scale_choice.ceiling(y)}
+    for end, (value, share) in piles.items():
+        if share >= scale_choice.PLAINLY_PILED_UP:
+            raise DataError(
+                f"{name!r} is at its {end} value, {value:g}, in {share:.0%} of the rows, but a "
+                f"panel VAR has no bounds and would forecast beyond it. {remedy}"
+            )
