@@ -8,7 +8,7 @@ import bayesjax
 from bayesjax.cli import backtest, demo, forecast, montecarlo
 from bayesjax.cli.messages import Messages
 
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 COMMANDS = {"demo": demo, "forecast": forecast, "backtest": backtest, "montecarlo": montecarlo}
 
 
@@ -22,9 +22,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             enable_for_accelerators()
             arguments.run(arguments)
-        except (ValueError, OSError, FloatingPointError, bayesjax.ConvergenceError) as error:
+        except (ValueError, OSError, FloatingPointError) as error:
             arguments.messages.error(error)
             return BAD_INPUT
+        except bayesjax.ConvergenceError as error:
+            arguments.messages.error(error)
+            return NOT_CONVERGED
         except KeyboardInterrupt:
             return INTERRUPTED
     return 0

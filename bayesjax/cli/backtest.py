@@ -64,6 +64,8 @@ def run(arguments: argparse.Namespace) -> None:
         figure = Figure(figsize=(6.4, 4), layout="constrained")
         test.plot(ax=figure.subplots())
         save_figure(figure, arguments.plot)
+    if "draws" not in arguments and not test.scores["converged"].all():
+        raise bayesjax.ConvergenceError("The scores lack the fits that have not converged.")
 
 
 def _models(arguments: argparse.Namespace) -> dict[str, Any]:

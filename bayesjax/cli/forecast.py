@@ -75,6 +75,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="add the rows of FILE to this saved fit, in place of a new model",
     )
     add(
+        "--evaluate-formula",
+        action="store_true",
+        help="let --update compute the formula in FIT, which can run any code",
+    )
+    add(
         "--checkpoint",
         type=path,
         metavar="FILE",
@@ -91,9 +96,12 @@ def run(arguments: argparse.Namespace) -> None:
     panel_options.settle_outcomes(arguments)
     _check(arguments)
     is_joint = isinstance(getattr(arguments, "y", None), list)
-    fit, future = (_updated if "update" in arguments else _joint if is_joint else _fitted)(
-        arguments
-    )
+    prepare = _updated if "update" in arguments else _joint if is_joint else _fitted
+    try:
+        fit, future = prepare(arguments)
+    except bayesjax.ConvergenceError as error:
+        kept = _keep_draws(error.fit, arguments)
+        raise bayesjax.ConvergenceError(f"{error} No forecasts were written. {kept}") from error
     if "progress" not in arguments:
         arguments.messages.summary(str(fit), () if is_joint else fit._problem.terms.choices)
     failures: list[OSError] = []
@@ -111,6 +119,22 @@ def run(arguments: argparse.Namespace) -> None:
     if failures:
         remedy = "The other outputs were written. A table that was not is on standard output."
         raise OSError(f"{'; '.join(map(str, failures))}. {remedy}")
+
+
+def _keep_draws(fit: Any, arguments: argparse.Namespace) -> str:
+    """Save a fit that has not converged if that was asked for, and say where its draws are."""
+    places = list(given(arguments, ["checkpoint"]).values())
+    failures: list[OSError] = []
+    if "save" in arguments:
+        target = arguments.save
+        if target.exists():  # It may hold a good fit, such as the one that --update read.
+            target = target.with_stem(f"{target.stem}-unconverged")
+        if _attempt(failures, fit.save, target):
+            places.append(target)
+    sentences = [f"The fit could not be saved: {failure}." for failure in failures]
+    if places:
+        sentences.append(f"The draws are in {' and '.join(map(str, places))}.")
+    return " ".join(sentences) or "To keep the draws of such a run, use --save or --checkpoint."
 
 
 def _fitted(arguments: argparse.Namespace) -> tuple["PanelFit", Any]:
@@ -151,21 +175,36 @@ def _stacked(tables: dict[Any, "pd.DataFrame"]) -> "pd.DataFrame":
 
 def _updated(arguments: argparse.Namespace) -> tuple["PanelFit", Any]:
     """The same, from a saved fit and new rows."""
-    from bayesjax.data.keys import UNIT_JOINT
+    from bayesjax.data.keys import TIME_JOINT, UNIT_JOINT
 
     if fixed := given(arguments, [*panel_options.SWITCHES, *FIXED_BY_A_FIT]):
         named = ", ".join(f"--{name.replace('_', '-')}" for name in fixed)
         raise ValueError(f"--update keeps the model and the chains of its fit. Leave out {named}.")
-    if not isinstance(old := bayesjax.load(arguments.update), bayesjax.panel.PanelFit):
+    old = bayesjax.load(arguments.update, **given(arguments, ["evaluate_formula"]))
+    if not isinstance(old, bayesjax.panel.PanelFit):
         raise ValueError(f"{arguments.update} is not the fit of a panel model.")
-    layout = old._problem.layout
-    for name, own in {"y": layout.y, "unit": layout.unit, "time": layout.time}.items():
-        known = str(own).replace(UNIT_JOINT, ",")
-        if getattr(arguments, name, known) not in (known, str(own)):
+    layout, formula = old._problem.layout, old._problem.formula
+    outcomes = [str(layout.y)]
+    if formula is not None:
+        is_computed = not {formula.outcome, *formula.columns()} <= formula.fitted.keys()
+        if is_computed and "evaluate_formula" not in arguments:
             raise ValueError(
-                f"--{name} is {getattr(arguments, name)!r}, but the fit's is {known!r}."
+                f"The new rows need the formula {formula.text!r} in {arguments.update}, which can "
+                "run any code. If you trust that file, add --evaluate-formula."
             )
-        setattr(arguments, name, known)
+        # For np.log(sales), the file has sales.
+        outcomes[:0] = [name for name in formula.fitted if name not in formula.inputs]
+    spellings = {
+        "y": outcomes,
+        "unit": [str(layout.unit).replace(UNIT_JOINT, ","), str(layout.unit)],
+        "time": [str(layout.time), str(layout.time).replace(TIME_JOINT, ",")],
+    }
+    for name, known in spellings.items():
+        if getattr(arguments, name, known[0]) not in known:
+            raise ValueError(
+                f"--{name} is {getattr(arguments, name)!r}, but the fit's is {known[0]!r}."
+            )
+        setattr(arguments, name, known[0])
     rows, future = panel_options.read_panel(arguments), _future(arguments)
     return old.update(rows, **fit_options(arguments)), future
 
@@ -198,6 +237,8 @@ def _check(arguments: argparse.Namespace) -> None:
     if list(inputs).count(panel_options.STANDARD_INPUT) > 1:
         raise ValueError("Only one of FILE and --future can come from standard input.")
     check_outputs(given(arguments, ["output", "plot", "save", "checkpoint"]).values(), inputs)
+    if "evaluate_formula" in arguments and "update" not in arguments:
+        raise ValueError("--evaluate-formula is for --update. Leave it out.")
     if "update" in arguments:  # Only --save may replace the fit.
         check_outputs(given(arguments, ["output", "plot"]).values(), [arguments.update])
     if "output" in arguments:

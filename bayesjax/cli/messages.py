@@ -9,7 +9,11 @@ from typing import Any
 _QUOTED = r"'[^']*'|\"[^\"]*\""
 _VALUE = rf"{_QUOTED}|\[[^\]]*\]|True|False|None|-?\d+(?:\.\d+)?(?:e-?\d+)?"
 # Names such as draws and lags are also plain words, and are arguments only in these places.
-_AS_ARGUMENT = r"(?:^(?=\w+ must)|(?<=[Rr]aise )|(?<=[Ll]ower )|(?<=warmup and )|(?<=`))"
+_AS_ARGUMENT = (
+    r"(?:^(?=\w+ must)|(?<=[Rr]aise )|(?<=[Ll]ower )|(?<=warmup and )|(?<=Leave out )|(?<=`))"
+)
+# The library's pointer to an attribute, which a command's user cannot follow.
+_ON_THE_ERROR = re.compile(r" This error's `fit` has [^.]*\.")
 
 
 class Messages:
@@ -27,7 +31,8 @@ class Messages:
 
     def error(self, error: Exception) -> None:
         """Show why the command stops."""
-        print(f"bayesjax: error: {self.with_flags(str(error))}", file=sys.stderr)
+        message = self.with_flags(_ON_THE_ERROR.sub("", str(error)))
+        print(f"bayesjax: error: {message}", file=sys.stderr)
 
     def warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
         """In the place of `warnings.showwarning`."""
@@ -48,7 +53,8 @@ class Messages:
             return message
         names = "|".join(self._flags)
         pattern = (
-            rf"(?<!\w)(?:{_QUOTED})|(?<![\w(/.-])(?P<set>{names})=(?:(?P<value>{_VALUE})|(?!\w))"
+            rf"(?<!\w)(?:{_QUOTED})|pandas\.\w+\([^)]*\)"
+            rf"|(?<![\w(/.-])(?P<set>{names})=(?:(?P<value>{_VALUE})|(?!\w))"
             rf"|(?:{_AS_ARGUMENT}|(?<![\w/.-])(?=[a-z]+_|warmup|thin\b))(?P<bare>{names})\b(?![./]\w)"
         )
         return re.sub(pattern, self._flag, message)

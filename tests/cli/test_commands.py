@@ -9,6 +9,7 @@ import pytest
 
 import bayesjax as bj
 from bayesjax.cli import _parser, main
+from bayesjax.results import convergence
 from tests.panel import helpers
 
 COLUMNS = ["--y", "y", "--unit", "id", "--time", "year"]
@@ -58,6 +59,7 @@ def test_forecast_writes_what_the_library_gives(run, tmp_path):
         (["panel.csv", *COLUMNS, "--common", "xx"], "Did you mean 'x'?"),
         (["panel.csv", *COLUMNS, "--draws", "-5"], "--draws must be"),
         (["panel.csv", *COLUMNS, "-o", "panel.csv"], "would be overwritten"),
+        (["panel.csv", "--update", "a.json", "-o", "a.json"], "would be overwritten"),
         (["panel.csv", *COLUMNS, "-o", "nowhere/out.csv"], "does not exist"),
         (["panel.csv", "--unit", "id"], "--y and --time, or use --wide"),
         (["panel.csv", *COLUMNS, "--quantiles", "5", "95"], "strictly between 0 and 1"),
@@ -87,7 +89,7 @@ def test_an_untidy_file_on_a_windows_console(tmp_path, monkeypatch, capsys):
     lines = console.buffer.getvalue().decode().split("\r\n")
     assert lines[1].startswith("Łódź / 0,") and lines[1].endswith(",1999Q3")
     said = capsys.readouterr().err
-    assert said.count("Use --until-ess 400") == 1
+    assert said.count("Leave out --draws") == 1
     assert "Warning: " not in said
 
 
@@ -98,6 +100,8 @@ def test_an_untidy_file_on_a_windows_console(tmp_path, monkeypatch, capsys):
         ("Use predetermined=['a b', 'c'].", "Use --predetermined 'a b' c."),
         ("time_effects=False or wide=True", "--no-time-effects or --wide"),
         ("Raise warmup and draws (with thin)", "Raise --warmup and --draws (with --thin)"),
+        ("Leave out draws, so that", "Leave out --draws, so that"),
+        ("Use pandas.to_datetime(data['t'], unit=..., origin=...).", None),
         ("The unit's 'covariate_lag' has lags in thin.csv", None),
         ("Try priors=bayesjax.panel.Priors(components=40).", None),
     ],
@@ -186,6 +190,62 @@ def test_an_old_checkpoint_resumes_its_own_model(tmp_path, capsys):
         "unrelated to the unit effects" in repr(resumed) and "auto" not in capsys.readouterr().err
     )
     assert "1 row after a gap, used only as lags" in repr(resumed)
+
+
+@pytest.fixture
+def never_converging(run, tmp_path, monkeypatch):
+    """No run is long enough, and each ends after its first round."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(convergence, "SMALLEST_ESS", 10**6)
+    monkeypatch.setattr(convergence, "MOST_DRAWS", 1)
+
+
+def test_chains_that_do_not_converge_give_no_forecasts_and_keep_their_draws(
+    never_converging, capsys
+):
+    command = ["forecast", "panel.csv", *COLUMNS, *PLAIN, "--quiet", "--plot", "fan.png"]
+    assert main(command) == 3
+    printed = capsys.readouterr()
+    assert not printed.out and printed.err.count("\n") == 1 and "`fit`" not in printed.err
+    assert "No forecasts were written" in printed.err and "use --save" in printed.err
+
+    keeping = ["-o", "out.csv", "--save", "fit.nc", "--checkpoint", "run.nc"]
+    assert main([*command, *keeping]) == 3
+    assert "The draws are in run.nc and fit.nc." in capsys.readouterr().err
+    assert sorted(path.name for path in Path().iterdir()) == ["fit.nc", "panel.csv", "run.nc"]
+    fit = bj.load("fit.nc")
+    assert not fit.converged and fit.posterior.equals(bj.load("run.nc").posterior)
+
+    Path("fit.nc").write_text("an earlier fit")
+    assert main([*command, "--save", "fit.nc"]) == 3
+    assert Path("fit.nc").read_text() == "an earlier fit"
+    assert bj.load("fit-unconverged.nc").posterior.equals(fit.posterior)
+
+
+def test_a_backtest_that_lacks_a_fit_fails(never_converging, capsys):
+    assert main(["backtest", "panel.csv", *COLUMNS, *PLAIN, "--origins", "1", "--quiet"]) == 3
+    printed = capsys.readouterr()
+    assert "pooled t" in printed.out and "have not converged" in printed.err
+
+
+@pytest.mark.parametrize("formula", ["y ~ lag(y) + lag(x)", "np.log(size) ~ lag(np.sqrt(h))"])
+def test_a_formulas_fit_is_updated(formula, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    data = helpers.panel().assign(size=lambda rows: np.exp(rows["y"]))
+    past, wave = data[data["year"] < 1995], data[data["year"] == 1995]
+    switches = bj.panel.PREDICTORS["Param"] | {"lags": 1}
+    model = bj.PanelModel.from_formula(formula, past, unit="id", time="year", **switches)
+    fit = model.fit(300, 200, 2, progress=False)
+    fit.save("fit.nc")
+    wave.to_csv("wave.csv", index=False)
+    command = ["forecast", "wave.csv", "--update", "fit.nc", "-o", "out.csv", "--quiet"]
+    if "np." in formula:
+        assert main(command) == 2
+        assert "If you trust that file, add --evaluate-formula" in capsys.readouterr().err
+        command += ["--evaluate-formula", "--y", "size"]
+    assert main(command) == 0
+    expected = fit.update(wave).forecast().mean
+    np.testing.assert_allclose(pd.read_csv("out.csv")["mean"], expected, rtol=1e-6)
 
 
 def test_backtest_prints_the_table_and_writes_the_scores(run, tmp_path, monkeypatch, capsys):
