@@ -22,8 +22,8 @@ _NO_ANSWER = (
 _GRANTED = re.compile(r"grant|accept|approv|admit|consent|complete")
 _AMOUNT = re.compile(r"\d|\b(or|and) (more|less|fewer|over|under|above|below|older|higher|lower)\b")
 _SPARE_CODE = re.compile(r"9+[5-9]?(\.9+)?|([6-8])\2+")
-# The pairs in which surveys code yes and no.
-_YES_AND_NO = ({0, 1}, {1, 2}, {1, 5})
+# The pairs in which surveys code yes and no. Of 0 and 1, the 1 is the event whatever its label.
+_YES_AND_NO = ({1, 2}, {1, 5})
 
 
 def labelled(
@@ -64,7 +64,8 @@ def labelled(
 def _as_flag(labels: Mapping[float, str]) -> dict[float, int]:
     """Yes counts as 1 and no as 0, though a survey has them as 1 and 2. Other codes stay."""
     flags = {code: int(not is_negation(label)) for code, label in labels.items()}
-    return flags if set(flags) in _YES_AND_NO and sum(flags.values()) == 1 else {}
+    are_sexes = set(map(words_of, labels.values())) == {"f", "m"}
+    return flags if set(flags) in _YES_AND_NO and sum(flags.values()) == 1 and not are_sexes else {}
 
 
 def _missing_codes(values: list[float], labels: Mapping[float, str]) -> list[float]:

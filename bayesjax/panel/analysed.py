@@ -181,7 +181,8 @@ class Analysed(ABC):
                 f"P({short(label)})": own.mean() for label, own in zip(labels, others, strict=False)
             }
             rows[name] = dict(_described(mean[:, None]).iloc[0]) | shares
-        return pd.DataFrame.from_dict(rows, "index").rename_axis("coef")
+        table = pd.DataFrame.from_dict(rows, "index")
+        return table.rename_axis(index="coef", columns=self._event())
 
     def contrast(
         self,
@@ -245,7 +246,12 @@ class Analysed(ABC):
             values = groups.sums(values)
         time = problem.layout.label(int(problem.sample.periods[-1]) + steps)
         table = _described(values).assign(p_positive=np.mean(values > 0, axis=0), time=time)
-        return table.set_axis(units)
+        return table.set_axis(units).rename_axis(columns=self._event())
+
+    def _event(self) -> str | None:
+        """The level of a binary outcome that a table's effects are on."""
+        layout = self._problem.layout
+        return layout.discrete and layout.discrete.event(layout.y)
 
     def fitted(self) -> pd.Series:
         """Each fitted outcome's mean given its past and its unit's effects, over the draws.

@@ -260,12 +260,13 @@ class Forecast:
         if units._residuals is not None and not independent and 1 < len(labels) < len(units.units):
             past = units._history.to_numpy()
             groups.check_no_shared_shocks(units._residuals(), past, labels.name)
+        outcome = self._outcome
+        if isinstance(self._predictive, CategoryLaw):
+            outcome = self._predictive.outcome.label(outcome)
         steps, laws = list[Forecast](), units._group_laws(groups, np.random.default_rng(seed))
         for step, law in zip(units.steps, laws, strict=True):
             source = Members(step, groups)
-            steps.append(
-                Forecast(law, labels, step.time, self._outcome, history, tuple(steps), source)
-            )
+            steps.append(Forecast(law, labels, step.time, outcome, history, tuple(steps), source))
         return steps[-1]
 
     def to_frame(self, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:

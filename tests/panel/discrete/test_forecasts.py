@@ -57,6 +57,23 @@ def test_probabilities_scores_and_labels_agree(case):
     assert (forecast.quantile(0.1) <= forecast.quantile(0.9)).all()
 
 
+@pytest.mark.parametrize("case", ["binary"], indirect=True)
+def test_a_stata_files_yes_is_counted_and_named(case, tmp_path):
+    data, _, as_text = case
+    coded = data.assign(y=np.where(data["y"] == "yes", 1, 2))
+    labels = {"y": {1: "yes", 2: "no"}}
+    coded.to_stata(tmp_path / "a.dta", value_labels=labels, write_index=False)
+    with silenced():
+        model = bj.PanelModel.auto(bj.read_table(tmp_path / "a.dta"), "y", "unit", "time")
+        fit = model.fit(**QUICK)
+    pd.testing.assert_frame_equal(effects := fit.marginal_effects(), as_text.marginal_effects())
+    forecast = fit.forecast()
+    total = forecast.aggregate(how="sum")
+    assert total.mean.item() == pytest.approx(forecast.probabilities()["yes"].sum(), rel=0.02)
+    assert effects.columns.name == bj.panel.table({"a": fit}).loc["Outcome", "a"] == "y = yes"
+    assert "Forecast of y = yes" in repr(total)
+
+
 def test_forecasts_are_near_the_oracles(case):
     _, actual, fit = case
     oracle = bj.panel.simulate(fit._problem.switches.response.name, 120, 5)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesjax as bj
+from bayesjax.data.frames import numbers
 from bayesjax.panel import Binary, Count, Ordinal
 from tests.panel import helpers
 
@@ -54,6 +55,43 @@ def test_ordered_categories_and_value_labels_keep_their_order(tmp_path):
         model(own.astype({"y": str}), family="ordinal")
 
 
+def as_stata(data, path, words, codes):
+    """With `words` and `codes` for the outcomes 0 and 1, and one row that is refused."""
+    stored = data.assign(y=np.where(data.index == 3, -9, np.take(codes, data["y"])))
+    labels = dict(zip(codes, words, strict=True)) | {-9: "refused"}
+    stored.to_stata(path, value_labels={"y": labels}, write_index=False)
+    return bj.read_table(path)
+
+
+@pytest.mark.parametrize(
+    ("words", "codes"),
+    [
+        (("No", "Yes"), (2, 1)),
+        (("5. No", "1. Yes"), (5, 1)),
+        (("not employed", "employed"), (7, 3)),
+        (("paid", "not paid"), (0, 1)),
+        (("rent", "own"), (1, 2)),
+    ],
+)
+def test_two_value_labels_are_an_event_and_its_absence(words, codes, tmp_path):
+    data = panel("binary")
+    labelled = as_stata(data, tmp_path / "a.dta", words, codes)
+    expected = model(data.assign(y=data["y"].mask(data.index == 3)), family="binary")
+    by_formula = bj.PanelModel.from_formula("y ~ x", labelled, unit="unit", time="time", auto=True)
+    ours = model(labelled, family="binary")
+    assert same_equations(ours, expected)
+    for outcome in (ours._problem.layout.discrete, by_formula._problem.layout.discrete):
+        assert (outcome.labels, outcome.values) == (words, (0, 1))
+
+
+def test_yes_is_the_event_however_a_stata_file_is_read(tmp_path):
+    data = panel("binary")
+    labelled = as_stata(data, tmp_path / "a.dta", ("No", "Yes"), (2, 1))
+    np.testing.assert_array_equal(numbers(labelled["y"])[4:], data["y"][4:])
+    by_pandas = pd.read_stata(tmp_path / "a.dta").drop(3)
+    assert same_equations(model(by_pandas, family="binary"), model(data.drop(3), family="binary"))
+
+
 def test_a_category_that_never_occurs_is_kept_and_named():
     data = panel("ordinal")
     data["y"] = pd.Categorical(data["y"], [0, 1, 2, 3, 4], ordered=True)
@@ -81,9 +119,18 @@ def test_an_impossible_outcome_is_named(family, value, message):
 )
 def test_an_impossible_exposure_is_named(size, message):
     data = panel("count").assign(people=10.0)
-    data.loc[7, "people"] = size
+    data.loc[7, ["people", "y"]] = size, 2
     with pytest.raises(bj.DataError, match=rf"'people' is {message} in 1 row \(7\)"):
         model(data, family=Count("people"))
+
+
+@pytest.mark.parametrize("size", [0, np.nan])
+def test_no_exposure_and_no_count_is_left_out(size):
+    data = panel("count").assign(people=10.0)
+    data.loc[7, ["people", "y"]] = size, 0
+    with pytest.warns(bj.DataWarning, match=r"1 row \(7\) with no exposure and a count of zero"):
+        ours = model(data, family=Count("people"))
+    assert same_equations(ours, model(data.drop(7), family=Count("people")))
 
 
 @pytest.mark.parametrize(

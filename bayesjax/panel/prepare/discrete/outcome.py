@@ -10,15 +10,13 @@ import numpy as np
 import pandas as pd
 
 from bayesjax.data.frames import describe_rows, numbers
-from bayesjax.data.labels import as_text
+from bayesjax.data.labels import as_text, is_negation, words_of
 from bayesjax.data.value_labels import stored_numbers
 from bayesjax.data.values import MISSING
 from bayesjax.errors import DataError, DataWarning, counted, listing, warn
 from bayesjax.panel.prepare.outcome import Outcome
 
 MOST_CATEGORIES = 50
-# Of two labels these come first, so that the index is that of the other.
-NEGATIONS = ("no", "n", "not", "non", "none", "never", "false", "f", "nein", "nee", "nej", "não")
 # Of these words alone is it plain which one a flag of 0 or 1 stands for.
 FLAG_WORDS = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))
 _WHOLE_COLUMN: ContextVar[pd.Series | None] = ContextVar("whole_column", default=None)
@@ -38,21 +36,18 @@ class DiscreteOutcome(Outcome):
 
     @classmethod
     def of_categories(cls, column: pd.Series, is_binary: bool) -> "DiscreteOutcome":
-        """Numbers are their own values, and other labels count from zero."""
+        """Numbers are their own values. Other labels count from zero, or as a file numbers them.
+
+        Two words count as 0 and 1 in any case, so that a mean is a probability.
+        """
         column = whole_column(column)
         labels = _two_labels(column) if is_binary else _ordered_labels(column)
         if len(labels) < 2:
             raise DataError(f"{column.name!r} is constant or empty. There is nothing to forecast.")
-        as_column = pd.Series(pd.Categorical(labels), name=column.name)
-        as_column.attrs = column.attrs
-        stored = stored_numbers(as_column).astype(object)
-        are_numbers = (
-            all(isinstance(own, int | float) for own in stored) and stored.is_monotonic_increasing
-        )
-        return cls(
-            labels=tuple(labels),
-            values=tuple(map(float, stored if are_numbers else range(len(labels)))),
-        )
+        stored = labels if is_binary else _stored(labels, column)
+        are_numbers = all(isinstance(value, int | float) for value in stored)
+        values = stored if are_numbers and stored == sorted(stored) else range(len(labels))
+        return cls(labels=tuple(labels), values=tuple(map(float, values)))
 
     @classmethod
     def of_counts(cls, exposure: pd.Series | None) -> "DiscreteOutcome":
@@ -69,10 +64,18 @@ class DiscreteOutcome(Outcome):
     @property
     def takes_numbers(self) -> bool:
         """Whether the `values` mean something to the user, and are more than the labels' places."""
-        words = tuple(str(label).lower() for label in self.labels)
+        words = tuple(words_of(str(label)) for label in self.labels)
         are_numbers = all(isinstance(label, int | float) for label in self.labels)
         are_places = self.values == tuple(range(len(self.labels)))
         return are_numbers or not are_places or words in FLAG_WORDS
+
+    def event(self, name: Hashable) -> str | None:
+        """Of two words, the one that counts as 1: "member = yes"."""
+        is_named = self.values == (0, 1) and isinstance(self.labels[1], str)
+        return f"{name} = {self.labels[1]}" if is_named else None
+
+    def label(self, name: Hashable) -> str:
+        return self.event(name) or super().label(name)
 
     def read(self, frame: pd.DataFrame, name: Hashable, is_used: Any = True) -> np.ndarray:
         column = frame[name]
@@ -92,11 +95,17 @@ class DiscreteOutcome(Outcome):
                     f"{describe_rows(column, is_wrong)}, such as {y[is_wrong][0]:g}. For a rate, "
                     "model the count with Count(exposure=); otherwise leave family out."
                 )
-        if (is_wrong := ~np.isnan(y) & np.isnan(offsets)).any():
+        if (is_wrong := (y > 0) & np.isnan(offsets)).any():
             raise DataError(
                 f"The exposure {self.exposure!r} is empty or zero in "
-                f"{describe_rows(column, is_wrong)}, where {name!r} has a value. Fill it in, or "
+                f"{describe_rows(column, is_wrong)}, where {name!r} is above zero. Fill it in, or "
                 f"leave {name!r} empty there."
+            )
+        if (is_certain := (y == 0) & np.isnan(offsets)).any():
+            warn(
+                f"Left out: {describe_rows(column, is_certain)} with no exposure and a count of "
+                "zero, which says nothing about the rate.",
+                DataWarning,
             )
         return self.level(y, offsets)
 
@@ -203,9 +212,22 @@ def _two_labels(column: pd.Series) -> list[Any]:
             f"{counted(is_empty.sum(), 'row')}.",
             DataWarning,
         )
-    if is_ordered(column) or not all(isinstance(own, str) for own in labels):
+    if not all(isinstance(label, str) for label in labels):
         return labels
-    return sorted(labels, key=lambda own: own.lower().partition(" ")[0] not in NEGATIONS)
+    if set(stored := _stored(labels, column)) == {0, 1}:
+        return [labels[stored.index(number)] for number in (0, 1)]
+    # pandas orders a Stata file's labels by their codes, which often puts yes first.
+    is_yes_first = tuple(map(words_of, reversed(labels))) in FLAG_WORDS
+    if getattr(column.dtype, "ordered", False) and not is_yes_first:
+        return labels
+    return sorted(labels, key=is_negation, reverse=True)
+
+
+def _stored(labels: list[Any], column: pd.Series) -> list[Any]:
+    """The numbers behind a column's value labels, or else those labels."""
+    as_column = pd.Series(pd.Categorical(labels), name=column.name)
+    as_column.attrs = column.attrs
+    return stored_numbers(as_column).astype(object).tolist()
 
 
 def _ordered_labels(column: pd.Series) -> list[Any]:
