@@ -251,7 +251,7 @@ class Analysed(ABC):
     def _event(self) -> str | None:
         """The level of a binary outcome that a table's effects are on."""
         layout = self._problem.layout
-        return layout.discrete and layout.discrete.event(layout.y)
+        return layout.discrete.event(layout.y) if layout.discrete else None
 
     def fitted(self) -> pd.Series:
         """Each fitted outcome's mean given its past and its unit's effects, over the draws.

@@ -239,6 +239,13 @@ def test_a_negative_code_for_the_never_treated_is_named(control):
         event_study(PANEL.replace({"cohort": {0: -1}}), control=control)
 
 
+def test_a_mistyped_cohort_is_named_but_a_code_for_never_is_not():
+    with pytest.raises(bj.DataError, match="cohort 20007, which is no year"):
+        event_study(PANEL.replace({"cohort": {2007: 20007}}))
+    coded = PANEL.replace({"cohort": {0: 10000}})
+    np.testing.assert_allclose(event_study(coded), event_study(PANEL))
+
+
 def test_a_row_with_no_weight_is_left_out_in_any_period():
     is_wild = (PANEL["unit"] % 3 == 0) & (PANEL["year"] == 2009)
     data = PANEL.assign(y=PANEL["y"] + 50 * is_wild, weight=PANEL["weight"] * ~is_wild)

@@ -13,7 +13,7 @@ from bayesjax.data.grid import Grid
 from bayesjax.data.labels import short
 from bayesjax.data.time.calendar import Calendar
 from bayesjax.data.time.dates import as_time
-from bayesjax.data.time.spans import FIRST_YEAR
+from bayesjax.data.time.spans import FIRST_YEAR, is_year
 from bayesjax.data.value_labels import stored_numbers
 from bayesjax.errors import DataError, DataWarning, counted, listing, warn
 from bayesjax.trends.event_study.comparison import Comparison
@@ -262,6 +262,17 @@ def _check_no_code_for_never(
         raise DataError(
             f"Column {column.name!r} has the cohort {listing(codes)}, which is before all of the "
             "data. If it stands for never treated, leave those cells empty."
+        )
+    # Among years, a round number such as 9999 or 10000 is a code, and 20007 is a slip.
+    slips = [
+        time
+        for time in map(as_time, cohorts)
+        if isinstance(time, int) and not is_year(time) and not re.fullmatch(r"9+|\d0+", str(time))
+    ]
+    if slips and is_year(calendar.first):
+        raise DataError(
+            f"Column {column.name!r} has the cohort {listing(slips)}, which is no year. Correct "
+            "those cells, or leave them empty if it stands for never treated."
         )
 
 
