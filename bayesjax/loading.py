@@ -4,6 +4,7 @@ import importlib
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from bayesjax.data.formula_syntax import with_powers
 from bayesjax.data.formulas import callers_names
 from bayesjax.errors import DataError, check_flag
 from bayesjax.results import netcdf
@@ -63,6 +64,8 @@ def load(
     contents = stored.contents(kind._types())
     if model is not None:
         ours = kind._matching(getattr(model, "_problem", None), contents["problem"])
+        if ours is None and stored.format < netcdf.FORMAT:
+            ours = _under_earlier_defaults(getattr(model, "_problem", None), contents["problem"])
         if ours is None:
             raise DataError(
                 f"{path} is not a fit of this model: the data, the priors or the switches differ. "
@@ -72,3 +75,16 @@ def load(
     elif evaluate_formula and (formula := getattr(contents["problem"], "formula", None)):
         contents["problem"] = replace(contents["problem"], formula=formula.trusted(callers_names()))
     return kind._built(**contents)
+
+
+def _under_earlier_defaults(problem: Any, stored: Any) -> Any:
+    """An earlier release's problem of the same data, which takes only the model's formula."""
+    is_comparable = type(problem) is type(stored) and hasattr(problem, "has_data_of")
+    if not (is_comparable and problem.has_data_of(stored)):
+        return None
+    if stored.formula is None:
+        return stored
+    texts = {formula and with_powers(formula.text) for formula in (problem.formula, stored.formula)}
+    if len(texts) > 1:
+        return None
+    return replace(stored, formula=stored.formula.trusted(problem.formula.namespace))

@@ -142,8 +142,7 @@ def _fitted(arguments: argparse.Namespace) -> tuple["PanelFit", Any]:
     from bayesjax.panel.forecasts.origin import check_start
 
     data, future = panel_options.read_panel(arguments), _future(arguments)
-    is_plain = "plain" in arguments or _resumes_plain_model(arguments)
-    build = bayesjax.PanelModel if is_plain else bayesjax.PanelModel.auto
+    build = bayesjax.PanelModel if "plain" in arguments else bayesjax.PanelModel.auto
     switches = panel_options.switches(arguments)
     switches["direct"] = arguments.horizon if "direct" in arguments else 1
     model = build(data, *panel_options.columns(arguments, data), **switches)
@@ -245,16 +244,6 @@ def _check(arguments: argparse.Namespace) -> None:
         check_table_name(arguments.output)
     if "plot" in arguments:
         check_figure(arguments.plot)
-
-
-def _resumes_plain_model(arguments: argparse.Namespace) -> bool:
-    """Whether there is a checkpoint in which `auto` picked nothing."""
-    from bayesjax.results import netcdf
-
-    if "checkpoint" not in arguments or not arguments.checkpoint.exists():
-        return False
-    stored, kind = netcdf.read(arguments.checkpoint), bayesjax.panel.PanelFit
-    return stored.kind == kind._kind and not stored.contents(kind._types())["problem"].terms.choices
 
 
 def _table(forecast: "Forecast", arguments: argparse.Namespace, layout: "Layout") -> "pd.DataFrame":

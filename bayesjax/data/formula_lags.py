@@ -27,7 +27,7 @@ class WrittenLags(NamedTuple):
         for term, own in columns.items():
             for column in own:
                 bare = usual.get(column, 0) if isinstance(usual, Mapping) else usual
-                bare = [bare] if isinstance(bare, int) else list(bare)
+                bare = list(bare) if isinstance(bare, list | tuple | range) else [bare]
                 is_bare = term in self.bare or term not in self.of_terms
                 found[column] = bare * is_bare + self.of_terms.get(term, [])
         count = len(self.of_outcome)
@@ -42,7 +42,7 @@ class WrittenLags(NamedTuple):
         return given | {"covariate_lag": {**others, **found}} | ({"lags": count} if count else {})
 
 
-def split_lags(text: str) -> tuple[str, WrittenLags | None]:
+def split_lags(text: str) -> tuple[str, WrittenLags]:
     """The formula with each `lag` term as the term inside it, and what those said."""
     text, plain, without, done = with_powers(text), "", "", 0
     written, outcome = WrittenLags({}, [], set()), term_name(text.partition("~")[0])
@@ -77,7 +77,7 @@ def split_lags(text: str) -> tuple[str, WrittenLags | None]:
         plain += text[done : call.start()] + ("1" if is_outcome else inner)
         without, done = without + text[done : call.start()] + "1", end + 1
     if not done:
-        return text, None
+        return text, written
     parts = parse(re.sub(r"(?<=[~+\s])\.(?=[+\s]|$)", "1", without + text[done:]))
     return plain + text[done:], written._replace(bare=set(map(str, parts.common + parts.varying)))
 

@@ -64,7 +64,9 @@ class Formula:
             _sources(parts.factors, data, names),
         )
         if shared := [name for name in outcome if name in inputs and name == parts.outcome.expr]:
-            raise DataError(f"{shared[0]!r} is on both sides of the formula. `lags` adds its lags.")
+            raise DataError(
+                f"{shared[0]!r} is on both sides of the formula. Write lag({shared[0]})."
+            )
         frame = as_frame(data, [*outcome, *inputs])
         ordered = {
             name: own.cat.categories

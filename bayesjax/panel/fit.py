@@ -292,7 +292,7 @@ class PanelFit(SampledFit, Analysed, Plotted):
     def _label(cls, problem: Problem, sampler: str) -> str:
         switches, y = problem.switches, problem.layout.scale.label(problem.layout.y)
         name = f"{switches.effects}/{switches.response or switches.variances}"
-        name = "auto" if problem.terms.choices else name
+        name = "auto" if problem.terms.picked("history") else name
         return f"{y}, {name}, {sampler}"
 
     def _exported(self) -> dict[str, xr.Dataset]:

@@ -2,41 +2,31 @@
 
 import inspect
 import sys
-from collections.abc import Hashable, Mapping
-from contextvars import ContextVar
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
 import xarray as xr
 
-from bayesjax.data.formula_lags import split_lags
-from bayesjax.data.formula_syntax import parse, with_other_columns
-from bayesjax.data.formulas import Formula, callers_names
-from bayesjax.data.frames import Columns, Key, as_frame, as_names
+from bayesjax.data.formulas import callers_names
+from bayesjax.data.frames import Columns, Key
 from bayesjax.data.keys import key_names
-from bayesjax.errors import ConvergenceWarning, check_choice, silenced, suggestion, warn
+from bayesjax.errors import check_choice, suggestion
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
-from bayesjax.panel import posterior
+from bayesjax.panel import defaults, posterior
 from bayesjax.panel.blocks.arrays import Data
 from bayesjax.panel.discrete import FamilyChoice
 from bayesjax.panel.fit import PanelFit
+from bayesjax.panel.formula import arguments
 from bayesjax.panel.kernels.density import has_jumps
-from bayesjax.panel.prepare.choosing import automatic
-from bayesjax.panel.prepare.discrete import automatic as discrete
 from bayesjax.panel.prepare.layout import CovariateLag
-from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.priors import PriorChoice
-from bayesjax.panel.specification import Specification, Unsaid
+from bayesjax.panel.specification import Specification
 from bayesjax.resources import ONE_BLAS_THREAD
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
-
-# The switches that `auto` picked for the model that is being built, which its advice allows for.
-_PICKED: ContextVar[tuple[str, ...]] = ContextVar("picked", default=())
-_DPM: Any = Unsaid("dpm")
-_STUDENT: Any = Unsaid("student")
 
 
 class PanelModel(Model):
@@ -59,10 +49,14 @@ class PanelModel(Model):
         covariate_lag: How many periods the covariates are lagged, or a dict by covariate, in
             which one is the default and a list such as [0, 1] gives several lags. At zero, even a
             one-step forecast needs future values.
-        effects: The prior on lambda_i: "pooled", "flat", "normal", "dp", "dpm" or "mglrx".
+        effects: The prior on lambda_i: "pooled", "flat", "normal", "dp", "dpm" or "mglrx". The
+            default is "mglrx", or with no lags or history "dpm" with terms for the covariates'
+            paths. Its mixtures have one component where the data cannot show more.
         variances: The prior on sigma_i^2: "common", "flat", "inverse-gamma", "dp", "dpm" (the
             default) or "mglrx".
-        shocks: "normal", or by default "student", with learned degrees of freedom.
+        shocks: "normal", or by default "student", with learned degrees of freedom. Unless you
+            give this or `variances`, an outcome with two values is taken as binary, and one that
+            piles up at its least or largest value as bounded.
         time_effects: Whether to include g_t, a random walk with drift. "averaged" also includes
             it, and forecasts it by averaging over several laws for the common trend.
         condition_on: Columns whose first value per unit "mglrx" conditions on. By default it
@@ -88,12 +82,11 @@ class PanelModel(Model):
             each group, and a shock for each group and period.
 
     Raises:
-        DataError: If the data are malformed or cannot identify the model.
+        DataError: If the data are malformed, cannot identify the model or plainly need `transform`.
 
     Warns:
-        DataWarning: If rows are left out or filled in, if y plainly needs `transform`, a
-            bound or a `family`, if a covariate that is not `predetermined` responds to past
-            outcomes, or if the data leave a coefficient to the prior.
+        DataWarning: If rows are left out or filled in, if a covariate that is not `predetermined`
+            responds to past outcomes, or if the data leave a coefficient to the prior.
 
     Examples:
         >>> wages = bj.datasets.load("wagepan")
@@ -115,9 +108,9 @@ class PanelModel(Model):
         varying: Columns = (),
         lags: int = 1,
         covariate_lag: CovariateLag = 1,
-        effects: Literal["pooled", "flat", "normal", "dp", "dpm", "mglrx"] = "mglrx",
-        variances: Literal["common", "flat", "inverse-gamma", "dp", "dpm", "mglrx"] = _DPM,
-        shocks: Literal["normal", "student"] = _STUDENT,
+        effects: Literal["pooled", "flat", "normal", "dp", "dpm", "mglrx"] | None = None,
+        variances: Literal["common", "flat", "inverse-gamma", "dp", "dpm", "mglrx"] | None = None,
+        shocks: Literal["normal", "student"] | None = None,
         time_effects: bool | Literal["averaged"] = True,
         condition_on: Columns = None,
         priors: PriorChoice = None,
@@ -153,8 +146,7 @@ class PanelModel(Model):
             upper=upper,
             groups=groups,
         )
-        self._problem = specification.problem(data)
-        specification.warn_of_doubts(self._problem, _PICKED.get())
+        self._problem = defaults.plain_problem(data, specification)
 
     @classmethod
     @ONE_BLAS_THREAD
@@ -184,21 +176,13 @@ class PanelModel(Model):
             True
         """
         parameters = inspect.signature(PanelModel).parameters.values()
-        defaults = {own.name: own.default for own in parameters if own.kind is own.KEYWORD_ONLY}
-        for name in switches.keys() - defaults.keys():
-            raise TypeError(f"PanelModel has no switch {name!r}.{suggestion(name, defaults)}")
-        given = Specification(keys=(y, *key_names(data, unit, time)), **defaults | switches)
+        usual = {one.name: one.default for one in parameters if one.kind is one.KEYWORD_ONLY}
+        for name in switches.keys() - usual.keys():
+            raise TypeError(f"PanelModel has no switch {name!r}.{suggestion(name, usual)}")
+        given = Specification(keys=(y, *key_names(data, unit, time)), **usual | switches)
         switches |= {name: getattr(given, name) for name in given.COLUMNS if name in switches}
-        with silenced():  # The model that is picked gives the warnings.
-            choices = _choices(data, given, switches)
-        picked = {own.name: own.value for own in choices}
-        token = _PICKED.set(tuple(picked))
-        try:
-            model = cls(data, y, unit, time, **picked, **switches)
-        finally:
-            _PICKED.reset(token)
-        terms = replace(model._problem.terms, choices=tuple(map(str, choices)))
-        model._problem = replace(model._problem, terms=terms)
+        model = cls.__new__(cls)
+        model._problem = defaults.auto_problem(data, given, switches)
         return model
 
     @classmethod
@@ -212,13 +196,12 @@ class PanelModel(Model):
         auto: bool = False,
         **switches: Any,
     ) -> Self:
-        """The model of a formula such as "y ~ x + np.log(z) + C(region) + (1 + w | firm)".
+        """The model of a formula such as "y ~ lag(y) + np.log(x) + C(region) + (1 + w | firm)".
 
         Terms inside the group term become `varying` covariates, and the others `common` ones.
         The group term (1 | state/county) has counties as the units, and states as their `groups`.
-        The lags of y are added for you, and `covariate_lag` lags every term by one period unless
-        you change it. A formula that uses `lag(w, 1)` or `lag(w, 0:2)` is read as in R's plm
-        instead: a term without `lag` is in the outcome's own period.
+        A term is in the outcome's own period unless it is written as `lag(x)` or `lag(x, 0:2)`, and
+        y has only the lags that are written. So the paper's model is "y ~ lag(y) + lag(x)".
 
         Args:
             formula: In the syntax of the package `formulaic`. It may use your own functions.
@@ -226,7 +209,8 @@ class PanelModel(Model):
             time: The column, or columns, of the periods.
             unit: The column, or columns, that name the units, if the formula has no group term.
                 For several columns, write the word `unit` after the bar.
-            auto: Whether to pick the switches that you leave out, as `PanelModel.auto` does.
+            auto: Whether to pick the switches that you leave out, as `PanelModel.auto` does. It
+                adds the outcome's own dynamics, and leaves the covariates' timing as written.
             **switches: Any other arguments of `PanelModel`. `predetermined`, `condition_on` and
                 `covariate_lag` may name terms.
 
@@ -239,58 +223,15 @@ class PanelModel(Model):
 
         Examples:
             >>> wages = bj.datasets.load("wagepan")
-            >>> formula = "lwage ~ union + np.log(hours) + (1 + exper | nr)"
+            >>> formula = "lwage ~ lag(lwage) + union + np.log(hours) + (1 + exper | nr)"
             >>> model = bj.PanelModel.from_formula(formula, wages, time="year")
             >>> print(model)
             Panel model of lwage: 545 units, 3,815 observations, 1980 to 1987...
         """
-        formula, written = split_lags(formula)
-        formula = with_other_columns(formula, data, [unit, time])
-        parts = parse(formula)
-        for name in switches.keys() & {"y", "common", "varying"}:
-            raise TypeError(f"from_formula takes {name} from the formula. Leave it out.")
-        if unit is None and parts.group is None:
-            raise ValueError("Name the units, by unit= or by a group term such as (1 | firm).")
-        if unit is not None and parts.group not in (None, unit, "unit"):
-            raise ValueError(
-                f"The formula's group is {parts.group!r}, but unit is {unit!r}. Coefficients can "
-                "vary only by unit."
-            )
-        if parts.outer is not None:
-            if switches.setdefault("groups", parts.outer) != parts.outer:
-                raise ValueError(
-                    f"The formula's groups are {parts.outer!r}, but groups is "
-                    f"{switches['groups']!r}."
-                )
-            # As in lme4, an id that occurs in two groups stands for two units.
-            pairs = (
-                as_frame(data, [parts.outer, parts.group]).dropna().drop_duplicates()
-                if unit is None
-                else None
-            )
-            unit = (
-                [parts.outer, parts.group]
-                if pairs is not None and pairs[parts.group].duplicated().any()
-                else unit
-            )
-        learned = Formula.of(formula, data, callers_names())
-        for name in switches.keys() & {"predetermined", "condition_on"}:
-            switches[name] = learned.columns(as_names(switches[name]))
-        if isinstance(lags := switches.get("covariate_lag"), Mapping):
-            switches["covariate_lag"] = {
-                column: lag for term, lag in lags.items() for column in learned.columns([term])
-            }
-        if written is not None:
-            switches = written.as_switches(learned.terms, switches)
-        model = (cls.auto if auto else cls)(
-            learned.with_terms(data),
-            learned.outcome,
-            parts.group if unit is None else unit,
-            time,
-            common=learned.columns(parts.common),
-            varying=learned.columns(parts.varying),
-            **switches,
-        )
+        learned, unit, switches = arguments(formula, data, unit, time, switches, callers_names())
+        switches.setdefault("lags", 1 if auto else 0)
+        build = cls.auto if auto else cls
+        model = build(learned.with_terms(data), learned.outcome, unit, time, **switches)
         model._problem = replace(model._problem, formula=learned)
         return model
 
@@ -320,7 +261,7 @@ class PanelModel(Model):
             seed: The same seed gives the same draws.
             sampler: "gibbs"; "slice", which does not truncate dp and dpm; or "nuts".
             thin: Keep one sweep in this many.
-            progress: Show a progress bar, and what `auto` picked, on standard error.
+            progress: Show a progress bar, and the switches that were picked, on standard error.
             log_likelihood: Add each unit's log-likelihood to `idata`, for `arviz.loo`.
             memory_mb: The memory for per-unit draws, which are thinned to fit in it.
             dtype: The sampler's precision. "float32" suits most GPUs.
@@ -388,11 +329,9 @@ class PanelModel(Model):
                 )
             problem = problem.sliced()
         if sampler == "nuts" and has_jumps(problem.data):
-            warn(
+            raise ValueError(
                 "This panel has both gaps and a bound. The density jumps where a missing "
-                "outcome crosses the bound, which can stall NUTS however long it runs. "
-                "Use sampler='gibbs'.",
-                ConvergenceWarning,
+                "outcome crosses the bound, which stalls NUTS. Use sampler='gibbs'."
             )
         return PanelFit._run(
             problem,
@@ -410,36 +349,3 @@ class PanelModel(Model):
 
     def __repr__(self) -> str:
         return "\n".join([posterior.title(self._problem), *self._problem.notes])
-
-
-def _choices(data: Any, given: Specification, switches: dict[str, Any]) -> list[automatic.Choice]:
-    """Those of `auto`. It picks a family only if no switch speaks of a continuous outcome."""
-
-    shrinking = None
-    if "priors" not in switches and given.common:
-        keys = as_frame(data, given.keys[:2])
-        shrinking = automatic.shrinkage(given.layout(data), keys.dropna())
-
-    def build(options: dict[str, Any]) -> Problem:
-        return replace(
-            given, **({"priors": shrinking.value} if shrinking else {}) | options
-        ).problem(data)
-
-    column, first = as_frame(data, given.keys[:1])[given.keys[0]], []
-    is_open = not switches.keys() & {
-        "family",
-        "history",
-        "volatility",
-        "transform",
-        "lower",
-        "upper",
-    }
-    is_open &= not (given.for_continuous_outcomes or given.priors.beta)
-    if is_open and (choice := discrete.family_of(column, lambda: given.grid(data))):
-        first = [discrete.with_zeros(choice, column)]
-    options = {choice.name: choice.value for choice in first} | switches
-    if options.get("family") is None:
-        choices = automatic.choose(given.grid(data), switches, build)
-    else:
-        choices = first + discrete.choose(options, build)
-    return automatic.with_shrinkage(choices, shrinking) if shrinking else choices

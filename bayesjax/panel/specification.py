@@ -1,6 +1,6 @@
 """The arguments of `PanelModel`: their checks, and the problem that they make of a data frame."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -38,10 +38,6 @@ from bayesjax.panel.priors import Priors
 MOST_CHANGES = 24
 
 
-class Unsaid(str):
-    """A default that can be told from the same word when it is given."""
-
-
 @dataclass(frozen=True, kw_only=True)
 class Specification:
     """`PanelModel` describes the fields. `keys` are its y, unit and time."""
@@ -51,9 +47,9 @@ class Specification:
     varying: Any
     lags: int
     covariate_lag: CovariateLag
-    effects: str
-    variances: str
-    shocks: str
+    effects: str | None
+    variances: str | None
+    shocks: str | None
     time_effects: bool | str
     condition_on: Any
     priors: Any
@@ -77,9 +73,9 @@ class Specification:
         for name in self.COLUMNS:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, as_names(getattr(self, name)))
-        check_choice("effects", self.effects, EFFECTS)
-        check_choice("variances", self.variances, VARIANCES)
-        check_choice("shocks", self.shocks, SHOCKS)
+        for name, values in {"effects": EFFECTS, "variances": VARIANCES, "shocks": SHOCKS}.items():
+            if getattr(self, name) is not None:
+                check_choice(name, getattr(self, name), values)
         check_count("lags", self.lags, 0)
         check_count("direct", self.direct, 1)
         check_count("history", self.history, 0)
@@ -109,6 +105,8 @@ class Specification:
             object.__setattr__(self, "priors", Priors(paper=self.priors == "paper"))
         object.__setattr__(self, "family", as_family(self.family))
         self.switches(Outcome())
+        if self.predetermined:
+            self._check_predetermined()
         if self.groups is not None and self.effects == "flat":
             raise ValueError(
                 "groups cannot combine with effects='flat', under which the units' own effects "
@@ -123,12 +121,8 @@ class Specification:
     @property
     def for_continuous_outcomes(self) -> list[str]:
         """The switches that were given, and that only a continuous outcome has."""
-        given = [
-            name for name in ("variances", "shocks") if not isinstance(getattr(self, name), Unsaid)
-        ]
-        given += [
-            name for name in ("transform", "lower", "upper") if getattr(self, name) is not None
-        ]
+        names = ("variances", "shocks", "transform", "lower", "upper")
+        given = [name for name in names if getattr(self, name) is not None]
         given += ["volatility"] * bool(self.volatility) + ["time_effects"] * (
             self.time_effects == "averaged"
         )
@@ -147,9 +141,9 @@ class Specification:
         elif isinstance(outcome, DiscreteOutcome):
             response = Response(type(family).__name__.lower(), family.link, len(outcome.labels))
         return Switches(
-            self.effects,
-            "common" if response else str(self.variances),
-            self.shocks == "student" and not response,
+            self._effects,
+            "common" if response else self.variances or "dpm",
+            self.shocks != "normal" and not response,
             bool(self.time_effects),
             self.priors.paper,
             self.priors.components,
@@ -200,16 +194,11 @@ class Specification:
             )
         return Outcome(self.transform, 1.0, self.lower, self.upper)
 
-    def warn_of_doubts(self, problem: Problem, picked: Collection[str]) -> None:
-        """Warn of arguments that do nothing, and of data that do not suit the model."""
+    def warn_of_doubts(self, problem: Problem) -> None:
+        """Warn of what was left out, and of what the data leave to the prior."""
         layout, switches, sample = problem.layout, problem.switches, problem.sample
         if self.condition_on is not None and not layout.conditioning:
             warn("condition_on has no effect unless a prior is 'mglrx'.", UserWarning)
-        if self.predetermined and not self._corrects_for_covariates:
-            warn(
-                "predetermined has no effect unless effects='mglrx' and condition_on is left out.",
-                UserWarning,
-            )
         if switches.shrinkage and not problem.shrunk.any():
             warn(
                 "shrinkage has no effect without common covariates that lack a prior of their own.",
@@ -228,12 +217,6 @@ class Specification:
             for message in doubts(problem.design):
                 warn(message, DataWarning)
             return
-        y = problem.scaling.observed(sample.grid, sample.grid.periods)[None]
-        # Scaling there and back leaves rounding error where there were zeros.
-        y[np.abs(y) < 1e-14 * abs(problem.scaling.centres[0])] = 0
-        grid = replace(sample.grid, values=y)
-        for message in scale_choice.misfits(grid, layout.y, layout.scale, picked):
-            warn(message, DataWarning)
         if problem.terms.initial is None:
             return
         if names := initial.feedback(layout, sample, problem.design.levels, switches.time_effects):
@@ -245,13 +228,31 @@ class Specification:
             )
 
     @property
+    def _effects(self) -> str:
+        """With no dynamics the first outcome is one like the others, and no initial condition."""
+        is_static = not (self.lags or self.history or self.condition_on)
+        return self.effects or ("dpm" if is_static and self.variances != "mglrx" else "mglrx")
+
+    @property
     def _corrects_for_covariates(self) -> bool:
-        return self.effects == "mglrx" and not self.condition_on
+        return self.effects in (None, "mglrx") and not self.condition_on
+
+    def _check_predetermined(self) -> None:
+        """Such a covariate's first value speaks of the effect, so the model must use it."""
+        is_conditioned = self._effects == "mglrx" and {self.keys[0], *self.predetermined} <= set(
+            self.condition_on or ()
+        )
+        if not (self._corrects_for_covariates or is_conditioned or self.effects == "pooled"):
+            rival = "condition_on" if self._effects == "mglrx" else f"effects={self.effects!r}"
+            raise ValueError(
+                f"predetermined={list(self.predetermined)!r} cannot combine with {rival}, which "
+                "would ignore it and bias the coefficients. Leave one of them out."
+            )
 
     def layout(self, data: Any) -> Layout:
         """Which column plays which part."""
         conditioning = tuple(dict.fromkeys(self.condition_on or self.keys[:1]))
-        conditioning *= "mglrx" in (self.effects, self.variances)
+        conditioning *= "mglrx" in (self._effects, self.variances)
         covariates = (self.common or (), self.varying or (), conditioning)
         predetermined = tuple(dict.fromkeys(self.predetermined or ()))
         layout = Layout.of(

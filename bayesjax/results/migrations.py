@@ -100,6 +100,7 @@ _ADDED_IN_3: dict[str, dict[str, Any]] = {
 _ADDED_IN_4: dict[str, dict[str, Any]] = {
     "draws": {"correction": ""},
     "settings": {"is_open_ended": False},
+    "panel.initial-terms": {"widening": None},
 }
 
 
@@ -182,6 +183,23 @@ def _from_3_to_4(kind: str, contents: Contents) -> None:
         part.migrate(kind, contents, records)
     if kind == "panel":
         _retune_early_groups(contents["draws"].fields)
+        _mark_first_initial_conditions(contents["problem"].fields, contents["draws"].fields)
+
+
+def _mark_first_initial_conditions(problem: dict[str, Any], draws: dict[str, Any]) -> None:
+    """Format 1 conditioned on the first outcome alone, and drew no outcome inside a gap."""
+    terms = problem["terms"].fields
+    if not terms.pop("is_uncorrected"):
+        return
+    layout, effects = problem["layout"].fields, problem["switches"].fields["effects"]
+    grid = problem["sample"].fields["grid"].fields
+    is_seen = ~np.isnan(grid["values"][0])
+    has_gaps = any((np.diff(grid["periods"][column]) > 1).any() for column in is_seen.T)
+    terms["bridges_gaps"] = effects not in ("pooled", "flat") and layout["lags"] > 0
+    has_more_conditions = bool(layout["common"] or layout["varying"] or layout["lags"] > 1)
+    if (has_gaps and terms["bridges_gaps"]) or (has_more_conditions and effects == "mglrx"):
+        draws["correction"] = "Its coefficients were biased by covariates, further lags or gaps."
+        terms["bridges_gaps"] = False
 
 
 def _retune_early_groups(draws: dict[str, Any]) -> None:

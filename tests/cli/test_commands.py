@@ -9,6 +9,7 @@ import pytest
 
 import bayesjax as bj
 from bayesjax.cli import _parser, main
+from bayesjax.mcmc import runner
 from bayesjax.results import convergence
 from tests.panel import helpers
 
@@ -140,56 +141,32 @@ def test_a_wide_table_in_levels_from_standard_input(run, tmp_path):
     assert (tmp_path / "fan.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.stored_seed
-def test_a_finished_checkpoint_gives_its_forecast_without_sampling(tmp_path):
-    stored = Path(__file__).parents[1] / "saving/format-1/command-checkpoint.nc"
-    fit, paths = (
-        bj.load(stored),
-        {name: str(tmp_path / name) for name in ("a.csv", "b.nc", "c.csv")},
+def test_a_finished_checkpoint_gives_its_forecast_without_sampling(tmp_path, monkeypatch):
+    data, checkpoint, output = (str(tmp_path / name) for name in ("a.csv", "b.nc", "c.csv"))
+    helpers.panel().to_csv(data, index=False)
+    fit = helpers.model(bj.read_table(data), common="x").fit(
+        10, 20, 1, progress=False, checkpoint=checkpoint
     )
-    Path(paths["b.nc"]).write_bytes(stored.read_bytes())
-    helpers.panel(12).drop(8).to_csv(paths["a.csv"], index=False)
-    flags = "--common x --variances common --shocks normal --no-time-effects --warmup 20 --chains 1"
-    others = ["--draws", str(fit.posterior.sizes["draw"]), "--checkpoint", paths["b.nc"]]
-    assert not main(
-        ["forecast", paths["a.csv"], *COLUMNS, *flags.split(), *others, "-o", paths["c.csv"]]
-    )
-    np.testing.assert_allclose(pd.read_csv(paths["c.csv"])["mean"], fit.forecast().mean, rtol=1e-5)
+    flags = "--plain --common x --effects normal --variances common --shocks normal "
+    flags += "--no-time-effects --warmup 20 --chains 1 --draws 10"
+    monkeypatch.delattr(runner, "placement")
+    others = ["--checkpoint", checkpoint, "-o", output]
+    assert not main(["forecast", data, *COLUMNS, *flags.split(), *others])
+    np.testing.assert_allclose(pd.read_csv(output)["mean"], fit.forecast().mean, rtol=1e-5)
 
 
-@pytest.mark.stored_seed
-def test_an_old_checkpoint_resumes_its_own_model(tmp_path, capsys):
+def test_a_checkpoint_of_a_corrected_model_is_refused_and_kept(tmp_path, capsys):
     """The first release's command wrote this one, for a covariate and a gap."""
     stored = Path(__file__).parents[1] / "saving/format-1/command-checkpoint.nc"
     checkpoint = tmp_path / "run.nc"
     checkpoint.write_bytes(stored.read_bytes())
     helpers.panel(12).drop(8).to_csv(tmp_path / "panel.csv", index=False)
-    options = [
-        "--common",
-        "x",
-        "--variances",
-        "common",
-        "--shocks",
-        "normal",
-        "--no-time-effects",
-        "--warmup",
-        "20",
-        "--chains",
-        "1",
-        "--checkpoint",
-        str(checkpoint),
-    ]
-    for draws in ("12", "14"):
-        assert (
-            main(["forecast", str(tmp_path / "panel.csv"), *COLUMNS, *options, "--draws", draws])
-            == 0
-        )
-    resumed = bj.load(checkpoint)
-    assert resumed.posterior.isel(draw=slice(10)).equals(bj.load(stored).posterior)
-    assert (
-        "unrelated to the unit effects" in repr(resumed) and "auto" not in capsys.readouterr().err
-    )
-    assert "1 row after a gap, used only as lags" in repr(resumed)
+    flags = "--common x --variances common --shocks normal --no-time-effects --warmup 20 --chains 1"
+    options = [*flags.split(), "--checkpoint", str(checkpoint)]
+    assert main(["forecast", str(tmp_path / "panel.csv"), *COLUMNS, *options]) != 0
+    assert "corrected since" in capsys.readouterr().err
+    assert checkpoint.read_bytes() == stored.read_bytes()
+    assert "1 row after a gap, used only as lags" in repr(bj.load(checkpoint))
 
 
 @pytest.fixture

@@ -125,7 +125,7 @@ def test_a_dot_stands_for_the_other_columns():
     data = helpers.panel().rename(columns={"h": "net h"})
     for formula, names in {"y ~ . + (1 | id)": ["x", "net h"], "y~.-x+(1|id)": ["net h"]}.items():
         model = bj.PanelModel.from_formula(formula, data, time="year")
-        assert model._problem.layout.common_names[1:] == names
+        assert model._problem.layout.common_names == names
     assert (
         with_other_columns("y ~ np.log(x) + I(x * 0.5)", data, []) == "y ~ np.log(x) + I(x * 0.5)"
     )

@@ -1,5 +1,7 @@
 """Formulas give the model that columns made by hand give, for the fit and for later frames."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,7 +22,8 @@ def doubled(values):
 
 
 def build(formula, data=DATA, **switches):
-    options = {"unit": "id", "time": "year"} | PREDICTORS["Param"] | switches
+    options = {"unit": "id", "time": "year", "lags": 1, "covariate_lag": 1}
+    options |= PREDICTORS["Param"] | switches
     return bj.PanelModel.from_formula(formula, data, **options)
 
 
@@ -88,10 +91,13 @@ def test_switches_may_name_terms_and_auto_picks_the_rest():
         DATA.rename(columns={"x": "x 2"}).set_index(["id", "year"]),
         time="year",
         auto=True,
-        covariate_lag={"C(region)": 0},
+        covariate_lag={"C(region)": 1},
         predetermined="x 2",
     )
-    assert model._problem.layout.covariate_lags.tolist() == [1, 0, 0]
+    assert (
+        model._problem.layout.covariate_lags.tolist() == [0, 1, 1]
+        and model._problem.layout.lags == 1
+    )
     assert (
         "np.log(h)" in repr(model) and "predetermined" in repr(model) and "history=" in repr(model)
     )
@@ -105,7 +111,11 @@ def test_switches_may_name_terms_and_auto_picks_the_rest():
         ("y ~ x - 1", "removes the intercept"),
         ("y ~ (0 + x | id)", "removes the intercept"),
         ("y ~ x | id", "one group term"),
-        ("y ~ (1 | id) + (x | region)", "one group term"),
+        ("y ~ (1 | id) + (x | region)", "only by unit"),
+        ("y ~ (x | id) + (h | id)", "one group term"),
+        ("y ~ (1 | id) + (1 | region) + (1 | h)", "only one kind of group"),
+        ("y ~ offset(x)", "only offset"),
+        ("y ~ offset(log(h)) + offset(log(x))", "only offset"),
         ("y ~ (1 | region)", "only by unit"),
         ("y ~ x + (", "Cannot read"),
         ("y ~ z", "'z'"),
@@ -121,6 +131,50 @@ def test_switches_may_name_terms_and_auto_picks_the_rest():
 def test_a_formula_that_cannot_be_honoured_is_refused(formula, message):
     with pytest.raises(ValueError, match=message):
         build(formula)
+
+
+def problem_of(formula, data=DATA, **switches):
+    return bj.PanelModel.from_formula(formula, data, time="year", **switches)._problem
+
+
+def test_the_upgrade_step_gives_the_model_of_lagged_columns():
+    plain = helpers.model(DATA, None, common=["x", "h"])._problem
+    for problem in (
+        problem_of("y ~ lag(y) + lag(x) + lag(h) + (1 | id)"),
+        problem_of("y ~ x + h + (1 | id)", lags=1, covariate_lag=1),
+    ):
+        assert bj.panel.PanelFit._matching(replace(problem, formula=None), plain) is not None
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "(1 | region) + (1 | id)",
+        "(1|id)+(1|region)",
+        "(1 | region) + (1 | region:id)",
+        "(1 | region/id) + (1 | region:year)",
+        "(1 | year:region) + (1 | id) + (1 | region) + (1 | year)",
+    ],
+)
+def test_each_of_lme4s_spellings_of_groups(terms):
+    layout = problem_of(f"y ~ x + {terms}").layout
+    assert layout == problem_of("y ~ x + (1 | region/id)").layout
+    assert (layout.unit, layout.groups.column, layout.common_names) == ("id", "region", ["x"])
+
+
+def test_groups_beside_a_varying_slope():
+    layout = problem_of("y ~ (1 | region) + (1 + x | id)").layout
+    assert (layout.groups.column, layout.varying_names) == ("region", ["intercept", "x"])
+
+
+@pytest.mark.parametrize("terms", ["offset(log(h)) + x", "x+offset( np.log(`h`) )"])
+@pytest.mark.parametrize("family", [{}, {"family": bj.panel.Count(dispersion=False)}])
+def test_an_offset_is_the_exposure_of_a_count(terms, family):
+    problem = problem_of(
+        f"y ~ {terms} + (1 | id)", DATA.assign(y=DATA["y"].abs().round()), **family
+    )
+    assert (problem.layout.exposure, problem.layout.common_names) == (["h"], ["x"])
+    assert problem.switches.response.dispersion == (not family)
 
 
 def test_a_spatial_formula(tmp_path):

@@ -15,6 +15,9 @@ RELEASES = sorted(Path(__file__).parent.glob("*.json"))
 CHANGELOG = (Path(__file__).parents[2] / "CHANGELOG.md").read_text(encoding="utf-8")
 # The breaks that were meant, each with words of the changelog that give its upgrade step.
 MEANT = {
+    r"PanelModel changed the default of (effects|variances|shocks)": '`effects="mglrx"`',
+    r"from_panel changed the default of errors": "`errors=",
+    r"contrast changed the default of horizon": "`horizon=1`",
     r"(\.fit|\.backtest) changed the default of draws": "`fit(draws=1000)`",
     r"\.extend changed the default of progress": "`fit.extend` shows a progress bar only",
 }

@@ -14,12 +14,17 @@ import pytest
 import xarray as xr
 
 import bayesjax as bj
+from tests.panel import helpers as panels
 from tests.saving.examples import LABELS, MODELS, fit_of, forecasts, results, series
 from tests.svar.helpers import SIGNS, supply_and_demand
 from tests.trends.helpers import COV, ESTIMATES
 
 FORMATS = sorted(Path(__file__).parent.glob("format-*"))
 STORED = Path(__file__).with_name("format-1")
+CORRECTED = {
+    ("format-1", "spatial"): "pulls rho toward zero",
+    ("format-1", "panel"): "biased by covariates",
+}
 PLOTS = {
     "panel": lambda fit: (
         fit.plot_effects(),
@@ -75,9 +80,11 @@ def test_the_fits_of_every_format_open_whole(folder, kind):
     found = results(kind, fit) | {"forecast": forecasts(kind, fit)[0].select_dtypes("number")}
     for name, values in expected.items():
         np.testing.assert_allclose(found[name], values, rtol=1e-6, atol=1e-9, err_msg=name)
-    if (folder.name, kind) == ("format-1", "spatial"):
-        with pytest.raises(bj.DataError, match=r"has been corrected.*pulls rho toward zero"):
-            bj.load(folder / "spatial.nc", model=MODELS[kind]()).extend(5, progress=False)
+    if (folder.name, kind) in CORRECTED:
+        with pytest.raises(
+            bj.DataError, match=f"has been corrected.*{CORRECTED[folder.name, kind]}"
+        ):
+            bj.load(folder / f"{kind}.nc", model=MODELS[kind]()).extend(5, progress=False)
         return
     longer = bj.load(folder / f"{kind}.nc", model=MODELS[kind]()).extend(5, progress=False)
     xr.testing.assert_allclose(longer.posterior.isel(draw=slice(10)), fit.posterior)
@@ -98,7 +105,7 @@ def test_a_spatial_checkpoint_with_flat_fixed_effects_does_not_resume(tmp_path):
         fit_of("spatial", 15, checkpoint=shutil.copy(FORMATS[0] / "checkpoint.nc", tmp_path))
 
 
-@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", FORMATS[1:], ids=lambda folder: folder.name)
 @pytest.mark.stored_seed
 @pytest.mark.slow
 def test_a_panel_checkpoint_resumes_though_the_kernel_has_gained_steps(folder, tmp_path):
@@ -106,6 +113,16 @@ def test_a_panel_checkpoint_resumes_though_the_kernel_has_gained_steps(folder, t
     resumed = fit_of("panel", 15, checkpoint=shutil.copy(folder / "panel-checkpoint.nc", tmp_path))
     xr.testing.assert_equal(resumed.posterior.isel(draw=slice(10)), stored.posterior)
     assert (resumed.posterior["beta"].diff("draw") != 0).all()
+
+
+def test_a_checkpoint_of_a_corrected_model_opens_and_is_left_alone(tmp_path):
+    path = Path(shutil.copy(STORED / "panel-checkpoint.nc", tmp_path))
+    with pytest.raises(bj.DataError, match=r"corrected since.*load still opens"):
+        fit_of("panel", 15, checkpoint=path)
+    assert path.read_bytes() == (STORED / "panel-checkpoint.nc").read_bytes()
+    assert bj.load(path, model=MODELS["panel"]()).posterior.sizes["draw"] == 10
+    with pytest.raises(bj.DataError, match="not a fit of this model"):
+        bj.load(path, model=panels.model(panels.panel(units=12, seed=1)))
 
 
 @pytest.mark.parametrize("kind", MODELS)

@@ -33,9 +33,8 @@ def test_the_first_checkpoints_of_the_panels_other_samplers_resume(sampler, tmp_
     assert netcdf.read(path).format == migrations.FORMAT
 
 
-@pytest.mark.parametrize("number", [1, 2])
-def test_chains_of_the_earlier_sampler_warm_up_again_and_keep_their_statistics(number, tmp_path):
-    bj.load(STORED.with_name(f"format-{number}") / "panel.nc").save(tmp_path / "again.nc")
+def test_chains_of_the_earlier_sampler_warm_up_again_and_keep_their_statistics(tmp_path):
+    bj.load(STORED.with_name("format-2") / "panel.nc").save(tmp_path / "again.nc")
     stored = bj.load(tmp_path / "again.nc")
     longer = stored.extend(60, progress=False, checkpoint=tmp_path / "longer.nc")
     before, after = (fit.idata["sample_stats"] for fit in (stored, longer))
@@ -78,7 +77,7 @@ def test_the_first_panel_states_need_their_migration(monkeypatch):
 
     monkeypatch.setitem(migrations._MIGRATIONS, 1, without_states)
     with pytest.raises(bj.DataError, match=r"unknown '\.mixture\.reach'"):
-        bj.load(STORED / "panel.nc").extend(5, progress=False)
+        bj.load(STORED / "panel-slice-checkpoint.nc").extend(5, progress=False)
 
 
 def test_a_renamed_record_of_the_draws_fails_loudly():

@@ -8,6 +8,7 @@ from bayesjax.errors import DataError, listing, suggestion
 from bayesjax.panel.blocks.arrays import Hyperparameters
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.arrays import MixturePrior
+from bayesjax.panel.prepare import widening
 from bayesjax.panel.prepare.knots import Knots
 from bayesjax.panel.prepare.sample import Sample
 from bayesjax.panel.prepare.scaling import Scaling, winsorised
@@ -78,11 +79,12 @@ def hyperparameters(
     pooled: Pooled,
     levels: np.ndarray,
     knots: Knots | None,
+    collinearity: np.ndarray,
 ) -> Hyperparameters:
-    """All priors' constants, in standard units."""
+    """All priors' constants, in standard units. `collinearity` widens those of beta."""
     is_lag = np.arange(len(sample.x)) < scaling.layout.lags
     beta_mean = LAG_MEAN * (is_lag & (np.arange(len(is_lag)) == 0))
-    beta_sd = np.where(is_lag | priors.paper, LAG_SD, COVARIATE_SD)
+    beta_sd = np.where(is_lag | priors.paper, LAG_SD, COVARIATE_SD * collinearity)
     typical, between, centre, slope = (
         pooled.shock_variance,
         pooled.variance,
@@ -117,6 +119,8 @@ def hyperparameters(
     # The likelihood cannot tell the effect of a period that no equation explains.
     is_free = np.isin(sample.periods, sample.outcome_periods)
     is_free[0] = False
+    gaps = np.diff(sample.periods).astype(float)
+    drift_sd = widening.drift_sd(DRIFT_SD * pooled.shock_variance**0.5, np.diff(levels) / gaps)
     return Hyperparameters(
         beta_mean=beta_mean,
         beta_sd=beta_sd / (typical**0.5 if switches.beta_scales_with_sigma2 else 1),
@@ -135,12 +139,24 @@ def hyperparameters(
         ]),
         inverse_gamma=np.array([20.0, pooled.shock_variance]),
         df=np.array([2.0, 0.1]),
-        drift_sd=np.array(DRIFT_SD * pooled.shock_variance**0.5),
+        drift_sd=np.array(drift_sd),
         period_variance=np.array([PERIOD_SHAPE, PERIOD_SCALE * pooled.shock_variance]),
-        period_gaps=np.diff(sample.periods).astype(float),
+        period_gaps=gaps,
         period_anchors=levels,
         period_is_free=is_free,
     )  # fmt: skip
+
+
+def with_free_slopes(hyper: Hyperparameters, sds: np.ndarray) -> Hyperparameters:
+    """With at least these prior sds on the intercept's slopes in the conditioning variables.
+
+    In a panel that has run for long, the slope on the first outcome is nearly 1 - beta. A prior
+    that holds it near zero pushes beta toward one.
+    """
+    sd = np.array(hyper.effects.sd)
+    slopes = np.s_[0, 1 : 1 + len(sds)]
+    sd[slopes] = np.maximum(sd[slopes], sds)
+    return hyper._replace(effects=hyper.effects._replace(sd=sd))
 
 
 def _paper_variances(sample: Sample, pooled: Pooled) -> tuple[float, float]:

@@ -6,7 +6,7 @@ mean gets a linear term in each covariate's first value and, unless it is predet
 value and its mean, which between them sum up an autoregression.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,7 @@ class InitialTerms:
 
     chosen: np.ndarray
     centres: np.ndarray
+    widening: np.ndarray | None = None  # what multiplies each term's prior sd, if anything does
 
     @classmethod
     def of(
@@ -71,16 +72,19 @@ class InitialTerms:
             ],
             int,
         )
-        # Gaps, like covariates, leave beta more open to the prior of the first outcome's slope.
-        if not (len(kept) or layout.discrete or (rows.is_missing.any() and not switches.history)):
+        if not (len(kept) or (layout.discrete and layout.conditioning)):
             return None
-        # The components' own slopes on the first outcome have a prior that suits only small ones.
-        chosen = np.append(np.arange(len(outcomes)), kept)
+        chosen = np.append(np.arange(len(outcomes) if layout.conditioning else 0), kept)
         return cls(chosen, np.nanmean(values[chosen], axis=1))
+
+    def widened(self, layout: Layout, by_variable: np.ndarray) -> "InitialTerms":
+        """With each term's prior wider by the factor of the grid's variable behind it."""
+        factors = by_variable[self.variables(layout)]
+        return replace(self, widening=factors if (factors > 1).any() else None)
 
     def comparable(self) -> "InitialTerms":
         """In centred data the means can be rounding error."""
-        return InitialTerms(self.chosen, self.centres + 1)
+        return replace(self, centres=self.centres + 1)
 
     def values(
         self, layout: Layout, sample: Sample, rows: Rows, outcomes: np.ndarray
@@ -96,6 +100,12 @@ class InitialTerms:
         covariates = layout.variable_names[layout.covariate_rows]
         names += [f"{name}.{summary}" for name in covariates for summary in SUMMARIES]
         return [names[place] for place in self.chosen]
+
+    def priors(self, layout: Layout, of_outcome: float, of_covariate: float) -> dict[str, float]:
+        """The terms' names with their prior sds, given the usual ones."""
+        sds = np.where(self.variables(layout) > 0, of_covariate, of_outcome)
+        sds = sds if self.widening is None else sds * self.widening
+        return dict(zip(self.names(layout), sds.tolist(), strict=True))
 
     def variables(self, layout: Layout) -> np.ndarray:
         """The grid's variable behind each term."""

@@ -195,6 +195,17 @@ class Layout:
         rows = zip(names, self.covariate_lags, is_repeated, strict=True)
         return [f"{name}.L{lag}" if repeats else name for name, lag, repeats in rows]
 
+    def timing(self) -> list[str]:
+        """A sentence for each lag, with the covariates that enter at it."""
+        columns: dict[int, dict[Hashable, None]] = {}
+        for column, lag in zip(self.covariate_columns, self.covariate_lags, strict=True):
+            columns.setdefault(int(lag), {})[column] = None
+        when = {0: "In the outcome's own period"}
+        return [
+            f"{when.get(lag, 'Lagged by ' + counted(lag, 'period'))}: {listing(names, 12)}."
+            for lag, names in sorted(columns.items())
+        ]
+
     def rows_of(self, name: str) -> np.ndarray:
         """Which of the `covariate_rows` hold this regressor, at any lag."""
         return np.flatnonzero(np.array(self.variable_names[self.covariate_rows], object) == name)

@@ -36,9 +36,7 @@ def extended(old: Problem, rows: Any) -> Problem:
     known = _as_read(old)
     with silenced():
         usual = Problem.of(known, layout, old.switches, _usual_priors(old), _may_correct(old))
-    corrects = _may_correct(old) and (
-        old.terms.initial is not None or usual.terms.initial is None or old.terms.is_uncorrected
-    )
+    corrects = _may_correct(old) and (old.terms.initial is not None or usual.terms.initial is None)
     grid = _merged(layout, known, layout.read(rows))
     grid = (
         grid
@@ -91,7 +89,8 @@ def carried_over(old: Problem, states: list[Store], new: Problem, warmup: int) -
 
 def _may_correct(problem: Problem) -> bool:
     conditioning = [own.column for own in problem.layout.conditioning]
-    return problem.switches.conditional_effects and conditioning == [problem.layout.y]
+    is_dynamic = problem.switches.conditional_effects and conditioning == [problem.layout.y]
+    return is_dynamic or problem.terms.initial is not None
 
 
 def _as_read(problem: Problem) -> Grid:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesjax.data.formulas import Formula
 from bayesjax.data.frames import label_order
@@ -26,17 +27,21 @@ from bayesjax.panel.kernels.discrete.density import DiscreteDensity
 from bayesjax.panel.kernels.discrete.sweep import DiscreteSweep
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.arrays import Conditions
-from bayesjax.panel.prepare import grouping, many
+from bayesjax.panel.prepare import grouping, many, widening
 from bayesjax.panel.prepare.checks import check_identified
 from bayesjax.panel.prepare.conditioning import Conditioning, initial_values
 from bayesjax.panel.prepare.discrete.design import DiscreteDesign
 from bayesjax.panel.prepare.discrete.doubts import meanings
 from bayesjax.panel.prepare.discrete.memory import Recall
-from bayesjax.panel.prepare.discrete.priors import discrete_hyperparameters
+from bayesjax.panel.prepare.discrete.priors import between_units, discrete_hyperparameters
 from bayesjax.panel.prepare.gaps import Rows
 from bayesjax.panel.prepare.history import Yardsticks
-from bayesjax.panel.prepare.hyperparameters import hyperparameters, pooled_regression
-from bayesjax.panel.prepare.initial import InitialTerms, assumptions
+from bayesjax.panel.prepare.hyperparameters import (
+    hyperparameters,
+    pooled_regression,
+    with_free_slopes,
+)
+from bayesjax.panel.prepare.initial import PRIOR_SD, InitialTerms, assumptions
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.sample import Sample
 from bayesjax.panel.prepare.scaling import Scaling, large_change_and_span, period_levels, winsorised
@@ -87,9 +92,14 @@ class Problem:
             conditioning = Conditioning.of(values, priors.knots)
         knots = conditioning.knots if conditioning else None
         terms = Terms(given_betas=given)
+        collinearity = widening.for_collinearity(
+            sample, layout.lags, is_open, switches.time_effects
+        )
         if layout.discrete is None:
             pooled = pooled_regression(many.only(sample, is_kept), layout.lags, levels)
-            hyper = hyperparameters(priors, switches, sample, scaling, pooled, levels, knots)
+            hyper = hyperparameters(
+                priors, switches, sample, scaling, pooled, levels, knots, collinearity
+            )
             # Without unit effects, or with free ones, an outcome after a gap tells nothing of them.
             has_population = not (switches.pooled_effects or switches.flat_effects)
             guess, terms = (
@@ -98,14 +108,35 @@ class Problem:
             )
         else:
             hyper, guess = discrete_hyperparameters(
-                priors, switches, sample, scaling, knots, adds_initial_terms, is_kept
+                priors, switches, sample, scaling, knots, adds_initial_terms, is_kept, collinearity
             )
             is_stale = np.isnan(sample.grid.at(sample.outcome_periods - 1)[0]) & sample.observed
             terms = replace(terms, has_gaps=layout.lags > 0 and bool(is_stale.any()))
         beta = np.zeros(len(is_kept))
         beta[is_kept] = guess
         problem = cls(layout, switches, scaling, sample, conditioning, hyper, beta, terms)
-        return problem._with_terms(adds_initial_terms)
+        problem = problem._with_terms(adds_initial_terms)
+        return problem if priors.paper else problem._widened(collinearity, priors.effect_scale)
+
+    def _widened(self, collinearity: np.ndarray, effect_scale: float) -> "Problem":
+        """With priors on the effects' links to the initial conditions that the data can move."""
+        layout, initial = self.layout, self.terms.initial
+        if initial is not None:
+            factors = np.ones(layout.covariate_rows.stop)
+            factors[layout.common_rows] = collinearity[layout.lags :]
+            if layout.discrete is not None:
+                factors *= between_units(self.switches, self.sample, self.scaling)
+            return replace(
+                self, terms=replace(self.terms, initial=initial.widened(layout, factors))
+            )
+        if self.conditioning is None or layout.discrete or not self.switches.conditional_effects:
+            return self
+        # The slope on a first outcome gets the prior of an initial term, and any other that of a
+        # variable which may explain all of y.
+        names = layout.variable_names[layout.conditioning_rows]
+        sds = self.conditioning.scales[:, 0].copy()
+        sds[np.flatnonzero(np.array(names) != str(layout.y))] = 1.0
+        return replace(self, hyper=with_free_slopes(self.hyper, effect_scale * PRIOR_SD * sds))
 
     def _with_terms(self, adds_initial_terms: bool) -> "Problem":
         layout, switches, sample, design = self.layout, self.switches, self.sample, self.design
@@ -120,8 +151,8 @@ class Problem:
             terms = replace(
                 terms, yardsticks=Yardsticks.of(sample.grid.at(sample.periods)[0], levels)
             )
-        if adds_initial_terms and design.initial_values is not None:
-            initial = InitialTerms.of(layout, sample, design.rows, design.initial_values, switches)
+        if adds_initial_terms:
+            initial = InitialTerms.of(layout, sample, design.rows, design.first_outcomes, switches)
             terms = replace(terms, initial=initial)
         return replace(
             self, terms=replace(terms, noise=replace(design, terms=terms).centred_noise())
@@ -131,6 +162,11 @@ class Problem:
     def design(self) -> Design:
         """The fitted units' equations."""
         return self.design_for(self.sample)
+
+    @property
+    def complete_design(self) -> Design:
+        """Those of them in which everything is observed."""
+        return replace(self.design, rows=Rows.complete(self.sample))
 
     @cached_property
     def data(self) -> Data:
@@ -217,7 +253,8 @@ class Problem:
         )
         if (outcome := self.layout.discrete) is not None:
             assumed = [*meanings(outcome, self.layout, self.switches), *assumed]
-        return [*self.terms.choices, *[spacing] * (direct > 1), *assumed, *self.data_notes]
+        timing = self.layout.timing()
+        return [*self.terms.choices, *[spacing] * (direct > 1), *timing, *assumed, *self.data_notes]
 
     def design_for(self, sample: Sample) -> Design:
         """The equations of any units."""
@@ -338,55 +375,20 @@ class Problem:
 
     def as_stored(self, stored: "Problem") -> "Problem":
         """The variant of this problem that a file of the same model would hold."""
-        if self._is_picked_anew(stored):
-            return stored
-        # A file from before the initial conditions were corrected keeps its posterior.
-        problem = replace(self, terms=stored.terms) if stored.terms.is_uncorrected else self
-        is_picked = self.terms.picked("priors") and stored.terms.picked("priors")
-        if is_picked and self.terms.choices != stored.terms.choices:
-            # So does one for which `auto` picked mixtures by an earlier release's rule.
-            switches = replace(self.switches, components=stored.switches.components)
-            problem = replace(
-                problem,
-                switches=switches,
-                terms=replace(problem.terms, choices=stored.terms.choices),
-            )
+        problem = self
         laid_out = {name: getattr(stored.terms, name) for name in ("padded_shape", "tiling")}
         if any(getattr(problem.terms, name) != own for name, own in laid_out.items()):
             problem = replace(problem, terms=replace(problem.terms, **laid_out))
         return problem.sliced() if stored.switches.sliced else problem
 
-    def _is_picked_anew(self, stored: "Problem") -> bool:
-        """Whether `auto` now picks a family, ceiling or shrinkage for the stored data."""
-        is_new = (self.layout.discrete is not None and self.terms.picked("family")) or (
-            self.layout.scale.upper is not None and self.terms.picked("upper")
-        )
-        is_new |= bool(
-            self.switches.shrinkage
-            and not stored.switches.shrinkage
-            and self.terms.picked("priors")
-        )
-        if (
-            not (is_new and stored.terms.choices)
-            or stored.terms.picked("family")
-            or stored.terms.picked("upper")
-        ):
-            return False
+    def has_data_of(self, other: "Problem") -> bool:
+        """Whether both have the same units and outcomes, whatever their priors and switches."""
 
-        def described(own: Problem) -> tuple[Any, np.ndarray]:
-            grid, scaling, rows = own.sample.grid, own.scaling, own.layout.covariate_rows
-            x = (
-                grid.values[rows] * scaling.scales[rows, None, None]
-                + scaling.centres[rows, None, None]
-            )
-            values = np.concatenate([scaling.observed(grid, grid.periods)[None], x])
-            layout = replace(own.layout, outcome=None, calendar=own.layout.calendar.comparable())
-            order = label_order(grid.units)
-            return (layout, list(grid.units[order]), own.switches.effects), values[..., order]
+        def outcomes(problem: Problem) -> pd.DataFrame:
+            grid = problem.sample.grid
+            values = problem.scaling.observed(grid, grid.periods)
+            return pd.DataFrame(values, columns=grid.units).iloc[:, label_order(grid.units)]
 
-        (ours, values), (theirs, others) = described(self), described(stored)
-        return (
-            ours == theirs
-            and values.shape == others.shape
-            and np.allclose(values, others, equal_nan=True)
-        )
+        ours, theirs = outcomes(self), outcomes(other)
+        is_alike = ours.shape == theirs.shape and list(ours) == list(theirs)
+        return is_alike and np.allclose(ours, theirs, equal_nan=True)

@@ -12,10 +12,10 @@ import numpy as np
 
 from bayesjax.panel.blocks.arrays import Equations, Latent, VolatilityTerms
 from bayesjax.panel.kernels.switches import Switches
-from bayesjax.panel.prepare import history, initial
+from bayesjax.panel.prepare import history
 from bayesjax.panel.prepare.gaps import Rows, interpolated
 from bayesjax.panel.prepare.history import Past, Yardsticks
-from bayesjax.panel.prepare.initial import InitialTerms
+from bayesjax.panel.prepare.initial import PRIOR_SD, InitialTerms
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.sample import Sample
 
@@ -43,11 +43,10 @@ class Terms:
     """The constants that build the added terms, for the fitted units and for any others."""
 
     bridges_gaps: bool = False
-    is_uncorrected: bool = False  # for a stored fit that is older than all of these terms
     initial: InitialTerms | None = None
     yardsticks: Yardsticks | None = None
     noise: NoiseTerms | None = None
-    choices: tuple[str, ...] = ()  # what `PanelModel.auto` picked, and why
+    choices: tuple[str, ...] = ()  # the switches that were picked, and why
     padded_shape: tuple[int, int] | None = None  # the rows and units of the sampler's state
     tiling: tuple[tuple[int, int, int], ...] | None = None  # takes the place of padding
     given_betas: tuple[int, ...] = ()  # those whose prior the user set, whatever sigma is
@@ -82,9 +81,7 @@ class Design:
         names = np.array([f"{layout.y}.L1", f"{layout.y}.L1 at upper"])[np.isfinite(self.bounds)]
         return {
             "history": history.mean_priors(self.switches.history),
-            "initial_conditions": dict.fromkeys(
-                terms.names(layout) if terms else [], initial.PRIOR_SD
-            ),
+            "initial_conditions": terms.priors(layout, PRIOR_SD, PRIOR_SD) if terms else {},
             "at_bound": dict.fromkeys(names.tolist() if layout.lags else [], AT_BOUND_SD),
         }
 
@@ -108,9 +105,16 @@ class Design:
 
     def intercept_terms(self) -> np.ndarray:
         """(term, unit): the terms of the initial conditions."""
-        if self.terms.initial is None or self.initial_values is None:
+        if self.terms.initial is None:
             return np.zeros((0, len(self.sample.grid.units)))
-        return self.terms.initial.values(self.layout, self.sample, self.rows, self.initial_values)
+        return self.terms.initial.values(self.layout, self.sample, self.rows, self.first_outcomes)
+
+    @property
+    def first_outcomes(self) -> np.ndarray:
+        """(lag, unit), or zeros for a model that does not condition on them."""
+        if self.initial_values is None:
+            return np.zeros((1, len(self.sample.grid.units)))
+        return self.initial_values
 
     def history_terms(self) -> np.ndarray:
         """(term, T, N): the terms of the history in the mean."""

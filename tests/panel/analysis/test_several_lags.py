@@ -30,14 +30,14 @@ def test_lags_are_shifted_columns_that_share_their_initial_terms():
 @pytest.mark.parametrize(
     ("text", "names", "lags"),
     [
-        ("y ~ x + lag(x, 1) + h", ["y.L1", "x.L0", "x.L1", "h"], [0, 1, 0]),
+        ("y ~ x + lag(x, 1) + h", ["x.L0", "x.L1", "h"], [0, 1, 0]),
         (
             "y ~ lag(y, 1:2) + lag(x, 0:1) + lag(h)",
             ["y.L1", "y.L2", "x.L0", "x.L1", "h"],
             [0, 1, 1],
         ),
-        ("y ~ lag(np.log(h), [0, 2])", ["y.L1", "np.log(h).L0", "np.log(h).L2"], [0, 2]),
-        ("y ~ lag(x * h, k=2) + (1 + lag(h, 1) | id)", ["y.L1", "I(x * h)"], [2, 1]),
+        ("y ~ lag(np.log(h), [0, 2])", ["np.log(h).L0", "np.log(h).L2"], [0, 2]),
+        ("y ~ lag(x * h, k=2) + (1 + lag(h, 1) | id)", ["I(x * h)"], [2, 1]),
     ],
 )
 def test_a_formula_reads_lag_as_plm_does(text, names, lags):
@@ -79,7 +79,7 @@ def test_weeks_worked_with_a_predetermined_union(data_file):
     reference = json.loads(data_file("panel/reference.json").read_text())["predetermined"]
     switches = {"shocks": "normal", "variances": "common", "priors": bj.panel.Priors(components=1)}
     model = bj.PanelModel.from_formula(
-        "wks ~ lag(union) + lag(lwage) + ed",
+        "wks ~ lag(wks) + lag(union) + lag(lwage) + ed",
         data,
         unit="id",
         time="t",

@@ -188,6 +188,5 @@ def test_auto_picks_a_family_only_if_nothing_says_continuous():
     assert auto(rounded)._problem.layout.discrete is None
 
 
-def test_the_plain_model_points_to_the_binary_family():
-    with pytest.warns(bj.DataWarning, match="Use family='binary'"):
-        model(panel("binary"))
+def test_the_plain_model_takes_the_binary_family():
+    assert "binary logit" in repr(model(panel("binary")))

@@ -115,7 +115,7 @@ def test_a_density_with_jumps_agrees_with_gibbs():
 
 
 @pytest.mark.parametrize(
-    ("gaps", "lower", "sampler", "warns"),
+    ("gaps", "lower", "sampler", "is_refused"),
     [
         ([1, 6], 3, "nuts", True),
         ([1, 6], 3, "gibbs", False),
@@ -123,11 +123,10 @@ def test_a_density_with_jumps_agrees_with_gibbs():
         ([], 3, "nuts", False),
     ],
 )
-def test_nuts_warns_of_jumps_before_it_starts(gaps, lower, sampler, warns, monkeypatch, recwarn):
-    monkeypatch.setattr(PanelFit, "_run", Mock(side_effect=KeyboardInterrupt))
-    with pytest.raises(KeyboardInterrupt):
+def test_nuts_refuses_a_density_that_jumps(gaps, lower, sampler, is_refused, monkeypatch):
+    monkeypatch.setattr(PanelFit, "_run", Mock(side_effect=NotImplementedError("It samples.")))
+    with pytest.raises(Exception, match="stalls NUTS" if is_refused else "It samples"):
         helpers.model(CENSORED.drop(gaps), lower=lower).fit(sampler=sampler)
-    assert any("can stall NUTS" in str(caught.message) for caught in recwarn) == warns
 
 
 @pytest.mark.parametrize(

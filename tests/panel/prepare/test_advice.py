@@ -29,7 +29,7 @@ def test_a_zero_in_a_period_that_a_direct_model_skips():
 
 
 @pytest.mark.parametrize("options", [{}, {"effects": "flat"}, {"lower": None}, {"transform": None}])
-def test_auto_does_not_advise_itself(options):
+def test_auto_obeys_a_switch_without_a_warning(options):
     rng = np.random.default_rng(0)
     y = np.exp(rng.normal(0, 2, 80) + rng.normal(0, 0.3, (6, 80))) * (
         rng.uniform(size=(6, 80)) < 0.4
@@ -37,7 +37,7 @@ def test_auto_does_not_advise_itself(options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         auto(helpers.long(y), **options)
-    assert bool(caught) == bool(options) and not any("auto" in str(own.message) for own in caught)
+    assert not caught
 
 
 @pytest.mark.parametrize("build", [auto, helpers.model])

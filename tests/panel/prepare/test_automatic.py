@@ -7,7 +7,6 @@ import pytest
 from scipy import optimize, stats
 
 import bayesjax as bj
-from bayesjax.panel.prepare.choosing import automatic
 from bayesjax.panel.prepare.choosing.regressions import random_effects, student_regression
 from tests.panel import helpers
 
@@ -83,17 +82,6 @@ def test_mixtures_need_enough_periods_to_show_the_effects_shape(periods, priors)
     assert ("so few periods" in model._problem.terms.choices[-1]) == (periods == 3)
 
 
-def test_a_file_keeps_the_mixtures_that_an_earlier_rule_picked(monkeypatch):
-    rng = np.random.default_rng(0)
-    data = helpers.long(1.3**0.5 * rng.normal(size=3000) + rng.normal(size=(3, 3000)))
-    today, given = auto(data, lags=0), auto(data, lags=0, priors=bj.panel.Priors(components=1))
-    monkeypatch.setattr(automatic, "LEAST_SIGNAL_FOR_MIXTURES", 0)
-    stored = auto(data, lags=0)._problem
-    assert (today._problem.switches.components, stored.switches.components) == (1, None)
-    assert bj.panel.PanelFit._matching(today._problem, stored).switches == stored.switches
-    assert bj.panel.PanelFit._matching(given._problem, stored) is None
-
-
 def test_what_is_given_is_held():
     model = auto(SALES, transform=None, history=1, effects="dpm")
     assert picked(model).keys() == {"lower", "time_effects", "volatility"}
@@ -113,11 +101,10 @@ def test_the_choices_do_not_depend_on_units_or_order():
     )
 
 
-def test_a_plain_model_warns_of_the_wrong_scale():
-    with pytest.warns(bj.DataWarning, match="move [0-9,]+ times as much.*transform='log'"):
-        helpers.model(SALES)
-    with pytest.warns(bj.DataWarning, match=r"smallest value, 0, in \d+% of the rows.*lower=0,"):
-        helpers.model(COUNTS)
+def test_a_plain_model_takes_a_bound_and_refuses_the_wrong_scale():
+    with pytest.raises(bj.DataError, match=r"move [0-9,]+ times as much.*transform='log'"):
+        helpers.model(SALES, None)
+    assert helpers.model(COUNTS, None, transform="asinh")._problem.layout.scale.lower == 0
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         auto(SALES), auto(COUNTS), helpers.model(helpers.panel())

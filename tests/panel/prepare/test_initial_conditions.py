@@ -79,7 +79,7 @@ def test_the_printed_model_states_what_it_assumes():
         assert sentence in text
     with pytest.raises(ValueError, match=r"predetermined names 'xx'.*Did you mean 'x'"):
         helpers.model(data, None, common="x", predetermined="xx")
-    with pytest.warns(UserWarning, match="predetermined has no effect"):
+    with pytest.raises(ValueError, match="would ignore it"):
         helpers.model(data, common="x", predetermined="x")
 
 

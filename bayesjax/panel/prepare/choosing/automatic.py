@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,13 +9,12 @@ from scipy.special import chdtrc
 
 from bayesjax.data.grid import Grid
 from bayesjax.errors import DataError
-from bayesjax.panel.prepare import history, initial, many
-from bayesjax.panel.prepare.choosing import scale_choice
+from bayesjax.panel.prepare import history
+from bayesjax.panel.prepare.choosing import mixtures, scale_choice
+from bayesjax.panel.prepare.choosing.choice import Choice, Options
 from bayesjax.panel.prepare.choosing.regressions import RandomEffectsFit, random_effects
-from bayesjax.panel.prepare.gaps import Rows
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.problem import Problem
-from bayesjax.panel.prepare.terms import at_bounds
 from bayesjax.panel.priors import Priors
 
 CHANGES = 3
@@ -24,33 +22,7 @@ CHANGES = 3
 FEWEST_FOR_HISTORY = 3
 # With fewer, a test that finds nothing says little, and the priors decide how much there is.
 FEWEST_FOR_TESTS, SIGNIFICANCE = 5, 0.01
-# Below this ratio of the effects' variance to the shocks', their shape hardly affects forecasts.
-LEAST_RATIO_FOR_MIXTURES = 1.0
-# Below this ratio to the noise in a unit's mean, their shape cannot be told from the persistence
-# and the shocks' tails, and the posterior often has several modes.
-LEAST_SIGNAL_FOR_MIXTURES = 5.0
 MANY_COVARIATES, FEWEST_ROWS_EACH = 20, 50
-
-Options = dict[str, Any]
-
-
-class Choice(NamedTuple):
-    """A switch that was picked, and why."""
-
-    name: str
-    value: Any
-    reason: str
-
-    def __str__(self) -> str:
-        value = repr(self.value)
-        if isinstance(self.value, Priors):
-            own = (
-                f"{name}={getattr(self.value, name)!r}"
-                for name in ("components", "shrinkage")
-                if getattr(self.value, name)
-            )
-            value = f"Priors({', '.join(own)})"
-        return f"auto picked {self.name}={value}: {self.reason}."
 
 
 def choose(grid: Grid, given: Options, build: Callable[[Options], Problem]) -> list[Choice]:
@@ -157,13 +129,8 @@ def _dynamics(problem: Problem) -> Iterator[Choice]:
     """Period effects, history, volatility and the mixtures, by regressions with normal effects."""
     sample, has_periods = problem.sample, problem.switches.time_effects
     used, is_short = sample.first_runs, sample.observed.sum(axis=0).max() < FEWEST_FOR_HISTORY
-    design = replace(problem.design, rows=Rows.complete(sample))
-    is_shrunk = problem.shrunk[0] | problem.shrunk[1]
-    is_kept = ~is_shrunk[: len(sample.x)] | (problem.beta_guess != 0)
-    by_unit = design.intercept_terms()[~is_shrunk[problem.coefficients["initial_conditions"]]]
-    y, x = initial.run_regressors(
-        problem.layout, many.only(sample, is_kept), design.levels, by_unit
-    )
+    design = problem.complete_design
+    y, x = mixtures.quick_regressors(problem)
     # A term that is not linear in the outcomes would also pick up effects that are not normal.
     changes = np.delete(design.history_terms(), CHANGES, axis=0)
     plain, rich = (
@@ -191,24 +158,7 @@ def _dynamics(problem: Problem) -> Iterator[Choice]:
     yield Choice("volatility", has_past, of_past)
 
     ratio = (rich if has_past and not is_short else plain).variance_ratio
-    size = f"the unit effects have {ratio:.2f} times the variance of the shocks"
-    if len(sample.w) > 1:
-        yield Choice("priors", None, "mixtures learn the distribution of the varying coefficients")
-    elif (
-        np.sum(at_bounds([sample.y], design.bounds))
-        >= scale_choice.PILED_UP * sample.observed.sum()
-    ):
-        yield Choice("priors", None, "mixtures can set apart the units that stay at the bound")
-    elif ratio < LEAST_RATIO_FOR_MIXTURES:
-        yield Choice("priors", Priors(components=1), f"{size}, too little for a mixture to help")
-    elif ratio * used.sum() / used.any(axis=0).sum() < LEAST_SIGNAL_FOR_MIXTURES:
-        yield Choice(
-            "priors",
-            Priors(components=1),
-            f"{size}, too little to show their shape in so few periods",
-        )
-    else:
-        yield Choice("priors", None, f"{size}, so mixtures learn their distribution")
+    yield mixtures.for_forecasts(problem, ratio)
 
 
 def _common_shock_test(fit: RandomEffectsFit) -> float:

@@ -1,10 +1,10 @@
-"""Which scale suits an outcome: the rules of `PanelModel.auto`, and the plain model's warning."""
-
-from collections.abc import Collection
+"""Which scale suits an outcome: the rules of `PanelModel.auto`, and what every model needs."""
 
 import numpy as np
 
 from bayesjax.data.grid import Grid
+from bayesjax.errors import DataError
+from bayesjax.panel.prepare.choosing.choice import Choice
 from bayesjax.panel.prepare.choosing.regressions import student_regression
 from bayesjax.panel.prepare.outcome import Outcome
 
@@ -61,39 +61,27 @@ def best_outcome(grid: Grid, transform: str | None, bounds: Bounds) -> Outcome:
     return max(found, key=found.__getitem__)
 
 
-def misfits(grid: Grid, name: object, outcome: Outcome, picked: Collection[str]) -> list[str]:
-    """Warnings for a model whose outcome plainly needs a transform or a bound that it lacks.
+def plain_bounds(grid: Grid) -> list[Choice]:
+    """Those without which forecasts would plainly put weight where no outcome can be."""
+    y = grid.values[0]
+    piles = {("lower", "smallest"): pile_up(y), ("upper", "largest"): ceiling(y)}
+    return [
+        Choice(name, value, f"{share:.0%} of the outcomes are at that {side} value")
+        for (name, side), (value, share) in piles.items()
+        if share >= PLAINLY_PILED_UP
+    ]
 
-    `picked` are the switches that `auto` chose, on better evidence than these rules of thumb.
-    """
-    y, warnings, instead = grid.values[0], [], "" if picked else ", or PanelModel.auto"
-    least, share = pile_up(y)
-    if len(np.unique(y[~np.isnan(y)])) == 2:
-        return [
-            f"{name!r} has only two values, which this model takes for a continuous outcome, so "
-            f"its coefficients and forecasts mean little. Use family='binary'{instead}."
-        ]
-    if outcome.upper is None and (top := ceiling(y))[1] >= PLAINLY_PILED_UP:
-        warnings.append(
-            f"{name!r} is at its largest value, {top[0]:g}, in {top[1]:.0%} of the rows, and the "
-            f"forecasts will put weight above it. Use upper={top[0]:g}{instead}."
-        )
-    if outcome.lower is None and share >= PLAINLY_PILED_UP:
-        remedy = f"Use lower={least:g}{instead}."
-        if "lower" in picked:
-            remedy = "A bound needs effects other than 'flat', and no log if it is at zero."
-        warnings.append(
-            f"{name!r} is at its smallest value, {least:g}, in {share:.0%} of the rows, and the "
-            f"forecasts will put weight below it. {remedy}"
-        )
-    is_open = outcome.transform is None and "transform" not in picked
-    if is_open and (ratio := _unevenness(grid)) >= PLAINLY_UNEVEN:
-        warnings.append(
+
+def check_even(grid: Grid, name: object) -> None:
+    """Refuse levels so far apart that effects and shocks cannot be common to all in those units."""
+    if (ratio := _unevenness(grid)) >= PLAINLY_UNEVEN:
+        transform = "log" if np.nanmin(grid.values[0]) > 0 else "asinh"
+        raise DataError(
             f"The largest values of {name!r} move {ratio:,.0f} times as much as the smallest, so "
-            f"forecasts of small units will be far too wide. Use "
-            f"transform={'log' if least > 0 else 'asinh'!r}{instead}."
+            "a model of its levels would forecast small units far too widely. Use "
+            f"transform={transform!r}, or PanelModel.auto. To model the levels all the same, "
+            "name their shocks' law, as in shocks='student'."
         )
-    return warnings
 
 
 def _pairs(grid: Grid) -> np.ndarray:

@@ -8,7 +8,9 @@ import pandas as pd
 from bayesjax.data.frames import numbers
 from bayesjax.data.grid import Grid
 from bayesjax.panel.discrete import Count
-from bayesjax.panel.prepare.choosing.automatic import Choice, Options, richest
+from bayesjax.panel.prepare.choosing import mixtures
+from bayesjax.panel.prepare.choosing.automatic import richest
+from bayesjax.panel.prepare.choosing.choice import Choice, Options
 from bayesjax.panel.prepare.discrete.outcome import answers, has_categories, whole_column
 from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.priors import Priors
@@ -19,12 +21,19 @@ SMALL, MODERATE, LEAST_SKEW, NOISE_RATIOS = 10, 200, 1.1, (0.5, 6.0)
 HISTORY, MANY_ZEROS, LEAST_MEAN_FOR_ZEROS = 2, 0.05, 3.0
 
 
+def two_valued(column: pd.Series) -> Choice | None:
+    """The binary family, if the outcome has two values."""
+    column = whole_column(column)
+    if has_categories(column) and len(answers(column)) == 2:
+        return Choice("family", "binary", "the outcome has two values")
+    return None
+
+
 def family_of(column: pd.Series, read: Callable[[], Grid]) -> Choice | None:
     """None for a continuous outcome. `read` gives the outcomes by period and unit."""
     if has_categories(column := whole_column(column)):
-        if len(answers(column)) == 2:
-            return Choice("family", "binary", "the outcome has two values")
-        return Choice("family", "ordinal", "the outcome is an ordered category")
+        ordinal = Choice("family", "ordinal", "the outcome is an ordered category")
+        return two_valued(column) or ordinal
     y = numbers(column)
     y = y[~np.isnan(y)]
     if not len(y) or y.min() < 0 or (y % 1).any() or np.ptp(y) == 0:
@@ -60,7 +69,6 @@ def choose(given: Options, build: Callable[[Options], Problem]) -> list[Choice]:
     ]
     if problem.layout.lags + sample.observed.sum(axis=0).max() < 3:
         choices[0] = Choice("history", 0, "with so few periods a unit's past is just its lag")
-    if len(sample.w) == 1 and "effects" not in fixed:
-        reason = "whole numbers say too little of the effects' shape for a mixture to help"
+    if "effects" not in fixed and (reason := mixtures.reason_against(problem)):
         choices.append(Choice("priors", Priors(components=1), reason))
     return fallbacks + [choice for choice in choices if choice.name not in fixed]

@@ -21,13 +21,11 @@ class DiscreteDesign(Design):
 
     def priors(self) -> dict[str, dict[str, float]]:
         layout, terms, spread = self.layout, self.terms.initial, self.family.spread
-        pairs = zip(terms.names(layout), terms.variables(layout), strict=True) if terms else ()
-        of_outcome = FIRST_OUTCOME_SD * self.recall.outcome.step
+        of_outcome = spread * FIRST_OUTCOME_SD * self.recall.outcome.step
+        initial = terms.priors(layout, of_outcome, spread * INITIAL_SD) if terms else {}
         return {
             "history": {name: spread * sd for name, sd in self.recall.priors().items()},
-            "initial_conditions": {
-                name: spread * (INITIAL_SD if row else of_outcome) for name, row in pairs
-            },
+            "initial_conditions": initial,
             "at_bound": {},
         }
 
