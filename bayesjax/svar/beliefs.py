@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import pandas as pd
@@ -25,7 +25,8 @@ class Minnesota:
             Infinity gives a flat prior, and "auto" lets the data choose.
         lambda1: How fast the prior tightens with the lag.
         lambda3: M is (lambda0 lambda3)^2 for the intercept, and that over its variance for an
-            exogenous regressor.
+            exogenous regressor. By default their prior is flat, so that the variables' means do
+            not matter. Baumeister and Hamilton use 100.
         kappa: The prior on each d_i weighs as much as 2 kappa observations. Zero is allowed.
         persistence: The prior mean of each variable's own first lag in the reduced form: 1 for a
             random walk, 0 for white noise. A number; a list in the order of the variables; or a
@@ -35,7 +36,7 @@ class Minnesota:
 
     lambda0: float | Mapping[str, float] | Literal["auto"] = 0.2
     lambda1: float | Mapping[str, float] = 1.0
-    lambda3: float | Mapping[str, float] = 100.0
+    lambda3: float | Mapping[str, float] = math.inf
     kappa: float | Mapping[str, float] = 2.0
     persistence: float | Sequence[float] | Mapping[Hashable, float] = 1.0
     mean: Mapping[tuple[str, str], float] = field(default_factory=dict)
@@ -73,17 +74,6 @@ class Minnesota:
             for shock in own if isinstance(own := getattr(self, name), dict) else ():
                 check_choice(f"A shock in {name}", shock, shocks)
 
-    def _is_flat(self, shock: str | None = None) -> bool:
-        return any(self._number(name, shock) == flat for name, flat in _FLAT.items())
-
-    def _with_proper_stand_ins(self, shocks: list[str]) -> "Minnesota":
-        """The defaults in the place of each flat limit."""
-        kept: dict[str, Any] = {
-            name: {own: value for own in shocks if (value := self._number(name, own)) != flat}
-            for name, flat in _FLAT.items()
-        }
-        return replace(self, **kept)
-
 
 def _check_number(name: str, value: Any, may_be_auto: bool) -> None:
     if name == "lambda1":
@@ -99,17 +89,19 @@ class LongRun:
     """The belief that `variable` has no long-run weight in an equation.
 
     Its lag coefficients there add up to its entry of A, with an error of variance d_i times
-    `variance`. So 0.1 weighs as much as ten observations, in the units of the data.
+    `variance`.
 
     Args:
         equation: The equation, named by its shock.
         variable: The variable's column.
-        variance: How loosely the belief is held.
+        variance: How loosely the belief is held, in the units of the data. The default is 0.1 over
+            the variable's S_jj, which weighs about as much as ten observations in any units.
     """
 
     equation: str
     variable: Hashable
-    variance: float = 0.1
+    variance: float | None = None
 
     def __post_init__(self) -> None:
-        check_positive("variance", self.variance)
+        if self.variance is not None:
+            check_positive("variance", self.variance)

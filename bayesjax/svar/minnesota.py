@@ -13,9 +13,17 @@ Sample = tuple[Series, float]  # with the weight of each of its rows
 
 def observed_rows(samples: Sequence[Sample]) -> tuple[np.ndarray, float]:
     """The weighted rows of [x | y] but for wild ones, and their weighted number."""
-    calm = [(np.delete(np.hstack([s.x, s.y]), s.wild, 0), weight) for s, weight in samples]
-    rows = np.vstack([np.sqrt(weight) * own for own, weight in calm])
-    return rows, sum(weight * len(own) for own, weight in calm)
+    calm = [(np.delete(series.rows, series.wild, 0), weight) for series, weight in samples]
+    weighted = np.vstack([np.sqrt(weight) * rows for rows, weight in calm])
+    return weighted, sum(weight * len(rows) for rows, weight in calm)
+
+
+def flat_regressors(series: Series, prior: Minnesota, shock: str | None = None) -> np.ndarray:
+    """Marks those whose coefficients in this shock's equation have a flat prior."""
+    has_flat_lags = prior.lambda0 != "auto" and prior._number("lambda0", shock) == np.inf
+    is_flat = np.full(series.x.shape[1], has_flat_lags)
+    is_flat[series.lags * len(series.variables) :] |= prior._number("lambda3", shock) == np.inf
+    return is_flat
 
 
 def residual_root(series: Series) -> np.ndarray:

@@ -20,13 +20,14 @@ def rows_and_df(
 ) -> tuple[np.ndarray, float]:
     """The prior as rows of [x | y], and the degrees of freedom of its inverse Wishart.
 
-    Omega has the scale 2 kappa S, and 2 kappa + n - 1 degrees of freedom. `used` marks the
-    regressors that the model has.
+    Omega has the scale 2 kappa S, and 2 kappa + n - 1 degrees of freedom, less one for each
+    regressor with a flat prior. `used` marks the regressors that the model has.
     """
     s_root, kappa = minnesota.residual_root(samples[0][0]), prior._number("kappa")
     rows = prior_rows(samples, prior, s_root)[used][:, np.append(used, [True] * len(s_root))]
     squares = np.pad(np.sqrt(2 * kappa) * s_root, [(0, 0), (used.sum(), 0)])
-    return np.vstack([rows, squares]), 2 * kappa + len(s_root) - 1
+    flat = int(minnesota.flat_regressors(samples[-1][0], prior)[used].sum())
+    return np.vstack([rows, squares]), 2 * kappa + len(s_root) - 1 - flat
 
 
 def log_marginal_likelihood(samples: Sequence[Sample], prior: Minnesota, used: np.ndarray) -> float:

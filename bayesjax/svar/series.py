@@ -1,7 +1,7 @@
 """A data frame of time series as the arrays of a VAR."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -26,7 +26,12 @@ from bayesjax.data.time.doubts import repeated_hour_hint
 from bayesjax.data.time.spans import FIRST_YEAR
 from bayesjax.data.time.uneven import holidays
 from bayesjax.errors import DataError, DataWarning, check_count, counted, listing, suggestion, warn
-from bayesjax.svar.times import find_times, is_named_as_time, unlabelled_rows
+from bayesjax.svar.times import (
+    find_times,
+    refuse_times_as_variables,
+    unlabelled_rows,
+    unmatched_numbers,
+)
 
 INTERCEPT = "intercept"
 
@@ -45,6 +50,7 @@ class Series:
     outside: np.ndarray  # (period, exogenous regressor)
     note: str
     wild: tuple[int, ...] = ()  # rows of y that set no prior, in a model with volatility
+    bias: np.ndarray | None = None  # (regressor, variable), of least squares, if it is offset
 
     @classmethod
     def of(
@@ -62,18 +68,11 @@ class Series:
         names, time = as_names(variables), key_name(time, TIME_JOINT, data)
         if twice := [repr(name) for name in aside if name in names + outside]:
             raise DataError(f"The instrument {listing(twice)} cannot also be in the VAR itself.")
-        times = find_times(data, time, names + outside + aside, takes_rest=not names)
+        times = find_times(data, time, names, outside + aside)
         if not names:
             others = [*parts_of(times.name, list(data)), *outside, *aside]
             names = tuple(column for column in data if column not in others)
-            if doubtful := [
-                repr(name) for name in names if str(name).lower() != "t" and is_named_as_time(name)
-            ]:
-                warn(
-                    f"{listing(doubtful)} is fitted as a variable. If it holds the periods, pass "
-                    "it as time, or name the variables with variables=.",
-                    DataWarning,
-                )
+            refuse_times_as_variables(data[list(names)])
         if len(set(names + outside)) < len(names + outside) or not names:
             raise DataError(
                 f"The variables ({listing(names, 12)}) must be at least one column, none named "
@@ -93,7 +92,7 @@ class Series:
         return self._read(frame, times, names, self.exogenous, self.lags, name)
 
     def _times_in(self, data: pd.DataFrame, taken: tuple[Hashable, ...]) -> pd.Series:
-        return find_times(data, self.time if has_column(data, self.time) else None, taken)
+        return find_times(data, self.time if has_column(data, self.time) else None, taken, ())
 
     def _times_ahead(self, frame: pd.DataFrame, taken: tuple[Hashable, ...]) -> pd.Series:
         """An index with no name holds times too, if its numbers cannot be those of rows."""
@@ -164,6 +163,11 @@ class Series:
         return np.hstack([*lagged, np.ones((len(self.y), 1)), self.outside[self.lags :]])
 
     @property
+    def rows(self) -> np.ndarray:
+        """[x | y] for regressions. Taking x @ bias from y takes the bias from the estimates."""
+        return np.hstack([self.x, self.y if self.bias is None else self.y - self.x @ self.bias])
+
+    @property
     def regressors(self) -> list[str]:
         """The names of x's columns."""
         lagged = [f"{v}.L{lag}" for lag in range(1, self.lags + 1) for v in self.variables]
@@ -190,6 +194,8 @@ class Series:
         names = np.array(self.variables + self.regressors)
         columns, places = np.hstack([self.y, self.x]).T, np.arange(len(names)) - len(self.variables)
         is_used = (places != lagged) | has_intercept
+        if has_intercept:  # Or a large mean would make a column look constant.
+            columns[places != lagged] -= columns[places != lagged, :1]
         causes = {
             "constant or collinear": is_used & ((places < 0) | (places >= lagged)),
             "collinear, so that some variable has no shock of its own": is_used,
@@ -197,6 +203,25 @@ class Series:
         for cause, chosen in causes.items():
             if len(self.y) >= chosen.sum():
                 check_rank(names[chosen].tolist(), columns[chosen], cause)
+
+    def with_holidays_in(self, future: Any, given: Any) -> "Series":
+        """A series of trading days whose calendar also skips the days that the rows ahead skip."""
+        if not self.calendar.closed or self.calendar.kind == "second":
+            return self
+        rows = [np.array([-1])]
+        for name, frame in {"future": future, "given": given}.items():
+            if frame is not None:
+                frame = _as_frame_ahead(frame, name)
+                times = self._times_ahead(
+                    frame, (*self.variables, *(c.column for c in self.exogenous))
+                )
+                rows += [] if times.name is None else [self._rows_after(times)]
+        skipped = holidays(np.unique(np.concatenate(rows).clip(-1))) + self.first + len(self.values)
+        if len(skipped):
+            days = listing(map(short, self.calendar.labels(skipped)))
+            warn(f"The rows ahead skip {days}, which the forecast takes as a holiday.", DataWarning)
+        closed = (*self.calendar.closed, *(skipped + len(self.calendar.closed)).tolist())
+        return replace(self, calendar=replace(self.calendar, closed=closed))
 
     def ahead(self, future: Any, horizon: int) -> np.ndarray:
         """The exogenous regressors in the `horizon` periods after the data."""
@@ -220,6 +245,7 @@ class Series:
         ).T
         times = self._times_ahead(future, tuple(columns))
         if self.time is None or times.name is None:
+            _check_ascending(times, "future")
             own = self.labels(-self.lags)
             past = pd.DataFrame(self.outside, own if self.time is None else list(map(str, own)))
             rows = unlabelled_rows(pd.DataFrame(values, future.index), past, horizon)
@@ -247,9 +273,7 @@ class Series:
 
     def paths(self, given: Any) -> np.ndarray:
         """(step, variable): the values that a conditional forecast is held to, or NaN."""
-        if isinstance(given, Mapping):
-            given = pd.DataFrame({name: pd.Series(own) for name, own in given.items()})
-        given = as_pandas(given.to_frame() if isinstance(given, pd.Series) else given, "given")
+        given = _as_frame_ahead(given, "given")
         columns = [column for column in given if str(column) in self.variables]
         times = self._times_ahead(given, tuple(columns))
         for column in given.columns.difference([*columns, *parts_of(times.name, list(given))]):
@@ -261,14 +285,12 @@ class Series:
         is_dated = not is_numbered and self.time is not None
         if is_dated or (is_numbered and self.time is None and times.iloc[0] > 1):
             rows = self._rows_after(times)
-        elif is_numbered and (np.diff(times) != 1).any():
+        elif not is_numbered:
+            _check_ascending(times, "given")
+        elif (np.diff(times) != 1).any():
             raise DataError("given skips some steps. Give it a row for each, with empty cells.")
-        elif is_numbered and times.iloc[0] not in (0, 1, len(self.values) + self.first):
-            warn(
-                f"The rows of given are taken as the next periods in order, although their numbers "
-                f"begin at {times.iloc[0]}. Index them by time to match them by it.",
-                DataWarning,
-            )
+        elif times.iloc[0] not in (0, 1, len(self.values) + self.first):
+            raise unmatched_numbers("given", times.iloc[0])
         paths = np.full((max(rows.max() + 1, 0), len(self.variables)), np.nan)
         if (rows < 0).any() or len(set(rows)) < len(rows):
             raise DataError(
@@ -282,20 +304,22 @@ class Series:
 
     def _rows_after(self, times: pd.Series) -> np.ndarray:
         """Each time's period, counted from the first after the data."""
-        rows = self.calendar.locate(times) - self.first - len(self.values)
-        if self.calendar.closed and self.calendar.kind != "second":  # More holidays may follow.
-            closed = holidays(np.unique(np.append(rows[rows >= 0], -1)))
-            if len(closed):
-                days = listing(
-                    short(self.labels(len(self.y) + d, len(self.y) + d + 1)[0]) for d in closed
-                )
-                warn(
-                    f"The rows ahead skip {days}, which is taken as a holiday. They are used in "
-                    "turn, but the forecast's labels count every working day.",
-                    DataWarning,
-                )
-            rows = rows - np.searchsorted(closed, rows)
-        return rows
+        return self.calendar.locate(times) - self.first - len(self.values)
+
+
+def _as_frame_ahead(rows: Any, name: str) -> pd.DataFrame:
+    if isinstance(rows, Mapping):
+        rows = pd.DataFrame({column: pd.Series(values) for column, values in rows.items()})
+    return as_pandas(rows.to_frame() if isinstance(rows, pd.Series) else rows, name)
+
+
+def _check_ascending(times: pd.Series, name: str) -> None:
+    """For rows ahead that are taken in order, since the data have no times to match theirs with."""
+    if times.name is not None and (np.diff(Calendar.of(times).locate(times)) != 1).any():
+        raise DataError(
+            f"The data have no times, so the rows of {name} are taken in order, but their "
+            f"{times.name!r} does not rise in even steps. Sort them, and add any that are missing."
+        )
 
 
 def _complete_stretch(

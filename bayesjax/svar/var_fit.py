@@ -183,7 +183,7 @@ class VARFit(SampledFit):
         """
         check_count("horizon", horizon, 1)
         check_count("seed", seed, 0)
-        series = self._series
+        series = self._series.with_holidays_in(future, given)
         held = np.zeros((0, len(series.variables))) if given is None else series.paths(given)
         horizon, cells = max(horizon, len(held)), int((~np.isnan(held)).sum())
         form = self._form(False, thin, horizon * (1 + cells + len(series.variables) * bool(cells)))
@@ -327,7 +327,7 @@ class VARFit(SampledFit):
             ValueError: If the model has no `volatility`.
         """
         if self._law is None:
-            raise ValueError("Only a model with volatility= has a scale for each period.")
+            raise ValueError("Only a model with volatility has a scale for each period.")
         return plots.scales(self.posterior[SCALE], level, ax)
 
     @property

@@ -182,7 +182,7 @@ def test_given_and_future_are_matched_by_an_index_of_years():
     future = pd.DataFrame({"oil": [3, 2, 1, 0]}, [2022, 2021, 2020, 2019])
     assert series.ahead(future, 2).ravel().tolist() == [1, 2]
     assert series.ahead(future.reset_index(drop=True), 2).ravel().tolist() == [3, 2]
-    with pytest.warns(bj.DataWarning, match="begin at 3"):
+    with pytest.raises(bj.DataError, match="begin at 3"):
         series.paths({"price": {3: 5}})
 
 

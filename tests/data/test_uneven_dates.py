@@ -100,7 +100,7 @@ def test_local_hours_skip_one_in_spring_and_repeat_one_in_autumn():
     _, periods, said = placed(spring)
     assert periods == [list(range(40))] and "skips 2021-03-28 02:00" in said
     with pytest.raises(bj.DataError, match="If the clocks were put back"):
-        bj.SignRestrictedVAR(pd.DataFrame({"a": range(40)}, autumn), 1, {"s": {"a": 1}})
+        bj.SignRestrictedVAR(pd.DataFrame({"a": np.sin(range(40))}, autumn), 1, {"s": {"a": 1}})
 
 
 def test_statas_weeks_run_on_into_the_new_year():

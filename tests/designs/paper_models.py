@@ -22,7 +22,8 @@ def labour(data: pd.DataFrame, long_run: bool = True, **options: Any) -> bj.SVAR
         A=lambda p: [[-p["beta"], 1], [-p["alpha"], 1]],
         priors={"beta": student_t(-0.6, 0.6, sign="-"), "alpha": student_t(0.6, 0.6, sign="+")},
         long_run=[LongRun("supply", "wage_growth", variance=0.1)] * long_run,
-        **options,
+        minnesota=Minnesota(lambda3=100),
+        **{"volatility": False} | options,
     )
 
 
@@ -67,11 +68,13 @@ def oil(table: pd.DataFrame) -> bj.SVARModel:
         },
         minnesota=Minnesota(
             lambda0=0.5,
+            lambda3=100,
             persistence=0,
             mean={("supply", "price.L1"): 0.1, ("consumption", "price.L1"): -0.1},
         ),
         earlier=sample("real_wti").loc[:"1975-01"],
         earlier_weight=0.5,
+        volatility=False,
     )
 
 
@@ -90,6 +93,7 @@ def monetary(table: pd.DataFrame, narrative: bool) -> bj.SignRestrictedVAR:
         reduced_form="uhlig",
         narrative=volcker * narrative,
         intercept=False,
+        volatility=False,
     )
 
 

@@ -43,8 +43,12 @@ def series():
 MODELS = {
     "panel": lambda: panels.model(panel_data(), None, common=["x", "region"]),
     "spatial": spatial_model,
-    "svar": lambda: supply_and_demand(series(), exogenous="oil"),
-    "sign-restricted": lambda: bj.SignRestrictedVAR(series(), 2, SIGNS, exogenous="oil"),
+    "svar": lambda: supply_and_demand(
+        series(), exogenous="oil", minnesota=bj.svar.Minnesota(lambda3=100)
+    ),
+    "sign-restricted": lambda: bj.SignRestrictedVAR(
+        series(), 2, SIGNS, exogenous="oil", reduced_form="flat"
+    ),
     "trends": lambda: bj.ParallelTrendsModel(ESTIMATES, COV, -1, bj.trends.RandomWalk()),
 }
 

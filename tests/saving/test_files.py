@@ -136,10 +136,11 @@ def test_a_stored_fit_is_plotted_without_sampling(kind):
 def test_a_users_function_must_come_back_with_its_model(tmp_path):
     with pytest.raises(ValueError, match=r"load\(path, model=model\)"):
         bj.load(STORED / "svar.nc").extend(5)
+    options = {"exogenous": "oil", "minnesota": bj.svar.Minnesota(lambda3=100)}
     other_a = supply_and_demand(
-        series(), exogenous="oil", A=lambda p: [[-p["beta"], 1], [-p["alpha"], 1.01]]
+        series(), **options, A=lambda p: [[-p["beta"], 1], [-p["alpha"], 1.01]]
     )
-    for other in (other_a, supply_and_demand(series() * 2, exogenous="oil"), MODELS["trends"]()):
+    for other in (other_a, supply_and_demand(series() * 2, **options), MODELS["trends"]()):
         with pytest.raises(bj.DataError, match="not a fit of this model"):
             bj.load(STORED / "svar.nc", model=other)
     prior = bj.trends.Custom(lambda p, s: p["slope"] * s, {"slope": dist.Laplace(0, 0.05)})

@@ -35,10 +35,21 @@ def test_an_instrument_identifies_its_equation(tmp_path):
     table = bj.load(tmp_path / "a.nc").summary().loc[["alpha", "beta", "relevance[m]"]]
     assert (abs(table["mean"] - [0.5, -0.8, 0.5**0.5]) < Z * table["sd"]).all()
     assert table["sd"].max() < 0.1 and "first-stage F" in repr(model)
-    with pytest.warns(bj.DataWarning, match="It is weak"):
-        supply_and_demand(instrumented(100, 50), instruments={"supply": "m"})
-    with pytest.raises(bj.DataError, match="must vary over at least 4 periods"):
+    weak = supply_and_demand(instrumented(100, 50), instruments={"supply": "m"})
+    assert "It is weak" in repr(weak)
+    with pytest.raises(bj.DataError, match="must vary over at least 8 periods"):
         supply_and_demand(market().assign(m=0.0), instruments={"supply": "m"})
+
+
+def test_instruments_that_share_their_noise_are_named():
+    data, rng = instrumented(120, 0).sort_index(), np.random.default_rng(2)
+    noise = rng.normal(size=(2, 120))
+    data = data.assign(m=data["m"] + noise[0], other=data["m"] + noise[1])
+    supply_and_demand(data, instruments={"supply": ["m", "other"]})
+    data["other"] += 2 * noise[0]
+    with pytest.raises(bj.DataError, match="'m' and 'other' share their noise"):
+        supply_and_demand(data, instruments={"supply": ["m", "other"]})
+    supply_and_demand(data.assign(m=data["m"] + data.pop("other")), instruments={"supply": "m"})
 
 
 def largest_z(replications, monkeypatch, uses_own_instrument=True):
@@ -92,7 +103,7 @@ def test_an_instrument_of_the_other_shock_is_caught(monkeypatch):
 def test_the_flat_limit_by_equation():
     flat = Minnesota(lambda0={"supply": np.inf}, kappa={"supply": 0})
     near = Minnesota(lambda0={"supply": 1e6}, kappa={"supply": 1e-9})
-    models = [supply_and_demand(market(), minnesota=own) for own in (flat, near, None)]
+    models = [supply_and_demand(market(), minnesota=own) for own in (flat, near, Minnesota())]
     points = list(map(models[0].initial_params, range(4)))
     with jax.enable_x64(True):
         heights = np.array([[own.log_density(point) for point in points] for own in models])
@@ -101,7 +112,7 @@ def test_the_flat_limit_by_equation():
     np.testing.assert_allclose(ours.mean[1, :, :2], np.linalg.lstsq(series.x, series.y)[0])
     np.testing.assert_allclose(ours.mean[0], usual.mean[0])
     fit = models[0].fit(100, 100, progress=False)
-    assert fit.prior["D"].isnull().all(["chain", "draw"]).values.tolist() == [False, True]
+    assert np.isfinite(fit.prior["D"]).all() and np.isfinite(fit.prior["B"]).all()
     with pytest.raises(ValueError, match="Did you mean 'supply'"):
         supply_and_demand(market(), minnesota=Minnesota(kappa={"suply": 1}))
 

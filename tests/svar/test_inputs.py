@@ -87,7 +87,7 @@ def with_cell(value):
         (CLEAN, {"variables": ["price", "quantty"]}, "Did you mean 'quantity'"),
         (CLEAN.assign(one=1), {"exogenous": "one"}, "'one' is constant or collinear"),
         (CLEAN.assign(price=2 * CLEAN["quantity"]), {}, "'price', 'quantity' are constant or coll"),
-        (CLEAN.assign(price=np.arange(60)), {}, "'price'.* no shock of its own"),
+        (CLEAN.assign(price=np.arange(60) / 2), {}, "'price'.* no shock of its own"),
         (CLEAN.assign(supply=CLEAN["price"] ** 2), {"exogenous": "supply"}, "names two things"),
     ],
 )
@@ -119,9 +119,12 @@ def test_bad_models_are_named(options, message):
         supply_and_demand(CLEAN, **options)
 
 
-def test_more_coefficients_than_observations_rest_on_the_prior():
-    with pytest.warns(bj.DataWarning, match="17 coefficients and 14 observations"):
-        assert np.isfinite(draws(CLEAN[:22], lags=8)["B"]).all()
+def test_more_coefficients_than_observations_need_a_prior_from_the_caller():
+    with pytest.raises(bj.DataError, match=r"17 per equation.* 14 remain.*Minnesota\(\)"):
+        supply_and_demand(CLEAN[:22], lags=8)
+    options = {"lags": 8, "minnesota": Minnesota()}
+    assert "17 coefficients and 14 observations" in repr(supply_and_demand(CLEAN[:22], **options))
+    assert np.isfinite(draws(CLEAN[:22], **options)["B"]).all()
 
 
 @pytest.mark.slow
@@ -138,29 +141,26 @@ def test_numpy_constants_and_priors_with_caches_work_in_both_precisions():
 
 
 @pytest.mark.slow
-def test_doubtful_inputs_are_flagged():
-    backwards = CLEAN.reset_index(drop=True).assign(year=np.arange(2020, 1960, -1))
-    with pytest.warns(bj.DataWarning, match="pass time='year'"):
-        supply_and_demand(backwards, variables=["price", "quantity"])
+def test_doubtful_inputs_are_refused():
     with pytest.raises(bj.DataError, match="row 'qty'"):
         bj.SignRestrictedVAR(CLEAN, 2, {"price": {"price": "+", "qty": "-"}})
     flat = {
         "beta": dist.Normal(-1, 0.1),
         "alpha": dist.ImproperUniform(dist.constraints.real, (), ()),
     }
-    with pytest.warns(bj.ConvergenceWarning, match="improper"):
-        draws(CLEAN, priors=flat)
+    with pytest.raises(ValueError, match="The prior on 'alpha' is improper"):
+        supply_and_demand(CLEAN, priors=flat)
+    supply_and_demand(CLEAN, priors=flat | {"alpha": student_t(0, 100)})
 
 
-def test_a_parameter_that_nothing_uses_is_named(recwarn):
+def test_a_parameter_that_nothing_uses_is_named():
     def slip(p):
         return [[-p["beta"], 1], [p["beta"], 1]]
 
     supply_and_demand(CLEAN)
     gap = {"gap": (lambda p: p["alpha"] - p["beta"], dist.Normal(1, 1))}
     supply_and_demand(CLEAN, A=slip, derived_priors=gap)
-    assert not [w for w in recwarn if "does not depend" in str(w.message)]
-    with pytest.warns(UserWarning, match="A does not depend on 'alpha',"):
+    with pytest.raises(ValueError, match="A does not depend on 'alpha',"):
         supply_and_demand(CLEAN, A=slip)
 
 
@@ -168,5 +168,5 @@ def test_a_parameter_that_nothing_uses_is_named(recwarn):
 def test_shocks_that_the_signs_cannot_tell_apart_are_named(sign, recwarn):
     bj.SignRestrictedVAR(CLEAN, 2, SIGNS)
     assert not recwarn
-    with pytest.warns(UserWarning, match="'demand' and 'supply' have the same signs"):
+    with pytest.raises(bj.DataError, match="'demand' and 'supply' have the same signs"):
         bj.SignRestrictedVAR(CLEAN, 2, SIGNS | {"supply": {"price": sign, "quantity": sign}})

@@ -67,7 +67,9 @@ FILLER = np.random.default_rng(0).normal(size=(3, 3))
 
 @LONG
 def test_the_weights_of_zeros_are_the_volume_element():
-    problem = bj.SignRestrictedVAR(DATA * [1, 5, 0.3], 1, None, zeros=ZEROS)._problem
+    problem = bj.SignRestrictedVAR(
+        DATA * [1, 5, 0.3], 1, None, zeros=ZEROS, reduced_form="uhlig"
+    )._problem
     (sd, scales), gaps = problem.scales, []
     with jax.enable_x64(True):
         hit = jax.jit(Rotations(problem.identification, False, 16)._hit)
@@ -163,7 +165,7 @@ def test_narrative_matches_weighted_draws_of_the_signs_alone():
 
 
 def test_the_log_density_is_the_normal_inverse_wishart_with_its_jacobian():
-    model, gaps = bj.SignRestrictedVAR(market(), 2, SIGNS), []
+    model, gaps = bj.SignRestrictedVAR(market(), 2, SIGNS, reduced_form="flat"), []
     x, y = model._problem.series.x, model._problem.series.y
     ols = np.linalg.lstsq(x, y)[0]
     for params in map(model.initial_params, range(3)):
@@ -178,7 +180,9 @@ def test_the_log_density_is_the_normal_inverse_wishart_with_its_jacobian():
 
 
 def test_the_chosen_tightness_has_the_highest_matrix_t_density():
-    model = bj.SignRestrictedVAR(market(40), 2, SIGNS, minnesota=Minnesota(lambda0="auto"))
+    model = bj.SignRestrictedVAR(
+        market(40), 2, SIGNS, minnesota=Minnesota(lambda0="auto", lambda3=100)
+    )
     series, chosen = model._problem.series, float(model._problem.note.split()[2].rstrip(","))
     root = minnesota.residual_root(series)
 
@@ -192,7 +196,7 @@ def test_the_chosen_tightness_has_the_highest_matrix_t_density():
     assert np.argmax(list(map(height, nearby)) + stats.gamma.logpdf(nearby, 1.64, scale=0.312)) == 1
     ours = [
         reduced_form.log_marginal_likelihood(
-            [(series, 1)], Minnesota(lambda0=own), np.ones(5, bool)
+            [(series, 1)], Minnesota(lambda0=own, lambda3=100), np.ones(5, bool)
         )
         for own in (0.1, 1)
     ]
@@ -235,9 +239,9 @@ def assert_quantiles(draws, expected, their_size, levels=(0.16, 0.5, 0.84)):
 def test_the_optimism_shock(data_file, peers):
     data = 100 * pd.read_csv(data_file("svar/optimism.csv"), index_col=0)
     signs, zeros = {"optimism": {"stock_prices": "+"}}, {"optimism": ["productivity"]}
-    fit = bj.SignRestrictedVAR(data, 4, signs, zeros=zeros, reduced_form="uhlig").fit(
-        5000, progress=False
-    )
+    fit = bj.SignRestrictedVAR(
+        data, 4, signs, zeros=zeros, reduced_form="uhlig", volatility=False
+    ).fit(5000, progress=False)
     shares = fit.fevd(40).sel(horizon=40, shock="optimism")
     for variable, expected in peers["optimism"]["computed"]["fevd_importance_weighted"].items():
         assert_quantiles(shares.sel(variable=variable), expected, 25_000)

@@ -25,8 +25,10 @@ def data():
 @pytest.fixture(scope="module", params=["informative", "signs"])
 def fit(request, data):
     if request.param == "signs":
-        return bj.SignRestrictedVAR(data, 2, SIGNS, exogenous=["oil", "season"]).fit(progress=False)
-    return supply_and_demand(data, exogenous=["oil", "season"]).fit(progress=False)
+        return bj.SignRestrictedVAR(data, 2, SIGNS, exogenous=["oil", "season"]).fit(
+            1000, progress=False
+        )
+    return supply_and_demand(data, exogenous=["oil", "season"]).fit(1000, progress=False)
 
 
 def one_draw(fit):
@@ -118,7 +120,7 @@ def test_a_long_sample_recovers_an_identified_model():
 
 
 def test_an_earlier_sample_of_full_weight_is_more_data():
-    data, loose = market(), Minnesota(lambda0=1e6, kappa=1e-9)
+    data, loose = market(), Minnesota(lambda0=1e6, lambda3=100, kappa=1e-9)
     whole = supply_and_demand(data, minnesota=loose)
     split = supply_and_demand(data[48:], minnesota=loose, earlier=data[:50], earlier_weight=1)
     half = supply_and_demand(data[48:], minnesota=loose, earlier=data[:50])

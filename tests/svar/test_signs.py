@@ -38,7 +38,7 @@ def plain_loop(y, rng):
 def test_signs_on_one_shock_over_chosen_horizons_match_a_plain_loop():
     data = three_variables(22)
     model = bj.SignRestrictedVAR(
-        data, 2, {"first": {"y1": "+", "y2": "-"}}, [0, 3], cumulative=True
+        data, 2, {"first": {"y1": "+", "y2": "-"}}, [0, 3], cumulative=True, reduced_form="flat"
     )
     fit = model.fit(draws=2500, progress=False)
     assert list(fit.posterior["shock"]) == ["first", "other 1", "other 2"]
@@ -87,21 +87,21 @@ def test_the_draws_fill_the_identified_set(signs, sign):
 def test_signs_that_no_rotation_satisfies_are_named():
     data = market().eval("quantity = quantity - 2 * price")
     both_up = pd.DataFrame(1, ["price", "quantity"], ["a", "b"])
-    with pytest.raises(bj.DataError, match=r"None of 1,048,576 .* fails most.* rises at horizon 0"):
-        bj.SignRestrictedVAR(data, 2, both_up).fit(progress=False)
+    with pytest.raises(bj.DataError, match=r"None of 1,048,576 .* fails most.* rises at horizon"):
+        bj.SignRestrictedVAR(data, 2, both_up, {"b": 1}).fit(progress=False)
 
 
 def test_tables_of_signs_in_several_spellings():
-    def read(signs):
-        return bj.SignRestrictedVAR(market(), 2, signs)._problem.signs.tolist()
+    def read(signs, zeros=None):
+        return bj.SignRestrictedVAR(market(), 2, signs, zeros=zeros)._problem.signs.tolist()
 
     table = pd.DataFrame({"demand": [1, 1], "supply": [np.nan, -1]}, ["quantity", "price"])
     as_text = {"demand": SIGNS["demand"], "supply": {"price": "-"}}
     assert read(table) == read(table.T) == read(as_text) == [[1, -1], [1, 0]]
-    with pytest.warns(UserWarning, match="not as a response of zero"):
-        assert read(table.fillna(0)) == read(table)
+    assert read(table.fillna(0), zeros={}) == read(table)
     for wrong, message in [
         (table.rename({"price": "prise"}), "Did you mean 'price'"),
+        (table.fillna(0), "a 0 for 'quantity' under 'supply'"),
         (table.replace(1, 2), "has the cell 2"),
         (table * np.nan, "restricts nothing"),
         (table.assign(third=1), "at most 2 shocks"),

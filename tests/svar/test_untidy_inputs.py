@@ -32,6 +32,79 @@ def test_columns_of_numbers_that_hold_the_time(columns):
     np.testing.assert_array_equal(read.values, series(DATA).values)
 
 
+YEARS, NAMED = np.arange(1960, 2020), ["price", "quantity"]
+
+
+@pytest.mark.parametrize("variables", [None, NAMED])
+@pytest.mark.parametrize("times", [YEARS, 1.0 * YEARS, 1990 + np.arange(60) / 4])
+def test_rows_that_run_backwards_are_sorted_and_a_gap_is_named(times, variables):
+    data = DATA.assign(year=times)
+    read = Series.of(data[::-1].reset_index(drop=True), 2, variables, "oil", None)
+    np.testing.assert_array_equal(read.values, DATA[NAMED])
+    with pytest.raises(bj.DataError, match="1 gap"):
+        Series.of(data.drop(7).reset_index(drop=True), 2, variables, "oil", None)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "fault"),
+    [
+        ("Jahr", YEARS[::-1], "runs backwards"),
+        ("Jahr", YEARS + (YEARS > 1990), "goes from 1990 to 1992"),
+        ("year", YEARS[::-1] // 4 + 1500, "runs backwards"),
+        ("month", MONTHS.month[::-1], "runs backwards"),
+        ("quarter", np.delete(np.arange(61) % 4 + 1, 9), "goes from 1 to 3"),
+    ],
+)
+def test_other_signs_of_rows_out_of_order_are_named(name, values, fault):
+    data = DATA.assign(**{name: values})
+    for exogenous in ("oil", name):
+        with pytest.raises(bj.DataError, match=f"'{name}' {fault}"):
+            Series.of(data, 2, NAMED, exogenous, None)
+    meant = Series.of(data.assign(row=range(60)), 2, NAMED, "oil", "row")
+    np.testing.assert_array_equal(meant.values, DATA[NAMED])
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        DATA.assign(year=MONTHS.year),
+        DATA.assign(month=MONTHS.month),
+        DATA.assign(Jahr=1990 + np.arange(60) // 4),
+        DATA.assign(obs=np.delete(np.arange(61), 9)).set_axis(MONTHS),
+        DATA.assign(time=np.round(1990 + np.arange(60) / 12, 2)).set_axis(MONTHS),
+    ],
+)
+def test_a_time_is_not_fitted_as_a_variable(data):
+    with pytest.raises(bj.DataError, match=f"'{data.columns[-1]}' would be fitted as a variable"):
+        series(data)
+    for variables in (NAMED, [*NAMED, data.columns[-1]]):
+        assert Series.of(data, 2, variables, "oil", None).variables == variables
+
+
+@pytest.mark.filterwarnings("error")
+def test_amounts_that_resemble_times_are_variables():
+    rng = np.random.default_rng(0)
+    amounts = {
+        "t": rng.integers(0, 6, 60),
+        "time": rng.gamma(9, size=60),
+        "log_population": 1950 + rng.normal(0.25, 0.01, 60).cumsum(),
+        "index": 1800 + rng.integers(-2, 3, 60).cumsum(),
+    }
+    assert series(DATA.assign(**amounts)).variables == [*NAMED, *amounts]
+
+
+def test_rows_ahead_that_cannot_be_placed_are_named():
+    past, future = series(DATA[:50]), DATA[["oil"]][50:53]
+    with pytest.raises(bj.DataError, match="begin at 70"):
+        past.ahead(future.set_axis([70, 71, 72]), 3)
+    with pytest.raises(bj.DataError, match="does not rise in even steps"):
+        past.ahead(future.set_axis(MONTHS[50:53])[::-1], 3)
+    with pytest.raises(bj.DataError, match="does not rise in even steps"):
+        past.paths(pd.DataFrame({"price": [1, 2, 3]}, MONTHS[[50, 51, 53]]))
+    for placed in (future.set_axis(MONTHS[50:53]), future.reset_index(drop=True)):
+        np.testing.assert_array_equal(past.ahead(placed.assign(month=[11, 12, 1]), 3), future)
+
+
 def test_a_numbered_future_is_aligned_by_number_or_named():
     past, expected = series(DATA[:50]), DATA[["oil"]][50:53]
     for future in (DATA, DATA[45:], DATA[50:], DATA[50:].reset_index(drop=True)):
@@ -50,8 +123,9 @@ def test_trading_days_go_on_in_future():
     with pytest.warns(bj.DataWarning, match="trading days, with holidays on 2021-01-18"):
         past = series(DATA.set_axis(days)[:50])
     with pytest.warns(bj.DataWarning, match="ahead skip 2021-03-17"):
-        ahead = past.ahead(DATA[["oil"]].set_axis(days), 3)
-    np.testing.assert_array_equal(ahead, DATA[["oil"]][50:53])
+        past = past.with_holidays_in(future := DATA[["oil"]].set_axis(days), None)
+    np.testing.assert_array_equal(past.ahead(future, 3), DATA[["oil"]][50:53])
+    assert past.labels(48, 51) == list(days[50:53])
 
 
 @pytest.mark.slow

@@ -1,18 +1,20 @@
 """A scale for each period, in both kinds of VAR."""
 
 import copy
-import warnings
+import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import bayesjax as bj
 from bayesjax.numerics import dynamics
 from bayesjax.svar import minnesota
+from bayesjax.svar.series import Series
 from bayesjax.svar.volatility import laws
+from bayesjax.svar.volatility.wild_periods import screened
 from tests.monte_carlo_error import LARGEST_Z, Z, assert_same_distribution
 from tests.svar import test_calibration as plain
 from tests.svar.helpers import SIGNS, TRUE_A, TRUE_B, market, supply_and_demand
@@ -185,7 +187,7 @@ def test_three_wild_periods_do_little_harm(kind):
     impact = np.linalg.cholesky((true.impact * true.sd**2) @ true.impact.T)
     responses = dynamics.responses(true._replace(impact=impact), 4, False, False)
     for seed in range(200):
-        for name, size, own in (("clean", 1, None), ("ignored", 25, None), ("wild", 25, kind)):
+        for name, size, own in (("clean", 1, False), ("ignored", 25, False), ("wild", 25, kind)):
             model = bj.SignRestrictedVAR(wild_market(seed, size), 2, shocks, volatility=own)
             fit = model.fit(400, 200 * bool(own), 1, seed, progress=False)
             form = fit._form(False, 1, 1)
@@ -203,17 +205,49 @@ def test_three_wild_periods_do_little_harm(kind):
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_a_model_without_volatility_names_the_wild_periods(model):
+def test_volatility_is_chosen_where_the_residuals_need_it(model):
     data = wild_market(0)
-    with pytest.warns(bj.DataWarning, match=r"\(2020Q2, .*2020Q4\).*volatility='student'"):
-        MODELS[model](data)
+    chosen = MODELS[model](data)
+    assert chosen._problem.volatility == "stochastic"
+    assert re.search(r"volatility was chosen.*2020Q2, .*2020Q4\).*volatility=False", repr(chosen))
     dummies = {f"quarter {q}": data.index == f"2020Q{q}" for q in (2, 3, 4)}
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", bj.DataWarning)
-        MODELS[model](data.assign(**dummies), exogenous=list(dummies))
-        MODELS[model](data, volatility="student")
-        for seed in range(10):
-            MODELS[model](market(60, seed))
+    for plain_model in (
+        MODELS[model](data, volatility=False),
+        MODELS[model](data.assign(**dummies), exogenous=list(dummies)),
+    ):
+        assert plain_model._problem.volatility is None and "volatility" not in repr(plain_model)
+
+
+def share_chosen(sizes, variables, lags, samples=200):
+    """Of AR(0.5) series whose shocks have these sizes."""
+    rng, shape = np.random.default_rng(0), (len(sizes), variables)
+    count = 0
+    for _ in range(samples):
+        y = signal.lfilter([1], [1, -0.5], rng.normal(size=shape) * sizes[:, None], axis=0)
+        series = Series.of(pd.DataFrame(y), lags, None, (), None)
+        count += screened(series, None)[1] is not None
+    return count / samples
+
+
+@pytest.mark.parametrize(("periods", "variables", "lags"), [(40, 2, 4), (100, 6, 4), (200, 1, 2)])
+def test_ordinary_data_keep_the_plain_model(periods, variables, lags):
+    assert share_chosen(np.ones(periods), variables, lags) <= 0.02
+
+
+@pytest.mark.parametrize(
+    "sizes",
+    [np.repeat([1, 25], [57, 3]), np.repeat([1, 8, 1], [100, 3, 97]), np.repeat([3, 1], [80, 120])],
+    ids=["wild end", "less wild middle", "moderation"],
+)
+def test_shocks_of_varying_size_are_seldom_missed(sizes):
+    assert share_chosen(sizes, 2, 2, 40) >= 0.9
+
+
+def test_a_dummy_for_wild_periods_combines_with_volatility():
+    data = wild_market(0).assign(pandemic=np.arange(200) >= 197)
+    problem = MODELS["signs"](data, exogenous="pandemic")._problem
+    assert problem.volatility == "stochastic"
+    assert np.abs(problem.data.regressor_root).max() < 10
 
 
 def test_wild_periods_do_not_set_the_priors_scale():
@@ -222,9 +256,7 @@ def test_wild_periods_do_not_set_the_priors_scale():
     np.testing.assert_allclose(wild, calm)
 
 
-@pytest.fixture(
-    scope="module", params=[("structural", "student"), ("signs", "stochastic")], ids=str
-)
+@pytest.fixture(scope="module", params=[("structural", "student"), ("signs", None)], ids=str)
 def fit(request):
     model, kind = request.param
     return MODELS[model](wild_market(0), volatility=kind).fit(1000, 300, 2, progress=False)
@@ -272,6 +304,15 @@ def test_it_is_saved_whole(fit, tmp_path):
 def test_what_cannot_be_done_is_refused():
     with pytest.raises(ValueError, match="student"):
         supply_and_demand(market(), volatility=True)
+    with pytest.raises(bj.DataError, match=r"'ols' cannot combine .*2020Q2.*volatility=False"):
+        MODELS["signs"](wild_market(0), reduced_form="ols")
+    MODELS["signs"](wild_market(0), reduced_form="ols", volatility=False)
+    samples = {"data": market(40).shift(200, "Q"), "earlier": wild_market(0)}
+    with pytest.raises(bj.DataError, match=r"earlier sample has no volatility.*2020Q2"):
+        supply_and_demand(**samples)
+    supply_and_demand(**samples, volatility=False)
+    with pytest.raises(ValueError, match=r"named 'scale'.*volatility was chosen"):
+        supply_and_demand(wild_market(0), priors={"scale": bj.svar.student_t(0, 1)})
     with pytest.raises(ValueError, match="ols"):
         MODELS["signs"](market(), volatility="student", reduced_form="ols")
     with pytest.raises(ValueError, match="named 'nu'"):

@@ -13,6 +13,7 @@ from bayesjax.data.time.calendar import Calendar
 from bayesjax.errors import check_choice, listing
 from bayesjax.mcmc.draws import Draws
 from bayesjax.results import var_plots as plots
+from bayesjax.results.convergence import SMALLEST_ESS
 from bayesjax.results.encoding import Types
 from bayesjax.results.fit import draw_dataset
 from bayesjax.svar.series import Series
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from scipy.stats.distributions import rv_frozen
 
-# Weights whose effective size is below this share of their number cannot be trusted.
+# Weights whose effective size is below this share of their number, and is small, are not trusted.
 SMALLEST_WEIGHT_SHARE = 0.05
 
 
@@ -82,16 +83,15 @@ class SignRestrictedFit(VARFit):
 
     def _problems(self) -> list[str]:
         problem, own = self._problem, self._problem.restrictions
-        if (
-            share := self.weights_ess / self._draws.stats["candidates"].size
-        ) >= SMALLEST_WEIGHT_SHARE:
+        share = self.weights_ess / self._draws.stats["candidates"].size
+        if share >= SMALLEST_WEIGHT_SHARE or self.weights_ess >= SMALLEST_ESS:
             return super()._problems()
         culprits = own.narrative_in_words(problem.series, problem.shocks)[len(own.shock_signs) :]
         if self._effective_size("log_weight_zeros") < self._effective_size("log_weight_narrative"):
             culprits = own.zeros_in_words(problem.series, problem.shocks)
         few = (
             f"A few draws hold most of the importance weight, whose effective size is {share:.1%} "
-            f"of their number. That comes from requiring that {listing(culprits)}. Raise thin, or "
+            f"of their number. That comes from requiring that {listing(culprits)}. Raise draws, or "
             "drop one of those restrictions."
         )
         return [few, *super()._problems()]

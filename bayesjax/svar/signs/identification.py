@@ -46,6 +46,7 @@ class Identification:
     followed: int  # the leading shocks, which have all the signs
     restrictions: Restrictions
     cumulates_spans: bool = False  # as the first releases wrongly did
+    weighs_in_data_units: bool = False
 
     @property
     def checked_lags(self) -> int:
@@ -127,10 +128,11 @@ class Identification:
         return found
 
     def log_volume(self, impact: Array, coefficients: Array, data: Data) -> jax.Array:
-        """For one draw: the log size of the zeros' gradient in the data's own (A0, A+).
+        """For one draw: the log size of the zeros' gradient in (A0, A+).
 
         By the co-area formula, it carries the limit of narrow bands around the zeros to the
-        surface measure of Arias, Rubio-Ramirez and Waggoner (2018).
+        surface measure of Arias, Rubio-Ramirez and Waggoner (2018). That measure depends on the
+        variables' units, so unless the data's are wanted each variable's is its residuals' sd.
         """
         n, zeros = len(impact), self.restrictions.zeros
 
@@ -140,7 +142,8 @@ class Identification:
             return jnp.stack([rows[place, own[0], 0] for place, own in enumerate(zeros)])
 
         structural = jnp.linalg.solve(impact, jnp.hstack([jnp.eye(n), coefficients]))
-        gradient = (jax.jacrev(at_zeros)(structural) * data.scales).reshape(len(zeros), -1)
+        units = data.scales if self.weighs_in_data_units else 1.0
+        gradient = (jax.jacrev(at_zeros)(structural) * units).reshape(len(zeros), -1)
         return jnp.sum(jnp.log(jnp.abs(jnp.diagonal(jnp.linalg.qr(gradient.T, mode="r")))))
 
     def log_rarity(

@@ -13,7 +13,9 @@ from bayesjax.errors import DataError, check_choice, check_flag, counted
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.results.netcdf import PathLike
 from bayesjax.results.sampled import HasProblem
+from bayesjax.svar import bias
 from bayesjax.svar.beliefs import BY_EQUATION, Minnesota
+from bayesjax.svar.minnesota import flat_regressors
 from bayesjax.svar.reduced_form import rows_and_df, with_chosen_tightness
 from bayesjax.svar.series import INTERCEPT, Series
 from bayesjax.svar.signs.fit import SignRestrictedFit
@@ -21,7 +23,7 @@ from bayesjax.svar.signs.identification import Identification
 from bayesjax.svar.signs.narrative import Dominant, ShockSign
 from bayesjax.svar.signs.problem import SignProblem
 from bayesjax.svar.signs.restrictions import read_restrictions
-from bayesjax.svar.volatility.wild_periods import screened
+from bayesjax.svar.volatility.wild_periods import Volatility, refuse_wild_periods, screened
 
 VOLATILE_WARMUP = 500
 
@@ -43,16 +45,19 @@ class SignRestrictedVAR(HasProblem):
         time: The column of periods. By default a column of dates if there is one, else the index.
         exogenous: Columns that enter every equation in the same period.
         cumulative: Whether the restrictions are on the cumulated responses.
-        reduced_form: "posterior" draws it under the flat prior |Omega|^(-(n + 1) / 2), or under
-            `minnesota`. "uhlig" is the flat prior of Uhlig (2005), which leaves Omega T and not
-            T - k degrees of freedom. "ols" holds it at least squares.
+        reduced_form: "flat" draws it under the prior |Omega|^(-(n + 1) / 2). "posterior" tilts
+            that prior to offset the small-sample bias of least squares, or uses `minnesota`.
+            "uhlig" is the flat prior of Uhlig (2005), which leaves Omega T and not T - k degrees
+            of freedom, and it weighs zeros in the data's units as published studies do. "ols"
+            holds it at least squares.
         zeros: {shock: [variables]} for responses that are zero on impact, or
             {shock: {variable: horizon}}, where a horizon may be "long-run" or a list.
         narrative: A list of `bayesjax.svar.ShockSign` and `bayesjax.svar.Dominant`.
         minnesota: A `bayesjax.svar.Minnesota` prior on the reduced form, instead of the flat one.
         intercept: Whether the equations have one.
-        volatility: For samples with wild periods, such as 2020. Each period gets a scale that all
-            shocks share: independent ones for "student", and persistent ones for "stochastic".
+        volatility: Gives each period a scale that all shocks share: independent ones for
+            "student", and persistent ones for "stochastic". By default it is "stochastic" where
+            the residuals need it, as in samples with 2020. False turns it off.
 
     Raises:
         DataError: If the data or the restrictions are malformed, or the data are too short.
@@ -71,40 +76,59 @@ class SignRestrictedVAR(HasProblem):
         time: Key = None,
         exogenous: Columns = (),
         cumulative: bool = False,
-        reduced_form: Literal["posterior", "uhlig", "ols"] = "posterior",
+        reduced_form: Literal["posterior", "uhlig", "ols", "flat"] = "posterior",
         zeros: Mapping[str, Any] | None = None,
         narrative: Iterable[ShockSign | Dominant] = (),
         minnesota: Minnesota | None = None,
         intercept: bool = True,
-        volatility: Literal["student", "stochastic"] | None = None,
+        volatility: Volatility = None,
     ) -> None:
-        check_choice("reduced_form", reduced_form, ("posterior", "uhlig", "ols"))
+        check_choice("reduced_form", reduced_form, ("posterior", "flat", "uhlig", "ols"))
         check_flag("intercept", intercept)
         _check_prior(minnesota, reduced_form)
-        if volatility is not None and reduced_form == "ols":
+        if volatility and reduced_form == "ols":
             raise ValueError("volatility cannot combine with reduced_form='ols'.")
         series = Series.of(data, lags, variables, exogenous, time)
         used = np.ones(series.x.shape[1], dtype=bool)
         used[series.regressors.index(INTERCEPT)] = intercept
         length, k, n = len(series.y), int(used.sum()), len(series.variables)
-        if length < k + n and (minnesota is None or minnesota.lambda0 == np.inf):
+        flat = k if minnesota is None else int(flat_regressors(series, minnesota)[used].sum())
+        if length < flat + n:
             raise DataError(
-                f"The model has more coefficients than the data can determine: {k} per equation, "
-                f"with a flat prior, need {k + n} observations, and {length} remain after "
-                f"{counted(lags, 'lag')}. Lower lags, or use minnesota=bayesjax.svar.Minnesota()."
+                f"The model has more coefficients than the data can determine: {flat} per "
+                f"equation, with a flat prior, need {flat + n} observations, and {length} "
+                f"remain after {counted(lags, 'lag')}. Lower lags, or use "
+                "minnesota=bayesjax.svar.Minnesota()."
             )
         series.check_rank(bool(intercept))
-        series = screened(series, volatility)
+        if reduced_form == "ols" and volatility is None:
+            refuse_wild_periods(series, "reduced_form='ols' cannot combine with volatility")
+            volatility = False
+        series, law, why_volatile = screened(series, volatility)
         shocks, table, signed, others = read_restrictions(series, signs, horizons, zeros, narrative)
-        rows, added_df, note = None, float(k if reduced_form == "uhlig" else 0), ""
+        rows, added_df, of_prior = None, float(k if reduced_form == "uhlig" else 0), ""
         if minnesota is not None:
-            minnesota, note = with_chosen_tightness([(series, 1.0)], minnesota, used)
+            minnesota, of_prior = with_chosen_tightness([(series, 1.0)], minnesota, used)
             rows, df = rows_and_df([(series, 1.0)], minnesota, used)
             added_df = k + df
+        elif reduced_form == "posterior":
+            ((series, _),) = bias.with_bias([(series, 1.0)], used)
+            of_prior = bias.NOTE
         self._problem = SignProblem(
-            series, shocks, table, signed, bool(cumulative), reduced_form == "ols",
-            others, bool(intercept), rows, added_df, note, volatility=volatility,
-        )  # fmt: skip
+            series,
+            shocks,
+            table,
+            signed,
+            bool(cumulative),
+            fixed=reduced_form == "ols",
+            restrictions=others,
+            has_intercept=bool(intercept),
+            prior_rows=rows,
+            added_df=added_df,
+            note="\n".join(filter(None, [of_prior, why_volatile])),
+            volatility=law,
+            weighs_in_data_units=bool(others.zeros) and reduced_form == "uhlig",
+        )
 
     def fit(
         self,
@@ -174,8 +198,9 @@ class SignRestrictedVAR(HasProblem):
         """The log posterior density, up to a constant, as a pure JAX function.
 
         It is minus infinity where a restriction fails. Under zeros it is a density on the surface
-        where they hold, and under a `Dominant` it has a simulated factor with a fixed seed. The
-        precision is the caller's; data in levels need 64 bits.
+        where they hold, whose area is measured as for the draws. Under a `Dominant` it has a
+        simulated factor with a fixed seed. The precision is the caller's; data in levels need 64
+        bits.
 
         Args:
             params: {"A": ..., "B": ...} of A y = B x + u with standard normal u, in the data's
@@ -188,7 +213,10 @@ class SignRestrictedVAR(HasProblem):
             ValueError: If the model has `reduced_form="ols"` or `volatility`.
         """
         if self._problem.volatility is not None:
-            raise ValueError("With volatility, A and B alone have no density in closed form.")
+            raise ValueError(
+                "With volatility, A and B alone have no density in closed form. The model with "
+                "volatility=False has one."
+            )
         if self._problem.fixed:
             raise ValueError("With reduced_form='ols' the parameters have no density.")
         a, b = (jnp.asarray(params[name], dtype=float) for name in "AB")

@@ -43,6 +43,7 @@ class SignProblem:
     note: str = ""
     cumulates_spans: bool = False  # True only for a stored fit from before that was corrected
     volatility: str | None = None
+    weighs_in_data_units: bool = False  # the zeros' surface; else in those of the residuals' sds
 
     @property
     def title(self) -> str:
@@ -73,7 +74,7 @@ class SignProblem:
             f"{self.series.variables[variable]!r} on impact."
             for shock, variable in self.restrictions.turned
         ]
-        return [note for note in (self.series.note, self.note, *turned) if note]
+        return [note for note in (self.series.note, *self.note.splitlines(), *turned) if note]
 
     @property
     def used(self) -> np.ndarray:
@@ -83,7 +84,7 @@ class SignProblem:
 
     @property
     def _rows(self) -> np.ndarray:
-        return np.hstack([self.series.x[:, self.used], self.series.y])
+        return self.series.rows[:, np.append(self.used, [True] * len(self.shocks))]
 
     @cached_property
     def _triangle(self) -> np.ndarray:
@@ -120,6 +121,7 @@ class SignProblem:
             followed,
             self.restrictions,
             self.cumulates_spans,
+            self.weighs_in_data_units,
         )
 
     @cached_property

@@ -10,7 +10,7 @@ from bayesjax.data.labels import short
 from bayesjax.errors import DataError, check_choice, check_count, counted, listing, suggestion
 from bayesjax.svar.series import Series
 from bayesjax.svar.signs.narrative import Dominant, ShockSign, rows_of
-from bayesjax.svar.signs.table import read_horizons, read_signs, warn_of_equal_signs
+from bayesjax.svar.signs.table import read_horizons, read_signs, refuse_equal_signs
 from bayesjax.svar.var_fit import shock_names
 
 LONG_RUN = -1  # in the place of a horizon
@@ -65,13 +65,14 @@ def read_restrictions(
     series: Series, signs: Any, horizons: Any, zeros: Any, narrative: Any
 ) -> tuple[list[str], np.ndarray, list[int], Restrictions]:
     """The shocks, their (variable, shock) signs, all horizons that have signs, and the rest."""
-    variables, zeros = series.variables, _by_shock(zeros)
+    variables = series.variables
+    table, named = read_signs(signs, variables, has_zeros=zeros is not None)
+    zeros = _by_shock(zeros)
     narrative = (
         [narrative] if isinstance(narrative, ShockSign | Dominant) else list(narrative or ())
     )
     if not all(isinstance(own, ShockSign | Dominant) for own in narrative):
         raise ValueError("narrative must be a list of bayesjax.svar.ShockSign and Dominant.")
-    table, named = read_signs(signs, variables)
     if not (table.any() or zeros or narrative):
         raise DataError("signs restricts nothing. Put '+' or '-' in at least one cell.")
     for name in [*zeros, *(str(own.shock) for own in narrative)]:
@@ -98,12 +99,12 @@ def read_restrictions(
                 f"zeros says that {found.zeros_in_words(series, shocks)[place]}, where signs gives "
                 "it a sign. Drop one, or list the horizons of that shock's signs."
             )
-    if not narrative:
-        marks = [
-            (by_shock[j], [own[1:] for own in found.zeros if own[0] == j])
-            for j in range(len(shocks))
-        ]
-        warn_of_equal_signs(table, shocks, marks)
+    kinds = (found.zeros, found.shock_signs, found.dominant)
+    marks = [
+        (by_shock[shock], [{rule[1:] for rule in kind if rule[0] == shock} for kind in kinds])
+        for shock in range(len(shocks))
+    ]
+    refuse_equal_signs(table, shocks, marks)
     return shocks, table, union, found._replace(turned=_turned(found, table, len(named)))
 
 

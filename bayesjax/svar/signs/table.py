@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesjax.errors import DataError, check_count, listing, suggestion, warn
+from bayesjax.errors import DataError, check_count, listing, suggestion
 
 _SIGNS = {"+": 1, "-": -1, "\N{MINUS SIGN}": -1, "1": 1, "+1": 1, "-1": -1, "": 0, "?": 0, ".": 0}
 
 
-def read_signs(signs: Any, variables: list[str]) -> tuple[np.ndarray, list[str]]:
-    """(variable, shock) of 1, -1 and 0 for no restriction, and the shocks' names."""
+def read_signs(signs: Any, variables: list[str], has_zeros: bool) -> tuple[np.ndarray, list[str]]:
+    """(variable, shock) of 1, -1 and 0 for no restriction, and the shocks' names.
+
+    `has_zeros` says that the caller has stated the zero restrictions apart.
+    """
     if signs is None or (isinstance(signs, Mapping) and not signs):
         return np.zeros((len(variables), 0)), []
     may_be_transposed = isinstance(signs, pd.DataFrame)
@@ -44,24 +47,28 @@ def read_signs(signs: Any, variables: list[str]) -> tuple[np.ndarray, list[str]]
         )
     cells = table.astype(object).reindex(variables)
     values = np.array([[_sign(cell) for cell in row] for row in cells.to_numpy()], dtype=float)
-    if np.isnan(values).any():
-        warn(
-            "A 0 in signs is read as no restriction, not as a response of zero. For that, use "
-            "zeros={shock: [variable]}.",
-            UserWarning,
+    if np.isnan(values).any() and not has_zeros:
+        unclear = [
+            f"{variables[row]!r} under {table.columns[column]!r}"
+            for row, column in np.argwhere(np.isnan(values))
+        ]
+        raise DataError(
+            f"signs has a 0 for {listing(unclear)}, which some programs read as a response of zero "
+            "and others as no restriction. For the first, add zeros={shock: [variables]}. For the "
+            "second, leave the cell empty, or pass zeros={}."
         )
     return np.nan_to_num(values), list(table.columns)
 
 
-def warn_of_equal_signs(values: np.ndarray, shocks: list[str], marks: list[Any]) -> None:
+def refuse_equal_signs(values: np.ndarray, shocks: list[str], marks: list[Any]) -> None:
     """`marks` has whatever else could tell each shock from the others."""
     triples = zip(shocks, values.T, marks, strict=True)
     for (first, a, mark), (second, b, other) in combinations(triples, 2):
         if a.any() and mark == other and ((a == b).all() or (a == -b).all()):
-            warn(
+            raise DataError(
                 f"The shocks {first!r} and {second!r} have the same signs, or just the opposite "
-                "ones, so nothing tells them apart. Add a sign on which they differ.",
-                UserWarning,
+                "ones, so nothing tells them apart. Add a sign on which they differ, or leave one "
+                "of them out."
             )
 
 

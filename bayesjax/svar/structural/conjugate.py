@@ -7,21 +7,24 @@ c_i = [a_i, 1], so one QR decomposition of [x | y, fixed part] serves every A:
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from bayesjax.errors import DataError, check_choice, listing
+from bayesjax.errors import check_choice
 from bayesjax.svar import minnesota
 from bayesjax.svar.beliefs import LongRun, Minnesota
 from bayesjax.svar.minnesota import Sample
+
+LONG_RUN_VARIANCE = 0.1  # over the variable's S_jj
 
 
 class Conjugate(NamedTuple):
     """With no sample, this is the prior."""
 
-    length: np.ndarray  # T, the weighted number of observations
+    length: np.ndarray  # T, the weighted number of observations, less the flat regressors
     kappa: np.ndarray  # one number, or one per equation
     s_root: np.ndarray  # (n, n), upper triangular, with s_root' s_root = S
     log_det_omega: np.ndarray
@@ -37,32 +40,31 @@ class Conjugate(NamedTuple):
 def prior_and_posterior(
     samples: Sequence[Sample], shocks: list[str], prior: Minnesota, long_run: Sequence[LongRun]
 ) -> tuple[Conjugate, Conjugate]:
-    """S comes from the first sample. An equation with a flat prior gets a stand-in before data."""
-    prior._check_shocks(shocks)
-    s_root, (observed, length) = (
-        minnesota.residual_root(samples[0][0]),
-        minnesota.observed_rows(samples),
-    )
-    n, k = len(shocks), samples[-1][0].x.shape[1]
+    """S comes from the first sample.
+
+    A regressor whose prior is flat in every equation is flat in the reduced form too, and so
+    costs one observation. A flat prior has no draws, so one worth one observation stands in for
+    it before the data.
+    """
+    series = samples[-1][0]
+    n, k = len(shocks), series.x.shape[1]
+    s_root = minnesota.residual_root(samples[0][0])
+    observed, length = minnesota.observed_rows(samples)
     triangle = np.asarray(np.linalg.qr(observed, mode="r"))
     # Only a constant of the density depends on Omega, so S can stand in where it is singular.
     omega_root = triangle[k:, k:] / np.sqrt(length) if len(observed) >= k + n else s_root
     log_det_omega = 2 * np.log(np.abs(np.diag(omega_root))).sum()
-    flat = [shock for shock in shocks if prior._is_flat(shock)]
-    if flat and len(observed) < k + n:
-        raise DataError(
-            f"With a flat prior, {k} coefficients per equation need {k + n} observations, and "
-            f"there are {len(observed)}. Lower lags, or use a proper prior for {listing(flat)}."
-        )
+    is_flat = np.array([minnesota.flat_regressors(series, prior, shock) for shock in shocks])
 
     def given(
-        prior: Minnesota, beliefs: Sequence[LongRun], rows: np.ndarray, length: float
+        prior: Minnesota, beliefs: Sequence[LongRun], rows: list[np.ndarray], length: float
     ) -> Conjugate:
-        rows, dummies = (
-            np.pad(rows, [(0, 0), (0, 1)]),
-            dummy_rows(samples, shocks, prior, beliefs, s_root),
-        )
-        factors = np.stack([np.linalg.qr(np.vstack([own, rows]), mode="r") for own in dummies])
+        dummies = dummy_rows(samples, shocks, prior, beliefs, s_root)
+        stacks = [
+            np.vstack([believed, np.pad(seen, [(0, 0), (0, 1)])])
+            for believed, seen in zip(dummies, rows, strict=True)
+        ]
+        factors = np.stack([np.linalg.qr(stack, mode="r") for stack in stacks])
         root = np.stack([solve_triangular(factor[:k, :k], np.eye(k)) for factor in factors])
         kappa = np.array([prior._number("kappa", shock) for shock in shocks])
         return Conjugate(
@@ -75,10 +77,24 @@ def prior_and_posterior(
             root,
         )
 
+    posterior = given(prior, long_run, [triangle] * n, length - is_flat.all(axis=0).sum())
     # In the flat limit a long-run belief no longer tilts the prior of A.
-    tilting = [belief for belief in long_run if belief.equation not in flat]
-    before = given(prior._with_proper_stand_ins(shocks), tilting, triangle[:0], 0)
-    return before, given(prior, long_run, triangle, length)
+    tilting = [
+        belief
+        for belief in long_run
+        if prior._number("kappa", belief.equation) > 0
+        and prior._number("lambda0", belief.equation) < np.inf
+    ]
+    kappas = {shock: prior._number("kappa", shock) or 0.5 for shock in shocks}
+    stand_ins = [_rows_that_determine(marks, triangle) / np.sqrt(length) for marks in is_flat]
+    return given(replace(prior, kappa=kappas), tilting, stand_ins, 0), posterior
+
+
+def _rows_that_determine(is_chosen: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """What rows of [x | y] say of the chosen regressors' coefficients, given the others."""
+    order = np.argsort(~np.pad(is_chosen, (0, rows.shape[1] - len(is_chosen))), kind="stable")
+    leading = np.asarray(np.linalg.qr(rows[:, order], mode="r"))[: is_chosen.sum()]
+    return leading[:, np.argsort(order)]
 
 
 def draw_d_and_b(
@@ -125,7 +141,8 @@ def dummy_rows(
         check_choice("A long-run belief's variable", str(belief.variable), variables)
         i, j = shocks.index(belief.equation), variables.index(str(belief.variable))
         row = np.zeros(k + n + 1)
-        row[j : n * lags : n] = row[k + j] = belief.variance**-0.5
+        variance = belief.variance or LONG_RUN_VARIANCE / np.sum(s_root[:, j] ** 2)
+        row[j : n * lags : n] = row[k + j] = variance**-0.5
         rows[i] = np.vstack([rows[i], row])
     for i, shock in enumerate(shocks):
         tau_rows = np.sqrt(2 * prior._number("kappa", shock)) * s_root

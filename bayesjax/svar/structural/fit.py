@@ -70,8 +70,8 @@ class SVARFit(VARFit):
     def prior(self) -> xr.Dataset:
         """Draws from the prior, laid out like `posterior`. They are sampled on first use.
 
-        They reflect the derived priors and the long-run beliefs too. Where the prior on an entry
-        of D or a row of B is flat, that is left empty.
+        They reflect the derived priors and the long-run beliefs too. A flat prior on D or B has no
+        draws, so those are from a prior that weighs as much as one observation of these data.
         """
         if not self._problem.proper:
             raise ValueError("Some priors are improper, so there are no draws from the prior.")
@@ -80,8 +80,6 @@ class SVARFit(VARFit):
             settings = Settings(PRIOR_DRAWS, PRIOR_DRAWS, seed=self._draws.settings.seed + 1)
             draws = run_chains(*problem.transition("gibbs", 0), Draws(settings), "svar, prior")
             self._sampled_prior = self._completed(problem, draws, PRIOR_STREAM)
-            self._sampled_prior["D"][:, :, list(problem.flat_d)] = np.nan
-            self._sampled_prior["B"][:, :, list(problem.flat_b)] = np.nan
         return self._dataset(self._sampled_prior)
 
     def plot_priors(self, names: Sequence[str] | str | None = None) -> np.ndarray:
@@ -109,7 +107,7 @@ class SVARFit(VARFit):
 
     @property
     def _has_prior(self) -> bool:
-        return self._problem.proper and not self._problem.flat_b
+        return self._problem.proper
 
     def _prior_draws(self) -> xr.Dataset:
         return self.prior
@@ -134,7 +132,7 @@ class SVARFit(VARFit):
         return dataset.assign(draw_dataset(variables, {"instrument": list(own.columns)}))
 
     def _exported(self) -> dict[str, xr.Dataset]:
-        can_sample = self._problem.proper and self._problem.structure is not None
+        can_sample = self._problem.structure is not None
         has_prior = can_sample or self._sampled_prior is not None
         return self._groups | ({"prior": self.prior} if has_prior else {})
 

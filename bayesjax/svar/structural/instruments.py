@@ -2,12 +2,13 @@
 
     m_t = gamma (a_i'y_t - m_i'x_t) + c'x_t + noise,    noise ~ N(0, s^2)
 
-Of the period's shocks only u_i enters, but the past may predict the instrument. c has the Minnesota
-prior around zero and a flat intercept, s^2 has the prior 1 / s^2, and gamma is normal with the
-variance s^2 / a_i'S a_i. All three integrate out, which leaves a function of a_i alone.
+Of the period's shocks only u_i enters, but the past may predict the instrument. c is centred at
+zero with the spread of b_i's prior and a flat intercept, s^2 has the prior 1 / s^2, and gamma is
+normal with the variance s^2 / a_i'S a_i. All three integrate out, which leaves a function of a_i.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,10 @@ from bayesjax.svar.beliefs import Minnesota
 
 RELEVANCE = "relevance"
 WEAK = 10  # Staiger and Stock's (1997) rule of thumb for the F statistic
+# A regressor may be constant wherever an instrument is observed, so no prior is exactly flat.
+RIDGE = 1e-8
+# Two instruments' noise is shared if its correlation is this large, and this many standard errors.
+SHARED_NOISE, SHARED_NOISE_Z = 0.3, 3.5
 
 
 class Instruments(NamedTuple):
@@ -27,7 +32,7 @@ class Instruments(NamedTuple):
     columns: tuple[str, ...]
     shocks: np.ndarray  # (instrument,), the rows of A
     squares: np.ndarray  # (instrument, n + 1, n + 1)
-    periods: np.ndarray  # (instrument,), in which it is observed
+    periods: np.ndarray  # (instrument,), in which it is observed, less the flat slopes
 
     @property
     def f_statistics(self) -> np.ndarray:
@@ -73,18 +78,23 @@ def read_instruments(
         m = np.full(length, np.nan)
         m[rows[is_inside]] = numbers(frame[column])[is_inside]
         seen = np.column_stack([series.x, series.y, m])[~np.isnan(m)]
-        needed = n + 2 + (series.x.shape[1] - 1) * prior._is_flat(shocks[shock])
+        is_flat = np.delete(minnesota.flat_regressors(series, prior, shocks[shock]), intercept)
+        needed = n + 2 + int(is_flat.sum())
         if len(seen) < needed or np.ptp(seen[:, -1]) == 0:
             raise DataError(
                 f"The instrument {column!r} must vary over at least {needed} periods of the "
                 f"estimation sample. It has {counted(len(seen), 'value')} there: "
                 f"{listing(seen[:, -1], 3)}."
+                + " With minnesota=bayesjax.svar.Minnesota(), fewer will do."
+                * bool(is_flat[0])
             )
         seen -= seen.mean(axis=0)
         seen[:, -1] /= seen[:, -1].std()
         dummies = np.pad(
             minnesota.prior_rows(samples, prior, s_root, shocks[shock]), [(0, 0), (0, 1)]
         )
+        slopes = np.delete(np.arange(len(dummies)), intercept)[is_flat]
+        dummies[slopes, slopes] = RIDGE * series.x[:, slopes].std(axis=0)
         stacked = np.delete(np.vstack([np.delete(dummies, intercept, 0), seen]), intercept, 1)
         root = np.asarray(np.linalg.qr(stacked, mode="r"))[-n - 1 :, -n - 1 :]
         if abs(root[-1, -1]) < 1e-7:
@@ -93,14 +103,32 @@ def read_instruments(
                 "variables. Use an external instrument."
             )
         squares.append(root.T @ root)
-        periods.append(len(seen))
+        periods.append(len(seen) - len(slopes))
         dummies[intercept], seen[:, intercept] = 0, 1
         regressions.append((np.zeros((length, seen.shape[1])), dummies))
         regressions[-1][0][~np.isnan(m)] = seen
+    _refuse_shared_noise(columns, [rows for rows, _ in regressions])
     names, places = tuple(map(str, columns)), np.array(list(columns.values()))
     return Instruments(
         names, places, np.array(squares), np.array(periods, dtype=float)
     ), regressions
+
+
+def _refuse_shared_noise(columns: dict[Hashable, int], rows: list[np.ndarray]) -> None:
+    """One shock's instruments count as independent evidence, so given x and y they must be."""
+    for (first, ours), (second, theirs) in combinations(zip(columns, rows, strict=True), 2):
+        both = np.column_stack([ours, theirs[:, -1]])[ours.any(axis=1) & theirs.any(axis=1)]
+        df = len(both) - both.shape[1]
+        if columns[first] != columns[second] or df < 1:
+            continue
+        shared, left = np.abs(np.linalg.qr(both, mode="r")[-2:, -1])
+        correlation = shared / np.hypot(shared, left)
+        if correlation > max(SHARED_NOISE, np.tanh(SHARED_NOISE_Z / np.sqrt(df))):
+            raise DataError(
+                f"The instruments {first!r} and {second!r} share their noise, with a correlation "
+                f"of size {correlation:.2f}, so the same evidence would count twice. Pass one of "
+                "them, or one column that combines them."
+            )
 
 
 def regression(a: Any, squares: Any, s_root: Any) -> tuple[Any, Any, Any, Any]:

@@ -8,15 +8,16 @@ import numpy as np
 import xarray as xr
 
 from bayesjax.data.frames import Columns, Key, as_names
-from bayesjax.errors import DataError, DataWarning, check_choice, counted, listing, warn
+from bayesjax.errors import DataError, check_choice, counted, listing
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.mode import find_mode
 from bayesjax.mcmc.nuts import Target
 from bayesjax.mcmc.user import signature, unstandardised
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
+from bayesjax.svar import bias
 from bayesjax.svar.beliefs import LongRun, Minnesota
-from bayesjax.svar.minnesota import Sample
+from bayesjax.svar.minnesota import Sample, flat_regressors
 from bayesjax.svar.reduced_form import with_chosen_tightness
 from bayesjax.svar.series import Series
 from bayesjax.svar.structural.conjugate import dummy_rows, prior_and_posterior
@@ -32,7 +33,9 @@ from bayesjax.svar.structural.problem import Problem
 from bayesjax.svar.structural.structure import Function, Params, Structure
 from bayesjax.svar.var_fit import shock_names
 from bayesjax.svar.volatility.laws import NAMES
-from bayesjax.svar.volatility.wild_periods import screened
+from bayesjax.svar.volatility.wild_periods import Volatility, refuse_wild_periods, screened
+
+FLAT = Minnesota(lambda0=np.inf, kappa=0)
 
 
 class SVARModel(Model):
@@ -46,26 +49,25 @@ class SVARModel(Model):
         shocks: A name for each row of A.
         A: A JAX function from a dict of parameters to the matrix, which may be nested lists. Its
             columns follow `variables`.
-        priors: {parameter: NumPyro distribution}.
+        priors: {parameter: NumPyro distribution}. Each must be proper.
         variables: The columns of y; by default all but the time and the exogenous ones.
         time: The column of periods. By default a column of dates if there is one, else the index.
         exogenous: Columns that enter every equation in the same period.
         derived_priors: {name: (function of the parameters, distribution)} for beliefs about
             functions of A, such as its determinant. Their densities multiply the prior.
-        minnesota: The prior on D and B, a `bayesjax.svar.Minnesota`.
+        minnesota: The prior on D and B, a `bayesjax.svar.Minnesota`. By default it is flat, but
+            tilted to offset the small-sample bias of least squares.
         long_run: `bayesjax.svar.LongRun` beliefs.
         earlier: An earlier sample with the same columns. It also sets the prior's scale S.
         earlier_weight: What one of its observations counts for, above 0 and at most 1.
         instruments: {shock: column or columns} of `data` that are correlated with that shock and
             with no other. Their empty cells are periods without the instrument.
-        volatility: For samples with wild periods, such as 2020. Each period gets a scale that all
-            shocks share: independent ones for "student", and persistent ones for "stochastic".
+        volatility: Gives each period a scale that all shocks share: independent ones for
+            "student", and persistent ones for "stochastic". By default it is "stochastic" where
+            the residuals need it, as in samples with 2020. False turns it off.
 
     Raises:
         DataError: If the data are malformed or too short, or A is singular.
-
-    Warns:
-        DataWarning: If an instrument is weak, or a few periods dominate the likelihood.
     """
 
     _fit_type = SVARFit
@@ -87,11 +89,10 @@ class SVARModel(Model):
         earlier: Any = None,
         earlier_weight: float = 0.5,
         instruments: Mapping[str, Columns] | None = None,
-        volatility: Literal["student", "stochastic"] | None = None,
+        volatility: Volatility = None,
     ) -> None:
-        minnesota = Minnesota() if minnesota is None else minnesota
         long_run = [long_run] if isinstance(long_run, LongRun) else list(long_run)
-        if not isinstance(minnesota, Minnesota):
+        if not isinstance(minnesota, Minnesota | None):
             raise ValueError(f"minnesota must be a bayesjax.svar.Minnesota, not {minnesota!r}.")
         if not all(isinstance(belief, LongRun) for belief in long_run):
             raise ValueError("long_run must be a list of bayesjax.svar.LongRun.")
@@ -105,24 +106,35 @@ class SVARModel(Model):
                 "columns with variables=, and name a column of periods with time=."
             )
         series.check_rank()
-        series = screened(series, volatility)
+        series, law, why_volatile = screened(series, volatility)
         samples = [*_earlier_sample(series, earlier, earlier_weight), (series, 1.0)]
-        minnesota, chosen = with_chosen_tightness(
-            samples, minnesota, np.ones(series.x.shape[1], bool)
-        )
+        if earlier is not None and volatility is None:
+            refuse_wild_periods(samples[0][0], "An earlier sample has no volatility")
+        _check_length(samples, names, minnesota or FLAT)
+        used = np.ones(series.x.shape[1], bool)
+        if minnesota is None:
+            samples = bias.with_bias(samples, used)
+            minnesota, of_prior = FLAT, bias.NOTE
+        else:
+            minnesota, of_prior = with_chosen_tightness(samples, minnesota, used)
         prior, posterior = prior_and_posterior(samples, names, minnesota, long_run)
         derived, read, instrumented = dict(derived_priors or {}), None, list[Any]()
         for name in (*priors, *derived):
             if columns and name == RELEVANCE:
                 raise ValueError(f"With instruments, no parameter can be named {name!r}.")
-            if volatility and name in NAMES:
-                raise ValueError(f"With volatility, no parameter can be named {name!r}.")
+            if law and name in NAMES:
+                raise ValueError(
+                    f"With volatility, no parameter can be named {name!r}. Rename it. "
+                    f"{why_volatile}".strip()
+                )
+        notes = [*_notes(samples), of_prior, why_volatile]
         if columns:
             read, instrumented = read_instruments(
                 data, columns, samples, names, minnesota, prior.s_root
             )
+            notes += _instrument_notes(read, [rows for rows, _ in instrumented], names)
         rows = None
-        if volatility is not None:
+        if law is not None:
             dummies = dummy_rows(samples, names, minnesota, long_run, prior.s_root)
             rows = [_rows_to_scale(samples, dummies), *map(list, instrumented)]
         structure = Structure.of(A, priors, derived, names, series.variables)
@@ -133,14 +145,12 @@ class SVARModel(Model):
             prior,
             posterior,
             signature(structure.function, structure.centre, {}),
-            structure.proper,
-            [*_notes(samples), *filter(None, [chosen]), *_instrument_notes(read, names)],
-            structure,
-            read,
-            tuple(i for i, name in enumerate(names) if minnesota._number("kappa", name) == 0),
-            tuple(i for i, name in enumerate(names) if minnesota._is_flat(name)),
-            volatility,
-            rows,
+            proper=True,
+            notes=[note for note in notes if note],
+            structure=structure,
+            instruments=read,
+            volatility=law,
+            rows=rows,
         )
 
     def fit(
@@ -253,13 +263,25 @@ def _earlier_sample(series: Series, earlier: Any, weight: float) -> list[Sample]
     return [(other, float(weight))]
 
 
+def _check_length(samples: list[Sample], shocks: list[str], prior: Minnesota) -> None:
+    """The data alone must determine the coefficients whose prior is flat."""
+    prior._check_shocks(shocks)
+    flat = max(int(flat_regressors(samples[-1][0], prior, shock).sum()) for shock in shocks)
+    length = sum(weight * (len(series.y) - len(series.wild)) for series, weight in samples)
+    if length < flat + len(shocks):
+        raise DataError(
+            f"The model has more coefficients than the data can determine: {flat} per equation, "
+            f"with a flat prior, need {flat + len(shocks)} observations, and {length:g} remain. "
+            "Lower lags, or use minnesota=bayesjax.svar.Minnesota()."
+        )
+
+
 def _rows_to_scale(samples: list[Sample], dummies: list[np.ndarray]) -> list[np.ndarray]:
     """An earlier sample keeps a scale of one, and so joins the prior."""
-    *earlier, own = (
-        np.sqrt(weight) * np.pad(np.hstack([series.x, series.y]), [(0, 0), (0, 1)])
-        for series, weight in samples
+    *earlier, main = (
+        np.sqrt(weight) * np.pad(series.rows, [(0, 0), (0, 1)]) for series, weight in samples
     )
-    return [own, *(np.vstack([rows, *earlier]) for rows in dummies)]
+    return [main, *(np.vstack([rows, *earlier]) for rows in dummies)]
 
 
 def _notes(samples: list[Sample]) -> list[str]:
@@ -275,25 +297,21 @@ def _notes(samples: list[Sample]) -> list[str]:
             f"Each equation has {coefficients} coefficients and {counted(rows, 'observation')}, "
             "so the results rest on the Minnesota prior. Consider fewer lags."
         )
-        warn(notes[-1], DataWarning)
     return notes
 
 
-def _instrument_notes(instruments: Instruments | None, shocks: list[str]) -> list[str]:
+def _instrument_notes(
+    instruments: Instruments, rows: list[np.ndarray], shocks: list[str]
+) -> list[str]:
     notes = []
-    if instruments is not None:
-        rows = (
-            instruments.columns,
-            instruments.shocks,
-            instruments.periods,
-            instruments.f_statistics,
+    for column, shock, statistic, observed in zip(
+        instruments.columns, instruments.shocks, instruments.f_statistics, rows, strict=True
+    ):
+        periods = counted(int(observed.any(axis=1).sum()), "period")
+        notes.append(
+            f"The instrument {column!r} for {shocks[shock]} shocks is observed in {periods}, and "
+            f"has a first-stage F of {statistic:.1f}."
         )
-        for column, shock, periods, statistic in zip(*rows, strict=True):
-            notes.append(
-                f"The instrument {column!r} for {shocks[shock]} shocks is observed in "
-                f"{counted(int(periods), 'period')}, and has a first-stage F of {statistic:.1f}."
-            )
-            if statistic < WEAK:
-                notes[-1] += " It is weak, so the prior on A still does much of the identifying."
-                warn(notes[-1], DataWarning)
+        if statistic < WEAK:
+            notes[-1] += " It is weak, so the prior on A still does much of the identifying."
     return notes

@@ -33,12 +33,10 @@ class Problem:
     prior: Conjugate
     posterior: Conjugate
     signature: np.ndarray
-    proper: bool
+    proper: bool  # False only for a stored fit, from when improper priors on A were accepted
     notes: list[str]
     structure: Structure | None = field(default=None, metadata=NOT_STORED)
     instruments: Instruments | None = None
-    flat_d: tuple[int, ...] = ()  # the equations whose d has an improper prior
-    flat_b: tuple[int, ...] = ()  # likewise for b
     volatility: str | None = None
     # With it: the equations' rows and each one's prior rows, and then each instrument's likewise.
     rows: list[list[np.ndarray]] | None = None

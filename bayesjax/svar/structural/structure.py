@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bayesjax.errors import DataError, listing, warn
+from bayesjax.errors import DataError, listing
 from bayesjax.mcmc import user
 from bayesjax.mcmc.user import Params, TracedFunction
 from bayesjax.numerics.types import Array
@@ -37,7 +37,6 @@ class Structure:
     centre: Params
     spread: Params
     starts: list[Params]  # prior draws at which the model is well defined
-    proper: bool
 
     @classmethod
     def of(
@@ -51,13 +50,20 @@ class Structure:
         """Try A on draws from the prior, and name what is wrong with it."""
         _check_arguments(a, priors, derived)
         trials, centre, spread, proper = user.locate(priors)
+        if not proper:
+            improper = [repr(name) for name in priors if not user.locate({name: priors[name]})[-1]]
+            raise ValueError(
+                f"The prior on {listing(improper)} is improper, or cannot be drawn from. The "
+                "likelihood of A seldom vanishes far out, so the posterior may be improper too. "
+                "Use a wide proper prior, such as bayesjax.svar.student_t(0, 100)."
+            )
         function = TracedFunction(partial(_point, a, priors, derived, variables), (centre, {}))
         with jax.enable_x64(True):
             points = jax.device_get(user.at_each(function, (trials, {})))
         usable = _usable(points, derived, shocks, variables)[:STARTS]
-        _warn_of_unused(function, trials, points)
+        _refuse_unused(function, trials, points)
         starts = [{name: np.array(v[i]) for name, v in trials.items()} for i in usable]
-        return cls(function, centre, spread, starts, proper)
+        return cls(function, centre, spread, starts)
 
 
 def _point(
@@ -100,7 +106,7 @@ def _check_arguments(a: Any, priors: Any, derived: Any) -> None:
         user.check_prior(repr(name), prior)
 
 
-def _warn_of_unused(function: TracedFunction, trials: Params, points: Point) -> None:
+def _refuse_unused(function: TracedFunction, trials: Params, points: Point) -> None:
     """A parameter that moves neither A nor a derived quantity is most likely a slip in A."""
 
     def outputs(points: Point) -> np.ndarray:
@@ -114,10 +120,9 @@ def _warn_of_unused(function: TracedFunction, trials: Params, points: Point) -> 
         if np.array_equal(outputs(jax.device_get(moved)), outputs(points), equal_nan=True):
             unused.append(name)
     if unused:
-        warn(
+        raise ValueError(
             f"A does not depend on {listing(map(repr, unused))}, about which the data then say "
-            "nothing. Check the names in A, or remove those priors.",
-            UserWarning,
+            "nothing. Check the names in A, or remove those priors."
         )
 
 

@@ -1,60 +1,110 @@
-"""Periods whose shocks are far larger than the rest, found before any sampling."""
+"""Whether the shocks vary in size, and which periods are wild, found before any sampling."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.special import chdtri
 
 from bayesjax.data.labels import short
-from bayesjax.errors import DataWarning, check_choice, counted, listing, warn
+from bayesjax.errors import DataError, check_choice, listing
 from bayesjax.svar.series import Series
 from bayesjax.svar.volatility.laws import LAWS
 
-# Residuals of this many times the usual size are wild, and dominate with this share of all squares.
-WILD, DOMINANT_SHARE = 5, 0.5
+Volatility = Literal["student", "stochastic", False] | None
+
+WILD = 5  # Residuals of this many times the usual size set no prior.
+# Kurtosis, relative to the normal's. At the first, the 90% intervals of a model without volatility
+# cover 85%. At the second, a few periods decide even its estimates.
+HARMFUL_KURTOSIS, DOMINANT_KURTOSIS = 1.3, 4.0
+KURTOSIS_Z = 4  # It must also be this many standard errors above one. Its law is skewed.
 ROBUST_DF, ITERATIONS, ROWS_PER_COEFFICIENT = 4, 25, 4
 
 
-def screened(series: Series, volatility: str | None) -> Series:
-    """With its wild periods marked if the model has volatility; else with a warning of them."""
-    if volatility is not None:
-        check_choice("volatility, unless None,", volatility, LAWS)
-        squares = _squares(series, _own_lags(series, with_exogenous=False))
-        is_wild = squares > WILD**2
-        # A period with wild lags can pull the coefficients to itself, and so hide its own shock.
-        is_tainted = np.convolve(is_wild, np.ones(series.lags + 1))[: len(squares)] > 0
-        wild = is_tainted if is_tainted.mean() < 0.25 else is_wild
-        if len(squares) - wild.sum() < series.x.shape[1] + len(series.variables):
-            return series
-        return replace(series, wild=tuple(np.flatnonzero(wild).tolist()))
-    squares = _squares(series, _own_lags(series, with_exogenous=True))
-    if _dominate(squares) and len(series.x) >= ROWS_PER_COEFFICIENT * series.x.shape[1]:
-        squares = _squares(series, [series.x] * len(series.variables))
-    if _dominate(squares):
-        periods = np.asarray(series.labels())[squares > WILD**2]
-        warn(
-            f"The likelihood is dominated by {counted(len(periods), 'period')} "
-            f"({listing(map(short, periods), 8)}), with shocks of up to {squares.max() ** 0.5:.0f} "
-            "times the usual size. To give them less weight use volatility='student', or "
-            "'stochastic' if they follow one another.",
-            DataWarning,
+def screened(series: Series, volatility: Volatility) -> tuple[Series, str | None, str]:
+    """The series with any wild periods marked, the law of its scales, and why that was chosen."""
+    if volatility is False:
+        return series, None, ""
+    reason = ""
+    if volatility is None:
+        if not (evidence := _evidence(series, HARMFUL_KURTOSIS)):
+            return series, None, ""
+        volatility = "stochastic"
+        reason = (
+            f"Stochastic volatility was chosen, since {evidence} volatility=False turns it off."
         )
-    return series
+    check_choice("volatility, unless None or False,", volatility, LAWS)
+    return replace(series, wild=_wild_rows(series)), volatility, reason
 
 
-def _dominate(squares: np.ndarray) -> bool:
-    return bool(squares[squares > WILD**2].sum() > DOMINANT_SHARE * squares.sum())
+def refuse_wild_periods(series: Series, obstacle: str) -> None:
+    """For a sample that cannot have volatility, if a few periods would decide its estimates."""
+    if evidence := _evidence(series, DOMINANT_KURTOSIS):
+        raise DataError(
+            f"{obstacle}, but {evidence} Leave out that option or those periods, or pass "
+            "volatility=False to give them their full weight."
+        )
 
 
-def _own_lags(series: Series, with_exogenous: bool) -> list[np.ndarray]:
-    n, x = len(series.variables), series.x
-    others = x[:, n * series.lags :] if with_exogenous else np.ones((len(x), 1))
-    return [np.hstack([x[:, j : n * series.lags : n], others]) for j in range(n)]
+def _evidence(series: Series, least: float) -> str:
+    """A sentence if the residuals' kurtosis exceeds `least` and is significant, or else nothing.
+
+    Mardia's kurtosis over the normal's is E q^2 / (n (n + 2)), where q is a period's squared
+    Mahalanobis distance. If the shocks share a scale s it estimates E s^4 / (E s^2)^2, the factor
+    by which the plain model understates the sampling variance of the errors' covariance. Without
+    a scale its own variance is 8 / (n (n + 2) T).
+    """
+    length, n = series.y.shape
+    is_long = length >= 2 * series.x.shape[1] + n
+    residuals = np.empty((length, n))
+    for j, x in enumerate([series.x] * n if is_long else _own_lags(series)):
+        basis = _orthonormal(x)
+        unexplained = np.maximum(1 - np.sum(basis**2, axis=1), 1e-6)  # One less the leverage.
+        residuals[:, j] = series.y[:, j] - basis @ (basis.T @ series.y[:, j])
+        residuals[:, j] /= np.sqrt(unexplained)
+    distances = length * np.sum(_orthonormal(residuals) ** 2, axis=1)
+    kurtosis = np.mean(distances**2) / (n * (n + 2))
+    if kurtosis <= max(least, 1 + KURTOSIS_Z * np.sqrt(8 / (n * (n + 2) * length))):
+        return ""
+    sizes = np.sqrt(np.maximum(_robust_squares(series), distances / n))
+    largest = np.flatnonzero(sizes >= min(WILD, sizes.max()))
+    labels = series.labels()
+    return (
+        f"the shocks vary in size: their kurtosis is {kurtosis:.1f} times the normal's, and they "
+        f"reach {sizes.max():.0f} times their usual size "
+        f"(at {listing((short(labels[row]) for row in largest), 8)})."
+    )
 
 
-def _squares(series: Series, designs: list[np.ndarray]) -> np.ndarray:
-    """Each period's squared residuals over the usual ones, from Student-t regressions by EM."""
-    (length, n), weights = series.y.shape, np.ones(len(series.y))
+def _wild_rows(series: Series) -> tuple[int, ...]:
+    """Those that the priors' constants and the chains' starts leave out."""
+    n, is_wild = len(series.variables), _robust_squares(series) > WILD**2
+    # A period with wild lags can pull the coefficients to itself, and so hide its own shock.
+    is_tainted = np.convolve(is_wild, np.ones(series.lags + 1))[: len(is_wild)] > 0
+    if is_tainted.mean() < 0.25:
+        is_wild = is_tainted
+    # A dummy's periods stay, or nothing would determine its coefficient.
+    fixed = _orthonormal(series.x[:, n * series.lags :])
+    undetermined = null_space(fixed[~is_wild].T @ fixed[~is_wild], 1e-10)
+    is_wild &= np.linalg.norm(fixed @ undetermined, axis=1) < 1e-6
+    if np.sum(~is_wild) < series.x.shape[1] + n:
+        return ()
+    return tuple(np.flatnonzero(is_wild).tolist())
+
+
+def _own_lags(series: Series) -> list[np.ndarray]:
+    """Each variable's intercept, exogenous regressors, and as many own lags as the rows allow."""
+    length, n = series.y.shape
+    fixed = series.x[:, n * series.lags :]
+    lags = np.clip(length // ROWS_PER_COEFFICIENT - fixed.shape[1], 1, series.lags)
+    return [np.hstack([series.x[:, j : n * lags : n], fixed]) for j in range(n)]
+
+
+def _robust_squares(series: Series) -> np.ndarray:
+    """Each period's squared residuals over the usual ones, from Student-t autoregressions by EM."""
+    (length, n), designs = series.y.shape, _own_lags(series)
+    weights = np.ones(length)
     if length < ROWS_PER_COEFFICIENT * max(designs[0].shape[1], n):
         return np.zeros(length)
     bases = [_orthonormal(x) for x in designs]

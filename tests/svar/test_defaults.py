@@ -1,0 +1,149 @@
+"""The default priors leave the answer to the data, whatever their origins and units."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import signal, stats
+
+import bayesjax as bj
+from bayesjax.numerics.noise import as_key, seed_words
+from bayesjax.svar import LongRun, Minnesota, bias, student_t
+from bayesjax.svar.series import Series
+from bayesjax.svar.signs.rotations import Rotations
+from tests.monte_carlo_error import Z, assert_mean
+from tests.svar.helpers import SIGNS, market, supply_and_demand
+from tests.svar.test_volatility import wild_market
+
+RNG = np.random.default_rng(0)
+SHIFTS = {"price": 460, "quantity": -3e8, "oil": 1e4, "m": 50}
+UNITS = {"price": 100, "quantity": 100, "oil": 1e-3, "m": 7}
+
+
+def autoregressions(coefficients, periods, rng=RNG):
+    shocks = rng.normal(size=(periods + 200, 2))
+    y = signal.lfilter([1], [1, *-np.array(coefficients)], shocks, axis=0)[200:]
+    return pd.DataFrame(y, columns=["price", "quantity"])
+
+
+def with_others(data):
+    noise = np.random.default_rng(1).normal(size=(2, len(data)))
+    return data.assign(oil=noise[0], m=data["quantity"] + noise[1])
+
+
+def moved(data):
+    return data.assign(**{name: UNITS[name] * (data[name] + SHIFTS[name]) for name in data})
+
+
+def own_lags(fit):
+    reduced = np.linalg.solve(fit.posterior["A"], fit.posterior["B"])
+    return reduced[..., 0, 0:4:2]
+
+
+@pytest.mark.parametrize("build", [supply_and_demand, lambda d: bj.SignRestrictedVAR(d, 2, SIGNS)])
+@pytest.mark.parametrize("coefficients", [(0.5, 0), (0, 0), (1.3, -0.5)])
+def test_the_data_decide_the_lags_of_a_series_near_460(build, coefficients):
+    data = autoregressions(coefficients, 120, np.random.default_rng(0))
+    series = Series.of(data, 2, None, (), None)
+    least_squares = np.linalg.lstsq(series.x, series.y)[0][0:4:2, 0]
+    drawn = own_lags(build(data + 460).fit(progress=False))
+    assert (abs(drawn.mean(axis=(0, 1)) - least_squares) < 0.4 * drawn.std(axis=(0, 1))).all()
+    assert (abs(drawn.mean(axis=(0, 1)) - coefficients) < Z * drawn.std(axis=(0, 1))).all()
+
+
+@pytest.mark.parametrize("prior", [None, Minnesota(), Minnesota(lambda0="auto", persistence=0)])
+@pytest.mark.parametrize("data", [market(), wild_market(0)], ids=["plain", "wild"])
+def test_a_structural_posterior_ignores_origins_and_units(prior, data):
+    data, earlier = with_others(data), with_others(market(40, 1).shift(-200, "Q"))
+    options = {
+        "exogenous": "oil",
+        "instruments": {"supply": "m"},
+        "long_run": LongRun("supply", "price"),
+        "minnesota": prior,
+    }
+    first = supply_and_demand(data, earlier=earlier, **options)
+    second = supply_and_demand(moved(data), earlier=moved(earlier), **options)
+    assert repr(first) == repr(second)
+    before, after = first._problem.posterior, second._problem.posterior
+    np.testing.assert_allclose(after.mean[:, :4], before.mean[:, :4], atol=1e-6)
+    np.testing.assert_allclose(after.mean[:, 5] / 1e5, before.mean[:, 5], atol=1e-6)
+    np.testing.assert_allclose(
+        100**2 * (after.root @ after.root.mT)[:, :4, :4],
+        (before.root @ before.root.mT)[:, :4, :4],
+        atol=1e-7,
+    )
+    with jax.enable_x64(True):
+        points = map(first.initial_params, range(3))
+        gaps = [first.log_density(point) - second.log_density(point) for point in points]
+    assert np.ptp(np.array(gaps)) < 1e-3
+
+
+@pytest.mark.parametrize("prior", [None, Minnesota(), Minnesota(lambda0="auto")])
+@pytest.mark.parametrize("data", [market(), wild_market(0)], ids=["plain", "wild"])
+def test_a_reduced_form_ignores_them_too(prior, data):
+    data = with_others(data).drop(columns="m")
+    first, second = (
+        bj.SignRestrictedVAR(frame, 2, SIGNS, exogenous="oil", minnesota=prior)
+        for frame in (data, moved(data).eval("price = price / 5000"))
+    )
+    assert repr(first) == repr(second)
+    before, after = first._problem.data, second._problem.data
+    slopes = [0, 1, 2, 3, 5]
+    for part in (
+        lambda given: given.coefficients[:, slopes],
+        lambda given: (given.regressor_root @ given.regressor_root.T)[np.ix_(slopes, slopes)],
+        lambda given: given.squares / given.df,
+    ):
+        np.testing.assert_allclose(part(after), part(before), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_weights_of_zeros_ignore_the_units():
+    def log_weights(data):
+        zeros = {"demand": {"quantity": "long-run"}}
+        problem = bj.SignRestrictedVAR(data, 2, {"demand": {"price": "+"}}, zeros=zeros)._problem
+        kernel = Rotations(problem.identification, False, 16)
+        return [hit(kernel, as_key(seed_words(seed)), problem.data) for seed in range(4)]
+
+    hit = jax.jit(lambda kernel, *given: kernel._hit(*given)[0].log_weight, static_argnums=0)
+    with jax.enable_x64(True):
+        first, second = np.array([log_weights(market()), log_weights(market() * [100, 0.1])])
+    np.testing.assert_allclose(first, second, atol=1e-8)
+    assert np.ptp(first) > 0.01
+
+
+def test_the_flat_posterior_is_that_of_least_squares_however_strong_a_regressor():
+    """With A known, an equation's d is SSR / chi-square(T - k)."""
+    data = with_others(market()).drop(columns="m").eval("quantity = quantity + 1000 * oil")
+    priors = {"beta": student_t(-0.8, 1e-9, sign="-"), "alpha": student_t(0.5, 1e-9, sign="+")}
+    fit = supply_and_demand(data, exogenous="oil", priors=priors).fit(progress=False)
+    series = fit._series
+    squares = np.linalg.lstsq(series.x, series.y @ [0.8, 1])[1]
+    ratios = squares / fit.posterior["D"].sel(shock="demand").to_numpy()
+    assert_mean(stats.chi2.cdf(ratios, 118 - 6), 0.5)
+
+
+def test_the_bias_is_kendalls_for_an_ar1():
+    series = Series.of(autoregressions([0.6], 5000)[["price"]], 1, None, (), None)
+    ((series, _),) = bias.with_bias([(series, 1.0)], np.ones(2, bool))
+    assert 5000 * series.bias[0, 0] == pytest.approx(-(1 + 3 * 0.6), rel=0.1)
+
+
+@pytest.mark.parametrize("has_trend", [False, True])
+def test_most_of_the_simulated_bias_is_offset(has_trend):
+    rng, plain, offset = np.random.default_rng(0), [], []
+    for _ in range(500):
+        data = autoregressions([0.7], 60, rng).assign(trend=np.arange(60.0))
+        series = Series.of(data, 1, ["price", "quantity"], ["trend"] * has_trend, None)
+        ((series, _),) = bias.with_bias([(series, 1.0)], np.ones(3 + has_trend, bool))
+        plain.append(np.linalg.lstsq(series.x, series.y)[0].diagonal().mean() - 0.7)
+        offset.append(np.linalg.lstsq(series.x, series.rows[:, -2:])[0].diagonal().mean() - 0.7)
+    assert abs(np.mean(offset)) < -np.mean(plain) / 4 + Z * stats.sem(offset)
+    assert np.mean(plain) < -0.05
+
+
+def test_the_prior_of_a_default_model_has_draws():
+    fit = supply_and_demand(market() + 460).fit(progress=False)
+    impacts = fit.irf(1, prior=True).sel(shock="demand")
+    assert np.isfinite(impacts).all() and impacts.sel(horizon=0).min() > 0
+    assert fit.prior["B"].std("draw").min() > fit.posterior["B"].std("draw").min()
