@@ -190,6 +190,16 @@ def test_a_predetermined_that_would_be_ignored_is_refused(rival):
     helpers.model(helpers.panel(), None, **options, condition_on=["y", "x"])
 
 
+def test_many_long_gaps_are_refused_and_a_few_are_not():
+    data = helpers.panel(100, 24)
+    is_in_gap = data["year"].between(1994, 2009)
+    spells = data[~is_in_gap]
+    with pytest.raises(bj.DataError, match=r"100 units .* after a gap of more than 10.*each spell"):
+        helpers.model(spells, None)
+    helpers.model(spells.assign(id=spells["id"] + 100 * (spells["year"] > 2000)), None)
+    helpers.model(data[~(is_in_gap & (data["id"] < 5))], None)
+
+
 def test_a_checkpoint_of_a_continuous_model_is_not_taken_for_the_count_that_auto_picks():
     data = helpers.panel().assign(y=lambda frame: frame["h"].round())
     build = partial(bj.PanelModel.auto, data, "y", "id", "year")

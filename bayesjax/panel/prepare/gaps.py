@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesjax.errors import counted, listing
+from bayesjax.errors import DataError, counted, listing
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.sample import (
     AFTER_GAP,
@@ -20,6 +20,8 @@ from bayesjax.panel.prepare.sample import (
 )
 
 LONGEST_GAP = 10
+# Longer gaps bias beta upward, by about 0.07 if one equation in 25 follows one in a short panel.
+MOST_RESTARTS = 0.02
 FEWEST_EXAMPLES = 30
 
 
@@ -76,6 +78,18 @@ class Rows(NamedTuple):
     def is_missing(self) -> np.ndarray:
         """(T, N): where the sampler draws the outcome."""
         return self.has_equation & np.isnan(self.y)
+
+    def check_restarts(self, layout: Layout, sample: Sample) -> None:
+        """Refuse a panel in which many units go on after a gap that is too long to be drawn."""
+        periods = np.where(self.has_equation, self.periods[:, None], np.nan)
+        is_restart = periods[1:] - np.fmax.accumulate(periods)[:-1] > LONGEST_GAP + 1
+        if is_restart.sum() > MOST_RESTARTS * self.has_equation.sum():
+            units = sample.grid.units[is_restart.any(axis=0)]
+            raise DataError(
+                f"{counted(len(units), 'unit')} ({listing(units)}) go on after a gap of more than "
+                f"{LONGEST_GAP} periods of {layout.calendar.step_text}, which would bias the "
+                "persistence upward. Give each spell an id of its own, or keep only the last."
+            )
 
     def left_out(self, layout: Layout, sample: Sample) -> list[str]:
         """The sample's account, less what these equations take in."""

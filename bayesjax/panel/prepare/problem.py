@@ -115,6 +115,8 @@ class Problem:
         beta = np.zeros(len(is_kept))
         beta[is_kept] = guess
         problem = cls(layout, switches, scaling, sample, conditioning, hyper, beta, terms)
+        if terms.bridges_gaps:
+            problem.design.rows.check_restarts(layout, sample)
         problem = problem._with_terms(adds_initial_terms)
         return problem if priors.paper else problem._widened(collinearity, priors.effect_scale)
 
