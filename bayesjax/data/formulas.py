@@ -142,6 +142,29 @@ class Formula:
         values = self._beside_fitted(frame, known, has_outcome, refuses_unseen)
         return data.assign(**{str(column): values[column].to_numpy() for column in wanted})
 
+    def with_levels_of(self, data: Any) -> "Formula":
+        """With a dummy for each further level of these data, if the old columns stay the same."""
+        fitted = dict(self.fitted)
+        for name in self.inputs:
+            column = self._frame[name]
+            if re.search(rf"\bC\(\s*{re.escape(name)}\b", self.text):
+                column = column.astype("category")
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                old = Covariate(name, tuple(column.cat.categories))
+                if (new := old.including(as_frame(data, [name], "rows"))) != old:
+                    fitted[name] = _plain(column.cat.set_categories(new.levels))
+        if self.namespace is None or all(fitted[name] is self.fitted[name] for name in fitted):
+            return self
+        wider = replace(self, fitted=fitted)
+        before, after = self._computed(self._frame), wider._computed(wider._frame)
+        is_same = np.allclose(after.reindex(columns=before.columns), before, equal_nan=True)
+        is_same &= np.allclose(before.abs().sum(), self.totals, rtol=1e-6)
+        if not is_same or after.drop(columns=before.columns).any(axis=None):
+            return self
+        blocks = wider._by_term(wider._frame).items()
+        terms = {str(term): tuple(block.columns) for term, block in blocks}
+        return replace(wider, terms=terms, totals=after.abs().sum().to_numpy())
+
     def _beside_fitted(
         self, frame: pd.DataFrame, known: pd.DataFrame, has_outcome: bool, refuses_unseen: bool
     ) -> pd.DataFrame:

@@ -221,6 +221,21 @@ class Covariate:
         )
         return cls(column.name, levels)
 
+    def including(self, frame: pd.DataFrame) -> "Covariate":
+        """With the further levels of these rows after its own, if a new model would take them."""
+        if self.levels is None:
+            return self
+        column, known = frame[self.column], {*map(as_text, self.levels)}
+        cells = without_empty_marks(column, self.levels).dropna().unique().tolist()
+        new = [cell for cell in cells if cell not in self.levels and as_text(cell) not in known]
+        if not new:
+            return self
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            texts = pd.Series([as_text(level) for level in (*self.levels, *new)], name=self.column)
+            if Covariate.of(texts).levels is None:  # Such as a flag among words.
+                return self
+        return Covariate(self.column, (*self.levels, *sorted(new, key=as_text)))
+
     @property
     def names(self) -> list[str]:
         """The regressors' names, such as 'region[south]'."""

@@ -181,7 +181,9 @@ class PanelFit(SampledFit, Analysed, Plotted):
         """A new fit that includes more rows, such as a new wave. This one is unchanged.
 
         Its posterior is that of a model of all the data with the same switches. Its chains start
-        where these ended, so they need only a short warm-up.
+        where these ended, so they need only a short warm-up. They start afresh if the rows bring a
+        new level or category, or lie outside a transform or a bound that was picked for you, which
+        is then picked anew.
 
         Args:
             rows: A long frame with the model's columns. It may have new units, and may repeat rows
@@ -196,7 +198,8 @@ class PanelFit(SampledFit, Analysed, Plotted):
             The fit to all the data.
 
         Raises:
-            DataError: If the rows contradict those that were fitted, or add nothing.
+            DataError: If the rows contradict those that were fitted or add nothing; or if they
+                have a stray time, ids in another spelling or values in other units.
         """
         problem = new_wave.extended(self._problem, rows)
         if notes := problem.data_notes:

@@ -13,7 +13,10 @@ from bayesjax.errors import DataError, DataWarning, counted, listing, silenced, 
 from bayesjax.mcmc.batch import by_path
 from bayesjax.mcmc.draws import Store
 from bayesjax.panel.prepare.layout import Layout
+from bayesjax.panel.prepare.outcome import Outcome
 from bayesjax.panel.prepare.problem import Problem
+from bayesjax.panel.prepare.updating import levels, rescaling
+from bayesjax.panel.prepare.updating.checks import check_rows
 from bayesjax.panel.priors import Priors
 
 DIGITS = 12  # that survive standardising there and back
@@ -21,7 +24,8 @@ DIGITS = 12  # that survive standardising there and back
 
 def extended(old: Problem, rows: Any) -> Problem:
     """With the same switches and the same settings of the priors, whose scales follow the data."""
-    rows = rows if old.formula is None else old.formula.with_terms(rows, "rows")
+    formula = old.formula and old.formula.with_levels_of(rows)
+    rows = rows if formula is None else formula.with_terms(rows, "rows")
     layout = old.layout.with_groups_of(rows)
     if layout.direct > 1 and layout.last_outcome(rows) % layout.direct != layout.phase:
         raise DataError(
@@ -37,14 +41,31 @@ def extended(old: Problem, rows: Any) -> Problem:
     with silenced():
         usual = Problem.of(known, layout, old.switches, _usual_priors(old), _may_correct(old))
     corrects = _may_correct(old) and (old.terms.initial is not None or usual.terms.initial is None)
+    added = levels.added_columns(old.formula, formula)
+    layout, known = levels.with_levels(layout, known, rows, added)
+    switches, choices = old.switches, old.terms.choices
+    if (response := switches.response) is not None and response.name == "ordinal":
+        layout, known = levels.with_categories(layout, known, rows)
+        assert layout.discrete is not None
+        response = replace(response, categories=len(layout.discrete.labels))
+        switches = replace(switches, response=response)
+    if rescaling.is_outgrown(old, rows):
+        known = rescaling.with_outcomes(layout, known, layout.scale.observed(known.values[0]))
+        layout = layout.with_outcome(Outcome())
+        layout, grid, choices = rescaling.picked_anew(old, layout, _joined(layout, known, rows))
+    else:
+        grid = _joined(layout, known, rows)
+    levels.check_estimable(old.layout, layout, grid)
+    new = Problem.of(grid, layout, switches, _priors(old, usual), corrects)
+    return replace(new, formula=formula, terms=replace(new.terms, choices=choices))
+
+
+def _joined(layout: Layout, known: Grid, rows: Any) -> Grid:
     grid = _merged(layout, known, layout.read(rows))
-    grid = (
-        grid
-        if layout.groups is None
-        else layout.groups.completed(grid, layout.conditioning_rows.stop)
-    )
-    new = Problem.of(grid, layout, old.switches, _priors(old, usual), corrects)
-    return replace(new, formula=old.formula, terms=replace(new.terms, choices=old.terms.choices))
+    check_rows(layout, grid, known.periods, rows)
+    if layout.groups is None:
+        return grid
+    return layout.groups.completed(grid, layout.conditioning_rows.stop)
 
 
 def is_same_model(old: Problem, new: Problem) -> bool:

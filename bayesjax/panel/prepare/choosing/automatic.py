@@ -30,26 +30,30 @@ def choose(grid: Grid, given: Options, build: Callable[[Options], Problem]) -> l
 
     `grid` has y in the data's units, and `build` makes the problem for any switches.
     """
-    choices: list[Choice] = []
+    choices = scale(grid, given)
 
     def options() -> Options:
         return {choice.name: choice.value for choice in choices} | given
 
-    if "lower" not in given:
-        choices.append(_lower(grid, given))
-    top, share = scale_choice.ceiling(grid.values[0])
-    if "upper" not in given and given.get("effects") != "flat" and share >= scale_choice.PILED_UP:
-        choices.append(
-            Choice("upper", top, f"{share:.0%} of the outcomes are at that largest value")
-        )
-    if "transform" not in given:
-        choices.append(_transform(grid, options()["lower"], options().get("upper")))
     problem, fallbacks = richest(options(), build, {"history": CHANGES, "volatility": True})
     choices += fallbacks
     fixed = set(options())
     if fixed & {"effects", "variances"}:  # A mixture that was asked for keeps its components.
         fixed.add("priors")
     return choices + [choice for choice in _dynamics(problem) if choice.name not in fixed]
+
+
+def scale(grid: Grid, given: Options) -> list[Choice]:
+    """The bounds and the transform that are not `given`."""
+    choices = [] if "lower" in given else [_lower(grid, given)]
+    top, share = scale_choice.ceiling(grid.values[0])
+    if "upper" not in given and given.get("effects") != "flat" and share >= scale_choice.PILED_UP:
+        reason = f"{share:.0%} of the outcomes are at that largest value"
+        choices.append(Choice("upper", top, reason))
+    if "transform" not in given:
+        bounds = {choice.name: choice.value for choice in choices} | given
+        choices.append(_transform(grid, bounds["lower"], bounds.get("upper")))
+    return choices
 
 
 def shrinkage(layout: Layout, outcomes: pd.DataFrame) -> Choice | None:

@@ -1,0 +1,1 @@
+"""What `update` does with new rows: their checks, their new levels, and the merged problem."""

@@ -1,0 +1,88 @@
+"""Makes room in a fitted layout and grid for the levels and categories that new rows bring.
+
+A covariate's new levels come after its old ones, so that its base level stays.
+"""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjax.data.formulas import Formula
+from bayesjax.data.frames import Covariate, as_frame
+from bayesjax.data.grid import Grid
+from bayesjax.errors import DataError, listing
+from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
+from bayesjax.panel.prepare.layout import Layout
+from bayesjax.panel.prepare.updating.rescaling import with_outcomes
+
+
+def added_columns(old: Formula | None, new: Formula | None) -> dict[Hashable, list[Hashable]]:
+    """The dummies that each term has gained, by the last column that it had."""
+    if old is None or new is None:
+        return {}
+    return {
+        columns[-1]: [column for column in new.terms[term] if column not in columns]
+        for term, columns in old.terms.items()
+    }
+
+
+def with_levels(
+    layout: Layout, grid: Grid, rows: Any, added: dict[Hashable, list[Hashable]]
+) -> tuple[Layout, Grid]:
+    """With a dummy for each new level and each `added` column, which is zero in the old rows."""
+    parts, start = [grid.values[:1]], 1
+    roles: dict[str, Any] = {"common": (), "varying": (), "conditioning": ()}
+    counts = []
+    for role in roles:
+        for covariate in getattr(layout, role):
+            successors = [covariate.including(as_frame(rows, [covariate.column], "rows"))]
+            successors += map(Covariate, added.get(covariate.column, ()))
+            values = grid.values[start : start + len(covariate.names)]
+            gained = sum(len(successor.names) for successor in successors) - len(values)
+            parts += [values, np.repeat(0 * values[:1], gained, axis=0)]
+            roles[role] += tuple(successors)
+            counts.append(len(successors))
+            start += len(values)
+    lags = layout.covariate_lag
+    if isinstance(lags, tuple):
+        lags = tuple(np.repeat(lags, counts[: len(lags)]).tolist())
+    predetermined = [new for column in layout.predetermined for new in added.get(column, ())]
+    layout = replace(
+        layout, **roles, covariate_lag=lags, predetermined=(*layout.predetermined, *predetermined)
+    )
+    return layout, replace(grid, values=np.concatenate([*parts, grid.values[start:]]))
+
+
+def with_categories(layout: Layout, grid: Grid, rows: Any) -> tuple[Layout, Grid]:
+    """With an ordinal outcome's new categories, if their place in its order is known."""
+    old, column = layout.discrete, as_frame(rows, [layout.y], "rows")[layout.y]
+    assert old is not None
+    is_new = old.codes(column) < 0
+    if not is_new.any():
+        return layout, grid
+    if old.labels == old.values and column.dtype.kind in "iuf":
+        column = pd.Series([*old.labels, *column[is_new].unique().tolist()], name=layout.y)
+    elif not getattr(column.dtype, "ordered", False):
+        return layout, grid
+    new = DiscreteOutcome.of_categories(column, is_binary=False)
+    places = new.codes(pd.Series(old.labels))
+    if places[0] < 0 or (np.diff(places) <= 0).any():
+        return layout, grid
+    y = np.interp(grid.values[0], range(len(places)), places)
+    return layout.with_outcome(new), with_outcomes(layout, grid, y)
+
+
+def check_estimable(old: Layout, layout: Layout, grid: Grid) -> None:
+    """Refuse a new level that only the forecast would use, as happens under a lag."""
+    is_used = (abs(layout.covariates(grid, grid.periods)) > 0) & ~np.isnan(grid.values[0])
+    names = np.array(layout.variable_names[layout.covariate_rows])
+    new = [name for name in names[~is_used.any(axis=(1, 2))] if name not in old.covariate_names]
+    if new:
+        raise DataError(
+            f"{listing(map(repr, dict.fromkeys(map(str, new))))} is new, and no outcome has followed "
+            "it yet at the covariate's lag, so the data say nothing of its effect. Give those rows "
+            "a level that the fit knows, or add them together with the next wave."
+        )
