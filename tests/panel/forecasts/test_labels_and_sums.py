@@ -39,6 +39,11 @@ def test_numbers_are_taken_where_their_meaning_is_plain():
     assert binary(("paid", "default"), values=(1.0, 2.0)).logpdf(FLAGS + 1).to_numpy() == expected
 
 
+def test_codes_of_one_and_two_are_no_flag():
+    with pytest.raises(bj.DataError, match="has 2, but the categories are 'No', 'Yes'"):
+        binary(("No", "Yes")).score(FLAGS + 1)
+
+
 def test_forecasts_that_order_the_words_differently_are_compared_by_the_words():
     forecasts = {"a": binary(("default", "paid")), "b": binary(("paid", "default"), 0.8)}
     table = bj.panel.compare(forecasts, FLAGS.map({1: "default", 0: "paid"}))

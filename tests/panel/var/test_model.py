@@ -198,11 +198,16 @@ def test_no_prior_decides_what_the_data_can_tell(untidy, case):
     cells = past["year"], past["id"]
     y = np.array(y)
     data = past.assign(y=y[:, 0][cells] + 0 * past["y"], z=y[:, 1][cells], x=x[cells])
-    posterior = model(data.query("id >= 10 or year >= 2"), common="x").fit(**QUICK).posterior
-    for name, truth in {"A": lags, "beta": sds}.items():
+    fit = model(data, common="x").fit(**QUICK)
+    posterior, truths = fit.posterior.sel(term=["y.first", "z.first"]), {"A": lags, "beta": sds}
+    if case == "tight start":  # The effects' regression on the first outcomes.
+        truths["initial_conditions"] = np.eye(2) / (0.02 * 1.09)
+    for name, truth in truths.items():
         draws = posterior[name].stack(sample=["chain", "draw"])
         errors = (draws.mean("sample") - truth) / draws.std("sample")
         assert abs(errors).max() < Z, name
+    priors, means = fit._problem.data, fit._draws.trace["coefficients"].mean(axis=(0, 1))
+    assert (abs(means - priors.prior_mean) < 4 * priors.prior_sd).all()
 
 
 def test_backtests_and_the_command_take_several_outcomes(tmp_path):

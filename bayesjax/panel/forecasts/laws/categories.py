@@ -75,7 +75,8 @@ class CategoryLaw(Law):
         values = self.outcome.valued(np.where(is_new, np.nan, codes))
         if not is_new.any():
             return values
-        if self.outcome.takes_numbers:
+        # Beside "no" and "yes", a 2 shows that the 1 may not mean yes either.
+        if self.outcome.takes_numbers and self.outcome.event(actual.name) is None:
             with contextlib.suppress(DataError):
                 values[is_new] = numbers(actual[is_new])
                 return values

@@ -79,10 +79,10 @@ def check_estimable(old: Layout, layout: Layout, grid: Grid) -> None:
     """Refuse a new level that only the forecast would use, as happens under a lag."""
     is_used = (abs(layout.covariates(grid, grid.periods)) > 0) & ~np.isnan(grid.values[0])
     names = np.array(layout.variable_names[layout.covariate_rows])
-    new = [name for name in names[~is_used.any(axis=(1, 2))] if name not in old.covariate_names]
-    if new:
+    idle = set(names[~is_used.any(axis=(1, 2))].tolist()) - set(old.covariate_names)
+    if idle:
         raise DataError(
-            f"{listing(map(repr, dict.fromkeys(map(str, new))))} is new, and no outcome has followed "
-            "it yet at the covariate's lag, so the data say nothing of its effect. Give those rows "
-            "a level that the fit knows, or add them together with the next wave."
+            f"{listing(map(repr, sorted(idle)))} is new, and no outcome has followed it yet at the "
+            "covariate's lag, so the data say nothing of its effect. Give those rows a level that "
+            "the fit knows, or add them together with the next wave."
         )
