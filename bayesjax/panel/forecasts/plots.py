@@ -122,7 +122,7 @@ def fan(
 
 def _legend_above_the_data(ax: "Axes") -> None:
     """Matplotlib's best place can still cover a band, so the axis makes room."""
-    legend = ax.legend(frameon=False, loc="upper left", ncols=3, columnspacing=1.0)
+    legend = ax.legend(frameon=False, loc="upper left", ncols=2, columnspacing=1.0)
     room = legend.get_window_extent().transformed(ax.transAxes.inverted()).y0
     low, high = ax.get_ylim()
     ax.set_ylim(low, low + (high - low) / max(room, 0.5))

@@ -182,8 +182,9 @@ def test_shifting_and_rescaling_change_only_the_units(untidy):
 
 @pytest.mark.parametrize("case", ["tight start", "close follower", "trending covariate"])
 def test_no_prior_decides_what_the_data_can_tell(untidy, case):
-    """Each of these coefficients is tens of standard units. The panel has `untidy`'s shape."""
-    rng, past = np.random.default_rng(0), untidy[0]
+    """The panel has `untidy`'s shape, but all of its units begin together."""
+    rng = np.random.default_rng(0)
+    past = pd.concat([untidy[0], world(0).query("id < 10 and year < 2")])
     effects, (shocks, x) = rng.normal(size=(2, 150)), rng.normal(size=(2, 6, 2, 150))
     x, y = x[:, 0], [rng.normal(size=(2, 150))]
     lags, sds = A.copy(), np.ones((2, 1))
