@@ -26,7 +26,6 @@ from bayesjax.panel.kernels.discrete import units as discrete_units
 from bayesjax.panel.kernels.switches import Response, Switches
 from bayesjax.panel.mixtures.arrays import MixturePrior
 from bayesjax.panel.plotted import Plotted
-from bayesjax.panel.prepare import new_wave
 from bayesjax.panel.prepare.conditioning import Conditioning
 from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
 from bayesjax.panel.prepare.grouping import Grouping
@@ -39,6 +38,8 @@ from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.prepare.sample import NO_EQUATION, Sample
 from bayesjax.panel.prepare.scaling import Scaling
 from bayesjax.panel.prepare.terms import Design, NoiseTerms, Terms, places_among
+from bayesjax.panel.prepare.updating import new_wave
+from bayesjax.panel.specification import warn_of_data
 from bayesjax.resources import ONE_BLAS_THREAD
 from bayesjax.results.bands import evenly_spaced
 from bayesjax.results.encoding import Types
@@ -202,8 +203,7 @@ class PanelFit(SampledFit, Analysed, Plotted):
                 have a stray time, ids in another spelling or values in other units.
         """
         problem = new_wave.extended(self._problem, rows)
-        if notes := problem.data_notes:
-            warn(" ".join(notes), DataWarning)
+        warn_of_data(problem)
         given = {"draws": draws, "seed": seed, "progress": progress}
         given = {name: value for name, value in given.items() if value is not None}
         return self._refitted(problem, until_ess, given, **self._options())

@@ -195,8 +195,8 @@ class Specification:
         return Outcome(self.transform, 1.0, self.lower, self.upper)
 
     def warn_of_doubts(self, problem: Problem) -> None:
-        """Warn of what was left out, and of what the data leave to the prior."""
-        layout, switches, sample = problem.layout, problem.switches, problem.sample
+        """Warn of arguments that do nothing, and then of the data."""
+        layout, switches = problem.layout, problem.switches
         if self.condition_on is not None and not layout.conditioning:
             warn("condition_on has no effect unless a prior is 'mglrx'.", UserWarning)
         if switches.shrinkage and not problem.shrunk.any():
@@ -204,28 +204,7 @@ class Specification:
                 "shrinkage has no effect without common covariates that lack a prior of their own.",
                 UserWarning,
             )
-        if notes := problem.data_notes:
-            warn(" ".join(notes), DataWarning)
-        if switches.time_effects and (shared := shared_by_all(layout, sample)):
-            warn(
-                f"{listing(map(repr, shared))} is the same for all units in each period, so the "
-                "period effects absorb the mean of its coefficients, and only their differences "
-                "are identified. To estimate the mean too, use time_effects=False.",
-                DataWarning,
-            )
-        if isinstance(problem.design, DiscreteDesign):
-            for message in doubts(problem.design):
-                warn(message, DataWarning)
-            return
-        if problem.terms.initial is None:
-            return
-        if names := initial.feedback(layout, sample, problem.design.levels, switches.time_effects):
-            warn(
-                f"The data show feedback: {listing(map(repr, names))} responds to past values of "
-                f"{layout.y!r}, but is taken as strictly exogenous, which biases the coefficients. "
-                f"Use predetermined={[*layout.predetermined, *names]!r}.",
-                DataWarning,
-            )
+        warn_of_data(problem)
 
     @property
     def _effects(self) -> str:
@@ -263,3 +242,30 @@ class Specification:
                 raise DataError(f"groups must be a column of its own, and not {name!r}.")
             layout = replace(layout, groups=Grouping(name)).with_groups_of(data)
         return layout.in_steps_of(int(self.direct), data)
+
+
+def warn_of_data(problem: Problem) -> None:
+    """Warn of what was left out, and of what the data leave to the prior."""
+    layout, switches, sample = problem.layout, problem.switches, problem.sample
+    if notes := problem.data_notes:
+        warn(" ".join(notes), DataWarning)
+    if switches.time_effects and (shared := shared_by_all(layout, sample)):
+        warn(
+            f"{listing(map(repr, shared))} is the same for all units in each period, so the "
+            "period effects absorb the mean of its coefficients, and only their differences "
+            "are identified. To estimate the mean too, use time_effects=False.",
+            DataWarning,
+        )
+    if isinstance(problem.design, DiscreteDesign):
+        for message in doubts(problem.design):
+            warn(message, DataWarning)
+        return
+    if problem.terms.initial is None:
+        return
+    if names := initial.feedback(layout, sample, problem.design.levels, switches.time_effects):
+        warn(
+            f"The data show feedback: {listing(map(repr, names))} responds to past values of "
+            f"{layout.y!r}, but is taken as strictly exogenous, which biases the coefficients. "
+            f"Use predetermined={[*layout.predetermined, *names]!r}.",
+            DataWarning,
+        )

@@ -8,7 +8,7 @@ import bayesjax as bj
 from bayesjax.cli import main
 from bayesjax.errors import silenced
 from bayesjax.panel import Priors
-from bayesjax.panel.prepare import new_wave
+from bayesjax.panel.prepare.updating import new_wave
 from bayesjax.results.encoding import equivalent
 from tests.monte_carlo_error import assert_same_distribution
 from tests.panel import helpers
