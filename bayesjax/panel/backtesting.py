@@ -119,7 +119,8 @@ def backtest(
         score, count = _scorer(
             panel, WithBaselines(auto=PanelModel.auto) if models is None else models, starts
         )
-    rows, by_unit, doubts = [], {}, []
+    rows, doubts = [], []
+    by_unit: dict[tuple[str, int], pd.DataFrame] = {}
     with Progress(len(starts) * count, "fits", progress) as bar:
         for origin in starts:
             labels = panel.labels(origin)

@@ -54,7 +54,7 @@ class Together:
         tables = {}
         for name, forecast in forecasts.items():
             margins = {f"lps_{y}": each[name]["lps"] for y, each in by_outcome.items()}
-            joint = sum(margins.values())
+            joint = pd.DataFrame(margins).sum(axis=1, skipna=False)
             if not isinstance(forecast, dict):
                 joint = forecast.logpdf(actual).where(joint.notna())
             stacked = pd.concat(each[name] for each in by_outcome.values())
