@@ -12,11 +12,11 @@ from scipy import signal, stats
 import bayesjax as bj
 from bayesjax.errors import silenced
 from bayesjax.numerics.noise import as_key, seed_words, with_noise
-from bayesjax.panel import Priors
+from bayesjax.panel import Priors, comparing
 from bayesjax.panel.forecasts.groups import Groups
 from bayesjax.panel.mixtures import mixture
 from bayesjax.panel.mixtures.affine import Members
-from tests.monte_carlo_error import assert_same_distribution
+from tests.monte_carlo_error import Z, assert_same_distribution
 from tests.panel import helpers
 from tests.quick_jit import quick_jit
 
@@ -114,6 +114,16 @@ def test_groups_without_shared_shocks_are_seldom_refused(groups):
         except bj.DataError:
             refusals += 1
     assert refusals <= 3
+
+
+def test_refits_without_some_units_agree_with_importance_sampling(fit, monkeypatch):
+    """Here that is reliable, so a low limit for Pareto's k must change little."""
+    usual = bj.panel.loo({"groups": fit}, refit=False).iloc[0]
+    monkeypatch.setattr(comparing, "LARGEST_K", 0.35)
+    refitted = bj.panel.loo({"groups": fit}).iloc[0]
+    assert refitted["refitted"] > 5
+    # At such a k, a unit's score from 1,000 draws has an error of about 0.03.
+    assert abs(refitted["elpd"] - usual["elpd"]) < Z * 0.03 * refitted["refitted"] ** 0.5
 
 
 def test_the_likelihood_leaves_out_the_padded_rows():

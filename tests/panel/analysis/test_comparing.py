@@ -74,7 +74,6 @@ def test_a_unit_that_sways_the_posterior_is_scored_by_a_refit(lags):
         return stats.multivariate_t(x[~known] @ beta, shape, df).logpdf(y[:, 1:][~known])
 
     expected = sum(map(score, range(40)))
-    print(rough["elpd"], exact["elpd"], expected)
     assert rough["unreliable"] == exact["refitted"] == 1 and exact["unreliable"] == 0
     assert abs(exact["elpd"] - expected) < abs(rough["elpd"] - expected) / 3
 
