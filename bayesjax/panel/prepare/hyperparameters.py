@@ -16,7 +16,7 @@ from bayesjax.panel.priors import Priors
 
 LAG_MEAN, LAG_SD, COVARIATE_SD = 0.5, 1.0, 5.0
 # Relative to the residuals' standard deviation.
-CONDITION_SLOPE_SD, DRIFT_SD = 0.3, 0.5
+CONDITION_SLOPE_SD, DRIFT_SD, RIDGE_SCALE = 0.3, 0.5, 0.6
 # A few periods cannot tell how large period shocks are, so the prior of their variance (as a
 # share of the residual variance) is nearly uniform in logs above a small floor.
 PERIOD_SHAPE, PERIOD_SCALE = 0.25, 0.005
@@ -157,6 +157,16 @@ def with_free_slopes(hyper: Hyperparameters, sds: np.ndarray) -> Hyperparameters
     slopes = np.s_[0, 1 : 1 + len(sds)]
     sd[slopes] = np.maximum(sd[slopes], sds)
     return hyper._replace(effects=hyper.effects._replace(sd=sd))
+
+
+def without_covariates(hyper: Hyperparameters) -> Hyperparameters:
+    """With a smaller scale for the intercepts, given the first outcome.
+
+    With only its own lags to go by, a short panel trades beta against that scale along a ridge. In
+    a stationary one the scale is at most sqrt((1 - beta) / (1 + beta)) times the shocks', so the
+    usual prior would pull a high persistence down.
+    """
+    return hyper._replace(effects=hyper.effects._replace(scale=RIDGE_SCALE * hyper.effects.scale))
 
 
 def _paper_variances(sample: Sample, pooled: Pooled) -> tuple[float, float]:

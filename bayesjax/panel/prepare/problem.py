@@ -138,7 +138,10 @@ class Problem:
         names = layout.variable_names[layout.conditioning_rows]
         sds = self.conditioning.scales[:, 0].copy()
         sds[np.flatnonzero(np.array(names) != str(layout.y))] = 1.0
-        return replace(self, hyper=with_free_slopes(self.hyper, effect_scale * PRIOR_SD * sds))
+        hyper = with_free_slopes(self.hyper, effect_scale * PRIOR_SD * sds)
+        if layout.lags and str(layout.y) in names and not layout.covariate_columns:
+            hyper = without_covariates(hyper)
+        return replace(self, hyper=hyper)
 
     def _with_terms(self, adds_initial_terms: bool) -> "Problem":
         layout, switches, sample, design = self.layout, self.switches, self.sample, self.design
