@@ -2,7 +2,7 @@
 
 import copy
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -175,6 +175,34 @@ def test_constant_scales_give_the_plain_posterior(kind, monkeypatch):
         for own in (kind, None)
     ]
     assert_same(*(own.fit(2500, progress=False) for own in models), ["impact", "B"])
+
+
+@dataclass(frozen=True)
+class WithoutLevelStep(laws.Stochastic):
+    def level_step(self, noise, scales, prior):
+        return 0.0
+
+
+@LONG
+def test_the_level_step_keeps_the_posterior_under_zeros(monkeypatch):
+    """With few periods and a proper prior, the level mixes without that step too."""
+    options = {"zeros": {"demand": "quantity"}, "minnesota": plain.PRIOR}
+    model = bj.SignRestrictedVAR(
+        market(PERIODS), 2, {"demand": {"price": "+"}}, volatility="stochastic", **options
+    )
+    with_step = model.fit(10_000, progress=False)
+    monkeypatch.setitem(laws.LAWS, "stochastic", WithoutLevelStep())
+    names = ["B", "resting_scale", *PARAMETERS["stochastic"]]
+    assert_same(with_step, model.fit(10_000, progress=False), names)
+
+
+@LONG
+@pytest.mark.parametrize("reduced_form", ["posterior", "uhlig"])
+def test_the_chosen_volatility_converges_soon_under_a_flat_prior(reduced_form):
+    options = {"zeros": {"demand": "quantity"}, "reduced_form": reduced_form}
+    model = bj.SignRestrictedVAR(wild_market(0), 2, {"demand": {"price": "+"}}, **options)
+    drawn = model.fit(progress=False).posterior
+    assert drawn.sizes["draw"] < 8000 and 0.5 < drawn["resting_scale"].median() < 2
 
 
 @LONG

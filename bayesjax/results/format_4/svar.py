@@ -14,4 +14,15 @@ def migrate(kind: str, contents: dict[str, Any], records: list[Record]) -> None:
         elif record.name == "svar.problem":
             del fields["flat_d"], fields["flat_b"]
         elif record.name == "sign-restricted.problem":
-            fields["weighs_in_data_units"] = bool(fields["restrictions"].fields["zeros"])
+            has_zeros = bool(fields["restrictions"].fields["zeros"])
+            fields["weighs_in_data_units"] = has_zeros
+            is_flat = fields["prior_rows"] is None or not fields["prior_rows"].any()
+            if (
+                fields["volatility"] == "stochastic"
+                and is_flat
+                and (has_zeros or fields["added_df"])
+            ):
+                contents["draws"].fields["correction"] = (
+                    "With stochastic volatility, zeros or Uhlig's prior made the posterior of the "
+                    "scales' persistence improper."
+                )

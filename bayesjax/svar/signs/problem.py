@@ -165,7 +165,12 @@ class SignProblem:
         (length, n), units = self.series.y.shape, np.concatenate(self.scales[::-1])
         prior = self._rows[:0] if self.prior_rows is None else self.prior_rows
         equations = Regressions.of(self._rows / units, [prior / units], self.series.wild)
-        rows = Rows(self.data, equations, Counts.of(np.full(length, n)))
+        count: float = n
+        if self.volatility == "stochastic" and not prior.any():
+            # A flat prior's power of Omega must be on the typical period's. On one whose level
+            # the data cannot tell, it would make the posterior improper.
+            count += (n * self.added_df - len(self.restrictions.zeros)) / length
+        rows = Rows(self.data, equations, Counts.of(np.full(length, count)))
         return VolatileRotations(plain, LAWS[self.volatility]), rows
 
     @cached_property

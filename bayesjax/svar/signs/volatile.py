@@ -18,7 +18,7 @@ from bayesjax.numerics.noise import with_noise
 from bayesjax.numerics.types import Array, PyTree
 from bayesjax.svar.signs.identification import Data
 from bayesjax.svar.signs.rotations import Rotations
-from bayesjax.svar.volatility.laws import Counts, Law, Scales
+from bayesjax.svar.volatility.laws import Counts, Law, LevelPrior, Scales
 from bayesjax.svar.volatility.regressions import Regressions
 
 
@@ -50,7 +50,7 @@ class VolatileRotations(Kernel):
         return State(self.plain.start(rng, data.plain), scales, np.zeros(()))
 
     def step(self, key: jax.Array, state: State, data: Rows, clock: Clock) -> tuple[State, Record]:
-        keys, identification = jax.random.split(key, 4), self.plain.identification
+        keys, identification = jax.random.split(key, 5), self.plain.identification
         # The first draw is given the calm periods alone, where the restrictions are known to hold.
         given = self._given(data, state.scales)
         given = metropolis.chosen(clock.sweep > 0, given, data.plain._replace(sizes=given.sizes))
@@ -72,7 +72,33 @@ class VolatileRotations(Kernel):
                 State(plain, state.scales, old),
             )
         reported, typical = self.law.reported(after.scales)
-        return after, record._replace(trace=record.trace | reported | {"impact": impact * typical})
+        record = record._replace(trace=record.trace | reported | {"impact": impact * typical})
+        if zeros := len(identification.restrictions.zeros):
+            # Weights are compared across sweeps, so they must not follow the scales' level.
+            log_typical = jnp.log(self.law.reported(state.scales)[1])
+            log_weight = record.stats["log_weight_zeros"] + zeros * log_typical
+            record = record._replace(stats=record.stats | {"log_weight_zeros": log_weight})
+        return self._with_new_level(keys[4], after, impact, coefficients, data), record
+
+    def _with_new_level(
+        self, key: jax.Array, state: State, impact: Array, coefficients: Array, data: Rows
+    ) -> State:
+        """The scales trade their level against Omega's. Each zero's weight grows as its root."""
+        (n, k), restrictions = coefficients.shape, self.plain.identification.restrictions
+        zeros, a = len(restrictions.zeros), jnp.linalg.inv(impact)
+        prior = LevelPrior(
+            shape=(n * (data.plain.df + k) - zeros - data.counts.shocks.sum()) / 2,
+            rate=data.equations.prior_squares(a @ coefficients, a).sum() / 2,
+        )
+        step = with_noise(self.law.level_step, key, state.scales, prior)
+        scales = state.scales._replace(log_variances=state.scales.log_variances + step)
+        plain = state.plain
+        if restrictions.has_weights:
+            plain = plain._replace(
+                impact=plain.impact * jnp.exp(-step / 2),
+                log_weight=plain.log_weight - zeros * step / 2,
+            )
+        return State(plain, scales, state.log_rarity)
 
     def _sizes(self, scales: Scales) -> jax.Array:
         return jnp.exp(

@@ -15,7 +15,7 @@ from bayesjax.numerics.noise import Noise, with_noise
 from bayesjax.numerics.types import Array, PyTree
 from bayesjax.svar.structural.density import Data, Density
 from bayesjax.svar.structural.instruments import RELEVANCE, regression
-from bayesjax.svar.volatility.laws import Counts, Law, Scales
+from bayesjax.svar.volatility.laws import Counts, Law, LevelPrior, Scales
 from bayesjax.svar.volatility.regressions import Regressions
 
 FREE = ("free log variances", "free volatility")  # their keys among the parameters of NUTS
@@ -45,8 +45,12 @@ def _given(triangles: Triangles, data: Data) -> Data:
 
 def _completed(
     noise: Noise, a: Array, triangles: Triangles, rows: Rows, data: Data
-) -> tuple[dict[str, Array], Array]:
-    """Draws of what the density of A integrates out, and each period's sum of squared shocks."""
+) -> tuple[dict[str, Array], Array, LevelPrior]:
+    """Draws of what the density of A integrates out, and what the scales' steps need of them.
+
+    That is each period's sum of squared shocks, and the part of the variances' inverse-gamma
+    conditionals that the scaled rows do not give.
+    """
     n, tails = len(a), jnp.hstack([a, jnp.ones((len(a), 1))])
     k = triangles[0].shape[1] - n - 1
     rates = jnp.sum((triangles[0][:, k:, k:] @ tails[..., None]) ** 2, axis=(1, 2)) / 2
@@ -54,18 +58,23 @@ def _completed(
     b, shocks = rows.equations.drawn(triangles[0], tails, noise.normal((n, k)) * d[:, None] ** 0.5)
     drawn: dict[str, Array] = {"D": d, "B": b}
     squares = (1 / d) @ shocks**2
+    shape = jnp.sum(jnp.ones(n) * data.kappa + (data.length + k) / 2) - rows.counts.shocks.sum() / 2
+    rate = jnp.sum(rows.equations.prior_squares(b, tails) / d) / 2
     if data.instruments is not None:
         owners, products, periods = data.instruments
-        _, precision, mean, left = regression(a[owners], products, data.s_root)
+        prior_precision, precision, mean, left = regression(a[owners], products, data.s_root)
         sd = jnp.sqrt(left / 2 * jnp.exp(-variates.log_gamma(noise, (periods - 1) / 2)))
         gamma = mean + sd * noise.normal(sd.shape) / jnp.sqrt(precision)
-        for j, own in enumerate(rows.instruments):
+        shape += jnp.sum(periods + k) / 2
+        rate += jnp.sum(prior_precision * (gamma / sd) ** 2) / 2
+        for j, instrument in enumerate(rows.instruments):
             tail = jnp.append(-gamma[j] * a[owners[j]], 1)[None]
-            errors = own.drawn(triangles[1 + j], tail, sd[j] * noise.normal((1, k)))[1]
+            c, errors = instrument.drawn(triangles[1 + j], tail, sd[j] * noise.normal((1, k)))
+            rate += instrument.prior_squares(c, tail)[0] / (2 * sd[j] ** 2)
             squares += (errors[0] / sd[j]) ** 2
         signal = gamma * jnp.sqrt(d[owners]) / sd
         drawn[RELEVANCE] = signal / jnp.sqrt(1 + signal**2)
-    return drawn, squares
+    return drawn, squares, LevelPrior(shape, rate)
 
 
 def _with_scales(record: Record, drawn: dict[str, Array], law: Law, scales: Scales) -> Record:
@@ -75,7 +84,7 @@ def _with_scales(record: Record, drawn: dict[str, Array], law: Law, scales: Scal
 
 @dataclass(frozen=True)
 class VolatileWalk(Kernel):
-    """The plain model's walk, then D and B, and then the scales."""
+    """The plain model's walk, then D and B, and then the scales and their level."""
 
     plain: walk.Walk
     law: Law
@@ -91,12 +100,14 @@ class VolatileWalk(Kernel):
         given = _given(triangles, plain)
         position, record = self.plain.step(keys[0], position, (given, modes), clock)
 
-        def rest(noise: Noise) -> tuple[dict[str, Array], Scales]:
-            drawn, squares = _completed(noise, record.trace["A"], triangles, rows, given)
-            return drawn, self.law.update(noise, scales, squares, rows.counts)
+        def rest(noise: Noise) -> tuple[dict[str, Array], Scales, Array]:
+            drawn, squares, prior = _completed(noise, record.trace["A"], triangles, rows, given)
+            updated = self.law.update(noise, scales, squares, rows.counts)
+            return drawn, updated, self.law.level_step(noise, updated, prior)
 
-        drawn, scales = with_noise(rest, keys[1])
-        return (position, scales), _with_scales(record, drawn, self.law, scales)
+        drawn, scales, level_step = with_noise(rest, keys[1])
+        moved = scales._replace(log_variances=scales.log_variances + level_step)
+        return (position, moved), _with_scales(record, drawn, self.law, scales)
 
 
 @dataclass(frozen=True)
@@ -121,7 +132,7 @@ class VolatileDensity(Target):
         (own, scales, _), (plain, rows) = self._split(params), data
         record, triangles = self.plain.record(key, own, plain), rows.triangles(scales.log_variances)
         given = _given(triangles, plain)
-        drawn, _ = with_noise(_completed, key, record.trace["A"], triangles, rows, given)
+        drawn, *_ = with_noise(_completed, key, record.trace["A"], triangles, rows, given)
         return _with_scales(record, drawn, self.law, scales)
 
     def _split(self, params: PyTree) -> tuple[PyTree, Scales, Array]:

@@ -43,8 +43,15 @@ class Counts(NamedTuple):
 
     @classmethod
     def of(cls, shocks: np.ndarray) -> "Counts":
-        """From whole numbers."""
-        return cls(1.0 * shocks, np.stack([_mixture(int(own)) for own in shocks], axis=-1))
+        """From each period's number, which need not be whole."""
+        return cls(1.0 * shocks, np.stack([_mixture(float(count)) for count in shocks], axis=-1))
+
+
+class LevelPrior(NamedTuple):
+    """Dividing all variances by exp(c) adds shape c - rate (exp(c) - 1) to their log prior."""
+
+    shape: Array
+    rate: Array
 
 
 class Law(ABC):
@@ -60,6 +67,13 @@ class Law(ABC):
     @abstractmethod
     def update(self, noise: Noise, scales: Scales, squares: Array, counts: Counts) -> Scales:
         """One step of a chain on the scales and their parameters."""
+
+    def level_step(self, noise: Noise, scales: Scales, prior: LevelPrior) -> Array:
+        """A step c for the move that adds c to every h, and divides the variances by exp(c).
+
+        The likelihood does not change. Independent scales hold their own level, and need no step.
+        """
+        return jnp.zeros(())
 
     @abstractmethod
     def from_free(self, free: Scales) -> tuple[Scales, Array]:
@@ -161,6 +175,19 @@ class Stochastic(Law):
         taken = metropolis.accept(noise, error(h) - error(scales.log_variances))
         return metropolis.chosen(taken, Scales(h, parameters), scales)
 
+    def level_step(self, noise: Noise, scales: Scales, prior: LevelPrior) -> Array:
+        # Given the variances a persistent h's level hardly moves, and holds the persistence still.
+        persistence, sd = self._values(scales.parameters)
+
+        def height(step: Array) -> tuple[Array, None]:
+            h = scales.log_variances + step[0]
+            squares = (1 - persistence**2) * h[0] ** 2
+            squares += jnp.sum((h[1:] - persistence * h[:-1]) ** 2)
+            of_variances = prior.shape * step[0] - prior.rate * jnp.expm1(step[0])
+            return of_variances - squares / (2 * sd**2), None
+
+        return _walk(noise, height, jnp.zeros(1), STEPS)[0][0]
+
     def from_free(self, free: Scales) -> tuple[Scales, Array]:
         persistence, sd = self._values(free.parameters)
         shocks = sd * jnp.asarray(free.log_variances).at[0].multiply(jnp.cosh(free.parameters[0]))
@@ -240,7 +267,7 @@ def _smoothed(
 
 
 @cache
-def _mixture(count: int) -> np.ndarray:
+def _mixture(count: float) -> np.ndarray:
     """Fitted by EM on a grid. It is rounded, so that every machine has the same sampler."""
     low, high = np.log(special.chdtri(count, [1 - 1e-9, 1e-12]))
     x = np.linspace(low, high, 400)

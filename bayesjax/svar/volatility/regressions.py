@@ -51,3 +51,8 @@ class Regressions(NamedTuple):
         fitted = triangles[:, :k, k:] @ tails[..., None] + noise[..., None]
         coefficients = solve_triangular(triangles[:, :k, :k], fitted)[..., 0]
         return coefficients, jnp.hstack([-coefficients, tails]) @ self.rows.T
+
+    def prior_squares(self, coefficients: Array, tails: Array) -> jax.Array:
+        """Each equation's sum of squared residuals over the rows of its prior."""
+        whitened = jnp.hstack([-coefficients, tails]) @ self.root.T
+        return jnp.sum(whitened[:, :, None] * self.priors * whitened[:, None, :], axis=(1, 2))
