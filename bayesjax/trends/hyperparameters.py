@@ -16,6 +16,9 @@ STEP_DF = 3
 # Few changes may all be small by chance, and a hyperprior scaled to them would count them twice.
 # This widens it so that intervals come close to Student's where the steps dwarf the noise.
 SLACK = 24
+# An open drift fits a single change exactly, so the hyperprior alone carries its size to the
+# posterior. This multiple of it comes as close to Student's interval.
+LONE_CHANGE = 2
 # Scales are tried on a grid that is even in logs, this far either way from the typical step.
 REACH, SPACING = 12.0, 0.05
 RHO_NODES, LARGEST_RHO = 24, 0.999
@@ -41,8 +44,7 @@ class Yardstick(NamedTuple):
         """step^2 = mean(((1 + SLACK / df^2) change^2 + var(change)) / gap), over the pre-periods.
 
         The changes are net of the prior's drift. An open drift is their mean, at the cost of one
-        degree of freedom, but a single change is left whole. Without pre-periods, the smallest
-        standard error stands in.
+        degree of freedom. Without pre-periods, the smallest standard error stands in.
         """
         pre = study.pre
         s, moves = study.from_last_pre_period()
@@ -54,10 +56,14 @@ class Yardstick(NamedTuple):
         differences = (np.eye(pre, k=1) - np.eye(pre)) @ moves[:pre]
         changes = differences @ study.estimates
         variances = np.diag(differences @ study.cov @ differences.T)
-        drift, df = prior.drift if isinstance(prior, RandomWalk) else 0.0, pre
-        if drift is None and pre > 1:
-            drift, df = changes.sum() / gaps.sum(), pre - 1
-        squares = (1 + SLACK / df**2) * (changes - (drift or 0.0) * gaps) ** 2
+        drift = prior.drift if isinstance(prior, RandomWalk) else 0.0
+        if drift is not None:
+            squares = (1 + SLACK / pre**2) * (changes - drift * gaps) ** 2
+        elif pre > 1:
+            drift = changes.sum() / gaps.sum()
+            squares = (1 + SLACK / (pre - 1) ** 2) * (changes - drift * gaps) ** 2
+        else:
+            squares = (LONE_CHANGE * changes) ** 2
         return cls(float(np.sqrt(np.mean((squares + variances) / gaps))), spacing)
 
     def rho(self, between_periods: Any) -> Any:

@@ -42,16 +42,16 @@ class Mixture(NamedTuple):
     def quantile(self, probability: float) -> np.ndarray:
         """Each entry's. It lies between those of the components."""
         sds = np.broadcast_to(self._sds, self.means.shape)
-        own = self.means + sds * ndtri(probability)
-        if len(own) == 1:
-            return own[0]
+        quantiles = self.means + sds * ndtri(probability)
+        if len(quantiles) == 1:
+            return quantiles[0]
 
         def excess(x: np.ndarray, entry: np.ndarray) -> np.ndarray:
             return self.weights @ ndtr((x - self.means[:, entry]) / sds[:, entry]) - probability
 
         margin = sds.max(axis=0)
-        ends = own.min(axis=0) - margin, own.max(axis=0) + margin
-        return find_root(excess, ends, args=(np.arange(own.shape[1]),)).x
+        ends = quantiles.min(axis=0) - margin, quantiles.max(axis=0) + margin
+        return find_root(excess, ends, args=(np.arange(quantiles.shape[1]),)).x
 
     def table(self, level: float, labels: pd.Index | None = None) -> pd.DataFrame:
         """Each entry's mean, sd and equal-tailed interval."""
@@ -84,8 +84,8 @@ class Mixture(NamedTuple):
         if len(self.covs) == 1:
             return self.means[which] + values @ square_root(self.covs[0]), which
         for component in np.unique(which):
-            own = which == component
-            values[own] = self.means[component] + values[own] @ square_root(self.covs[component])
+            rows = which == component
+            values[rows] = self.means[component] + values[rows] @ square_root(self.covs[component])
         return values, which
 
     @property

@@ -40,6 +40,11 @@ def noisier_treated(rng: Generator) -> pd.DataFrame:
     return data.assign(y=effects + (data["y"] - effects) * np.where(data["cohort"] > 0, 3, 1))
 
 
+def trending(rng: Generator) -> pd.DataFrame:
+    data = states(rng, adopting(10, 50))
+    return data.assign(y=data["y"] + rng.normal(size=50)[data["state"]] * data["year"])
+
+
 def with_covariate(rng: Generator) -> pd.DataFrame:
     data = states(rng, adopting(6, 20, year=4), years=5)
     x = rng.normal(size=20)[data["state"]] + 0.3 * (data["cohort"] > 0)
@@ -60,6 +65,7 @@ PANELS: dict[str, tuple[Callable[[Generator], pd.DataFrame], dict[str, Any]]] = 
     "2 treated of 50": (lambda rng: states(rng, adopting(2, 50)), {}),
     "5 of 50": (lambda rng: states(rng, adopting(5, 50)), {}),
     "5 of 50, three times as noisy": (noisier_treated, {}),
+    "10 of 50, each with a trend": (trending, {}),
     "4 of 12": (lambda rng: states(rng, adopting(4, 12)), {}),
     "6 of 20, a covariate": (with_covariate, {"covariates": "x"}),
     "25 of 50, unequal weights": (weighted, {"weights": "size"}),

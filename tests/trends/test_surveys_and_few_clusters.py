@@ -262,10 +262,10 @@ def test_the_usual_and_the_posterior_intervals_cover_with_few_treated(treated, t
             data, "y", "state", "year", "cohort", bj.trends.RandomWalk(0, 0)
         )
         average = model.fit(1, chains=1).average()
-        usual = abs(model.estimates[0] - 1) < 1.96 * np.sqrt(model.cov.loc[0, 0])
-        covered.append([usual, average["lower"] < 1 < average["upper"]])
+        z = abs(model.estimates[0] - 1) / np.sqrt(model.cov.loc[0, 0])
+        covered.append([z < 1.96, average["lower"] < 1 < average["upper"], z < 2.576])
     print(np.mean(covered, axis=0))
-    assert np.mean(covered, axis=0).min() >= 0.92
+    assert (np.mean(covered, axis=0) >= [0.92, 0.92, 0.975]).all()
 
 
 @pytest.mark.calibration

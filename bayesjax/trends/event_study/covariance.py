@@ -16,6 +16,8 @@ from bayesjax.trends.event_study.comparison import Comparison
 MANY, MANY_PER_PRE_PERIOD = 20, 15
 # The jackknife's widening makes normal intervals of this level equal Student's.
 LEVEL = 0.95
+# The smooth pattern of correlations is worth this many degrees of freedom for each event time.
+PATTERN_DF = 4
 
 
 class EventTime:
@@ -109,7 +111,7 @@ def by_jackknife(sums: Mapping[int, EventTime], reference: int, clusters: int) -
 def _shrunk(
     correlation: np.ndarray, s: np.ndarray, treated: np.ndarray, df: np.ndarray
 ) -> np.ndarray:
-    """Each of K event times moves K / (K + df) of the way to a smooth pattern.
+    """Each of K event times moves to a smooth pattern by the share 1 / (1 + df / (PATTERN_DF K)).
 
     By chance alone, the errors of a few clusters after the policy are nearly a linear function of
     those before it, and a posterior would take them for known. The pattern is the nearest mix of
@@ -123,5 +125,6 @@ def _shrunk(
     walk = overlap * np.sqrt(np.maximum(np.minimum(ratios, ratios.T), 0))
     candidates = [noise + share * (walk - noise) for share in np.linspace(0, 1, 21)]
     pattern = min(candidates, key=lambda candidate: np.sum((candidate - correlation) ** 2))
-    kept, moved = np.sqrt(df / (len(s) + df)), np.sqrt(len(s) / (len(s) + df))
-    return np.outer(kept, kept) * correlation + np.outer(moved, moved) * pattern
+    moved = 1 / (1 + df / (PATTERN_DF * len(s)))
+    kept = 1 - moved
+    return np.sqrt(np.outer(kept, kept)) * correlation + np.sqrt(np.outer(moved, moved)) * pattern
