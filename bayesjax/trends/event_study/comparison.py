@@ -79,7 +79,7 @@ class Comparison:
             for cluster in np.flatnonzero(is_heavy & ~np.isnan(effects)):
                 # The formula stands where the rest cannot identify the covariates' coefficients.
                 with suppress(DataError):
-                    effects[cluster] = self._without(cluster).effect()[0]
+                    effects[cluster] = self._without(int(cluster)).effect()[0]
         return effects
 
     def _without(self, cluster: int) -> "Comparison":
