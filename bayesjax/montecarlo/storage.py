@@ -1,6 +1,6 @@
 """A study's folder: `study.json` with its settings, and one Parquet file per finished batch.
 
-Files are only ever added, each atomically, so a kill at any moment leaves a valid folder.
+Each file is written atomically, so a kill at any moment leaves a valid folder.
 """
 
 import importlib.metadata
@@ -16,9 +16,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from bayesjax.errors import DataError, warn
+from bayesjax.errors import DataError, listing, warn
 from bayesjax.io.files import replacing
 from bayesjax.montecarlo.identity import differences
+from bayesjax.montecarlo.users_code import edits
 from bayesjax.provenance import VERSION
 
 FORMAT = 1
@@ -80,8 +81,10 @@ def read_results(folder: str | os.PathLike[str]) -> pd.DataFrame:
 class Folder:
     """A folder that belongs to one study. Nothing is written until a batch has finished."""
 
-    def __init__(self, path: Path, settings: dict[str, Any]) -> None:
-        self._path = path
+    def __init__(
+        self, path: Path, settings: dict[str, Any], code: dict[str, Any], accept_edits: bool
+    ) -> None:
+        self._path, self._code, self._accept_edits = path, code, accept_edits
         self._manifest = {"format": FORMAT, "settings": settings, "versions": versions()}
         if path.exists() and not path.is_dir():
             raise DataError(f"{path} is a file. Name a folder for the study.")
@@ -102,10 +105,12 @@ class Folder:
 
     def add(self, batch: Batch) -> None:
         """Store a batch, with the settings and the versions of the worker that ran it."""
-        if not (self._path / MANIFEST).exists():
+        is_new = not (self._path / MANIFEST).exists()
+        stored = self._manifest if is_new else _read_manifest(self._path)
+        self._check_study(stored)  # Another run may have begun the folder.
+        if stored.get("code") != self._code:
             with replacing(self._path / MANIFEST) as file:
-                file.write(json.dumps(self._manifest, indent=2).encode() + b"\n")
-        self._check_settings(_read_manifest(self._path))  # Another run may have begun the folder.
+                file.write(json.dumps(stored | {"code": self._code}, indent=2).encode() + b"\n")
         table = pa.Table.from_pandas(batch.rows, preserve_index=False)
         about = self._manifest | {"versions": batch.versions, "seconds": batch.seconds}
         table = table.replace_schema_metadata(
@@ -116,7 +121,7 @@ class Folder:
             pq.write_table(table, file)
 
     def _check(self, stored: dict[str, Any]) -> None:
-        self._check_settings(stored)
+        self._check_study(stored)
         if changed := differences(stored["versions"], versions()):
             warn(
                 f"{self._path} was begun with other software ({'; '.join(changed)}), so new "
@@ -124,11 +129,18 @@ class Folder:
                 UserWarning,
             )
 
-    def _check_settings(self, stored: dict[str, Any]) -> None:
+    def _check_study(self, stored: dict[str, Any]) -> None:
         if changed := differences(stored["settings"], self._manifest["settings"]):
             raise DataError(
                 f"{self._path} holds a study with different settings: {'; '.join(changed)}. "
                 "Use its settings, or another folder."
+            )
+        edited = edits(stored.get("code", self._code), self._code)
+        if edited and not self._accept_edits and self.finished():
+            raise DataError(
+                f"{self._path} holds results from before an edit to {listing(map(repr, edited))}, "
+                "so old and new results would be mixed. Use another folder. If the edit leaves the "
+                "stored results as they are, pass accept_edits=True."
             )
 
 

@@ -15,11 +15,12 @@ import numpy as np
 import pandas as pd
 
 from bayesjax.data.memory import check_memory
-from bayesjax.errors import check_count, counted, listing, warn
+from bayesjax.errors import check_count, check_flag, counted, listing, warn
 from bayesjax.montecarlo.batches import run_batches
 from bayesjax.montecarlo.executors import open_executor
 from bayesjax.montecarlo.identity import describe
 from bayesjax.montecarlo.storage import ERROR, REPLICATION, Folder, read_results
+from bayesjax.montecarlo.users_code import users_code
 from bayesjax.progress import Progress
 
 BYTES_PER_REPLICATION = 2000
@@ -34,9 +35,9 @@ class Study:
         evaluate: Takes that data set and another seed, and returns numbers or text to keep: a
             dict, or for several rows a list of dicts or a data frame.
         seed: With a replication's index, it alone decides both of those seeds.
-        settings: Anything else that the results depend on, such as global variables that the
-            two functions read. A folder with other settings is refused. The functions' names
-            and the arguments bound to them count as settings already; their code does not.
+        settings: Anything else that the results depend on, such as the version of a data file.
+            A folder with other settings is refused. The functions, with their code, arguments
+            and constants, count already.
     """
 
     simulate: Callable[[int], Any]
@@ -76,6 +77,7 @@ class Study:
         workers: int | None = None,
         client: Any = None,
         progress: bool = True,
+        accept_edits: bool = False,
     ) -> pd.DataFrame:
         """Run the replications 0, 1, 2 and so on.
 
@@ -87,16 +89,20 @@ class Study:
                 sees GPUs, each of those samples 64 replications at a time.
             client: A `dask.distributed.Client`, or its scheduler's address, to use instead.
             progress: Show a progress bar and the time taken on standard error.
+            accept_edits: Go on in `out` though your functions, or the constants that they read,
+                have been edited. Use it only if the stored results would come out the same.
 
         Returns:
             A data frame with the column `replication`, the evaluator's columns, and `error`, which
             holds the message of a replication that failed.
 
         Raises:
-            DataError: If `out` holds other files, a damaged study or a study with other settings.
+            DataError: If `out` holds other files, a damaged study, or a study with other settings
+                or other code.
             ValueError: If both `workers` and `client` are given.
         """
         check_count("replications", replications, 1)
+        check_flag("accept_edits", accept_edits)
         what = f"The results of replications={replications}"
         check_memory(BYTES_PER_REPLICATION * replications, what, "Run fewer.")
         if workers is not None:
@@ -107,7 +113,13 @@ class Study:
         with contextlib.ExitStack() as stack:
             place = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
             path = Path(place).expanduser()
-            folder = Folder(path, self._identity())
+            roots = {
+                "simulate": self.simulate,
+                "evaluate": self.evaluate,
+                "settings": dict(self.settings),
+            }
+            code = users_code({} if out is None else roots)
+            folder = Folder(path, self._identity(), code, accept_edits)
             pending = sorted(set(range(replications)) - folder.finished())
             if pending:
                 executor = stack.enter_context(open_executor(workers, client))

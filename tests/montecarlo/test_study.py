@@ -111,6 +111,18 @@ def test_a_failure_is_recorded_and_the_rest_go_on(fate, message, tmp_path):
     assert results.dropna(subset="value")["value"].tolist() == lucky["value"].tolist()
 
 
+def test_chains_that_do_not_converge_fail_their_replication_alone():
+    def evaluate(data, seed):
+        if seed % 2:  # The fit on the error need not be able to leave the worker.
+            raise bj.ConvergenceError("The chains disagree.", threading.Lock())
+        return {"seed": seed}
+
+    with pytest.warns(RuntimeWarning, match=r"3 replications failed.*ConvergenceError: The chains"):
+        results = Study(toy.simulate, evaluate).run(6, workers=2, progress=False)
+    assert results["replication"].tolist() == list(range(6))
+    assert (results["seed"].isna() == results["error"].notna()).all()
+
+
 def test_failed_replications_are_tried_again(tmp_path):
     needed = tmp_path / "needed.txt"
     study = Study(
@@ -137,6 +149,9 @@ def test_a_folder_in_format_1_opens_and_extends(tmp_path, recwarn):
     stored = read_results(folder)
     assert stored["replication"].tolist() == [0, 0, 1, 1]
     pd.testing.assert_frame_equal(STUDY.run(3, folder, workers=1)[:4], stored)
+    manifest = json.loads((folder / "study.json").read_text())
+    assert "evaluate" in manifest["code"]["functions"]
+    assert manifest["versions"] == stored.attrs["versions"]
 
 
 class Design(enum.Enum):
