@@ -12,7 +12,7 @@ from jax.scipy.special import gammaln
 from scipy import stats
 from scipy.special import betaln, logsumexp, softmax
 
-from bayesjax.errors import ConvergenceWarning, DataError, check_count, counted, listing, warn
+from bayesjax.errors import ConvergenceError, DataError, check_count, counted
 from bayesjax.numerics.types import Array
 from bayesjax.spatial.fit import SpatialFit
 from bayesjax.spatial.kernels import terms
@@ -23,6 +23,7 @@ from bayesjax.spatial.prepare.problem import Problem
 # A share of the proposals has heavy tails, which keeps the weights bounded.
 HEAVY_SHARE, HEAVY_DF = 0.2, 3
 LARGEST_ERROR = 0.2
+MORE_DRAWS = (1, 4, 16)
 CELLS_AT_ONCE = 2**22
 
 
@@ -30,13 +31,14 @@ def compare(fits: Mapping[str, SpatialFit], *, draws: int = 10_000, seed: int = 
     """Marginal likelihoods and probabilities of models of the same outcomes.
 
     The models may differ in their terms, regressors, weights and variances. They share flat
-    priors on the fixed effects (or the intercept) and on log sigma2. A coefficient with no prior
-    in `Priors.beta` is given one here: normal around zero, with the sd of y over that of its
-    regressor, both less their fixed effects. For the time lags that sd is one.
+    priors on the fixed effects (or the intercept) and on log sigma2. The coefficients with no prior
+    in `Priors.beta` are given Zellner's here: normal around zero, with the covariance
+    var(y) cov(X)^-1, both less their fixed effects. The time lags are standard normal.
 
     Args:
         fits: The results of `SpatialPanelModel.fit`, by name.
-        draws: The number of points at which each integral is sampled.
+        draws: The number of points at which each integral is sampled. Up to 16 times as many are
+            used where the Monte Carlo error would exceed 0.2.
         seed: The same seed gives the same figures.
 
     Returns:
@@ -44,19 +46,14 @@ def compare(fits: Mapping[str, SpatialFit], *, draws: int = 10_000, seed: int = 
         `mcse`, and its `probability` if all were equally likely beforehand.
 
     Raises:
+        ConvergenceError: If an integral's Monte Carlo error stays above 0.2.
         DataError: If the fits differ in their outcomes or fixed effects, or have missing values.
     """
     check_count("draws", draws, 100)
     check_count("seed", seed, 0)
     _check_comparable(fits)
-    rows = {name: _integral(fit, draws, np.random.default_rng(seed)) for name, fit in fits.items()}
+    rows = {name: _precise_integral(name, fit, draws, seed) for name, fit in fits.items()}
     table = pd.DataFrame(rows, ["log_marginal_likelihood", "mcse"]).T.rename_axis("model")
-    if len(rough := table.index[~(table["mcse"] < LARGEST_ERROR)]):
-        warn(
-            f"The marginal likelihood of {listing(map(repr, rough))} has a large Monte Carlo "
-            "error. Raise draws, both in compare() and in the fit.",
-            ConvergenceWarning,
-        )
     return table.assign(probability=softmax(table["log_marginal_likelihood"]))
 
 
@@ -88,6 +85,18 @@ def _check_comparable(fits: Any) -> None:
         has_prior = [0 in [at for at, *_ in own.beta_priors] for own in (problem, first)]
         if sample.fixed_effects is None and has_prior[0] != has_prior[1]:
             raise DataError(f"Only one of {pair} has a prior on the intercept. Give both one.")
+
+
+def _precise_integral(name: str, fit: SpatialFit, draws: int, seed: int) -> tuple[float, float]:
+    for factor in MORE_DRAWS:
+        found, error = _integral(fit, factor * draws, np.random.default_rng(seed))
+        if error < LARGEST_ERROR:
+            return found, error
+    raise ConvergenceError(
+        f"The log marginal likelihood of {name!r} still has a Monte Carlo error of {error:.2f} "
+        f"after {factor * draws:,} points. Raise draws, both in compare() and in the fit.",
+        fit,
+    )
 
 
 def _integral(fit: SpatialFit, draws: int, rng: np.random.Generator) -> tuple[float, float]:
@@ -159,7 +168,7 @@ class _Joint:
         given = {at: sd for at, _, sd in problem.beta_priors}
         has_intercept = sample.fixed_effects is None
         others = [at for at in range(has_intercept, len(sample.coefs)) if at not in given]
-        ratios = np.diag(problem.to_user_units[0])
+        ratios = np.abs(np.diag(problem.to_user_units[0]))
         constant = sum(np.log(ratios[at] / sd) for at, sd in given.items())
         constant -= (len(given) + len(others)) * np.log(2 * np.pi) / 2
         supports = list(problem.support[: sample.rho_count])
@@ -172,7 +181,14 @@ class _Joint:
         constant -= (free - (has_intercept and 0 not in given)) * np.log(problem.scales[-1])
         if terms.weighs_periods(problem.switches, data):
             constant += sample.unit_df * np.log(len(sample.units)) / 2
-        prior_gram = data.prior_gram + np.diag(np.isin(range(size), others) * 1.0)
+        # Independent priors would hold collinear regressors' large coefficients near zero.
+        precision = np.diag(np.isin(range(size), others) * 1.0)
+        slopes = [place for place in others if place not in sample.time_lags]
+        columns = problem.standardised()[slopes].reshape(len(slopes), sample.y.size)
+        correlations = columns @ columns.T / sample.y.size
+        precision[np.ix_(slopes, slopes)] = correlations
+        constant += np.linalg.slogdet(correlations)[1] / 2
+        prior_gram = data.prior_gram + precision
         return cls(problem.switches, data._replace(prior_gram=prior_gram), constant)
 
     def at(self, points: np.ndarray) -> np.ndarray:
@@ -201,7 +217,9 @@ class _Joint:
         contrast = jnp.concatenate([-coefs, -rho, jnp.ones(1)])
         total = jnp.sum(jax.nn.log_sigmoid(logits) + jax.nn.log_sigmoid(-logits))
         total -= contrast @ data.prior_gram @ contrast / 2
-        total += terms.spillover_terms(switches, data, -contrast[-1 - len(data.guess) : -1])
+        total += terms.spillover_terms(
+            switches, data, terms.spillovers_of(switches, data, contrast)
+        )
         total += 0 if error_rho is None else terms.error_terms(data, error_rho)
 
         weights = terms.filter_weights(error_rho)

@@ -10,7 +10,6 @@ from scipy.special import ndtr
 
 from bayesjax.data.memory import check_memory
 from bayesjax.errors import (
-    ConvergenceWarning,
     DataError,
     DataWarning,
     check_count,
@@ -24,12 +23,21 @@ from bayesjax.spatial.impacts import impacts
 from bayesjax.spatial.kernels.corrections import has_equal_row_sums
 from bayesjax.spatial.mle.information import information, score_bias
 from bayesjax.spatial.mle.likelihood import Likelihood
+from bayesjax.spatial.prepare.checks import choice_notes
 from bayesjax.spatial.prepare.problem import Problem
 from bayesjax.spatial.prepare.sample import ONLY_REGIME
 
 # From these lengths on, the plain standard errors are close to right, and match other software.
 LONG_FOR_ONE_VARIANCE, LONG_FOR_UNIT_VARIANCES = 15, 30
 SHORTEST_FOR_UNIT_VARIANCES = 8
+# A bias of this many standard errors leaves a 90% interval covering 0.85.
+TOLERATED_BIAS = 0.55
+# The corrected time lag keeps a bias of about sqrt(N / T^3) standard errors.
+MOST_UNITS_PER_CUBE, STEP = 0.5, 1e-7
+PERIODS_NOTE = (
+    "Period effects bias the plain maximum toward negative spillovers, so they are integrated "
+    "out. corrected=False gives the plain maximum."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +49,7 @@ class MaximumLikelihood:
         std_errors: From the analytical Fisher information, or empty where they cannot be trusted.
         cov: The covariance matrix of `params`.
         variances: The shocks' variance, by unit.
-        loglik: The log-likelihood at its maximum.
+        loglik: The log-likelihood at the estimates, before any correction of a time lag.
     """
 
     params: pd.Series
@@ -51,6 +59,7 @@ class MaximumLikelihood:
     loglik: float
     _period_logliks: np.ndarray = field(compare=False)
     _problem: Problem = field(compare=False)
+    _notes: list[str] = field(compare=False)
 
     def summary(self) -> pd.DataFrame:
         """Estimates, standard errors, z statistics and two-sided p-values.
@@ -153,26 +162,40 @@ class MaximumLikelihood:
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format)
-        return f"{self._problem.title}; log-likelihood {self.loglik:.2f}\n\n{table}"
+        heading = f"{self._problem.title}; log-likelihood {self.loglik:.2f}"
+        return "\n\n".join([heading, table, *self._notes])
 
 
 def maximise(problem: Problem, method: str, corrected: bool) -> MaximumLikelihood:
     """Estimate by "joint", "dummies" or "two-step"."""
-    sample, scale = problem.sample, problem.scales[-1]
+    sample = problem.sample
     _check_possible(problem, method)
+    has_rhos = sample.has_lag or sample.error is not None
+    has_periods = sample.fixed_effects == "both"
+    corrects_periods = corrected and has_periods and has_rhos and method != "two-step"
     # Only then does lagging the demeaned outcome also remove the fixed effects.
-    is_splm_case = sample.is_plain and sample.active[0].all() and sample.fixed_effects == "both"
+    is_splm_case = sample.is_plain and sample.active[0].all() and has_periods and method == "joint"
     is_splm_case &= has_equal_row_sums(sample.matrices[0]) and not problem.unit_variances
-    likelihood = Likelihood(problem, bool(is_splm_case) and method == "joint").at_best_error_rho()
+    if not is_splm_case:
+        return _estimates(Likelihood(problem, False, 0.0, corrects_periods), method, corrected)
+    splm = _estimates(Likelihood(problem, True), method, corrected)
+    if not corrects_periods:
+        return splm
+    unbiased = _estimates(Likelihood(problem, False, 0.0, True), method, corrected)
+    is_close = (splm.params - unbiased.params).abs() < TOLERATED_BIAS * splm.std_errors
+    return splm if is_close.all() else unbiased
+
+
+def _estimates(likelihood: Likelihood, method: str, corrected: bool) -> MaximumLikelihood:
+    problem, likelihood = likelihood.problem, likelihood.at_best_error_rho()
+    sample, scale = problem.sample, problem.scales[-1]
     rho, variances = likelihood.two_step() if method == "two-step" else likelihood.joint()
-    _warn_at_bounds(likelihood, rho)
     beta = likelihood.regress(variances)[0] @ np.append(-rho, 1)
     cov = np.linalg.inv(information(likelihood, rho, beta, variances))
     error_rho = [likelihood.error_rho] * (sample.error is not None)
     estimates = np.concatenate([beta, rho, error_rho])
-    if corrected and sample.dynamics is not None and sample.fixed_effects is not None:
-        biased = slice(len(beta) - 2, len(beta) + len(rho))
-        estimates += cov[:, biased] @ score_bias(likelihood, rho, beta)
+    if corrected and sample.time_lags and sample.fixed_effects is not None:
+        estimates, cov = _corrected_for_time_lags(likelihood, estimates, cov)
     cov *= _inflation(problem, method, corrected)
 
     matrix, offset = (np.pad(own, (0, len(error_rho))) for own in problem.to_user_units)
@@ -183,6 +206,13 @@ def maximise(problem: Problem, method: str, corrected: bool) -> MaximumLikelihoo
     names += ["error_rho"] * len(error_rho) + sample.coefs
     order = np.roll(np.arange(len(offset)), len(rho) + len(error_rho))
     cov = (matrix @ cov @ matrix.T)[np.ix_(order, order)]
+    if len(at_ends := np.flatnonzero(_is_at_an_end(likelihood, rho))):
+        cov[at_ends] = cov[:, at_ends] = np.nan
+        warn(
+            f"The standard error of {listing(np.array(names)[at_ends])} is left out, since none "
+            "applies at the end of its support. fit() gives an interval.",
+            DataWarning,
+        )
     by_period = likelihood.by_period(rho, variances) - len(sample.units) * np.log(scale)
     return MaximumLikelihood(
         params=pd.Series((matrix @ estimates + offset)[order], names),
@@ -192,7 +222,33 @@ def maximise(problem: Problem, method: str, corrected: bool) -> MaximumLikelihoo
         loglik=float(by_period.sum()),
         _period_logliks=by_period,
         _problem=problem,
+        _notes=choice_notes(sample) + [PERIODS_NOTE] * likelihood.corrects_periods,
     )
+
+
+def _corrected_for_time_lags(
+    likelihood: Likelihood, estimates: np.ndarray, cov: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """theta + cov b(theta), for the score's bias b. In a short panel, its slope widens cov."""
+    sample = likelihood.problem.sample
+    count, periods = len(sample.coefs), len(sample.periods)
+    if len(sample.units) > MOST_UNITS_PER_CUBE * periods**3:
+        raise DataError(
+            f"With {counted(len(sample.units), 'unit')} and {counted(periods, 'period')}, maximum "
+            "likelihood leaves the time lag biased even after its correction. Use fit(), or "
+            "corrected=False for the plain maximum."
+        )
+    biased = [*sample.time_lags, *range(count, count + sample.rho_count)]
+
+    def correction(at: np.ndarray) -> np.ndarray:
+        return cov[:, biased] @ score_bias(likelihood, at[count:][: sample.rho_count], at[:count])
+
+    shift, slope = correction(estimates), np.eye(len(estimates))
+    if periods < LONG_FOR_ONE_VARIANCE:
+        for place in biased:
+            moved = estimates + STEP * (np.arange(len(estimates)) == place)
+            slope[:, place] += (correction(moved) - shift) / STEP
+    return estimates + shift, slope @ cov @ slope.T
 
 
 def _check_possible(problem: Problem, method: str) -> None:
@@ -206,20 +262,13 @@ def _check_possible(problem: Problem, method: str) -> None:
     check_memory(copies * 8 * size**2, what, "Use fit(), which keeps the weights sparse.")
 
 
-def _warn_at_bounds(likelihood: Likelihood, rho: np.ndarray) -> None:
+def _is_at_an_end(likelihood: Likelihood, rho: np.ndarray) -> np.ndarray:
+    """Of its support, for each rho and then for any error_rho."""
     bounds, errors = likelihood.bounds, likelihood.problem.errors
-    at_bound = (np.abs(bounds - rho[:, None]) < 1e-6 * bounds[:, 1:]).any(axis=1)
-    if at_bound.any():
-        regimes = listing(np.array(likelihood.problem.sample.regimes)[at_bound])
-        warn(
-            f"rho is at the end of its support in {regimes}, where standard errors do not apply.",
-            ConvergenceWarning,
-        )
-    if errors is not None and np.isclose(errors.support, likelihood.error_rho, 1e-5, 0).any():
-        warn(
-            "error_rho is at the end of its support, where standard errors do not apply.",
-            ConvergenceWarning,
-        )
+    is_at_an_end = (np.abs(bounds - rho[:, None]) < 1e-6 * bounds[:, 1:]).any(axis=1)
+    if errors is None:
+        return is_at_an_end
+    return np.append(is_at_an_end, np.isclose(errors.support, likelihood.error_rho, 1e-5, 0).any())
 
 
 def _inflation(problem: Problem, method: str, corrected: bool) -> float:
@@ -227,20 +276,19 @@ def _inflation(problem: Problem, method: str, corrected: bool) -> float:
     periods, df = len(problem.sample.periods), problem.sample.unit_df
     if not problem.unit_variances:
         return periods / df if corrected and periods < LONG_FOR_ONE_VARIANCE else 1.0
-    if periods >= LONG_FOR_UNIT_VARIANCES:
+    if periods >= LONG_FOR_UNIT_VARIANCES or not corrected:
         return 1.0
-    if corrected and periods >= SHORTEST_FOR_UNIT_VARIANCES:
+    if periods >= SHORTEST_FOR_UNIT_VARIANCES:
         if method == "two-step":  # One weighted step, on squares divided by T - k.
             return max(1, (periods - len(problem.sample.coefs)) / (df - 4))
         # The sandwich for weights 1 / chi-squared (Neyman and Scott 1948).
         return periods * df / (df - 2) ** 2
-    fate = "standard errors are withheld" if corrected else "these standard errors are too small"
     warn(
-        f"With {counted(periods, 'period')}, each unit's variance is poorly known, and {fate}. "
-        "Use fit(), or variances='common'.",
+        f"With {counted(periods, 'period')}, each unit's variance is poorly known, and standard "
+        "errors are withheld. Use fit(), or variances='common'.",
         DataWarning,
     )
-    return np.nan if corrected else 1.0
+    return np.nan
 
 
 def vuong(first: MaximumLikelihood, second: MaximumLikelihood) -> pd.Series:

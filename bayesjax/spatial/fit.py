@@ -21,9 +21,9 @@ from bayesjax.spatial.forecasts import simulate_paths
 from bayesjax.spatial.impacts import impacts
 from bayesjax.spatial.kernels import determinants
 from bayesjax.spatial.kernels.determinants import Determinants
-from bayesjax.spatial.prepare.checks import missing_note
+from bayesjax.spatial.prepare.checks import choice_notes, missing_note
 from bayesjax.spatial.prepare.problem import Problem
-from bayesjax.spatial.prepare.sample import Dynamics, Sample
+from bayesjax.spatial.prepare.sample import Dynamics, Feedback, Sample
 from bayesjax.spatial.unit_draws import UnitDraws
 
 if TYPE_CHECKING:
@@ -42,6 +42,7 @@ class SpatialFit(SampledFit):
         "formula": Formula,
         "spatial.determinants": Determinants,
         "spatial.dynamics": Dynamics,
+        "spatial.feedback": Feedback,
         "spatial.problem": Problem,
         "spatial.sample": Sample,
     }
@@ -64,6 +65,8 @@ class SpatialFit(SampledFit):
             f"{problem.title}; {sampler} sampler",
             [
                 *filter(None, [missing_note(sample)]),
+                *choice_notes(sample),
+                *filter(None, [draws.correction]),
                 *draws.notes,
                 *_short_panel(problem, groups["posterior"]),
             ],

@@ -39,21 +39,23 @@ def simulate_paths(
     levels = effects.get("effect", np.zeros((size, 1)))[:, None]
     if "period_effect" in effects:
         levels = levels + _later_effects(effects["period_effect"], horizon, rng)[..., None]
+    origin, durbin = sample.origins[0], list(sample.durbin)
+    spread_x = x[durbin] - sample.origins[1:][durbin, None, None]
     for place, (path, coefs) in enumerate(zip(paths, draws.coefs, strict=True)):
-        beta, theta, (tau, eta) = np.split(coefs, [len(x), len(coefs) - 2])
+        beta, theta, constants, (tau, eta) = np.split(coefs, [len(x), len(x) + len(durbin), -2])
+        lagged_intercepts = dict(zip(sample.lagged_intercepts, constants, strict=True))
         if sample.error is not None:
             path[:] = determinants.solve(sample.error, draws.error_rho[place], path.T).T
         path += levels[place] + np.tensordot(beta, x, 1)
-        spread, last = (
-            np.tensordot(theta, x[list(sample.durbin)], 1),
-            draws.values(problem, place)[0, -1],
-        )
+        spread = np.tensordot(theta, spread_x, 1)
+        last = draws.values(problem, place)[0, -1]
         for step in range(horizon):
             path[step] += tau * last
-            for regime in np.flatnonzero(active[:, step]):
-                matrix = sample.matrices[regime]
-                path[step] += matrix @ (spread[step] + eta * last)
-                path[step] = determinants.solve(matrix, draws.rho[place, regime], path[step])
+            for regime in np.flatnonzero(active[:, step]).tolist():
+                matrix, rho = sample.matrices[regime], draws.rho[place, regime]
+                passed_on = spread[step] + eta * (last - origin) + lagged_intercepts.get(regime, 0)
+                path[step] += matrix @ (passed_on - rho * origin)
+                path[step] = determinants.solve(matrix, rho, path[step])
             last = path[step]
     coords = {
         "sample": np.arange(size),
@@ -108,16 +110,28 @@ def _future(
 
 
 def _later_effects(past: np.ndarray, horizon: int, rng: np.random.Generator) -> np.ndarray:
-    """(draw, horizon): each draw's period effects go on as an autoregression fitted to them.
+    """(draw, horizon): each draw's period effects go on as f_t = c + phi f_t-1 + shock.
 
-    Its persistence is corrected for bias (Kendall 1954), and lies between noise and a random walk.
+    Least squares on n pairs has the mean phi - (1 + 3 phi) / n (Kendall 1954). Its draws are solved
+    for phi, which is kept between zero and one. c is drawn given phi, so a trend goes on.
     """
-    before, after, count = past[:, :-1], past[:, 1:], past.shape[1]
-    slope = np.sum(before * after, axis=1) / np.sum(before**2, axis=1)
-    slope = np.clip(slope + (1 + 3 * slope) / count, 0, 1)
-    squares = np.sum((after - slope[:, None] * before) ** 2, axis=1)
-    sd = np.sqrt(squares / rng.chisquare(max(count - 2, 1), len(past)))
-    mean, paths = rng.normal(0, sd / np.sqrt(count)), [past[:, -1]]
+    before, after, pairs = past[:, :-1], past[:, 1:], past.shape[1] - 1
+    centred = before - before.mean(axis=1, keepdims=True)
+    phi = np.ones(len(past))  # Three pairs cannot tell it, and this gives the widest paths.
+    if pairs > 3:
+        spread = np.sum(centred**2, axis=1)
+        phi = np.sum(centred * after, axis=1) / spread
+        error = np.sqrt(
+            np.var(after - phi[:, None] * before, axis=1) * pairs / (pairs - 2) / spread
+        )
+        phi += error * rng.standard_t(pairs - 2, len(past))
+        phi = (pairs * phi + 1) / (pairs - 3)
+    phi = np.clip(phi, 0, 1)
+    steps = after - phi[:, None] * before
+    drift = steps.mean(axis=1) * (pairs > 1)  # One step cannot tell a drift from a shock.
+    squares = np.sum((steps - drift[:, None]) ** 2, axis=1)
+    sd = np.sqrt(squares / rng.chisquare(max(pairs - 1, 1), len(past)))
+    drift, paths = rng.normal(drift, sd / np.sqrt(pairs)), [past[:, -1]]
     for _ in range(horizon):
-        paths.append(mean + slope * paths[-1] + rng.normal(0, sd))
+        paths.append(drift + phi * paths[-1] + rng.normal(0, sd))
     return np.transpose(paths[1:])

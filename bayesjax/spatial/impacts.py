@@ -113,7 +113,7 @@ def _long_run(
         )
         warn(
             f"The dynamics are not stable at {which}, where there is no long run and the impacts "
-            "are left empty. Near that edge they are huge, so report quantiles and not means.",
+            "are left empty.",
             DataWarning,
         )
     factor = 1 / np.where(is_stable, 1 - tau, np.nan)

@@ -20,7 +20,7 @@ from bayesjax.spatial.estimates import MaximumLikelihood, maximise
 from bayesjax.spatial.fit import SpatialFit
 from bayesjax.spatial.kernels.arrays import Data
 from bayesjax.spatial.kernels.density import Density
-from bayesjax.spatial.prepare.checks import missing_note
+from bayesjax.spatial.prepare.checks import choice_notes, missing_note
 from bayesjax.spatial.prepare.problem import Problem
 from bayesjax.spatial.prepare.reading import Terms, read_sample
 from bayesjax.spatial.priors import Priors
@@ -41,8 +41,8 @@ class SpatialPanelModel(Model):
         time: The column, or index level, that names the periods.
         weights: One matrix, or {0/1 column that switches it on: matrix}. A matrix is a data frame
             labelled by unit, a libpysal W or Graph, or the path of a .gal file, all aligned by
-            label; or an array or SciPy sparse matrix in the order of the sorted units. It is
-            used as it is, and never normalised.
+            label; or an array or SciPy sparse matrix in the order of the sorted units, if the
+            data suggest no other. It is used as it is, and never normalised.
         fixed_effects: "unit", "both" for unit and period effects, or None for an intercept.
         variances: "unit" for a variance per unit, or "common".
         rho_support: "full" for the whole interval around zero in which I - rho W is invertible,
@@ -54,13 +54,18 @@ class SpatialPanelModel(Model):
         dynamic: Whether to add the outcome's last value and W times that, named like "y.L1" and
             "W.y.L1". The first period then serves only as a lag.
         priors: None for the defaults, "paper", or a `bayesjax.spatial.Priors`.
+        lagged_intercept: Whether W times a constant is a regressor, named like "W.intercept",
+            wherever nothing else absorbs it: with regimes, or rows of W with unequal sums. None
+            adds it if the data reject the model without it, or if the variables' distance from
+            zero would decide how the regimes differ; but never under the paper's priors.
 
     Raises:
-        DataError: If the data or the weights are malformed, or cannot identify the model.
+        DataError: If the data or the weights are malformed, or cannot identify the model; if the
+            order of unlabelled weights is in doubt; or if a regressor is a lag that a switch
+            should add.
 
     Warns:
-        DataWarning: If values are missing, if the order of unlabelled weights is in doubt, or if
-            a regressor is a lag that `durbin` or `dynamic` should add.
+        DataWarning: If values are missing.
     """
 
     _fit_type = SpatialFit
@@ -82,6 +87,7 @@ class SpatialPanelModel(Model):
         lag: bool = True,
         dynamic: bool = False,
         priors: Priors | Literal["paper"] | None = None,
+        lagged_intercept: bool | None = None,
     ) -> None:
         if fixed_effects is not None:
             check_choice("fixed_effects, unless None,", fixed_effects, ("unit", "both"))
@@ -89,6 +95,9 @@ class SpatialPanelModel(Model):
         check_choice("rho_support", rho_support, ("full", "positive"))
         check_flag("lag", lag)
         check_flag("dynamic", dynamic)
+        if lagged_intercept is not None:
+            check_flag("lagged_intercept, unless None,", lagged_intercept)
+            lagged_intercept = bool(lagged_intercept)
         if not isinstance(priors, Priors):
             if priors not in (None, "paper"):
                 raise ValueError(
@@ -97,11 +106,13 @@ class SpatialPanelModel(Model):
             priors = Priors(paper=priors == "paper")
         terms = Terms(fixed_effects, durbin, error, bool(lag), bool(dynamic))
         sample = read_sample(data, (y, *key_names(data, unit, time)), as_names(x), weights, terms)
-        self._problem = Problem.of(sample, variances == "unit", rho_support == "positive", priors)
+        self._problem = Problem.of(
+            sample, variances == "unit", rho_support == "positive", priors, lagged_intercept
+        )
         if note := missing_note(sample):
             warn(note, DataWarning)
         if rho_support == "positive" and not lag:
-            warn("rho_support has no effect with lag=False.", UserWarning)
+            warn("rho_support is not used, since lag=False leaves no rho.", UserWarning)
 
     @classmethod
     def from_formula(
@@ -229,15 +240,18 @@ class SpatialPanelModel(Model):
                 which takes the variances from least squares. With two-way effects, one variance
                 and one matrix with equal row sums, "joint" follows R's splm in lagging the
                 demeaned outcome; "dummies" gives the maximum with explicit dummies there too.
-            corrected: Whether to correct for a short panel: a dynamic model's bias (Yu, de Jong
-                and Lee 2008), and standard errors that are too small. False gives the plain
-                maximum with its plain standard errors.
+            corrected: Whether to correct the biases that fixed effects give a time lag (Yu, de
+                Jong and Lee 2008) and period effects give rho (Lee and Yu 2010), and a short
+                panel's standard errors. False gives the plain maximum with its plain standard
+                errors, which are too small with few periods.
 
         Returns:
             The estimates, with their `summary()` and `impacts()`.
 
         Raises:
-            DataError: If values are missing, or the likelihood has no maximum.
+            ConvergenceError: If the maximum is not reached.
+            DataError: If values are missing, the likelihood has no maximum, or a dynamic panel is
+                too short for the correction.
         """
         check_choice("method", method, ("joint", "two-step", "dummies"))
         check_flag("corrected", corrected)
@@ -250,4 +264,4 @@ class SpatialPanelModel(Model):
         return self._problem.posterior(trace)
 
     def __repr__(self) -> str:
-        return self._problem.title
+        return "\n".join([self._problem.title, *choice_notes(self._problem.sample)])

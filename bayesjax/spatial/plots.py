@@ -68,10 +68,14 @@ def plot_effects(
     for width, mass in ((1.2, level), (4, 0.5)):
         low, high = np.nanquantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=1)
         ax.hlines(places, low, high, color="C0", linewidth=width)
-    ax.plot(np.nanmean(draws, axis=1), places, "o", color="C0", markerfacecolor="white")
+    # Beside unstable draws, which are empty, long-run impacts have no bound and so no mean.
+    centre, average = ("median", np.nanmedian) if np.isnan(draws).any() else ("mean", np.mean)
+    ax.plot(average(draws, axis=1), places, "o", color="C0", markerfacecolor="white")
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set_yticks(places, [plain(label) for label in rows])
-    ax.set(xlabel=f"effect: mean, with 50% and {level:.0%} intervals", ylim=(-0.6, len(rows) - 0.4))
+    ax.set(
+        xlabel=f"effect: {centre}, with 50% and {level:.0%} intervals", ylim=(-0.6, len(rows) - 0.4)
+    )
     return ax
 
 

@@ -9,11 +9,14 @@ import pandas as pd
 import bayesjax as bj
 from bayesjax.errors import silenced
 
-BURN_IN = 30
+BURN_IN, NEIGHBOURS = 100, 5
+HALF_WIDTH = 1.645  # of a normal 90% interval
 
 
 @dataclass(frozen=True)
 class Design:
+    """y = rho W y + x + theta W x + tau y.L1 + eta W y.L1 + effects + errors, in plain NumPy."""
+
     periods: int
     units: int = 100
     rho: float = 0.5
@@ -26,78 +29,98 @@ class Design:
     lost: float = 0.0  # the share of rows that are dropped at random
     leaving: float = 0.0  # the share of units that enter late or leave early
     options: dict[str, Any] = field(default_factory=dict)
+    effect_sd: float = 1.0
+    log_sd_spread: float = 0.35  # the sd of the logs of the units' sds
+    x_persistence: float = 0.0
+    x_trend_sd: float = 0.0  # of each unit's slope in time
+    x_rho: float = 0.0  # the spatial correlation of x
+    lacks_x_only: bool = False  # The rows that are lost keep their outcomes.
+    is_growth: bool = False  # The outcome is the change in y, and y.L1 is passed as "level".
+    offset: float = 0.0  # added to y
 
     def simulate(self, seed: int) -> tuple[pd.DataFrame, Any]:
-        rng, size, length = np.random.default_rng(seed), self.units, self.periods + bool(self.tau)
-        maps = [bj.spatial.simulate(n_units=size, seed=n).weights.toarray() for n in (1, 2)]
+        rng, size = np.random.default_rng(seed), self.units
+        length = self.periods + (bool(self.tau) and not self.is_growth)
+        maps = [nearest_neighbours(size, map_seed) for map_seed in (1, 2)]
         if self.is_binary:
-            maps = [(own + own.T > 0) / 8 for own in maps]
-        effects, sd = rng.normal(size=size), np.ones(size)
-        if self.options.get("variances") != "common":
-            sd = np.exp(rng.normal(0, 0.35, size))
-        filters = [
-            np.linalg.inv(np.eye(size) - own * w)
-            for own, w in zip((self.rho, self.second_rho or 0), maps, strict=True)
-        ]
-        spread, y, rows = np.linalg.inv(np.eye(size) - self.error_rho * maps[0]), 0 * effects, []
+            maps = [(links + links.T > 0) / 8 for links in maps]
+        effects = rng.normal(0, self.effect_sd, size)
+        has_one_variance = self.options.get("variances") == "common"
+        sd = np.exp(rng.normal(0, 0 if has_one_variance else self.log_sd_spread, size))
+        trends = rng.normal(0, self.x_trend_sd, size)
+        multipliers = [_multiplier(self.rho, maps[0]), _multiplier(self.second_rho or 0, maps[1])]
+        of_errors, of_x = _multiplier(self.error_rho, maps[0]), _multiplier(self.x_rho, maps[0])
+        y, wandering, rows = np.zeros(size), np.zeros(size), []
         for period in range(-BURN_IN, length):
-            regime = period % 2 * (self.second_rho is not None)
-            x, common = (
-                rng.normal(effects / 2),
-                rng.normal() * (self.options.get("fixed_effects") == "both"),
-            )
-            mean = (
-                x + self.tau * y + maps[regime] @ (self.theta * x + self.eta * y) + effects + common
-            )
-            y = filters[regime] @ (mean + spread @ rng.normal(0, sd))
-            rows.append(
-                {"unit": range(size), "time": period, "y": y, "x": x, "a": 1 - regime, "b": regime}
-            )
+            regime, last = period % 2 * (self.second_rho is not None), y
+            wandering = self.x_persistence * wandering + of_x @ rng.normal(size=size)
+            x = effects / 2 + trends * period + wandering
+            mean = x + self.tau * y + maps[regime] @ (self.theta * x + self.eta * y) + effects
+            mean += rng.normal() * (self.options.get("fixed_effects") == "both")
+            y = multipliers[regime] @ (mean + of_errors @ rng.normal(0, sd))
+            outcome = {"y": y - last, "level": last} if self.is_growth else {"y": y + self.offset}
+            keys = {"unit": np.arange(size), "time": period}
+            rows.append(keys | outcome | {"x": x, "a": 1 - regime, "b": regime})
         data = pd.concat(map(pd.DataFrame, rows[BURN_IN:]), ignore_index=True)
+        rng = np.random.default_rng(0)  # Each number of missing cells would compile anew.
         is_kept = rng.random(len(data)) >= self.lost
         is_kept |= data["time"] == data["unit"] % self.periods + bool(self.tau)
         cuts = rng.integers(1, max(2, length // 2), size) * (rng.random(size) < self.leaving)
         from_end = np.where(data["unit"] % 2, data["time"], length - 1 - data["time"])
-        data = data[is_kept & (from_end >= cuts[data["unit"]])]
-        labelled = [pd.DataFrame(own) for own in maps]
-        return data, labelled[0] if self.second_rho is None else dict(
-            zip("ab", labelled, strict=True)
-        )
+        is_kept &= from_end >= cuts[data["unit"]]
+        data = data.assign(x=data["x"].where(is_kept)) if self.lacks_x_only else data[is_kept]
+        labelled = dict(zip("ab", map(pd.DataFrame, maps), strict=True))
+        return data, labelled["a"] if self.second_rho is None else labelled
 
     def model(self, seed: int) -> bj.SpatialPanelModel:
         data, weights = self.simulate(seed)
-        terms = {"durbin": bool(self.theta), "dynamic": bool(self.tau), "lag": bool(self.rho)}
-        terms["error"] = bool(self.error_rho) or None
+        terms = {
+            "durbin": bool(self.theta),
+            "dynamic": bool(self.tau) and not self.is_growth,
+            "error": bool(self.error_rho) or None,
+        }
+        x = ["level", "x"] if self.is_growth else "x"
         return bj.SpatialPanelModel(
-            data, "y", "x", unit="unit", time="time", weights=weights, **terms | self.options
+            data, "y", x, unit="unit", time="time", weights=weights, **terms | self.options
         )
+
+
+def nearest_neighbours(size: int, seed: int) -> np.ndarray:
+    """Of random points in a square, with rows that add up to one."""
+    points = np.random.default_rng(seed).uniform(size=(size, 2))
+    ranks = np.linalg.norm(points[:, None] - points, axis=2).argsort(axis=1).argsort(axis=1)
+    return ((ranks > 0) & (ranks <= NEIGHBOURS)) / NEIGHBOURS
+
+
+def _multiplier(rho: float, matrix: np.ndarray) -> np.ndarray:
+    return np.linalg.inv(np.eye(len(matrix)) - rho * matrix)
 
 
 def intervals(design: Design, seed: int, by_likelihood: bool) -> dict[str, tuple[float, bool]]:
     """Each parameter's error, and whether its interval covers."""
-    model, first = design.model(seed), "rho[W]" if design.second_rho is None else "rho[a]"
-    truth = {
-        first: design.rho,
-        "error_rho": design.error_rho,
-        "beta[y.L1]": design.tau,
-        "beta[x]": 1,
-    }
+    model = design.model(seed)
     if by_likelihood:
-        table = model.mle().summary().rename({"rho": first, "y.L1": "beta[y.L1]", "x": "beta[x]"})
-        centre, half = table["estimate"], 1.645 * table["se"]
+        found = model.mle().summary()
+        centre, half = found["estimate"], HALF_WIDTH * found["se"]
         table = pd.DataFrame({"mean": centre, "5%": centre - half, "95%": centre + half})
     else:
-        table = model.fit(600, 150, 1, seed, progress=False).summary()
+        # A sweep that draws missing values takes ten times as long.
+        length = {"draws": 400, "warmup": 100, "chains": 1} if design.lost or design.leaving else {}
+        table = model.fit(seed=seed, progress=False, **length).summary()
+    table = table.rename(lambda name: name.removeprefix("beta[").removesuffix("]"))
+    table = table.rename({"rho[W": "rho", "rho[a": "rho", "y.L1": "tau", "level": "tau"})
+    tau = design.tau - design.is_growth
+    truth = {"rho": design.rho, "error_rho": design.error_rho, "tau": tau, "x": 1}
     return {
-        "rho" if name == first else name: (row["mean"] - true, row["5%"] <= true <= row["95%"])
-        for name, true in truth.items()
-        if name in table.index
-        for row in [table.loc[name]]
+        name: (row["mean"] - truth[name], row["5%"] <= truth[name] <= row["95%"])
+        for name, row in table.iterrows()
+        if name in truth
     }
 
 
 def coverage(design: Design, panels: int, by_likelihood: bool = False) -> pd.DataFrame:
+    """The rows `bias` and `coverage`, with a column for each parameter."""
     with silenced():
         found = [intervals(design, seed, by_likelihood) for seed in range(panels)]
-    means = {name: np.mean([own[name] for own in found], axis=0) for name in found[0]}
+    means = {name: np.mean([panel[name] for panel in found], axis=0) for name in found[0]}
     return pd.DataFrame(means, ["bias", "coverage"])

@@ -66,9 +66,8 @@ def test_the_maximum_and_its_fisher_information(fixed_effects, variances):
     if (fixed_effects, variances) == ("both", "unit"):
         # Period effects can fit any one unit exactly, so only a local maximum exists.
         data = DATA.assign(y=np.random.default_rng(123).normal(3, 10, len(DATA)))
-    ml = model(SIMULATION, data, fixed_effects=fixed_effects, variances=variances).mle(
-        corrected=False
-    )
+    options = {"fixed_effects": fixed_effects, "variances": variances, "lagged_intercept": False}
+    ml = model(SIMULATION, data, **options).mle(corrected=False)
     x, y, size = design(fixed_effects), wide(data, "y"), len(ml.params)
     with jax.enable_x64(True):
         matrices, weights = (
@@ -101,7 +100,7 @@ def test_explicit_dummies_fit_at_least_as_well_as_the_splm_convention():
     two_way = model(
         bj.spatial.simulate(variances="common"), fixed_effects="both", variances="common"
     )
-    joint, dummies = two_way.mle(), two_way.mle("dummies")
+    joint, dummies = two_way.mle(corrected=False), two_way.mle("dummies", corrected=False)
     assert 1e-8 < abs(joint.params["rho"] - dummies.params["rho"]) < joint.std_errors["rho"]
     exact = Likelihood(two_way._problem, False)
     variances = joint.variances.to_numpy() / two_way._problem.scales[-1] ** 2

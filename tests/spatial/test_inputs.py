@@ -196,12 +196,10 @@ def test_three_thousand_units_need_no_dense_matrix():
     assert peak < 3 * 8 * 3000**2 and spatial._problem.determinants.splines is not None
 
 
-def test_short_panels_are_flagged():
+def test_the_two_step_variance_of_a_short_panel():
     simulation = bj.spatial.simulate(0.5, n_units=400, n_periods=3, variances="common")
     model = helpers.model(simulation, variances="common")
     assert model.mle("two-step").variances[0] == pytest.approx(model.mle().variances[0], rel=0.01)
-    with pytest.warns(bj.DataWarning, match="standard errors are too small"):
-        helpers.model(bj.spatial.simulate(n_periods=10)).mle(corrected=False)
     with pytest.raises(ValueError, match="rho must be between"):
         bj.spatial.simulate(1.0)
 
@@ -260,15 +258,3 @@ def test_a_graph_is_the_same_after_a_trip_through_parquet(tmp_path):
     libpysal.graph.Graph.from_dicts(NEIGHBOURS).to_parquet(tmp_path / "a.parquet")
     graph = libpysal.graph.read_parquet(tmp_path / "a.parquet")
     np.testing.assert_allclose(model(SIMULATION, weights=graph).mle().params, EXPECTED.params)
-
-
-@pytest.mark.parametrize("slope_sd", [0.0, 0.5])
-def test_a_missing_regressor_that_trends_by_unit_is_named(slope_sd, recwarn):
-    simulation = bj.spatial.simulate(n_units=40, n_periods=10)
-    data, slopes = simulation.data.copy(), np.random.default_rng(0).normal(0, slope_sd, 40)
-    units, times = (pd.factorize(data[name], sort=True)[0] for name in ("unit", "time"))
-    data["x1"] = (data["x1"] + slopes[units] * times).mask((times < 3) & (units % 2 == 0))
-    bj.SpatialPanelModel(
-        data, "y", ["x1", "x2"], unit="unit", time="time", weights=simulation.weights
-    )
-    assert any("'x1' follows a path" in str(own.message) for own in recwarn) == bool(slope_sd)

@@ -8,6 +8,8 @@ from scipy import sparse, special, stats
 
 import bayesjax as bj
 from bayesjax.results.fit import named_scalars
+from bayesjax.spatial.forecasts import _later_effects
+from bayesjax.spatial.impacts import impacts
 from bayesjax.spatial.kernels import arrays, corrections, determinants
 from bayesjax.spatial.prepare import dynamics
 from tests.designs.spatial_panels import Design, coverage
@@ -208,6 +210,73 @@ def test_standard_errors_on_short_panels_are_widened_or_withheld():
         assert model(variances="unit").mle().std_errors.isna().all()
 
 
+def test_a_rho_at_the_end_of_its_support_has_no_standard_error():
+    design = Design(10, 30, rho=-0.5, options={"rho_support": "positive"})
+    with pytest.warns(bj.DataWarning, match="standard error of rho is left out"):
+        errors = design.model(0).mle().std_errors
+    assert np.isnan(errors["rho"]) and errors["x"] > 0
+
+
+@pytest.mark.parametrize("options", [{}, {"lag": False, "error": True}])
+def test_period_effects_do_not_bias_the_estimates_of_few_units(options):
+    name = "error_rho" if options else "rho"
+    options = options | {"fixed_effects": "both", "variances": "common"}
+    spatial = Design(400, 10, **{"rho": 0, name: 0.5}, options=options).model(0)
+    ours, plain = spatial.mle(), spatial.mle(corrected=False)
+    assert abs(ours.params[name] - 0.5) < Z * ours.std_errors[name]
+    assert 0.5 - plain.params[name] > Z * plain.std_errors[name]
+    assert "integrated out" in repr(ours) and "integrated out" not in repr(plain)
+
+
+def test_a_dynamic_panel_that_is_too_short_for_the_likelihoods_correction_is_named():
+    spatial = Design(4, tau=0.5, rho=0.2, options={"variances": "common"}).model(0)
+    with pytest.raises(bj.DataError, match=r"100 units and 4 periods.*Use fit.*corrected=False"):
+        spatial.mle()
+    assert spatial.mle(corrected=False).params["y.L1"] < 0.5
+
+
+def test_an_unreached_maximum_is_refused(monkeypatch):
+    monkeypatch.setattr("bayesjax.spatial.mle.likelihood.MOST_ITERATIONS", 1)
+    for method in ("joint", "two-step"):
+        with pytest.raises(bj.ConvergenceError, match="maximum was not reached"):
+            model().mle(method)
+
+
+@pytest.mark.parametrize("periods", [4, 10, 30])
+@pytest.mark.parametrize(("drift", "phi"), [(0, 0), (0, 0.7), (0, 1), (3, 1)])
+def test_forecasts_of_period_effects_cover(periods, drift, phi):
+    rng, paths = np.random.default_rng(0), [np.zeros(4000)]
+    for _ in range(50 + periods + 3):
+        paths.append(drift + phi * paths[-1] + rng.normal(size=4000))
+    past, later = np.transpose(paths[-periods - 3 : -3]), paths[-1]
+    means = past.mean(axis=1)
+    repeated = np.repeat(past[:500] - means[:500, None], 200, axis=0)
+    drawn = _later_effects(repeated, 3, rng)[:, -1].reshape(500, 200) + means[:500, None]
+    low, high = np.quantile(drawn, [0.05, 0.95], axis=1)
+    share = np.mean((low < later[:500]) & (later[:500] < high))
+    assert 0.85 - 2 * np.sqrt(0.09 / 500) < share < 0.99
+
+
+def test_unstable_draws_are_counted_and_leave_no_mean(dynamic):
+    fit = dynamic[0]
+    posterior = fit.posterior.isel(draw=slice(20)).copy(deep=True)
+    posterior["beta"].values[:, :5, -2] = 1.2
+    with pytest.warns(bj.DataWarning, match="not stable at 25.0% of the draws"):
+        table = bj.spatial.effects_table(impacts(fit._problem, posterior, "long"))
+    assert table["mean"].isna().all() and table["50%"].notna().all()
+    np.testing.assert_allclose(table["prob_unstable"], 0.25)
+
+
+def test_a_rough_marginal_likelihood_is_refused(monkeypatch):
+    monkeypatch.setattr(
+        "bayesjax.spatial.comparison._integral", lambda _, draws, rng: (0, 20 / draws**0.5)
+    )
+    fits = {"lag": model(DATA, ["x1", "x2"]).fit(progress=False)}
+    assert bj.spatial.compare(fits, draws=1000)["mcse"].item() < 0.2
+    with pytest.raises(bj.ConvergenceError, match=r"'lag' still has .* of 0.50 after 1,600 points"):
+        bj.spatial.compare(fits, draws=100)
+
+
 @LONG
 def test_marginal_likelihoods_agree_with_quadrature():
     """Given the rhos and the variances, the contrasts that the dummies leave are normal."""
@@ -225,11 +294,11 @@ def test_marginal_likelihoods_agree_with_quadrature():
         y, x, flat, _ = dense.regression(DATA, options)
         basis = np.linalg.qr(flat)[0]
         y, x = (own - basis @ (basis.T @ own) for own in (y, x))
-        sds, heights = y.std() / x.std(axis=0), []
+        root, heights = y.std() * np.linalg.cholesky(np.linalg.inv(x.T @ x / len(x))), []
         for point in points:
             y, x, own_flat, jacobian = dense.regression(DATA, options, **point)
             contrasts = np.linalg.qr(own_flat, "complete")[0][:, flat.shape[1] :]
-            values, vectors = np.linalg.eigh((own := contrasts.T @ x * sds) @ own.T)
+            values, vectors = np.linalg.eigh((own := contrasts.T @ x @ root) @ own.T)
             fits = stats.norm.logpdf(y @ contrasts @ vectors, 0, np.sqrt(values + sigma2[:, None]))
             jacobian -= (
                 np.diff([np.linalg.slogdet(own.T @ own)[1] for own in (flat, own_flat)])[0] / 2
@@ -330,16 +399,6 @@ def test_effects_simulated_from_the_estimates():
     assert_mean(total, loadings @ ml.params)
     assert_mean((total - loadings @ ml.params) ** 2, loadings @ ml.cov @ loadings)
     np.testing.assert_allclose(ml.network_effects(plan="x1")["total"], total)
-
-
-def test_lags_added_by_hand_are_named():
-    lagged = DATA.assign(
-        near=(wide(DATA, "x1") @ W.T).T.ravel(), last=DATA.groupby("unit")["y"].shift()
-    )
-    with pytest.warns(bj.DataWarning, match=r"'near' is W times 'x1'.*durbin=\['x1'\]"):
-        model(lagged, ["x1", "near"])
-    with pytest.warns(bj.DataWarning, match="'last' is the outcome's own lag.*dynamic=True"):
-        model(lagged.dropna(), ["x1", "last"])
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from bayesjax.results.encoding import Record
 
 
@@ -17,3 +19,9 @@ def migrate(kind: str, contents: dict[str, Any], records: list[Record]) -> None:
             draws["correction"] = (
                 "The fixed effects had a flat prior, which pulls rho toward zero in a short panel."
             )
+    if np.isnan(sample["x"]).any():
+        draws["correction"] = (
+            "Missing regressors were drawn as if they did not persist, which biases the "
+            "coefficients."
+        )
+    sample |= {"lagged_intercepts": (), "feedback": None}

@@ -81,8 +81,9 @@ def effects_table(
 
     Returns:
         A row for the total effect and for each of its two parts, by regime and coefficient for
-        impacts. The columns are `mean`, `sd`, the quantiles, and `prob_negative`. Unstable draws,
-        which have no long run, do not count.
+        impacts. The columns are `mean`, `sd`, the quantiles, and `prob_negative`. If some draws
+        are unstable, and so have no long run, `prob_unstable` is their share. The rest is then
+        given stability, and `mean` and `sd` are empty, since the impacts have no bound.
 
     Raises:
         ValueError: If `effects` is not such a result, or a quantile is not strictly between 0 and
@@ -94,14 +95,17 @@ def effects_table(
         raise ValueError(f"quantiles must be strictly between 0 and 1, not {quantiles!r}.")
     kinds = [kind for kind in ("total", "direct", "indirect", "network") if kind in effects]
     draws = effects[kinds].to_dataarray("effect").transpose(..., "effect")
-    rows = (
-        draws.to_series()
-        .dropna()
-        .groupby([d for d in draws.dims if d not in ("chain", "draw")], sort=False)
+    rows = draws.to_series().groupby(
+        [d for d in draws.dims if d not in ("chain", "draw")], sort=False
     )
     columns = {"mean": rows.mean(), "sd": rows.std()}
     columns |= {f"{100 * level:g}%": rows.quantile(level) for level in quantiles}
-    return pd.DataFrame(columns | {"prob_negative": rows.agg(lambda own: (own < 0).mean())})
+    columns["prob_negative"] = rows.agg(lambda values: (values.dropna() < 0).mean())
+    table, unstable = pd.DataFrame(columns), 1 - rows.count() / rows.size()
+    if unstable.any():
+        table.loc[unstable > 0, ["mean", "sd"]] = np.nan
+        table["prob_unstable"] = unstable
+    return table
 
 
 def _by_unit(values: Any, units: pd.Index, name: str) -> np.ndarray:

@@ -14,13 +14,18 @@ from bayesjax.spatial.kernels.determinants import SMALL, Determinants
 
 @dataclass(frozen=True)
 class Switches:
-    """The columns of Z are the regressors, then those of the `spillovers`, then y."""
+    """Z has the coefficients' columns, then each regime's W y, then y.
+
+    The `spillovers` are the coefficients at `time_lags`, and then the rhos. Given them, the other
+    coefficients are normal.
+    """
 
     unit_variances: bool
     fixed_effects: str | None = None
     durbin: tuple[int, ...] = ()
     has_lag: bool = True
     is_dynamic: bool = False
+    time_lags: tuple[int, ...] = ()
 
 
 class Network(NamedTuple):
@@ -58,12 +63,24 @@ class Errors(NamedTuple):
     row_sums: Array  # (N,)
 
 
+class RegressorLaw(NamedTuple):
+    """The normal laws of L regressors. Their residuals are `contrasts` times x, plus constants."""
+
+    contrasts: Array  # (L, k)
+    at_guesses: Array  # (L, T, N), the residuals
+    whiteners: Array  # (L, T, T), of a unit's residuals less the periods' means
+    unit_weights: Array  # (L, N), the inverse of each unit's scale
+    period_weights: Array  # (L,), the inverse sd of the periods' means
+
+
 class Missing(NamedTuple):
     """An `Imputation`, with what carries its latent variables into Z."""
 
-    cells: Array  # (m,), flat places among (1 + k, period, N) values
+    origin: Array  # (1 + k, period, N), zeros: the values less their guesses
+    cells: Array  # (m,), flat places among those
     sds: Array  # (m,)
-    has_prior: Array  # (m,)
+    is_initial: Array  # (m,)
+    law: RegressorLaw | None
     scales: Array  # (P,), what the columns were divided by
     active: Array  # (R, T)
     networks: tuple[Network, ...]
@@ -82,7 +99,7 @@ class Data(NamedTuple):
     prior_gram: Array  # (P, P): the coefficients' normal priors, as a quadratic form in v
     sigma2_prior: Array  # shape and rate (if v_i) or scale (if common); zeros for 1 / sigma2
     shapes: Array  # r / 2 and d
-    guess: Array  # of the spillovers: tau and eta if the model is dynamic, then any rhos
+    guess: Array  # of the spillovers: any tau and eta, then any rhos
     curvatures: Array  # roughly what the determinants add to the spillovers' precision
     period_table: Determinants | None = None
     memory: Memory | None = None

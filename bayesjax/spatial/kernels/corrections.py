@@ -58,6 +58,7 @@ class Memory(NamedTuple):
     nodes: Array  # (2, R, K): real and imaginary parts of each regime's eigenvalues
     counts: Array  # (R, K), times the regime's share of the periods
     weights: Array  # (T - 1,): a unit's pairs of periods at each distance, over its periods
+    carry: Array  # the share of itself that the lagged regressor keeps; none if it is y_t-1
 
 
 def roots(eigenvalues: Array, tau: Array, eta: Array, rho: Array) -> Array:
@@ -66,11 +67,16 @@ def roots(eigenvalues: Array, tau: Array, eta: Array, rho: Array) -> Array:
 
 
 def memory_term(memory: Memory, tau: Array, eta: Array, rho: Array) -> Array:
-    """The sum over the roots a of sum_j (1 - j / T) a^j / j. It works on NumPy and JAX arrays.
+    """The sum over the roots a, plus the carry, of sum_j (1 - j / T) a^j / j; less that at a = 0.
 
     The polynomial would outgrow the likelihood, so it is held level beyond the unit circle.
+    It works on NumPy and JAX arrays.
     """
     xp, powers = rho.__array_namespace__(), np.arange(1, len(memory.weights) + 1)
+
+    def polynomial(a: Array) -> Array:
+        a = a / xp.sqrt(xp.maximum(a.real**2 + a.imag**2, 1))
+        return (a * xp.polyval((memory.weights / powers)[::-1], a)).real
+
     a = roots(memory.nodes[0] + 1j * memory.nodes[1], tau, eta, rho[:, None])
-    a = a / xp.sqrt(xp.maximum(a.real**2 + a.imag**2, 1))
-    return xp.sum(memory.counts * (a * xp.polyval((memory.weights / powers)[::-1], a)).real)
+    return xp.sum(memory.counts * (polynomial(memory.carry + a) - polynomial(memory.carry)))

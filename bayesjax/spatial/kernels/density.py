@@ -23,13 +23,13 @@ class Density(Target):
 
     def initial_params(self, rng: np.random.Generator, data: Data) -> dict[str, Any]:
         data, switches = jax.device_get(data), self.switches
-        spillovers, beta, variances, error_rho = terms.start_near_least_squares(rng, switches, data)
-        params = {
-            "beta": np.append(beta, spillovers[: 2 * switches.is_dynamic]),
-            "log_sigma2": np.log(variances).mean(),
-        }
+        spillovers, contrast, variances, error_rho = terms.start_near_least_squares(
+            rng, switches, data
+        )
+        rho = terms.rhos_of(switches, spillovers)
+        params = {"beta": -contrast[: -1 - len(rho)], "log_sigma2": np.log(variances).mean()}
         if switches.has_lag:
-            params["logit_rho"] = logit_within(terms.rhos_of(switches, spillovers), data.support.T)
+            params["logit_rho"] = logit_within(rho, data.support.T)
         if data.errors is not None and error_rho is not None:
             params["logit_error_rho"] = logit_within(error_rho, data.errors.support)
         if data.missing is not None:
@@ -37,15 +37,14 @@ class Density(Target):
         return params | ({"log_variances": np.log(variances)} if switches.unit_variances else {})
 
     def log_density(self, params: dict[str, Any], data: Data) -> jax.Array:
-        switches, (state, beta) = self.switches, self._constrain(params, data)
+        switches, (state, contrast) = self.switches, self._constrain(params, data)
         data = missing.completed(switches, data, state.latent)
         form, total = terms.Moments.of(switches, data, state.variances).form(data, state.error_rho)
-        contrast = jnp.concatenate([-beta, -state.rho, jnp.ones(1)])
         total += terms.spillover_terms(switches, data, state.rho) - contrast @ form @ contrast / 2
         if state.error_rho is not None:
             total += terms.error_terms(data, state.error_rho)
         if data.missing is not None:
-            total -= jnp.sum(data.missing.has_prior * params["missing"] ** 2) / 2
+            total -= jnp.sum(missing.prior_residuals(data.missing, params["missing"]) ** 2) / 2
         for name in sorted(params.keys() & {"logit_rho", "logit_error_rho"}):
             total += jnp.sum(jax.nn.log_sigmoid(params[name]) + jax.nn.log_sigmoid(-params[name]))
 
@@ -63,15 +62,17 @@ class Density(Target):
         )
 
     def _constrain(self, params: dict[str, Any], data: Data) -> tuple[State, Array]:
-        size = len(params["beta"]) - 2 * self.switches.is_dynamic
-        spillovers, error_rho = params["beta"][size:], None
+        """The state, and v."""
+        rho, error_rho = jnp.zeros(0), None
         if self.switches.has_lag:
-            spillovers = jnp.append(spillovers, _within(params["logit_rho"], data.support.T))
+            rho = _within(params["logit_rho"], data.support.T)
+        contrast = jnp.concatenate([-params["beta"], -rho, jnp.ones(1)])
+        spillovers = terms.spillovers_of(self.switches, data, contrast)
         if data.errors is not None:
             error_rho = _within(params["logit_error_rho"], data.errors.support)
         variances = jnp.exp(params.get("log_variances", params["log_sigma2"][None]))
         state = State(spillovers, variances, jnp.zeros(0), error_rho, params.get("missing"))
-        return state, params["beta"][:size]
+        return state, contrast
 
 
 def logit_within(value: Array, ends: Array) -> np.ndarray:

@@ -38,10 +38,13 @@ class Regression(NamedTuple):
     log_height: Array
 
     @classmethod
-    def of(cls, moments: terms.Moments, data: Data, error_rho: Array | None) -> "Regression":
+    def of(
+        cls, switches: Switches, moments: terms.Moments, data: Data, error_rho: Array | None
+    ) -> "Regression":
         """At this error_rho."""
         gram, log_height = moments.form(data, error_rho)
-        size = len(gram) - len(data.guess) - 1
+        order, size = terms.sweep_order(switches, data), len(gram) - len(data.guess) - 1
+        gram = gram[np.ix_(order, order)]
         factor = linalg.cholesky(gram[:size, :size])
         whitened = linalg.solve(factor, gram[:size, size:])
         log_height -= jnp.sum(jnp.log(jnp.diagonal(factor)))
@@ -89,7 +92,7 @@ class Gibbs(Kernel):
         rates: Array = jnp.zeros(0)
         if state.error_rho is not None:
             state, rates = _move_error_rho(noise, switches, state, data, moments)
-        fitted, spillovers = Regression.of(moments, data, state.error_rho), state.rho
+        fitted, spillovers = Regression.of(switches, moments, data, state.error_rho), state.rho
         if len(spillovers):
             spillovers, own_rates = _move_spillovers(noise, switches, state, data, fitted)
             rates = jnp.append(own_rates, rates)
@@ -97,6 +100,7 @@ class Gibbs(Kernel):
         beta = linalg.solve(fitted.factor, centre + noise.normal(centre.shape), transposed=True)
 
         contrast = jnp.concatenate([-beta, -spillovers, jnp.ones(1)])
+        contrast = contrast[np.argsort(terms.sweep_order(switches, data))]
         squares = _squares(noise, switches, state, data, contrast)
         variances, sigma2 = _draw_variances(noise, switches, state, data, squares)
         latent = state.latent
@@ -109,14 +113,15 @@ class Gibbs(Kernel):
         stats: dict[str, Array] = {
             "acceptance_rate": jnp.mean(rates) if len(rates) else jnp.ones(())
         }
-        return state, recorded(switches, state, beta, sigma2)._replace(stats=stats)
+        return state, recorded(switches, state, contrast, sigma2)._replace(stats=stats)
 
 
-def recorded(switches: Switches, state: State, beta: Array, sigma2: Array) -> Record:
+def recorded(switches: Switches, state: State, contrast: Array, sigma2: Array) -> Record:
     """tau and eta are reported among the coefficients."""
-    trace = {"beta": jnp.append(beta, state.rho[: 2 * switches.is_dynamic]), "sigma2": sigma2}
+    rho = terms.rhos_of(switches, state.rho)
+    trace = {"beta": -contrast[: -1 - len(rho)], "sigma2": sigma2}
     if switches.has_lag:
-        trace["rho"] = terms.rhos_of(switches, state.rho)
+        trace["rho"] = rho
     if state.error_rho is not None:
         trace["error_rho"] = state.error_rho
     latent = {} if state.latent is None else {"latent": state.latent}
@@ -168,7 +173,7 @@ def _move_error_rho(
         proposal = error_rho + is_walk * width * noise.normal()
         if can_swap:
             proposal = jnp.where(turn > ERROR_STEPS, spillovers[-1], proposal)
-        fitted = Regression.of(moments, data, proposal)
+        fitted = Regression.of(switches, moments, data, proposal)
         new_centre = fitted.centre(data) if size else centre
         carried = spillovers + is_walk * (new_centre - centre)
         if can_swap:

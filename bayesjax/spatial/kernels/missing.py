@@ -7,31 +7,71 @@ from jax.scipy.sparse.linalg import cg
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.spatial.kernels import terms
-from bayesjax.spatial.kernels.arrays import Data, Switches
+from bayesjax.spatial.kernels.arrays import Data, Missing, RegressorLaw, Switches
 
 MOST_ITERATIONS = 1000
+
+
+def _deviations(missing: Missing, latent: Array) -> jax.Array:
+    """(1 + k, period, N): the values less their guesses."""
+    flat = jnp.zeros(missing.origin.size).at[missing.cells].add(missing.sds * latent)
+    return flat.reshape(missing.origin.shape)
+
+
+def prior_residuals(missing: Missing, latent: Array) -> jax.Array:
+    """What is standard normal under the priors of the values that have no equation."""
+    return _added_to_prior(missing, latent) + _prior_at_guesses(missing)
+
+
+def _added_to_prior(missing: Missing, latent: Array) -> jax.Array:
+    """The part of `prior_residuals` that is linear in the latent variables."""
+    if (law := missing.law) is None:
+        return jnp.asarray(missing.is_initial * latent)
+    x = _deviations(missing, latent)[1:, -law.at_guesses.shape[1] :]
+    whitened = _whitened(law, jnp.tensordot(law.contrasts, x, 1))
+    return jnp.concatenate([missing.is_initial * latent, whitened])
+
+
+def _prior_at_guesses(missing: Missing) -> jax.Array:
+    zeros = jnp.zeros(len(missing.cells))
+    if (law := missing.law) is None:
+        return zeros
+    return jnp.concatenate([zeros, _whitened(law, law.at_guesses)])
+
+
+def _whitened(law: RegressorLaw, residuals: Array) -> jax.Array:
+    means = residuals.mean(axis=2, keepdims=True)
+    paths = law.whiteners @ (residuals - means) * law.unit_weights[:, None]
+    return jnp.concatenate([paths.ravel(), (means[..., 0] * law.period_weights[:, None]).ravel()])
+
+
+def _prior_precisions(missing: Missing) -> Array:
+    """Roughly the diagonal of the latent variables' prior precision."""
+    if (law := missing.law) is None:
+        return missing.is_initial
+    by_period = jnp.sum(law.whiteners**2, axis=1)
+    of_x = jnp.einsum("lk,lt,ln->ktn", law.contrasts**2, by_period, law.unit_weights**2)
+    of_values = jnp.zeros(missing.origin.shape).at[1:, -of_x.shape[1] :].set(of_x)
+    return missing.is_initial + of_values.ravel()[missing.cells] * missing.sds**2
 
 
 def added_residuals(switches: Switches, data: Data, latent: Array, contrast: Array) -> Array:
     """(T, N): what the latent variables add to Z v."""
     missing = data.missing
     assert missing is not None and data.columns is not None
-    _, periods, units = data.columns.shape
+    periods, size = data.columns.shape[1], len(missing.origin) - 1
     lags = len(missing.networks) * switches.has_lag
-    size = len(contrast) - len(switches.durbin) - 2 * switches.is_dynamic - lags - 1
-    shape = (1 + size, periods + switches.is_dynamic, units)
-    values = jnp.zeros(shape[0] * shape[1] * units).at[missing.cells].add(missing.sds * latent)
-    values, weights = values.reshape(shape), contrast / missing.scales
+    values, weights = _deviations(missing, latent), contrast / missing.scales
     y, x = values[0, -periods:], values[1:, -periods:]
-    own = weights[-1] * y + jnp.sum(weights[:size, None, None] * x, axis=0)
+    added = weights[-1] * y + jnp.sum(weights[:size, None, None] * x, axis=0)
     spread = sum(weights[size + at] * x[place] for at, place in enumerate(switches.durbin)) + 0 * y
     if switches.is_dynamic:
-        own += weights[-3 - lags] * values[0, :-1]
+        added += weights[-3 - lags] * values[0, :-1]
         spread += weights[-2 - lags] * values[0, :-1]
     for regime, network in enumerate(missing.networks):
         lagged = spread + weights[regime - 1 - lags] * y if switches.has_lag else spread
-        own += missing.active[regime][:, None] * network.times(lagged)
-    return own - own.mean(axis=0) if switches.fixed_effects else own
+        added += missing.active[regime][:, None] * network.times(lagged)
+    return added - added.mean(axis=0) if switches.fixed_effects else added
 
 
 def completed(switches: Switches, data: Data, latent: Array | None) -> Data:
@@ -75,27 +115,26 @@ def draw(
         return shocks - jnp.outer(shocks @ direction, direction) / (direction @ direction)
 
     def added(latent: Array) -> Array:
-        own = added_residuals(switches, data, latent, contrast)
+        shocks = added_residuals(switches, data, latent, contrast)
         if missing.error is not None and error_rho is not None:
-            own = own - error_rho * missing.error.times(own)
-        return standardised(own)
+            shocks = shocks - error_rho * missing.error.times(shocks)
+        return jnp.append(standardised(shocks), _added_to_prior(missing, latent))
 
     transposed = jax.linear_transpose(added, latent)
-    at_guesses = standardised(jnp.tensordot(jnp.kron(weights, contrast), data.columns, 1))
+    shocks = standardised(jnp.tensordot(jnp.kron(weights, contrast), data.columns, 1))
+    at_guesses = jnp.append(shocks, _prior_at_guesses(missing))
     shift = transposed(noise.normal(at_guesses.shape) - at_guesses)[0]
-    shift += missing.has_prior * noise.normal(latent.shape)
 
-    # A cell's weight in its own equation gives most of the precision's diagonal.
-    _, periods, units = data.columns.shape
-    own = (contrast / missing.scales)[
-        missing.cells // ((periods + switches.is_dynamic) * units) - 1
-    ]
-    own *= missing.sds * jnp.broadcast_to(inverse_sd, units)[missing.cells % units]
+    # A cell's weight in its own equation and in its prior gives most of the precision's diagonal.
+    variable, _, unit = jnp.unravel_index(missing.cells, missing.origin.shape)
+    slopes = (contrast / missing.scales)[variable - 1] * missing.sds
+    slopes *= jnp.broadcast_to(inverse_sd, missing.origin.shape[-1])[unit]
+    diagonal = slopes**2 + _prior_precisions(missing)
     return cg(
-        lambda values: transposed(added(values))[0] + missing.has_prior * values,
+        lambda values: transposed(added(values))[0],
         shift,
         latent,
         tol=max(1e-6, 100 * float(jnp.finfo(shift.dtype).eps)),
         maxiter=MOST_ITERATIONS,
-        M=lambda values: values / (own**2 + missing.has_prior),
+        M=lambda values: values / diagonal,
     )[0]

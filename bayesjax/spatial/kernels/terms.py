@@ -23,7 +23,20 @@ from bayesjax.spatial.kernels.determinants import log_determinants
 
 def rhos_of(switches: Switches, spillovers: Array) -> Array:
     """One per regime, or none."""
-    return spillovers[2 * switches.is_dynamic :]
+    return spillovers[len(switches.time_lags) :]
+
+
+def sweep_order(switches: Switches, data: Data) -> np.ndarray:
+    """The places in Z of the normal coefficients, then of the spillovers, then of y."""
+    size = len(data.prior_gram)
+    first_rho = size - 1 - len(data.powers) * switches.has_lag
+    normal = [place for place in range(first_rho) if place not in switches.time_lags]
+    return np.array([*normal, *switches.time_lags, *range(first_rho, size)])
+
+
+def spillovers_of(switches: Switches, data: Data, contrast: Array) -> Array:
+    """From v."""
+    return -contrast[sweep_order(switches, data)[-1 - len(data.guess) : -1]]
 
 
 def spillover_terms(switches: Switches, data: Data, spillovers: Array) -> jax.Array:
@@ -36,7 +49,8 @@ def spillover_terms(switches: Switches, data: Data, spillovers: Array) -> jax.Ar
         total += jnp.sum(data.powers * logs + _stretched_beta(data, rho, data.support.T))
     if data.memory is not None:
         rho = rho if switches.has_lag else jnp.zeros(len(data.powers))
-        total += memory_term(data.memory, spillovers[0], spillovers[1], rho)
+        eta = spillovers[1] if len(switches.time_lags) > 1 else jnp.zeros(())
+        total += memory_term(data.memory, spillovers[0], eta, rho)
     return total
 
 
@@ -100,19 +114,19 @@ class Moments(NamedTuple):
 def start_near_least_squares(
     rng: np.random.Generator, switches: Switches, data: Data
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
-    """Scattered spillovers and error_rho, with the coefficients and variances that suit them."""
+    """Scattered spillovers and error_rho, with the v and the variances that suit them."""
     rho, (low, high) = rhos_of(switches, data.guess), np.transpose(data.support)
     room = np.minimum(rho - low, high - rho) if switches.has_lag else []
-    room = np.append(
-        [0.2, 0.2 * np.abs(data.support).max(axis=1).min()] * switches.is_dynamic, room
-    )
+    lags_room = [0.2, 0.2 * np.abs(data.support).max(axis=1).min()]
+    room = np.append(lags_room[: len(switches.time_lags)], room)
     spillovers = data.guess + rng.uniform(-0.3, 0.3, len(room)) * room
     grams = np.asarray(data.grams)[: len(data.prior_gram), : len(data.prior_gram)]
-    gram, size = grams.sum(axis=-1) + data.prior_gram, len(grams) - len(spillovers) - 1
+    order, size = sweep_order(switches, data), len(grams) - len(spillovers) - 1
+    gram = (grams.sum(axis=-1) + data.prior_gram)[np.ix_(order, order)]
     beta = np.linalg.solve(gram[:size, :size], gram[:size, size:] @ np.append(-spillovers, 1))
-    contrast = np.concatenate([-beta, -spillovers, [1]])
+    contrast = np.concatenate([-beta, -spillovers, [1]])[np.argsort(order)]
     variances = np.einsum("a,abn,b->n", contrast, grams, contrast) / data.df
     error_rho = (
         None if data.errors is None else np.array(rng.uniform(0.05, 0.4) * data.errors.support[1])
     )
-    return spillovers, beta, (variances + variances.mean()) / 2, error_rho
+    return spillovers, contrast, (variances + variances.mean()) / 2, error_rho

@@ -23,6 +23,7 @@ def information(
         residuals = determinants.solve(sample.error, error_rho, residuals.T).T
     levels = columns if likelihood.lags_demeaned_outcome else sample.columns / problem.scales[-1]
     systematic = np.tensordot(np.append(-rho, 1), levels[size:], 1) - residuals
+    systematic -= sample.origins[0] / problem.scales[-1]
     lags, multipliers = np.zeros((len(rho), *residuals.shape)), []
     for place, (matrix, value) in enumerate(zip(sample.matrices, rho, strict=False)):
         g = determinants.solve(matrix, value, matrix.toarray())
@@ -41,6 +42,9 @@ def information(
         lags = np.concatenate([lags, 0 * residuals[None]])
         active = np.vstack([active, np.ones(len(sample.periods))])
 
+    if likelihood.corrects_periods:
+        multipliers = [likelihood.without_period_effects(g.T, variances).T for g in multipliers]
+
     regressors = np.concatenate([columns[:size], lags])
     found = np.einsum("atn,btn->ab", regressors / variances, regressors)
     if multipliers:
@@ -58,21 +62,24 @@ def information(
 
 
 def score_bias(likelihood: Likelihood, rho: np.ndarray, beta: np.ndarray) -> np.ndarray:
-    """Minus the mean that fixed effects give the scores of tau, eta and rho.
+    """Minus the mean that fixed effects give the scores of tau, any eta and rho.
 
     This is the sum over all lags of Yu, de Jong and Lee (2008). It has no limit as a root nears
     one, so within 1 / T of that the sum stops at the panel's length.
     """
-    problem, (tau, eta) = likelihood.problem, beta[-2:]
+    problem, lags = likelihood.problem, likelihood.problem.sample.time_lags
+    tau, eta = np.append(beta[list(lags)], 0)[:2]
     memory = memory_of(problem.sample, problem.eigenvalues)
     nodes = np.asarray(memory.nodes[0] + 1j * memory.nodes[1])
     rhos = rho[:, None] if len(rho) else np.zeros((len(nodes), 1))
-    roots = np.asarray(corrections.roots(nodes, tau, eta, rhos))
+    passed_on = np.asarray(corrections.roots(nodes, tau, eta, rhos))
+    roots = memory.carry + passed_on
     largest = np.abs(roots[memory.counts != 0]).max()
     if largest < 1 - 1 / len(problem.sample.periods):
         sums = 1 / (1 - roots)
     else:
         sums = np.polyval(memory.weights[::-1], roots / np.maximum(np.abs(roots), 1))
-    own = memory.counts * sums / (1 - rhos * nodes)
-    by_rho = (own * nodes * roots).sum(axis=1)[: len(rho)]
-    return np.append([own.sum(), (own * nodes).sum()], by_rho).real
+    by_tau = memory.counts * sums / (1 - rhos * nodes)
+    by_lags = [by_tau.sum(), (by_tau * nodes).sum()][: len(lags)]
+    by_rho = (by_tau * nodes * passed_on).sum(axis=1)[: len(rho)]
+    return np.append(by_lags, by_rho).real

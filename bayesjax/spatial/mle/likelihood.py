@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
-from bayesjax.errors import ConvergenceWarning, DataError, listing, silenced, warn
+from bayesjax.errors import ConvergenceError, DataError, listing
 from bayesjax.spatial.kernels import determinants
 from bayesjax.spatial.prepare.problem import Problem
 
@@ -24,6 +24,8 @@ class Likelihood:
     # splm and Elhorst lag the demeaned outcome; explicit dummies would demean the lag.
     lags_demeaned_outcome: bool
     error_rho: float = 0.0
+    # Whether period effects are integrated out, which leaves N - 1 units (Lee and Yu 2010).
+    corrects_periods: bool = False
 
     def columns(self, variances: np.ndarray) -> np.ndarray:
         """Z as it gives the shocks e."""
@@ -38,9 +40,21 @@ class Likelihood:
         values = sample.filtered(values, self.error_rho)
         if sample.fixed_effects != "both":
             return values
-        loadings = sample.filtered(np.ones(len(variances)), self.error_rho)
-        weights = loadings / variances / np.sum(loadings**2 / variances)
-        return values - (values @ weights)[..., None] * loadings
+        return self.without_period_effects(values, variances)
+
+    def without_period_effects(self, values: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """The residuals of (..., N) values, from weighted least squares on the loadings."""
+        weights = self._loadings / variances / self._period_precision(variances)
+        return values - (values @ weights)[..., None] * self._loadings
+
+    @property
+    def _loadings(self) -> np.ndarray:
+        """How a period effect enters the shocks."""
+        sample = self.problem.sample
+        return sample.filtered(np.ones(len(sample.units)), self.error_rho)
+
+    def _period_precision(self, variances: np.ndarray) -> float:
+        return float(np.sum(self._loadings**2 / variances))
 
     def regress(self, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Weighted regressions of [lags, y] on the rest: their coefficients and residuals."""
@@ -75,10 +89,21 @@ class Likelihood:
             logs += determinants.log_determinants(problem.determinants, rho) @ problem.sample.active
         return logs
 
+    def _height(self, rho: np.ndarray, variances: np.ndarray) -> float:
+        """What is maximised: the log-likelihood, less any part that period effects absorb."""
+        sample, total = self.problem.sample, self.by_period(rho, variances).sum()
+        if self.corrects_periods:
+            total -= len(sample.periods) * np.log(self._period_precision(variances)) / 2
+        if self.corrects_periods and len(rho):
+            absorbed = determinants.log_determinants(self.problem.period_table, rho)
+            total -= absorbed @ sample.active.sum(axis=1)
+        return float(total)
+
     @property
     def bounds(self) -> np.ndarray:
-        """Of each rho that there is."""
-        return self.problem.support[: self.problem.sample.rho_count] * (1 - 1e-9)
+        """Of each rho that there is. Nearer the end, two poles would cancel to rounding error."""
+        margin = 1e-4 if self.corrects_periods else 1e-9
+        return self.problem.support[: self.problem.sample.rho_count] * (1 - margin)
 
     @property
     def _rho_guess(self) -> np.ndarray:
@@ -92,9 +117,8 @@ class Likelihood:
         def loss(error_rho: float) -> float:
             trial = replace(self, error_rho=error_rho)
             try:
-                with silenced():
-                    return -trial.by_period(*trial.joint()).sum()
-            except DataError:  # A variance collapses there. If it does so everywhere, we say so.
+                return -trial._height(*trial.joint())
+            except (ConvergenceError, DataError):  # If there is no maximum anywhere, we say so.
                 return 1e300
 
         low, high = np.asarray(self.problem.errors.support) * (1 - 1e-9)
@@ -118,23 +142,28 @@ class Likelihood:
             form = np.einsum("atn,btn->ab", residuals / variances, residuals)
             for regime in range(len(rho)):
                 rho[regime] = self._best_rho(form, rho, regime)
-            variances = self.variances(
-                np.tensordot(np.append(-rho, 1), residuals, 1), len(sample.periods)
-            )
+            shocks = np.tensordot(np.append(-rho, 1), residuals, 1)
+            if self.corrects_periods:  # The period effects take this share of a unit's variance.
+                leverages = self._loadings**2 / variances / self._period_precision(variances)
+                shocks /= np.sqrt(
+                    1 - (leverages if self.problem.unit_variances else leverages.mean())
+                )
+            variances = self.variances(shocks, len(sample.periods))
             if (
                 np.abs(np.append(rho / self.bounds[:, 1], np.log(variances)) - old).max()
                 < TOLERANCE
             ):
                 return rho, variances
-        warn(
-            "The likelihood's maximum was not reached. Try variances='common'.", ConvergenceWarning
+        raise ConvergenceError(
+            "The likelihood's maximum was not reached. Use variances='common', or fit()."
         )
-        return rho, variances
 
     def _best_rho(self, form: np.ndarray, rho: np.ndarray, regime: int) -> float:
         def score(value: float) -> float:
             trial = np.where(np.arange(len(rho)) == regime, value, rho)
             slope = determinants.slopes(self.problem.determinants, trial)[regime]
+            if self.corrects_periods:
+                slope -= determinants.slopes(self.problem.period_table, trial)[regime]
             return self.problem.sample.active[regime].sum() * slope + form[regime] @ np.append(
                 -trial, 1
             )
@@ -172,5 +201,5 @@ class Likelihood:
             },
         )
         if not best.success:
-            warn("The two-step maximum was not reached. Try method='joint'.", ConvergenceWarning)
+            raise ConvergenceError("The two-step maximum was not reached. Use method='joint'.")
         return best.x, variances(best.x)

@@ -1,17 +1,11 @@
-"""Refuses spatial panels that cannot identify the model, and notes what is doubtful in others."""
-
-from itertools import product
+"""Refuses spatial panels that cannot identify the model, and notes what was done to others."""
 
 import numpy as np
 import pandas as pd
 
 from bayesjax.data.rank import check_rank
-from bayesjax.errors import DataError, DataWarning, counted, listing, warn
-from bayesjax.spatial.prepare.imputation import is_persistent_and_missing
-from bayesjax.spatial.prepare.sample import Sample, times
-
-# A column is another's lag if they differ by less than this share of its sd, as rounding would.
-COPIED = 1e-3
+from bayesjax.errors import DataError, counted, listing
+from bayesjax.spatial.prepare.sample import Sample
 
 
 def check_identified(sample: Sample) -> None:
@@ -25,8 +19,7 @@ def check_identified(sample: Sample) -> None:
             "column, or remove it if it is a lag that the model adds."
         )
     _check_seen(sample)
-    free = sample.unit_df * (len(sample.units) - (sample.fixed_effects == "both"))
-    if (free := free - np.isnan(sample.y).sum()) <= len(sample.columns):
+    if (free := sample.free_observations) <= len(sample.columns):
         raise DataError(
             f"There are too few observations to identify the model: the fixed effects leave "
             f"{max(free, 0)} for {counted(len(sample.columns), 'parameter')}. Add periods, or use "
@@ -76,45 +69,28 @@ def missing_note(sample: Sample) -> str:
     ]
     if not parts:
         return ""
-    regressors = " A missing regressor is taken as normal around its unit's and period's means."
+    regressors = (
+        " A missing regressor is drawn given its other periods, its neighbours and the other "
+        "regressors."
+    )
     return (
         f"Missing values are drawn with the parameters: {listing(parts, 8)}, of {sample.y.size:,}."
         + regressors * any(counts[1:])
-        + "".join(
-            f" But {name!r} follows a path of its own in each unit, so that will bias the "
-            f"coefficients. Empty {sample.outcome!r} too in the rows that lack it."
-            for name, values in zip(sample.coefs, sample.x, strict=False)
-            if is_persistent_and_missing(values, sample.y)
-        )
     )
 
 
-def warn_of_lags_by_hand(sample: Sample) -> None:
-    """A lag that is passed as a regressor gets impacts of its own, which mean nothing."""
-    x, names = sample.x, sample.coefs
-
-    def are_equal(column: np.ndarray, lag: np.ndarray) -> bool:
-        gaps = np.abs(column - lag)[~np.isnan(column - lag)]
-        return bool(len(gaps) and gaps.max() < COPIED * np.nanstd(column))
-
-    for source in range(len(x)):
-        lags = [
-            sample.lagged(x[source]).sum(axis=0),
-            *(times(w, x[source]) for w in sample.matrices),
-        ]
-        for place, lag in product(range(len(x)), lags):
-            if place != source and are_equal(x[place], lag):
-                warn(
-                    f"{names[place]!r} is W times {names[source]!r}, but is taken as a regressor "
-                    "of its own, so the impacts of both will be wrong. Leave it out of x, and "
-                    f"use durbin=[{names[source]!r}].",
-                    DataWarning,
-                )
-                break
-    for name, column in zip(names, x, strict=False):
-        if len(column) > 1 and are_equal(column[1:], sample.y[:-1]):
-            warn(
-                f"{name!r} is the outcome's own lag, whose coefficient fixed effects bias. Leave "
-                "it out of x, and use dynamic=True.",
-                DataWarning,
-            )
+def choice_notes(sample: Sample) -> list[str]:
+    """What the model does beyond its plain equation, and why."""
+    notes = []
+    if sample.lagged_intercepts:
+        notes.append(
+            "W.intercept is W times a constant, and W acts on the variables less their means. "
+            f"Otherwise the results would depend on where the zero of {sample.outcome!r} lies. "
+            "lagged_intercept=False leaves it out."
+        )
+    if sample.feedback is not None:
+        notes.append(
+            f"Past values of {sample.outcome!r} make up {sample.coefs[sample.feedback.place]!r}, "
+            "so the bias that fixed effects give a time lag is corrected for."
+        )
+    return notes

@@ -25,7 +25,8 @@ def memory_of(sample: Sample, eigenvalues: np.ndarray) -> Memory:
     # Periods after a unit's last outcome are only forecasts, and do not count.
     lengths = len(sample.y) - np.isnan(sample.y[::-1]).argmin(axis=0)
     weights = np.maximum(1 - np.arange(1, len(sample.y))[:, None] / lengths, 0).mean(axis=1)
-    return Memory(np.stack([nodes.real, nodes.imag]), counts, weights)
+    carry = np.array(0.0 if sample.feedback is None else sample.feedback.carry)
+    return Memory(np.stack([nodes.real, nodes.imag]), counts, weights, carry)
 
 
 def _gathered(eigenvalues: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

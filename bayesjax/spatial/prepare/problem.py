@@ -20,6 +20,9 @@ from bayesjax.spatial.kernels.density import Density
 from bayesjax.spatial.kernels.determinants import Determinants
 from bayesjax.spatial.kernels.gibbs import Gibbs
 from bayesjax.spatial.prepare.dynamics import memory_of
+from bayesjax.spatial.prepare.intercepts import with_lagged_intercepts
+from bayesjax.spatial.prepare.lags_by_hand import with_feedback
+from bayesjax.spatial.prepare.regressor_law import regressor_law
 from bayesjax.spatial.prepare.sample import Sample, times
 from bayesjax.spatial.priors import RHO_SHAPE, VARIANCE_DF, Priors
 
@@ -43,9 +46,19 @@ class Problem:
 
     @classmethod
     def of(
-        cls, sample: Sample, unit_variances: bool, positive_rho: bool, priors: Priors
+        cls,
+        sample: Sample,
+        unit_variances: bool,
+        positive_rho: bool,
+        priors: Priors,
+        lagged_intercept: bool | None,
     ) -> "Problem":
-        """With all the work that involves W done."""
+        """With all the work that involves W done. The paper's priors add no term unasked."""
+        table = determinants.tabulate(sample.matrices)
+        if not priors.paper:
+            sample = with_feedback(sample)
+        if lagged_intercept or not priors.paper:
+            sample = with_lagged_intercepts(sample, table, lagged_intercept)
         for name in priors.beta:
             if name not in sample.coefs:
                 raise ValueError(
@@ -55,7 +68,7 @@ class Problem:
         betas = [(sample.coefs.index(k), float(m), float(sd)) for k, (m, sd) in priors.beta.items()]
         return cls(
             sample,
-            determinants.tabulate(sample.matrices),
+            table,
             unit_variances,
             positive_rho,
             PAPER if priors.paper else CORRECTING,
@@ -99,6 +112,7 @@ class Problem:
             sample.durbin,
             sample.has_lag,
             sample.dynamics is not None,
+            sample.time_lags,
         )
 
     @property
@@ -110,6 +124,11 @@ class Problem:
     def eigenvalues(self) -> np.ndarray:
         """(R, N), complex."""
         return determinants.eigenvalues_of(self.determinants, self.sample.matrices)
+
+    @cached_property
+    def period_table(self) -> Determinants:
+        """The part of the determinants that period effects absorb."""
+        return corrections.period_table(self.sample.matrices, np.asarray(self.determinants.ends))
 
     @cached_property
     def errors(self) -> Errors | None:
@@ -130,15 +149,20 @@ class Problem:
 
     @cached_property
     def scales(self) -> np.ndarray:
-        """What each column is divided by. The lags share y's scale, which leaves rho as it is."""
+        """What each column is divided by. The lags share y's scale, which leaves rho as it is.
+
+        The time lags' coefficients are then tau and eta, whatever the units of their columns.
+        """
         columns = self.sample.demeaned(self.sample.columns) - self.centres[:, None, None]
         scales = np.sqrt((columns**2).mean(axis=(1, 2)))
-        scales[len(self.sample.coefs) - 2 * self.switches.is_dynamic :] = scales[-1]
+        scales[len(self.sample.coefs) :] = scales[-1]
+        gain = 1 if self.sample.feedback is None else self.sample.feedback.gain
+        scales[list(self.sample.time_lags)] = gain * scales[-1]
         return scales
 
-    def standardised(self, precisions: np.ndarray | None = None) -> np.ndarray:
+    def standardised(self) -> np.ndarray:
         """Z without its fixed effects, in standard units."""
-        columns = self.sample.demeaned(self.sample.columns, precisions)
+        columns = self.sample.demeaned(self.sample.columns)
         return (columns - self.centres[:, None, None]) / self.scales[:, None, None]
 
     @cached_property
@@ -157,12 +181,12 @@ class Problem:
         periods = sample.active.sum(axis=1)
         powers = periods * (sample.unit_df / len(sample.periods) if self.is_corrected else 1)
         curvatures = periods * [abs(w.multiply(w.T).sum()) for w in sample.matrices]
-        curvatures = np.append([0, 0] * self.switches.is_dynamic, curvatures[: sample.rho_count])
+        curvatures = np.append([0] * len(sample.time_lags), curvatures[: sample.rho_count])
+        spillovers = [*sample.time_lags, *range(len(sample.coefs), size - 1)]
         period_table = memory = None
         if self.is_corrected and has_periods and sample.has_lag:
-            ends = np.asarray(self.determinants.ends)
-            period_table = corrections.period_table(sample.matrices, ends)
-        if self.is_corrected and sample.dynamics is not None:
+            period_table = self.period_table
+        if self.is_corrected and sample.time_lags:
             memory = memory_of(sample, self.eigenvalues)
         return Data(
             grams=np.ascontiguousarray(grams),
@@ -174,7 +198,7 @@ class Problem:
             prior_gram=self.prior_rows.T @ self.prior_rows,
             sigma2_prior=np.zeros(2),
             shapes=np.array([self.variance_df / 2, self.rho_shape]),
-            guess=self.least_squares[size - 1 - len(curvatures) :],
+            guess=self.least_squares[spillovers],
             curvatures=curvatures,
             period_table=period_table,
             memory=memory,
@@ -203,12 +227,22 @@ class Problem:
         return np.reshape(rows, (len(rows), len(offset) + 1))
 
     def _missing(self) -> Missing | None:
-        sample, (_, cells, sds, has_prior) = self.sample, self.sample.imputation
+        sample, (guesses, cells, sds, is_initial) = self.sample, self.sample.imputation
         if not len(cells):
             return None
         networks = tuple(map(Network.of, sample.matrices))
         error = None if sample.error is None else Network.of(sample.error)
-        return Missing(cells, sds, has_prior * 1.0, self.scales, sample.active, networks, error)
+        return Missing(
+            origin=np.zeros(guesses.shape),
+            cells=cells,
+            sds=sds,
+            is_initial=is_initial * 1.0,
+            law=regressor_law(sample),
+            scales=self.scales,
+            active=sample.active,
+            networks=networks,
+            error=error,
+        )
 
     def transition(self, sampler: str, warmup: int) -> tuple[Kernel, PyTree]:
         """The kernel, and the arrays that it takes."""

@@ -14,6 +14,7 @@ from bayesjax.data.labels import short
 from bayesjax.data.time.calendar import Calendar, check_labels_of_periods
 from bayesjax.errors import DataError, listing, suggestion
 from bayesjax.spatial.prepare import checks
+from bayesjax.spatial.prepare.lags_by_hand import check_spatial_lags
 from bayesjax.spatial.prepare.sample import ONLY_REGIME, Dynamics, Sample
 from bayesjax.spatial.prepare.weights import aligned_weights
 
@@ -90,7 +91,7 @@ def read_sample(
         dynamics=dynamics,
     )
     checks.check_identified(sample)
-    checks.warn_of_lags_by_hand(sample)
+    check_spatial_lags(sample)
     return sample
 
 

@@ -27,17 +27,30 @@ class Dynamics:
 
 
 @dataclass(frozen=True)
+class Feedback:
+    """A regressor that follows the outcome: x_t+1 = carry x_t + gain y_t + exogenous terms.
+
+    The outcome's own lag has no carry. The level whose growth is the outcome has a carry of one.
+    """
+
+    place: int  # in x
+    carry: float
+    gain: float
+
+
+@dataclass(frozen=True)
 class Sample:
     """The model's variables in the data's units, NaN where they are missing.
 
     y_t = rho_t W_t y_t + X_t beta + W_t X_t theta + tau y_t-1 + eta W_t y_t-1 + effects + u_t,
-    where W_t is the matrix of the period's regime, and u_t = error_rho M u_t + e_t.
+    where W_t is the matrix of the period's regime, and u_t = error_rho M u_t + e_t. With
+    `lagged_intercepts`, W_t 1 is a regressor too, and W_t acts on the variables less their means.
     """
 
     outcome: str
     units: pd.Index
     periods: pd.Index
-    coefs: list[str]  # of beta, theta, tau and eta
+    coefs: list[str]  # of beta, theta, the lagged intercepts, tau and eta
     regimes: list[str]
     y: np.ndarray  # (T, N)
     x: np.ndarray  # (k, T, N)
@@ -48,6 +61,8 @@ class Sample:
     has_lag: bool = True
     error: sparse.csr_array | None = None  # M
     dynamics: Dynamics | None = None
+    lagged_intercepts: tuple[int, ...] = ()  # the regimes that have one
+    feedback: Feedback | None = None
 
     @property
     def values(self) -> np.ndarray:
@@ -69,21 +84,50 @@ class Sample:
         """Z, with each missing value at its first guess."""
         return self.columns_of(self.imputation.guesses)
 
-    def columns_of(self, values: np.ndarray) -> np.ndarray:
-        """Z = [X, W X, y_t-1, W y_t-1, each regime's W y, y], (column, T, N), from full `values`.
+    @cached_property
+    def origins(self) -> np.ndarray:
+        """(1 + k,): what is taken from y and from each x before W acts on them."""
+        means = self.imputation.guesses[:, -len(self.periods) :].mean(axis=(1, 2))
+        return means * bool(self.lagged_intercepts)
 
-        The residual u is Z [-coefs, -rho, 1].
+    def columns_of(self, values: np.ndarray) -> np.ndarray:
+        """Z = [X, W X, W 1, y_t-1, W y_t-1, each regime's W y, y], from full `values`.
+
+        It is (column, T, N), and the residual u is Z [-coefs, -rho, 1].
         """
-        y, x = values[0, -len(self.periods) :], values[1:, -len(self.periods) :]
-        columns = [*x, *(self.lagged(x[place]).sum(axis=0) for place in self.durbin)]
+        current, centred = slice(-len(self.periods), None), values - self.origins[:, None, None]
+        columns = list(values[1:, current])
+        columns += [self.lagged(centred[1 + place, current]).sum(axis=0) for place in self.durbin]
+        if self.lagged_intercepts:
+            columns += list(self.lagged(np.ones(self.y.shape))[list(self.lagged_intercepts)])
         if self.dynamics is not None:
-            columns += [values[0, :-1], self.lagged(values[0, :-1]).sum(axis=0)]
-        return np.array([*columns, *(self.lagged(y) if self.has_lag else ()), y])
+            columns += [values[0, :-1], self.lagged(centred[0, :-1]).sum(axis=0)]
+        if self.has_lag:
+            columns += list(self.lagged(centred[0, current]))
+        return np.array([*columns, values[0, current]])
 
     def lagged(self, values: np.ndarray) -> np.ndarray:
         """(R, T, N): each regime's W times the (T, N) values, and zero outside its periods."""
         pairs = zip(self.active, self.matrices, strict=True)
         return np.array([active[:, None] * (w @ values.T).T for active, w in pairs])
+
+    @property
+    def time_lags(self) -> tuple[int, ...]:
+        """The places among `coefs` of tau, and of any eta: those that carry past outcomes."""
+        if self.dynamics is not None:
+            return len(self.coefs) - 2, len(self.coefs) - 1
+        if self.feedback is None:
+            return ()
+        place = self.feedback.place
+        if place not in self.durbin:
+            return (place,)
+        return place, len(self.x) + self.durbin.index(place)
+
+    @property
+    def free_observations(self) -> int:
+        """The outcomes that are seen, less the fixed effects."""
+        free = self.unit_df * (len(self.units) - (self.fixed_effects == "both"))
+        return int(free - np.isnan(self.y).sum())
 
     @property
     def rho_count(self) -> int:
@@ -100,12 +144,12 @@ class Sample:
         """The observations per unit that its fixed effect leaves."""
         return len(self.periods) - (self.fixed_effects is not None)
 
-    def demeaned(self, values: np.ndarray, precisions: np.ndarray | None = None) -> np.ndarray:
-        """(..., T, N) values less their fixed effects; `precisions` weight the period means."""
+    def demeaned(self, values: np.ndarray) -> np.ndarray:
+        """(..., T, N) values less their fixed effects."""
         if self.fixed_effects is not None:
             values = values - values.mean(axis=-2, keepdims=True)
         if self.fixed_effects == "both":
-            values = values - np.average(values, axis=-1, weights=precisions, keepdims=True)
+            values = values - values.mean(axis=-1, keepdims=True)
         return values
 
     def filtered(self, values: np.ndarray, error_rho: float) -> np.ndarray:
