@@ -19,6 +19,7 @@ TARGET_R_HAT, LONGEST_RUN, MOST_DRAWS = 1.01, 20, 20_000
 HOPELESS_ESS, HOPELESS_DRAWS = 10, 4000
 # Each further round is this much longer than the diagnostics suggest, and within these ratios.
 MARGIN, LEAST_GROWTH, MOST_GROWTH = 1.1, 1.25, 3.0
+GROWTH_FOR_R_HAT = 1.5  # The largest of many R-hats is too noisy to tell how much more it needs.
 # A fit is not refused for this share of divergent draws, which a long run of NUTS seldom avoids.
 FEW_DIVERGENCES = 0.005
 FEWEST_FOR_MODES = 200
@@ -45,7 +46,9 @@ def next_length(settings: Settings, least: int, table: pd.DataFrame) -> int:
         return draws
     growth = MOST_GROWTH
     if len(needed):
-        growth = np.clip(MARGIN * needed.max(), LEAST_GROWTH, MOST_GROWTH)
+        for_ess = settings.until_ess / table["ess_bulk"].min()
+        wanted = MARGIN * np.fmax(for_ess, min(needed.max(), GROWTH_FOR_R_HAT / MARGIN))
+        growth = np.clip(wanted, LEAST_GROWTH, MOST_GROWTH)
     step = math.ceil(least / 10)
     most = MOST_DRAWS if settings.is_open_ended else LONGEST_RUN * least
     return max(draws, min(step * math.ceil(draws * growth / step), most))

@@ -40,6 +40,7 @@ from bayesjax.panel.prepare.hyperparameters import (
     hyperparameters,
     pooled_regression,
     with_free_slopes,
+    without_covariates,
 )
 from bayesjax.panel.prepare.initial import PRIOR_SD, InitialTerms, assumptions
 from bayesjax.panel.prepare.layout import Layout
