@@ -199,7 +199,7 @@ def _priors(problem: Problem, usual: Problem) -> Priors:
     ]
     return replace(
         priors,
-        effect_scale=float(own.effects.scale[0] / theirs.effects.scale[0]),
+        effect_scale=float(own.effects.sd[0, 0] / theirs.effects.sd[0, 0]),
         variance_floor=priors.variance_floor * float(own.bounds[0] / theirs.bounds[0]),
         knots=None if knots[0] == knots[1] else knots[0],
     )
