@@ -122,7 +122,7 @@ def _check_bounds(fits: Mapping[str, PanelFit], outcomes: np.ndarray) -> None:
         raise ValueError(
             f"The fits have different outcomes at a bound ({named}). Those have a probability in "
             "some fits and a density in others, so the ranking would depend on the outcome's "
-            "units. Give all the same bounds, or use bayesjax.panel.backtest and compare the CRPS."
+            "units. Give all the same bounds, or use bayesjax.panel.backtest."
         )
 
 

@@ -11,6 +11,8 @@ from bayesjax.errors import DataError, DataWarning, listing, silenced, suggestio
 from bayesjax.panel.forecasts.by_unit import Actual, as_actual
 from bayesjax.panel.forecasts.forecast import QUANTILES, Forecast
 
+LEAST_TAIL = 1e-16  # what subtracting from one can tell
+
 
 def compare(
     forecasts: Mapping[str, Forecast], actual: Actual, benchmark: str | None = None
@@ -30,8 +32,9 @@ def compare(
         A row per forecast, with the columns of `Forecast.score`. `dm` is the Diebold-Mariano
         statistic for squared errors and `ag` the Amisano-Giacomini statistic for log scores. Both
         are positive where a forecast beats the benchmark, and have two-sided p-values in
-        `dm_pvalue` and `ag_pvalue`. The log score is left empty where it cannot be compared with
-        the benchmark's, since for some outcome one is of a probability and the other of a density.
+        `dm_pvalue` and `ag_pvalue`. An outcome that is at some forecast's bound is scored, for all,
+        by the probability of being there or beyond. The log score is left empty where only one of a
+        forecast and the benchmark is discrete.
 
     Raises:
         DataError: If the forecasts are for different periods, or `actual` has no value for any unit
@@ -81,21 +84,27 @@ def comparable_scores(
 ) -> dict[str, pd.DataFrame]:
     """Each forecast's scores by unit, from its own reading of the same outcomes.
 
-    A density changes with the outcome's units and a probability does not, so log scores that mix
-    them otherwise than the benchmark's do are left out.
+    A density changes with the outcome's units and a probability does not. So forecasts are censored
+    at each other's bounds, and a discrete one is not compared with a continuous one.
     """
-    scores, atoms = {}, {}
-    for name, forecast in forecasts.items():
-        values = actual[name].dropna()
-        scores[name] = forecast._unit_scores(values)
-        atoms[name] = forecast._law_of(values.index).is_atom(values.to_numpy())
-    if unlike := [name for name in forecasts if (atoms[name] != atoms[benchmark]).any()]:
-        for name in unlike:
+    actual = {name: values.dropna() for name, values in actual.items()}
+    laws = {name: forecasts[name]._law_of(values.index) for name, values in actual.items()}
+    sides = {name: law.bound_sides(actual[name].to_numpy()) for name, law in laws.items()}
+    any_side, scores, unlike = np.sign(sum(sides.values())), {}, []
+    for name, law in laws.items():
+        scores[name] = forecasts[name]._unit_scores(actual[name])
+        if law.is_discrete != laws[benchmark].is_discrete:
             scores[name]["lps"] = np.nan
+            unlike.append(name)
+        elif not law.is_discrete and (is_censored := sides[name] != any_side).any():
+            below = law.cdf(actual[name].to_numpy())
+            tails = np.log(np.maximum(np.where(any_side < 0, below, 1 - below), LEAST_TAIL))
+            scores[name]["lps"] = np.where(is_censored, tails, scores[name]["lps"])
+    if unlike:
         warn(
-            f"The log score of {listing(map(repr, unlike))} is left out. Some outcomes are "
-            f"discrete or at a bound either there or for {benchmark!r}, but not for both, and a "
-            "probability cannot be compared with a density. Compare the CRPS.",
+            f"The log score of {listing(map(repr, unlike))} is left out. Either that or "
+            f"{benchmark!r} is discrete, and a probability cannot be compared with a density. "
+            "Compare the CRPS.",
             DataWarning,
         )
     for name, table in scores.items():

@@ -7,6 +7,7 @@ from scipy import integrate, stats
 
 from bayesjax import DataError, DataWarning
 from bayesjax.panel import compare
+from bayesjax.panel.forecasts.laws.counts import CountLaw
 from bayesjax.panel.forecasts.laws.predictive import CommonShock, Predictive
 from bayesjax.panel.forecasts.laws.transformed import Transformed
 from bayesjax.panel.prepare.outcome import Outcome
@@ -147,18 +148,17 @@ def test_bad_weights_are_named():
 
 
 def test_a_probability_is_not_compared_with_a_density():
+    """The three differ only by their bounds, so under the same bounds they score alike."""
     capped = forecast_of(Transformed.of(BASE, Outcome(upper=1.0), 2.0, SPAN), UNITS)
-    forecasts = {
-        "bounded": transformed("a bound"),
-        "plain": forecast_of(BASE, UNITS),
-        "capped": capped,
-        "alike": transformed("asinh with a bound"),
-    }
-    with pytest.warns(DataWarning, match="of 'plain', 'capped' is left out.*Compare the CRPS"):
-        table = compare(forecasts, pd.Series(UNITS % 2, UNITS))
-    assert table["lps"].isna().tolist() == [False, True, True, False]
-    assert table["ag"].notna().tolist() == [False, False, False, True]
-    assert table["crps"].notna().all() and compare(forecasts, 0.5)["lps"].notna().all()
+    plain, actual = forecast_of(BASE, UNITS), pd.Series(UNITS % 3 / 2, UNITS)
+    table = compare({"plain": plain, "bounded": transformed("a bound"), "capped": capped}, actual)
+    below = plain.cdf(actual)
+    expected = np.choose(np.arange(30) % 3, [np.log(below), plain.logpdf(actual), np.log1p(-below)])
+    assert table["lps"].tolist() == pytest.approx([expected.mean()] * 3)
+    counts = forecast_of(CountLaw(np.ones((3, 1, 30)) * [[[1]], [[5]], [[0]]]), UNITS)
+    with pytest.warns(DataWarning, match="of 'plain' is left out.*Compare the CRPS"):
+        table = compare({"counts": counts, "plain": plain}, actual.round())
+    assert table["lps"].isna().tolist() == [False, True] and table["crps"].notna().all()
 
 
 def test_an_outcome_that_a_model_rules_out_is_named():

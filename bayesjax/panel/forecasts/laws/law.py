@@ -56,9 +56,9 @@ class Law(ABC):
         """Whether there is a `table`."""
         return False
 
-    def is_atom(self, values: np.ndarray) -> np.ndarray:
-        """Where `logpdf` is of a probability, and not of a density."""
-        return np.full(len(values), self.is_discrete)
+    def bound_sides(self, values: np.ndarray) -> np.ndarray:
+        """-1 for a continuous outcome at its lower bound, 1 at its upper one, and else 0."""
+        return np.zeros(len(values), int)
 
     def table(self) -> pd.DataFrame:
         """The probabilities, with a row per unit and a column per value."""

@@ -100,8 +100,8 @@ class Transformed(Law):
             )
         return found
 
-    def is_atom(self, values: np.ndarray) -> np.ndarray:
-        return self._located(values)[2] != 0
+    def bound_sides(self, values: np.ndarray) -> np.ndarray:
+        return self._located(values)[2]
 
     def quantile(self, probability: float) -> np.ndarray:
         return self.factor * self.outcome.observed(self.base.quantile(probability))
