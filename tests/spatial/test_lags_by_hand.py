@@ -50,6 +50,13 @@ def test_ordinary_regressors_are_not_taken_for_lags():
         assert spatial._problem.sample.feedback is None
 
 
+def test_a_regime_and_its_interactions_are_not_taken_for_lags():
+    data, weights = Design(12, 20, second_rho=0.2).simulate(0)
+    data = data.eval("policy = sin(time)").eval("policy_in_a = policy * a")
+    spatial = model(data, ["a", "policy", "policy_in_a"], weights=weights, fixed_effects=None)
+    assert spatial.mle().params.notna().all()
+
+
 @pytest.mark.parametrize("corrected", [False, True])
 def test_the_last_outcome_in_other_units_gives_the_dynamic_model(corrected):
     by_hand = model(LATER.eval("last = 7 - last / 4"), ["last", "x1"], durbin="last")

@@ -317,7 +317,7 @@ def test_marginal_likelihoods_agree_with_quadrature():
         bj.spatial.compare(fits)
     # Variances that are held together give the marginal likelihood of a common one.
     close = model(**two_way, variances="unit", priors=bj.spatial.Priors(r=1e6))
-    gibbs = close.fit(progress=False)
+    gibbs = close.fit(1000, progress=False)
     gibbs._draws.trace["sigma2"] = fits["two-way"]._draws.trace["sigma2"]  # It hardly moves.
     table = bj.spatial.compare({"unit": gibbs, "common": fits["two-way"]})
     assert np.ptp(table["log_marginal_likelihood"]) < Z * np.hypot(*table["mcse"])

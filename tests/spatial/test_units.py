@@ -80,6 +80,16 @@ def test_forecasts_impacts_and_marginal_likelihoods():
 
 
 @pytest.mark.slow
+def test_forecasts_keep_each_regimes_level():
+    data = DATA.eval("y = y + 460 + 50 * a")
+    fit = model(data.query("time < 9"), "x", **CASES["regimes"]).fit(200, 50, 1, progress=False)
+    means = fit.forecast(2, data.drop(columns="y")).mean("unit")
+    actual = data.query("time >= 9").groupby("time")["y"].mean().to_numpy()
+    assert (abs(means.mean("sample") - actual) < 4 * means.std("sample")).all()
+    assert means.std("sample").max() < 2
+
+
+@pytest.mark.slow
 def test_a_marginal_likelihood_does_not_depend_on_how_the_regressors_are_combined():
     data = dense.DATA.eval("mixed = x1 + x2 / 1000")
     fits = {name: model(data, ["x1", name]).fit(progress=False) for name in ("x2", "mixed")}

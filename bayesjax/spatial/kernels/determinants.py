@@ -96,7 +96,7 @@ def eigenvalues_of(table: Determinants, matrices: list[sparse.csr_array]) -> np.
     """(R, N), complex. They are computed now if the table has done without them."""
     if table.eigenvalues is not None:
         return np.asarray(table.eigenvalues[0] + 1j * table.eigenvalues[1])
-    remedy = "A dynamic model needs all the eigenvalues. Use fewer units, or dynamic=False."
+    remedy = "A time lag needs all the eigenvalues. Use fewer units, or leave the time lag out."
     return np.array([_all_eigenvalues(matrix, remedy) for matrix in matrices], dtype=complex)
 
 

@@ -25,6 +25,8 @@ def check_spatial_lags(sample: Sample) -> None:
                 "its coefficient would be biased. Leave it out of x: lag=True estimates it as rho."
             )
     for source, values in zip(sample.coefs, sample.x, strict=False):
+        if not (np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)).any():
+            continue  # W times what all units share is just its interaction with a regime.
         for lag in _spatial_lags(sample, values):
             for name in _copies(sample, lag):
                 if name != source:
