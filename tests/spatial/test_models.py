@@ -307,7 +307,7 @@ def test_marginal_likelihoods_agree_with_quadrature():
             heights.append(special.logsumexp(fits.sum(axis=1)) + jacobian + priors)
         return special.logsumexp(heights + log_weights) + np.log(step)
 
-    fits = {name: model(**options).fit(progress=False) for name, options in models.items()}
+    fits = {name: model(**options).fit(1000, progress=False) for name, options in models.items()}
     for names in (["lag", "neither"], ["two-way", "two-way errors"]):
         table = bj.spatial.compare({name: fits[name] for name in names})
         expected = [quadrature(models[name]) for name in names]
