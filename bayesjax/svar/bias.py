@@ -29,7 +29,7 @@ def with_bias(samples: Sequence[Sample], used: np.ndarray) -> list[Sample]:
     main = samples[-1][0]
     n, k = len(main.variables), int(used.sum())
     rows, length = observed_rows(samples)
-    triangle = np.linalg.qr(rows[:, np.append(used, [True] * n)], mode="r")
+    triangle = np.asarray(np.linalg.qr(rows[:, np.append(used, [True] * n)], mode="r"))
     lagged = solve_triangular(triangle[:k, :k], triangle[:k, k:])[: n * main.lags].T
     omega = triangle[k:, k:].T @ triangle[k:, k:] / (length - k)
     designs = [np.sqrt(weight) * series.x[:, used] for series, weight in samples]

@@ -121,7 +121,7 @@ def _refuse_shared_noise(columns: dict[Hashable, int], rows: list[np.ndarray]) -
         df = len(both) - both.shape[1]
         if columns[first] != columns[second] or df < 1:
             continue
-        shared, left = np.abs(np.linalg.qr(both, mode="r")[-2:, -1])
+        shared, left = np.abs(np.linalg.qr(both, mode="r"))[-2:, -1]
         correlation = shared / np.hypot(shared, left)
         if correlation > max(SHARED_NOISE, np.tanh(SHARED_NOISE_Z / np.sqrt(df))):
             raise DataError(
