@@ -6,7 +6,7 @@ QUICK := tests/mcmc tests/compiling tests/numerics tests/data tests/io tests/sav
 # Compiled samplers outlast a run, so an edit compiles again only those that it can reach.
 export BAYESJAX_TEST_CACHE ?= $(abspath $(VENV))/compiled
 
-.PHONY: demo test test-fast examples test-quick test-oldest calibrate lint benchmark docs figures
+.PHONY: demo test test-fast examples test-quick test-oldest calibrate coverage lint benchmark docs figures
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesjax demo
@@ -34,6 +34,11 @@ test-oldest: $(VENV)/.installed-test
 
 calibrate: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m calibration
+
+coverage: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.coverage.panel
+	$(BIN)/python -m benchmarks.coverage.panel --grid discrete
+	for family in panel_var spatial svar trends; do $(BIN)/python -m benchmarks.coverage.$$family || exit; done
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
