@@ -67,9 +67,15 @@ def load(
         if ours is None and stored.format < netcdf.FORMAT:
             ours = _under_earlier_defaults(getattr(model, "_problem", None), contents["problem"])
         if ours is None:
+            remedy = "Build the model as it was when it was fitted."
+            if stored.format < netcdf.FORMAT:
+                remedy += (
+                    " An earlier release wrote it, and the changelog says how to ask for that "
+                    "release's defaults. Without model=, the file opens with all its results."
+                )
             raise DataError(
                 f"{path} is not a fit of this model: the data, the priors or the switches differ. "
-                "Build the model as it was when it was fitted."
+                + remedy
             )
         contents["problem"] = ours
     elif evaluate_formula and (formula := getattr(contents["problem"], "formula", None)):

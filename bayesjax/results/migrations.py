@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from bayesjax.results.encoding import Record
-from bayesjax.results.format_4 import data, forecasts, spatial, svar, trends
 
 FORMAT = 4
 Contents = dict[str, Any]
@@ -101,6 +100,9 @@ _ADDED_IN_4: dict[str, dict[str, Any]] = {
     "draws": {"correction": ""},
     "settings": {"is_open_ended": False},
     "panel.initial-terms": {"widening": None},
+    "spatial.sample": {"lagged_intercepts": (), "feedback": None},
+    "var.series": {"bias": None},
+    "trends.problem": {"choices": ()},
 }
 
 
@@ -176,14 +178,67 @@ def _panel_state_3(old: dict[str, np.ndarray], is_collapsed: bool) -> dict[str, 
 
 
 def _from_3_to_4(kind: str, contents: Contents) -> None:
-    records = list(_records(contents))
-    for record in records:
+    for record in _records(contents):
         record.fields |= deepcopy(_ADDED_IN_4.get(record.name, {}))
-    for part in (data, forecasts, spatial, svar, trends):
-        part.migrate(kind, contents, records)
+    problem, draws = contents["problem"].fields, contents["draws"].fields
     if kind == "panel":
-        _retune_early_groups(contents["draws"].fields)
-        _mark_first_initial_conditions(contents["problem"].fields, contents["draws"].fields)
+        _retune_early_groups(draws)
+        _mark_first_initial_conditions(problem, draws)
+    elif kind == "panel-var":
+        draws["correction"] = (
+            "The panel VAR's priors on the first outcomes, the covariates and the other outcomes' "
+            "lags are wider, and that on the effects' variance has more weight near zero."
+        )
+    elif kind == "spatial":
+        _mark_biased_spatial_fits(problem, draws)
+    elif kind == "svar":
+        del problem["flat_d"], problem["flat_b"]
+    elif kind == "sign-restricted":
+        _mark_improper_volatility(problem, draws)
+    elif kind == "trends":  # The fit keeps the units that its default hyperpriors had.
+        yardstick = {"step": _step_of_format_3(problem["study"].fields), "spacing": 1.0}
+        problem["yardstick"] = Record("trends.yardstick", yardstick)
+
+
+def _mark_biased_spatial_fits(problem: dict[str, Any], draws: dict[str, Any]) -> None:
+    sample = problem["sample"].fields
+    if problem["effects_prior"] == "first release":
+        problem["effects_prior"] = "correcting"
+        if sample["fixed_effects"] is not None:
+            draws["correction"] = (
+                "The fixed effects had a flat prior, which pulls rho toward zero in a short panel."
+            )
+    if np.isnan(sample["x"]).any():
+        draws["correction"] = (
+            "Missing regressors were drawn as if they did not persist, which biases the "
+            "coefficients."
+        )
+
+
+def _mark_improper_volatility(problem: dict[str, Any], draws: dict[str, Any]) -> None:
+    has_zeros = bool(problem["restrictions"].fields["zeros"])
+    problem["weighs_in_data_units"] = has_zeros
+    is_flat = problem["prior_rows"] is None or not problem["prior_rows"].any()
+    if problem["volatility"] == "stochastic" and is_flat and (has_zeros or problem["added_df"]):
+        draws["correction"] = (
+            "With stochastic volatility, zeros or Uhlig's prior made the posterior of the "
+            "scales' persistence improper."
+        )
+
+
+def _step_of_format_3(study: dict[str, Any]) -> float:
+    """The root mean square of the pre-periods' detrended changes and of their standard errors."""
+    s = study["s"]
+    pre = int((s <= study["onset"]).sum())
+    if pre == 0:
+        return float(np.sqrt(np.diag(study["cov"]).min()))
+    reference = int((s < 0).sum())
+    gaps = np.diff(np.insert(s, reference, 0))[:pre]
+    differences = np.diff(np.insert(np.eye(len(s)), reference, 0, axis=0), axis=0)[:pre]
+    changes = differences @ study["estimates"]
+    squares = (changes - gaps * changes.sum() / gaps.sum()) ** 2
+    variances = np.diag(differences @ study["cov"] @ differences.T)
+    return float(np.sqrt(np.mean((squares + variances) / gaps)))
 
 
 def _mark_first_initial_conditions(problem: dict[str, Any], draws: dict[str, Any]) -> None:

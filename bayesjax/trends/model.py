@@ -24,6 +24,8 @@ from bayesjax.trends.fit import EMPIRICAL_BAYES, HIERARCHICAL, TrendsFit, labell
 from bayesjax.trends.priors import Gaussian
 from bayesjax.trends.problem import PLUGGED_IN, Problem
 
+EXACT_DRAWS = 1000
+
 
 class ParallelTrendsModel(Model):
     """Treatment effects from an event study whose trends need not be parallel (Kwon and Roth 2024).
@@ -255,17 +257,6 @@ class ParallelTrendsModel(Model):
             >>> fit.effects()["mean"].round(1).tolist()
             [1.0, 1.2]
         """
-        settings = Settings.of(
-            draws,
-            warmup,
-            chains,
-            seed,
-            thin,
-            progress,
-            dtype=dtype,
-            chain_method=chain_method,
-            until_ess=until_ess,
-        )
         is_custom = self._problem.signature is not None
         method = "hierarchical" if method is None else method
         sampler = ("nuts" if is_custom else "exact") if sampler is None else sampler
@@ -277,6 +268,19 @@ class ParallelTrendsModel(Model):
                 "Leave method and sampler unset, and NUTS will integrate over it."
             )
         sampler = "exact" if sampler == "gibbs" else sampler
+        if draws is None and sampler == "exact":  # Its draws are independent, and cost nothing.
+            draws = EXACT_DRAWS
+        settings = Settings.of(
+            draws,
+            warmup,
+            chains,
+            seed,
+            thin,
+            progress,
+            dtype=dtype,
+            chain_method=chain_method,
+            until_ess=until_ess,
+        )
         plugged = PLUGGED_IN * (method == EMPIRICAL_BAYES)
         return self._fit(settings, sampler + plugged, checkpoint)
 

@@ -145,7 +145,7 @@ def test_a_users_function_must_come_back_with_its_model(tmp_path):
             bj.load(STORED / "svar.nc", model=other)
     prior = bj.trends.Custom(lambda p, s: p["slope"] * s, {"slope": dist.Laplace(0, 0.05)})
     model = bj.ParallelTrendsModel(ESTIMATES, COV, -1, prior)
-    fit = model.fit(progress=False)
+    fit = model.fit(1000, progress=False)
     fit.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(bj.load(tmp_path / "fit.nc").effects(), fit.effects())
     longer = bj.load(tmp_path / "fit.nc", model=model).extend(20, progress=False)

@@ -1,1 +1,0 @@
-"""The steps from format 3 to format 4."""
