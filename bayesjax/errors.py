@@ -23,7 +23,7 @@ class DataWarning(UserWarning):
 
 
 class ConvergenceError(RuntimeError):
-    """The chains did not converge. The message names the cause, and `fit` has the draws."""
+    """Chains, or a search, did not converge. The message says why, and `fit` has any draws."""
 
     def __init__(self, message: str, fit: Any = None) -> None:
         super().__init__(message)

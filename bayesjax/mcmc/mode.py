@@ -7,25 +7,28 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from bayesjax.compiling.compiler import tuned_jit
-from bayesjax.errors import ConvergenceWarning, warn
+from bayesjax.errors import ConvergenceError
 from bayesjax.mcmc.nuts import Target, evaluate
 from bayesjax.numerics.types import PyTree
 
 MOST_ITERATIONS = 5000
 GRADIENT_TOLERANCE = 1e-6
 # Rounding can stall the line search before the tolerance; a gradient this small is still a mode.
+# It grows as the root of the log density, since the curvature grows with the data as that does.
 GRADIENT_ACCEPTED = 1e-2
 
 
 def find_mode(target: Target, params: PyTree, data: PyTree) -> PyTree:
-    """Optimise from `params` in float64, and warn if no maximum was reached."""
+    """Optimise from `params` in float64, and refuse a point that is no maximum."""
     with jax.enable_x64(True):
         params, steepest = jax.device_get(maximise(target, params, data))
-    if not steepest < GRADIENT_ACCEPTED:
-        warn(
+        if steepest < GRADIENT_ACCEPTED:
+            return params
+        size = abs(float(evaluate(target, params, data)))
+    if not steepest < GRADIENT_ACCEPTED * size**0.5 < float("inf"):
+        raise ConvergenceError(
             f"The search for the mode did not converge: the gradient is still {steepest:.2g}. Try "
-            "another seed, or sample the posterior with fit().",
-            ConvergenceWarning,
+            "another seed, or sample the posterior with fit()."
         )
     return params
 

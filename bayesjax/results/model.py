@@ -91,6 +91,9 @@ class Model(ABC, HasProblem):
         Returns:
             A dict like that of `initial_params`, whose attribute `estimates` has the parameters in
             the data's units.
+
+        Raises:
+            ConvergenceError: If the optimiser stops short of a maximum.
         """
         target, data = self._target()
         params = self._highest_point(seed)

@@ -132,6 +132,7 @@ def test_a_probit_with_very_large_effects_agrees_with_maximum_likelihood():
 @pytest.mark.parametrize(
     "switches", [{"variances": "common", "shocks": "normal"} | ONE, pytest.param({}, marks=LONG)]
 )
+@pytest.mark.filterwarnings("error::bayesjax.DataWarning")
 def test_a_formula_means_what_it_says(switches):
     """x acts at once and is linked to the effects. z never changes, and is not."""
     rng = np.random.default_rng(0)
