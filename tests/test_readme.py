@@ -29,14 +29,14 @@ def table(page, heading):
 
 def test_the_headline_figures_equal_their_sources():
     speed, accuracy = "docs/performance.md", "docs/accuracy.md"
-    panels = list(table(speed, "`auto`: CPU s").values())[:14]
+    panels = list(table(speed, "`auto`: draws per chain").values())[:14]
     by_hand = list(table(speed, "PyMC with nutpie").values())[:3]
     ours, peers = [row[2][0] for row in by_hand], [max(row[0] + row[1]) for row in by_hand]
     *scores, mean = list(table(accuracy, "log score over the heteroskedastic").values())[:15]
-    paper, others = table(speed, "draws per chain"), table(speed, "peak MB | ESS per CPU second")
+    paper, others = table(speed, "| draws per chain"), table(speed, "peak MB | ESS per CPU second")
     signs = table(speed, "accepted draws of the monetary VAR")["sign restrictions"]
     expected = [
-        [max(row[4][0] for row in panels)],
+        [max(row[2][0] for row in panels)],
         [min(ours), max(ours), min(peers), max(peers)],
         [*mean[0], sum(row[0][0] > 0 for row in scores)],
         [round(100 * (1 - mean[2][0])), sum(row[2][0] < 1 for row in scores)],

@@ -59,7 +59,7 @@ def spatial() -> Iterator[Row]:
 def svar() -> Iterator[Row]:
     if path := harness.data_file("svar/bh2015_labor.csv"):
         data = bj.read_table(path)
-        prior = paper_models.labour(data, long_run=False).fit(progress=False).prior
+        prior = paper_models.labour(data, long_run=False).fit(1000, progress=False).prior
         yield (
             "labour: prior P(demand elasticity < -2.2)",
             0.05,
@@ -70,7 +70,7 @@ def svar() -> Iterator[Row]:
         yield "labour: median demand elasticity (quadrature)", -1.091, medians["beta"]
         yield "labour: median supply elasticity (quadrature)", 0.150, medians["alpha"]
     if path := harness.data_file("svar/bh2019_oil.csv"):
-        medians = paper_models.oil(bj.read_table(path)).fit(progress=False).summary()["50%"]
+        medians = paper_models.oil(bj.read_table(path)).fit(1000, progress=False).summary()["50%"]
         yield "oil: median supply elasticity", 0.15, medians["a_qp"]
         yield "oil: median demand elasticity", -0.35, medians["b_qp"]
 

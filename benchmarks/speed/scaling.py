@@ -100,7 +100,7 @@ def by_cores(rounds: int = 5) -> pd.DataFrame:
 
 def large_fit(predictor: str) -> float:
     began = time.perf_counter()
-    model(predictor, 100_000).fit(progress=False).forecast().to_frame()
+    model(predictor, 100_000).fit(1000, progress=False).forecast().to_frame()
     return time.perf_counter() - began
 
 

@@ -23,7 +23,7 @@ def large_fit(terms: dict[str, bool]) -> float:
     model = bj.SpatialPanelModel(
         sim.data, "y", ["x1", "x2"], unit="unit", time="time", weights=sim.weights, **terms
     )
-    assert model.fit(progress=False).converged
+    assert model.fit(1000, progress=False).converged
     return time.perf_counter() - began
 
 

@@ -7,6 +7,7 @@ import json
 import sys
 import time
 import warnings
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -24,11 +25,12 @@ def split(path: str) -> tuple[pd.DataFrame, pd.Series]:
 def measure(path: str, kind: str, seeds: int) -> list[dict[str, Any]]:
     """CPU time includes the warm-up and the diagnostics, and leaves out compiling."""
     (past, actual), runs = split(path), []
-    model = (bj.PanelModel.auto if kind == "auto" else bj.PanelModel)(past, "y", "unit", "time")
+    build = bj.PanelModel.auto if kind == "auto" else partial(bj.PanelModel, effects="mglrx")
+    model = build(past, "y", "unit", "time")
     model.fit(1, 0, 1, progress=False)
     for seed in range(seeds):
         began = time.process_time()
-        fit = model.fit(seed=seed, progress=False)
+        fit = model.fit(1000, seed=seed, progress=False)
         seconds, forecast, table = time.process_time() - began, fit.forecast(), fit.summary()
         table = table[~table.index.str.contains("_alpha|_clusters")]
         runs.append({
