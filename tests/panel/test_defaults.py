@@ -162,6 +162,16 @@ def test_too_few_periods_for_a_mixture_get_one_component():
     assert "one component" not in repr(helpers.model(helpers.long(apart), None))
 
 
+def test_auto_does_not_let_a_short_history_mimic_large_effects():
+    """With one, chains settle at a beta of 1.36 as often as at the true 0.95."""
+    rng = np.random.default_rng(0)
+    effects, y = 3 * rng.normal(size=1000), [rng.normal(size=1000)]
+    for _ in range(3):
+        y.append(0.95 * y[-1] + effects + rng.normal(size=1000))
+    switches = bj.PanelModel.auto(helpers.long(np.array(y)), "y", "id", "year")._problem.switches
+    assert (switches.history, switches.volatility) == (0, False)
+
+
 def test_the_plain_model_sees_a_binary_or_bounded_outcome_unless_told_its_shocks():
     latent = helpers.panel()
     cases = {

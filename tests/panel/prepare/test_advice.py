@@ -62,7 +62,7 @@ def test_a_level_with_a_stray_mark(slip):
     data = helpers.panel()
     data["region"] = np.where(data["id"] % 2, "North", "South").astype(object)
     data.loc[7, "region"] = slip
-    with pytest.warns(bj.DataWarning, match="may be one level"):
+    with pytest.raises(bj.DataError, match="look like one level"):
         helpers.model(data, common="region")
 
 

@@ -142,9 +142,10 @@ def _dynamics(problem: Problem) -> Iterator[Choice]:
     )
     has_past = has_shocks = True
     of_past = of_shocks = "there are too few periods to rule it out"
-    if used.sum(axis=0).max() >= FEWEST_FOR_TESTS:
-        terms = design.noise_terms()
-        noise = np.array([terms[name] for name in history.NOISE_TERMS])
+    terms = design.noise_terms()
+    noise = np.array([terms[name] for name in history.NOISE_TERMS])
+    is_testable = used.sum(axis=0).max() >= FEWEST_FOR_TESTS
+    if is_testable:
         p_value = 2 * min(0.5, rich.p_value(slice(len(changes))), _noise_test(plain, noise, used))
         has_past = p_value < SIGNIFICANCE
         verb = "predicts" if has_past else "does not predict"
@@ -155,12 +156,20 @@ def _dynamics(problem: Problem) -> Iterator[Choice]:
         if has_past and not has_shocks:
             of_shocks = "no common shock stands out, but the test for one needs steady noise"
     yield Choice("time_effects", "averaged" if has_shocks or has_past else False, of_shocks)
+    if not is_testable and mixtures.stand_out(problem, plain.variance_ratio):
+        # A unit's last change then holds its effect, which gives the posterior a second mode.
+        yield Choice("history", 0, "with so few periods it cannot be told from such large effects")
+        p_value = _noise_test(plain, noise, used)
+        verb = "predicts" if p_value < SIGNIFICANCE else "does not predict"
+        reason = f"a unit's past {verb} the size of its shocks ({_shown(p_value)})"
+        yield Choice("volatility", p_value < SIGNIFICANCE, reason)
+        yield mixtures.for_forecasts(problem, plain.variance_ratio)
+        return
     if is_short:
         yield Choice("history", 0, "with so few periods it cannot be told from the first outcome")
     else:
         yield Choice("history", CHANGES * has_past, of_past)
     yield Choice("volatility", has_past, of_past)
-
     ratio = (rich if has_past and not is_short else plain).variance_ratio
     yield mixtures.for_forecasts(problem, ratio)
 

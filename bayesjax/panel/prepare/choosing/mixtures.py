@@ -44,6 +44,12 @@ def for_forecasts(problem: Problem, ratio: float) -> Choice:
     return Choice("priors", None, f"{_size(ratio)}, so mixtures learn their distribution")
 
 
+def stand_out(problem: Problem, ratio: float) -> bool:
+    """Whether effects with this ratio to the shocks' variance show plainly in a unit's mean."""
+    used = problem.sample.first_runs
+    return bool(ratio * used.sum() / used.any(axis=0).sum() >= LEAST_SIGNAL)
+
+
 def quick_regressors(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """y and x of a regression with normal effects, without the terms that are shrunk away."""
     sample, design = problem.sample, problem.complete_design
@@ -64,8 +70,7 @@ def _reason_for(problem: Problem) -> str | None:
 
 
 def _too_faint(problem: Problem, ratio: float) -> str | None:
-    used = problem.sample.first_runs
-    if ratio * used.sum() / used.any(axis=0).sum() >= LEAST_SIGNAL:
+    if stand_out(problem, ratio):
         return None
     return f"{_size(ratio)}, too little to show their shape in so few periods"
 
