@@ -172,6 +172,15 @@ def test_auto_does_not_let_a_short_history_mimic_large_effects():
     assert (switches.history, switches.volatility) == (0, False)
 
 
+@pytest.mark.parametrize("build", [bj.PanelModel, bj.PanelModel.auto])
+def test_counts_of_very_unequal_units_keep_their_mixture(build):
+    rng = np.random.default_rng(0)
+    for sd, has_mixture in ((0.3, False), (1.5, True)):
+        data = helpers.long(rng.poisson(np.exp(0.5 + sd * rng.normal(size=200)), (8, 200)))
+        model = build(data, "y", "id", "year", family="count")
+        assert ("one component" not in repr(model)) == has_mixture
+
+
 def test_the_plain_model_sees_a_binary_or_bounded_outcome_unless_told_its_shocks():
     latent = helpers.panel()
     cases = {

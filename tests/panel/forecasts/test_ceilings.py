@@ -48,11 +48,10 @@ def test_two_bounds_have_their_probabilities_alone_and_in_sums(transform):
     assert found == pytest.approx([low**2, high**2], abs=0.03)
 
 
-def test_auto_picks_a_ceiling_and_the_plain_model_asks_for_one():
+def test_auto_and_the_plain_model_pick_a_ceiling():
     data = helpers.panel().eval("y = y.clip(upper=7)")
     assert "auto picked upper=7.0" in str(bj.PanelModel.auto(data, "y", "id", "year"))
-    with pytest.warns(bj.DataWarning, match="Use upper=7"):
-        helpers.model(data)
+    assert "default picked upper=7.0" in str(helpers.model(data, None))
     with pytest.raises(bj.DataError, match="above upper=6"):
         helpers.model(data, upper=6)
     with pytest.raises(ValueError, match="upper=7 must be above any lower bound"):

@@ -16,16 +16,21 @@ LEAST_RATIO = 1.0
 # Below this ratio to the noise in a unit's mean, their shape is hard to tell from the persistence
 # and the shocks' tails. With fewer equations per unit too, the posterior has ridges or modes.
 LEAST_SIGNAL, FEWEST_EQUATIONS = 5.0, 4.0
+# The sd of the units' log rates, and mean counts whose logs have sds of about 0.7 and 0.45.
+WIDE_LOG_RATES, SMALL_COUNT, LARGE_COUNT = 1.0, 2.0, 5.0
 
 
 def reason_against(problem: Problem) -> str | None:
     """Why these data cannot show a mixture, if they cannot."""
     if _reason_for(problem):
         return None
-    if problem.layout.discrete is not None:
-        return "whole numbers say too little of the effects' shape for a mixture to help"
     equations = problem.sample.observed.sum(axis=0)
-    if equations[equations > 0].mean() >= FEWEST_EQUATIONS:
+    is_long = equations[equations > 0].mean() >= FEWEST_EQUATIONS
+    if problem.layout.discrete is not None:
+        if is_long and _are_uneven_counts(problem):
+            return None
+        return "whole numbers say too little of the effects' shape for a mixture to help"
+    if is_long:
         return None
     y, x = quick_regressors(problem)
     fit = random_effects(y, x, problem.sample.first_runs, problem.switches.time_effects)
@@ -67,6 +72,23 @@ def _reason_for(problem: Problem) -> str | None:
     if at_a_bound >= PILED_UP * sample.observed.sum():
         return "mixtures can set apart the units that stay at the bound"
     return None
+
+
+def _are_uneven_counts(problem: Problem) -> bool:
+    """Whether the first count says much of some units' effects, and little of others'.
+
+    One normal distribution given that count is then too wide for the large units, whose lag gets
+    the bias of fixed effects.
+    """
+    outcome, sample = problem.layout.discrete, problem.sample
+    if outcome is None or outcome.labels or not problem.layout.conditioning:
+        return False
+    offsets = problem.layout.offsets(sample.grid, sample.periods)
+    levels = sample.grid.at(sample.periods)[0] + problem.scaling.centres[0]
+    means = np.nanmean(outcome.whole(levels, offsets), axis=0)
+    log_rates = np.log(np.nanmean(np.expm1(levels), axis=0) + 0.5 / len(levels))
+    small, large = np.quantile(means, [0.1, 0.9])
+    return bool(log_rates.std() > WIDE_LOG_RATES and small < SMALL_COUNT and large > LARGE_COUNT)
 
 
 def _too_faint(problem: Problem, ratio: float) -> str | None:
