@@ -23,7 +23,6 @@ from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.forecasts.origin import Lacking, forecast_from
 from bayesjax.panel.kernels import unseen
 from bayesjax.panel.kernels.discrete import units as discrete_units
-from bayesjax.panel.kernels.switches import Response, Switches
 from bayesjax.panel.mixtures.arrays import MixturePrior
 from bayesjax.panel.plotted import Plotted
 from bayesjax.panel.prepare.conditioning import Conditioning
@@ -37,6 +36,7 @@ from bayesjax.panel.prepare.outcome import Outcome
 from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.prepare.sample import NO_EQUATION, Sample
 from bayesjax.panel.prepare.scaling import Scaling
+from bayesjax.panel.prepare.stored_switches import Response, Switches
 from bayesjax.panel.prepare.terms import Design, NoiseTerms, Terms, places_among
 from bayesjax.panel.prepare.updating import new_wave
 from bayesjax.panel.specification import warn_of_data
@@ -259,7 +259,7 @@ class PanelFit(SampledFit, Analysed, Plotted):
             infer = unseen.infer if switches.response is None else discrete_units.infer
             own = problem.data_for(design)
             selected |= infer(
-                switches, selected | _laid_out(problem, selected, design, own), own, seed
+                switches.kernel, selected | _laid_out(problem, selected, design, own), own, seed
             )
         residuals = None
         if data is None:

@@ -21,7 +21,6 @@ from bayesjax.errors import (
     warn,
 )
 from bayesjax.panel.discrete import Binary, Count, as_family
-from bayesjax.panel.kernels.switches import Response, Switches
 from bayesjax.panel.predictors import EFFECTS, SHOCKS, VARIANCES
 from bayesjax.panel.prepare import initial
 from bayesjax.panel.prepare.checks import shared_by_all
@@ -33,6 +32,7 @@ from bayesjax.panel.prepare.grouping import Grouping
 from bayesjax.panel.prepare.layout import CovariateLag, Layout
 from bayesjax.panel.prepare.outcome import TRANSFORMS, Outcome
 from bayesjax.panel.prepare.problem import Problem
+from bayesjax.panel.prepare.stored_switches import Response, Switches
 from bayesjax.panel.priors import Priors
 
 MOST_CHANGES = 24

@@ -18,7 +18,9 @@ def by_unit(
     if left_out is not None:
         data, has_density = _without(data, left_out), has_density & ~left_out
     module = likelihood if problem.layout.discrete is None else units
-    values = module.unit_log_likelihoods(problem.switches, draws, data, seed, left_out is None)
+    values = module.unit_log_likelihoods(
+        problem.switches.kernel, draws, data, seed, left_out is None
+    )
     slopes = problem.layout.scale.log_slope(scaling.outcome(np.nan_to_num(rows.y)))
     return values - np.sum(np.log(scaling.scales[0]) + slopes, axis=0, where=has_density)
 

@@ -16,7 +16,7 @@ from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import elementary
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Responses
-from bayesjax.panel.families.discrete import Discrete, Elsewhere, Named, Recent
+from bayesjax.panel.blocks.likelihoods.discrete import DiscreteLikelihood, Elsewhere, Named, Recent
 from bayesjax.panel.families.links import LINKS
 
 # What the index explains spreads the cut points beyond those of the outcomes' own frequencies.
@@ -26,7 +26,7 @@ FAR = 300.0  # stands for the infinite cut points
 
 
 @dataclass(frozen=True)
-class Categories(Discrete):
+class Categories(DiscreteLikelihood):
     """Outcomes are numbered from zero."""
 
     link: str

@@ -17,7 +17,7 @@ from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import coupled, elementary
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Responses
-from bayesjax.panel.families.discrete import Discrete, Elsewhere, Named, Recent
+from bayesjax.panel.blocks.likelihoods.discrete import DiscreteLikelihood, Elsewhere, Named, Recent
 
 SIZE_PRIORS, ZERO_PRIORS = [(1.5, 2.0), (0.0, 0.7)], [(-2.5, 1.5), (-0.5, 1.0)]
 SPREAD, LONGEST_SHOCK = 0.6, 60.0
@@ -29,7 +29,7 @@ STIRLING_SHIFT, STIRLING = 6, (1 / 12, -1 / 360, 1 / 1260, -1 / 1680)
 
 
 @dataclass(frozen=True)
-class Counts(Discrete):
+class Counts(DiscreteLikelihood):
     """The terms of the responses are log y!, and then the recent size."""
 
     is_dispersed: bool

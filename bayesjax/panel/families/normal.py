@@ -13,15 +13,16 @@ from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data
 from bayesjax.panel.blocks.block import Flow, Params, Values
-from bayesjax.panel.families.continuous import Continuous, over_periods
-from bayesjax.panel.families.family import Index
+from bayesjax.panel.blocks.likelihoods.likelihood import Index
+from bayesjax.panel.blocks.likelihoods.scale_mixture import ScaleMixture, over_periods
 from bayesjax.panel.mixtures.report import Draw
 
 
 @dataclass(frozen=True)
-class Normal(Continuous):
+class Normal(ScaleMixture):
     """It has no parameters, and every weight is one."""
 
+    is_conjugate: ClassVar[bool] = True
     has_weights: ClassVar[bool] = False
 
     def start(self, rng: np.random.Generator, data: Data) -> Values:

@@ -19,8 +19,8 @@ from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data
 from bayesjax.panel.blocks.block import Flow, InterceptPrior, Params, Values
-from bayesjax.panel.families.continuous import MOST_UNROLLED, Continuous
-from bayesjax.panel.families.family import Index
+from bayesjax.panel.blocks.likelihoods.likelihood import Index
+from bayesjax.panel.blocks.likelihoods.scale_mixture import MOST_UNROLLED, ScaleMixture
 from bayesjax.panel.mixtures.report import Draw
 
 LEAST_DF = 2.0
@@ -35,7 +35,7 @@ KNEE, FEWEST_CELLS = 1.5, 100
 
 
 @dataclass(frozen=True)
-class Student(Continuous):
+class Student(ScaleMixture):
     """nu - 2 has a gamma prior."""
 
     has_weights: ClassVar[bool] = True

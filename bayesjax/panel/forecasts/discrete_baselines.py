@@ -11,9 +11,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bayesjax.errors import DataError, counted
+from bayesjax.panel.blocks.likelihoods.discrete import Recent
 from bayesjax.panel.families.categories import Categories
 from bayesjax.panel.families.counts import Counts
-from bayesjax.panel.families.discrete import Recent
 from bayesjax.panel.forecasts.baselines import FEWEST_PAIRS
 from bayesjax.panel.forecasts.laws.categories import CategoryLaw
 from bayesjax.panel.forecasts.laws.counts import CountLaw

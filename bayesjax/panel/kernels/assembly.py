@@ -13,13 +13,12 @@ from bayesjax.panel.blocks.arrays import Cells, Data, Equations
 from bayesjax.panel.blocks.block import Block, Outlook, Row, Values
 from bayesjax.panel.blocks.coefficients import Coefficients
 from bayesjax.panel.blocks.groups import Groups, by_group
+from bayesjax.panel.blocks.likelihoods.discrete import DiscreteLikelihood
+from bayesjax.panel.blocks.likelihoods.likelihood import Likelihood
+from bayesjax.panel.blocks.likelihoods.scale_mixture import ScaleMixture
 from bayesjax.panel.blocks.periods import Periods
 from bayesjax.panel.blocks.shrinkage import SHRINKAGE
 from bayesjax.panel.blocks.volatility import Volatility
-from bayesjax.panel.families.continuous import Continuous
-from bayesjax.panel.families.discrete import Discrete
-from bayesjax.panel.families.family import Family
-from bayesjax.panel.families.normal import Normal
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.affine import Members
 from bayesjax.panel.mixtures.report import Draw
@@ -30,7 +29,7 @@ class Assembly:
     """All that the units share, but for the distributions of their effects and variances."""
 
     blocks: tuple[Block, ...]  # each may depend on those before it; the family is last
-    family: Family
+    likelihood: Likelihood
 
     @classmethod
     def of(cls, switches: Switches, equations: Equations) -> "Assembly":
@@ -40,12 +39,14 @@ class Assembly:
         blocks += [Periods(switches.flat_effects)] * switches.time_effects
         blocks += [Volatility()] * (equations.volatility is not None)
         blocks += [Groups()] * (equations.groups is not None)
-        return cls((*blocks, switches.family), switches.family)
+        return cls((*blocks, switches.likelihood), switches.likelihood)
 
     @property
     def is_conjugate(self) -> bool:
         """Whether the model is the paper's, with normal shocks and no more than period effects."""
-        return all(type(own) in (Coefficients, Periods, Normal) for own in self.blocks)
+        return self.likelihood.is_conjugate and all(
+            type(block) in (Coefficients, Periods) for block in self.blocks[:-1]
+        )
 
     @property
     def coefficients(self) -> Coefficients:
@@ -54,16 +55,16 @@ class Assembly:
         return self.blocks[0]
 
     @property
-    def continuous(self) -> Continuous:
+    def continuous(self) -> ScaleMixture:
         """The family, where it is known to be of this kind."""
-        assert isinstance(self.family, Continuous)
-        return self.family
+        assert isinstance(self.likelihood, ScaleMixture)
+        return self.likelihood
 
     @property
-    def discrete(self) -> Discrete:
+    def discrete(self) -> DiscreteLikelihood:
         """Likewise."""
-        assert isinstance(self.family, Discrete)
-        return self.family
+        assert isinstance(self.likelihood, DiscreteLikelihood)
+        return self.likelihood
 
     def log_prior(self, draw: Draw, data: Data) -> Array:
         """Of all the blocks. `draw` has `sigma2` too."""

@@ -50,7 +50,7 @@ class Density(Target):
     @property
     def _has_weights(self) -> bool:
         kind = self.switches.effect_mixture
-        return self.switches.student and (kind is None or kind.spread)
+        return not self.switches.likelihood.is_conjugate and (kind is None or kind.spread)
 
     def initial_params(self, rng: np.random.Generator, data: Data) -> Params:
         switches, data = self.switches, jax.device_get(data)

@@ -35,7 +35,7 @@ def record(switches: Switches, state: State, data: Data) -> Record:
         },
         stats={},
     )
-    if switches.response is not None and data.equations.intercept_terms is not None:
+    if not switches.likelihood.has_variances and data.equations.intercept_terms is not None:
         own = (state.effects[0] - linalg.total(state.effects[0] * is_real) / units) * is_real
         report.trace["effects_residual_sd"] = jnp.sqrt(linalg.total(own**2) / units)
     for block in Assembly.of(switches, data.equations).blocks:

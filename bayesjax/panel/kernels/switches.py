@@ -7,17 +7,13 @@ The switches' strings are read here and nowhere else: the rest of the code asks 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from bayesjax.panel.blocks.likelihoods.likelihood import Likelihood
 from bayesjax.panel.blocks.variances.common import Common
 from bayesjax.panel.blocks.variances.flat import Flat
 from bayesjax.panel.blocks.variances.inverse_gamma import InverseGamma
 from bayesjax.panel.blocks.variances.known import Known
 from bayesjax.panel.blocks.variances.mixed import Mixed
 from bayesjax.panel.blocks.variances.prior import VariancePrior
-from bayesjax.panel.families.categories import Categories
-from bayesjax.panel.families.counts import Counts
-from bayesjax.panel.families.family import Family
-from bayesjax.panel.families.normal import Normal
-from bayesjax.panel.families.student import Student
 from bayesjax.panel.mixtures.dirichlet import Dirichlet
 from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.pitman_yor import PitmanYor
@@ -47,39 +43,18 @@ MANY_COMPONENTS = 50
 
 
 @dataclass(frozen=True)
-class Response:
-    """What kind of discrete outcome there is."""
-
-    name: str  # binary, ordinal or count
-    link: str = "log"
-    categories: int = 0
-    dispersion: bool = False
-    zeros: bool = False
-
-    def __str__(self) -> str:
-        if self.name == "count":
-            law = "negative binomial" if self.dispersion else "Poisson"
-            return f"{law} counts" + " with extra zeros" * self.zeros
-        return f"{'binary' if self.name == 'binary' else 'ordered'} {self.link}"
-
-
-@dataclass(frozen=True)
 class Switches:
     """Everything but array shapes that the compiled code depends on."""
 
     effects: str
     variances: str
-    student: bool = False
+    likelihood: Likelihood
     time_effects: bool = False
     paper: bool = False
     components: int | None = None
     sliced: bool = False
     discount: float = 0.0
     skew: bool = False
-    history: int = 0
-    volatility: bool = False
-    averages_trends: bool = False  # in forecasts of the period effects
-    response: Response | None = None  # None for a continuous outcome
     shrinkage: str | None = None
 
     def __post_init__(self) -> None:
@@ -110,18 +85,9 @@ class Switches:
             )
 
     @property
-    def family(self) -> Family:
-        """The outcome's law."""
-        if (own := self.response) is None:
-            return Student() if self.student else Normal()
-        if own.name == "count":
-            return Counts(self.history > 0, own.dispersion, own.zeros)
-        return Categories(self.history > 0, own.link, own.categories)
-
-    @property
     def effect_mixture(self) -> MixtureKind | None:
         """None for flat effects. A discrete outcome's are wide instead, since some never vary."""
-        if self.effects == "flat" and self.response is not None:
+        if self.effects == "flat" and not self.likelihood.has_variances:
             wide = self._mixture("normal", of_effects=True)
             return wide and replace(wide, learns_scale=False, learns_shapes=False)
         return self._mixture(self.effects, of_effects=True)
@@ -134,7 +100,7 @@ class Switches:
     @property
     def variance_prior(self) -> VariancePrior:
         """The prior on the shocks' variances."""
-        if self.response is not None:
+        if not self.likelihood.has_variances:
             return Known()
         if (kind := self.variance_mixture) is not None:
             return Mixed(kind)
@@ -150,7 +116,7 @@ class Switches:
     @property
     def flat_effects(self) -> bool:
         """Whether each unit's lambda is its own, with no pooling."""
-        return self.effects == "flat" and self.response is None
+        return self.effects == "flat" and self.likelihood.has_variances
 
     @property
     def conditional_effects(self) -> bool:
@@ -170,7 +136,7 @@ class Switches:
     @property
     def compiles_slowly(self) -> bool:
         """Whether the programs are those of applied work, which are large and run only briefly."""
-        return self.student or self.time_effects or self.volatility or self.response is not None
+        return self.time_effects or not self.likelihood.is_conjugate
 
     @property
     def beta_scales_with_sigma2(self) -> bool:

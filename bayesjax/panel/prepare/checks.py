@@ -6,9 +6,9 @@ import numpy as np
 
 from bayesjax.data.rank import RANK_TOLERANCE, check_rank
 from bayesjax.errors import DataError, counted
-from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.sample import Sample, first_values
+from bayesjax.panel.prepare.stored_switches import Switches
 
 
 def check_identified(

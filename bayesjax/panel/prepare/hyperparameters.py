@@ -6,12 +6,12 @@ import numpy as np
 
 from bayesjax.errors import DataError, listing, suggestion
 from bayesjax.panel.blocks.arrays import Hyperparameters
-from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.arrays import MixturePrior
 from bayesjax.panel.prepare import widening
 from bayesjax.panel.prepare.knots import Knots
 from bayesjax.panel.prepare.sample import Sample
 from bayesjax.panel.prepare.scaling import Scaling, winsorised
+from bayesjax.panel.prepare.stored_switches import Switches
 from bayesjax.panel.priors import Priors
 
 LAG_MEAN, LAG_SD, COVARIATE_SD = 0.5, 1.0, 5.0

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesjax.errors import listing
-from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.prepare.choosing.regressions import random_effects
 from bayesjax.panel.prepare.gaps import Rows
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.sample import Sample, first_values
 from bayesjax.panel.prepare.scaling import winsorised
+from bayesjax.panel.prepare.stored_switches import Switches
 
 SUMMARIES = {"first": "first value", "last": "last value", "mean": "mean"}
 PRIOR_SD = 1.0

@@ -25,7 +25,6 @@ from bayesjax.panel.kernels.conjugate.sweep import Conjugate
 from bayesjax.panel.kernels.density import Density
 from bayesjax.panel.kernels.discrete.density import DiscreteDensity
 from bayesjax.panel.kernels.discrete.sweep import DiscreteSweep
-from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.arrays import Conditions
 from bayesjax.panel.prepare import grouping, many, widening
 from bayesjax.panel.prepare.checks import check_identified
@@ -47,6 +46,7 @@ from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.sample import Sample
 from bayesjax.panel.prepare.scaling import Scaling, large_change_and_span, period_levels, winsorised
 from bayesjax.panel.prepare.shapes import padding, tiling
+from bayesjax.panel.prepare.stored_switches import Switches
 from bayesjax.panel.prepare.terms import Design, Terms
 from bayesjax.panel.priors import Priors
 from bayesjax.results.sampled import Footprint
@@ -182,12 +182,14 @@ class Problem:
     @cached_property
     def model(self) -> Assembly:
         """The blocks and the family."""
-        return Assembly.of(self.switches, self.data.equations)
+        return Assembly.of(self.switches.kernel, self.data.equations)
 
     @property
     def density(self) -> Target:
         """The log posterior, for NUTS and for optimisers."""
-        return (Density if self.switches.response is None else DiscreteDensity)(self.switches)
+        return (Density if self.switches.response is None else DiscreteDensity)(
+            self.switches.kernel
+        )
 
     def transition(self, sampler: str, warmup: int) -> tuple[Kernel, PyTree]:
         """The kernel, and the arrays that it takes."""
@@ -198,13 +200,13 @@ class Problem:
         if tiles is None and terms.padded_shape is not None:
             data = padding.padded(data, self.model.blocks, terms.padded_shape)
         if is_conjugate:
-            return Conjugate(self.switches), data
+            return Conjugate(self.switches.kernel), data
         data = in_single_precision(compacted(data, self.coefficients["initial_conditions"]))
         kernel = Collapsed if self.switches.response is None else DiscreteSweep
         if tiles is not None:
             data = tiling.tiled(data, tiles)
             del vars(self)["data"]  # It is as large as the tiles, and quick to build again.
-        return kernel(self.switches), data
+        return kernel(self.switches.kernel), data
 
     def padded_to(self, shape: tuple[int, int] | None) -> "Problem":
         """The same problem, which the sampler pads to these many rows and units."""

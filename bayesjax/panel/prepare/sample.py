@@ -7,8 +7,8 @@ import numpy as np
 from bayesjax.data.grid import Grid
 from bayesjax.data.rank import RANK_TOLERANCE
 from bayesjax.errors import DataError, counted, listing
-from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.prepare.layout import Layout
+from bayesjax.panel.prepare.stored_switches import Switches
 
 NO_EQUATION = "with too few rows for an equation, which can still be forecast"
 AFTER_GAP, NO_COVARIATE = "after a gap, used only as lags", "with a covariate missing"

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from bayesjax.panel.blocks.arrays import Equations, Latent, VolatilityTerms
-from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.prepare import history
 from bayesjax.panel.prepare.gaps import Rows, interpolated
 from bayesjax.panel.prepare.history import Past, Yardsticks
 from bayesjax.panel.prepare.initial import PRIOR_SD, InitialTerms
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.sample import Sample
+from bayesjax.panel.prepare.stored_switches import Switches
 
 AT_BOUND_SD = 2.0
 VOLATILITY_SD, PERIOD_VOLATILITY_SD, FILLED_SD = 0.25, 0.2, 1.0

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from bayesjax.panel.blocks.likelihoods.discrete import DiscreteLikelihood, Recent
 from bayesjax.panel.discrete import Binary, Count, Family, Ordinal
 from bayesjax.panel.families.categories import Categories
 from bayesjax.panel.families.counts import Counts
-from bayesjax.panel.families.discrete import Discrete, Recent
 from bayesjax.panel.forecasts.laws.categories import CategoryLaw
 from bayesjax.panel.forecasts.laws.counts import CountLaw
 from bayesjax.panel.forecasts.laws.law import Law
@@ -26,7 +26,7 @@ class DiscreteDesign(NamedTuple):
     """What sets a design apart."""
 
     family: Family
-    law: Discrete
+    law: DiscreteLikelihood
     parameters: tuple[float, ...]  # the law's own
     first_index: float  # that of the first outcome, before a standard normal is added
     intercept: float

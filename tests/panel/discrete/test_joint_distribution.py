@@ -1,9 +1,14 @@
+from dataclasses import replace
+
 import jax.numpy as jnp
 import pytest
 
-from bayesjax.panel.families import counts, discrete
+from bayesjax.panel.blocks.likelihoods import discrete
+from bayesjax.panel.families import counts
+from bayesjax.panel.families.categories import Categories
+from bayesjax.panel.families.counts import Counts
 from bayesjax.panel.kernels.collapsed import members, walk
-from bayesjax.panel.kernels.switches import Response, Switches
+from bayesjax.panel.kernels.switches import Switches
 from tests.monte_carlo_error import LARGEST_Z, worst
 from tests.panel.kernels import joint_discrete
 from tests.panel.kernels.joint import Extras
@@ -11,16 +16,16 @@ from tests.panel.kernels.joint import Extras
 pytestmark = pytest.mark.slow
 
 LONG = pytest.mark.calibration
-LOGIT, PROBIT = (Response("binary", link, 2) for link in ("logit", "probit"))
-ORDERED_LOGIT, ORDERED_PROBIT = (Response("ordinal", link, 4) for link in ("logit", "probit"))
-POISSON, INFLATED = Response("count"), Response("count", dispersion=True, zeros=True)
+LOGIT, PROBIT = (Categories(False, link, 2) for link in ("logit", "probit"))
+ORDERED_LOGIT, ORDERED_PROBIT = (Categories(False, link, 4) for link in ("logit", "probit"))
+POISSON, INFLATED = Counts(False, False, False), Counts(False, True, True)
 
 
-def switches(effects, response, **others):
-    return Switches(effects, "common", response=response, **others)
+def switches(effects, likelihood, remembers=False, **others):
+    return Switches(effects, "common", replace(likelihood, remembers=remembers), **others)
 
 
-AUTO = {"time_effects": True, "components": 1, "history": 2}
+AUTO = {"time_effects": True, "components": 1, "remembers": True}
 CASES = {
     "auto, binary": (switches("mglrx", LOGIT, **AUTO),),
     "auto, ordinal": (switches("mglrx", ORDERED_LOGIT, **AUTO),),
@@ -37,9 +42,9 @@ CASES = {
     "ordered probit, skew-normal": (switches("dpm", ORDERED_PROBIT, components=3, skew=True),),
     "ordered logit, normal": (switches("normal", ORDERED_LOGIT), 3),
     "Poisson, atoms": (switches("dp", POISSON, time_effects=True, components=3),),
-    "Poisson with zeros": (switches("normal", Response("count", zeros=True)), 2),
+    "Poisson with zeros": (switches("normal", Counts(False, False, True)), 2),
     "negative binomial, Pitman-Yor": (
-        switches("dpm", Response("count", dispersion=True), components=4, discount=0.4),
+        switches("dpm", Counts(False, True, False), components=4, discount=0.4),
     ),
 }
 
@@ -71,9 +76,11 @@ def take_every_proposed_effect(monkeypatch):
 
 
 def forget_the_outcomes_from_elsewhere(monkeypatch):
-    right = discrete.Discrete._mixed
+    right = discrete.DiscreteLikelihood._mixed
     monkeypatch.setattr(
-        discrete.Discrete, "_mixed", lambda self, cells, _, shocks: right(self, cells, None, shocks)
+        discrete.DiscreteLikelihood,
+        "_mixed",
+        lambda self, cells, _, shocks: right(self, cells, None, shocks),
     )
     return CASES["auto, ordinal"]
 

@@ -189,7 +189,7 @@ def draw_prior(rng, switches, hyper):
     given = conditions(switches.effects)
     mixture, effects = draw_mixture(rng, switches.effect_mixture, hyper.effects, given)
     shared = {"beta": beta}
-    if switches.student:
+    if "nu" in switches.likelihood.reported:
         excess = rng.gamma(hyper.df[0]) / hyper.df[1]
         shared |= {"nu": 2 + excess, "log_excess_df": np.log(excess)}
     if switches.time_effects:
@@ -426,7 +426,7 @@ def statistics(switches, state, equations, extras=PLAIN):
         found |= {"at bound": beta[:, 2], "below": np.minimum(y, BOUND).sum(axis=(1, 2))}
     if extras.ceiling:
         found |= {"at ceiling": beta[:, -1], "above": np.maximum(y, CEILING).sum(axis=(1, 2))}
-    if switches.student:
+    if "nu" in switches.likelihood.reported:
         found |= {
             "nu": shared["nu"],
             "nu with tails": np.log1p(squares).sum(axis=(1, 2)) / shared["nu"],

@@ -10,7 +10,8 @@ from bayesjax.compiling.compiler import tuned_jit
 from bayesjax.mcmc.kernel import Clock
 from bayesjax.numerics.noise import as_key, seed_words
 from bayesjax.panel.blocks import arrays
-from bayesjax.panel.families.discrete import Recent
+from bayesjax.panel.blocks.likelihoods.discrete import Recent
+from bayesjax.panel.families.counts import Counts
 from bayesjax.panel.kernels.discrete.sweep import DiscreteSweep
 from tests.monte_carlo_error import paired_z_scores, stuck
 from tests.panel.kernels import joint
@@ -24,32 +25,33 @@ LAWS = {"logit": stats.logistic, "probit": stats.norm}
 
 def family_prior(switches):
     """The means and sds."""
-    own, each = switches.response, 1 + (switches.history > 0)
-    if own.name == "count":
-        means = [1.0, 0.2][:each] * own.dispersion + [-1.0, -0.3][:each] * own.zeros
+    law = switches.likelihood
+    each = 1 + law.remembers
+    if isinstance(law, Counts):
+        means = [1.0, 0.2][:each] * law.is_dispersed + [-1.0, -0.3][:each] * law.has_zeros
     else:
-        means = [0.0] * (own.categories - 2) + [-0.5] * (each > 1 and own.categories > 2)
+        means = [0.0] * (law.count - 2) + [-0.5] * (law.remembers and law.count > 2)
     return np.array([means, np.full(len(means), 0.6)])
 
 
 def draw_outcomes(rng, switches, parameters, index, lag):
     """A unit remembers only its lag here."""
-    own, remembers = switches.response, switches.history > 0
-    if own.name != "count":
-        cuts = np.pad(np.exp(parameters[:, : own.categories - 2]).cumsum(axis=1), ((0, 0), (1, 0)))
+    own, remembers = switches.likelihood, switches.likelihood.remembers
+    if not isinstance(own, Counts):
+        cuts = np.pad(np.exp(parameters[:, : own.count - 2]).cumsum(axis=1), ((0, 0), (1, 0)))
         latent = index + LAWS[own.link].rvs(size=index.shape, random_state=rng)
         y = np.sum(latent[:, None] > cuts[..., None], axis=1)
-        if remembers and own.categories > 2:
+        if remembers and own.count > 2:
             y = np.where(rng.uniform(size=y.shape) < special.expit(parameters[:, -1:]), lag, y)
         return y
     lines = parameters.T[..., None]
     if remembers:
         lines = lines[::2] + lines[1::2] * np.log1p(lag)
     mean = np.exp(np.minimum(index, 200))
-    if own.dispersion:
+    if own.is_dispersed:
         mean *= rng.gamma(size := np.exp(np.clip(lines[0], -15, 15)), size=mean.shape) / size
     y = rng.poisson(np.minimum(mean, 10 * LARGEST_COUNT))
-    return y * (rng.uniform(size=y.shape) > special.expit(lines[-1])) if own.zeros else y
+    return y * (rng.uniform(size=y.shape) > special.expit(lines[-1])) if own.has_zeros else y
 
 
 def draw_data(rng, switches, state):
@@ -67,8 +69,8 @@ def draw_data(rng, switches, state):
         rows.append((x, index))
     x, index = (np.stack(parts, axis=-2) * OBSERVED for parts in zip(*rows, strict=True))
     y, lags = (np.reshape(own, (PERIODS, -1)) for own in (seen[1:], seen[:-1]))
-    shares = np.arange(switches.response.categories)[:, None, None] == lags
-    responses = switches.family.responses(y * 1.0, Recent(np.log1p(lags), shares * 1.0))
+    shares = np.arange(getattr(switches.likelihood, "count", 0))[:, None, None] == lags
+    responses = switches.likelihood.responses(y * 1.0, Recent(np.log1p(lags), shares * 1.0))
 
     def by_replicate(values):
         shape = (*values.shape[:-1], replicates, UNITS)

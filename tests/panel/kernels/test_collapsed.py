@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import bayesjax as bj
-from bayesjax.panel.families.family import Histories
+from bayesjax.panel.blocks.likelihoods.likelihood import Histories
 from bayesjax.panel.families.normal import Normal
 from bayesjax.panel.families.student import Student
 from bayesjax.panel.kernels.collapsed import block, lattice

@@ -5,10 +5,13 @@ import pytest
 
 from bayesjax.numerics import variates
 from bayesjax.panel.blocks.groups import Posterior
+from bayesjax.panel.blocks.likelihoods import scale_mixture
 from bayesjax.panel.blocks.shrinkage import Horseshoe, Lasso
 from bayesjax.panel.blocks.variances import flat
 from bayesjax.panel.blocks.volatility import Volatility
-from bayesjax.panel.families import continuous, student
+from bayesjax.panel.families import student
+from bayesjax.panel.families.normal import Normal
+from bayesjax.panel.families.student import Student
 from bayesjax.panel.kernels import outcomes, slopes
 from bayesjax.panel.kernels.collapsed import (
     block,
@@ -34,25 +37,39 @@ LONG = pytest.mark.calibration
 # Between them these run every kernel, under both sets of priors. Flat effects have no proper
 # prior to draw from, and are checked against a closed form and against NUTS.
 CONJUGATE = {
-    "dpm": (Switches("dpm", "dpm", components=4), 1),
-    "dp, flat variances": (Switches("dp", "flat", components=3), 2),
-    "normal, inverse-gamma": (Switches("normal", "inverse-gamma"), 3),
-    "dpm, the paper's priors": (Switches("dpm", "common", paper=True, components=3), 2),
-    "mglrx": (Switches("mglrx", "mglrx", components=4), 2),
-    "mglrx, the paper's priors": (Switches("mglrx", "dpm", paper=True, components=3), 1),
-    "Pitman-Yor": (Switches("dpm", "dp", components=4, discount=0.4), 1),
-    "skew-normal": (Switches("dpm", "common", components=3, skew=True), 2),
-    "skew-normal slices": (Switches("dpm", "common", components=24, sliced=True, skew=True), 1),
-    "slice": (Switches("dpm", "dp", components=24, sliced=True), 1),
-    "slice, reversed": (Switches("dp", "dpm", components=24, sliced=True), 1),
-    "slice beside mglrx variances": (Switches("dp", "mglrx", components=24, sliced=True), 1),
-    "gaps and two lags": (Switches("normal", "common", False, True), 2, Extras(True, lags=2)),
-    "gaps, a bound and two lags": (Switches("normal", "common"), 1, Extras(True, True, lags=2)),
-    "gaps and a ceiling": (Switches("normal", "common"), 1, Extras(True, ceiling=True)),
-    "gaps and two bounds": (Switches("pooled", "common"), 1, Extras(True, True, ceiling=True)),
+    "dpm": (Switches("dpm", "dpm", Normal(), components=4), 1),
+    "dp, flat variances": (Switches("dp", "flat", Normal(), components=3), 2),
+    "normal, inverse-gamma": (Switches("normal", "inverse-gamma", Normal()), 3),
+    "dpm, the paper's priors": (Switches("dpm", "common", Normal(), paper=True, components=3), 2),
+    "mglrx": (Switches("mglrx", "mglrx", Normal(), components=4), 2),
+    "mglrx, the paper's priors": (Switches("mglrx", "dpm", Normal(), paper=True, components=3), 1),
+    "Pitman-Yor": (Switches("dpm", "dp", Normal(), components=4, discount=0.4), 1),
+    "skew-normal": (Switches("dpm", "common", Normal(), components=3, skew=True), 2),
+    "skew-normal slices": (
+        Switches("dpm", "common", Normal(), components=24, sliced=True, skew=True),
+        1,
+    ),
+    "slice": (Switches("dpm", "dp", Normal(), components=24, sliced=True), 1),
+    "slice, reversed": (Switches("dp", "dpm", Normal(), components=24, sliced=True), 1),
+    "slice beside mglrx variances": (
+        Switches("dp", "mglrx", Normal(), components=24, sliced=True),
+        1,
+    ),
+    "gaps and two lags": (Switches("normal", "common", Normal(), True), 2, Extras(True, lags=2)),
+    "gaps, a bound and two lags": (
+        Switches("normal", "common", Normal()),
+        1,
+        Extras(True, True, lags=2),
+    ),
+    "gaps and a ceiling": (Switches("normal", "common", Normal()), 1, Extras(True, ceiling=True)),
+    "gaps and two bounds": (
+        Switches("pooled", "common", Normal()),
+        1,
+        Extras(True, True, ceiling=True),
+    ),
 }
-AUTO = Switches("mglrx", "dpm", True, True, components=1)
-DEFAULTS = Switches("mglrx", "dpm", True, True, components=3)
+AUTO = Switches("mglrx", "dpm", Student(), True, components=1)
+DEFAULTS = Switches("mglrx", "dpm", Student(), True, components=3)
 COLLAPSED = {
     "auto with everything": (AUTO, 1, Extras(gaps=True, bound=True, volatility=True)),
     "auto, two varying coefficients": (AUTO, 2, Extras(volatility=True)),
@@ -62,32 +79,49 @@ COLLAPSED = {
     "auto in groups": (AUTO, 1, Extras(gaps=True, volatility=True, groups=True)),
     "groups and a missing wave": (AUTO, 1, Extras(gaps=True, missing_wave=True, groups=True)),
     "groups, slopes and mixtures": (
-        Switches("dpm", "common", components=3),
+        Switches("dpm", "common", Normal(), components=3),
         2,
         Extras(groups=True),
     ),
-    "groups and atoms": (Switches("pooled", "common", True), 1, Extras(groups=True)),
-    "horseshoe": (Switches("mglrx", "dpm", True, True, components=3, shrinkage="horseshoe"), 1),
-    "horseshoe, atoms": (Switches("pooled", "common", student=True, shrinkage="horseshoe"), 1),
+    "groups and atoms": (Switches("pooled", "common", Student()), 1, Extras(groups=True)),
+    "horseshoe": (
+        Switches("mglrx", "dpm", Student(), True, components=3, shrinkage="horseshoe"),
+        1,
+    ),
+    "horseshoe, atoms": (Switches("pooled", "common", Student(), shrinkage="horseshoe"), 1),
     "horseshoe in groups, with gaps": (
-        Switches("normal", "common", True, True, shrinkage="horseshoe"),
+        Switches("normal", "common", Student(), True, shrinkage="horseshoe"),
         2,
         Extras(gaps=True, volatility=True, groups=True),
     ),
-    "lasso": (Switches("normal", "common", shrinkage="lasso"), 1),
+    "lasso": (Switches("normal", "common", Normal(), shrinkage="lasso"), 1),
     "the defaults": (DEFAULTS, 1),
-    "t, pooled, flat variances": (Switches("pooled", "flat", student=True), 2),
-    "t, normal, inverse-gamma": (Switches("normal", "inverse-gamma", student=True), 3),
-    "t, atoms": (Switches("dp", "dp", student=True, components=3), 2),
-    "t, dpm, period effects": (Switches("dpm", "common", True, True, components=3), 2),
-    "t, the paper's priors": (Switches("dpm", "common", True, True, True, components=3), 2),
-    "t, mglrx variances": (Switches("normal", "mglrx", True, False, True, components=3), 1),
-    "t, skew-normal mglrx": (Switches("mglrx", "common", True, True, components=3, skew=True), 1),
-    "t, slices": (Switches("dpm", "dpm", True, True, components=24, sliced=True), 1),
-    "t, slices beside mglrx": (Switches("mglrx", "dpm", True, True, components=24, sliced=True), 1),
-    "t, a bound": (Switches("dpm", "common", True, components=3), 1, Extras(bound=True)),
-    "volatility, normal shocks": (Switches("normal", "inverse-gamma"), 2, Extras(volatility=True)),
-    "volatility, atoms": (Switches("pooled", "dp", components=3), 1, Extras(volatility=True)),
+    "t, pooled, flat variances": (Switches("pooled", "flat", Student()), 2),
+    "t, normal, inverse-gamma": (Switches("normal", "inverse-gamma", Student()), 3),
+    "t, atoms": (Switches("dp", "dp", Student(), components=3), 2),
+    "t, dpm, period effects": (Switches("dpm", "common", Student(), True, components=3), 2),
+    "t, the paper's priors": (Switches("dpm", "common", Student(), True, True, components=3), 2),
+    "t, mglrx variances": (Switches("normal", "mglrx", Student(), False, True, components=3), 1),
+    "t, skew-normal mglrx": (
+        Switches("mglrx", "common", Student(), True, components=3, skew=True),
+        1,
+    ),
+    "t, slices": (Switches("dpm", "dpm", Student(), True, components=24, sliced=True), 1),
+    "t, slices beside mglrx": (
+        Switches("mglrx", "dpm", Student(), True, components=24, sliced=True),
+        1,
+    ),
+    "t, a bound": (Switches("dpm", "common", Student(), components=3), 1, Extras(bound=True)),
+    "volatility, normal shocks": (
+        Switches("normal", "inverse-gamma", Normal()),
+        2,
+        Extras(volatility=True),
+    ),
+    "volatility, atoms": (
+        Switches("pooled", "dp", Normal(), components=3),
+        1,
+        Extras(volatility=True),
+    ),
 }
 CASES = CONJUGATE | COLLAPSED
 STILL = {"acceptance_rate": 0.0}
@@ -114,7 +148,7 @@ def test_a_sweep_preserves_the_joint_distribution(case, replicates):
 @LONG
 def test_the_defaults_route_for_long_histories_preserves_it_too(monkeypatch):
     """Beyond 16 rows the sums over periods take another form. Here they take it beyond two."""
-    monkeypatch.setattr(continuous, "MOST_UNROLLED", 2)
+    monkeypatch.setattr(scale_mixture, "MOST_UNROLLED", 2)
     monkeypatch.setattr(student, "MOST_UNROLLED", 2)
     monkeypatch.setattr(student, "FACTORS_AT_ONCE", 2)
     assert_preserved((DEFAULTS,), 3000)
@@ -123,22 +157,22 @@ def test_the_defaults_route_for_long_histories_preserves_it_too(monkeypatch):
 def count_own_members_as_later(monkeypatch):
     right = dirichlet.later_counts
     monkeypatch.setattr(dirichlet, "later_counts", lambda members: right(members) + members)
-    return Switches("dp", "common", components=3)
+    return Switches("dp", "common", Normal(), components=3)
 
 
 def leave_the_discount_out_of_the_sticks(monkeypatch):
     monkeypatch.setattr(PitmanYor, "_second_shapes", lambda self, alpha: alpha + jnp.zeros(3))
-    return Switches("dp", "common", components=3, discount=0.4)
+    return Switches("dp", "common", Normal(), components=3, discount=0.4)
 
 
 def leave_the_half_normals_uncut(monkeypatch):
     monkeypatch.setattr(variates, "normal_above", lambda noise, bound: noise.normal(bound.shape))
-    return Switches("normal", "common", skew=True)
+    return Switches("normal", "common", Normal(), skew=True)
 
 
 def drop_a_jacobian(monkeypatch):
     monkeypatch.setattr(flat, "flat_log_prior", lambda level, bounds: -(level**2) / 200)
-    return Switches("pooled", "flat")
+    return Switches("pooled", "flat", Normal())
 
 
 def lose_a_degree_of_freedom(monkeypatch):
@@ -148,7 +182,7 @@ def lose_a_degree_of_freedom(monkeypatch):
         "draw_weights",
         lambda self, noise, draw, *rest: right(self, noise, {"nu": draw["nu"] - 1.5}, *rest),
     )
-    return Switches("pooled", "common", student=True), 1, Extras(bound=True)
+    return Switches("pooled", "common", Student()), 1, Extras(bound=True)
 
 
 def weigh_the_lattices_points_wrongly(monkeypatch):
@@ -159,7 +193,7 @@ def weigh_the_lattices_points_wrongly(monkeypatch):
         return nodes._replace(log_weights=nodes.log_weights / 2)
 
     monkeypatch.setattr(lattice.Nodes, "through", careless)
-    return Switches("pooled", "flat", student=True)
+    return Switches("pooled", "flat", Student())
 
 
 def take_fresh_shifts(monkeypatch):
@@ -175,7 +209,7 @@ def take_fresh_shifts(monkeypatch):
         return right(noise, *given)
 
     monkeypatch.setattr(block, "update", careless)
-    return Switches("pooled", "flat", student=True)
+    return Switches("pooled", "flat", Student())
 
 
 def drop_the_jacobian_of_a_stretch(monkeypatch):
@@ -186,13 +220,13 @@ def drop_the_jacobian_of_a_stretch(monkeypatch):
         return stretch, log_density - jnp.log(stretch[0, 0])
 
     monkeypatch.setattr(affine, "_stretches", lambda *given: partial(careless, *given))
-    return (Switches("pooled", "dpm", student=True, components=1),)
+    return (Switches("pooled", "dpm", Student(), components=1),)
 
 
 def forget_the_prior_of_the_intercepts_rise(monkeypatch):
     right = affine.intercept_prior
     monkeypatch.setattr(affine, "intercept_prior", lambda *given: (right(*given)[0], jnp.zeros(())))
-    return (Switches("pooled", "common", True, True),)
+    return (Switches("pooled", "common", Student(), True),)
 
 
 def drop_the_volume_of_the_groups_guess(monkeypatch):
@@ -270,7 +304,7 @@ def always_swap_labels(monkeypatch):
         return slices.swap_with_sticks(noise, current, alpha)[0], jnp.zeros(())
 
     monkeypatch.setattr(slices, "MOVES", (careless,))
-    return Switches("dp", "common", components=24, sliced=True)
+    return Switches("dp", "common", Normal(), components=24, sliced=True)
 
 
 def always_swap_labels_beside_mglrx(monkeypatch):
@@ -286,7 +320,7 @@ def never_move_the_variance_of_the_period_effects(monkeypatch):
         return new | {"period_sd": old["period_sd"]}, change
 
     monkeypatch.setattr(periods, "draw", careless)
-    return Switches("pooled", "common", time_effects=True)
+    return Switches("pooled", "common", Normal(), time_effects=True)
 
 
 def stretch_under_a_wider_prior(monkeypatch):
@@ -294,7 +328,7 @@ def stretch_under_a_wider_prior(monkeypatch):
     monkeypatch.setattr(
         scale, "stretch", lambda noise, b, sd, *rest: right(noise, b, 1.5 * sd, *rest)
     )
-    return Switches("normal", "common")
+    return Switches("normal", "common", Normal())
 
 
 def hide_the_later_equations_from_a_drawn_outcome(monkeypatch):
@@ -304,24 +338,24 @@ def hide_the_later_equations_from_a_drawn_outcome(monkeypatch):
         "_draw_missing",
         lambda noise, own, beta, *rest: right(noise, own, 0 * beta, *rest),
     )
-    return Switches("pooled", "common"), 1, Extras(gaps=True)
+    return Switches("pooled", "common", Normal()), 1, Extras(gaps=True)
 
 
 def weigh_the_two_sides_of_the_bound_alike(monkeypatch):
     monkeypatch.setattr(outcomes, "log_ndtr", jnp.zeros_like)
-    return Switches("pooled", "common"), 1, Extras(gaps=True, bound=True)
+    return Switches("pooled", "common", Normal()), 1, Extras(gaps=True, bound=True)
 
 
 def draw_censored_outcomes_too_tightly(monkeypatch):
     right = outcomes.draw
     monkeypatch.setattr(outcomes, "draw", lambda *given: right(*given[:-1], 1.5 * given[-1]))
-    return Switches("pooled", "common"), 1, Extras(bound=True)
+    return Switches("pooled", "common", Normal()), 1, Extras(bound=True)
 
 
 def weaken_the_prior_of_the_volatility(monkeypatch):
     right = Volatility.log_prior
     monkeypatch.setattr(Volatility, "log_prior", lambda *given: right(*given) / 1.5)
-    return Switches("pooled", "flat"), 1, Extras(volatility=True)
+    return Switches("pooled", "flat", Normal()), 1, Extras(volatility=True)
 
 
 def take_every_change_of_the_groups(monkeypatch):
@@ -332,13 +366,13 @@ def take_every_change_of_the_groups(monkeypatch):
 
 def give_the_horseshoe_the_lassos_tails(monkeypatch):
     monkeypatch.setattr(Horseshoe, "local_log_prior", Lasso.local_log_prior)
-    return (Switches("pooled", "common", shrinkage="horseshoe"),)
+    return (Switches("pooled", "common", Normal(), shrinkage="horseshoe"),)
 
 
 def leave_the_determinants_out_of_the_scales_likelihood(monkeypatch):
     right = slopes.between_units
     monkeypatch.setattr(slopes, "between_units", lambda *given: (right(*given)[0], 0.0))
-    return Switches("normal", "common", time_effects=True)
+    return Switches("normal", "common", Normal(), time_effects=True)
 
 
 @pytest.mark.parametrize(

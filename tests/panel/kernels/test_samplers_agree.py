@@ -12,6 +12,7 @@ from scipy import stats
 
 import bayesjax as bj
 from bayesjax.panel import Priors
+from bayesjax.panel.families.normal import Normal
 from bayesjax.panel.fit import PanelFit
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures import start
@@ -148,7 +149,7 @@ def test_the_slice_sampler_grows_its_arrays_and_truncates_nothing(predictor):
 @pytest.mark.parametrize("paper", [False, True])
 def test_added_components_come_from_the_prior(paper):
     switches, rng = (
-        Switches("dpm", "common", paper=paper, components=3000, sliced=True),
+        Switches("dpm", "common", Normal(), paper=paper, components=3000, sliced=True),
         np.random.default_rng(0),
     )
     kind, prior = switches.effect_mixture, joint.mixture_prior("dpm", 2, 0.2)

@@ -142,7 +142,7 @@ class Target:
 
         def shared_part(shift: Array) -> tuple[tuple[Array, Draw, Populations], Array]:
             shifted = self.at(shift)
-            constant = self.count * self.model.family.log_constant(shifted.draw)
+            constant = self.count * self.model.likelihood.log_constant(shifted.draw)
             parts = shifted.log_prior + constant, shifted.draw, shifted.populations
             return parts, self._scales(shifted.state) / self._scales(self.origin)
 

@@ -13,7 +13,7 @@ from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Cells, Data, Equations, State
-from bayesjax.panel.families.continuous import Continuous
+from bayesjax.panel.blocks.likelihoods.scale_mixture import ScaleMixture
 from bayesjax.panel.kernels.regression import Observations
 from bayesjax.panel.kernels.tiles import Parts, by_tile, on_host
 
@@ -77,7 +77,7 @@ class Guide(NamedTuple):
         )
 
     def revised(
-        self, family: Continuous, state: State, data: Data, shocks: Shocks, gain: Array
+        self, family: ScaleMixture, state: State, data: Data, shocks: Shocks, gain: Array
     ) -> "Guide":
         """Moved by `gain` toward the guess whose slopes at this draw are the likelihood's own."""
         (of_location, of_level), (low, high) = family.information(state.shared), data.hyper.bounds

@@ -8,8 +8,8 @@ from bayesjax.numerics import elementary, linalg
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, Equations, State
+from bayesjax.panel.blocks.likelihoods.scale_mixture import ScaleMixture
 from bayesjax.panel.blocks.variances.prior import UnitVariances, Updated, at_levels, variance_at
-from bayesjax.panel.families.continuous import Continuous
 from bayesjax.panel.kernels.collapsed import members
 from bayesjax.panel.kernels.collapsed.guide import Guide
 from bayesjax.panel.kernels.regression import Observations
@@ -20,7 +20,7 @@ from bayesjax.panel.kernels.tiles import Parts, by_tile
 def update(
     noise: Noise,
     switches: Switches,
-    family: Continuous,
+    family: ScaleMixture,
     state: State,
     data: Data,
     guide: Guide,

@@ -61,7 +61,7 @@ class Surrogate(NamedTuple):
 
     def excess(self, model: Assembly, draw: Draw, equations: Equations, rise: Any) -> jax.Array:
         """After the means have risen by so much, and up to a constant."""
-        logs = model.family.log_cells(draw, equations, self.shocks - rise, self.precisions)
+        logs = model.likelihood.log_cells(draw, equations, self.shocks - rise, self.precisions)
         return jnp.asarray(logs - rise * (self.guess.score - self.guess.precision * rise / 2))
 
     def of_levels(self, prior: Guess | None) -> tuple[Guess, Array]:

@@ -14,7 +14,7 @@ from bayesjax.mcmc.kernel import Clock
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, Equations, State
-from bayesjax.panel.families.continuous import Continuous
+from bayesjax.panel.blocks.likelihoods.scale_mixture import ScaleMixture
 from bayesjax.panel.kernels import outcomes
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed import block, effects, groups, jumps, levels, walk
@@ -107,7 +107,7 @@ class Collapsed(Sweep):
 
 
 def _draw_outcomes(
-    family: Continuous,
+    family: ScaleMixture,
     draw: Draw,
     noise: Noise,
     equations: Equations,

@@ -10,8 +10,8 @@ from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Cells, Equations, Hyperparameters
+from bayesjax.panel.blocks.likelihoods.likelihood import Histories
 from bayesjax.panel.blocks.variances.prior import VariancePrior
-from bayesjax.panel.families.family import Histories
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed import lattice
 from bayesjax.panel.kernels.collapsed.guide import Guide
@@ -90,7 +90,7 @@ class Units:
     ) -> tuple[Array, Deviations]:
         """Less the family's constant."""
         family, prior, observed = (
-            self.model.family,
+            self.model.likelihood,
             self.variance_prior,
             equations.observed.astype(INNER),
         )

@@ -17,7 +17,7 @@ from bayesjax.numerics.noise import with_noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, State
 from bayesjax.panel.blocks.block import Params
-from bayesjax.panel.families.family import Histories
+from bayesjax.panel.blocks.likelihoods.likelihood import Histories
 from bayesjax.panel.kernels import report, start
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.switches import Switches
@@ -75,7 +75,7 @@ class DiscreteDensity(Target):
             log_prior += jnp.sum(jax.nn.log_sigmoid(params["half_normals"]) - half_normals**2 / 2)
         residuals = model.cells(shared, equations).residuals
         histories = Histories(residuals, equations.observed, equations.w[1:], equations.responses)
-        table = log_weights + model.family.log_kernel(shared, histories, effects, jnp.ones(1))
+        table = log_weights + model.likelihood.log_kernel(shared, histories, effects, jnp.ones(1))
         state = State(
             shared, effects, mixture, self.switches.variance_prior.density(params, data).state
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Equations, Responses
-from bayesjax.panel.families.discrete import Discrete, Recent
+from bayesjax.panel.blocks.likelihoods.discrete import DiscreteLikelihood, Recent
 from bayesjax.panel.prepare.discrete.memory import Memory, Recall
 from bayesjax.panel.prepare.discrete.priors import FIRST_OUTCOME_SD, INITIAL_SD
 from bayesjax.panel.prepare.terms import Design, places_among
@@ -30,10 +30,10 @@ class DiscreteDesign(Design):
         }
 
     @property
-    def family(self) -> Discrete:
+    def family(self) -> DiscreteLikelihood:
         """The outcome's law."""
         family = self.switches.family
-        assert isinstance(family, Discrete)
+        assert isinstance(family, DiscreteLikelihood)
         return family
 
     def pasts(self, periods: np.ndarray) -> Iterator[Memory]:

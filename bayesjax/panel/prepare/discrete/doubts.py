@@ -4,10 +4,10 @@ import numpy as np
 from scipy.optimize import linprog
 
 from bayesjax.errors import counted, listing
-from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.prepare.discrete.design import DiscreteDesign
 from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
 from bayesjax.panel.prepare.layout import Layout
+from bayesjax.panel.prepare.stored_switches import Switches
 
 MOST_ROWS_SEARCHED, MOST_COLUMNS_SEARCHED = 5000, 40
 DECIDES = "The posterior is proper, but the prior decides"

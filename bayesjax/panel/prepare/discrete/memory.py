@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesjax.panel.families.discrete import Recent
+from bayesjax.panel.blocks.likelihoods.discrete import Recent
 from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
 
 # Prior sds, in units of the family's spread.

@@ -4,13 +4,13 @@ import numpy as np
 from scipy.special import logit
 
 from bayesjax.panel.blocks.arrays import Hyperparameters
-from bayesjax.panel.families.discrete import Discrete, Recent
-from bayesjax.panel.kernels.switches import Switches
+from bayesjax.panel.blocks.likelihoods.discrete import DiscreteLikelihood, Recent
 from bayesjax.panel.prepare import widening
 from bayesjax.panel.prepare.hyperparameters import Pooled, hyperparameters, set_beta_priors
 from bayesjax.panel.prepare.knots import Knots
 from bayesjax.panel.prepare.sample import Sample
 from bayesjax.panel.prepare.scaling import Scaling
+from bayesjax.panel.prepare.stored_switches import Switches
 from bayesjax.panel.priors import Priors
 
 # In units of the family's spread. A dummy's sd is for a change from zero to one.
@@ -39,7 +39,7 @@ def discrete_hyperparameters(
     """Also a first guess at the coefficients that are kept."""
     layout, family, seen = scaling.layout, switches.family, sample.observed
     outcome, offsets = layout.discrete, layout.offsets(sample.grid, sample.outcome_periods)
-    assert isinstance(family, Discrete) and outcome is not None
+    assert isinstance(family, DiscreteLikelihood) and outcome is not None
     outcomes = outcome.whole(sample.y + scaling.centres[0], offsets)
     nothing = Recent(np.zeros(seen.shape), np.zeros((len(outcome.labels), *seen.shape)))
     working = (np.asarray(family.responses(outcomes, nothing).guess) - offsets)[seen]
@@ -94,7 +94,7 @@ def between_units(switches: Switches, sample: Sample, scaling: Scaling) -> float
     own correlation is phi.
     """
     family, outcome = switches.family, scaling.layout.discrete
-    assert isinstance(family, Discrete) and outcome is not None
+    assert isinstance(family, DiscreteLikelihood) and outcome is not None
     levels = sample.grid.at(sample.periods)[0] + scaling.centres[0]
     lengths = np.sum(~np.isnan(levels), axis=0)
     if not outcome.labels:
@@ -110,7 +110,7 @@ def between_units(switches: Switches, sample: Sample, scaling: Scaling) -> float
 def _steps(switches: Switches, sample: Sample, scaling: Scaling, between: float) -> np.ndarray:
     """First estimates of the index's common steps, from the units that are seen at both ends."""
     family, outcome = switches.family, scaling.layout.discrete
-    assert isinstance(family, Discrete) and outcome is not None
+    assert isinstance(family, DiscreteLikelihood) and outcome is not None
     levels = sample.grid.at(sample.periods)[0] + scaling.centres[0]
     ends = np.array([levels[:-1], levels[1:]])
     is_paired = ~np.isnan(ends).any(axis=0)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,8 +36,11 @@ class Histories(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Family(Block):
-    """All that the collapsed block needs. `Continuous` and `Discrete` have the rest."""
+class Likelihood(Block):
+    """All that the collapsed block needs. `ScaleMixture` and `DiscreteLikelihood` have the rest."""
+
+    has_variances: ClassVar[bool]  # whether the noise has a scale, which each unit may have its own
+    is_conjugate: ClassVar[bool] = False  # whether the shocks are normal
 
     @abstractmethod
     def log_cells(

@@ -16,7 +16,7 @@ from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Equations
-from bayesjax.panel.families.family import Family, Histories, Index
+from bayesjax.panel.blocks.likelihoods.likelihood import Histories, Index, Likelihood
 from bayesjax.panel.mixtures.report import Draw
 
 # Sums over up to this many periods are written out, so that XLA makes one loop of them.
@@ -24,9 +24,10 @@ MOST_UNROLLED = 16
 
 
 @dataclass(frozen=True)
-class Continuous(Family):
+class ScaleMixture(Likelihood):
     """A standard shock has log density `log_constant` - `steepness` * penalty(u^2 / `width`)."""
 
+    has_variances: ClassVar[bool] = True
     has_weights: ClassVar[bool]  # whether tau varies
 
     @abstractmethod
@@ -100,17 +101,17 @@ def over_periods(values: Callable[[Index], Array], periods: int) -> jax.Array:
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _penalties(
-    family: Continuous, histories: Histories, effects: Array, precision: Array
+    family: ScaleMixture, histories: Histories, effects: Array, precision: Array
 ) -> jax.Array:
     squares = partial(histories.squares, effects, precision)
     return materialised(family.penalties(squares, len(histories.residuals)))
 
 
-def _penalties_forward(family: Continuous, *arguments: Any) -> tuple[jax.Array, tuple[Any, ...]]:
+def _penalties_forward(family: ScaleMixture, *arguments: Any) -> tuple[jax.Array, tuple[Any, ...]]:
     return _penalties(family, *arguments), arguments
 
 
-def _penalties_backward(family: Continuous, arguments: tuple[Any, ...], weights: Array) -> tuple:
+def _penalties_backward(family: ScaleMixture, arguments: tuple[Any, ...], weights: Array) -> tuple:
     """By hand, since the sums that JAX derives over periods and points do not vectorise."""
     histories, effects, precision = arguments
     slopes = family.penalty_slope(histories.squares(effects, precision))

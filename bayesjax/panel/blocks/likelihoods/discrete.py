@@ -18,7 +18,7 @@ from bayesjax.numerics import elementary, linalg
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, Equations, Responses
 from bayesjax.panel.blocks.block import Flow, Params, Values
-from bayesjax.panel.families.family import Family, Histories
+from bayesjax.panel.blocks.likelihoods.likelihood import Histories, Likelihood
 from bayesjax.panel.mixtures.report import Draw
 
 LEAST_INFORMATION = 1e-3
@@ -46,10 +46,11 @@ class Named(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Discrete(Family):
+class DiscreteLikelihood(Likelihood):
     """With `remembers`, the law also depends on the `Recent` outcomes."""
 
     remembers: bool
+    has_variances: ClassVar[bool] = False
     reported: ClassVar[tuple[str, ...]] = ("family",)
 
     @property
