@@ -3,7 +3,6 @@
 import numpy as np
 
 from bayesjax.panel.blocks.arrays import Data, Equations, State, Variances
-from bayesjax.panel.blocks.block import Row
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.kernels.tiles import Parts, on_host
@@ -16,13 +15,16 @@ def initial_state(rng: np.random.Generator, switches: Switches, data: Data) -> S
     shared = {name: own for block in model.blocks for name, own in block.start(rng, data).items()}
 
     def unit_means(equations: Equations) -> Parts:
-        """Every cell is taken as a unit of one forecast."""
+        """Each unit's mean of y - beta'x - (g_t - sum_l beta_l g_t-l), at the first beta and g."""
         y, observed = equations.y, equations.observed
-        levels = np.append(data.hyper.period_anchors, 0)[equations.periods].repeat(y.shape[1], 1)
-        row = Row([np.ravel(x) for x in equations.x], list(levels), [], np.zeros(()))
-        draw = shared | {"beta": equations.beta_of_x(shared["beta"])}
-        fitted = model.outlook({name: np.array([own]) for name, own in draw.items()}, row).mean
-        left = (np.ravel(y) - fitted).reshape(y.shape)
+        beta = equations.beta_of_x(shared["beta"])
+        fitted = np.tensordot(beta, equations.x, 1)
+        if switches.time_effects:
+            intercepts, *lagged = np.append(shared["period_effects"], 0)[equations.periods]
+            for coefficient, level in zip(beta, lagged, strict=False):
+                intercepts = intercepts - coefficient * level
+            fitted += intercepts[:, None]
+        left = y - fitted
         return Parts((left * observed).sum(0) / np.maximum(observed.sum(0), 1), y)
 
     intercepts, y, _ = on_host(unit_means, data)
