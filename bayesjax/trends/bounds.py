@@ -4,7 +4,6 @@ The restrictions are those of Rambachan and Roth (2023). Steps of the violation 
 time, and it is measured from the last period without an effect.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,39 +15,25 @@ from scipy.special import ndtr, ndtri
 from bayesjax.errors import DataError, DataWarning, check_choice, check_level, warn
 from bayesjax.trends.event_study.study import EventStudy
 from bayesjax.trends.mixture import square_root
+from bayesjax.trends.sensitivity import breakdown_value, checked_sizes
 
 KINDS = {"relative": "robust credible interval", "smooth": "confidence interval"}
 SOBOL_POWER = 14
 # The share of a confidence interval's error that a sign or monotonicity restriction is given.
 RESTRICTED_SHARE = 0.2
 MOST_DOUBLINGS = 20
+DIRECTIONS = {None: 0, "+": 1, "increasing": 1, "-": -1, "decreasing": -1}
 
 
-@dataclass(frozen=True)
 class Bounds:
-    """One weighted sum of the effects under one kind of bound, as a function of M."""
+    """One weighted sum of the effects under one kind of bound, as a function of M.
 
-    kind: str
-    s: np.ndarray  # time since the last period without an effect, which is left out
-    estimates: np.ndarray  # in units of `sd`
-    cov: np.ndarray
-    weights: np.ndarray  # of the post-periods
-    sd: float
-    level: float
-    sign: int
-    slope: int
+    It is held in units of that sum's standard error, `sd`.
+    """
 
-    @classmethod
-    def of(
-        cls,
-        study: EventStudy,
-        kind: str,
-        weights: np.ndarray,
-        level: float,
-        sign: Any,
-        monotone: Any,
-    ) -> "Bounds":
-        """With the arguments of `TrendsFit.bounds` checked."""
+    def __init__(
+        self, study: EventStudy, kind: str, weights: Any, level: float, sign: Any, monotone: Any
+    ) -> None:
         check_level(level)
         if sign is not None:
             check_choice("sign, unless None,", sign, ("+", "-"))
@@ -56,27 +41,21 @@ class Bounds:
             check_choice("monotone, unless None,", monotone, ("increasing", "decreasing"))
         if not study.pre:
             raise DataError("Bounds need at least one pre-treatment period besides the reference.")
-        s, moves = study.from_last_pre_period()
+        self.kind = kind
+        self.pre = study.pre
+        self.weights = weights
+        self.level = level
+        self.sign = DIRECTIONS[sign]
+        self.slope = DIRECTIONS[monotone]
+        self.s, moves = study.from_last_pre_period()
         cov = moves @ study.cov @ moves.T
-        sd = float(np.sqrt(weights @ cov[study.pre :, study.pre :] @ weights))
-        directions = {None: 0, "+": 1, "increasing": 1, "-": -1, "decreasing": -1}
-        return cls(
-            kind,
-            s,
-            moves @ study.estimates / sd,
-            cov / sd**2,
-            weights,
-            sd,
-            level,
-            directions[sign],
-            directions[monotone],
-        )
+        self.sd = float(np.sqrt(weights @ cov[study.pre :, study.pre :] @ weights))
+        self.estimates = moves @ study.estimates / self.sd
+        self.cov = cov / self.sd**2
 
     def table(self, values: Any) -> pd.DataFrame:
         """A row for each M."""
-        values = np.atleast_1d(np.asarray(values, dtype=float))
-        if values.ndim > 1 or not len(values) or not (np.isfinite(values) & (values >= 0)).all():
-            raise ValueError(f"{self.kind} must be a list of finite numbers, none below zero.")
+        values = checked_sizes(self.kind, values)
         columns = pd.Index(["lower", "upper"], name=f"{self.level:.0%} {KINDS[self.kind]}")
         table = pd.DataFrame(map(self.interval, values), pd.Index(values, name="M"), columns)
         if (is_empty := table["lower"] > table["upper"]).any():
@@ -89,52 +68,31 @@ class Bounds:
 
     def interval(self, m: float) -> np.ndarray:
         """Its two ends, in the outcome's units."""
-        return self.sd * (
-            self._credible(m) if self.kind == "relative" else self._confident(m / self.sd)
-        )
+        ends = self._credible(m) if self.kind == "relative" else self._confident(m / self.sd)
+        return self.sd * ends
 
     def breakdown(self) -> float:
         """The least M at which the interval includes zero."""
-
-        def distance(m: float) -> float:
-            lower, upper = self.interval(m)
-            return max(lower, -upper) / self.sd
-
-        unit = 1 if self.kind == "relative" else self.sd / self.s[self._pre] ** 2
-        low, high = 0.0, 0.25 * unit
-        if distance(low) <= 0:
-            return low
-        for _ in range(MOST_DOUBLINGS):
-            if distance(high) <= 0:
-                return optimize.brentq(distance, low, high, xtol=1e-6 * high)
-            low, high = high, 2 * high
-        return np.inf
-
-    @property
-    def _pre(self) -> int:
-        return len(self.s) - len(self.weights)
+        unit = 1 if self.kind == "relative" else self.sd / self.s[self.pre] ** 2
+        steps = unit / 4 * 2.0 ** np.arange(MOST_DOUBLINGS)
+        return breakdown_value(lambda m: max(self.interval(m) * [1, -1]) / self.sd, steps, 1e-6)
 
     @cached_property
     def _reach(self) -> tuple[float, float]:
         """The least and the greatest bias, if no later step is larger than one."""
-        gaps = np.diff(self.s[self._pre :], prepend=0)
+        gaps = np.diff(self.s[self.pre :], prepend=0)
         levels = np.tril(np.ones((len(gaps),) * 2)) * gaps
         limits = (-(self.slope <= 0) * 1.0, (self.slope >= 0) * 1.0)
-        low, high = (
-            side
-            * optimize.linprog(
-                side * self.weights @ levels, -self.sign * levels, 0 * gaps, bounds=limits
-            ).fun
-            for side in (1, -1)
-        )
-        return low, high
+        allowed = {"A_ub": -self.sign * levels, "b_ub": 0 * gaps, "bounds": limits}
+        biases = self.weights @ levels
+        return optimize.linprog(biases, **allowed).fun, -optimize.linprog(-biases, **allowed).fun
 
     @cached_property
     def _draws(self) -> tuple[np.ndarray, np.ndarray, float]:
         """Given draws of the pre-periods: their largest step, and the sum's mean and sd."""
         from scipy.stats import qmc
 
-        pre, cov = self._pre, self.cov
+        pre, cov = self.pre, self.cov
         points = qmc.Sobol(pre, rng=0).random_base2(SOBOL_POWER)
         errors = ndtri(np.clip(points, 1e-12, 1 - 1e-12)) @ square_root(cov[:pre, :pre])
         steps = np.diff(self.estimates[:pre] + errors, append=0) / np.diff(self.s[:pre], append=0)
@@ -169,10 +127,8 @@ class Bounds:
         """The fixed-length interval, cut by Bonferroni where the restrictions bound one side."""
         is_one_sided = [abs(end) < 1e-9 for end in self._reach]
         spare = RESTRICTED_SHARE * (1 - self.level) * any(is_one_sided)
-        ends, plain = (
-            self._fixed_length(m, self.level + spare),
-            self.weights @ self.estimates[self._pre :],
-        )
+        ends = self._fixed_length(m, self.level + spare)
+        plain = self.weights @ self.estimates[self.pre :]
         if is_one_sided[0]:
             ends[1] = min(ends[1], plain - ndtri(spare / sum(is_one_sided)))
         if is_one_sided[1]:
@@ -181,7 +137,7 @@ class Bounds:
 
     def _fixed_length(self, m: float, level: float) -> np.ndarray:
         """Around the linear estimator whose worst bias and sd give the shortest interval."""
-        pre, times = self._pre, np.insert(self.s, self._pre, 0)
+        pre, times = self.pre, np.insert(self.s, self.pre, 0)
         # Each column is the violation from a change of slope at one period, at its largest.
         kinks = np.maximum(times[:, None] - times[1:-1], 0) * (times[2:] - times[:-2]) / 2
         kinks = np.delete(kinks - kinks[pre], pre, axis=0)
@@ -189,10 +145,8 @@ class Bounds:
         system = np.vstack([kinks[:pre, : pre - 1].T, self.s[:pre]])
         of_post = np.append(self.weights @ kinks[pre:, : pre - 1], self.weights @ self.s[pre:])
         inverse = np.linalg.inv(system)
-        base, directions = (
-            np.append(-inverse @ of_post, self.weights),
-            np.pad(inverse[:, :-1], [(0, len(self.weights)), (0, 0)]),
-        )
+        base = np.append(-inverse @ of_post, self.weights)
+        directions = np.pad(inverse[:, :-1], [(0, len(self.weights)), (0, 0)])
         unavoidable = np.abs(self.weights @ kinks[pre:, pre - 1 :]).sum()
 
         def half_length(parts: np.ndarray) -> tuple[float, np.ndarray]:
@@ -210,13 +164,9 @@ class Bounds:
         parts = np.zeros(2 * (pre - 1))
         if len(parts):
             options = {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 5000}
+            positive = optimize.Bounds(0)
             parts = optimize.minimize(
-                half_length,
-                parts,
-                jac=True,
-                method="L-BFGS-B",
-                bounds=optimize.Bounds(0),
-                options=options,
+                half_length, parts, jac=True, bounds=positive, options=options
             ).x
         centre = (base + directions @ np.subtract(*parts.reshape(2, pre - 1))) @ self.estimates
         return centre + half_length(parts)[0] * np.array([-1, 1])

@@ -14,26 +14,17 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from bayesjax.errors import DataError, counted, listing
+from bayesjax.mcmc import user
 from bayesjax.mcmc.kernel import Record
 from bayesjax.mcmc.nuts import Target
-from bayesjax.mcmc.user import (
-    Parameters,
-    Params,
-    TracedFunction,
-    check_name,
-    check_prior,
-    constrain,
-    locate,
-    traced,
-    unstandardised,
-)
+from bayesjax.mcmc.user import Params, TracedFunction
 from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
-from bayesjax.trends import hyperparameters
+from bayesjax.trends import exact
 from bayesjax.trends.event_study.study import EventStudy
-from bayesjax.trends.hyperparameters import Yardstick
+from bayesjax.trends.hyperparameters import STEP_DF, Yardstick
 from bayesjax.trends.mixture import square_root
-from bayesjax.trends.priors import SCALE_NAMES, Custom, Gaussian, Prior, moments
+from bayesjax.trends.priors import SCALE_NAMES, Custom, Gaussian, Prior, moments, open_names
 
 RESERVED = ("effects", "chain", "draw", "period", "time")
 
@@ -50,18 +41,19 @@ class Given(NamedTuple):
     @classmethod
     def of(cls, study: EventStudy, effects: Gaussian | None) -> "Given":
         """From the estimates and the prior on the effects."""
-        sigma, b, pre = study.cov, study.estimates, study.pre
-        if effects is None:
-            gain = np.linalg.solve(sigma[:pre, :pre], sigma[:pre, pre:]).T
-            on_b, offset = np.hstack([-gain, np.eye(len(b) - pre)]), 0
-            cov, total, centred = sigma[pre:, pre:] - gain @ sigma[:pre, pre:], sigma[:pre, :pre], b
-        else:
-            padded = np.pad(effects.cov, (pre, 0))
-            total, centred = sigma + padded, b - np.pad(effects.mean, (pre, 0))
-            on_b, offset = np.linalg.solve(total, padded[:, pre:]).T, effects.mean
-            cov = effects.cov - on_b @ padded[:, pre:]
-        whitener = np.linalg.solve(np.linalg.cholesky(total), np.eye(len(total), len(b)))
-        return cls(whitener, whitener @ centred, offset + on_b @ centred, -on_b, square_root(cov))
+        gap, total = exact.informative(study, Gaussian(0, 0), effects)
+        post = slice(study.pre, None)
+        shared = study.cov[: len(gap), post]
+        gain = np.linalg.solve(total, shared).T
+        informative = np.eye(len(gap), len(study.s))
+        whitener = np.linalg.inv(np.linalg.cholesky(total))
+        return cls(
+            whitener=whitener @ informative,
+            whitened=whitener @ gap,
+            base=study.estimates[post] - gain @ gap,
+            slope=gain @ informative - np.eye(len(study.s))[post],
+            root=square_root(study.cov[post, post] - gain @ shared),
+        )
 
 
 class Data(NamedTuple):
@@ -95,7 +87,9 @@ class Density(Target):
         )
 
     def _values(self, params: Params, data: Data) -> tuple[dict[str, Array], jax.Array]:
-        return self.function((unstandardised(params, data.centre, data.spread), data.constants))
+        return self.function(
+            (user.unstandardised(params, data.centre, data.spread), data.constants)
+        )
 
 
 @dataclass(frozen=True)
@@ -140,16 +134,12 @@ class Violation(NamedTuple):
     @classmethod
     def custom(cls, prior: Custom, s: np.ndarray) -> "Violation":
         """A user's own function and priors."""
-        if (
-            not callable(prior.violation)
-            or not isinstance(prior.priors, Mapping)
-            or not prior.priors
-        ):
+        if not (callable(prior.violation) and isinstance(prior.priors, Mapping) and prior.priors):
             raise ValueError("Custom takes a function of (parameters, s), and a dict of priors.")
         for name, law in prior.priors.items():
-            check_name(name, RESERVED)
-            check_prior(repr(name), law)
-        centre, spread = locate(prior.priors)[1:3]
+            user.check_name(name, RESERVED)
+            user.check_prior(repr(name), law)
+        centre, spread = user.locate(prior.priors)[1:3]
         return cls(TracedFunction(partial(_custom, prior, s), (centre, {})), centre, spread, {})
 
     @classmethod
@@ -157,10 +147,10 @@ class Violation(NamedTuple):
         cls, prior: Prior, hyperpriors: Mapping[str, Any], s: np.ndarray, yardstick: Yardstick
     ) -> "Violation":
         """delta = m + root(V) innovations, which also holds where V is singular."""
-        names = hyperparameters.open_names(prior)
+        names = open_names(prior)
         centre = {name: np.zeros(()) for name in names} | {"innovations": np.zeros(len(s))}
         spread = jax.tree.map(np.ones_like, centre)
-        located = locate(hyperpriors)
+        located = user.locate(hyperpriors)
         centre, spread = centre | located.centre, spread | located.spread
         constants = {name: np.array(value) for name, value in yardstick._asdict().items()}
         if isinstance(prior, Gaussian):
@@ -174,8 +164,8 @@ class Violation(NamedTuple):
 
 
 def _custom(prior: Custom, s: np.ndarray, arguments: tuple[Params, Params]) -> tuple[Any, Any]:
-    values, log_prior = constrain(prior.priors, arguments[0])
-    delta = traced("The violation", lambda p: prior.violation(p, s), Parameters(values))
+    values, log_prior = user.constrain(prior.priors, arguments[0])
+    delta = user.traced("The violation", lambda p: prior.violation(p, s), user.Parameters(values))
     if delta.shape != s.shape:
         raise DataError(
             f"The prior gives a violation of shape {delta.shape}, but it needs "
@@ -188,12 +178,11 @@ def _gaussian(
     prior: Any, hyperpriors: Mapping[str, Any], s: np.ndarray, arguments: tuple[Params, Params]
 ) -> tuple[Any, Any]:
     params, constants = arguments
-    values, log_prior = constrain(hyperpriors, params)
+    values, log_prior = user.constrain(hyperpriors, params)
     log_prior -= jnp.sum(params["innovations"] ** 2) / 2
     if isinstance(prior, Gaussian):
-        return {
-            "violation": constants["mean"] + constants["root"] @ params["innovations"]
-        }, log_prior
+        violation = constants["mean"] + constants["root"] @ params["innovations"]
+        return {"violation": violation}, log_prior
     defaults, name = params.keys() - hyperpriors.keys(), SCALE_NAMES[type(prior)]
     yardstick = Yardstick(constants["step"], constants["spacing"])
     if "drift" in defaults:
@@ -203,9 +192,9 @@ def _gaussian(
         log_prior += jax.nn.log_sigmoid(params["rho"]) + jax.nn.log_sigmoid(-params["rho"])
     filled = replace(prior, **{k: (constants | values).get(k) for k in vars(prior)})
     if name in defaults:
-        ratio, df = jnp.exp(params[name]), hyperparameters.STEP_DF
+        ratio = jnp.exp(params[name])
         values[name] = ratio * yardstick.scale(filled, jnp)
-        log_prior += params[name] - (df + 1) / 2 * jnp.log1p(ratio**2 / df)
+        log_prior += params[name] - (STEP_DF + 1) / 2 * jnp.log1p(ratio**2 / STEP_DF)
     mean, shape = moments(replace(filled, **{name: 1.0}), s, jnp)
     noise = (constants | values)[name] * jnp.linalg.cholesky(shape) @ params["innovations"]
     return values | {"violation": mean + noise}, log_prior

@@ -1,18 +1,21 @@
 """The posterior under a Gaussian prior, in closed form. Periods ascend, so the pre ones lead.
 
-With b ~ N(delta + (0, tau), Sigma), delta ~ N(m, V) and a flat prior on tau, only b_pre is
-informative about delta and the sampling errors, and tau is b_post less their post-period values.
-Only (Sigma + V)_pre is inverted, so V may be singular. The functions take NumPy or jax.numpy as
-`xp`, and any leading axes.
+The estimates are b = delta + (0, tau) + e, with e ~ N(0, Sigma) and delta ~ N(m, V). So tau is
+b_post - delta_post - e_post, and it is enough to regress delta and e on the estimates that are
+informative about them: b_pre under a flat prior on tau, and all of b under a normal one. Only
+those estimates' covariance is inverted, so V may be singular. The functions take NumPy or
+jax.numpy as `xp`, and any leading axes.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
-from bayesjax.trends.priors import Gaussian, Prior, moments
+from bayesjax.trends.event_study.study import EventStudy
+from bayesjax.trends.priors import Gaussian, Prior, moments, open_names
 
 
 class Normal(NamedTuple):
@@ -48,7 +51,7 @@ def exact_posterior(
     s = np.asarray(periods, dtype=float)
     if s.ndim != 1 or (np.diff(s) <= 0).any() or (s == 0).any() or not (s > 0).any():
         raise ValueError("periods must ascend, leave out 0, and have at least one above it.")
-    if any(value is None for value in vars(prior).values()):
+    if open_names(prior):
         raise ValueError(f"Every hyperparameter must be given, but the prior is {prior}.")
     b, sigma, size = jnp.asarray(estimates), jnp.asarray(cov), len(s)
     if b.shape[-1:] != (size,) or sigma.shape[-2:] != (size, size):
@@ -56,73 +59,65 @@ def exact_posterior(
             f"With {size} periods, estimates must have shape ({size},) and cov ({size}, {size}), "
             f"not {b.shape} and {sigma.shape}. Leave out the reference period."
         )
-    joint = condition(b, sigma, s, int((s < 0).sum()), *moments(prior, s, jnp), jnp)
-    post = int((s > 0).sum())
-    if effects_prior is not None:
-        joint = with_effects_prior(joint, *moments(effects_prior, s[-post:], jnp), jnp)
+    study = EventStudy(pd.Index(s), 0, s, cast(Any, b), cast(Any, sigma))
+    joint = posterior(study, prior, effects_prior, jnp)
+    post = len(study.post)
     return joint.mean[..., :post], joint.cov[..., :post, :post]
 
 
-def pre_likelihood(
-    b: np.ndarray,
-    sigma: np.ndarray,
-    s: np.ndarray,
-    pre: int,
-    m: np.ndarray,
-    v: np.ndarray,
-    drifts: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The log density of b_pre, at the best further drift if `drifts`; and that drift."""
-    c, gap = (sigma + v)[..., :pre, :pre], (b - m)[..., :pre]
-    drift = np.zeros(c.shape[:-2])
-    if drifts:
-        weights = _solve(c, s[:pre], np)
-        drift = np.sum(weights * gap, axis=-1) / (weights @ s[:pre])
-    return _log_density(gap - drift[..., None] * s[:pre], c, np), drift
+def informative(
+    study: EventStudy, prior: Prior, effects: Gaussian | None, xp: Any = np
+) -> tuple[Any, Any]:
+    """The informative estimates less their prior mean, and their prior covariance."""
+    m, v = moments(prior, study.s, xp)
+    gap = study.estimates - m
+    total = study.cov + v
+    if effects is None:
+        return gap[..., : study.pre], total[..., : study.pre, : study.pre]
+    mean, cov = moments(effects, study.s[study.pre :], xp)
+    post = np.eye(len(study.s))[study.pre :]
+    return gap - mean @ post, total + post.T @ cov @ post
 
 
-def condition(
-    b: Any, sigma: Any, s: np.ndarray, pre: int, m: Any, v: Any, xp: Any, drifts: bool = False
-) -> Normal:
-    """Under a flat prior on tau and, if `drifts`, a flat prior on a further drift in delta."""
-    size = len(s)
-    eye, none = np.eye(size), np.zeros((1, size))
-    # [tau - b_post, delta, drift] = on_delta delta + on_errors errors
-    on_delta, on_errors = np.vstack([-eye[pre:], eye, none]), np.vstack([-eye[pre:], 0 * eye, none])
-    c, gap = (sigma + v)[..., :pre, :pre], (b - m)[..., :pre]
-    shared = (on_delta @ v + on_errors @ sigma)[..., :pre]
-    gain = xp.linalg.solve(c, shared.mT).mT
-    mean = m @ on_delta.T - b @ on_errors.T + (gain @ gap[..., None])[..., 0]
-    cov = on_delta @ v @ on_delta.T + on_errors @ sigma @ on_errors.T - gain @ shared.mT
-    log_evidence = _log_density(gap, c, xp)
-    if not drifts:
-        return Normal(mean, cov, log_evidence)
-    weights = _solve(c, s[:pre], xp)
-    precision, score = weights @ s[:pre], xp.sum(weights * gap, axis=-1)
-    slope = on_delta @ s + np.eye(len(on_delta))[-1] - gain @ s[:pre]
-    return Normal(
-        mean + slope * (score / precision)[..., None],
-        cov + slope[..., :, None] * slope[..., None, :] / precision[..., None, None],
-        log_evidence + (score**2 / precision - xp.log(precision)) / 2,
-    )
+def pre_likelihood(study: EventStudy, prior: Prior) -> tuple[np.ndarray, Any]:
+    """The log density of b_pre, at the best drift if that is open; and that drift."""
+    gap, total = informative(study, prior, None)
+    if "drift" not in open_names(prior):
+        return _log_density(gap, total, np), None
+    s = study.s[: study.pre]
+    drift = _best_drift(gap, total, s)[0]
+    return _log_density(gap - drift[..., None] * s, total, np), drift
 
 
-def with_effects_prior(flat: Normal, mean: Any, cov: Any, xp: Any) -> Normal:
-    """tau ~ N(mean, cov) acts as one more observation of tau (the appendix's section 3)."""
-    post = cov.shape[-1]
-    total, gap = flat.cov[..., :post, :post] + cov, mean - flat.mean[..., :post]
-    gain = xp.linalg.solve(total, flat.cov[..., :post, :]).mT
-    return Normal(
-        flat.mean + (gain @ gap[..., None])[..., 0],
-        flat.cov - gain @ flat.cov[..., :post, :],
-        flat.log_evidence + _log_density(gap, total, xp),
-    )
+def posterior(study: EventStudy, prior: Prior, effects: Gaussian | None, xp: Any = np) -> Normal:
+    """Of [tau, delta, drift]. An open drift has a flat prior; a given one is reported as zero."""
+    m, v = moments(prior, study.s, xp)
+    gap, total = informative(study, prior, effects, xp)
+    s = study.s[: gap.shape[-1]]
+    eye = np.eye(len(study.s))
+    # [tau - b_post, delta, drift] = on_delta delta + on_errors e
+    on_delta = np.vstack([-eye[study.pre :], eye, 0 * eye[:1]])
+    on_errors = np.vstack([-eye[study.pre :], 0 * eye, 0 * eye[:1]])
+    shared = (on_delta @ v + on_errors @ study.cov)[..., : len(s)]
+    gain = xp.linalg.solve(total, shared.mT).mT
+    mean = m @ on_delta.T - study.estimates @ on_errors.T + (gain @ gap[..., None])[..., 0]
+    cov = on_delta @ v @ on_delta.T + on_errors @ study.cov @ on_errors.T - gain @ shared.mT
+    log_evidence = _log_density(gap, total, xp)
+    if "drift" in open_names(prior):
+        drift, precision = _best_drift(gap, total, s)
+        slope = on_delta @ study.s + np.eye(len(on_delta))[-1] - gain @ s
+        mean = mean + slope * drift[..., None]
+        cov = cov + slope[..., :, None] * slope[..., None, :] / precision[..., None, None]
+        log_evidence += (drift**2 * precision - np.log(precision)) / 2
+    return Normal(mean, cov, log_evidence)
 
 
-def _solve(matrix: Any, vector: Any, xp: Any) -> Any:
-    return xp.linalg.solve(matrix, vector[..., None])[..., 0]
+def _best_drift(gap: np.ndarray, total: np.ndarray, s: np.ndarray) -> tuple[Any, Any]:
+    """The slope of gap on s by generalised least squares, and its precision."""
+    weights = np.linalg.solve(total, s)
+    return np.vecdot(weights, gap) / (weights @ s), weights @ s
 
 
 def _log_density(gap: Any, cov: Any, xp: Any) -> Any:
-    squares = xp.sum(gap * _solve(cov, gap, xp), axis=-1)
+    squares = xp.sum(gap * xp.linalg.solve(cov, gap[..., None])[..., 0], axis=-1)
     return -(squares + xp.linalg.slogdet(cov)[1] + cov.shape[-1] * np.log(2 * np.pi)) / 2

@@ -17,9 +17,9 @@ from bayesjax.results.sampled import SampledFit, check_size
 from bayesjax.trends import plots
 from bayesjax.trends.bounds import KINDS, Bounds
 from bayesjax.trends.event_study.study import EventStudy
-from bayesjax.trends.hyperparameters import Yardstick, open_names
+from bayesjax.trends.hyperparameters import Yardstick
 from bayesjax.trends.mixture import Mixture
-from bayesjax.trends.priors import AR1, Gaussian, RandomWalk
+from bayesjax.trends.priors import AR1, Gaussian, RandomWalk, open_names
 from bayesjax.trends.problem import PLUGGED_IN, Problem
 from bayesjax.trends.sensitivity import Sensitivity, sensitivity
 
@@ -72,7 +72,15 @@ class TrendsFit(SampledFit):
             "sample_stats": sample_stats(draws.stats),
             "observed_data": xr.Dataset(observed, {"time": _coords(study)["time"]}),
         }
-        super().__init__(groups, problem.title, [*self._remarks(), *draws.notes])
+        notes = [*problem.choices, *draws.notes]
+        self._plugged_in = []  # the hyperparameters that empirical Bayes has fitted
+        if sampler.endswith(PLUGGED_IN) and problem.prior and open_names(problem.prior):
+            self._plugged_in = open_names(problem.prior)
+            notes.append(
+                f"Empirical Bayes treats the fitted {' and '.join(self._plugged_in)} as known. The "
+                "hierarchical intervals allow for the error in fitting."
+            )
+        super().__init__(groups, problem.title, notes)
 
     def effects(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
         """Each post-period's effect: `mean`, `sd`, and the interval from `lower` to `upper`.
@@ -140,7 +148,8 @@ class TrendsFit(SampledFit):
             A data frame laid out like that of `effects`.
         """
         study = self._problem.study
-        return self._part(len(study.post), len(study.s)).table(level, study.labels)
+        post = len(study.post)
+        return self._joint.part(post, post + len(study.s)).table(level, study.labels)
 
     @property
     def hyperparameters(self) -> pd.Series:
@@ -188,13 +197,9 @@ class TrendsFit(SampledFit):
         """
         if self._problem.signature is not None:
             raise ValueError("A prior of your own has no scale to vary. Fit it at several values.")
+        weights = self._weights(weights)
         return sensitivity(
-            self._problem,
-            self._sampler,
-            self.hyperparameters,
-            self._weights(weights),
-            scales,
-            level,
+            self._problem, self._sampler, self.hyperparameters, weights, scales, level
         )
 
     def bounds(
@@ -233,9 +238,8 @@ class TrendsFit(SampledFit):
         if (relative is None) == (smooth is None):
             raise ValueError("Give the values of M as either relative=[...] or smooth=[...].")
         kind, values = ("relative", relative) if smooth is None else ("smooth", smooth)
-        return Bounds.of(
-            self._problem.study, kind, self._weights(weights), level, sign, monotone
-        ).table(values)
+        bounds = Bounds(self._problem.study, kind, self._weights(weights), level, sign, monotone)
+        return bounds.table(values)
 
     def breakdown(
         self,
@@ -262,9 +266,8 @@ class TrendsFit(SampledFit):
             DataError: If there is no pre-period besides the reference.
         """
         check_choice("kind", kind, KINDS)
-        return Bounds.of(
-            self._problem.study, kind, self._weights(weights), level, sign, monotone
-        ).breakdown()
+        bounds = Bounds(self._problem.study, kind, self._weights(weights), level, sign, monotone)
+        return bounds.breakdown()
 
     def plot_bounds(
         self,
@@ -293,17 +296,15 @@ class TrendsFit(SampledFit):
         """
         table = self.bounds(relative, smooth, weights, level, sign=sign, monotone=monotone)
         kind: Any = "relative" if smooth is None else "smooth"
-        study, posterior = self._problem.study, self.average(weights, level)
+        study = self._problem.study
+        credible = self.average(weights, level)[["lower", "upper"]]
         padded = np.pad(self._weights(weights), (study.pre, 0))
         centre = padded @ study.estimates
         half = ndtri((1 + level) / 2) * np.sqrt(padded @ study.cov @ padded)
-        how = "empirical-Bayes " * (self._hierarchical is not None)
+        how = "empirical-Bayes " * bool(self._plugged_in)
         others = {
             f"parallel trends: {level:.0%} confidence interval": (centre - half, centre + half),
-            f"this prior: {level:.0%} {how}credible interval": (
-                posterior["lower"],
-                posterior["upper"],
-            ),
+            f"this prior: {level:.0%} {how}credible interval": tuple(credible),
         }
         breakdown = self.breakdown(kind, weights, level, sign=sign, monotone=monotone)
         return plots.bounds(table, others, breakdown, MEANINGS[kind], ax)
@@ -318,9 +319,8 @@ class TrendsFit(SampledFit):
         Returns:
             The axes that were drawn on.
         """
-        return plots.event_study(
-            self._problem.study, self.effects(level), self.violation(level), level, ax
-        )
+        study = self._problem.study
+        return plots.event_study(study, self.effects(level), self.violation(level), level, ax)
 
     @classmethod
     def _run(
@@ -340,20 +340,18 @@ class TrendsFit(SampledFit):
 
     @cached_property
     def _effects(self) -> Mixture:
-        return self._part(0, len(self._problem.study.post))
+        return self._joint.part(0, len(self._problem.study.post))
 
-    def _part(self, start: int, size: int) -> Mixture:
-        """Some entries of [tau, delta]. Under NUTS, tau is normal given each draw of delta."""
+    @property
+    def _joint(self) -> Mixture:
+        """Of [tau, delta, ...]. Under NUTS, tau is normal given each draw of delta."""
         if self._is_exact:
-            mixture = self._solved.exact[0]
-        else:
-            given = self._problem.given
-            delta = self._draws.trace["violation"].reshape(-1, len(self._problem.study.s))
-            means = np.hstack([given.base + delta @ given.slope.T, delta])
-            cov = np.pad(given.root @ given.root, (0, delta.shape[1]))
-            mixture = Mixture(np.full(len(means), 1 / len(means)), means, cov[None])
-        part = slice(start, start + size)
-        return Mixture(mixture.weights, mixture.means[:, part], mixture.covs[:, part, part])
+            return self._solved.exact[0]
+        given = self._problem.given
+        delta = self._draws.trace["violation"].reshape(-1, len(self._problem.study.s))
+        means = np.hstack([given.base + delta @ given.slope.T, delta])
+        cov = np.pad(given.root @ given.root, (0, delta.shape[1]))
+        return Mixture(np.full(len(means), 1 / len(means)), means, cov[None])
 
     def _weights(self, weights: Any) -> np.ndarray:
         study = self._problem.study
@@ -363,25 +361,6 @@ class TrendsFit(SampledFit):
         if not values.any():
             raise DataError("The weights are all zero. Give some post-period a weight.")
         return values
-
-    @cached_property
-    def _hierarchical(self) -> Mixture | None:
-        """The effects with the hyperparameters integrated over, if this fit plugs some in."""
-        prior, post = self._problem.prior, len(self._problem.study.post)
-        if prior is None or not open_names(prior) or not self._sampler.endswith(PLUGGED_IN):
-            return None
-        weights, means, covs = self._problem.exact[0]
-        return Mixture(weights, means[:, :post], covs[:, :post, :post])
-
-    def _remarks(self) -> list[str]:
-        remarks = list(self._problem.choices)
-        if self._hierarchical is not None and self._problem.prior is not None:
-            fitted = " and ".join(open_names(self._problem.prior))
-            remarks.append(
-                f"Empirical Bayes treats the fitted {fitted} as known. The hierarchical intervals "
-                "allow for the error in fitting."
-            )
-        return remarks
 
     def _problems(self) -> list[str]:
         return [] if self._is_exact else super()._problems()
@@ -394,7 +373,8 @@ class TrendsFit(SampledFit):
         how += [f"{name} {value:.4g}" for name, value in self.hyperparameters.items()]
         table = self.effects().assign(p_positive=self.probability()).rename(index=str)
         table.loc["average"] = self.average()
-        if (wider := self._hierarchical) is not None:
+        if self._plugged_in:
+            wider = self._problem.exact[0].part(0, len(table) - 1)
             rows = np.vstack([np.eye(len(table) - 1), self._weights(None)])
             ends = wider.mapped(rows).table(0.95, table.index)
             table["hierarchical 2.5%"], table["hierarchical 97.5%"] = ends["lower"], ends["upper"]

@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 
 from bayesjax.trends.event_study.study import EventStudy
 from bayesjax.trends.exact import pre_likelihood
-from bayesjax.trends.priors import AR1, SCALE_NAMES, Gaussian, Prior, RandomWalk, moments
+from bayesjax.trends.priors import AR1, SCALE_NAMES, Prior, RandomWalk, open_names
 
 # The hyperprior on the sd of the violation's change over one unit of time is half-t.
 STEP_DF = 3
@@ -22,11 +22,6 @@ LONE_CHANGE = 2
 # Scales are tried on a grid that is even in logs, this far either way from the typical step.
 REACH, SPACING = 12.0, 0.05
 RHO_NODES, LARGEST_RHO = 24, 0.999
-
-
-def open_names(prior: Prior) -> list[str]:
-    """The hyperparameters that are not given."""
-    return [name for name, value in vars(prior).items() if value is None]
 
 
 class Yardstick(NamedTuple):
@@ -77,62 +72,40 @@ class Yardstick(NamedTuple):
         return self.step
 
 
-def empirical_bayes(study: EventStudy, prior: Prior, yardstick: Yardstick) -> tuple[Prior, float]:
+def empirical_bayes(study: EventStudy, prior: Any, yardstick: Yardstick) -> tuple[Prior, float]:
     """The prior under which the pre-period estimates are likeliest, and that log-likelihood."""
-    names = open_names(prior)
-    if "rho" in names:
+    if "rho" in open_names(prior):
 
         def best(rho: float) -> tuple[Prior, float]:
-            return empirical_bayes(study, _with(prior, rho=float(yardstick.rho(rho))), yardstick)
+            return empirical_bayes(study, replace(prior, rho=float(yardstick.rho(rho))), yardstick)
 
         rhos = np.linspace(0, LARGEST_RHO, RHO_NODES)
         return best(_argmax(np.vectorize(lambda rho: best(rho)[1]), rhos))
-
-    def likelihood(**values: Any) -> tuple[np.ndarray, np.ndarray]:
-        filled = _with(prior, **dict.fromkeys(names, 0.0) | values)
-        return pre_likelihood(
-            study.estimates,
-            study.cov,
-            study.s,
-            study.pre,
-            *moments(filled, study.s, np),
-            "drift" in names,
-        )
-
-    fitted = {}
-    if (name := SCALE_NAMES.get(type(prior))) in names:
+    if (name := SCALE_NAMES.get(type(prior))) in open_names(prior):
         # The search is in the variance, in which a maximum at zero has a slope.
-        squares = yardstick.scale(prior) ** 2 * np.exp(np.arange(-18, 18, 0.3))
-        top = _argmax(
-            lambda square: likelihood(**{name: np.sqrt(square)})[0], np.append(0, squares)
+        variances = np.append(0, yardstick.scale(prior) ** 2 * np.exp(np.arange(-18, 18, 0.3)))
+        variance = _argmax(
+            lambda at: pre_likelihood(study, replace(prior, **{name: np.sqrt(at)}))[0], variances
         )
-        fitted[name] = float(np.sqrt(top))
-    loglik, drift = likelihood(**fitted)
-    return _with(prior, **fitted | ({"drift": float(drift)} if "drift" in names else {})), float(
-        loglik
-    )
+        prior = replace(prior, **{name: float(np.sqrt(variance))})
+    loglik, drift = pre_likelihood(study, prior)
+    return prior if drift is None else replace(prior, drift=float(drift)), float(loglik)
 
 
-def grid(prior: Prior, yardstick: Yardstick) -> tuple[Prior, np.ndarray]:
-    """The prior at every node, with no drift if that is open; and the log weights of the nodes."""
-    names, log_weights = open_names(prior), np.zeros(1)
-    if isinstance(prior, Gaussian):
-        return prior, log_weights
-    if isinstance(prior, RandomWalk) and prior.drift is None:
-        prior = replace(prior, drift=0.0)
-    if "rho" in names:
-        nodes, weights = np.polynomial.legendre.leggauss(RHO_NODES)
-        prior, log_weights = _with(prior, rho=yardstick.rho((nodes + 1) / 2)), np.log(weights)
-    if (name := SCALE_NAMES[type(prior)]) in names:
-        logs = np.arange(-REACH, REACH, SPACING * (3 if "rho" in names else 1))[:, None]
+def grid(prior: Any, yardstick: Yardstick) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The values of an open rho and an open scale at every node, and the nodes' log weights."""
+    nodes = {}
+    log_weights = np.zeros(1)
+    if "rho" in open_names(prior):
+        points, weights = np.polynomial.legendre.leggauss(RHO_NODES)
+        nodes["rho"] = yardstick.rho((points + 1) / 2)
+        log_weights = np.log(weights)
+    if (name := SCALE_NAMES.get(type(prior))) in open_names(prior):
+        logs = np.arange(-REACH, REACH, SPACING * (3 if nodes else 1))[:, None]
         log_weights = log_weights + logs - (STEP_DF + 1) / 2 * np.log1p(np.exp(2 * logs) / STEP_DF)
-        prior = _with(prior, **{name: np.exp(logs) * yardstick.scale(prior)})
-    flat = {k: np.broadcast_to(v, log_weights.shape).ravel() for k, v in vars(prior).items()}
-    return _with(prior, **flat), log_weights.ravel()
-
-
-def _with(prior: Any, **values: Any) -> Prior:
-    return replace(prior, **values)
+        nodes[name] = np.exp(logs) * yardstick.scale(replace(prior, **nodes))
+    nodes = {name: np.broadcast_to(at, log_weights.shape).ravel() for name, at in nodes.items()}
+    return nodes, log_weights.ravel()
 
 
 def _argmax(function: Callable[[Any], np.ndarray], points: np.ndarray) -> float:

@@ -23,6 +23,10 @@ class Mixture(NamedTuple):
         """The distribution of matrix @ x."""
         return Mixture(self.weights, self.means @ matrix.T, matrix @ self.covs @ matrix.T)
 
+    def part(self, start: int, stop: int) -> "Mixture":
+        """The distribution of x[start:stop]."""
+        return self.mapped(np.eye(self.means.shape[1])[start:stop])
+
     @property
     def mean(self) -> np.ndarray:
         """(d,)."""

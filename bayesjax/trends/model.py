@@ -17,7 +17,7 @@ from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
 from bayesjax.trends.density import Data
 from bayesjax.trends.event_study import regressions, staggered
-from bayesjax.trends.event_study.adoption import Adoption, Plan, Rows
+from bayesjax.trends.event_study.adoption import Panel, Plan, Rows
 from bayesjax.trends.event_study.cross_sections import CrossSections
 from bayesjax.trends.event_study.study import EventStudy
 from bayesjax.trends.fit import EMPIRICAL_BAYES, HIERARCHICAL, TrendsFit, labelled_draws
@@ -154,14 +154,10 @@ class ParallelTrendsModel(Model):
         check_flag("mixed_clusters", mixed_clusters)
         plan = Plan(control == "not-yet", reference, _window(window, reference))
         keys = (y, *key_names(data, unit, time), cohort)
-        rows = Rows.of(data, keys, as_names(covariates), cluster, weights)
-        sample = (
-            CrossSections.of(rows, cluster is not None, mixed_clusters)
-            if unit is None
-            else Adoption.of(rows)
-        )
+        rows = Rows(data, keys, as_names(covariates), cluster, weights)
+        sample = CrossSections(rows, plan, mixed_clusters) if unit is None else Panel(rows, plan)
         del rows  # It is as large as the sample.
-        estimates, cov, choices = staggered.event_study(sample, plan, errors)
+        estimates, cov, choices = staggered.event_study(sample, errors)
         model = cls(estimates, cov, reference, prior, effects_prior=effects_prior, start=start)
         model._problem = replace(model._problem, choices=choices)
         return model
@@ -270,17 +266,8 @@ class ParallelTrendsModel(Model):
         sampler = "exact" if sampler == "gibbs" else sampler
         if draws is None and sampler == "exact":  # Its draws are independent, and cost nothing.
             draws = EXACT_DRAWS
-        settings = Settings.of(
-            draws,
-            warmup,
-            chains,
-            seed,
-            thin,
-            progress,
-            dtype=dtype,
-            chain_method=chain_method,
-            until_ess=until_ess,
-        )
+        options = {"dtype": dtype, "chain_method": chain_method, "until_ess": until_ess}
+        settings = Settings.of(draws, warmup, chains, seed, thin, progress, **options)
         plugged = PLUGGED_IN * (method == EMPIRICAL_BAYES)
         return self._fit(settings, sampler + plugged, checkpoint)
 

@@ -18,11 +18,7 @@ MOST_TICKS = 11
 
 
 def event_study(
-    study: EventStudy,
-    effects: pd.DataFrame,
-    violation: pd.DataFrame,
-    level: float,
-    ax: "Axes | None",
+    study: EventStudy, effects: pd.DataFrame, violation: pd.DataFrame, level: float, ax: Any
 ) -> "Axes":
     """The estimates, the posterior effects beside them, and the violation behind both."""
     ax, s, pre = axes_or_new(ax), study.s, int((study.s < 0).sum())
@@ -32,23 +28,11 @@ def event_study(
     ax.plot(times, trend["mean"], color="C1", label="inferred trend")
     gap, errors = np.diff(times).min(), ndtri((1 + level) / 2) * np.sqrt(np.diag(study.cov))
     style: dict[str, Any] = {"fmt": "o", "markersize": 4}
-    ax.errorbar(
-        s - 0.14 * gap * (s > study.onset),
-        study.estimates,
-        errors,
-        color="0.35",
-        label="estimate",
-        **style,
-    )
+    shifts = 0.14 * gap * (s > study.onset)
+    ax.errorbar(s - shifts, study.estimates, errors, color="0.35", label="estimate", **style)
     reach = (effects[["lower", "upper"]].T - effects["mean"]).abs().to_numpy()
-    ax.errorbar(
-        s[study.pre :] + 0.14 * gap,
-        effects["mean"],
-        reach,
-        color="C0",
-        label="posterior effect",
-        **style,
-    )
+    beside = (s + shifts)[study.pre :]
+    ax.errorbar(beside, effects["mean"], reach, color="C0", label="posterior effect", **style)
     ax.plot(0, 0, "o", color="0.35", markersize=4, markerfacecolor="white")
     ax.axhline(0, color="black", linewidth=0.8)
     ax.axvline((study.onset + s[study.pre]) / 2, color="black", linewidth=0.8, linestyle=":")
@@ -69,10 +53,7 @@ def sensitivity(
 ) -> "Axes":
     """The mean and the interval against the scale."""
     ax, table = axes_or_new(ax), table.sort_index()
-    band = f"{level:.0%} interval"
-    ax.fill_between(
-        table.index, table["lower"], table["upper"], alpha=0.25, linewidth=0, label=band
-    )
+    shade(ax, table.index, (table["lower"], table["upper"]), "C0", 0.25, f"{level:.0%} interval")
     ax.plot(table.index, table["mean"], label="mean")
     ax.axhline(0, color="black", linewidth=0.8)
     ax.axvline(in_use, color="0.35", linestyle=":", label=f"this fit: {in_use:.3g}")
@@ -84,29 +65,18 @@ def sensitivity(
 
 
 def bounds(
-    table: pd.DataFrame,
-    others: dict[str, tuple[float, float]],
-    breakdown: float,
-    meaning: str,
-    ax: "Axes | None",
+    table: pd.DataFrame, others: dict[str, tuple], breakdown: float, meaning: str, ax: "Axes | None"
 ) -> "Axes":
     """The `others` intervals, and after them one for each M."""
     ax = axes_or_new(ax)
     style: dict[str, Any] = {"fmt": "none", "capsize": 4, "linewidth": 2}
-
-    def draw(places: Any, ends: np.ndarray, colour: str, label: str) -> None:
-        ax.errorbar(
-            places, ends.mean(axis=1), np.ptp(ends, axis=1) / 2, color=colour, label=label, **style
-        )
-
-    for place, (label, colour) in enumerate(zip(others, ("0.35", "C0"), strict=True)):
-        draw([place], np.array([others[label]]), colour, label)
-    draw(
-        len(others) + np.arange(len(table)),
-        table.to_numpy(),
-        "C3",
-        f"bounded: {table.columns.name}",
-    )
+    groups = {label: np.array([ends]) for label, ends in others.items()}
+    groups[f"bounded: {table.columns.name}"] = table.to_numpy()
+    for first, (label, ends) in enumerate(groups.items()):
+        places = first + np.arange(len(ends))
+        halves = np.ptp(ends, axis=1) / 2
+        colour = ("0.35", "C0", "C3")[first]
+        ax.errorbar(places, ends.mean(axis=1), halves, color=colour, label=label, **style)
     ax.axhline(0, color="black", linewidth=0.8)
     ticks = [
         *(label.split(":")[0].replace(" ", "\n") for label in others),

@@ -85,8 +85,13 @@ Prior = AR1 | RandomWalk | Gaussian
 SCALE_NAMES: dict[type, str] = {AR1: "sd", RandomWalk: "scale"}
 
 
-def moments(prior: Prior, s: np.ndarray, xp: Any) -> tuple[Any, Any]:
-    """The mean (..., K) and covariance (..., K, K), for hyperparameters of any one shape."""
+def open_names(prior: Prior) -> list[str]:
+    """The hyperparameters that are not given."""
+    return [name for name, value in vars(prior).items() if value is None]
+
+
+def moments(prior: Prior, s: np.ndarray, xp: Any = np) -> tuple[Any, Any]:
+    """The mean (..., K), without an open drift, and the covariance (..., K, K)."""
     if isinstance(prior, Gaussian):
         cov = xp.asarray(prior.cov)
         return prior.mean * xp.ones(len(s)), cov * xp.eye(len(s)) if cov.ndim == 0 else cov
@@ -94,7 +99,8 @@ def moments(prior: Prior, s: np.ndarray, xp: Any) -> tuple[Any, Any]:
     if isinstance(prior, RandomWalk):
         overlap = np.minimum(row, column) * (np.outer(s, s) > 0)
         scale = xp.asarray(prior.scale)[..., None, None]
-        return xp.asarray(prior.drift)[..., None] * s, scale**2 * overlap
+        drift = xp.asarray(0.0 if prior.drift is None else prior.drift)
+        return drift[..., None] * s, scale**2 * overlap
     rho, sd = (xp.asarray(value)[..., None, None] for value in (prior.rho, prior.sd))
     apart = np.abs(s[:, None] - s)
     # rho ** 0 would have no gradient at rho = 0.

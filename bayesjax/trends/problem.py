@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import softmax
@@ -19,7 +19,7 @@ from bayesjax.trends.density import Data, Density, Given, Violation, Whitened
 from bayesjax.trends.event_study.study import EventStudy
 from bayesjax.trends.hyperparameters import Yardstick
 from bayesjax.trends.mixture import Mixture
-from bayesjax.trends.priors import AR1, Custom, Gaussian, Prior, RandomWalk, moments
+from bayesjax.trends.priors import AR1, Custom, Gaussian, Prior, RandomWalk, moments, open_names
 
 # A node of the grid that adds less than this to any mean or variance is left out.
 NEGLIGIBLE = 1e-13
@@ -42,11 +42,7 @@ class Problem:
 
     @classmethod
     def of(
-        cls,
-        study: EventStudy,
-        given_prior: Any,
-        effects_prior: Any,
-        yardstick: Yardstick | None = None,
+        cls, study: EventStudy, given_prior: Any, effects_prior: Any, yardstick: Any = None
     ) -> "Problem":
         """Check the priors against the periods."""
         if effects_prior is not None:
@@ -89,7 +85,6 @@ class Problem:
     @cached_property
     def fitted(self) -> tuple["Problem", float]:
         """The problem with empirical Bayes's values plugged in, and the log-likelihood there."""
-        assert self.prior is not None
         prior, loglik = hyperparameters.empirical_bayes(self.study, self.prior, self.yardstick)
         return replace(self, prior=prior), loglik
 
@@ -100,25 +95,16 @@ class Problem:
     @cached_property
     def exact(self) -> tuple[Mixture, dict[str, np.ndarray]]:
         """The posterior of [tau, delta, drift], with each component's other hyperparameters."""
-        assert self.prior is not None
-        study, names = self.study, hyperparameters.open_names(self.prior)
         nodes, log_weights = hyperparameters.grid(self.prior, self.yardstick)
-        mean, cov = moments(nodes, study.s, np)
-        cov = np.broadcast_to(cov, (len(log_weights), *cov.shape[-2:]))
-        joint = exact.condition(
-            study.estimates, study.cov, study.s, study.pre, mean, cov, np, "drift" in names
-        )
-        if self.effects_prior is not None:
-            joint = exact.with_effects_prior(
-                joint, self.effects_prior.mean, self.effects_prior.cov, np
-            )
-        weights = softmax(log_weights + joint.log_evidence)
-        sizes = np.trace(cov, axis1=1, axis2=2) + np.trace(study.cov)
+        prior = replace(cast(Any, self.prior), **nodes)
+        mean, cov, log_evidence = exact.posterior(self.study, prior, self.effects_prior)
+        if not nodes:
+            return Mixture(np.ones(1), mean[None], cov[None]), {}
+        weights = softmax(log_weights + log_evidence)
+        sizes = np.linalg.trace(moments(prior, self.study.s)[1] + self.study.cov)
         kept = (weights > NEGLIGIBLE) | (weights * sizes > NEGLIGIBLE * (weights @ sizes))
-        values = {name: getattr(nodes, name)[kept] for name in names if name != "drift"}
-        return Mixture(
-            weights[kept] / weights[kept].sum(), joint.mean[kept], joint.cov[kept]
-        ), values
+        mixture = Mixture(weights[kept] / weights[kept].sum(), mean[kept], cov[kept])
+        return mixture, {name: values[kept] for name, values in nodes.items()}
 
     @cached_property
     def given(self) -> Given:
@@ -174,8 +160,7 @@ def _split(prior: Any, study: EventStudy) -> tuple[Prior, dict[str, Any]]:
             if value.shape() or any(support(value)(x) for x in outside):
                 raise ValueError(f"The hyperprior on {name} must be on one number in its range.")
             hyperpriors[name] = value
-    unlearned = [name for name, value in vars(prior).items() if value is None]
-    if unlearned and not study.pre:
+    if (unlearned := open_names(prior)) and not study.pre:
         raise DataError(
             f"No period comes before the reference {study.reference}, so the data cannot estimate "
             f"{' or '.join(unlearned)}. Give their values in the prior, or check the reference."

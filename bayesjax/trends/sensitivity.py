@@ -1,5 +1,6 @@
 """How a conclusion depends on the scale of the prior."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
@@ -55,12 +56,7 @@ class Sensitivity:
 
 
 def sensitivity(
-    problem: Problem,
-    sampler: str,
-    fitted: pd.Series,
-    weights: np.ndarray,
-    scales: Any,
-    level: float,
+    problem: Problem, sampler: str, fitted: pd.Series, weights: Any, scales: Any, level: float
 ) -> Sensitivity:
     """By default the curve runs to twice the breakdown value or the fit's own scale."""
     check_level(level)
@@ -74,30 +70,35 @@ def sensitivity(
         else:
             scaled = replace(prior, **{name: float(scale)})
         mixture = replace(problem, prior=scaled).for_sampler(sampler).exact[0]
-        total = mixture.mapped(np.pad(weights, (0, mixture.means.shape[1] - len(weights)))[None])
-        return total.table(level).iloc[0]
+        return mixture.part(0, len(weights)).mapped(weights[None]).table(level).iloc[0]
 
     at_rest = AR1(rho=0.0) if isinstance(prior, AR1) else prior
     unit = 1.0 if isinstance(prior, Gaussian) else problem.yardstick.scale(at_rest)
-    breakdown = _breakdown(at, unit)
+    # The end that is nearer to zero must cross it before the sign can change.
+    end, sign = ("lower", 1) if at(0.0)["lower"] > 0 else ("upper", -1)
+    steps = unit * np.exp(np.arange(-6, 12, 0.25))
+    breakdown = breakdown_value(lambda scale: sign * at(scale)[end], steps, 1e-10)
     if scales is None:
-        end = max(in_use, breakdown if np.isfinite(breakdown) else 0)
-        scales = np.linspace(0, 2 * (end or unit), POINTS)
-    scales = np.atleast_1d(np.asarray(scales, dtype=float))
-    if scales.ndim > 1 or not len(scales) or not (np.isfinite(scales) & (scales >= 0)).all():
-        raise ValueError("scales must be a list of finite numbers, none below zero.")
+        widest = max(in_use, breakdown if np.isfinite(breakdown) else 0)
+        scales = np.linspace(0, 2 * (widest or unit), POINTS)
+    scales = checked_sizes("scales", scales)
     table = pd.DataFrame(map(at, scales)).set_axis(pd.Index(scales, name=name))
     return Sensitivity(table, breakdown, in_use, level)
 
 
-def _breakdown(at: Any, unit: float) -> float:
-    start = at(0.0)
-    if start["lower"] <= 0 <= start["upper"]:
+def checked_sizes(name: str, sizes: Any) -> np.ndarray:
+    """The sizes of the violation that a user wants tried."""
+    sizes = np.atleast_1d(np.asarray(sizes, dtype=float))
+    if sizes.ndim > 1 or not len(sizes) or not (np.isfinite(sizes) & (sizes >= 0)).all():
+        raise ValueError(f"{name} must be a list of finite numbers, none below zero.")
+    return sizes
+
+
+def breakdown_value(distance: Callable[[float], float], steps: np.ndarray, rtol: float) -> float:
+    """The least size at which an interval's distance from zero is gone, sought along `steps`."""
+    if distance(0.0) <= 0:
         return 0.0
-    # The end that is nearer to zero; it must cross zero before the sign can change.
-    end, sign = ("lower", 1) if start["lower"] > 0 else ("upper", -1)
-    scales = np.append(0, unit * np.exp(np.arange(-6, 12, 0.25)))
-    for low, high in pairwise(scales):
-        if sign * at(high)[end] <= 0:
-            return brentq(lambda scale: at(scale)[end], low, high, xtol=1e-10 * high)
+    for low, high in pairwise([0.0, *steps]):
+        if distance(high) <= 0:
+            return brentq(distance, low, high, xtol=rtol * high)
     return np.inf

@@ -1,7 +1,8 @@
 """A raw panel with staggered adoption, checked and laid out by period and unit."""
 
 import re
-from collections.abc import Hashable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,155 +42,122 @@ class Plan:
             raise DataError("No unit is never treated. Use control='not-yet'.")
         return bases
 
-    def times(self, base: int, periods: np.ndarray) -> Iterator[tuple[int, int]]:
-        """The place and the event time of each period to compare with `base`."""
-        for place, period in enumerate(periods):
-            time = int(period - base + self.reference)
-            if period != base and self.window[0] <= time <= self.window[1]:
-                yield place, time
-
     def takes_part(self, bases: np.ndarray, base: int, period: int) -> np.ndarray:
         """Whether each is in the cohort with this base, or among its controls in this period."""
         is_control = bases >= max(base, period) if self.uses_later_cohorts else np.isinf(bases)
         return (bases == base) | is_control
 
 
-@dataclass(frozen=True)
-class Adoption:
-    """Periods are counted from the first in the data."""
+class Rows:
+    """A panel's or a survey's columns as numbers.
 
-    calendar: Calendar
-    units: pd.Index
-    periods: np.ndarray  # those that occur
-    y: np.ndarray  # (period, unit), NaN where it is missing
-    weights: np.ndarray  # (period, unit)
-    x: np.ndarray  # (covariate, period, unit)
-    covariates: list[str]
-    cohorts: np.ndarray  # (unit,), the first treated period, or infinity
-    clusters: np.ndarray  # (unit,), numbered
-    cluster_labels: pd.Index
-    choices: tuple[str, ...]
+    `values` is ([y, weight, cohort, cluster, *covariates], row). Without `cluster`, each unit is
+    its own; or each row, if there are no units.
+    """
 
-    @classmethod
-    def of(cls, rows: "Rows") -> "Adoption":
-        """From the rows of a panel."""
-        _, unit, time, cohort = rows.keys
-        grid = Grid.of(rows.frame, unit, time, rows.calendar, rows.values)
-        y, weights, cohorts, clusters = grid.values[:4]
-        return cls(
-            rows.calendar,
-            grid.units,
-            grid.periods,
-            np.where(weights == 0, np.nan, y),
-            weights,
-            grid.values[4:],
-            rows.covariates,
-            _by_unit(cohorts, grid.units, cohort, "the period in which it is first treated"),
-            _by_unit(clusters, grid.units, rows.cluster_labels.name, "its cluster").astype(int),
-            rows.cluster_labels,
-            rows.choices,
-        )
+    def __init__(
+        self, data: Any, keys: tuple, covariates: tuple, cluster: Hashable, weights: Hashable
+    ) -> None:
+        self.keys = y, unit, time, cohort = keys
+        if len(set(keys)) < len(keys) or y in covariates:
+            raise DataError(f"y, unit, time, cohort and the covariates must differ, not {keys}.")
+        optional = [name for name in (unit, cluster, weights) if name is not None]
+        self.frame = frame = as_frame(data, [y, time, cohort, *covariates, *optional])
+        self.calendar = Calendar.of(frame[time], None if unit is None else frame[unit])
+        coded = [Covariate.of(frame[name]) for name in covariates]
+        self.covariates = [name for covariate in coded for name in covariate.names]
+        self.cluster = unit if cluster is None else cluster
+        clusters, self.cluster_labels = np.arange(len(frame)), frame.index
+        if self.cluster is not None:
+            clusters, self.cluster_labels = factorize_labels(frame[self.cluster])
+        cohorts, self.choices = _first_treated(frame[cohort], self.calendar, frame[time])
+        sizes = np.ones(len(frame)) if weights is None else _weights(frame[weights])
+        x = [covariate.encode(frame) for covariate in coded]
+        self.values = np.vstack([numbers(frame[y]), sizes, cohorts, clusters, *x])
+
+
+class Sample(ABC):
+    """Members in cohorts and clusters: the units of a panel, or the rows of cross-sections.
+
+    Periods are counted from the first in the data, and `periods` has those that occur. A member's
+    cohort is its first treated period, or infinity. Clusters are numbered.
+    """
+
+    member: str
+    clusters: np.ndarray
+
+    def __init__(self, rows: Rows, plan: Plan, periods: np.ndarray, cohorts: np.ndarray) -> None:
+        self.calendar = rows.calendar
+        self.covariates = rows.covariates
+        self.cluster_labels = rows.cluster_labels
+        self.choices = rows.choices
+        self.plan = plan
+        self.periods = periods
+        self.cohorts = cohorts
+        self.bases = plan.bases(cohorts, periods)
 
     def named(self, period: float) -> str:
         """A period in the user's words."""
         return short(self.calendar.label(int(period)))
 
-    def comparisons(
-        self, plan: Plan, bases: np.ndarray
-    ) -> Iterator[tuple[int, np.ndarray, Comparison]]:
-        """Each with its period and its units, which are those seen in both periods."""
-        count = len(self.cluster_labels)
-        for first, base in enumerate(self.periods):
-            is_complete = ~np.isnan(self.y[first] + self.x[:, first].sum(axis=0))
-            for place, time in plan.times(base, self.periods) if (bases == base).any() else ():
-                period = self.periods[place]
-                is_seen = is_complete & ~np.isnan(self.y[place])
-                units = np.flatnonzero(is_seen & plan.takes_part(bases, base, period))
-                weights, clusters = self.weights[first, units], self.clusters[units]
-                is_treated = bases[units] == base
-                comparison = Comparison(
-                    time,
-                    f"the cohort of {self.named(base - plan.reference)} in {self.named(period)}",
-                    np.bincount(clusters, weights * is_treated, count),
-                    self.covariates,
-                    self.y[place, units] - self.y[first, units],
-                    self.x[:, first, units],
-                    weights,
-                    clusters,
-                    is_treated,
-                )
-                yield period, units, comparison
+    @abstractmethod
+    def comparison(self, first: int, other: int) -> tuple[np.ndarray, Comparison]:
+        """Of the cohort whose base is `periods[first]` in `periods[other]`, after its members."""
 
-    def left_out(self, bases: np.ndarray, is_used: np.ndarray) -> list[str]:
+    @abstractmethod
+    def left_out(self, is_used: np.ndarray) -> list[str]:
         """Sentences on what the comparisons could not use."""
-        is_early, notes = bases < self.periods[0], []
+
+
+class Panel(Sample):
+    """y, the weights and x are by period and unit. Comparisons use the units seen in both."""
+
+    member = "unit"
+
+    def __init__(self, rows: Rows, plan: Plan) -> None:
+        _, unit, time, cohort = rows.keys
+        grid = Grid.of(rows.frame, unit, time, rows.calendar, rows.values)
+        y, self.weights, cohorts, clusters = grid.values[:4]
+        self.y = np.where(self.weights == 0, np.nan, y)
+        self.x = grid.values[4:]
+        self.is_complete = ~np.isnan(self.y + self.x.sum(axis=0))
+        self.units = grid.units
+        cohorts = _by_unit(cohorts, grid.units, cohort, "the period in which it is first treated")
+        self.clusters = _by_unit(clusters, grid.units, rows.cluster, "its cluster").astype(int)
+        super().__init__(rows, plan, grid.periods, cohorts)
+
+    def comparison(self, first: int, other: int) -> tuple[np.ndarray, Comparison]:
+        takes_part = self.plan.takes_part(self.bases, *self.periods[[first, other]])
+        units = np.flatnonzero(takes_part & self.is_complete[first] & ~np.isnan(self.y[other]))
+        weights = self.weights[first, units]
+        is_treated = self.bases[units] == self.periods[first]
+        return units, Comparison(
+            sizes=np.bincount(self.clusters[units], weights * is_treated, len(self.cluster_labels)),
+            covariates=self.covariates,
+            y=self.y[other, units] - self.y[first, units],
+            x=self.x[:, first, units],
+            weights=weights,
+            clusters=self.clusters[units],
+            is_treated=is_treated,
+        )
+
+    def left_out(self, is_used: np.ndarray) -> list[str]:
+        is_early = self.bases < self.periods[0]
         reasons = {
-            "treated too early to have a base period": is_early,
-            "with no usable pair of a base period and another": ~is_used & ~is_early,
+            "treated too early to have a base period": self.units[is_early],
+            "with no usable pair of a base period and another": self.units[~is_used & ~is_early],
         }
-        for reason, mask in reasons.items():
-            if mask.any():
-                units = listing(self.units[mask])
-                notes.append(f"Left out {counted(mask.sum(), 'unit')} {reason} ({units}).")
-        if lacking := np.isnan(self.y[:, is_used] + self.x[:, :, is_used].sum(axis=0)).sum():
+        notes = [
+            f"Left out {counted(len(units), 'unit')} {reason} ({listing(units)})."
+            for reason, units in reasons.items()
+            if len(units)
+        ]
+        if lacking := np.sum(~self.is_complete[:, is_used]):
             notes.append(
                 f"The panel lacks values, or has a weight of zero, in {counted(lacking, 'cell')}, "
                 "so each comparison uses the units that it can."
             )
-        return notes + treated_late(self.cohorts, bases, "unit")
-
-
-def treated_late(cohorts: np.ndarray, bases: np.ndarray, noun: str) -> list[str]:
-    """A sentence, if some cohorts come after the data."""
-    late = int((np.isinf(bases) & np.isfinite(cohorts)).sum())
-    note = f"Treated after the data end, and so counted as never treated: {counted(late, noun)}."
-    return [note] * bool(late)
-
-
-@dataclass(frozen=True)
-class Rows:
-    """A panel's or a survey's columns as numbers."""
-
-    keys: tuple[Hashable, Hashable, Hashable, Hashable]  # y, unit, time and cohort
-    frame: pd.DataFrame
-    calendar: Calendar
-    values: np.ndarray  # ([y, weight, cohort, cluster, *covariates], row)
-    covariates: list[str]
-    cluster_labels: pd.Index
-    choices: tuple[str, ...]
-
-    @classmethod
-    def of(
-        cls,
-        data: Any,
-        keys: tuple[Hashable, Hashable, Hashable, Hashable],
-        covariates: Sequence[Hashable],
-        cluster: Hashable,
-        weights: Hashable,
-    ) -> "Rows":
-        """Without `cluster`, each unit is its own; or each row, if there are no units."""
-        y, unit, time, cohort = keys
-        if len(set(keys)) < len(keys) or y in covariates:
-            raise DataError(f"y, unit, time, cohort and the covariates must differ, not {keys}.")
-        optional = [name for name in (unit, cluster, weights) if name is not None]
-        frame = as_frame(data, [y, time, cohort, *covariates, *optional])
-        calendar = Calendar.of(frame[time], None if unit is None else frame[unit])
-        coded = [Covariate.of(frame[name]) for name in covariates]
-        cluster = unit if cluster is None else cluster
-        if cluster is None:
-            clusters, labels = np.arange(len(frame)), frame.index
-        else:
-            clusters, labels = factorize_labels(frame[cluster])
-        cohorts, choices = _first_treated(frame[cohort], calendar, frame[time])
-        values = [
-            numbers(frame[y]),
-            np.ones(len(frame)) if weights is None else _weights(frame[weights]),
-            cohorts,
-            clusters,
-            *(covariate.encode(frame) for covariate in coded),
-        ]
-        names = [name for covariate in coded for name in covariate.names]
-        return cls(keys, frame, calendar, np.vstack(values), names, labels, choices)
+        return notes
 
 
 def _weights(column: pd.Series) -> np.ndarray:
@@ -226,9 +194,8 @@ def _first_treated(
         texts = [str(label).strip().lower() for label in labels]
     is_zero = np.isin(texts, ["0", "0.0"])
     is_never |= is_zero
-    _check_no_code_for_never(
-        column, labels[~is_never], bool(is_never.any() or (codes < 0).any()), calendar
-    )
+    has_controls = bool(is_never.any() or (codes < 0).any())
+    _check_no_code_for_never(column, labels[~is_never], has_controls, calendar)
     choices: tuple[str, ...] = ()
     if is_zero.any() and _spans_zero(calendar, times):
         is_never &= ~is_zero
@@ -256,7 +223,8 @@ def _check_no_code_for_never(
     column: pd.Series, cohorts: pd.Index, has_controls: bool, calendar: Calendar
 ) -> None:
     """A code such as -1 would be taken for a time before the data, and its units left out."""
-    codes = [time for time in map(as_time, cohorts) if isinstance(time, int) and time < 0]
+    whole = [time for time in map(as_time, cohorts) if isinstance(time, int)]
+    codes = [time for time in whole if time < 0]
     could_be_time = calendar.kind == "number" and calendar.first < FIRST_YEAR
     if codes and not (could_be_time and (has_controls or calendar.first < 0)):
         raise DataError(
@@ -264,11 +232,7 @@ def _check_no_code_for_never(
             "data. If it stands for never treated, leave those cells empty."
         )
     # Among years, a round number such as 9999 or 10000 is a code, and 20007 is a slip.
-    slips = [
-        time
-        for time in map(as_time, cohorts)
-        if isinstance(time, int) and not is_year(time) and not re.fullmatch(r"9+|\d0+", str(time))
-    ]
+    slips = [time for time in whole if not (is_year(time) or re.fullmatch(r"9+|\d0+", str(time)))]
     if slips and is_year(calendar.first):
         raise DataError(
             f"Column {column.name!r} has the cohort {listing(slips)}, which is no year. Correct "

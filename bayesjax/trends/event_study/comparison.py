@@ -24,8 +24,6 @@ Estimate = tuple[float, np.ndarray]
 class Comparison:
     """The observations are a panel's changes, or the rows of two cross-sections."""
 
-    time: int  # event time
-    where: str  # in the user's words
     sizes: np.ndarray  # (cluster,), the cohort's weight in the average over cohorts
     covariates: list[str]
     y: np.ndarray
@@ -54,14 +52,10 @@ class Comparison:
 
     def shares(self) -> np.ndarray:
         """(treated or control, period, cluster): each cluster's share of that cell's weight."""
-        cells = [
-            [
-                _shares(np.bincount(self.clusters, self.weights * side * rows, len(self.sizes)))
-                for _, rows in self._periods
-            ]
-            for side in (self.is_treated, ~self.is_treated)
-        ]
-        return np.array(cells)
+        sides = (self.weights * self.is_treated, self.weights * ~self.is_treated)
+        cells = [side * rows for side in sides for _, rows in self._periods]
+        shares = [_shares(np.bincount(self.clusters, cell, len(self.sizes))) for cell in cells]
+        return np.reshape(shares, (2, -1, len(self.sizes)))
 
     def effects_without(self, estimate: Estimate, shares: np.ndarray) -> np.ndarray:
         """The effect with each cluster left out, or NaN where that empties a cell.
@@ -93,12 +87,9 @@ class Comparison:
 
     def effect(self) -> Estimate:
         """The difference in differences."""
-        try:
-            design = self._design()
-            odds, scores = _odds(design, self.is_treated, self.weights)
-            gaps = [(sign, *self._gap(rows, design, odds, scores)) for sign, rows in self._periods]
-        except DataError as error:
-            raise DataError(f"Cannot compare {self.where} with its controls. {error}") from None
+        design = self._design()
+        odds, scores = _odds(design, self.is_treated, self.weights)
+        gaps = [(sign, *self._gap(rows, design, odds, scores)) for sign, rows in self._periods]
         signs, values, influences = map(np.array, zip(*gaps, strict=True))
         return signs @ values, signs @ influences
 

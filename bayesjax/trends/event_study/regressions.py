@@ -42,26 +42,19 @@ def event_study(result: Any, term: str | None) -> tuple[pd.Series, pd.DataFrame]
     _remark_on_the_rest(estimates.index, chosen, terms[chosen], term)
     rows, times = estimates.index.get_indexer(list(terms[chosen])), list(terms[chosen].values())
     labels = pd.Index(times, name="time")
-    return estimates.iloc[rows].set_axis(labels), pd.DataFrame(
-        cov[np.ix_(rows, rows)], labels, labels
-    )
+    cov = cov[np.ix_(rows, rows)]
+    return estimates.iloc[rows].set_axis(labels), pd.DataFrame(cov, labels, labels)
 
 
 def _by_event_time(
     result: Any, estimates: pd.Series, cov: np.ndarray
 ) -> tuple[pd.Series, pd.DataFrame]:
     """Sun and Abraham's (2021) averages of a saturated event study. Cohort sizes are fixed."""
-    data = result._data
-    cells = estimates.index.str.extract(r"rel_time::([^:]+):first_treated_period::(.+)").astype(
-        float
-    )
-    data = data[np.isfinite(data["rel_time"])]
-    based = data.loc[data["rel_time"] == -1, "first_treated_period"]
-    if len(
-        unbased := data.loc[
-            ~data["first_treated_period"].isin(based), "first_treated_period"
-        ].unique()
-    ):
+    data = result._data[np.isfinite(result._data["rel_time"])]
+    pattern = r"rel_time::([^:]+):first_treated_period::(.+)"
+    cells = estimates.index.str.extract(pattern).astype(float)
+    cohorts = data["first_treated_period"]
+    if len(unbased := cohorts[~cohorts.isin(cohorts[data["rel_time"] == -1])].unique()):
         raise DataError(
             f"The cohort {listing(unbased)} is not seen in the period before its treatment. Drop "
             "it, or use ParallelTrendsModel.from_panel."
@@ -126,9 +119,8 @@ def _check_identified(result: Any, names: pd.Index, chosen: str, levels: dict[st
     if isinstance(design, np.ndarray):
         lengths = np.linalg.norm(design, axis=0)
         design = design / np.where(lengths > 0, lengths, 1)
-        row_space = np.diag(
-            np.linalg.pinv(triangle := np.linalg.qr(design, mode="r"), rtol=1e-10) @ triangle
-        )
+        triangle = np.linalg.qr(design, mode="r")
+        row_space = np.diag(np.linalg.pinv(triangle, rtol=1e-10) @ triangle)
         lost += [name for name in levels if row_space[names.get_loc(name)] < 1 - 1e-6]
     if lost:
         raise DataError(
@@ -145,12 +137,8 @@ def _remark_on_the_rest(
         warn(f"Left out {listing(binned)}, whose level is not one period.", DataWarning)
     stems = Counter(re.sub(r"\d+$", "", name) for name in others if re.fullmatch(r"\w+\d", name))
     is_interacted = ":" in chosen.replace("::", "")
-    if (
-        term is None
-        and not is_interacted
-        and max(stems.values(), default=0) > 2
-        and _YEAR.search(next(iter(levels)))
-    ):
+    may_be_years = term is None and not is_interacted and _YEAR.search(next(iter(levels)))
+    if may_be_years and max(stems.values(), default=0) > 2:
         raise DataError(
             f"{chosen} looks like period effects, and {max(stems, key=stems.__getitem__)}... like "
             "event-time dummies made by hand. Label those by period and use ParallelTrendsModel("

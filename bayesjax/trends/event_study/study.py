@@ -62,9 +62,8 @@ class EventStudy:
         cov = _as_frame(cov, series.index, series.index[is_used])
         study = cls(labels, reference, s, values[order], np.empty(0))
         matrix = study.covariance(cov, "cov", labels)
-        study = replace(
-            study, cov=matrix, onset=0.0 if start is None else study._last_before(start)
-        )
+        onset = 0.0 if start is None else study._last_before(start)
+        study = replace(study, cov=matrix, onset=onset)
         _check_usable(matrix, labels, study.pre)
         return study
 
@@ -85,13 +84,9 @@ class EventStudy:
     def from_last_pre_period(self) -> tuple[np.ndarray, np.ndarray]:
         """s, and the estimates' map, if the last period without an effect were the reference."""
         before = int((self.s < 0).sum())
-        times, moves = (
-            np.insert(self.s, before, 0),
-            np.insert(np.eye(len(self.s)), before, 0, axis=0),
-        )
-        return np.delete(times - self.onset, self.pre), np.delete(
-            moves - moves[self.pre], self.pre, 0
-        )
+        times = np.insert(self.s, before, 0) - self.onset
+        moves = np.insert(np.eye(len(self.s)), before, 0, axis=0)
+        return np.delete(times, self.pre), np.delete(moves - moves[self.pre], self.pre, axis=0)
 
     @property
     def post(self) -> pd.Index:
@@ -104,8 +99,7 @@ class EventStudy:
         """Values for `labels`: by label, with `fill` for those left out, or in ascending order."""
         if isinstance(given, Mapping | pd.Series):
             given = pd.Series(given, name=what)
-            rows = self._places(given.index, what, labels, partial=fill is not None)
-            self._check_zero_at_reference(given.index, as_numbers(given), what)
+            rows = self._places(given.index, as_numbers(given), what, labels, fill is not None)
             values = np.append(as_numbers(given), fill or 0.0)[rows]
         else:
             values = np.asarray(given, dtype=float)
@@ -121,9 +115,8 @@ class EventStudy:
         """A symmetric, positive semidefinite matrix for `labels`."""
         if isinstance(given, pd.DataFrame):
             values = np.column_stack([as_numbers(column) for _, column in given.items()])
-            rows, columns = (self._places(axis, what, labels) for axis in given.axes)
-            self._check_zero_at_reference(given.index, values, what)
-            matrix = values[np.ix_(rows, columns)]
+            rows = self._places(given.index, values, what, labels)
+            matrix = values[np.ix_(rows, self._places(given.columns, 0 * values.T, what, labels))]
         else:
             matrix = np.asarray(given, dtype=float)
         if matrix.shape != (len(labels),) * 2:
@@ -150,30 +143,26 @@ class EventStudy:
         return (matrix + matrix.T) / 2
 
     def _places(
-        self, axis: pd.Index, what: str, labels: pd.Index, partial: bool = False
-    ) -> list[int]:
-        """Where each of `labels` is on the axis, or -1."""
-        found, wanted = times_of(axis, what), times_of(labels, what)
-        known = [*wanted, time_of(self.reference)]
+        self, axis: pd.Index, values: np.ndarray, what: str, labels: pd.Index, partial: bool = False
+    ) -> np.ndarray:
+        """Where each of `labels` is on the axis, or -1. At the reference, `values` must be zero."""
+        found = pd.Index(times_of(axis, what), dtype=object)
+        places = found.get_indexer(pd.Index(times_of(labels, what), dtype=object))
+        is_reference = found.isin([time_of(self.reference)])
         problems = {
-            "lacks": []
-            if partial
-            else [a for a, t in zip(labels, wanted, strict=True) if t not in found],
-            "has the unknown": [a for a, t in zip(axis, found, strict=True) if t not in known],
+            "lacks": labels[(places < 0) & (not partial)],
+            "has the unknown": axis[~is_reference & ~np.isin(range(len(axis)), places)],
         }
-        if wrong := [f"{verb} {listing(names)}" for verb, names in problems.items() if names]:
+        if wrong := [f"{verb} {listing(names)}" for verb, names in problems.items() if len(names)]:
             raise DataError(
                 f"{what} {' and '.join(wrong)}. Label it by the periods {listing(labels, 12)}."
             )
-        return [found.index(time) if time in found else -1 for time in wanted]
-
-    def _check_zero_at_reference(self, axis: pd.Index, values: np.ndarray, what: str) -> None:
-        at_reference = [time == time_of(self.reference) for time in times_of(axis, what)]
-        if np.nan_to_num(values[at_reference]).any():
+        if np.nan_to_num(values[is_reference]).any():
             raise DataError(
                 f"{what} is not zero in the reference period {self.reference}. Drop that row, or "
                 "name as reference the period that the regression left out."
             )
+        return places
 
 
 def time_of(label: Any) -> Any:
@@ -212,7 +201,8 @@ def _since(times: list[Any], origin: Any) -> np.ndarray:
 
 def _as_series(estimates: Any) -> pd.Series:
     if hasattr(estimates, "columns"):
-        frame = _labelled(as_pandas(estimates, "estimates"), "time" in estimates.columns and "time")
+        frame = as_pandas(estimates, "estimates")
+        frame = frame.set_index("time") if "time" in frame else frame
         estimates = frame["estimate"] if "estimate" in frame else frame.squeeze("columns")
     if not isinstance(estimates, Mapping | pd.Series):
         raise DataError(
@@ -220,11 +210,7 @@ def _as_series(estimates: Any) -> pd.Series:
             "pd.Series(values, index=periods), or a frame with columns 'time' and 'estimate'."
         )
     series = pd.Series(estimates, name="estimates")
-    if (
-        isinstance(series.index, pd.RangeIndex)
-        and series.index.start == 0
-        and not series.index.name
-    ):
+    if _is_numbered(series.index) and not series.index.name:
         raise DataError(
             "estimates is numbered 0, 1, 2, ... and not labelled by period. Use set_index on the "
             "column of periods; or, if these are the periods, name the index: rename_axis('time')."
@@ -236,8 +222,8 @@ def _as_frame(cov: Any, labels: pd.Index, without_reference: pd.Index) -> Any:
     """An unlabelled matrix follows the estimates as they were given."""
     if hasattr(cov, "columns"):
         cov = as_pandas(cov, "cov")
-        cov = _labelled(cov, cov.shape[1] == len(cov) + 1 and cov.columns[0])
-        if not all(isinstance(axis, pd.RangeIndex) and axis.start == 0 for axis in cov.axes):
+        cov = cov.set_index(cov.columns[0]) if cov.shape[1] == len(cov) + 1 else cov
+        if not all(map(_is_numbered, cov.axes)):
             return cov
     matrix = np.asarray(cov, dtype=float)
     for axis in (labels, without_reference):
@@ -246,8 +232,8 @@ def _as_frame(cov: Any, labels: pd.Index, without_reference: pd.Index) -> Any:
     return matrix
 
 
-def _labelled(frame: pd.DataFrame, column: Any) -> pd.DataFrame:
-    return frame if column is False else frame.set_index(column)
+def _is_numbered(axis: pd.Index) -> bool:
+    return isinstance(axis, pd.RangeIndex) and axis.start == 0
 
 
 def _check_spacing(labels: list[Any], s: np.ndarray) -> None:
