@@ -1,7 +1,7 @@
 """Marginal likelihoods of spatial panels, by importance sampling around their fits."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,8 +17,9 @@ from bayesjax.numerics.types import Array
 from bayesjax.spatial.fit import SpatialFit
 from bayesjax.spatial.kernels import terms
 from bayesjax.spatial.kernels.arrays import Data, Switches
-from bayesjax.spatial.kernels.density import logit_within
+from bayesjax.spatial.kernels.density import log_jacobian, logit_within, within
 from bayesjax.spatial.prepare.problem import Problem
+from bayesjax.spatial.unit_draws import UnitDraws
 
 # A share of the proposals has heavy tails, which keeps the weights bounded.
 HEAVY_SHARE, HEAVY_DF = 0.2, 3
@@ -58,11 +59,8 @@ def compare(fits: Mapping[str, SpatialFit], *, draws: int = 10_000, seed: int = 
 
 
 def _check_comparable(fits: Any) -> None:
-    if (
-        not isinstance(fits, Mapping)
-        or not fits
-        or not all(isinstance(f, SpatialFit) for f in fits.values())
-    ):
+    listed = list(fits.values()) if isinstance(fits, Mapping) else []
+    if not listed or not all(isinstance(fit, SpatialFit) for fit in listed):
         raise ValueError("fits must be a dict of spatial fits, such as {'lag': model.fit()}.")
     (first_name, first), *_ = problems = [(name, fit._problem) for name, fit in fits.items()]
     for name, problem in problems:
@@ -74,10 +72,8 @@ def _check_comparable(fits: Any) -> None:
                 f"{pair} explain different outcomes, units or periods. A dynamic model does not "
                 "explain the first period, so drop that from a static model's data."
             )
-        if (sample.fixed_effects, problem.is_corrected) != (
-            first.sample.fixed_effects,
-            first.is_corrected,
-        ):
+        has_like_effects = sample.fixed_effects == first.sample.fixed_effects
+        if not has_like_effects or problem.is_corrected != first.is_corrected:
             raise DataError(
                 f"{pair} differ in their fixed effects or in the prior on them, which is improper. "
                 "Give all models the same."
@@ -100,27 +96,23 @@ def _precise_integral(name: str, fit: SpatialFit, draws: int, seed: int) -> tupl
 
 
 def _integral(fit: SpatialFit, draws: int, rng: np.random.Generator) -> tuple[float, float]:
-    joint, pilot = _Joint.of(fit._problem), _pilot(fit, rng)
+    log_joint = _log_joint(fit._problem)
+    pilot = _pilot(fit, rng)
     if len(pilot) < 10 * pilot.shape[1]:
         needed = counted(10 * pilot.shape[1], "draw")
         raise DataError(f"A fit needs at least {needed} in all to be compared. Raise its draws.")
     # The fit's flat priors may have let it stray from the compared posterior, so aim twice.
     weights = np.ones(len(pilot))
     for _ in range(2):
-        centre, cov = (
-            np.average(pilot, 0, weights),
-            np.atleast_2d(np.cov(pilot.T, aweights=weights)),
-        )
+        cov = np.atleast_2d(np.cov(pilot.T, aweights=weights))
         factor, is_heavy = np.linalg.cholesky(cov), rng.random(draws) < HEAVY_SHARE
         standard = rng.normal(size=(draws, len(cov)))
         standard[is_heavy] /= np.sqrt(rng.chisquare(HEAVY_DF, (is_heavy.sum(), 1)) / HEAVY_DF)
-        origin = np.zeros(len(cov))
-        proposal = np.logaddexp(
-            np.log(1 - HEAVY_SHARE) + stats.norm.logpdf(standard).sum(axis=1),
-            np.log(HEAVY_SHARE) + stats.multivariate_t(origin, df=HEAVY_DF).logpdf(standard),
-        )
-        points = centre + standard @ factor.T
-        logs = joint.at(points) - proposal + np.log(factor.diagonal()).sum()
+        light = stats.norm.logpdf(standard).sum(axis=1)
+        heavy = stats.multivariate_t(np.zeros(len(cov)), df=HEAVY_DF).logpdf(standard)
+        proposal = np.logaddexp(np.log(1 - HEAVY_SHARE) + light, np.log(HEAVY_SHARE) + heavy)
+        points = np.average(pilot, 0, weights) + standard @ factor.T
+        logs = log_joint(points) - proposal + np.log(factor.diagonal()).sum()
         found = softmax(logs)
         if 1 / np.sum(found**2) > draws / 4 or 1 / np.sum(found**2) < 10 * len(cov):
             break
@@ -132,21 +124,16 @@ def _pilot(fit: SpatialFit, rng: np.random.Generator) -> np.ndarray:
     """The fit's draws as rows of [coefs, logits of the rhos, log sigma2, period effects]."""
     problem, kept = fit._problem, fit._draws
     trace = {name: own[:, :: kept.stride].astype(float) for name, own in kept.trace.items()}
-    parts = [trace["beta"]]
-    if problem.sample.has_lag:
-        parts.append(logit_within(trace["rho"], problem.support.T))
-    if problem.errors is not None:
-        parts.append(logit_within(trace["error_rho"], problem.errors.support)[..., None])
-    pilot = np.concatenate([*parts, np.log(trace["sigma2"])[..., None]], axis=-1)
-    pilot = pilot.reshape(-1, pilot.shape[-1])
+    rhos = [np.atleast_3d(trace[name]) for name in ("rho", "error_rho") if name in trace]
+    logits = [logit_within(np.dstack(rhos), problem.supports.T)] if rhos else []
+    pilot = np.vstack(list(np.dstack([trace["beta"], *logits, np.log(trace["sigma2"])])))
     if not terms.weighs_periods(problem.switches, problem.data):
         return pilot
-    sample, own = problem.sample, fit._unit_draws
-    effects = own.fixed_effects(problem, rng)["period_effect"]
+    drawn = UnitDraws(problem, fit.posterior, kept)
+    effects = drawn.fixed_effects(rng)["period_effect"]
     # The standardised columns have lost their plain period means already.
-    contrast = np.hstack([-own.coefs, -own.rho[:, : sample.rho_count], np.ones((len(pilot), 1))])
-    effects = (effects - contrast @ sample.columns.mean(axis=2)) / problem.scales[-1]
-    return np.hstack([pilot, effects @ _contrasts(len(sample.periods))])
+    effects -= drawn.contrasts @ problem.sample.columns.mean(axis=2)
+    return np.hstack([pilot, effects / problem.scales[-1] @ _contrasts(effects.shape[1])])
 
 
 def _contrasts(size: int) -> np.ndarray:
@@ -154,85 +141,70 @@ def _contrasts(size: int) -> np.ndarray:
     return np.linalg.qr(np.eye(size)[:, 1:] - 1 / size)[0]
 
 
-@dataclass(frozen=True)
-class _Joint:
-    """The density of data and parameters with all constants, the variances integrated out."""
+def _log_joint(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
+    """The density of data and parameters with all constants, at each of `_pilot`'s rows."""
+    sample = problem.sample
+    given = {at: sd for at, _, sd in problem.beta_priors}
+    has_intercept = sample.fixed_effects is None
+    others = [at for at in range(has_intercept, len(sample.coefs)) if at not in given]
+    ratios = np.abs(np.diag(problem.to_user_units[0]))
+    constant = sum(np.log(ratios[at] / sd) for at, sd in given.items())
+    constant -= (len(given) + len(others)) * np.log(2 * np.pi) / 2
+    d = problem.rho_shape
+    constant -= np.sum((2 * d - 2) * np.log(np.diff(problem.supports)) + betaln(d, d))
+    # The flat priors are on orthonormal contrasts, and on the intercept, in the data's units.
+    free = sample.free_observations - (has_intercept and 0 not in given)
+    constant -= free * np.log(problem.scales[-1])
+    if terms.weighs_periods(problem.switches, problem.data):
+        constant += sample.unit_df * np.log(len(sample.units)) / 2
+    # Independent priors would hold collinear regressors' large coefficients near zero.
+    precision = np.diag(np.isin(range(len(problem.scales)), others) * 1.0)
+    slopes = [place for place in others if place not in sample.time_lags]
+    columns = problem.standardised()[slopes].reshape(len(slopes), sample.y.size)
+    precision[np.ix_(slopes, slopes)] = correlations = columns @ columns.T / sample.y.size
+    constant += np.linalg.slogdet(correlations)[1] / 2
+    data = problem.data._replace(prior_gram=problem.data.prior_gram + precision)
 
-    switches: Switches
-    data: Data
-    constant: float
-
-    @classmethod
-    def of(cls, problem: Problem) -> "_Joint":
-        sample, data, size = problem.sample, problem.data, len(problem.scales)
-        given = {at: sd for at, _, sd in problem.beta_priors}
-        has_intercept = sample.fixed_effects is None
-        others = [at for at in range(has_intercept, len(sample.coefs)) if at not in given]
-        ratios = np.abs(np.diag(problem.to_user_units[0]))
-        constant = sum(np.log(ratios[at] / sd) for at, sd in given.items())
-        constant -= (len(given) + len(others)) * np.log(2 * np.pi) / 2
-        supports = list(problem.support[: sample.rho_count])
-        supports += [] if problem.errors is None else [problem.errors.support]
-        for low, high in supports:
-            shape = problem.rho_shape
-            constant -= (2 * shape - 2) * np.log(high - low) + float(betaln(shape, shape))
-        # The flat priors are on orthonormal contrasts, and on the intercept, in the data's units.
-        free = sample.unit_df * (len(sample.units) - (sample.fixed_effects == "both"))
-        constant -= (free - (has_intercept and 0 not in given)) * np.log(problem.scales[-1])
-        if terms.weighs_periods(problem.switches, data):
-            constant += sample.unit_df * np.log(len(sample.units)) / 2
-        # Independent priors would hold collinear regressors' large coefficients near zero.
-        precision = np.diag(np.isin(range(size), others) * 1.0)
-        slopes = [place for place in others if place not in sample.time_lags]
-        columns = problem.standardised()[slopes].reshape(len(slopes), sample.y.size)
-        correlations = columns @ columns.T / sample.y.size
-        precision[np.ix_(slopes, slopes)] = correlations
-        constant += np.linalg.slogdet(correlations)[1] / 2
-        prior_gram = data.prior_gram + precision
-        return cls(problem.switches, data._replace(prior_gram=prior_gram), constant)
-
-    def at(self, points: np.ndarray) -> np.ndarray:
-        cells = self.data.grams.size if self.data.columns is None else self.data.columns.size
+    def at(points: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
-            logs = jax.jit(
-                lambda data, points: jax.lax.map(
-                    lambda point: self._log_density(data, point),
-                    points,
-                    batch_size=int(np.clip(CELLS_AT_ONCE // cells, 1, 500)),
-                )
-            )(jax.tree.map(np.array, self.data), points)
-        return np.nan_to_num(np.asarray(logs), nan=-np.inf, posinf=-np.inf) + self.constant
-
-    def _log_density(self, data: Data, point: Array) -> jax.Array:
-        switches, count = self.switches, len(data.powers) * self.switches.has_lag
-        size, has_errors = len(data.prior_gram) - count - 1, data.errors is not None
-        coefs, logits, (log_sigma2,), effects = jnp.split(
-            point, np.cumsum([size, count + has_errors, 1])
-        )
-        ends = jnp.vstack(
-            [data.support[:count], *([] if data.errors is None else [data.errors.support])]
-        )
-        inside = ends[:, 0] + (ends[:, 1] - ends[:, 0]) * jax.nn.sigmoid(logits)
-        rho, error_rho = inside[:count], inside[-1] if has_errors else None
-        contrast = jnp.concatenate([-coefs, -rho, jnp.ones(1)])
-        total = jnp.sum(jax.nn.log_sigmoid(logits) + jax.nn.log_sigmoid(-logits))
-        total -= contrast @ data.prior_gram @ contrast / 2
-        total += terms.spillover_terms(
-            switches, data, terms.spillovers_of(switches, data, contrast)
-        )
-        total += 0 if error_rho is None else terms.error_terms(data, error_rho)
-
-        weights = terms.filter_weights(error_rho)
-        contrast = jnp.kron(weights, contrast)
-        if data.columns is None:
-            squares = jnp.einsum("a,abn,b->n", contrast, data.grams, contrast)
-        else:
-            levels = jnp.outer(
-                _contrasts(len(effects) + 1) @ effects, weights @ terms.period_loadings(data)
+            logs = _log_kernels(
+                problem.switches, *jax.tree.map(np.array, (data, problem.supports)), points
             )
-            squares = jnp.sum((jnp.tensordot(contrast, data.columns, 1) - levels) ** 2, axis=0)
-        sigma2, half, shape = jnp.exp(log_sigma2), data.df / 2, data.shapes[0]
-        if not switches.unit_variances:
-            return total - half * jnp.log(2 * np.pi * sigma2) - jnp.sum(squares) / sigma2 / 2
-        each = gammaln(shape + half) - gammaln(shape) - half * jnp.log(2 * np.pi * shape * sigma2)
-        return total + jnp.sum(each - (shape + half) * jnp.log1p(squares / (2 * shape * sigma2)))
+        return np.nan_to_num(np.asarray(logs), nan=-np.inf, posinf=-np.inf) + constant
+
+    return at
+
+
+@partial(jax.jit, static_argnums=0)
+def _log_kernels(switches: Switches, data: Data, supports: Array, points: Array) -> jax.Array:
+    cells = data.grams.size if data.columns is None else data.columns.size
+    batch_size = int(np.clip(CELLS_AT_ONCE // cells, 1, 500))
+    return jax.lax.map(
+        partial(_log_kernel, switches, data, supports), points, batch_size=batch_size
+    )
+
+
+def _log_kernel(switches: Switches, data: Data, supports: Array, point: Array) -> jax.Array:
+    """The part that depends on the point, with the units' variances integrated out."""
+    count = len(data.powers) * switches.has_lag
+    sizes = [len(data.prior_gram) - count - 1, len(supports), 1]
+    coefs, logits, (log_sigma2,), effects = jnp.split(point, np.cumsum(sizes))
+    rhos = within(logits, supports.T)
+    error_rho = None if data.errors is None else rhos[-1]
+    contrast = terms.contrast_of(coefs, rhos[:count])
+    total = log_jacobian(logits) - contrast @ data.prior_gram @ contrast / 2
+    total += terms.spillover_terms(switches, data, terms.spillovers_of(switches, data, contrast))
+    total += terms.error_terms(data, error_rho)
+    weights = terms.filter_weights(error_rho)
+    contrast = jnp.kron(weights, contrast)
+    if data.columns is None:
+        squares = jnp.einsum("a,abn,b->n", contrast, data.grams, contrast)
+    else:
+        effects = _contrasts(len(effects) + 1) @ effects
+        levels = jnp.outer(effects, weights @ terms.period_loadings(data))
+        squares = jnp.sum((jnp.tensordot(contrast, data.columns, 1) - levels) ** 2, axis=0)
+    sigma2, half, shape = jnp.exp(log_sigma2), data.df / 2, data.shapes[0]
+    if not switches.unit_variances:
+        return total - half * jnp.log(2 * np.pi * sigma2) - jnp.sum(squares) / sigma2 / 2
+    each = gammaln(shape + half) - gammaln(shape) - half * jnp.log(2 * np.pi * shape * sigma2)
+    return total + jnp.sum(each - (shape + half) * jnp.log1p(squares / (2 * shape * sigma2)))

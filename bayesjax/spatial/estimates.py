@@ -9,23 +9,15 @@ import xarray as xr
 from scipy.special import ndtr
 
 from bayesjax.data.memory import check_memory
-from bayesjax.errors import (
-    DataError,
-    DataWarning,
-    check_count,
-    counted,
-    listing,
-    warn,
-)
+from bayesjax.errors import DataError, DataWarning, check_count, counted, listing, warn
 from bayesjax.results.fit import Variables, draw_dataset
-from bayesjax.spatial.fiscal import effects
+from bayesjax.spatial.fiscal.effects import network_effects
 from bayesjax.spatial.impacts import impacts
 from bayesjax.spatial.kernels.corrections import has_equal_row_sums
 from bayesjax.spatial.mle.information import information, score_bias
 from bayesjax.spatial.mle.likelihood import Likelihood
 from bayesjax.spatial.prepare.checks import choice_notes
 from bayesjax.spatial.prepare.problem import Problem
-from bayesjax.spatial.prepare.sample import ONLY_REGIME
 
 # From these lengths on, the plain standard errors are close to right, and match other software.
 LONG_FOR_ONE_VARIANCE, LONG_FOR_UNIT_VARIANCES = 15, 30
@@ -131,9 +123,7 @@ class MaximumLikelihood:
             DataError: If the estimates have no standard errors.
         """
         simulated = self._simulated(draws, seed)
-        return effects.network_effects(
-            self._problem, simulated, regime, exposure, shares, plan, orders
-        )
+        return network_effects(self._problem, simulated, regime, exposure, shares, plan, orders)
 
     def _simulated(self, draws: int, seed: int) -> xr.Dataset:
         check_count("draws", draws, 1)
@@ -153,9 +143,8 @@ class MaximumLikelihood:
 
     def _as_draws(self, params: np.ndarray) -> xr.Dataset:
         sample = self._problem.sample
-        variables: Variables = {
-            "beta": (("coef",), params[None, :, params.shape[1] - len(sample.coefs) :])
-        }
+        beta = params[None, :, len(sample.rho_names) :]
+        variables: Variables = {"beta": (("coef",), beta)}
         if sample.has_lag:
             variables["rho"] = (("regime",), params[None, :, : sample.rho_count])
         return draw_dataset(variables, {"regime": sample.regimes, "coef": sample.coefs})
@@ -201,10 +190,8 @@ def _estimates(likelihood: Likelihood, method: str, corrected: bool) -> MaximumL
     matrix, offset = (np.pad(own, (0, len(error_rho))) for own in problem.to_user_units)
     if error_rho:
         matrix[-1, -1] = 1
-    is_single = sample.regimes == [ONLY_REGIME]
-    names = ["rho" if is_single else f"rho[{name}]" for name in sample.regimes][: len(rho)]
-    names += ["error_rho"] * len(error_rho) + sample.coefs
-    order = np.roll(np.arange(len(offset)), len(rho) + len(error_rho))
+    names = sample.rho_names + sample.coefs
+    order = np.roll(np.arange(len(offset)), len(sample.rho_names))
     cov = (matrix @ cov @ matrix.T)[np.ix_(order, order)]
     if len(at_ends := np.flatnonzero(_is_at_an_end(likelihood, rho))):
         cov[at_ends] = cov[:, at_ends] = np.nan

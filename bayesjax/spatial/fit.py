@@ -16,7 +16,7 @@ from bayesjax.results.encoding import Types
 from bayesjax.results.fit import Variables, draw_dataset, outcome_name, sample_stats
 from bayesjax.results.sampled import SampledFit
 from bayesjax.spatial import plots
-from bayesjax.spatial.fiscal import effects
+from bayesjax.spatial.fiscal.effects import network_effects, regime_place
 from bayesjax.spatial.forecasts import simulate_paths
 from bayesjax.spatial.impacts import impacts
 from bayesjax.spatial.kernels import determinants
@@ -53,24 +53,16 @@ class SpatialFit(SampledFit):
         sample = problem.sample
         periods = storable(sample.periods)
         self._coords = {"unit": sample.units.to_numpy(), "period": periods.to_numpy()}
+        posterior = problem.posterior(draws.trace)
+        observed = {outcome_name(sample.outcome): (("unit", "period"), sample.y.T)}
         groups = {
-            "posterior": problem.posterior(draws.trace),
+            "posterior": posterior,
             "sample_stats": sample_stats(draws.stats),
-            "observed_data": xr.Dataset(
-                {outcome_name(sample.outcome): (("unit", "period"), sample.y.T)}, self._coords
-            ),
+            "observed_data": xr.Dataset(observed, self._coords),
         }
-        super().__init__(
-            groups,
-            f"{problem.title}; {sampler} sampler",
-            [
-                *filter(None, [missing_note(sample)]),
-                *choice_notes(sample),
-                *filter(None, [draws.correction]),
-                *draws.notes,
-                *_short_panel(problem, groups["posterior"]),
-            ],
-        )
+        notes = [missing_note(sample), *choice_notes(sample), draws.correction, *draws.notes]
+        notes = [note for note in notes if note] + _short_panel(problem, posterior)
+        super().__init__(groups, f"{problem.title}; {sampler} sampler", notes)
 
     @cached_property
     def unit_posterior(self) -> xr.Dataset:
@@ -81,37 +73,29 @@ class SpatialFit(SampledFit):
         with the coordinates `missing_unit` and `missing_period`. All are thinned to `memory_mb`
         if need be.
         """
-        sample, own = self._problem.sample, self._unit_draws
-        rng, shape = (
-            np.random.default_rng(self._draws.settings.seed),
-            self._draws.detail["variances"].shape[:2],
-        )
-        found = {"variance": own.variances, **own.fixed_effects(self._problem, rng)}
-        dims = {"period_effect": "period", "missing_outcome": "missing"}
-        guesses, cells, sds, _ = sample.imputation
+        drawn = UnitDraws(self._problem, self.posterior, self._draws)
+        rng = np.random.default_rng(self._draws.settings.seed)
+        found = {"variance": drawn.variances, **drawn.fixed_effects(rng)}
+        guesses, cells, sds, is_initial = drawn.sample.imputation
         variable, period, unit = np.unravel_index(cells, guesses.shape)
-        period = period - (sample.dynamics is not None)
-        is_outcome = (variable == 0) & (period >= 0)
-        if own.latent is not None and is_outcome.any():
-            found["missing_outcome"] = (guesses.ravel()[cells] + sds * own.latent)[:, is_outcome]
+        is_outcome = (variable == 0) & ~is_initial
+        places = {}
+        if is_outcome.any():
+            found["missing_outcome"] = (guesses.flat[cells] + sds * drawn.latent)[:, is_outcome]
+            places = {"unit": unit, "period": period - guesses.shape[1]}  # counted from the end
+        dims = {"period_effect": "period", "missing_outcome": "missing"}
+        shape = self._draws.detail["variances"].shape[:2]
         variables: Variables = {
             name: ((dims.get(name, "unit"),), values.reshape(*shape, -1))
             for name, values in found.items()
         }
         coords = self._coords | {"missing": np.arange(is_outcome.sum())}
-        dataset = draw_dataset(variables, coords, self._draws.stride)
-        places = (
-            {"unit": unit[is_outcome], "period": period[is_outcome]}
-            if "missing" in dataset.dims
-            else {}
+        return draw_dataset(variables, coords, self._draws.stride).assign_coords(
+            {
+                f"missing_{dim}": ("missing", coords[dim][at[is_outcome]])
+                for dim, at in places.items()
+            }
         )
-        return dataset.assign_coords(
-            {f"missing_{name}": ("missing", coords[name][at]) for name, at in places.items()}
-        )
-
-    @property
-    def _unit_draws(self) -> UnitDraws:
-        return UnitDraws.of(self._problem, self.posterior, self._draws)
 
     def impacts(self, run: Literal["short", "long"] = "short") -> xr.Dataset:
         """LeSage and Pace's impacts, with dimensions (chain, draw, regime, coef).
@@ -153,9 +137,11 @@ class SpatialFit(SampledFit):
             DataError: If `future` lacks values that the forecast needs.
             ValueError: If the model is not dynamic.
         """
-        for name, value, least in (("horizon", horizon, 1), ("draws", draws, 1), ("seed", seed, 0)):
-            check_count(name, value, least)
-        return simulate_paths(self._problem, self._unit_draws.select(draws), horizon, future, seed)
+        check_count("horizon", horizon, 1)
+        check_count("draws", draws, 1)
+        check_count("seed", seed, 0)
+        drawn = UnitDraws(self._problem, self.posterior, self._draws, draws)
+        return simulate_paths(drawn, self._problem.formula, horizon, future, seed)
 
     def network_effects(
         self,
@@ -191,7 +177,7 @@ class SpatialFit(SampledFit):
                 empty cells.
             ValueError: If `plan` names an unknown coefficient.
         """
-        return effects.network_effects(
+        return network_effects(
             self._problem, self.posterior, regime, exposure, shares, plan, orders
         )
 
@@ -208,14 +194,20 @@ class SpatialFit(SampledFit):
         Raises:
             ValueError: If the model has neither a spatial lag nor spatial errors.
         """
-        problem, place = self._problem, effects.regime_place(self._problem, regime)
-        if problem.sample.has_lag:
-            draws, support = self.posterior["rho"].isel(regime=place), problem.support[place]
-        elif problem.errors is not None:
-            draws, support = self.posterior["error_rho"], np.asarray(problem.errors.support)
-        else:
+        problem = self._problem
+        place = regime_place(problem, regime)
+        if not len(problem.supports):
             raise ValueError("With lag=False and no spatial errors, the model has no rho.")
-        return plots.prior_and_posterior(draws, support, problem.rho_shape, ax)
+        place *= problem.sample.has_lag
+        draws = (
+            self.posterior["rho"][..., place]
+            if problem.sample.has_lag
+            else self.posterior["error_rho"]
+        )
+        label = problem.sample.rho_names[place]
+        return plots.prior_and_posterior(
+            draws, label, problem.supports[place], problem.rho_shape, ax
+        )
 
 
 def _short_panel(problem: Problem, posterior: xr.Dataset) -> list[str]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesjax.data.formulas import Formula
 from bayesjax.data.frames import as_frame, as_pandas, has_column, numbers
 from bayesjax.data.grid import Grid
 from bayesjax.data.labels import short, storable
@@ -13,28 +14,27 @@ from bayesjax.data.memory import check_memory
 from bayesjax.errors import DataError, DataWarning, counted, listing, warn
 from bayesjax.results.fit import outcome_name
 from bayesjax.spatial.kernels import determinants
-from bayesjax.spatial.prepare.problem import Problem
 from bayesjax.spatial.prepare.reading import regime_periods
 from bayesjax.spatial.prepare.sample import Sample
 from bayesjax.spatial.unit_draws import UnitDraws
 
 
 def simulate_paths(
-    problem: Problem, draws: UnitDraws, horizon: int, future: Any, seed: int
+    draws: UnitDraws, formula: Formula | None, horizon: int, future: Any, seed: int
 ) -> xr.DataArray:
     """One path for each draw, with dimensions (sample, time, unit)."""
-    sample, rng, size = problem.sample, np.random.default_rng(seed), len(draws.rho)
+    sample = draws.sample
     if sample.dynamics is None:
         raise ValueError("Only a model with dynamic=True has forecasts.")
-    check_memory(
-        16 * size * horizon * len(sample.units), "This forecast", "Lower draws or horizon."
-    )
+    rng = np.random.default_rng(seed)
+    size = len(draws.rho)
+    check_memory(16 * horizon * draws.variances.size, "This forecast", "Lower draws or horizon.")
     ahead = len(sample.periods) + 1 + np.arange(horizon)
     labels = pd.Index(map(sample.dynamics.calendar.label, ahead))
-    if future is not None and problem.formula is not None:
-        future = problem.formula.with_terms(future, "future")
+    if future is not None and formula is not None:
+        future = formula.with_terms(future, "future")
     x, active = _future(sample, future, ahead, labels)
-    effects = draws.fixed_effects(problem, rng)
+    effects = draws.fixed_effects(rng)
     paths = rng.normal(size=(size, horizon, len(sample.units))) * np.sqrt(draws.variances[:, None])
     levels = effects.get("effect", np.zeros((size, 1)))[:, None]
     if "period_effect" in effects:
@@ -48,7 +48,7 @@ def simulate_paths(
             path[:] = determinants.solve(sample.error, draws.error_rho[place], path.T).T
         path += levels[place] + np.tensordot(beta, x, 1)
         spread = np.tensordot(theta, spread_x, 1)
-        last = draws.values(problem, place)[0, -1]
+        last = draws.values(place)[0, -1]
         for step in range(horizon):
             path[step] += tau * last
             for regime in np.flatnonzero(active[:, step]).tolist():
@@ -57,14 +57,9 @@ def simulate_paths(
                 path[step] += matrix @ (passed_on - rho * origin)
                 path[step] = determinants.solve(matrix, rho, path[step])
             last = path[step]
-    coords = {
-        "sample": np.arange(size),
-        "time": storable(labels).to_numpy(),
-        "unit": sample.units.to_numpy(),
-    }
-    return xr.DataArray(
-        paths, coords, tuple(coords), name=outcome_name(sample.outcome, tuple(coords))
-    )
+    dims = ("sample", "time", "unit")
+    coords = [np.arange(size), storable(labels).to_numpy(), sample.units.to_numpy()]
+    return xr.DataArray(paths, coords, dims, name=outcome_name(sample.outcome, dims))
 
 
 def _future(
@@ -92,11 +87,8 @@ def _future(
                 f"This forecast needs {wanted}, but future lacks some for "
                 f"{counted(len(lacking), 'unit')} ({listing(lacking)})."
             )
-        unused = [
-            f"the unknown {listing(own)}"
-            for own in [grid.units.difference(sample.units)]
-            if len(own)
-        ]
+        unknown = grid.units.difference(sample.units)
+        unused = [f"the unknown {listing(unknown)}"] if len(unknown) else []
         if has_column(future := as_pandas(future), sample.outcome):
             is_later = dynamics.calendar.locate(frame[dynamics.time]) >= ahead[0]
             is_given = as_frame(future, [sample.outcome])[sample.outcome][is_later].notna().any()
@@ -121,10 +113,8 @@ def _later_effects(past: np.ndarray, horizon: int, rng: np.random.Generator) -> 
     if pairs > 3:
         spread = np.sum(centred**2, axis=1)
         phi = np.sum(centred * after, axis=1) / spread
-        error = np.sqrt(
-            np.var(after - phi[:, None] * before, axis=1) * pairs / (pairs - 2) / spread
-        )
-        phi += error * rng.standard_t(pairs - 2, len(past))
+        variance = np.var(after - phi[:, None] * before, axis=1, ddof=2)
+        phi += np.sqrt(variance / spread) * rng.standard_t(pairs - 2, len(past))
         phi = (pairs * phi + 1) / (pairs - 3)
     phi = np.clip(phi, 0, 1)
     steps = after - phi[:, None] * before

@@ -11,7 +11,7 @@ from bayesjax.data.formula_syntax import parse, with_other_columns
 from bayesjax.data.formulas import Formula, callers_names
 from bayesjax.data.frames import Columns, Key, as_names
 from bayesjax.data.keys import key_names
-from bayesjax.errors import DataWarning, check_choice, check_flag, warn
+from bayesjax.errors import DataWarning, check_choice, check_flag, listing, suggestion, warn
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
 from bayesjax.results.model import Model
@@ -20,8 +20,11 @@ from bayesjax.spatial.estimates import MaximumLikelihood, maximise
 from bayesjax.spatial.fit import SpatialFit
 from bayesjax.spatial.kernels.arrays import Data
 from bayesjax.spatial.kernels.density import Density
+from bayesjax.spatial.kernels.determinants import tabulate
 from bayesjax.spatial.prepare.checks import choice_notes, missing_note
-from bayesjax.spatial.prepare.problem import Problem
+from bayesjax.spatial.prepare.intercepts import with_lagged_intercepts
+from bayesjax.spatial.prepare.lags_by_hand import with_feedback
+from bayesjax.spatial.prepare.problem import CORRECTING, PAPER, Problem
 from bayesjax.spatial.prepare.reading import Terms, read_sample
 from bayesjax.spatial.priors import Priors
 
@@ -97,17 +100,34 @@ class SpatialPanelModel(Model):
         check_flag("dynamic", dynamic)
         if lagged_intercept is not None:
             check_flag("lagged_intercept, unless None,", lagged_intercept)
-            lagged_intercept = bool(lagged_intercept)
-        if not isinstance(priors, Priors):
-            if priors not in (None, "paper"):
-                raise ValueError(
-                    f"priors must be None, 'paper' or a spatial.Priors, not {priors!r}."
-                )
+        if priors in (None, "paper"):
             priors = Priors(paper=priors == "paper")
+        if not isinstance(priors, Priors):
+            raise ValueError(f"priors must be None, 'paper' or a spatial.Priors, not {priors!r}.")
         terms = Terms(fixed_effects, durbin, error, bool(lag), bool(dynamic))
         sample = read_sample(data, (y, *key_names(data, unit, time)), as_names(x), weights, terms)
-        self._problem = Problem.of(
-            sample, variances == "unit", rho_support == "positive", priors, lagged_intercept
+        table = tabulate(sample.matrices)
+        if not priors.paper:  # The paper's priors add no term unasked.
+            sample = with_feedback(sample)
+        if lagged_intercept or (lagged_intercept is None and not priors.paper):
+            sample = with_lagged_intercepts(sample, table, bool(lagged_intercept))
+        betas = []
+        for name, (mean, sd) in priors.beta.items():
+            if name not in sample.coefs:
+                raise ValueError(
+                    f"Priors.beta names {name!r}, but the coefficients are "
+                    f"{listing(map(repr, sample.coefs), 12)}.{suggestion(name, sample.coefs)}"
+                )
+            betas.append((sample.coefs.index(name), float(mean), float(sd)))
+        self._problem = Problem(
+            sample,
+            table,
+            unit_variances=variances == "unit",
+            positive_rho=rho_support == "positive",
+            effects_prior=PAPER if priors.paper else CORRECTING,
+            variance_df=float(priors.r),
+            rho_shape=float(priors.d),
+            beta_priors=tuple(sorted(betas)),
         )
         if note := missing_note(sample):
             warn(note, DataWarning)
@@ -215,17 +235,9 @@ class SpatialPanelModel(Model):
             >>> round(model.fit(progress=False).posterior["rho"].mean().item(), 1)
             0.4
         """
+        options: dict[str, Any] = {"chain_method": chain_method, "until_ess": until_ess}
         settings = Settings.of(
-            draws,
-            warmup,
-            chains,
-            seed,
-            thin,
-            progress,
-            memory_mb,
-            dtype,
-            chain_method=chain_method,
-            until_ess=until_ess,
+            draws, warmup, chains, seed, thin, progress, memory_mb, dtype, **options
         )
         check_choice("sampler", sampler, ("gibbs", "nuts"))
         return self._fit(settings, sampler, checkpoint)

@@ -1,5 +1,6 @@
 """Pictures of a spatial fit."""
 
+from itertools import product
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -7,7 +8,6 @@ import xarray as xr
 
 from bayesjax.errors import check_choice, check_level
 from bayesjax.results.axes import axes_or_new, plain
-from bayesjax.spatial.prepare.sample import ONLY_REGIME
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,23 +16,18 @@ MOST_UNITS = 20
 
 
 def prior_and_posterior(
-    rho: xr.DataArray, support: np.ndarray, shape: float, ax: "Axes | None"
+    rho: xr.DataArray, label: str, support: np.ndarray, shape: float, ax: "Axes | None"
 ) -> "Axes":
     """A histogram of the draws, and the stretched beta density."""
     from scipy.stats import beta
 
-    ax, (low, high), regime = (
-        axes_or_new(ax),
-        support,
-        rho["regime"].item() if "regime" in rho.coords else ONLY_REGIME,
-    )
+    ax = axes_or_new(ax)
+    low, high = support
     ax.hist(rho.to_numpy().ravel(), 40, density=True, alpha=0.7, label="posterior")
     # A tiny negative eigenvalue puts the lower end far away, which would squeeze the picture.
     grid = np.linspace(max(low, min(-high, rho.min().item())), high, 400)
     ax.plot(grid, beta.pdf(grid, shape, shape, low, high - low), color="black", label="prior")
-    ax.set(
-        xlabel=str(rho.name) if regime == ONLY_REGIME else plain(f"rho[{regime}]"), ylabel="density"
-    )
+    ax.set(xlabel=plain(label), ylabel="density")
     ax.legend(frameon=False)
     return ax
 
@@ -73,9 +68,8 @@ def plot_effects(
     ax.plot(average(draws, axis=1), places, "o", color="C0", markerfacecolor="white")
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set_yticks(places, [plain(label) for label in rows])
-    ax.set(
-        xlabel=f"effect: {centre}, with 50% and {level:.0%} intervals", ylim=(-0.6, len(rows) - 0.4)
-    )
+    ax.set_xlabel(f"effect: {centre}, with 50% and {level:.0%} intervals")
+    ax.set_ylim(-0.6, len(rows) - 0.4)
     return ax
 
 
@@ -86,24 +80,17 @@ def _rows(effects: xr.Dataset, by: str | None) -> dict[str, xr.DataArray]:
         effects = effects.expand_dims(
             [dim for dim in ("regime", "coef") if dim not in effects.dims]
         )
-        regimes = effects["regime"].to_numpy()
-        return {
-            f"{coef}{f' in {regime}' if len(regimes) > 1 else ''}: {kind}": effects[kind].sel(
-                regime=regime, coef=coef
-            )
-            for regime in regimes
-            for coef in effects["coef"].to_numpy()
-            for kind in ("total", "direct", "indirect")
-        }
+        rows: dict[str, xr.DataArray] = {}
+        for regime, coef in product(effects["regime"].to_numpy(), effects["coef"].to_numpy()):
+            name = f"{coef} in {regime}" if effects.sizes["regime"] > 1 else coef
+            impacts = effects.sel(regime=regime, coef=coef)
+            rows |= {f"{name}: {kind}": impacts[kind] for kind in ("total", "direct", "indirect")}
+        return rows
     if by is None:
         return {kind: effects[kind] for kind in ("total", "direct", "network")}
     check_choice("by", by, ("order", "unit"))
     if by == "order":
-        orders = {
-            f"order {k}": effects["by_order"].sel(order=k) for k in effects["order"].to_numpy()
-        }
+        orders = {f"order {k}": effects["by_order"].sel(order=k) for k in effects.indexes["order"]}
         return orders | {"higher orders": effects["higher_orders"]}
-    sizes = effects["unit_total"].mean(["chain", "draw"]).to_series().abs()
-    return {
-        str(unit): effects["unit_total"].sel(unit=unit) for unit in sizes.nlargest(MOST_UNITS).index
-    }
+    largest = effects["unit_total"].mean(["chain", "draw"]).to_series().abs().nlargest(MOST_UNITS)
+    return {str(unit): effects["unit_total"].sel(unit=unit) for unit in largest.index}

@@ -17,6 +17,7 @@ from bayesjax.spatial.fiscal.bea import COMMODITY_OUTPUT, INDUSTRY_OUTPUT, Table
 SCRAP_CODES = ("s004", "s00401", "used", "scrap")
 GOVERNMENT = re.compile(r"GFG[DN]?|GSLG[EHO]?|S00[567]00|S005|F(0[6-9]|10)\w*")
 MARGINS = ("total", "totals", "sum", "all", "total output")
+OUTPUTS = (INDUSTRY_OUTPUT, COMMODITY_OUTPUT)
 
 
 @dataclass(frozen=True)
@@ -102,9 +103,8 @@ def input_output(
     flows = made.drop(index=COMMODITY_OUTPUT, columns=INDUSTRY_OUTPUT, errors="ignore")
     # Published totals are computed before rounding, so they beat sums of the cells.
     output = made[INDUSTRY_OUTPUT][flows.index] if INDUSTRY_OUTPUT in made else flows.sum(axis=1)
-    supply = (
-        made.loc[COMMODITY_OUTPUT, flows.columns] if COMMODITY_OUTPUT in made.index else flows.sum()
-    )
+    has_totals = COMMODITY_OUTPUT in made.index
+    supply = made.loc[COMMODITY_OUTPUT, flows.columns] if has_totals else flows.sum()
     if (output == 0).any():
         raise DataError(
             f"These industries have no output: {listing(output.index[output == 0])}. Remove them."
@@ -118,10 +118,8 @@ def input_output(
             )
         non_scrap = 1 - flows[shares.columns[is_scrap]].sum(axis=1) / output
         shares = shares.loc[:, ~is_scrap].div(non_scrap, axis=0)
-    for axis, wanted, present in (
-        ("rows", shares.columns, used.index),
-        ("columns", flows.index, used.columns),
-    ):
+    needed = {"rows": shares.columns, "columns": flows.index}
+    for (axis, wanted), present in zip(needed.items(), used.axes, strict=True):
         if len(absent := wanted.difference(present, sort=False)):
             raise DataError(
                 f"use has no {axis} for {listing(absent)}. Use the two tables of one year "
@@ -137,19 +135,14 @@ def input_output(
 
     if groups is not None:
         mapping = pd.Series(groups, dtype=object)
-        places = match_labels(
-            mapping.index,
-            flows.index,
-            "The keys of groups",
-            "Map each industry to a group, or to None.",
-        )
+        remedy = "Map each industry to a group, or to None."
+        places = match_labels(mapping.index, flows.index, "The keys of groups", remedy)
         keys = mapping.to_numpy()[places]
-        sales = sales.groupby(keys, sort=False).sum().T.groupby(keys, sort=False).sum().T
-        shares, output = (
-            shares.groupby(keys, sort=False).sum(),
-            output.groupby(keys, sort=False).sum(),
+        sales, shares, output, to_government = (
+            table.groupby(keys, sort=False).sum()
+            for table in (sales, shares, output, to_government)
         )
-        to_government = to_government.groupby(keys, sort=False).sum()
+        sales = sales.T.groupby(keys, sort=False).sum().T
         names = output.index.to_series().astype(str)
     return InputOutput(
         sales.T.div(output, axis=0),
@@ -170,19 +163,13 @@ def _table(source: Any, name: str, sheet: str | int | None) -> Table:
         )
     if source.index.has_duplicates or source.columns.has_duplicates:
         raise DataError(f"{name} has a label twice. Give each row and each column its own.")
-
-    totals = [name for axis in source.axes for name in axis if str(name).lower() in MARGINS]
-    if totals:
+    labels = [*source.index, *source.columns]
+    if totals := [text for text in labels if str(text).lower() in MARGINS]:
         raise DataError(
             f"{name} has a line {totals[0]!r}, which would count as an industry. Drop it, or name "
             "it 'Total industry output' or 'Total commodity output'."
         )
-
-    def label(text: Hashable) -> Hashable:
-        is_total = str(text).lower() in (INDUSTRY_OUTPUT, COMMODITY_OUTPUT)
-        return str(text).lower() if is_total else text
-
-    values = source.apply(lambda column: np.nan_to_num(numbers(column))).rename(
-        index=label, columns=label
-    )
+    lowered = {text: str(text).lower() for text in labels if str(text).lower() in OUTPUTS}
+    values = source.apply(lambda column: np.nan_to_num(numbers(column)))
+    values = values.rename(index=lowered, columns=lowered)
     return Table(values, values.index.to_series().astype(str))

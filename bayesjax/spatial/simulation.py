@@ -74,32 +74,24 @@ def simulate(
     check_choice("variances", variances, ("unit", "common"))
     rng, has_regimes = np.random.default_rng(seed), isinstance(rho, Mapping)
     rhos = dict(rho) if isinstance(rho, Mapping) else {ONLY_REGIME: rho}
+    given = dict(weights) if isinstance(weights, Mapping) else {ONLY_REGIME: weights}
     if weights is None:
         check_count("n_units", size := 50 if n_units is None else n_units, NEIGHBOURS + 1)
         check_simulation(size * n_periods, n_units=size, n_periods=n_periods)
         given = {regime: _nearest_neighbours(rng, size) for regime in rhos}
-    elif (
-        n_units is not None
-        or isinstance(weights, Mapping) != has_regimes
-        or (has_regimes and set(weights) != set(rhos))
-    ):
+    elif n_units is not None or set(given) != set(rhos):
         raise ValueError(
             "If you pass weights, leave out n_units, and give weights the same regimes as rho."
         )
-    else:
-        given = dict(weights) if has_regimes else {ONLY_REGIME: weights}
     first, labels, _ = labelled_matrix(next(iter(given.values())), "weights")
-    units = pd.Index(
-        np.arange(first.shape[0]) if labels is None else labels.sort_values(), name="unit"
-    )
+    ids = np.arange(first.shape[0]) if labels is None else labels.sort_values()
+    units = pd.Index(ids, name="unit")
 
     shape = (len(units), n_periods)
     x, effects = rng.normal(size=(len(beta), *shape)), rng.normal(size=len(units))
-    v = (
-        VARIANCE_DF / 2 / rng.gamma(VARIANCE_DF / 2, size=len(units))
-        if variances == "unit"
-        else np.ones(len(units))
-    )
+    v = np.ones(len(units))
+    if variances == "unit":
+        v = VARIANCE_DF / 2 / rng.gamma(VARIANCE_DF / 2, size=len(units))
     y = np.tensordot(beta, x, 1) + rng.normal(effects[:, None], np.sqrt(sigma2 * v)[:, None], shape)
     columns = {"y": y} | {f"x{number + 1}": values for number, values in enumerate(x)}
     for place, (regime, value) in enumerate(rhos.items()):
@@ -114,11 +106,9 @@ def simulate(
         if has_regimes:
             columns[regime] = np.broadcast_to(active.astype(int), shape)
     index = pd.MultiIndex.from_product([units, range(n_periods)], names=["unit", "time"])
-    data = pd.DataFrame(
-        {name: values.ravel() for name, values in columns.items()}, index
-    ).reset_index()
+    data = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
     return SpatialSimulation(
-        data,
+        data.reset_index(),
         given if has_regimes else given[ONLY_REGIME],
         pd.Series(effects, units),
         pd.Series(sigma2 * v, units),

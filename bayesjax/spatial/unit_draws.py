@@ -1,7 +1,5 @@
 """Draws of the fixed effects, which the samplers integrate out, and of the missing values."""
 
-from typing import NamedTuple
-
 import numpy as np
 import xarray as xr
 
@@ -12,50 +10,34 @@ from bayesjax.spatial.kernels import determinants
 from bayesjax.spatial.prepare.problem import Problem
 
 
-class UnitDraws(NamedTuple):
-    """Some draws in the data's units, along one leading axis."""
+class UnitDraws:
+    """At `most` so many draws that have their per-unit parts, in the data's units, on one axis."""
 
-    coefs: np.ndarray
-    rho: np.ndarray
-    error_rho: np.ndarray
-    variances: np.ndarray
-    latent: np.ndarray | None
+    def __init__(
+        self, problem: Problem, posterior: xr.Dataset, draws: Draws, most: int | None = None
+    ) -> None:
+        self.sample = sample = problem.sample
+        shape = draws.detail["variances"].shape[:2]
+        chain, draw = np.unravel_index(evenly_spaced(shape[0] * shape[1], most), shape)
+        kept = chain, draw * draws.stride
+        self.coefs = posterior["beta"].to_numpy()[kept]
+        self.rho = rhos(problem, posterior)[kept]
+        self.error_rho = draws.trace["error_rho"][kept] if sample.error is not None else 0 * chain
+        scales = np.full(len(sample.units), problem.scales[-1])
+        self.variances = draws.detail["variances"][chain, draw] * scales**2
+        self.latent = draws.detail["latent"][chain, draw] if "latent" in draws.detail else None
+        rho = self.rho[:, : sample.rho_count]
+        self.contrasts = np.hstack([-self.coefs, -rho, np.ones((len(rho), 1))])
 
-    @classmethod
-    def of(cls, problem: Problem, posterior: xr.Dataset, draws: Draws) -> "UnitDraws":
-        """All that have their per-unit parts, with the chains run together."""
-        kept = posterior.isel(draw=slice(None, None, draws.stride))
-        rho, units = rhos(problem, kept), np.ones(len(problem.sample.units))
-        parts = (
-            kept["beta"].to_numpy(),
-            rho,
-            kept["error_rho"].to_numpy() if "error_rho" in kept else np.zeros(rho.shape[:2]),
-            draws.detail["variances"] * problem.scales[-1] ** 2 * units,
-        )
-        coefs, rho, error_rho, variances = (_flat(part) for part in parts)
-        latent = _flat(draws.detail["latent"]) if "latent" in draws.detail else None
-        return cls(coefs, rho, error_rho, variances, latent)
-
-    def select(self, most: int) -> "UnitDraws":
-        """Evenly spaced."""
-        rows = evenly_spaced(len(self.rho), most)
-        coefs, rho, error_rho, variances = (own[rows] for own in self[:4])
-        latent = None if self.latent is None else self.latent[rows]
-        return UnitDraws(coefs, rho, error_rho, variances, latent)
-
-    def values(self, problem: Problem, place: int) -> np.ndarray:
+    def values(self, place: int) -> np.ndarray:
         """The sample's values, completed by one draw."""
-        imputation = problem.sample.imputation
-        return (
-            imputation.guesses if self.latent is None else imputation.completed(self.latent[place])
-        )
+        return self.sample.imputation.completed(0 if self.latent is None else self.latent[place])
 
-    def fixed_effects(self, problem: Problem, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    def fixed_effects(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """`effect` and `period_effect`, if the model has them. The latter add up to zero."""
-        sample, size = problem.sample, len(self.rho)
+        sample = self.sample
         if sample.fixed_effects is None:
             return {}
-        contrast = np.hstack([-self.coefs, -self.rho[:, : sample.rho_count], np.ones((size, 1))])
         shocks = rng.normal(0, np.sqrt(self.variances / len(sample.periods)))
         loadings = np.ones(self.variances.shape)
         weights = loadings / self.variances
@@ -65,25 +47,17 @@ class UnitDraws(NamedTuple):
             loadings -= np.outer(self.error_rho, sample.error.sum(axis=1))
             weights = loadings / self.variances
             weights -= self.error_rho[:, None] * (weights @ sample.error)
-        if self.latent is None:
-            means = contrast @ sample.columns.mean(axis=1)
-            sums = np.einsum("dp,dpt->dt", contrast, np.tensordot(weights, sample.columns, (1, 2)))
-        else:
-            means, sums = np.empty(shocks.shape), np.empty((size, len(sample.periods)))
-            for place in range(size):
-                residuals = np.tensordot(
-                    contrast[place], sample.columns_of(self.values(problem, place)), 1
-                )
-                means[place], sums[place] = residuals.mean(axis=0), residuals @ weights[place]
-        if sample.fixed_effects == "unit":
-            return {"effect": means + shocks}
-        precision = np.sum(loadings**2 / self.variances, axis=1, keepdims=True)
-        drawn = rng.normal(sums / precision, precision**-0.5)
-        return {
-            "effect": means + shocks,
-            "period_effect": drawn - drawn.mean(axis=1, keepdims=True),
-        }
-
-
-def _flat(values: np.ndarray) -> np.ndarray:
-    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:]).astype(float)
+        means = self.contrasts @ sample.columns.mean(axis=1)
+        sums = np.einsum(
+            "dp,dpt->dt", self.contrasts, np.tensordot(weights, sample.columns, (1, 2))
+        )
+        for place, contrast in enumerate(self.contrasts) if self.latent is not None else ():
+            residuals = np.tensordot(contrast, sample.columns_of(self.values(place)), 1)
+            means[place] = residuals.mean(axis=0)
+            sums[place] = residuals @ weights[place]
+        effects = {"effect": means + shocks}
+        if sample.fixed_effects == "both":
+            precision = np.sum(loadings**2 / self.variances, axis=1, keepdims=True)
+            drawn = rng.normal(sums / precision, precision**-0.5)
+            effects["period_effect"] = drawn - drawn.mean(axis=1, keepdims=True)
+        return effects

@@ -59,34 +59,25 @@ def _parse(cells: pd.DataFrame, path: Path) -> Table | None:
         return None
     # The names are beside the codes, or absent. A row of values has none that is text.
     is_text = top.apply(lambda column: column.str.contains(r"[A-Za-z]{3}")).sum(axis=1).to_numpy()
-    beside = [
-        row for row in (code_row - 1, code_row + 1) if 0 <= row < len(top) and is_text[row] > 1
-    ]
+    beside = [row for row in np.flatnonzero(is_text > 1) if abs(row - code_row) == 1]
     name_row = max(beside, key=lambda row: is_text[row], default=code_row)
     body = cells.iloc[max(code_row, name_row) + 1 :]
     body = body[body.iloc[:, 1] != ""]  # Footnotes fill the first column alone.
-    rows, columns = (
-        _labels(body.iloc[:, 0], body.iloc[:, 1]),
-        _labels(top.iloc[code_row], top.iloc[name_row]),
-    )
+    rows = _labels(body.iloc[:, 0], body.iloc[:, 1])
+    columns = _labels(top.iloc[code_row], top.iloc[name_row])
     text = body.iloc[rows != "", 2:].loc[:, columns != ""]
     rows, names, columns = rows[rows != ""], body.iloc[rows != "", 1], columns[columns != ""]
     for labels in (rows, columns):
         if labels.has_duplicates:
             raise DataError(f"{path} has the code {labels[labels.duplicated()][0]!r} twice.")
-    values = text.mask(text.isin(ZEROS), "0").apply(
-        lambda column: pd.to_numeric(
-            column.str.replace(r"(?<=\d),(?=\d{3}\b)", "", regex=True), errors="coerce"
-        )
-    )
-    for row, column in np.argwhere(~np.isfinite(values.to_numpy(dtype=float)))[:1]:
+    digits = text.mask(text.isin(ZEROS), "0").replace(r"(?<=\d),(?=\d{3}\b)", "", regex=True)
+    values = digits.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
+    for row, column in np.argwhere(~np.isfinite(values))[:1]:
         raise DataError(
             f"{path} has {text.iat[row, column]!r} in row {rows[row]}, column "
             f"{columns[column]}. Put a number there."
         )
-    return Table(
-        pd.DataFrame(values.to_numpy(dtype=float), rows, columns), pd.Series(names.to_numpy(), rows)
-    )
+    return Table(pd.DataFrame(values, rows, columns), pd.Series(names.to_numpy(), rows))
 
 
 def _labels(codes: pd.Series, names: pd.Series) -> pd.Index:

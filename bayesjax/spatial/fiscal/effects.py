@@ -10,7 +10,7 @@ import xarray as xr
 from bayesjax.data.frames import match_labels, numbers
 from bayesjax.errors import DataError, check_choice, check_count, counted, listing, suggestion
 from bayesjax.results.fit import draw_dataset
-from bayesjax.spatial.impacts import own_and_neighbours, responses, rhos
+from bayesjax.spatial.impacts import beta_and_theta, responses, rhos
 from bayesjax.spatial.prepare.problem import Problem
 
 
@@ -34,22 +34,19 @@ def network_effects(
 ) -> xr.Dataset:
     """The paper's average effects of a plan, in all and split by unit and by order of neighbour."""
     check_count("orders", orders, 0)
-    sample, place = problem.sample, regime_place(problem, regime)
-    units, matrix, rho = (
-        sample.units,
-        sample.matrices[place],
-        rhos(problem, posterior)[..., [place]],
-    )
+    sample = problem.sample
+    place = regime_place(problem, regime)
+    units = sample.units
+    matrix = sample.matrices[place]
+    rho = rhos(problem, posterior)[..., [place]]
     exposure = _by_unit(1.0 if exposure is None else exposure, units, "exposure")
     shares = _by_unit(1 / len(units) if shares is None else shares, units, "shares")
     weights = _plan_weights(sample.coefs[: len(sample.x)], plan, rho.shape[:2])
-    own, neighbours = (
-        np.sum(weights * part, axis=-1, keepdims=True)
-        for part in own_and_neighbours(problem, posterior)
-    )
+    beta, theta = np.sum(weights * beta_and_theta(problem, posterior), axis=-1, keepdims=True)
     # What reaches the first neighbours, through their outcomes and through any Durbin terms.
-    passed_on, unit_direct = own * rho + neighbours, own * exposure
-    unit_network = passed_on * responses(problem, place, rho[..., 0], matrix @ exposure)
+    passed_on = beta * rho + theta
+    unit_direct = beta * exposure
+    unit_network = passed_on * responses(problem, place, rho[..., 0], matrix @ exposure, False)
     direct, network = unit_direct @ shares, unit_network @ shares
 
     propagated, loadings = exposure, []
@@ -95,9 +92,8 @@ def effects_table(
         raise ValueError(f"quantiles must be strictly between 0 and 1, not {quantiles!r}.")
     kinds = [kind for kind in ("total", "direct", "indirect", "network") if kind in effects]
     draws = effects[kinds].to_dataarray("effect").transpose(..., "effect")
-    rows = draws.to_series().groupby(
-        [d for d in draws.dims if d not in ("chain", "draw")], sort=False
-    )
+    keys = [dim for dim in draws.dims if dim not in ("chain", "draw")]
+    rows = draws.to_series().groupby(keys, sort=False)
     columns = {"mean": rows.mean(), "sd": rows.std()}
     columns |= {f"{100 * level:g}%": rows.quantile(level) for level in quantiles}
     columns["prob_negative"] = rows.agg(lambda values: (values.dropna() < 0).mean())
@@ -111,9 +107,8 @@ def effects_table(
 def _by_unit(values: Any, units: pd.Index, name: str) -> np.ndarray:
     if isinstance(values, pd.Series | Mapping):
         series = pd.Series(values)
-        series = series.iloc[
-            match_labels(series.index, units, f"The labels of {name}", "Index it by unit.")
-        ]
+        places = match_labels(series.index, units, f"The labels of {name}", "Index it by unit.")
+        series = series.iloc[places]
     elif np.shape(values) in ((), (len(units),)):
         are_numbered = units.dtype.kind in "iu" and np.ptp(units) == len(units) - 1
         if not are_numbered and len(np.unique(values)) > 1:
@@ -153,9 +148,8 @@ def _plan_weights(coefs: list[str], plan: Any, shape: tuple[int, ...]) -> np.nda
     styles = np.column_stack([numbers(plan[name]) for name in plan])
     if np.isnan(styles).any():
         raise DataError("plan has empty cells. Use 0 for a component that a style lacks.")
-    styles, count = styles @ np.eye(len(coefs))[list(map(coefs.index, plan))], shape[0] * shape[1]
+    styles = styles @ np.eye(len(coefs))[list(map(coefs.index, plan))]
+    count = shape[0] * shape[1]
     # Every style gets its share of the draws, and a fixed shuffle keeps the chains alike.
-    turns = np.random.default_rng(0).permutation(
-        (2 * np.arange(count) + 1) * len(styles) // (2 * count)
-    )
-    return styles[turns].reshape(*shape, -1)
+    turns = (2 * np.arange(count) + 1) * len(styles) // (2 * count)
+    return styles[np.random.default_rng(0).permutation(turns)].reshape(*shape, -1)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
 from bayesjax.data.frames import Columns, as_frame, as_names, describe_rows, numbers
 from bayesjax.data.keys import TIME_JOINT, key_name
@@ -62,13 +63,10 @@ def aggregate_responses(
         DataError: If the data have gaps or are too short, the regimes are not 0 or 1 or overlap,
             the regressors are collinear, or a regime's plans cannot be scaled to size one.
     """
-    for name, value, least in (
-        ("length", length, 1),
-        ("horizon", horizon, 0),
-        ("resamples", resamples, 2),
-        ("seed", seed, 0),
-    ):
-        check_count(name, value, least)
+    check_count("length", length, 1)
+    check_count("horizon", horizon, 0)
+    check_count("resamples", resamples, 2)
+    check_count("seed", seed, 0)
     if block is not None:
         check_count("block", block, 1)
     check_level(level)
@@ -93,19 +91,13 @@ def aggregate_responses(
             f"There are {counted(len(outcome), 'usable period')} for {len(names)} coefficients. "
             "Lower length, or use fewer future columns."
         )
-    design = np.concatenate(
-        [
-            np.ones((1, len(outcome))),
-            *(_terms(plans * on, length)[:, length - 1 :] for on in active),
-        ]
-    )
+    by_regime = _terms(plans * active[:, None], length)[..., length - 1 :]
+    design = np.vstack([np.ones(len(outcome)), *by_regime])
     check_rank(names, design, "zero or collinear (lower length, or use fewer future columns)")
     coefficients = _bootstrap(design.T, outcome[:, None], resamples, block, rng)[:, 1:, 0]
 
     tables = {}
-    for kind, on, own in zip(
-        kinds, active, np.split(coefficients, len(kinds), axis=1), strict=True
-    ):
+    for kind, on, slopes in zip(kinds, active, np.hsplit(coefficients, len(kinds)), strict=True):
         if np.count_nonzero(plans[0] * on) < 2:
             raise DataError(
                 f"Regime {kind!r} needs at least two unexpected changes to estimate how announced "
@@ -117,7 +109,7 @@ def aggregate_responses(
                 f"In regime {kind!r}, announcements undo the unexpected change, so its plans "
                 "cannot be scaled to size one. Leave out future, for the unexpected part alone."
             )
-        paths = np.einsum("bk,bkh->bh", own, _terms(_plan(styles, horizon), length))
+        paths = np.einsum("bk,bkh->bh", slopes, _terms(_plan(styles, horizon), length))
         paths = paths.cumsum(axis=1) if cumulative else paths
         lower, upper = band(paths[1:], level)
         tables[kind] = pd.DataFrame({"response": paths[0], "lower": lower, "upper": upper})
@@ -145,15 +137,10 @@ def _series(data: Any, time: Hashable, columns: list[Hashable]) -> np.ndarray:
 
 
 def _terms(plans: np.ndarray, length: int) -> np.ndarray:
-    """The moving average's regressors from (..., part, period) plans, with zeros before them."""
-    periods = plans.shape[-1]
-    padded = np.concatenate([np.zeros((*plans.shape[:-1], length)), plans], axis=-1)
-    lags = [
-        padded[..., part, length - lag : length - lag + periods]
-        for part in (0, 1)
-        for lag in range(length)
-    ]
-    return np.concatenate([np.stack(lags, axis=-2), plans[..., 2:, :]], axis=-2)
+    """The moving average's regressors from (plan, part, period) changes, with zeros before them."""
+    padded = np.pad(plans[:, :2], [(0, 0), (0, 0), (length - 1, 0)])
+    lags = sliding_window_view(padded, plans.shape[-1], axis=-1)[:, :, ::-1]
+    return np.concatenate([lags[:, 0], lags[:, 1], plans[:, 2:]], axis=1)
 
 
 def _plan(styles: np.ndarray, horizon: int) -> np.ndarray:
@@ -166,11 +153,7 @@ def _plan(styles: np.ndarray, horizon: int) -> np.ndarray:
 
 
 def _bootstrap(
-    design: np.ndarray,
-    outcomes: np.ndarray,
-    resamples: int,
-    block: int | None,
-    rng: np.random.Generator,
+    design: np.ndarray, outcomes: np.ndarray, resamples: int, block: Any, rng: np.random.Generator
 ) -> np.ndarray:
     """Least-squares coefficients (1 + resample, regressor, outcome), the estimate first.
 

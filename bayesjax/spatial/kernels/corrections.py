@@ -13,9 +13,7 @@ from scipy.special import expit
 
 from bayesjax.numerics.types import Array
 from bayesjax.spatial.kernels import determinants
-from bayesjax.spatial.kernels.determinants import GRID_LIMIT, GRID_STEP, Determinants
-
-COARSE_STEP = 0.5
+from bayesjax.spatial.kernels.determinants import GRID, Determinants
 
 
 def has_equal_row_sums(matrix: sparse.csr_array) -> bool:
@@ -33,23 +31,19 @@ def period_table(matrices: list[sparse.csr_array], ends: np.ndarray) -> Determin
     if all(map(has_equal_row_sums, matrices)):
         sums = np.array([[matrix.sum(axis=1).mean()] for matrix in matrices])
         return Determinants(ends, np.stack([sums, 0 * sums]), None)
-    splines = [_period_spline(w, *own) for w, own in zip(matrices, ends, strict=True)]
-    return Determinants(ends, None, np.array(splines))
+    return Determinants(ends, None, np.array(list(map(_period_spline, matrices, *ends.T))))
 
 
 def _period_spline(matrix: sparse.csr_array, low: float, high: float) -> np.ndarray:
     from scipy.interpolate import CubicSpline
 
-    coarse, fine = (
-        np.linspace(-GRID_LIMIT, GRID_LIMIT, round(2 * GRID_LIMIT / step) + 1)
-        for step in (COARSE_STEP, GRID_STEP)
-    )
+    coarse = GRID[::5]
     rho, sums = low + (high - low) * expit(coarse), matrix.sum(axis=1)
     slopes = [-determinants.solve(matrix, value, sums).mean() for value in rho]
     # Steeper than one, this would outweigh the determinant at an end, and leave no posterior.
     slopes = np.clip(slopes * (rho - low) * (high - rho) / (high - low), -1, 1)
     integral = CubicSpline(coarse, slopes).antiderivative()
-    return CubicSpline(fine, integral(fine) - integral(np.log(-low / high))).c.T
+    return CubicSpline(GRID, integral(GRID) - integral(np.log(-low / high))).c.T
 
 
 class Memory(NamedTuple):

@@ -23,9 +23,7 @@ class Density(Target):
 
     def initial_params(self, rng: np.random.Generator, data: Data) -> dict[str, Any]:
         data, switches = jax.device_get(data), self.switches
-        spillovers, contrast, variances, error_rho = terms.start_near_least_squares(
-            rng, switches, data
-        )
+        spillovers, contrast, variances, error_rho = terms.near_least_squares(rng, switches, data)
         rho = terms.rhos_of(switches, spillovers)
         params = {"beta": -contrast[: -1 - len(rho)], "log_sigma2": np.log(variances).mean()}
         if switches.has_lag:
@@ -41,12 +39,10 @@ class Density(Target):
         data = missing.completed(switches, data, state.latent)
         form, total = terms.Moments.of(switches, data, state.variances).form(data, state.error_rho)
         total += terms.spillover_terms(switches, data, state.rho) - contrast @ form @ contrast / 2
-        if state.error_rho is not None:
-            total += terms.error_terms(data, state.error_rho)
+        total += terms.error_terms(data, state.error_rho)
         if data.missing is not None:
             total -= jnp.sum(missing.prior_residuals(data.missing, params["missing"]) ** 2) / 2
-        for name in sorted(params.keys() & {"logit_rho", "logit_error_rho"}):
-            total += jnp.sum(jax.nn.log_sigmoid(params[name]) + jax.nn.log_sigmoid(-params[name]))
+        total += sum(log_jacobian(params[name]) for name in params if name.startswith("logit_"))
 
         log_sigma2, (shape, rate) = params["log_sigma2"], data.sigma2_prior
         if not switches.unit_variances:
@@ -57,19 +53,18 @@ class Density(Target):
         return total + shape * log_sigma2 - rate * jnp.exp(log_sigma2)
 
     def record(self, key: jax.Array, params: dict[str, Any], data: Data) -> Record:
-        return recorded(
-            self.switches, *self._constrain(params, data), jnp.exp(params["log_sigma2"])
-        )
+        state, contrast = self._constrain(params, data)
+        return recorded(self.switches, state, contrast, jnp.exp(params["log_sigma2"]))
 
     def _constrain(self, params: dict[str, Any], data: Data) -> tuple[State, Array]:
         """The state, and v."""
         rho, error_rho = jnp.zeros(0), None
         if self.switches.has_lag:
-            rho = _within(params["logit_rho"], data.support.T)
-        contrast = jnp.concatenate([-params["beta"], -rho, jnp.ones(1)])
+            rho = within(params["logit_rho"], data.support.T)
+        contrast = terms.contrast_of(params["beta"], rho)
         spillovers = terms.spillovers_of(self.switches, data, contrast)
         if data.errors is not None:
-            error_rho = _within(params["logit_error_rho"], data.errors.support)
+            error_rho = within(params["logit_error_rho"], data.errors.support)
         variances = jnp.exp(params.get("log_variances", params["log_sigma2"][None]))
         state = State(spillovers, variances, jnp.zeros(0), error_rho, params.get("missing"))
         return state, contrast
@@ -80,5 +75,11 @@ def logit_within(value: Array, ends: Array) -> np.ndarray:
     return np.log((value - ends[0]) / (ends[1] - value))
 
 
-def _within(logit: Array, ends: Array) -> jax.Array:
+def within(logit: Array, ends: Array) -> jax.Array:
+    """The inverse of `logit_within`."""
     return ends[0] + (ends[1] - ends[0]) * jax.nn.sigmoid(logit)
+
+
+def log_jacobian(logits: Array) -> jax.Array:
+    """Of `within`, but for the widths of the intervals."""
+    return jnp.sum(jax.nn.log_sigmoid(logits) + jax.nn.log_sigmoid(-logits))

@@ -16,6 +16,7 @@ DENSEST_SPARSE = 0.02
 SMALL = 150  # Up to here a dense solve beats setting up a sparse one.
 # The grid is even in logit((rho - low) / (high - low)), in which the ends are nearly linear.
 GRID_LIMIT, GRID_STEP = 16.0, 0.1
+GRID = np.linspace(-GRID_LIMIT, GRID_LIMIT, round(2 * GRID_LIMIT / GRID_STEP) + 1)
 RELATIVE_ZERO = 1e-9
 
 
@@ -36,14 +37,12 @@ def tabulate(matrices: list[sparse.csr_array]) -> Determinants:
     size = matrices[0].shape[0]
     if size > LARGEST_DENSE and all(w.nnz < DENSEST_SPARSE * size**2 for w in matrices):
         ends = np.array([_interval(_extreme_eigenvalues(w), w) for w in matrices])
-        return Determinants(
-            ends, None, np.array([_spline(w, *e) for w, e in zip(matrices, ends, strict=True)])
-        )
+        return Determinants(ends, None, np.array(list(map(_spline, matrices, *ends.T))))
     remedy = (
         f"Keep fewer than {DENSEST_SPARSE:.0%} of the weights, and pass them as a sparse matrix."
     )
-    values = np.array([_all_eigenvalues(w, remedy) for w in matrices])
-    ends = np.array([_interval(v, w) for v, w in zip(values, matrices, strict=True)])
+    values = np.array([all_eigenvalues(w, remedy) for w in matrices])
+    ends = np.array(list(map(_interval, values, matrices)))
     return Determinants(ends, np.stack([values.real, values.imag]), None)
 
 
@@ -66,9 +65,8 @@ def slopes(table: Determinants, rho: np.ndarray) -> np.ndarray:
         return -(values / (1 - rho[:, None] * values)).real.sum(axis=1)
     offset, (a, b, c, _) = _cell(table, rho)
     inside, (low, high) = np.clip(offset, 0, GRID_STEP), table.ends.T
-    return np.asarray(
-        ((3 * a * inside + 2 * b) * inside + c) * (1 / (rho - low) + 1 / (high - rho))
-    )
+    by_logit = (3 * a * inside + 2 * b) * inside + c
+    return np.asarray(by_logit * (1 / (rho - low) + 1 / (high - rho)))
 
 
 def _cell(table: Determinants, rho: Array) -> tuple[Array, Array]:
@@ -92,15 +90,8 @@ def _interval(eigenvalues: np.ndarray, matrix: sparse.csr_array) -> tuple[float,
     )
 
 
-def eigenvalues_of(table: Determinants, matrices: list[sparse.csr_array]) -> np.ndarray:
-    """(R, N), complex. They are computed now if the table has done without them."""
-    if table.eigenvalues is not None:
-        return np.asarray(table.eigenvalues[0] + 1j * table.eigenvalues[1])
-    remedy = "A time lag needs all the eigenvalues. Use fewer units, or leave the time lag out."
-    return np.array([_all_eigenvalues(matrix, remedy) for matrix in matrices], dtype=complex)
-
-
-def _all_eigenvalues(matrix: sparse.csr_array, remedy: str) -> np.ndarray:
+def all_eigenvalues(matrix: sparse.csr_array, remedy: str) -> np.ndarray:
+    """Unless the dense matrix would not fit in memory."""
     size = matrix.shape[0]
     check_memory(3 * 8 * size**2, f"The eigenvalues of a {size:,} x {size:,} matrix", remedy)
     return np.linalg.eigvals(matrix.toarray())
@@ -108,23 +99,16 @@ def _all_eigenvalues(matrix: sparse.csr_array, remedy: str) -> np.ndarray:
 
 def _extreme_eigenvalues(matrix: sparse.csr_array) -> np.ndarray:
     """Enough of the spectrum's two ends to hold a real eigenvalue of each, or else all of it."""
-    start, found = np.random.default_rng(0).uniform(size=matrix.shape[0]), []
+    start = np.random.default_rng(0).uniform(size=matrix.shape[0])
+    options = {"v0": start, "ncv": 60, "tol": 1e-10, "maxiter": 300, "return_eigenvectors": False}
+    found = []
     for end, sign in (("SR", -1), ("LR", 1)):
         try:
-            values = sparse_linalg.eigs(
-                matrix,
-                12,
-                which=end,
-                v0=start,
-                ncv=60,
-                tol=1e-10,
-                maxiter=300,
-                return_eigenvectors=False,
-            )
+            values = sparse_linalg.eigs(matrix, 12, which=end, **options)
         except sparse_linalg.ArpackError:
             values = np.zeros(1)
         if not ((values.imag == 0) & (sign * values.real > RELATIVE_ZERO)).any():
-            return _all_eigenvalues(matrix, "Make the links two-way, or use fewer units.")
+            return all_eigenvalues(matrix, "Make the links two-way, or use fewer units.")
         found.append(values)
     return np.concatenate(found)
 
@@ -132,12 +116,8 @@ def _extreme_eigenvalues(matrix: sparse.csr_array) -> np.ndarray:
 def _spline(matrix: sparse.csr_array, low: float, high: float) -> np.ndarray:
     from scipy.interpolate import CubicSpline
 
-    grid = np.linspace(-GRID_LIMIT, GRID_LIMIT, round(2 * GRID_LIMIT / GRID_STEP) + 1)
-    values = [
-        np.log(np.abs(factorise(matrix, rho).U.diagonal())).sum()
-        for rho in low + (high - low) * expit(grid)
-    ]
-    return CubicSpline(grid, values).c.T
+    pivots = (factorise(matrix, rho).U.diagonal() for rho in low + (high - low) * expit(GRID))
+    return CubicSpline(GRID, [np.log(np.abs(diagonal)).sum() for diagonal in pivots]).c.T
 
 
 def factorise(matrix: sparse.csr_array, rho: float) -> sparse_linalg.SuperLU:

@@ -1,7 +1,7 @@
 """The spatial panel's Gibbs sweep."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,9 +48,8 @@ class Regression(NamedTuple):
         factor = linalg.cholesky(gram[:size, :size])
         whitened = linalg.solve(factor, gram[:size, size:])
         log_height -= jnp.sum(jnp.log(jnp.diagonal(factor)))
-        return cls(
-            factor, whitened, gram[size:, size:] - whitened.T @ whitened, jnp.asarray(log_height)
-        )
+        form = gram[size:, size:] - whitened.T @ whitened
+        return cls(factor, whitened, form, jnp.asarray(log_height))
 
     def spread(self, data: Data) -> jax.Array:
         """The Cholesky factor of roughly the spillovers' precision."""
@@ -76,9 +75,7 @@ class Gibbs(Kernel):
 
     def start(self, rng: np.random.Generator, data: Data) -> State:
         data = jax.device_get(data)
-        spillovers, _, variances, error_rho = terms.start_near_least_squares(
-            rng, self.switches, data
-        )
+        spillovers, _, variances, error_rho = terms.near_least_squares(rng, self.switches, data)
         latent = None if data.missing is None else rng.normal(size=len(data.missing.cells)) / 2
         steps = np.zeros(len(spillovers) + (error_rho is not None))
         return State(spillovers, variances, steps, error_rho, latent)
@@ -99,21 +96,20 @@ class Gibbs(Kernel):
         centre = fitted.whitened @ jnp.append(-spillovers, 1)
         beta = linalg.solve(fitted.factor, centre + noise.normal(centre.shape), transposed=True)
 
-        contrast = jnp.concatenate([-beta, -spillovers, jnp.ones(1)])
-        contrast = contrast[np.argsort(terms.sweep_order(switches, data))]
+        contrast = terms.contrast_of(beta, spillovers)[
+            np.argsort(terms.sweep_order(switches, data))
+        ]
         squares = _squares(noise, switches, state, data, contrast)
         variances, sigma2 = _draw_variances(noise, switches, state, data, squares)
         latent = state.latent
         if latent is not None:
-            latent = missing.draw(
-                noise, switches, given, latent, contrast, state.error_rho, variances
-            )
+            parameters = contrast, state.error_rho, variances
+            latent = missing.draw(noise, switches, given, latent, *parameters)
         log_steps = metropolis.adapt(state.log_steps, rates, gain)
         state = State(spillovers, variances, log_steps, state.error_rho, latent)
-        stats: dict[str, Array] = {
-            "acceptance_rate": jnp.mean(rates) if len(rates) else jnp.ones(())
-        }
-        return state, recorded(switches, state, contrast, sigma2)._replace(stats=stats)
+        rate = jnp.mean(rates) if len(rates) else jnp.ones(())
+        record = recorded(switches, state, contrast, sigma2)
+        return state, record._replace(stats={"acceptance_rate": rate})
 
 
 def recorded(switches: Switches, state: State, contrast: Array, sigma2: Array) -> Record:
@@ -145,7 +141,7 @@ def _move_spillovers(
         moved = metropolis.chosen(noise.uniform() < probability, (proposal, proposed), carry[:2])
         return *moved, rates + is_moved * probability / RHO_STEPS
 
-    first: tuple[jax.Array, ...] = (
+    first: Any = (
         jnp.asarray(state.rho),
         fitted.log_density(switches, data, state.rho),
         jnp.zeros(size),
@@ -185,10 +181,8 @@ def _move_error_rho(
         moved = metropolis.chosen(taken, (proposal, carried, new_centre, proposed), carry[:4])
         return *moved, rate + is_walk * probability / ERROR_STEPS
 
-    first = (state.error_rho, state.rho, jnp.zeros(size), jnp.zeros(()), jnp.zeros(1))
-    error_rho, spillovers, *_, rate = repeat(
-        noise, step, tuple(map(jnp.asarray, first)), 1 + ERROR_STEPS + can_swap
-    )
+    first: Any = state.error_rho, state.rho, jnp.zeros(size), jnp.zeros(()), jnp.zeros(1)
+    error_rho, spillovers, *_, rate = repeat(noise, step, first, 1 + ERROR_STEPS + can_swap)
     return state._replace(rho=spillovers, error_rho=error_rho), rate
 
 
@@ -212,9 +206,8 @@ def _draw_variances(
     """omega and sigma2."""
     units, (shape, rate), own_shape = len(squares), data.sigma2_prior, data.shapes[0]
     if not switches.unit_variances:
-        variances = (rate + squares / 2) / variates.gamma_above_one(
-            noise, shape + data.df[None] / 2
-        )
+        gamma = variates.gamma_above_one(noise, shape + data.df[None] / 2)
+        variances = (rate + squares / 2) / gamma
         return variances, variances[0]
     # sigma2 is drawn given the omega_i: given the v_i, the two would trade off slowly.
     shapes = jnp.append(jnp.full(units, data.df / 2 + own_shape), shape + units * own_shape)

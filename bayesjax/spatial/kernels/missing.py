@@ -1,5 +1,7 @@
 """Missing values in the samplers: how they enter the columns, and their joint normal draw."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
@@ -7,7 +9,7 @@ from jax.scipy.sparse.linalg import cg
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.spatial.kernels import terms
-from bayesjax.spatial.kernels.arrays import Data, Missing, RegressorLaw, Switches
+from bayesjax.spatial.kernels.arrays import Data, Missing, Switches
 
 MOST_ITERATIONS = 1000
 
@@ -20,29 +22,14 @@ def _deviations(missing: Missing, latent: Array) -> jax.Array:
 
 def prior_residuals(missing: Missing, latent: Array) -> jax.Array:
     """What is standard normal under the priors of the values that have no equation."""
-    return _added_to_prior(missing, latent) + _prior_at_guesses(missing)
-
-
-def _added_to_prior(missing: Missing, latent: Array) -> jax.Array:
-    """The part of `prior_residuals` that is linear in the latent variables."""
+    initial = jnp.asarray(missing.is_initial * latent)
     if (law := missing.law) is None:
-        return jnp.asarray(missing.is_initial * latent)
+        return initial
     x = _deviations(missing, latent)[1:, -law.at_guesses.shape[1] :]
-    whitened = _whitened(law, jnp.tensordot(law.contrasts, x, 1))
-    return jnp.concatenate([missing.is_initial * latent, whitened])
-
-
-def _prior_at_guesses(missing: Missing) -> jax.Array:
-    zeros = jnp.zeros(len(missing.cells))
-    if (law := missing.law) is None:
-        return zeros
-    return jnp.concatenate([zeros, _whitened(law, law.at_guesses)])
-
-
-def _whitened(law: RegressorLaw, residuals: Array) -> jax.Array:
+    residuals = law.at_guesses + jnp.tensordot(law.contrasts, x, 1)
     means = residuals.mean(axis=2, keepdims=True)
     paths = law.whiteners @ (residuals - means) * law.unit_weights[:, None]
-    return jnp.concatenate([paths.ravel(), (means[..., 0] * law.period_weights[:, None]).ravel()])
+    return jnp.concatenate([initial, paths, means[..., 0] * law.period_weights[:, None]], axis=None)
 
 
 def _prior_precisions(missing: Missing) -> Array:
@@ -78,9 +65,8 @@ def completed(switches: Switches, data: Data, latent: Array | None) -> Data:
     """The data with these values in their missing cells."""
     if data.missing is None or data.columns is None or latent is None:
         return data
-    columns = jax.vmap(lambda contrast: added_residuals(switches, data, latent, contrast))(
-        jnp.eye(len(data.prior_gram))
-    )
+    added = partial(added_residuals, switches, data, latent)
+    columns = jax.vmap(added)(jnp.eye(len(data.prior_gram)))
     if data.missing.error is not None:
         columns = jnp.concatenate([columns, data.missing.error.times(columns)])
     columns += data.columns
@@ -103,26 +89,24 @@ def draw(
     The standardised shocks are linear in the latent variables. So least squares on shocks that
     are perturbed by noise is a draw (Papandreou and Yuille 2010), and needs only products with W.
     """
-    missing, weights = data.missing, terms.filter_weights(error_rho)
-    assert missing is not None and data.columns is not None
+    missing, columns = data.missing, data.columns
+    assert missing is not None and columns is not None
+    weights = terms.filter_weights(error_rho)
     inverse_sd = jax.lax.rsqrt(variances)
 
-    def standardised(shocks: Array) -> Array:
-        shocks = shocks * inverse_sd
-        if switches.fixed_effects != "both":
-            return shocks
-        direction = weights @ terms.period_loadings(data) * inverse_sd
-        return shocks - jnp.outer(shocks @ direction, direction) / (direction @ direction)
-
-    def added(latent: Array) -> Array:
+    def residuals(latent: Array) -> Array:
+        """The standardised shocks, and then the residuals of the priors."""
         shocks = added_residuals(switches, data, latent, contrast)
         if missing.error is not None and error_rho is not None:
             shocks = shocks - error_rho * missing.error.times(shocks)
-        return jnp.append(standardised(shocks), _added_to_prior(missing, latent))
+        shocks = (shocks + jnp.tensordot(jnp.kron(weights, contrast), columns, 1)) * inverse_sd
+        if switches.fixed_effects == "both":
+            direction = weights @ terms.period_loadings(data) * inverse_sd
+            shocks -= jnp.outer(shocks @ direction, direction) / (direction @ direction)
+        return jnp.append(shocks, prior_residuals(missing, latent))
 
+    at_guesses, added = jax.linearize(residuals, jnp.zeros_like(latent))
     transposed = jax.linear_transpose(added, latent)
-    shocks = standardised(jnp.tensordot(jnp.kron(weights, contrast), data.columns, 1))
-    at_guesses = jnp.append(shocks, _prior_at_guesses(missing))
     shift = transposed(noise.normal(at_guesses.shape) - at_guesses)[0]
 
     # A cell's weight in its own equation and in its prior gives most of the precision's diagonal.

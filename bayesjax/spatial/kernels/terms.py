@@ -21,6 +21,11 @@ from bayesjax.spatial.kernels.corrections import memory_term
 from bayesjax.spatial.kernels.determinants import log_determinants
 
 
+def contrast_of(coefs: Array, rho: Array) -> jax.Array:
+    """v."""
+    return jnp.concatenate([-coefs, -rho, jnp.ones(1)])
+
+
 def rhos_of(switches: Switches, spillovers: Array) -> Array:
     """One per regime, or none."""
     return spillovers[len(switches.time_lags) :]
@@ -54,9 +59,10 @@ def spillover_terms(switches: Switches, data: Data, spillovers: Array) -> jax.Ar
     return total
 
 
-def error_terms(data: Data, error_rho: Array) -> jax.Array:
-    """The determinant and the prior of error_rho. Outside its support this is NaN."""
-    assert data.errors is not None
+def error_terms(data: Data, error_rho: Array | None) -> Array | float:
+    """The determinant and the prior of any error_rho. Outside its support this is NaN."""
+    if data.errors is None or error_rho is None:
+        return 0.0
     determinant = log_determinants(data.errors.determinants, error_rho[None])[0]
     return data.errors.power * determinant + _stretched_beta(data, error_rho, data.errors.support)
 
@@ -111,7 +117,7 @@ class Moments(NamedTuple):
         return gram + data.prior_gram - sums @ sums.T / precision, log_integral
 
 
-def start_near_least_squares(
+def near_least_squares(
     rng: np.random.Generator, switches: Switches, data: Data
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
     """Scattered spillovers and error_rho, with the v and the variances that suit them."""
@@ -126,7 +132,5 @@ def start_near_least_squares(
     beta = np.linalg.solve(gram[:size, :size], gram[:size, size:] @ np.append(-spillovers, 1))
     contrast = np.concatenate([-beta, -spillovers, [1]])[np.argsort(order)]
     variances = np.einsum("a,abn,b->n", contrast, grams, contrast) / data.df
-    error_rho = (
-        None if data.errors is None else np.array(rng.uniform(0.05, 0.4) * data.errors.support[1])
-    )
+    error_rho = data.errors and np.array(rng.uniform(0.05, 0.4) * data.errors.support[1])
     return spillovers, contrast, (variances + variances.mean()) / 2, error_rho

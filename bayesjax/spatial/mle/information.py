@@ -29,9 +29,8 @@ def information(
         g = determinants.solve(matrix, value, matrix.toarray())
         lags[place] = sample.active[place][:, None] * (systematic @ g.T)
         if sample.error is not None:
-            g = determinants.solve(
-                sample.error.T.tocsr(), error_rho, sample.filtered(g.T, error_rho)
-            ).T
+            filtered = sample.filtered(g.T, error_rho)
+            g = determinants.solve(sample.error.T.tocsr(), error_rho, filtered).T
         multipliers.append(g)
     if not likelihood.lags_demeaned_outcome:
         lags = sample.demeaned(lags) - problem.centres[size:-1, None, None] / problem.scales[-1]
@@ -55,9 +54,8 @@ def information(
         shared = active.sum(axis=1, keepdims=True) * [own.diagonal() for own in multipliers]
         if not problem.unit_variances:
             shared = shared.sum(axis=1, keepdims=True) / np.sqrt(len(variances))
-        found[size:, size:] += active @ active.T * traces - 2 * shared @ shared.T / len(
-            sample.periods
-        )
+        of_variances = 2 * shared @ shared.T / len(sample.periods)
+        found[size:, size:] += active @ active.T * traces - of_variances
     return found
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from bayesjax.errors import ConvergenceError, DataError, listing
-from bayesjax.spatial.kernels import determinants
+from bayesjax.spatial.kernels.determinants import log_determinants, slopes
 from bayesjax.spatial.prepare.problem import Problem
 
 MOST_ITERATIONS = 2000
@@ -76,17 +76,13 @@ class Likelihood:
 
     def by_period(self, rho: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """The log-likelihood, at the best coefficients."""
-        problem, residuals = (
-            self.problem,
-            np.tensordot(np.append(-rho, 1), self.regress(variances)[1], 1),
-        )
+        problem = self.problem
+        residuals = np.tensordot(np.append(-rho, 1), self.regress(variances)[1], 1)
         logs = -(np.log(2 * np.pi * variances) + residuals**2 / variances).sum(axis=1) / 2
         if problem.errors is not None:
-            logs += determinants.log_determinants(
-                problem.errors.determinants, np.array([self.error_rho])
-            )
+            logs += log_determinants(problem.errors.determinants, np.array([self.error_rho]))
         if len(rho):
-            logs += determinants.log_determinants(problem.determinants, rho) @ problem.sample.active
+            logs += log_determinants(problem.determinants, rho) @ problem.sample.active
         return logs
 
     def _height(self, rho: np.ndarray, variances: np.ndarray) -> float:
@@ -95,7 +91,7 @@ class Likelihood:
         if self.corrects_periods:
             total -= len(sample.periods) * np.log(self._period_precision(variances)) / 2
         if self.corrects_periods and len(rho):
-            absorbed = determinants.log_determinants(self.problem.period_table, rho)
+            absorbed = log_determinants(self.problem.period_table, rho)
             total -= absorbed @ sample.active.sum(axis=1)
         return float(total)
 
@@ -122,9 +118,7 @@ class Likelihood:
                 return 1e300
 
         low, high = np.asarray(self.problem.errors.support) * (1 - 1e-9)
-        grid = np.append(
-            np.linspace(low, 0, ERROR_GRID // 2)[:-1], np.linspace(0, high, ERROR_GRID)
-        )
+        grid = np.union1d(np.linspace(low, 0, ERROR_GRID // 2), np.linspace(0, high, ERROR_GRID))
         best = 1 + int(np.argmin([loss(value) for value in grid[1:-1]]))
         found = optimize.minimize_scalar(
             loss, bounds=grid[[best - 1, best + 1]], options={"xatol": 1e-9 * high}
@@ -133,10 +127,11 @@ class Likelihood:
 
     def joint(self) -> tuple[np.ndarray, np.ndarray]:
         """rho and the variances, by maximising over each in turn."""
-        sample, rho = self.problem.sample, self._rho_guess
+        sample = self.problem.sample
+        rho = self._rho_guess
         variances, residuals = np.ones(len(sample.units)), None
+        point = np.append(rho / self.bounds[:, 1], np.log(variances))
         for _ in range(MOST_ITERATIONS):
-            old = np.append(rho / self.bounds[:, 1], np.log(variances))
             if residuals is None or self.problem.unit_variances:
                 residuals = self.regress(variances)[1]
             form = np.einsum("atn,btn->ab", residuals / variances, residuals)
@@ -145,14 +140,11 @@ class Likelihood:
             shocks = np.tensordot(np.append(-rho, 1), residuals, 1)
             if self.corrects_periods:  # The period effects take this share of a unit's variance.
                 leverages = self._loadings**2 / variances / self._period_precision(variances)
-                shocks /= np.sqrt(
-                    1 - (leverages if self.problem.unit_variances else leverages.mean())
-                )
+                taken = leverages if self.problem.unit_variances else leverages.mean()
+                shocks /= np.sqrt(1 - taken)
             variances = self.variances(shocks, len(sample.periods))
-            if (
-                np.abs(np.append(rho / self.bounds[:, 1], np.log(variances)) - old).max()
-                < TOLERANCE
-            ):
+            before, point = point, np.append(rho / self.bounds[:, 1], np.log(variances))
+            if np.abs(point - before).max() < TOLERANCE:
                 return rho, variances
         raise ConvergenceError(
             "The likelihood's maximum was not reached. Use variances='common', or fit()."
@@ -161,12 +153,11 @@ class Likelihood:
     def _best_rho(self, form: np.ndarray, rho: np.ndarray, regime: int) -> float:
         def score(value: float) -> float:
             trial = np.where(np.arange(len(rho)) == regime, value, rho)
-            slope = determinants.slopes(self.problem.determinants, trial)[regime]
+            slope = slopes(self.problem.determinants, trial)[regime]
             if self.corrects_periods:
-                slope -= determinants.slopes(self.problem.period_table, trial)[regime]
-            return self.problem.sample.active[regime].sum() * slope + form[regime] @ np.append(
-                -trial, 1
-            )
+                slope -= slopes(self.problem.period_table, trial)[regime]
+            periods = self.problem.sample.active[regime].sum()
+            return periods * slope + form[regime] @ np.append(-trial, 1)
 
         low, high = self.bounds[regime]
         if score(low) <= 0 or score(high) >= 0:
@@ -188,17 +179,13 @@ class Likelihood:
         def variances(rho: np.ndarray) -> np.ndarray:
             return self.variances(np.tensordot(np.append(-rho, 1), unweighted, 1), periods)
 
+        def loss(rho: np.ndarray) -> float:
+            return -self.by_period(rho, variances(rho)).sum()
+
+        limits = {"maxiter": MOST_ITERATIONS, "maxfev": 2 * MOST_ITERATIONS}
+        options = limits | {"xatol": 1e-8 * self.bounds[:, 1].min(), "fatol": 1e-8}
         best = optimize.minimize(
-            lambda rho: -self.by_period(rho, variances(rho)).sum(),
-            self._rho_guess,
-            method="Nelder-Mead",
-            bounds=self.bounds,
-            options={
-                "xatol": 1e-8 * self.bounds[:, 1].min(),
-                "fatol": 1e-8,
-                "maxiter": MOST_ITERATIONS,
-                "maxfev": 2 * MOST_ITERATIONS,
-            },
+            loss, self._rho_guess, method="Nelder-Mead", bounds=self.bounds, options=options
         )
         if not best.success:
             raise ConvergenceError("The two-step maximum was not reached. Use method='joint'.")

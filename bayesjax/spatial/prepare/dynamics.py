@@ -37,6 +37,5 @@ def _gathered(eigenvalues: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         width *= 1.5
     places = np.searchsorted(cells, np.round(values / width))
     counts = np.bincount(places)
-    return (
-        np.bincount(places, values.real) + 1j * np.bincount(places, values.imag)
-    ) / counts, counts
+    sums = np.bincount(places, values.real) + 1j * np.bincount(places, values.imag)
+    return sums / counts, counts

@@ -31,7 +31,7 @@ class Imputation(NamedTuple):
         is_initial = np.unravel_index(cells, values.shape)[1] < has_initial
         return cls(np.nan_to_num(guesses), cells, sds.ravel()[cells], is_initial)
 
-    def completed(self, latent: np.ndarray) -> np.ndarray:
+    def completed(self, latent: np.ndarray | float) -> np.ndarray:
         """The values at a draw of the latent variables."""
         values = self.guesses.copy()
         values.ravel()[self.cells] += self.sds * latent

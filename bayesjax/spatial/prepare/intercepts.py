@@ -16,14 +16,14 @@ from bayesjax.spatial.prepare.sample import ONLY_REGIME, Sample
 TEST_SIZE, MOSTLY, ABSORBED = 0.01, 0.5, 1e-6
 
 
-def with_lagged_intercepts(sample: Sample, table: Determinants, is_wanted: bool | None) -> Sample:
+def with_lagged_intercepts(sample: Sample, table: Determinants, is_wanted: bool) -> Sample:
     """With those that nothing else absorbs.
 
-    If `is_wanted` is None, they are added where a likelihood ratio asks for them, or where the
+    Unless `is_wanted`, they are added only where a likelihood ratio asks for them, or where the
     variables' distance from zero would decide how the regimes differ.
     """
     has_lags = sample.has_lag or sample.durbin or sample.dynamics is not None
-    if is_wanted is False or not has_lags or not (regimes := _unabsorbed(sample)):
+    if not has_lags or not (regimes := _unabsorbed(sample)):
         return sample
     names = [f"W.intercept[{sample.regimes[place]}]" for place in regimes]
     if sample.regimes == [ONLY_REGIME]:

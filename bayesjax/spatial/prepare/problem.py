@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayesjax.data.formulas import Formula
 from bayesjax.data.stored import DERIVED, SINCE_FORMAT_2
-from bayesjax.errors import counted, listing, suggestion
+from bayesjax.errors import counted
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.nuts import nuts
 from bayesjax.numerics.types import PyTree
@@ -20,11 +20,9 @@ from bayesjax.spatial.kernels.density import Density
 from bayesjax.spatial.kernels.determinants import Determinants
 from bayesjax.spatial.kernels.gibbs import Gibbs
 from bayesjax.spatial.prepare.dynamics import memory_of
-from bayesjax.spatial.prepare.intercepts import with_lagged_intercepts
-from bayesjax.spatial.prepare.lags_by_hand import with_feedback
 from bayesjax.spatial.prepare.regressor_law import regressor_law
 from bayesjax.spatial.prepare.sample import Sample, times
-from bayesjax.spatial.priors import RHO_SHAPE, VARIANCE_DF, Priors
+from bayesjax.spatial.priors import RHO_SHAPE, VARIANCE_DF
 
 # The priors on the fixed effects.
 CORRECTING, PAPER = "correcting", "paper"
@@ -43,39 +41,6 @@ class Problem:
     rho_shape: float = RHO_SHAPE
     beta_priors: tuple[tuple[int, float, float], ...] = ()  # each one's place, mean and sd
     formula: Formula | None = field(default=None, metadata=DERIVED)
-
-    @classmethod
-    def of(
-        cls,
-        sample: Sample,
-        unit_variances: bool,
-        positive_rho: bool,
-        priors: Priors,
-        lagged_intercept: bool | None,
-    ) -> "Problem":
-        """With all the work that involves W done. The paper's priors add no term unasked."""
-        table = determinants.tabulate(sample.matrices)
-        if not priors.paper:
-            sample = with_feedback(sample)
-        if lagged_intercept or not priors.paper:
-            sample = with_lagged_intercepts(sample, table, lagged_intercept)
-        for name in priors.beta:
-            if name not in sample.coefs:
-                raise ValueError(
-                    f"Priors.beta names {name!r}, but the coefficients are "
-                    f"{listing(map(repr, sample.coefs), 12)}.{suggestion(name, sample.coefs)}"
-                )
-        betas = [(sample.coefs.index(k), float(m), float(sd)) for k, (m, sd) in priors.beta.items()]
-        return cls(
-            sample,
-            table,
-            unit_variances,
-            positive_rho,
-            PAPER if priors.paper else CORRECTING,
-            float(priors.r),
-            float(priors.d),
-            tuple(sorted(betas)),
-        )
 
     @property
     def title(self) -> str:
@@ -120,10 +85,21 @@ class Problem:
         """The least and greatest rho of each regime."""
         return np.asarray(self.determinants.ends) * [not self.positive_rho, 1]
 
+    @property
+    def supports(self) -> np.ndarray:
+        """Those of the sample's `rho_names`."""
+        of_errors = [] if self.errors is None else [self.errors.support]
+        return np.vstack([self.support[: self.sample.rho_count], *of_errors])
+
     @cached_property
     def eigenvalues(self) -> np.ndarray:
-        """(R, N), complex."""
-        return determinants.eigenvalues_of(self.determinants, self.sample.matrices)
+        """(R, N), complex. They are computed now if the determinants have done without them."""
+        if (parts := self.determinants.eigenvalues) is not None:
+            return np.asarray(parts[0] + 1j * parts[1])
+        remedy = "A time lag needs all the eigenvalues. Use fewer units, or leave the time lag out."
+        return np.array(
+            [determinants.all_eigenvalues(w, remedy) for w in self.sample.matrices], complex
+        )
 
     @cached_property
     def period_table(self) -> Determinants:
@@ -183,11 +159,11 @@ class Problem:
         curvatures = periods * [abs(w.multiply(w.T).sum()) for w in sample.matrices]
         curvatures = np.append([0] * len(sample.time_lags), curvatures[: sample.rho_count])
         spillovers = [*sample.time_lags, *range(len(sample.coefs), size - 1)]
-        period_table = memory = None
-        if self.is_corrected and has_periods and sample.has_lag:
-            period_table = self.period_table
-        if self.is_corrected and sample.time_lags:
-            memory = memory_of(sample, self.eigenvalues)
+        corrects_periods = self.is_corrected and has_periods and sample.has_lag
+        corrects_lags = self.is_corrected and sample.time_lags
+        matrix, offset = self.to_user_units
+        # Each of these rows times v = [-coefficients, -rho, 1] is standard normal under the prior.
+        rows = [np.append(matrix[at], mean - offset[at]) / sd for at, mean, sd in self.beta_priors]
         return Data(
             grams=np.ascontiguousarray(grams),
             df=np.array(float(df)),
@@ -195,13 +171,13 @@ class Problem:
             powers=powers,
             determinants=self.determinants,
             support=self.support,
-            prior_gram=self.prior_rows.T @ self.prior_rows,
+            prior_gram=sum(map(np.outer, rows, rows), np.zeros((size, size))),
             sigma2_prior=np.zeros(2),
             shapes=np.array([self.variance_df / 2, self.rho_shape]),
             guess=self.least_squares[spillovers],
             curvatures=curvatures,
-            period_table=period_table,
-            memory=memory,
+            period_table=self.period_table if corrects_periods else None,
+            memory=memory_of(sample, self.eigenvalues) if corrects_lags else None,
             errors=self.errors,
             missing=missing,
         )
@@ -209,29 +185,19 @@ class Problem:
     @cached_property
     def least_squares(self) -> np.ndarray:
         """Standardised [coefficients, rho], with each rho moved well inside its support."""
-        columns, (low, high) = self.standardised(), self.support.T
-        gram, margin = (
-            np.einsum("atn,btn->ab", columns, columns),
-            0.1 * np.minimum(high, high - low),
-        )
+        columns = self.standardised()
+        gram = np.einsum("atn,btn->ab", columns, columns)
+        low, high = self.support.T
+        margin = 0.1 * np.minimum(high, high - low)
         found = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
         if self.sample.has_lag:
             found[-len(low) :] = np.clip(found[-len(low) :], low + margin, high - margin)
         return found
 
-    @property
-    def prior_rows(self) -> np.ndarray:
-        """(prior, P). Each times v = [-coefficients, -rho, 1] is standard normal."""
-        matrix, offset = self.to_user_units
-        rows = [np.append(matrix[at], mean - offset[at]) / sd for at, mean, sd in self.beta_priors]
-        return np.reshape(rows, (len(rows), len(offset) + 1))
-
     def _missing(self) -> Missing | None:
         sample, (guesses, cells, sds, is_initial) = self.sample, self.sample.imputation
         if not len(cells):
             return None
-        networks = tuple(map(Network.of, sample.matrices))
-        error = None if sample.error is None else Network.of(sample.error)
         return Missing(
             origin=np.zeros(guesses.shape),
             cells=cells,
@@ -240,8 +206,8 @@ class Problem:
             law=regressor_law(sample),
             scales=self.scales,
             active=sample.active,
-            networks=networks,
-            error=error,
+            networks=tuple(map(Network.of, sample.matrices)),
+            error=None if sample.error is None else Network.of(sample.error),
         )
 
     def transition(self, sampler: str, warmup: int) -> tuple[Kernel, PyTree]:

@@ -1,12 +1,11 @@
 """From a long data frame and its weights to a checked `Sample`."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from bayesjax.data.frames import Covariate, as_frame, as_names, factorize_labels, numbers
 from bayesjax.data.grid import place_rows
@@ -19,8 +18,7 @@ from bayesjax.spatial.prepare.sample import ONLY_REGIME, Dynamics, Sample
 from bayesjax.spatial.prepare.weights import aligned_weights
 
 
-@dataclass(frozen=True)
-class Terms:
+class Terms(NamedTuple):
     """The switches of `SpatialPanelModel` that say what is in the equation."""
 
     fixed_effects: str | None
@@ -31,11 +29,7 @@ class Terms:
 
 
 def read_sample(
-    data: Any,
-    keys: tuple[Hashable, Hashable, Hashable],
-    x: Sequence[Hashable],
-    weights: Any,
-    terms: Terms,
+    data: Any, keys: tuple, x: Sequence[Hashable], weights: Any, terms: Terms
 ) -> Sample:
     """From the columns (y, unit, time) and the regressors' columns."""
     y, unit, time = keys
@@ -70,10 +64,19 @@ def read_sample(
     coefs += [f"{y}.L1", f"W.{y}.L1"] * terms.dynamic
     regimes = [str(name) for name in switches] or [ONLY_REGIME]
     active = regime_periods(regimes, indicators, periods)
-    matrices = [
-        aligned_weights(weights[name], units, f"weights[{name!r}]", frame[[unit, time]])
-        for name in switches
-    ] or [aligned_weights(weights, units, keys=frame[[unit, time]])]
+    given = {f"weights[{name!r}]": weights[name] for name in switches} or {"weights": weights}
+    aligned = partial(aligned_weights, units=units, keys=frame[[unit, time]])
+    matrices = [aligned(matrix, name=name) for name, matrix in given.items()]
+    error = None
+    if not isinstance(terms.error, bool | np.bool_ | None):
+        error = aligned(terms.error, name="error")
+    elif terms.error:
+        error = matrices[0]
+        if any((matrix != error).nnz for matrix in matrices):
+            raise ValueError(
+                "error=True takes the model's one matrix, but its regimes have several. The "
+                "errors' network does not switch, so pass one matrix as error."
+            )
     sample = Sample(
         outcome=str(y),
         units=units,
@@ -87,7 +90,7 @@ def read_sample(
         fixed_effects=terms.fixed_effects,
         durbin=durbin,
         has_lag=terms.lag,
-        error=_error_matrix(terms.error, matrices, units, frame[[unit, time]]),
+        error=error,
         dynamics=dynamics,
     )
     checks.check_identified(sample)
@@ -122,19 +125,6 @@ def _durbin_places(durbin: Any, sources: list[Hashable], x: list[Hashable]) -> t
     return tuple(place for place, source in enumerate(sources) if source in chosen)
 
 
-def _error_matrix(
-    error: Any, matrices: list[sparse.csr_array], units: pd.Index, keys: pd.DataFrame
-) -> sparse.csr_array | None:
-    if error is not None and not isinstance(error, bool | np.bool_):
-        return aligned_weights(error, units, "error", keys)
-    if error and any((matrix != matrices[0]).nnz for matrix in matrices):
-        raise ValueError(
-            "error=True takes the model's one matrix, but its regimes have several. The errors' "
-            "network does not switch, so pass one matrix as error."
-        )
-    return matrices[0] if error else None
-
-
 def regime_periods(regimes: list[str], indicators: np.ndarray, periods: pd.Index) -> np.ndarray:
     """(R, T) from the (R, T, N) indicators, or ones if there are none."""
     if not len(indicators):
@@ -147,9 +137,7 @@ def regime_periods(regimes: list[str], indicators: np.ndarray, periods: pd.Index
                 f"not in {listing(periods[wrong])}."
             )
     if (overlap := active.sum(axis=0) > 1).any():
-        names = [
-            repr(name) for name, row in zip(regimes, active, strict=True) if row[overlap].any()
-        ]
+        names = map(repr, pd.Index(regimes)[active[:, overlap].any(axis=1)])
         raise DataError(
             f"The regimes {listing(names)} overlap in {listing(periods[overlap])}. Switch on at "
             "most one in each period."

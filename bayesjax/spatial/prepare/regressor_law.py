@@ -6,7 +6,7 @@ The regressors take turns from the most complete to the least. Each unit's path 
 is the sum of a level, a trend, an autoregression and noise, times a scale of the unit's own.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import optimize, sparse
@@ -24,16 +24,6 @@ BOUNDS = [(-10, 16), (-12, 10), (-8, 10), (-1.5, 4)]
 START = (1.0, -3.0, -1.0, 0.5)
 
 
-class _Equation(NamedTuple):
-    """One regressor's."""
-
-    filled: np.ndarray  # (T, N), with each missing value at its conditional mean
-    slopes: np.ndarray  # gamma
-    from_neighbours: np.ndarray  # (T, N), their term
-    whitener: np.ndarray  # (T, T)
-    unit_weights: np.ndarray  # (N,)
-
-
 def regressor_law(sample: Sample) -> RegressorLaw | None:
     """For the regressors that have missing values to draw, if there are any."""
     guesses, cells, _, _ = sample.imputation
@@ -45,53 +35,49 @@ def regressor_law(sample: Sample) -> RegressorLaw | None:
     filled, earlier = guesses.copy(), [at for at in range(len(guesses)) if at not in drawn]
     links = sparse.csr_array(sum(abs(matrix) for matrix in sample.matrices))
     links = sparse.csr_array(links - sparse.diags_array(links.diagonal()))
-    parts = []
+    laws = []
     for place in drawn:
-        equation = _fitted(guesses[place], np.isnan(sample.x[place]), filled[earlier], links)
-        filled[place] = equation.filled
-        contrast = np.zeros(len(guesses))
-        contrast[place] = 1
-        contrast[earlier] = -equation.slopes
-        period_means = (np.tensordot(contrast, filled, 1) - equation.from_neighbours).mean(axis=1)
-        period_variance = period_means.var() + np.mean(np.sum(equation.whitener**2, axis=0) ** -1)
-        at_guesses = np.tensordot(contrast, guesses, 1) - equation.from_neighbours
-        parts.append(
-            RegressorLaw(
-                contrasts=contrast,
-                at_guesses=at_guesses - period_means.mean(),
-                whiteners=equation.whitener,
-                unit_weights=equation.unit_weights,
-                period_weights=period_variance**-0.5,
-            )
-        )
+        laws.append(_fitted(guesses, filled, np.isnan(sample.x[place]), [*earlier, place], links))
         earlier.append(place)
-    return RegressorLaw(*map(np.array, zip(*parts, strict=True)))
+    return RegressorLaw(*map(np.array, zip(*laws, strict=True)))
 
 
 def _fitted(
-    guesses: np.ndarray, is_missing: np.ndarray, others: np.ndarray, links: sparse.csr_array
-) -> _Equation:
-    """By turns of generalised least squares, maximum likelihood and filling in."""
-    filled, shape = guesses, np.array(START)
-    some = np.unique(np.linspace(0, guesses.shape[1] - 1, MOST_UNITS).astype(int))
-    least = LEAST_VARIANCE * guesses.var()
+    guesses: np.ndarray, filled: np.ndarray, is_missing: np.ndarray, order: list, links: Any
+) -> RegressorLaw:
+    """Of the last regressor in `order`, whose missing values in `filled` move to their means.
+
+    It takes turns of generalised least squares, maximum likelihood and filling in.
+    """
+    x = filled[order[-1]]
+    shape = np.array(START)
+    some = np.unique(np.linspace(0, x.shape[1] - 1, MOST_UNITS).astype(int))
+    least = LEAST_VARIANCE * x.var()
     for _ in range(PASSES):
-        neighbours = times(links, filled - filled.mean(axis=1, keepdims=True))
-        columns = np.concatenate([others, [neighbours, filled]])
+        neighbours = times(links, x - x.mean(axis=1, keepdims=True))
+        columns = np.concatenate([filled[order[:-1]], [neighbours, x]])
         centred = columns - columns.mean(axis=2, keepdims=True)
-        slopes = _slopes(columns, centred, is_missing, _whitener(shape, len(filled)))
+        slopes = _slopes(columns, centred, is_missing, _whitener(shape, len(x)))
         residuals = centred[-1] - np.tensordot(slopes, centred[:-1], 1)
         given = (residuals[:, some], is_missing[:, some], least)
         shape = optimize.minimize(_deviance, START, given, bounds=BOUNDS, tol=1e-7).x
-        whitener = _whitener(shape, len(filled))
+        whitener = _whitener(shape, len(x))
         completed = _completed(residuals[None], is_missing, whitener)[0][0]
-        filled = filled + completed - residuals
+        x[:] = x + completed - residuals
     squares = np.sum((whitener @ completed) ** 2, axis=0)
     seen = np.sum(~is_missing, axis=0)
     variance = squares.sum() / seen.sum() + least
-    unit_weights = np.sqrt((SCALE_DF + seen) / (SCALE_DF + squares / variance))
-    return _Equation(
-        filled, slopes[:-1], slopes[-1] * neighbours, whitener / np.sqrt(variance), unit_weights
+    whitener /= np.sqrt(variance)
+    contrast = np.append(-slopes[:-1], 1) @ np.eye(len(filled))[order]
+    period_means = (np.tensordot(contrast, filled, 1) - slopes[-1] * neighbours).mean(axis=1)
+    return RegressorLaw(
+        contrasts=contrast,
+        at_guesses=np.tensordot(contrast, guesses, 1)
+        - slopes[-1] * neighbours
+        - period_means.mean(),
+        whiteners=whitener,
+        unit_weights=np.sqrt((SCALE_DF + seen) / (SCALE_DF + squares / variance)),
+        period_weights=(period_means.var() + np.mean(np.sum(whitener**2, axis=0) ** -1)) ** -0.5,
     )
 
 

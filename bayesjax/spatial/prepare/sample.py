@@ -109,7 +109,7 @@ class Sample:
     def lagged(self, values: np.ndarray) -> np.ndarray:
         """(R, T, N): each regime's W times the (T, N) values, and zero outside its periods."""
         pairs = zip(self.active, self.matrices, strict=True)
-        return np.array([active[:, None] * (w @ values.T).T for active, w in pairs])
+        return np.array([active[:, None] * times(w, values) for active, w in pairs])
 
     @property
     def time_lags(self) -> tuple[int, ...]:
@@ -133,6 +133,12 @@ class Sample:
     def rho_count(self) -> int:
         """One per regime, or none without the spatial lag."""
         return len(self.regimes) * self.has_lag
+
+    @property
+    def rho_names(self) -> list[str]:
+        """Of each regime's rho, and then of any error_rho."""
+        names = ["rho"] if self.regimes == [ONLY_REGIME] else [f"rho[{at}]" for at in self.regimes]
+        return names[: self.rho_count] + ["error_rho"] * (self.error is not None)
 
     @property
     def is_plain(self) -> bool:

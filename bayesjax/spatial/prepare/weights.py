@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Hashable, Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -147,16 +147,24 @@ def read_gal(path: Path) -> tuple[sparse.csr_array, pd.Index]:
     size = fields[len(fields) > 1] if fields else ""  # "n", or "0 n file id".
     if not size.isdecimal():
         raise DataError(f"{path} must start with the number of units, not {header!r}.")
-    records = list(_gal_records(body.split(), path))
+    words = iter(body.split())
+    records = []
+    for unit in words:
+        count = next(words, "")
+        others = list(islice(words, min(int(count), len(body)))) if count.isdecimal() else None
+        if others is None or len(others) < int(count):
+            raise DataError(
+                f"{path} is damaged at unit {unit}: its neighbours do not match their count."
+            )
+        records.append((unit, others))
     units = pd.Index([unit for unit, _ in records])
     if len(units) != int(size) or units.has_duplicates:
         raise DataError(
             f"{path} announces {counted(int(size), 'unit')}, but lists {len(units)}, of which "
             f"{units.nunique()} are distinct."
         )
-    links = pd.DataFrame(
-        [(unit, other) for unit, others in records for other in others], columns=["unit", "other"]
-    )
+    pairs = [(unit, other) for unit, others in records for other in others]
+    links = pd.DataFrame(pairs, columns=["unit", "other"])
     rows, columns = units.get_indexer(links["unit"]), units.get_indexer(links["other"])
     wrong = (columns < 0) | links.duplicated().to_numpy()
     if wrong.any():
@@ -164,15 +172,3 @@ def read_gal(path: Path) -> tuple[sparse.csr_array, pd.Index]:
             f"{path} has unknown or repeated neighbours: {listing(links['other'][wrong])}."
         )
     return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (len(units),) * 2), units
-
-
-def _gal_records(words: list[str], path: Path) -> Iterator[tuple[Hashable, list[str]]]:
-    start = 0
-    while start < len(words):
-        unit, count = words[start], "".join(words[start + 1 : start + 2])
-        if not count.isdecimal() or start + 2 + int(count) > len(words):
-            raise DataError(
-                f"{path} is damaged at unit {unit}: its neighbours do not match their count."
-            )
-        yield unit, words[start + 2 : start + 2 + int(count)]
-        start += 2 + int(count)
