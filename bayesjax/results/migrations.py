@@ -195,6 +195,8 @@ def _from_3_to_4(kind: str, contents: Contents) -> None:
         del problem["flat_d"], problem["flat_b"]
     elif kind == "sign-restricted":
         _mark_improper_volatility(problem, draws)
+        if problem.pop("cumulates_spans", False):
+            draws["correction"] = "A Dominant over a span was judged by the cumulated responses."
     elif kind == "trends":  # The fit keeps the units that its default hyperpriors had.
         yardstick = {"step": _step_of_format_3(problem["study"].fields), "spacing": 1.0}
         problem["yardstick"] = Record("trends.yardstick", yardstick)

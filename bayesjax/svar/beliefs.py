@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import pandas as pd
@@ -65,14 +65,15 @@ class Minnesota:
                 raise ValueError(f"The keys of mean must be (shock, regressor), not {key!r}.")
             check_finite(f"mean[{key!r}]", value)
 
-    def _number(self, name: str, shock: str | None = None) -> float:
-        own = getattr(self, name)
-        return float(own.get(shock, getattr(Minnesota, name)) if isinstance(own, dict) else own)
-
-    def _check_shocks(self, shocks: list[str]) -> None:
+    def _by_equation(self, shocks: list[str]) -> list["Minnesota"]:
+        """The prior of each shock's equation, with one number in the place of each dict."""
+        numbers: dict[str, dict[str, Any]] = {shock: {} for shock in shocks}
         for name in BY_EQUATION:
-            for shock in own if isinstance(own := getattr(self, name), dict) else ():
-                check_choice(f"A shock in {name}", shock, shocks)
+            if isinstance(given := getattr(self, name), dict):
+                for shock in [*given, *shocks]:
+                    check_choice(f"A shock in {name}", shock, shocks)
+                    numbers[shock][name] = given.get(shock, getattr(Minnesota, name))
+        return [replace(self, **numbers[shock]) for shock in shocks]
 
 
 def _check_number(name: str, value: Any, may_be_auto: bool) -> None:

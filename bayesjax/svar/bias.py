@@ -4,20 +4,19 @@ A flat prior centres the posterior at least squares, which understates persisten
 prior, as in Firth's (1993) bias reduction, moves the centre by the bias and keeps the spread.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from bayesjax.numerics import dynamics
-from bayesjax.svar.minnesota import Sample, observed_rows
+from bayesjax.svar.reduced_form import Regression
 
 NOTE = "The prior on the lags is flat, but tilted to offset the small-sample bias of least squares."
 
 
-def with_bias(samples: Sequence[Sample], used: np.ndarray) -> list[Sample]:
-    """The samples, each with the bias of their joint regression on the `used` regressors.
+def with_bias(regression: Regression) -> Regression:
+    """The regression, with its bias taken out of its samples' rows.
 
     Let V = (X'X)^-1, and let R_j be the response of x_t to the errors of period t - j. By Stein's
     lemma the coefficients, with a row per regressor, have the bias
@@ -26,19 +25,20 @@ def with_bias(samples: Sequence[Sample], used: np.ndarray) -> list[Sample]:
 
     which is evaluated at the estimates. For an AR(1) with a mean it is near -(1 + 3 rho) / T.
     """
-    main = samples[-1][0]
-    n, k = len(main.variables), int(used.sum())
-    rows, length = observed_rows(samples)
-    triangle = np.asarray(np.linalg.qr(rows[:, np.append(used, [True] * n)], mode="r"))
-    lagged = solve_triangular(triangle[:k, :k], triangle[:k, k:])[: n * main.lags].T
-    omega = triangle[k:, k:].T @ triangle[k:, k:] / (length - k)
-    designs = [np.sqrt(weight) * series.x[:, used] for series, weight in samples]
+    series = regression.series
+    used = regression.used
+    k = int(used.sum())
+    triangle = np.asarray(np.linalg.qr(regression.observed, mode="r"))
+    lagged = solve_triangular(triangle[:k, :k], triangle[:k, k:])[: series.intercept].T
+    omega = triangle[k:, k:].T @ triangle[k:, k:] / (regression.length - k)
+    designs = [np.sqrt(weight) * sample.x[:, used] for sample, weight in regression.samples]
     root = solve_triangular(np.linalg.qr(np.vstack(designs), mode="r"), np.eye(k))
-    bias = np.zeros((len(used), n))
-    for design, (_, weight) in zip(designs, samples, strict=True):
+    bias = np.zeros((len(used), len(omega)))
+    for design, (_, weight) in zip(designs, regression.samples, strict=True):
         responses = _responses_of_x(lagged, omega, *design.shape)
         bias[used] -= weight * root @ _feedback(design @ root, root.T @ responses)
-    return [(replace(series, bias=bias), weight) for series, weight in samples]
+    earlier = regression.earlier and replace(regression.earlier, bias=bias)
+    return replace(regression, series=replace(series, bias=bias), earlier=earlier)
 
 
 def _responses_of_x(lagged: np.ndarray, omega: np.ndarray, length: int, k: int) -> np.ndarray:

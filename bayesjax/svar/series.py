@@ -8,16 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.frames import (
-    Columns,
-    Covariate,
-    Key,
-    as_frame,
-    as_names,
-    as_pandas,
-    has_column,
-    numbers,
-)
+from bayesjax.data.frames import Covariate, as_frame, as_names, as_pandas, has_column, numbers
 from bayesjax.data.keys import TIME_JOINT, key_name, parts_of
 from bayesjax.data.labels import short, storable
 from bayesjax.data.rank import check_rank
@@ -26,14 +17,7 @@ from bayesjax.data.time.doubts import repeated_hour_hint
 from bayesjax.data.time.spans import FIRST_YEAR
 from bayesjax.data.time.uneven import holidays
 from bayesjax.errors import DataError, DataWarning, check_count, counted, listing, suggestion, warn
-from bayesjax.svar.times import (
-    find_times,
-    refuse_times_as_variables,
-    unlabelled_rows,
-    unmatched_numbers,
-)
-
-INTERCEPT = "intercept"
+from bayesjax.svar.times import find_times, refuse_times_as_variables, unlabelled_rows, unmatched
 
 
 @dataclass(frozen=True)
@@ -54,13 +38,7 @@ class Series:
 
     @classmethod
     def of(
-        cls,
-        data: Any,
-        lags: int,
-        variables: Columns,
-        exogenous: Columns,
-        time: Key,
-        aside: tuple[Hashable, ...] = (),
+        cls, data: Any, lags: int, variables: Any, exogenous: Any, time: Any, aside: tuple = ()
     ) -> "Series":
         """Check a frame, and put its rows in the order of time. `aside` are the instruments."""
         check_count("lags", lags, 1)
@@ -80,16 +58,16 @@ class Series:
             )
         frame = as_frame(data, names + outside)
         covariates = tuple(Covariate.of(frame[column]) for column in outside)
-        return cls._read(frame, times, names, covariates, int(lags), "data")
+        return cls._read(frame, times, covariates, int(lags), "data")
 
     def like(self, data: Any, name: str) -> "Series":
         """Another sample of the same columns."""
-        data, columns = as_pandas(data, name), [c.column for c in self.exogenous]
+        data = as_pandas(data, name)
         by_text = {str(column): column for column in data}
-        names = tuple(by_text.get(variable, variable) for variable in self.variables)
-        times = self._times_in(data, (*names, *columns))
-        frame = as_frame(data, [*names, *columns], name)
-        return self._read(frame, times, names, self.exogenous, self.lags, name)
+        columns = [*(by_text.get(variable, variable) for variable in self.variables), *self.columns]
+        times = self._times_in(data, tuple(columns))
+        frame = as_frame(data, columns, name)
+        return self._read(frame, times, self.exogenous, self.lags, name)
 
     def _times_in(self, data: pd.DataFrame, taken: tuple[Hashable, ...]) -> pd.Series:
         return find_times(data, self.time if has_column(data, self.time) else None, taken, ())
@@ -101,9 +79,8 @@ class Series:
             is_count = calendar.kind == "number"
             least = min(calendar.first, FIRST_YEAR) if is_count else FIRST_YEAR
             is_later = is_count and index.min() > max(calendar.label(end - 1), 1)
-            if index.name is None and (
-                is_later or (index.min() >= least and index.min() > end + 1)
-            ):
+            is_beyond_rows = index.min() >= least and index.min() > end + 1
+            if index.name is None and (is_later or is_beyond_rows):
                 frame = frame.rename_axis(self.time)
         return self._times_in(frame, taken)
 
@@ -116,14 +93,10 @@ class Series:
 
     @classmethod
     def _read(
-        cls,
-        frame: pd.DataFrame,
-        times: pd.Series,
-        names: tuple[Hashable, ...],
-        exogenous: tuple[Covariate, ...],
-        lags: int,
-        name: str,
+        cls, frame: pd.DataFrame, times: pd.Series, exogenous: tuple, lags: int, name: str
     ) -> "Series":
+        """From a frame of the variables, and then of the exogenous columns."""
+        names = frame.columns[: frame.shape[1] - len(exogenous)]
         calendar = Calendar.of(times)
         periods = calendar.locate(times)
         if len(repeated := times[pd.Index(periods).duplicated()].unique()):
@@ -145,11 +118,20 @@ class Series:
                 f"{name} has {counted(len(periods[used]), 'complete row')}, too few for "
                 f"{counted(lags, 'lag')}. Lower lags."
             )
-        own, outside = np.hsplit(values[used], [len(names)])
+        y, outside = np.hsplit(values[used], [len(names)])
         first = int(periods[used][0])
-        return cls(
-            labels[: len(names)], exogenous, lags, times.name, calendar, first, own, outside, note
-        )
+        variables = labels[: len(names)]
+        return cls(variables, exogenous, lags, times.name, calendar, first, y, outside, note)
+
+    @property
+    def columns(self) -> list[Hashable]:
+        """The exogenous ones."""
+        return [covariate.column for covariate in self.exogenous]
+
+    @property
+    def intercept(self) -> int:
+        """Its place in x, after all the lags."""
+        return self.lags * len(self.variables)
 
     @property
     def y(self) -> np.ndarray:
@@ -171,7 +153,7 @@ class Series:
     def regressors(self) -> list[str]:
         """The names of x's columns."""
         lagged = [f"{v}.L{lag}" for lag in range(1, self.lags + 1) for v in self.variables]
-        return [*lagged, INTERCEPT, *(name for c in self.exogenous for name in c.names)]
+        return [*lagged, "intercept", *(name for c in self.exogenous for name in c.names)]
 
     @property
     def summary(self) -> str:
@@ -190,7 +172,7 @@ class Series:
 
     def check_rank(self, has_intercept: bool = True) -> None:
         """Name columns that repeat others, or that their own past predicts without error."""
-        lagged = self.lags * len(self.variables)
+        lagged = self.intercept
         names = np.array(self.variables + self.regressors)
         columns, places = np.hstack([self.y, self.x]).T, np.arange(len(names)) - len(self.variables)
         is_used = (places != lagged) | has_intercept
@@ -212,9 +194,7 @@ class Series:
         for name, frame in {"future": future, "given": given}.items():
             if frame is not None:
                 frame = _as_frame_ahead(frame, name)
-                times = self._times_ahead(
-                    frame, (*self.variables, *(c.column for c in self.exogenous))
-                )
+                times = self._times_ahead(frame, (*self.variables, *self.columns))
                 rows += [] if times.name is None else [self._rows_after(times)]
         skipped = holidays(np.unique(np.concatenate(rows).clip(-1))) + self.first + len(self.values)
         if len(skipped):
@@ -225,10 +205,8 @@ class Series:
 
     def ahead(self, future: Any, horizon: int) -> np.ndarray:
         """The exogenous regressors in the `horizon` periods after the data."""
-        columns, labels = (
-            [c.column for c in self.exogenous],
-            self.labels(len(self.y), len(self.y) + horizon),
-        )
+        columns = self.columns
+        labels = self.labels(len(self.y), len(self.y) + horizon)
         if not columns:
             if future is not None:
                 raise DataError(
@@ -240,9 +218,8 @@ class Series:
         if future is None:
             raise DataError(f"This forecast needs {needed}. Pass them as future, a data frame.")
         future = as_pandas(future, "future")
-        values = np.vstack(
-            [c.encode(as_frame(future, columns, "future")) for c in self.exogenous]
-        ).T
+        frame = as_frame(future, columns, "future")
+        values = np.vstack([covariate.encode(frame) for covariate in self.exogenous]).T
         times = self._times_ahead(future, tuple(columns))
         if self.time is None or times.name is None:
             _check_ascending(times, "future")
@@ -251,10 +228,8 @@ class Series:
             rows = unlabelled_rows(pd.DataFrame(values, future.index), past, horizon)
         else:
             rows = self._rows_after(times)
-        paths = [
-            c for c in future if str(c) in self.variables and future[c][rows >= 0].notna().any()
-        ]
-        if paths:
+        filled = future.columns[future[rows >= 0].notna().any()]
+        if paths := [column for column in filled if str(column) in self.variables]:
             warn(
                 f"future has values of {listing(map(repr, paths))}, which are ignored: it holds "
                 "exogenous regressors alone. To hold variables to a path, pass that as given.",
@@ -290,7 +265,7 @@ class Series:
         elif (np.diff(times) != 1).any():
             raise DataError("given skips some steps. Give it a row for each, with empty cells.")
         elif times.iloc[0] not in (0, 1, len(self.values) + self.first):
-            raise unmatched_numbers("given", times.iloc[0])
+            raise unmatched("given", times.iloc[0])
         paths = np.full((max(rows.max() + 1, 0), len(self.variables)), np.nan)
         if (rows < 0).any() or len(set(rows)) < len(rows):
             raise DataError(

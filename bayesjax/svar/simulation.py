@@ -41,12 +41,9 @@ def simulate(
         ValueError: If the shapes do not match, A is singular, a variance is not positive, or the
             VAR is so explosive that its path overflows.
     """
-    for name, value, least in (
-        ("n_periods", n_periods, 1),
-        ("burn_in", burn_in, 0),
-        ("seed", seed, 0),
-    ):
-        check_count(name, value, least)
+    check_count("n_periods", n_periods, 1)
+    check_count("burn_in", burn_in, 0)
+    check_count("seed", seed, 0)
     a, b, d = (np.asarray(matrix, dtype=float) for matrix in (A, B, D))
     n = d.size
     check_simulation(n * (n_periods + burn_in), n_periods=n_periods, burn_in=burn_in)

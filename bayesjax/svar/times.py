@@ -20,12 +20,7 @@ YEARS = (1500, 2200)
 EVEN_SHARE, STEP_TOLERANCE, FEWEST_TIMES = 0.75, 0.15, 4
 
 
-def find_times(
-    data: pd.DataFrame,
-    time: Hashable,
-    variables: tuple[Hashable, ...],
-    others: tuple[Hashable, ...],
-) -> pd.Series:
+def find_times(data: pd.DataFrame, time: Hashable, variables: tuple, others: tuple) -> pd.Series:
     """The named column, else the columns that hold times, else the index.
 
     Row numbers have no name. `others` are the exogenous columns and the instruments. With no
@@ -146,12 +141,9 @@ def _time_column(unused: pd.DataFrame, takes_rest: bool) -> Hashable:
 
 
 def _counts(column: pd.Series) -> bool:
-    is_numeric = isinstance(column, pd.Series) and column.dtype.kind in "iuf"
-    return (
-        is_numeric
-        and column.is_unique
-        and bool((column.to_numpy(float, na_value=np.nan) % 1 == 0).all())
-    )
+    if not isinstance(column, pd.Series) or column.dtype.kind not in "iuf":
+        return False
+    return column.is_unique and bool((column.to_numpy(float, na_value=np.nan) % 1 == 0).all())
 
 
 def _has_date_codes(column: pd.Series, name: Hashable) -> bool:
@@ -159,9 +151,8 @@ def _has_date_codes(column: pd.Series, name: Hashable) -> bool:
     if not _counts(column) or len(column) < 2:
         return False
     labels = sorted(column.astype(np.int64))
-    in_order = column.is_monotonic_increasing or column.is_monotonic_decreasing
     is_coded = set(dates.readings(labels)) != {dates.PLAIN}
-    return is_coded and (_is_named_as_time(name) or (in_order and len(column) > 8))
+    return is_coded and (_is_named_as_time(name) or (_is_ordered(column) and len(column) > 8))
 
 
 def unlabelled_rows(future: pd.DataFrame, past: pd.DataFrame, horizon: int) -> np.ndarray:
@@ -179,7 +170,7 @@ def unlabelled_rows(future: pd.DataFrame, past: pd.DataFrame, horizon: int) -> n
         if agrees and (0 in rows or (len(shared) and numbers[0] > 1)):
             return rows
         if numbers[0] > 1:
-            raise unmatched_numbers("future", numbers[0])
+            raise unmatched("future", numbers[0])
     if len(future) > horizon and (count := _repeated_rows(future.to_numpy(), past.to_numpy())):
         raise DataError(
             f"future has no times, and its first {count} rows end with the last values of the "
@@ -188,7 +179,7 @@ def unlabelled_rows(future: pd.DataFrame, past: pd.DataFrame, horizon: int) -> n
     return in_order
 
 
-def unmatched_numbers(name: str, first: int) -> DataError:
+def unmatched(name: str, first: int) -> DataError:
     """For rows ahead whose numbers neither start afresh nor go on from those of the data."""
     return DataError(
         f"The rows of {name} have no times, and their numbers begin at {first}, which does not "

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import xarray as xr
 
-from bayesjax.data.frames import as_names
+from bayesjax.data.frames import Covariate, as_names
 from bayesjax.data.memory import check_memory, memory_limit
+from bayesjax.data.time.calendar import Calendar
 from bayesjax.errors import DataError, check_choice, check_count, listing, silenced
 from bayesjax.mcmc.draws import Draws
 from bayesjax.numerics import dynamics
@@ -23,13 +24,15 @@ if TYPE_CHECKING:
 
 BASELINE = "baseline"
 PLOTTED_DRAWS = 1000
+SERIES_TYPES = {"calendar": Calendar, "covariate": Covariate, "var.series": Series}
+DIMS = {"A": ("shock", "variable"), "D": ("shock",), "B": ("shock", "regressor")}
 
 
 def shock_names(shocks: Iterable[Any], series: Series) -> list[str]:
     """As text. They share an axis with the other sources of a historical decomposition."""
     names = [str(name) for name in as_names(shocks)]
-    taken = [BASELINE, *(str(covariate.column) for covariate in series.exogenous)]
-    if clashes := sorted({name for name in names + taken if (names + taken).count(name) > 1}):
+    sources = [*names, BASELINE, *map(str, series.columns)]
+    if clashes := sorted({name for name in sources if sources.count(name) > 1}):
         raise DataError(
             f"{listing(map(repr, clashes))} names two things. The shocks, the exogenous columns "
             f"and {BASELINE!r} must all differ: rename one."
@@ -37,52 +40,42 @@ def shock_names(shocks: Iterable[Any], series: Series) -> list[str]:
     return names
 
 
+def matrices(problem: Any, drawn: dict[str, np.ndarray], regressors: list[str]) -> xr.Dataset:
+    """The draws of A, D and B under their labels."""
+    coords = {"shock": problem.shocks, "variable": problem.series.variables}
+    variables: Variables = {name: (dims, drawn[name]) for name, dims in DIMS.items()}
+    return draw_dataset(variables, coords | {"regressor": regressors})
+
+
 class VARFit(SampledFit):
     """Draws of A, B and D, and what follows from them."""
 
     _unlisted: tuple[str, ...] = ("A", "B")
+    _has_prior = False
 
-    def _setup(self, problem: Any, draws: Draws, sampler: str) -> None:
+    def __init__(
+        self, problem: Any, draws: Draws, sampler: str, drawn: xr.Dataset, title: str, notes: list
+    ) -> None:
         self._problem, self._draws, self._sampler = problem, draws, sampler
         self._series: Series = problem.series
-        self._coords = {
-            "shock": problem.shocks,
-            "variable": self._series.variables,
-            "regressor": self._series.regressors,
-        }
-        self._law = None if problem.volatility is None else LAWS[problem.volatility]
-
-    def _matrices(self, a: np.ndarray, d: np.ndarray, b: np.ndarray) -> xr.Dataset:
-        variables: Variables = {
-            "A": (("shock", "variable"), a),
-            "D": (("shock",), d),
-            "B": (("shock", "regressor"), b),
-        }
-        return draw_dataset(variables, self._coords)
-
-    def _all_groups(self, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+        self._law = LAWS.get(problem.volatility)
         coords = {"period": self._series.labels(), "variable": self._series.variables}
         if self._law is not None:
-            variables: Variables = {
-                name: (("period",) * (name == SCALE), self._draws.trace[name])
-                for name in NAMES
-                if name in self._draws.trace
-            }
-            posterior = posterior.assign(draw_dataset(variables, {"period": coords["period"]}))
-            self._unlisted += tuple(name for name in UNLISTED if name in variables)
-        return {
-            "posterior": posterior,
-            "sample_stats": sample_stats(self._draws.stats),
+            names = [name for name in NAMES if name in draws.trace]
+            scales = {name: (("period",) * (name == SCALE), draws.trace[name]) for name in names}
+            drawn = drawn.assign(draw_dataset(scales, coords))
+            self._unlisted += tuple(name for name in UNLISTED if name in names)
+            notes = [
+                f"With {self._law.title}, each period's shocks are multiplied by its scale. A "
+                f"shock of one standard deviation is that of {self._law.typical}.",
+                *notes,
+            ]
+        groups = {
+            "posterior": drawn,
+            "sample_stats": sample_stats(draws.stats),
             "observed_data": xr.Dataset({"y": (("period", "variable"), self._series.y)}, coords),
         }
-
-    def _scale_notes(self) -> list[str]:
-        if self._law is None:
-            return []
-        return [
-            f"With {self._law.title}, each period's shocks are multiplied by its scale. A shock of "
-            f"one standard deviation is that of {self._law.typical}."
-        ]
+        super().__init__(groups, title, [*problem.notes, *notes, *draws.notes])
 
     def irf(
         self,
@@ -146,7 +139,7 @@ class VARFit(SampledFit):
         """
         series = self._series
         sizes = [1, *(len(covariate.names) for covariate in series.exogenous)]
-        sources = [*self._problem.shocks, BASELINE, *(str(c.column) for c in series.exogenous)]
+        sources = [*self._problem.shocks, BASELINE, *map(str, series.columns)]
         form = self._form(False, thin, len(series.y) * len(sources))
         owners = np.repeat(np.eye(len(sizes)), sizes, axis=0)
         values = dynamics.contributions(form, series.y, series.x, owners)
@@ -216,11 +209,8 @@ class VARFit(SampledFit):
             Draws of each variable's long-run response to each shock.
         """
         check_choice("scale", scale, ("unit", "sd"))
-        values = dynamics.long_run(
-            self._form(prior, thin, len(self._series.variables)), scale == "sd"
-        )
-        variables: Variables = {"long_run": (("variable", "shock"), values)}
-        return draw_dataset(variables, self._coords, thin)["long_run"]
+        form = self._form(prior, thin, len(self._series.variables))
+        return self._labelled("long_run", dynamics.long_run(form, scale == "sd"), thin)
 
     def plot_long_run(self, *, scale: Literal["unit", "sd"] = "unit") -> np.ndarray:
         """Draw each long-run effect's posterior, under its prior if there is one.
@@ -330,10 +320,6 @@ class VARFit(SampledFit):
             raise ValueError("Only a model with volatility has a scale for each period.")
         return plots.scales(self.posterior[SCALE], level, ax)
 
-    @property
-    def _has_prior(self) -> bool:
-        return False
-
     def _prior_draws(self) -> xr.Dataset:
         raise NotImplementedError
 
@@ -348,12 +334,11 @@ class VARFit(SampledFit):
         thinner = thin * math.ceil(needed / memory_limit())
         check_memory(needed, "This result", f"Use thin={thinner}, or a shorter horizon.")
         # A model without an intercept has zero in its place.
-        kept = kept[["A", "B", "D"]].reindex(
-            regressor=self._series.regressors, fill_value=0, copy=False
-        )
-        a, b, d = (kept[name].to_numpy() for name in "ABD")
-        return dynamics.ReducedForm.of(a, b, d, self._series.lags)
+        b = kept["B"].reindex(regressor=self._series.regressors, fill_value=0, copy=False)
+        return dynamics.ReducedForm.of(kept["A"].data, b.data, kept["D"].data, self._series.lags)
 
     def _labelled(self, name: str, values: np.ndarray, thin: int, **coords: Any) -> xr.DataArray:
-        dims = (next(iter(coords)), "variable", "shock")[: values.ndim - 2]
-        return draw_dataset({name: (dims, values)}, self._coords | coords, thin)[name]
+        """The first of any `coords` is the axis of time."""
+        dims = (*list(coords)[:1], "variable", "shock")[: values.ndim - 2]
+        usual = {"variable": self._series.variables, "shock": self._problem.shocks}
+        return draw_dataset({name: (dims, values)}, usual | coords, thin)[name]

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import bayesjax as bj
-from bayesjax.svar import minnesota
+from bayesjax.svar import reduced_form
 from bayesjax.svar.structural import conjugate, density
 from tests.monte_carlo_error import LARGEST_Z
 from tests.svar.helpers import market, supply_and_demand
@@ -48,7 +48,7 @@ def statistics(beta, alpha, a, b, d, y, x):
 
 def largest_z(replications, monkeypatch):
     # S must not depend on the simulated data.
-    monkeypatch.setattr(minnesota, "residual_root", lambda series: ROOT)
+    monkeypatch.setattr(reduced_form, "residual_root", lambda series: ROOT)
     beliefs = [bj.svar.LongRun("supply", "price", LONG_RUN)]
     model = supply_and_demand(market(PERIODS), minnesota=PRIOR, long_run=beliefs)
     rng, ranks, base = np.random.default_rng(0), [], model._problem
@@ -61,7 +61,8 @@ def largest_z(replications, monkeypatch):
             shocks = np.sqrt(d) * rng.normal(size=2)
             y[t] = np.linalg.solve(a, b @ [*y[t - 1], *y[t - 2], 1] + shocks)
         series = replace(base.series, values=y)
-        _, given = conjugate.prior_and_posterior([(series, 1.0)], base.shocks, PRIOR, beliefs)
+        regression = reduced_form.Regression(series)
+        _, given = conjugate.prior_and_posterior(regression, base.shocks, PRIOR, beliefs)
         own = copy.copy(model)
         own._problem = replace(base, series=series, posterior=given)
         if seed % 10:  # The modes only guide the proposals, so most fits skip the search.
@@ -104,7 +105,7 @@ def test_the_term_that_the_slides_omit_is_missed(monkeypatch):
 
 
 def test_draws_from_the_prior_follow_it(monkeypatch):
-    monkeypatch.setattr(minnesota, "residual_root", lambda series: ROOT)
+    monkeypatch.setattr(reduced_form, "residual_root", lambda series: ROOT)
     beliefs = [bj.svar.LongRun("supply", "price", LONG_RUN)]
     model = supply_and_demand(market(), minnesota=PRIOR, long_run=beliefs)
     prior = model.fit(draws=10, warmup=10, progress=False).prior.isel(draw=slice(None, None, 2))

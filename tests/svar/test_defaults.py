@@ -9,6 +9,7 @@ from scipy import signal, stats
 import bayesjax as bj
 from bayesjax.numerics.noise import as_key, seed_words
 from bayesjax.svar import LongRun, Minnesota, bias, student_t
+from bayesjax.svar.reduced_form import Regression
 from bayesjax.svar.series import Series
 from bayesjax.svar.signs.rotations import Rotations
 from tests.monte_carlo_error import Z, assert_mean
@@ -125,7 +126,7 @@ def test_the_flat_posterior_is_that_of_least_squares_however_strong_a_regressor(
 
 def test_the_bias_is_kendalls_for_an_ar1():
     series = Series.of(autoregressions([0.6], 5000)[["price"]], 1, None, (), None)
-    ((series, _),) = bias.with_bias([(series, 1.0)], np.ones(2, bool))
+    series = bias.with_bias(Regression(series)).series
     assert 5000 * series.bias[0, 0] == pytest.approx(-(1 + 3 * 0.6), rel=0.1)
 
 
@@ -135,7 +136,7 @@ def test_most_of_the_simulated_bias_is_offset(has_trend):
     for _ in range(500):
         data = autoregressions([0.7], 60, rng).assign(trend=np.arange(60.0))
         series = Series.of(data, 1, ["price", "quantity"], ["trend"] * has_trend, None)
-        ((series, _),) = bias.with_bias([(series, 1.0)], np.ones(3 + has_trend, bool))
+        series = bias.with_bias(Regression(series)).series
         plain.append(np.linalg.lstsq(series.x, series.y)[0].diagonal().mean() - 0.7)
         offset.append(np.linalg.lstsq(series.x, series.rows[:, -2:])[0].diagonal().mean() - 0.7)
     assert abs(np.mean(offset)) < -np.mean(plain) / 4 + Z * stats.sem(offset)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import bayesjax as bj
 from bayesjax.numerics import dynamics
-from bayesjax.svar import Minnesota, minnesota
+from bayesjax.svar import Minnesota, reduced_form
 from bayesjax.svar.structural import conjugate, instruments
 from tests.monte_carlo_error import LARGEST_Z, Z
 from tests.svar import test_calibration as sbc
@@ -54,7 +54,7 @@ def test_instruments_that_share_their_noise_are_named():
 
 def largest_z(replications, monkeypatch, uses_own_instrument=True):
     """As in test_calibration, with an instrument from its own prior that lacks two periods."""
-    monkeypatch.setattr(minnesota, "residual_root", lambda series: sbc.ROOT)
+    monkeypatch.setattr(reduced_form, "residual_root", lambda series: sbc.ROOT)
     beliefs, s = [bj.svar.LongRun("supply", "price", sbc.LONG_RUN)], sbc.ROOT.T @ sbc.ROOT
     rng, ranks, frame = np.random.default_rng(0), [], market(sbc.PERIODS)
     options = {"minnesota": sbc.PRIOR, "long_run": beliefs, "instruments": {"supply": "m"}}
@@ -71,11 +71,9 @@ def largest_z(replications, monkeypatch, uses_own_instrument=True):
         c = rng.normal(size=4) * sbc.LAMBDA0 / np.sqrt(np.outer([1, 4], np.diag(s))).ravel()
         m = gamma * (series.y - sbc.PERSISTENCE * series.x[:, :2]) @ a[int(uses_own_instrument)]
         m = np.append([np.nan] * 4, (7 + m + series.x[:, :4] @ c + rng.normal(size=len(m)))[2:])
-        samples = [(series, 1.0)]
-        read, _ = instruments.read_instruments(
-            frame.assign(m=m), {"m": 1}, samples, base.shocks, sbc.PRIOR, sbc.ROOT
-        )
-        given = conjugate.prior_and_posterior(samples, base.shocks, sbc.PRIOR, beliefs)[1]
+        regression, given = reduced_form.Regression(series), frame.assign(m=m)
+        read, *_ = instruments.read_instruments(given, {"m": 1}, regression, base.shocks, sbc.PRIOR)
+        given = conjugate.prior_and_posterior(regression, base.shocks, sbc.PRIOR, beliefs)[1]
         own = copy.copy(model)
         own._problem = replace(base, series=series, posterior=given, instruments=read)
         vars(own._problem)["modes"] = base.modes  # They only guide the proposals.

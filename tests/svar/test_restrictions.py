@@ -10,8 +10,10 @@ from scipy import linalg, stats
 
 import bayesjax as bj
 from bayesjax.numerics.noise import as_key, seed_words
+from bayesjax.results import migrations
 from bayesjax.results.diagnostics import mcse_mean
-from bayesjax.svar import Dominant, Minnesota, ShockSign, minnesota, reduced_form
+from bayesjax.results.encoding import Record
+from bayesjax.svar import Dominant, Minnesota, ShockSign, reduced_form
 from bayesjax.svar.signs.rotations import Rotations
 from tests.designs import paper_models
 from tests.monte_carlo_error import Z, assert_mean, assert_same_distribution
@@ -184,7 +186,7 @@ def test_the_chosen_tightness_has_the_highest_matrix_t_density():
         market(40), 2, SIGNS, minnesota=Minnesota(lambda0="auto", lambda3=100)
     )
     series, chosen = model._problem.series, float(model._problem.note.split()[2].rstrip(","))
-    root = minnesota.residual_root(series)
+    root = reduced_form.residual_root(series)
 
     def height(lambda0):
         m = np.append(lambda0**2 / np.outer([1, 4], np.diag(root.T @ root)), (100 * lambda0) ** 2)
@@ -194,11 +196,9 @@ def test_the_chosen_tightness_has_the_highest_matrix_t_density():
 
     nearby = chosen * np.array([0.97, 1, 1.03])
     assert np.argmax(list(map(height, nearby)) + stats.gamma.logpdf(nearby, 1.64, scale=0.312)) == 1
+    regression = reduced_form.Regression(series)
     ours = [
-        reduced_form.log_marginal_likelihood(
-            [(series, 1)], Minnesota(lambda0=own, lambda3=100), np.ones(5, bool)
-        )
-        for own in (0.1, 1)
+        regression.log_marginal_likelihood(Minnesota(lambda0=at, lambda3=100)) for at in (0.1, 1)
     ]
     assert np.diff(ours) == pytest.approx(height(1) - height(0.1))
 
@@ -264,6 +264,15 @@ def test_the_monetary_shock(data_file, peers, kind):
         )
     else:
         assert_mean(shock < 0, theirs["p_shock_negative_in_1979_10"])
+
+
+@pytest.mark.parametrize("cumulates_spans", [True, False])
+def test_older_chains_go_on_unless_they_cumulated_spans(cumulates_spans):
+    fields = {"restrictions": Record("", {"zeros": ()}), "prior_rows": None, "volatility": None}
+    problem = Record("sign-restricted.problem", fields | {"cumulates_spans": cumulates_spans})
+    contents = {"problem": problem, "draws": Record("draws", {})}
+    found = migrations.migrate("sign-restricted", contents, 3)
+    assert bool(found["draws"].fields["correction"]) == cumulates_spans
 
 
 def test_dominance_over_a_span_is_of_the_plain_responses_even_if_signs_are_cumulated():

@@ -11,7 +11,7 @@ from scipy import signal, stats
 
 import bayesjax as bj
 from bayesjax.numerics import dynamics
-from bayesjax.svar import minnesota
+from bayesjax.svar import reduced_form
 from bayesjax.svar.series import Series
 from bayesjax.svar.volatility import laws
 from bayesjax.svar.volatility.wild_periods import screened
@@ -65,7 +65,7 @@ def ranks_of(fit, truth):
 
 
 def structural_z(kind, replications, monkeypatch):
-    monkeypatch.setattr(minnesota, "residual_root", lambda series: plain.ROOT)
+    monkeypatch.setattr(reduced_form, "residual_root", lambda series: plain.ROOT)
     beliefs = [bj.svar.LongRun("supply", "price", plain.LONG_RUN)]
     model = supply_and_demand(
         market(PERIODS), minnesota=plain.PRIOR, long_run=beliefs, volatility=kind
@@ -107,7 +107,7 @@ def test_a_wrong_prior_is_caught(monkeypatch):
 )
 def test_so_it_has_under_sign_restrictions(kind, has_span, monkeypatch):
     """With a narrative, the shocks are drawn again until it holds, and the parameters are not."""
-    monkeypatch.setattr(minnesota, "residual_root", lambda series: plain.ROOT)
+    monkeypatch.setattr(reduced_form, "residual_root", lambda series: plain.ROOT)
     rng, ranks, s = np.random.default_rng(0), [], plain.ROOT.T @ plain.ROOT
     spreads = plain.LAMBDA0 * np.append(np.outer([1, 4], np.diag(s)) ** -0.5, plain.LAMBDA3)
     narrative = [bj.svar.Dominant("demand", ("2020Q3", "2020Q4"), "price")] * has_span

@@ -8,18 +8,15 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
-from bayesjax.data.frames import Covariate
-from bayesjax.data.time.calendar import Calendar
 from bayesjax.errors import check_choice, listing
 from bayesjax.mcmc.draws import Draws
 from bayesjax.results import var_plots as plots
 from bayesjax.results.convergence import SMALLEST_ESS
 from bayesjax.results.encoding import Types
 from bayesjax.results.fit import draw_dataset
-from bayesjax.svar.series import Series
 from bayesjax.svar.signs.problem import SignProblem
 from bayesjax.svar.signs.restrictions import Restrictions
-from bayesjax.svar.var_fit import VARFit
+from bayesjax.svar.var_fit import SERIES_TYPES, VARFit, matrices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,9 +34,7 @@ class SignRestrictedFit(VARFit):
 
     _kind = "sign-restricted"
     _stored_types: ClassVar[Types] = {
-        "calendar": Calendar,
-        "covariate": Covariate,
-        "var.series": Series,
+        **SERIES_TYPES,
         "sign-restricted.problem": SignProblem,
         "sign-restricted.restrictions": Restrictions,
     }
@@ -47,29 +42,27 @@ class SignRestrictedFit(VARFit):
     _problem: SignProblem
 
     def __init__(self, problem: SignProblem, draws: Draws, sampler: str) -> None:
-        self._setup(problem, draws, sampler)
+        self._draws = draws
         sd, regressor_scales = problem.scales
-        self._coords["regressor"] = np.array(problem.series.regressors)[problem.used].tolist()
-        standard, impact = np.linalg.inv(draws.trace["impact"]), draws.trace["impact"] * sd[:, None]
+        standard = np.linalg.inv(draws.trace["impact"])
+        impact = draws.trace["impact"] * sd[:, None]
         for shock, variable, horizon in problem.restrictions.zeros:
             impact[..., variable, shock] *= horizon != 0  # Without the rounding.
         b = standard @ draws.trace["coefficients"] / regressor_scales
-        matrices = self._matrices(standard / sd, np.ones(b.shape[:-1]), b)
-        posterior = draw_dataset({"impact": (("variable", "shock"), impact)}, self._coords)
-        notes = [
-            *problem.notes,
-            *self._scale_notes(),
-            f"The share of rotations kept is {1 / draws.stats['candidates'].mean():.3g}.",
-        ]
+        regressors = list(itertools.compress(problem.series.regressors, problem.regression.used))
+        drawn = matrices(
+            problem, {"A": standard / sd, "D": np.ones(b.shape[:-1]), "B": b}, regressors
+        )
+        coords = {"variable": problem.series.variables, "shock": problem.shocks}
+        drawn = draw_dataset({"impact": (tuple(coords), impact)}, coords).assign(drawn)
+        notes = [f"The share of rotations kept is {1 / draws.stats['candidates'].mean():.3g}."]
         if problem.restrictions.has_weights:
             notes.append(
                 f"The importance weights of {draws.stats['candidates'].size:,} proposals have an "
                 f"effective size of {self.weights_ess:,.0f}. Draws are repeated according to "
                 "their weights, which ess_bulk takes into account."
             )
-        super().__init__(
-            self._all_groups(posterior.assign(matrices)), problem.title, notes + draws.notes
-        )
+        super().__init__(problem, draws, sampler, drawn, problem.title, notes)
 
     @property
     def weights_ess(self) -> float:
@@ -167,13 +160,10 @@ class SignRestrictedFit(VARFit):
             raise ValueError("The identified set needs two variables, and only signs at horizon 0.")
         omega = problem.omega[np.ix_([i, j], [i, j])]
         with np.errstate(divide="ignore"):
-            cuts = np.unique(
-                [-np.inf, 0, omega[0, 1] / omega[1, 1], omega[0, 0] / omega[0, 1], np.inf]
-            )
+            cuts = np.unique([-np.inf, 0, *(omega[0] / omega[1]), np.inf])
         rows: list[list[Any]] = []
-        for (own, shock), (low, high) in itertools.product(
-            enumerate(problem.shocks), itertools.pairwise(cuts)
-        ):
+        pieces = itertools.product(enumerate(problem.shocks), itertools.pairwise(cuts))
+        for (own, shock), (low, high) in pieces:
             ratio = np.tan((np.arctan(low) + np.arctan(high)) / 2)
             # The shocks are uncorrelated, which ties the other's elasticity to this one's.
             tied = (omega[0, 0] - ratio * omega[0, 1]) / (omega[0, 1] - ratio * omega[1, 1])
@@ -216,16 +206,14 @@ class SignRestrictedFit(VARFit):
             inside = ((pieces[:, :1] <= x) & (x <= pieces[:, 1:])).any(axis=0)
             return inside * law.pdf(x) / np.diff(law.cdf(pieces)).sum()
 
-        return plots.implicit_prior(
-            values, truncated, list(pieces.flat), (label, "truncated Cauchy"), ax
-        )
+        ends = list(pieces.flat)
+        return plots.implicit_prior(values, truncated, ends, (label, "truncated Cauchy"), ax)
 
     @property
     def _has_identified_set(self) -> bool:
         problem = self._problem
-        return (
-            len(problem.shocks) == 2 and problem.horizons == [0] and not any(problem.restrictions)
-        )
+        has_impact_signs_alone = problem.horizons == [0] and not any(problem.restrictions)
+        return len(problem.shocks) == 2 and has_impact_signs_alone
 
     def _rows(self, *variables: Any) -> list[int]:
         for variable in variables:

@@ -6,6 +6,7 @@ lags, their sum over all lags, and the fitted values on the narrative's dates.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +37,13 @@ class Data(NamedTuple):
     sizes: Array | None = None  # (date,), of the shocks on those dates, under volatility
 
 
+def reduced_form(triangle: Array, root: Array, functionals: Array) -> tuple[Array, Array, Array]:
+    """The first three of `Data`, from the R of the QR of [x | y] and the inverse of its x part."""
+    k = len(root)
+    basis = root.__array_namespace__().linalg.qr(root.T @ functionals, mode="complete")[0]
+    return (root @ triangle[:k, k:]).T, root @ basis, triangle[k:, k:].T @ triangle[k:, k:]
+
+
 @dataclass(frozen=True)
 class Identification:
     """The restrictions, as the compiled code knows them."""
@@ -45,7 +53,6 @@ class Identification:
     cumulative: bool
     followed: int  # the leading shocks, which have all the signs
     restrictions: Restrictions
-    cumulates_spans: bool = False  # as the first releases wrongly did
     weighs_in_data_units: bool = False
 
     @property
@@ -117,8 +124,8 @@ class Identification:
         """For each Dominant, whether it holds."""
         if not self.restrictions.dominant:
             return []
-        respond = self.responses if self.cumulates_spans else self._plain_responses
-        responses, found = respond(impact, values, self.longest_span), []
+        responses = self._plain_responses(impact, values, self.longest_span)
+        found = []
         for shock, variable, first, last, is_sum in self.restrictions.dominant:
             start, length = self.restrictions.rows.index(first), last - first + 1
             own = linalg.transpose(shocks[:, start : start + length])
@@ -164,20 +171,18 @@ class Identification:
             shocks = with_noise(Noise.normal, jax.random.fold_in(key, turn), shape)
             shocks = jnp.where(signs != 0, signs * jnp.abs(shocks), shocks)
             shocks = shocks if sizes is None else shocks * sizes[:, None]
-            holds = jnp.all(
-                jnp.stack(self.dominance(impact[..., None], values[..., None], shocks)), 0
-            )
+            dominates = self.dominance(impact[..., None], values[..., None], shocks)
+            holds = jnp.stack(dominates).all(axis=0)
             is_needed = hits + jnp.cumsum(holds) - holds < NARRATIVE_HITS
             return turn + 1, hits + jnp.sum(holds & is_needed), trials + jnp.sum(is_needed)
 
-        zero = jnp.zeros((), int)
-        _, hits, trials = jax.lax.while_loop(
-            lambda carry: (carry[1] < NARRATIVE_HITS) & (carry[0] < MOST_BATCHES),
-            batch,
-            (zero,) * 3,
-        )
+        def goes_on(carry: tuple[Any, ...]) -> Array:
+            return (carry[1] < NARRATIVE_HITS) & (carry[0] < MOST_BATCHES)
+
+        _, hits, trials = jax.lax.while_loop(goes_on, batch, (jnp.zeros((), int),) * 3)
         return jnp.log(trials / jnp.maximum(hits, 1))
 
+    @partial(jax.jit, static_argnums=0)
     def log_density(self, a: Array, b: Array, data: Data) -> jax.Array:
         """Of (A, B) in the data's units, up to a constant; minus infinity where it is ruled out."""
         n, own = len(a), self.restrictions
@@ -196,9 +201,7 @@ class Identification:
         if own.zeros:
             rows, tolerance = self.zero_rows(impact, values)[..., 0], jnp.finfo(a.dtype).eps ** 0.4
             sizes = tolerance * jnp.linalg.norm(rows, axis=1)
-            checks += [
-                jnp.abs(rows[place, zero[0]]) < sizes[place] for place, zero in enumerate(own.zeros)
-            ]
+            checks += [abs(rows[at, zero[0]]) < sizes[at] for at, zero in enumerate(own.zeros)]
         if own.dominant:
             key = jax.random.key(0, impl=GENERATOR)
             height += self.log_rarity(key, impact[..., 0], values[..., 0])

@@ -1,7 +1,6 @@
 """The sign-restricted VAR as users meet it."""
 
 from collections.abc import Iterable, Mapping
-from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -9,17 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.data.frames import Columns, Key
-from bayesjax.errors import DataError, check_choice, check_flag, counted
+from bayesjax.errors import check_choice, check_flag
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.results.netcdf import PathLike
 from bayesjax.results.sampled import HasProblem
 from bayesjax.svar import bias
 from bayesjax.svar.beliefs import BY_EQUATION, Minnesota
-from bayesjax.svar.minnesota import flat_regressors
-from bayesjax.svar.reduced_form import rows_and_df, with_chosen_tightness
-from bayesjax.svar.series import INTERCEPT, Series
+from bayesjax.svar.reduced_form import Regression, checked_prior
+from bayesjax.svar.series import Series
 from bayesjax.svar.signs.fit import SignRestrictedFit
-from bayesjax.svar.signs.identification import Identification
 from bayesjax.svar.signs.narrative import Dominant, ShockSign
 from bayesjax.svar.signs.problem import SignProblem
 from bayesjax.svar.signs.restrictions import read_restrictions
@@ -85,34 +82,30 @@ class SignRestrictedVAR(HasProblem):
     ) -> None:
         check_choice("reduced_form", reduced_form, ("posterior", "flat", "uhlig", "ols"))
         check_flag("intercept", intercept)
-        _check_prior(minnesota, reduced_form)
+        prior = checked_prior(minnesota)
+        if minnesota is not None and reduced_form != "posterior":
+            raise ValueError(f"minnesota cannot combine with reduced_form={reduced_form!r}.")
+        if prior.mean or any(isinstance(getattr(prior, name), dict) for name in BY_EQUATION):
+            raise ValueError(
+                "Here the Minnesota prior is on the reduced form, so it cannot have `mean`, or "
+                "numbers by shock. Use SVARModel for those."
+            )
         if volatility and reduced_form == "ols":
             raise ValueError("volatility cannot combine with reduced_form='ols'.")
         series = Series.of(data, lags, variables, exogenous, time)
-        used = np.ones(series.x.shape[1], dtype=bool)
-        used[series.regressors.index(INTERCEPT)] = intercept
-        length, k, n = len(series.y), int(used.sum()), len(series.variables)
-        flat = k if minnesota is None else int(flat_regressors(series, minnesota)[used].sum())
-        if length < flat + n:
-            raise DataError(
-                f"The model has more coefficients than the data can determine: {flat} per "
-                f"equation, with a flat prior, need {flat + n} observations, and {length} "
-                f"remain after {counted(lags, 'lag')}. Lower lags, or use "
-                "minnesota=bayesjax.svar.Minnesota()."
-            )
+        Regression(series, bool(intercept)).check_length([prior])
         series.check_rank(bool(intercept))
         if reduced_form == "ols" and volatility is None:
             refuse_wild_periods(series, "reduced_form='ols' cannot combine with volatility")
             volatility = False
         series, law, why_volatile = screened(series, volatility)
         shocks, table, signed, others = read_restrictions(series, signs, horizons, zeros, narrative)
-        rows, added_df, of_prior = None, float(k if reduced_form == "uhlig" else 0), ""
-        if minnesota is not None:
-            minnesota, of_prior = with_chosen_tightness([(series, 1.0)], minnesota, used)
-            rows, df = rows_and_df([(series, 1.0)], minnesota, used)
-            added_df = k + df
-        elif reduced_form == "posterior":
-            ((series, _),) = bias.with_bias([(series, 1.0)], used)
+        regression = Regression(series, bool(intercept))
+        prior, of_prior = regression.with_chosen_tightness(prior)
+        rows, df = (None, 0.0) if minnesota is None else regression.inverse_wishart(prior)
+        counts_regressors = minnesota is not None or reduced_form == "uhlig"
+        if minnesota is None and reduced_form == "posterior":
+            series = bias.with_bias(regression).series
             of_prior = bias.NOTE
         self._problem = SignProblem(
             series,
@@ -124,7 +117,7 @@ class SignRestrictedVAR(HasProblem):
             restrictions=others,
             has_intercept=bool(intercept),
             prior_rows=rows,
-            added_df=added_df,
+            added_df=df + counts_regressors * int(regression.used.sum()),
             note="\n".join(filter(None, [of_prior, why_volatile])),
             volatility=law,
             weighs_in_data_units=bool(others.zeros) and reduced_form == "uhlig",
@@ -181,17 +174,12 @@ class SignRestrictedVAR(HasProblem):
         """
         if warmup == 0 and self._problem.volatility is not None:
             warmup = VOLATILE_WARMUP
-        settings = Settings.of(
-            draws,
-            warmup,
-            chains,
-            seed,
-            thin,
-            progress,
-            dtype=dtype,
-            chain_method=chain_method,
-            until_ess=until_ess,
-        )
+        options: dict[str, Any] = {
+            "dtype": dtype,
+            "chain_method": chain_method,
+            "until_ess": until_ess,
+        }
+        settings = Settings.of(draws, warmup, chains, seed, thin, progress, **options)
         return self._fit(settings, "rotations", checkpoint)
 
     def log_density(self, params: Mapping[str, Any]) -> jax.Array:
@@ -221,9 +209,8 @@ class SignRestrictedVAR(HasProblem):
             raise ValueError("With reduced_form='ols' the parameters have no density.")
         a, b = (jnp.asarray(params[name], dtype=float) for name in "AB")
         # Copies, since JAX 0.10 would reuse a caller's float32 version of these arrays in fit().
-        return _evaluate(
-            self._problem.identification, a, b, jax.tree.map(np.array, self._problem.data)
-        )
+        data = jax.tree.map(np.array, self._problem.data)
+        return self._problem.identification.log_density(a, b, data)
 
     def initial_params(self, seed: int = 0) -> dict[str, np.ndarray]:
         """A draw from the posterior, as `log_density` takes it.
@@ -234,29 +221,8 @@ class SignRestrictedVAR(HasProblem):
         Returns:
             A dict of `A` and `B`, in the data's units.
         """
-        drawn = SignRestrictedFit._run(
-            self._problem, Settings(1, 0, 1, seed), "rotations"
-        ).posterior
+        drawn = self._sample(Settings(1, 0, 1, seed), "rotations", None).posterior
         return {name: drawn[name].to_numpy()[0, 0] for name in "AB"}
 
     def __repr__(self) -> str:
         return "\n".join([self._problem.title, *self._problem.notes])
-
-
-@partial(jax.jit, static_argnums=0)
-def _evaluate(identification: Identification, a: Any, b: Any, data: Any) -> jax.Array:
-    return identification.log_density(a, b, data)
-
-
-def _check_prior(prior: Any, reduced_form: str) -> None:
-    if prior is None:
-        return
-    if not isinstance(prior, Minnesota):
-        raise ValueError(f"minnesota must be a bayesjax.svar.Minnesota, not {prior!r}.")
-    if reduced_form != "posterior":
-        raise ValueError(f"minnesota cannot combine with reduced_form={reduced_form!r}.")
-    if prior.mean or any(isinstance(getattr(prior, name), dict) for name in BY_EQUATION):
-        raise ValueError(
-            "Here the Minnesota prior is on the reduced form, so it cannot have `mean`, or "
-            "numbers by shock. Use SVARModel for those."
-        )

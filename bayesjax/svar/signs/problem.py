@@ -1,7 +1,8 @@
 """A sign-restricted VAR made ready for sampling."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,8 +13,9 @@ from bayesjax.mcmc.kernel import Kernel
 from bayesjax.numerics.noise import as_key, seed_words
 from bayesjax.numerics.types import PyTree
 from bayesjax.results.sampled import Footprint
-from bayesjax.svar.series import INTERCEPT, Series
-from bayesjax.svar.signs.identification import Data, Identification
+from bayesjax.svar.reduced_form import Regression
+from bayesjax.svar.series import Series
+from bayesjax.svar.signs.identification import Data, Identification, reduced_form
 from bayesjax.svar.signs.restrictions import Restrictions
 from bayesjax.svar.signs.rotations import BATCHES, Rotations, survey
 from bayesjax.svar.signs.volatile import Rows, VolatileRotations
@@ -41,7 +43,6 @@ class SignProblem:
     prior_rows: np.ndarray | None = None  # of [x | y], under a Minnesota prior
     added_df: float = 0.0  # what the prior adds to the T - k degrees of freedom of Omega
     note: str = ""
-    cumulates_spans: bool = False  # True only for a stored fit from before that was corrected
     volatility: str | None = None
     weighs_in_data_units: bool = False  # the zeros' surface; else in those of the residuals' sds
 
@@ -50,11 +51,8 @@ class SignProblem:
         """The data and the restrictions, in two lines."""
         own, parts = self.restrictions, [f"shocks: {', '.join(self.shocks)}"]
         if self.signs.any():
-            when = (
-                "horizons by shock"
-                if own.horizons
-                else f"horizon {', '.join(map(str, self.horizons))}"
-            )
+            listed = ", ".join(map(str, self.horizons))
+            when = "horizons by shock" if own.horizons else f"horizon {listed}"
             parts.append(f"signs at {when}" + ", cumulated" * self.cumulative)
         counts = {
             "zero": len(own.zeros),
@@ -77,24 +75,19 @@ class SignProblem:
         return [note for note in (self.series.note, *self.note.splitlines(), *turned) if note]
 
     @property
-    def used(self) -> np.ndarray:
-        """Which of the series' regressors the model has."""
-        is_intercept = np.arange(self.series.x.shape[1]) == self.series.regressors.index(INTERCEPT)
-        return ~is_intercept | self.has_intercept
-
-    @property
-    def _rows(self) -> np.ndarray:
-        return self.series.rows[:, np.append(self.used, [True] * len(self.shocks))]
+    def regression(self) -> Regression:
+        """Of the reduced form."""
+        return Regression(self.series, self.has_intercept)
 
     @cached_property
     def _triangle(self) -> np.ndarray:
-        rows = np.delete(self._rows, self.series.wild, 0)
+        rows = self.regression.observed
         rows = rows if self.prior_rows is None else np.vstack([self.prior_rows, rows])
         return np.asarray(np.linalg.qr(rows, mode="r"))
 
     @property
     def _df(self) -> float:
-        return len(self.series.y) - int(self.used.sum()) + self.added_df
+        return len(self.series.y) - int(self.regression.used.sum()) + self.added_df
 
     @property
     def omega(self) -> np.ndarray:
@@ -108,7 +101,7 @@ class SignProblem:
         """What the variables and the regressors are divided by."""
         sd, series = np.sqrt(np.diag(self.omega)), self.series
         regressors = np.concatenate([np.tile(sd, series.lags), [1], series.outside.std(axis=0)])
-        return sd, regressors[self.used]
+        return sd, regressors[self.regression.used]
 
     @property
     def identification(self) -> Identification:
@@ -120,34 +113,28 @@ class SignProblem:
             self.cumulative,
             followed,
             self.restrictions,
-            self.cumulates_spans,
             self.weighs_in_data_units,
         )
 
     @cached_property
     def data(self) -> Data:
         """The kernel's arrays."""
-        series, identification, (sd, scales) = self.series, self.identification, self.scales
-        (n, k), rows, triangle = (
-            (len(sd), len(scales)),
-            self.restrictions.rows,
-            self._triangle / np.append(scales, sd),
+        series = self.series
+        identification = self.identification
+        sd, scales = self.scales
+        n, k = len(sd), len(scales)
+        rows = self.restrictions.rows
+        first_lags = np.eye(k, n * identification.checked_lags)
+        summed = sum(
+            np.eye(k, n * identification.has_long_run, -n * lag) for lag in range(series.lags)
         )
-        summed = np.pad(np.tile(np.eye(n), (series.lags, 1)), [(0, k - n * series.lags), (0, 0)])
-        functionals = np.hstack(
-            [
-                np.eye(k, n * identification.checked_lags),
-                summed[:, : n * identification.has_long_run],
-                (series.x[rows][:, self.used] / scales).T,
-            ]
-        )
-        root = solve_triangular(triangle[:k, :k], np.eye(k))
+        dated = series.x[rows][:, self.regression.used] / scales
+        functionals = np.column_stack([first_lags, summed, dated.T])
+        triangle = self._triangle / np.append(scales, sd)
         by_shock = self.restrictions.horizons or [self.horizons] * n
         applies = np.array([[horizon in own for own in by_shock] for horizon in self.horizons])
         return Data(
-            coefficients=(root @ triangle[:k, k:]).T,
-            regressor_root=root @ np.linalg.qr(root.T @ functionals, mode="complete")[0],
-            squares=triangle[k:, k:].T @ triangle[k:, k:],
+            *reduced_form(triangle, solve_triangular(triangle[:k, :k], np.eye(k)), functionals),
             df=np.array(float(len(series.y) if self.fixed else self._df)),
             signs=(applies[:, None] * self.signs)[..., : identification.followed],
             functionals=functionals,
@@ -163,8 +150,9 @@ class SignProblem:
         if self.volatility is None:
             return plain, self.data
         (length, n), units = self.series.y.shape, np.concatenate(self.scales[::-1])
-        prior = self._rows[:0] if self.prior_rows is None else self.prior_rows
-        equations = Regressions.of(self._rows / units, [prior / units], self.series.wild)
+        observed = self.regression.without_unused(self.series.rows)
+        prior = observed[:0] if self.prior_rows is None else self.prior_rows
+        equations = Regressions.of(observed / units, [prior / units], self.series.wild)
         count: float = n
         if self.volatility == "stochastic" and not prior.any():
             # A flat prior's power of Omega must be on the typical period's. On one whose level
@@ -183,22 +171,15 @@ class SignProblem:
                 tried += rounds * kernel.size
                 rounds = min(tried // kernel.size, 256)
         if sums[0] < FEWEST_HITS:
-            raise self._infeasible(tried, *map(np.asarray, sums))
+            raise self._infeasible(tried, sums)
         return sums[0] / tried
 
-    def _infeasible(
-        self,
-        tried: int,
-        hits: np.ndarray,
-        with_signs: np.ndarray,
-        signs: np.ndarray,
-        narrative: np.ndarray,
-    ) -> DataError:
+    def _infeasible(self, tried: int, counts: list[Any]) -> DataError:
+        hits, with_signs, signs, narrative = counts
         found = f"{f'Only {hits}' if hits else 'None'} of {tried:,} rotations satisfied the"
         if with_signs >= FEWEST_HITS:
-            worst = self.restrictions.narrative_in_words(self.series, self.shocks)[
-                narrative.argmax()
-            ]
+            phrases = self.restrictions.narrative_in_words(self.series, self.shocks)
+            worst = phrases[narrative.argmax()]
             return DataError(
                 f"{found} narrative. Among the {with_signs:,} that have the signs, the restriction "
                 f"that fails most, in {narrative.max() / with_signs:.0%} of them, is that {worst}. "
@@ -213,15 +194,10 @@ class SignProblem:
             "or restrict fewer horizons."
         )
 
-    def as_stored(self, stored: "SignProblem") -> "SignProblem":
-        """The variant of this problem that a file of the same model would hold."""
-        return replace(self, cumulates_spans=stored.cumulates_spans)
-
     @property
     def footprint(self) -> Footprint:
         """The memory that a chain takes."""
         n, k = len(self.shocks), len(self.series.regressors)
         scales = len(self.series.y) * (self.volatility is not None)
-        return Footprint(
-            2 * n * (n + k) + scales, 0, 4 * BATCHES[-1] * n * (k + n * (max(self.horizons) + 1))
-        )
+        per_candidate = 4 * n * (k + n * (max(self.horizons) + 1))
+        return Footprint(2 * n * (n + k) + scales, 0, BATCHES[-1] * per_candidate)

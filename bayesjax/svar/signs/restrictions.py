@@ -1,6 +1,7 @@
 """A user's signs, zeros and narrative, checked and reduced to places among variables and shocks."""
 
 from collections.abc import Iterable, Mapping
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from bayesjax.data.labels import short
 from bayesjax.errors import DataError, check_choice, check_count, counted, listing, suggestion
 from bayesjax.svar.series import Series
 from bayesjax.svar.signs.narrative import Dominant, ShockSign, rows_of
-from bayesjax.svar.signs.table import read_horizons, read_signs, refuse_equal_signs
+from bayesjax.svar.signs.table import read_signs
 from bayesjax.svar.var_fit import shock_names
 
 LONG_RUN = -1  # in the place of a horizon
@@ -24,7 +25,7 @@ class Restrictions(NamedTuple):
     shock_signs: tuple[tuple[int, int, int], ...] = ()  # (shock, row, sign)
     dominant: tuple[
         tuple[int, int, int, int, bool], ...
-    ] = ()  # (shock, variable, first, last, all)
+    ] = ()  # (shock, variable, first, last, sum)
     turned: tuple[tuple[int, int], ...] = ()  # (shock, variable): an impact that is made positive
 
     @property
@@ -67,10 +68,13 @@ def read_restrictions(
     """The shocks, their (variable, shock) signs, all horizons that have signs, and the rest."""
     variables = series.variables
     table, named = read_signs(signs, variables, has_zeros=zeros is not None)
-    zeros = _by_shock(zeros)
-    narrative = (
-        [narrative] if isinstance(narrative, ShockSign | Dominant) else list(narrative or ())
-    )
+    if not isinstance(zeros, Mapping | None):
+        raise DataError(
+            "zeros must be {shock: [variables]} for zeros on impact, or "
+            "{shock: {variable: horizon}}, where a horizon may be 'long-run'."
+        )
+    zeros = {str(shock): cells for shock, cells in (zeros or {}).items()}
+    narrative = list(as_names(narrative or ()))
     if not all(isinstance(own, ShockSign | Dominant) for own in narrative):
         raise ValueError("narrative must be a list of bayesjax.svar.ShockSign and Dominant.")
     if not (table.any() or zeros or narrative):
@@ -85,11 +89,11 @@ def read_restrictions(
     others = [f"other {number + 1}" for number in range(len(variables) - len(named))]
     shocks = shock_names(named + others, series)
     table = np.pad(table, [(0, 0), (0, len(shocks) - table.shape[1])])
-    by_shock = _horizons_by_shock(horizons, shocks, table)
-    signed = [own for own, column in zip(by_shock, table.T, strict=True) if column.any()]
-    union = sorted({horizon for own in signed for horizon in own}) or [0]
+    signed = np.flatnonzero(table.any(axis=0)).tolist()
+    by_shock = _horizons_by_shock(horizons, shocks, signed)
+    union = sorted({horizon for shock in signed for horizon in by_shock[shock]}) or [0]
     found = Restrictions(
-        tuple(by_shock) if len(set(signed)) > 1 else (),
+        tuple(by_shock) if len({by_shock[shock] for shock in signed}) > 1 else (),
         _zeros(zeros, variables, shocks),
         *_narrative(narrative, series, shocks),
     )
@@ -100,47 +104,46 @@ def read_restrictions(
                 "it a sign. Drop one, or list the horizons of that shock's signs."
             )
     kinds = (found.zeros, found.shock_signs, found.dominant)
-    marks = [
-        (by_shock[shock], [{rule[1:] for rule in kind if rule[0] == shock} for kind in kinds])
-        for shock in range(len(shocks))
+    rules = [
+        [{rule[1:] for rule in kind if rule[0] == at} for kind in kinds]
+        for at in range(len(shocks))
     ]
-    refuse_equal_signs(table, shocks, marks)
+    for i, j in combinations(signed, 2):
+        has_like_signs = (table[:, i] == table[:, j]).all() or (table[:, i] == -table[:, j]).all()
+        if has_like_signs and by_shock[i] == by_shock[j] and rules[i] == rules[j]:
+            raise DataError(
+                f"The shocks {shocks[i]!r} and {shocks[j]!r} have the same signs, or just the "
+                "opposite ones, so nothing tells them apart. Add a sign on which they differ, or "
+                "leave one of them out."
+            )
     return shocks, table, union, found._replace(turned=_turned(found, table, len(named)))
 
 
-def _by_shock(zeros: Any) -> dict[str, Any]:
-    if zeros is not None and not isinstance(zeros, Mapping):
-        raise DataError(
-            "zeros must be {shock: [variables]} for zeros on impact, or "
-            "{shock: {variable: horizon}}, where a horizon may be 'long-run'."
-        )
-    return {str(shock): own for shock, own in (zeros or {}).items()}
-
-
-def _horizons_by_shock(
-    horizons: Any, shocks: list[str], table: np.ndarray
-) -> list[tuple[int, ...]]:
+def _horizons_by_shock(horizons: Any, shocks: list[str], signed: list[int]) -> list[tuple]:
     if not isinstance(horizons, Mapping):
-        return [tuple(read_horizons(horizons))] * len(shocks)
-    given = {str(shock): own for shock, own in horizons.items()}
+        return [_horizons(horizons)] * len(shocks)
+    given = {str(shock): listed for shock, listed in horizons.items()}
     for name in given:
-        signed = [shock for shock, column in zip(shocks, table.T, strict=True) if column.any()]
-        check_choice("A shock in horizons", name, signed)
-    return [tuple(read_horizons(given.get(shock, 0))) for shock in shocks]
+        check_choice("A shock in horizons", name, [shocks[place] for place in signed])
+    return [_horizons(given.get(shock, 0)) for shock in shocks]
 
 
-def _zeros(
-    zeros: dict[str, Any], variables: list[str], shocks: list[str]
-) -> tuple[tuple[int, int, int], ...]:
+def _horizons(given: Any) -> tuple[int, ...]:
+    """A number h means 0 to h."""
+    listed: Any = as_names(given)
+    for horizon in listed or [given]:
+        check_count("horizons", horizon, 0)
+    return tuple(sorted(set(map(int, listed))) if isinstance(given, Iterable) else range(given + 1))
+
+
+def _zeros(zeros: dict[str, Any], variables: list[str], shocks: list[str]) -> tuple:
     found = set()
-    for shock, own in zeros.items():
-        for variable, when in (
-            own if isinstance(own, Mapping) else dict.fromkeys(as_names(own), 0)
-        ).items():
+    for shock, cells in zeros.items():
+        timed = cells if isinstance(cells, Mapping) else dict.fromkeys(as_names(cells), 0)
+        for variable, when in timed.items():
             check_choice(f"A variable in zeros[{shock!r}]", str(variable), variables)
-            for horizon in (
-                when if isinstance(when, Iterable) and not isinstance(when, str) else [when]
-            ):
+            horizons: Any = [None] if when is None else as_names(when)
+            for horizon in horizons:
                 if horizon != "long-run":
                     check_count("A horizon in zeros, unless 'long-run',", horizon, 0)
                 horizon = LONG_RUN if horizon == "long-run" else int(horizon)
@@ -167,11 +170,9 @@ def _narrative(narrative: list[Any], series: Series, shocks: list[str]) -> tuple
             variable = series.variables.index(str(own.variable))
             dominant.append((shock, variable, first, last, bool(own.overwhelming)))
             continue
-        for row in range(first, last + 1):
-            if signs.setdefault((shock, row), sign := 1 if own.sign == "+" else -1) != sign:
-                raise DataError(
-                    f"narrative gives the {own.shock!r} shock both signs in {own.date}."
-                )
+        sign = 1 if own.sign == "+" else -1
+        if any(signs.setdefault((shock, row), sign) != sign for row in range(first, last + 1)):
+            raise DataError(f"narrative gives the {own.shock!r} shock both signs in {own.date}.")
     return tuple((*cell, sign) for cell, sign in signs.items()), tuple(dominant)
 
 

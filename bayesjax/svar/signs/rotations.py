@@ -68,12 +68,6 @@ class Rotations(Kernel):
         )
 
     def step(self, key: jax.Array, state: Any, data: Data, clock: Clock) -> tuple[Any, Record]:
-        if not self.identification.restrictions.has_weights:
-            drawn, stats = self._hit(key, data)
-            return state, Record(
-                {"impact": drawn.impact, "coefficients": drawn.coefficients}, {}, stats
-            )
-
         def propose(turn: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
             hit_key, test_key = jax.random.split(jax.random.fold_in(key, turn))
             proposal, stats = self._hit(hit_key, data)
@@ -81,16 +75,19 @@ class Rotations(Kernel):
             taken = jax.random.uniform(test_key) < rate
             return metropolis.chosen(taken, proposal, carry[0]), stats | {"acceptance_rate": rate}
 
-        names = ("candidates", "log_weight_zeros", "log_weight_narrative", "acceptance_rate")
-        turns = jnp.where(state.log_weight < _UNSET / 2, FIRST_PROPOSALS, 1)
-        state, stats = jax.lax.fori_loop(
-            0, turns, propose, (state, dict.fromkeys(names, jnp.zeros(())))
-        )
+        if self.identification.restrictions.has_weights:
+            names = ("candidates", "log_weight_zeros", "log_weight_narrative", "acceptance_rate")
+            turns = jnp.where(state.log_weight < _UNSET / 2, FIRST_PROPOSALS, 1)
+            first = state, dict.fromkeys(names, jnp.zeros(()))
+            state, stats = jax.lax.fori_loop(0, turns, propose, first)
+            drawn = state
+        else:
+            drawn, stats = self._hit(key, data)
         return state, Record(
-            {"impact": state.impact, "coefficients": state.coefficients}, {}, stats
+            {"impact": drawn.impact, "coefficients": drawn.coefficients}, {}, stats
         )
 
-    def _hit(self, key: jax.Array, data: Data) -> tuple[State, dict[str, Array]]:
+    def _hit(self, key: jax.Array, data: Data) -> tuple[State, dict[str, Any]]:
         """The first candidate that meets the restrictions, completed."""
         identification, restrictions = self.identification, self.identification.restrictions
         search_key, rest_key, narrative_key = jax.random.split(key, 3)
@@ -102,17 +99,9 @@ class Rotations(Kernel):
 
         (n, k), zero = data.coefficients.shape, jnp.zeros((), jnp.int32)
         used = min(data.functionals.shape)
-        start = (
-            zero,
-            jnp.array(False),
-            zero,
-            jnp.zeros((n, n)),
-            jnp.zeros((n, used)),
-            jnp.zeros(()),
-        )
-        rounds, _, first, impact, shifts, lengths = jax.lax.while_loop(
-            lambda c: ~c[1], search, start
-        )
+        start = zero, jnp.array(False), zero, *map(jnp.zeros, [(n, n), (n, used), ()])
+        found = jax.lax.while_loop(lambda carry: ~carry[1], search, start)
+        rounds, _, first, impact, shifts, lengths = found
         coefficients = data.coefficients
         if not self.fixed:  # Any root of Omega serves for the noise that no restriction has seen.
             rest = impact @ with_noise(Noise.normal, rest_key, (n, k - used))
@@ -121,23 +110,18 @@ class Rotations(Kernel):
         if restrictions.zeros:
             of_zeros = identification.log_volume(impact, coefficients, data) - lengths
         if restrictions.dominant:
-            of_narrative = identification.log_rarity(
-                narrative_key, impact, coefficients @ data.functionals, data.sizes
-            )
-        stats: dict[str, Array] = {
-            "candidates": ((rounds - 1.0) * self.size + first + 1).astype(float)
-        }
+            values = coefficients @ data.functionals
+            of_narrative = identification.log_rarity(narrative_key, impact, values, data.sizes)
+        stats = {"candidates": ((rounds - 1.0) * self.size + first + 1).astype(float)}
         if restrictions.has_weights:
             stats |= {"log_weight_zeros": of_zeros, "log_weight_narrative": of_narrative}
         return State(impact, coefficients, of_zeros + of_narrative), stats
 
     def candidates(self, noise: Noise, data: Data) -> Candidates:
         """Draw a batch, and check it."""
-        identification, (n, _), used = (
-            self.identification,
-            data.coefficients.shape,
-            min(data.functionals.shape),
-        )
+        identification = self.identification
+        n = len(data.coefficients)
+        used = min(data.functionals.shape)
         if self.fixed:
             factor = linalg.cholesky(data.squares / data.df)[..., None] * jnp.ones(self.size)
             shifts = jnp.zeros((n, used, self.size))
@@ -171,10 +155,8 @@ class Rotations(Kernel):
         normals, log_lengths = noise.normal((n, n, self.size)), jnp.zeros(self.size)
         if not zeros:
             return linalg.orthogonalised(normals)[0], log_lengths
-        rows, owners = (
-            self.identification.zero_rows(factor, values),
-            np.array([own[0] for own in zeros]),
-        )
+        rows = self.identification.zero_rows(factor, values)
+        owners = np.array([shock for shock, *_ in zeros])
         columns: dict[int, Array] = {}
         for shock in sorted(range(n), key=lambda shock: -np.sum(owners == shock)):
             taken = list(columns.values())
@@ -189,10 +171,8 @@ class Rotations(Kernel):
         restrictions = self.identification.restrictions
         votes = jnp.pad(agreement.sum(axis=(0, 1)), [(0, len(impact) - agreement.shape[2]), (0, 0)])
         signs = self.identification.signs_of_shocks(shocks)
-        for (shock, *_), own in zip(restrictions.shock_signs, signs, strict=True):
-            votes = votes.at[shock].add(
-                own / (2 * len(signs))
-            )  # They decide only where no sign does.
+        for (shock, *_), holds in zip(restrictions.shock_signs, signs, strict=True):
+            votes = votes.at[shock].add(holds / (2 * len(signs)))  # They only break ties.
         for shock, variable in restrictions.turned:
             votes = votes.at[shock].set(impact[variable, shock])
         return jnp.where(votes < 0, -1, 1)
@@ -221,5 +201,5 @@ def survey(kernel: Rotations, key: jax.Array, data: Data, rounds: int) -> tuple[
 
     none = jax.tree.map(jnp.zeros_like, jax.eval_shape(counts, jnp.zeros((), int)))
     return jax.lax.fori_loop(
-        0, rounds, lambda turn, sums: jax.tree.map(jnp.add, sums, counts(turn)), none
+        0, rounds, lambda at, sums: jax.tree.map(jnp.add, sums, counts(at)), none
     )

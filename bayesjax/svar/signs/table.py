@@ -1,13 +1,12 @@
 """A user's table of signs, checked and turned into an array."""
 
-from collections.abc import Iterable, Mapping
-from itertools import combinations
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesjax.errors import DataError, check_count, listing, suggestion
+from bayesjax.errors import DataError, listing, suggestion
 
 _SIGNS = {"+": 1, "-": -1, "\N{MINUS SIGN}": -1, "1": 1, "+1": 1, "-1": -1, "": 0, "?": 0, ".": 0}
 
@@ -28,11 +27,8 @@ def read_signs(signs: Any, variables: list[str], has_zeros: bool) -> tuple[np.nd
             "{shock: {variable: '+' or '-'}}."
         )
     table = signs.rename(index=str, columns=str)
-    if (
-        may_be_transposed
-        and not table.index.isin(variables).any()
-        and table.columns.isin(variables).all()
-    ):
+    is_transposed = table.columns.isin(variables).all() and not table.index.isin(variables).any()
+    if may_be_transposed and is_transposed:
         table = table.T
     for name in table.index:
         if name not in variables:
@@ -60,18 +56,6 @@ def read_signs(signs: Any, variables: list[str], has_zeros: bool) -> tuple[np.nd
     return np.nan_to_num(values), list(table.columns)
 
 
-def refuse_equal_signs(values: np.ndarray, shocks: list[str], marks: list[Any]) -> None:
-    """`marks` has whatever else could tell each shock from the others."""
-    triples = zip(shocks, values.T, marks, strict=True)
-    for (first, a, mark), (second, b, other) in combinations(triples, 2):
-        if a.any() and mark == other and ((a == b).all() or (a == -b).all()):
-            raise DataError(
-                f"The shocks {first!r} and {second!r} have the same signs, or just the opposite "
-                "ones, so nothing tells them apart. Add a sign on which they differ, or leave one "
-                "of them out."
-            )
-
-
 def _sign(cell: Any) -> float:
     """NaN stands for a zero, which some programs take for a restriction."""
     if pd.isna(cell):
@@ -82,15 +66,3 @@ def _sign(cell: Any) -> float:
     if text not in _SIGNS:
         raise DataError(f"signs has the cell {cell!r}. Use '+', '-', or leave it empty.")
     return _SIGNS[text]
-
-
-def read_horizons(horizons: Any) -> list[int]:
-    """A number h means 0 to h."""
-    listed = list(horizons) if isinstance(horizons, Iterable) else [horizons]
-    for horizon in listed or [horizons]:
-        check_count("horizons", horizon, 0)
-    return (
-        sorted(set(map(int, listed)))
-        if isinstance(horizons, Iterable)
-        else list(range(horizons + 1))
-    )

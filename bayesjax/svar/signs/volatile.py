@@ -16,7 +16,7 @@ from bayesjax.mcmc import metropolis
 from bayesjax.mcmc.kernel import Clock, Kernel, Record
 from bayesjax.numerics.noise import with_noise
 from bayesjax.numerics.types import Array, PyTree
-from bayesjax.svar.signs.identification import Data
+from bayesjax.svar.signs.identification import Data, reduced_form
 from bayesjax.svar.signs.rotations import Rotations
 from bayesjax.svar.volatility.laws import Counts, Law, LevelPrior, Scales
 from bayesjax.svar.volatility.regressions import Regressions
@@ -63,9 +63,8 @@ class VolatileRotations(Kernel):
         if identification.longest_span:  # Its weight then depends on the scales within the span.
             has_moved = jnp.any(plain.impact != state.plain.impact)
             old = jnp.where(has_moved, record.stats["log_weight_narrative"], state.log_rarity)
-            new = identification.log_rarity(
-                keys[2], impact, coefficients @ given.functionals, self._sizes(scales)
-            )
+            values = coefficients @ given.functionals
+            new = identification.log_rarity(keys[2], impact, values, self._sizes(scales))
             after = metropolis.chosen(
                 with_noise(metropolis.accept, keys[3], new - old),
                 State(plain._replace(log_weight=plain.log_weight + new - old), scales, new),
@@ -101,16 +100,12 @@ class VolatileRotations(Kernel):
         return State(plain, scales, state.log_rarity)
 
     def _sizes(self, scales: Scales) -> jax.Array:
-        return jnp.exp(
-            scales.log_variances[np.array(self.plain.identification.restrictions.rows, int)] / 2
-        )
+        rows = np.array(self.plain.identification.restrictions.rows, int)
+        return jnp.exp(scales.log_variances[rows] / 2)
 
     def _given(self, data: Rows, scales: Scales) -> Data:
-        (triangle,), k = data.equations.triangles(scales.log_variances), len(data.plain.functionals)
+        (triangle,) = data.equations.triangles(scales.log_variances)
+        k = len(data.plain.functionals)
         root = solve_triangular(triangle[:k, :k], jnp.eye(k))
-        return data.plain._replace(
-            coefficients=(root @ triangle[:k, k:]).T,
-            regressor_root=root @ jnp.linalg.qr(root.T @ data.plain.functionals, "complete")[0],
-            squares=triangle[k:, k:].T @ triangle[k:, k:],
-            sizes=self._sizes(scales),
-        )
+        posterior = reduced_form(triangle, root, data.plain.functionals)
+        return Data(*posterior, *data.plain[3:-1], self._sizes(scales))

@@ -8,15 +8,14 @@ c_i = [a_i, 1], so one QR decomposition of [x | y, fixed part] serves every A:
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from bayesjax.errors import check_choice
-from bayesjax.svar import minnesota
 from bayesjax.svar.beliefs import LongRun, Minnesota
-from bayesjax.svar.minnesota import Sample
+from bayesjax.svar.reduced_form import Regression
 
 LONG_RUN_VARIANCE = 0.1  # over the variable's S_jj
 
@@ -38,56 +37,50 @@ class Conjugate(NamedTuple):
 
 
 def prior_and_posterior(
-    samples: Sequence[Sample], shocks: list[str], prior: Minnesota, long_run: Sequence[LongRun]
+    regression: Regression, shocks: list[str], prior: Minnesota, long_run: Sequence[LongRun]
 ) -> tuple[Conjugate, Conjugate]:
-    """S comes from the first sample.
+    """The factors before and after the data.
 
     A regressor whose prior is flat in every equation is flat in the reduced form too, and so
     costs one observation. A flat prior has no draws, so one worth one observation stands in for
     it before the data.
     """
-    series = samples[-1][0]
-    n, k = len(shocks), series.x.shape[1]
-    s_root = minnesota.residual_root(samples[0][0])
-    observed, length = minnesota.observed_rows(samples)
-    triangle = np.asarray(np.linalg.qr(observed, mode="r"))
+    n = len(shocks)
+    k = len(regression.used)
+    root_length = np.sqrt(regression.length)
+    triangle = np.asarray(np.linalg.qr(regression.observed, mode="r"))
     # Only a constant of the density depends on Omega, so S can stand in where it is singular.
-    omega_root = triangle[k:, k:] / np.sqrt(length) if len(observed) >= k + n else s_root
-    log_det_omega = 2 * np.log(np.abs(np.diag(omega_root))).sum()
-    is_flat = np.array([minnesota.flat_regressors(series, prior, shock) for shock in shocks])
+    omega_root = triangle[k:, k:] / root_length if len(triangle) == k + n else regression.s_root
+    equations: dict[str, Any] = dict(zip(shocks, prior._by_equation(shocks), strict=True))
+    is_flat = np.array([regression.is_flat(equation) for equation in equations.values()])
 
-    def given(
-        prior: Minnesota, beliefs: Sequence[LongRun], rows: list[np.ndarray], length: float
-    ) -> Conjugate:
-        dummies = dummy_rows(samples, shocks, prior, beliefs, s_root)
-        stacks = [
-            np.vstack([believed, np.pad(seen, [(0, 0), (0, 1)])])
-            for believed, seen in zip(dummies, rows, strict=True)
-        ]
-        factors = np.stack([np.linalg.qr(stack, mode="r") for stack in stacks])
+    def given(prior: Minnesota, beliefs: Sequence[LongRun], rows: list, length: float) -> Conjugate:
+        pairs = zip(dummy_rows(regression, shocks, prior, beliefs), map(widened, rows), strict=True)
+        factors = np.stack([np.linalg.qr(np.vstack(pair), mode="r") for pair in pairs])
         root = np.stack([solve_triangular(factor[:k, :k], np.eye(k)) for factor in factors])
-        kappa = np.array([prior._number("kappa", shock) for shock in shocks])
+        kappa = np.array([equation.kappa for equation in prior._by_equation(shocks)], float)
         return Conjugate(
-            np.array(float(length)),
-            kappa if np.ptp(kappa) else np.array(kappa[0]),
-            s_root,
-            np.array(log_det_omega),
-            factors[:, k:, k:],
-            root @ factors[:, :k, k:],
-            root,
+            length=np.array(float(length)),
+            kappa=kappa if np.ptp(kappa) else np.array(kappa[0]),
+            s_root=regression.s_root,
+            log_det_omega=np.array(2 * np.log(np.abs(np.diag(omega_root))).sum()),
+            squares=factors[:, k:, k:],
+            mean=root @ factors[:, :k, k:],
+            root=root,
         )
 
-    posterior = given(prior, long_run, [triangle] * n, length - is_flat.all(axis=0).sum())
+    posterior = given(prior, long_run, [triangle] * n, regression.length - is_flat.all(0).sum())
     # In the flat limit a long-run belief no longer tilts the prior of A.
-    tilting = [
-        belief
-        for belief in long_run
-        if prior._number("kappa", belief.equation) > 0
-        and prior._number("lambda0", belief.equation) < np.inf
-    ]
-    kappas = {shock: prior._number("kappa", shock) or 0.5 for shock in shocks}
-    stand_ins = [_rows_that_determine(marks, triangle) / np.sqrt(length) for marks in is_flat]
+    proper = [shock for shock, law in equations.items() if law.kappa > 0 and law.lambda0 < np.inf]
+    tilting = [belief for belief in long_run if belief.equation in proper]
+    kappas = {shock: equation.kappa or 0.5 for shock, equation in equations.items()}
+    stand_ins = [_rows_that_determine(marks, triangle) / root_length for marks in is_flat]
     return given(replace(prior, kappa=kappas), tilting, stand_ins, 0), posterior
+
+
+def widened(rows: np.ndarray) -> np.ndarray:
+    """Rows of [x | y], with a last column of zeros."""
+    return np.pad(rows, [(0, 0), (0, 1)])
 
 
 def _rows_that_determine(is_chosen: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -108,7 +101,7 @@ def draw_d_and_b(
     for chain in range(chains):
         gammas, normals = np.random.default_rng([seed, stream, chain]).spawn(2)
         d[chain] = rates[chain] / gammas.gamma(
-            conjugate.kappa + conjugate.length / 2, size=(draws, n)
+            conjugate.kappa + conjugate.length / 2, 1, (draws, n)
         )
         noise = normals.standard_normal((draws, n, k)) * np.sqrt(d[chain])[..., None]
         spread = noise.swapaxes(0, 1) @ conjugate.root.swapaxes(1, 2)
@@ -117,34 +110,27 @@ def draw_d_and_b(
 
 
 def dummy_rows(
-    samples: Sequence[Sample],
-    shocks: list[str],
-    prior: Minnesota,
-    long_run: Sequence[LongRun],
-    s_root: np.ndarray,
+    regression: Regression, shocks: list[str], prior: Minnesota, long_run: Sequence[LongRun]
 ) -> list[np.ndarray]:
     """Each equation's prior as rows of [x | y, fixed part]."""
-    series = samples[-1][0]
-    variables, regressors, lags = series.variables, series.regressors, series.lags
-    n, k = len(variables), len(regressors)
-    rows = [
-        np.pad(minnesota.prior_rows(samples, prior, s_root, own), [(0, 0), (0, 1)])
-        for own in shocks
-    ]
+    series = regression.series
+    equations = prior._by_equation(shocks)
+    rows = [widened(regression.coefficient_rows(equation)) for equation in equations]
     for (shock, regressor), value in prior.mean.items():
         check_choice("A shock in the prior's mean", shock, shocks)
-        check_choice("A regressor in the prior's mean", regressor, regressors)
-        own, place = rows[shocks.index(shock)], regressors.index(regressor)
-        own[place, -1] = own[place, place] * value
+        check_choice("A regressor in the prior's mean", regressor, series.regressors)
+        place = series.regressors.index(regressor)
+        row = rows[shocks.index(shock)][place]
+        row[-1] = row[place] * value
     for belief in long_run:
         check_choice("A long-run belief's equation", belief.equation, shocks)
-        check_choice("A long-run belief's variable", str(belief.variable), variables)
-        i, j = shocks.index(belief.equation), variables.index(str(belief.variable))
-        row = np.zeros(k + n + 1)
-        variance = belief.variance or LONG_RUN_VARIANCE / np.sum(s_root[:, j] ** 2)
-        row[j : n * lags : n] = row[k + j] = variance**-0.5
+        check_choice("A long-run belief's variable", str(belief.variable), series.variables)
+        i = shocks.index(belief.equation)
+        j = series.variables.index(str(belief.variable))
+        variance = belief.variance or LONG_RUN_VARIANCE / np.sum(regression.s_root[:, j] ** 2)
+        row = np.zeros(rows[i].shape[1])
+        row[j : series.intercept : len(shocks)] = row[len(series.regressors) + j] = variance**-0.5
         rows[i] = np.vstack([rows[i], row])
-    for i, shock in enumerate(shocks):
-        tau_rows = np.sqrt(2 * prior._number("kappa", shock)) * s_root
-        rows[i] = np.vstack([rows[i], np.pad(tau_rows, [(0, 1), (k, 1)])])
-    return rows
+    # A last row of zeros keeps each triangle square.
+    of_tau = [np.pad(regression.variance_rows(equation), (0, 1)) for equation in equations]
+    return [np.vstack(pair) for pair in zip(rows, of_tau, strict=True)]

@@ -20,7 +20,6 @@ from bayesjax.mcmc.nuts import Target
 from bayesjax.mcmc.user import TracedFunction, unstandardised
 from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
-from bayesjax.svar.structural.conjugate import Conjugate
 from bayesjax.svar.structural.instruments import regression
 from bayesjax.svar.structural.structure import Params, Point
 
@@ -38,31 +37,21 @@ class Data(NamedTuple):
     starts: Params  # with a leading axis, on the scale of params
     instruments: tuple[Array, Array, Array] | None = None  # their shocks, squares and periods
 
-    @classmethod
-    def of(cls, given: Conjugate, centre: Params, spread: Params, starts: Params) -> "Data":
-        """Only what the density needs of the conjugate factors."""
-        squares = given.squares.transpose(1, 2, 0)
-        return cls(*given[:4], squares, centre, spread, starts)
-
 
 def log_likelihood(a: Array, data: Data) -> Array:
     """All of the log density but log p(A)."""
-    tau = jnp.where(data.kappa > 0, data.kappa, 1) * _squared_length(
-        linalg.matvec(data.s_root[..., None], a.T)
-    )
+    scales = _squared_length(linalg.matvec(data.s_root[..., None], a.T))
+    tau = jnp.where(data.kappa > 0, data.kappa, 1) * scales
     squares = _squared_length(linalg.matvec(data.squares, jnp.vstack([a.T, jnp.ones(len(a))])))
     shape = data.kappa + data.length / 2
     terms = data.kappa * jnp.log(tau) - shape * jnp.log(squares / jnp.maximum(data.length, 1))
     volume = data.length * (linalg.log_abs_determinant(a) + data.log_det_omega / 2)
-    return volume + reduce(add, terms) + _of_instruments(a, data)
-
-
-def _of_instruments(a: Array, data: Data) -> Array | float:
+    total = volume + reduce(add, terms)
     if data.instruments is None:
-        return 0.0
-    shocks, squares, periods = data.instruments
-    before, after, _, left = regression(a[shocks], squares, data.s_root)
-    return jnp.sum(jnp.log(before / after) - (periods - 1) * jnp.log(left / periods)) / 2
+        return total
+    shocks, products, periods = data.instruments
+    before, after, _, left = regression(a[shocks], products, data.s_root)
+    return total + jnp.sum(jnp.log(before / after) - (periods - 1) * jnp.log(left / periods)) / 2
 
 
 def _squared_length(columns: Array) -> jax.Array:

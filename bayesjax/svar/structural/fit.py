@@ -7,19 +7,17 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
-from bayesjax.data.frames import Covariate, as_names
-from bayesjax.data.time.calendar import Calendar
+from bayesjax.data.frames import as_names
 from bayesjax.errors import check_choice
 from bayesjax.mcmc.draws import Draws, Settings
 from bayesjax.mcmc.runner import run_chains
 from bayesjax.results import var_plots as plots
 from bayesjax.results.encoding import Types
-from bayesjax.results.fit import Variables, draw_dataset, numbered_axes
-from bayesjax.svar.series import Series
+from bayesjax.results.fit import draw_dataset, numbered_axes
 from bayesjax.svar.structural.conjugate import Conjugate, draw_d_and_b
 from bayesjax.svar.structural.instruments import RELEVANCE, Instruments, draw_relevance
 from bayesjax.svar.structural.problem import Problem
-from bayesjax.svar.var_fit import VARFit
+from bayesjax.svar.var_fit import SERIES_TYPES, VARFit, matrices
 
 POSTERIOR_STREAM, PRIOR_STREAM = range(2)
 PRIOR_DRAWS = 1000
@@ -41,9 +39,7 @@ class SVARFit(VARFit):
 
     _kind = "svar"
     _stored_types: ClassVar[Types] = {
-        "calendar": Calendar,
-        "covariate": Covariate,
-        "var.series": Series,
+        **SERIES_TYPES,
         "svar.conjugate": Conjugate,
         "svar.instruments": Instruments,
         "svar.problem": Problem,
@@ -59,12 +55,11 @@ class SVARFit(VARFit):
         prior: Sampled | None = None,
     ) -> None:
         """`posterior` and `prior` come from a saved fit."""
-        self._setup(problem, draws, sampler)
-        self._sampled = posterior or self._completed(problem, draws, POSTERIOR_STREAM)
+        self._sampled = posterior or _completed(problem, draws, POSTERIOR_STREAM)
         self._sampled_prior = prior
+        self._has_prior = problem.structure is not None or prior is not None
         title = f"{problem.title}; {'adaptive Metropolis' if sampler == 'gibbs' else 'NUTS'}"
-        groups = self._all_groups(self._dataset(self._sampled))
-        super().__init__(groups, title, [*problem.notes, *self._scale_notes(), *draws.notes])
+        super().__init__(problem, draws, sampler, _dataset(problem, self._sampled), title, [])
 
     @cached_property
     def prior(self) -> xr.Dataset:
@@ -79,8 +74,8 @@ class SVARFit(VARFit):
             problem = self._problem.without_data
             settings = Settings(PRIOR_DRAWS, PRIOR_DRAWS, seed=self._draws.settings.seed + 1)
             draws = run_chains(*problem.transition("gibbs", 0), Draws(settings), "svar, prior")
-            self._sampled_prior = self._completed(problem, draws, PRIOR_STREAM)
-        return self._dataset(self._sampled_prior)
+            self._sampled_prior = _completed(problem, draws, PRIOR_STREAM)
+        return _dataset(self._problem, self._sampled_prior)
 
     def plot_priors(self, names: Sequence[str] | str | None = None) -> np.ndarray:
         """Draw each parameter's posterior over its prior.
@@ -97,45 +92,40 @@ class SVARFit(VARFit):
         return plots.priors_and_posteriors(self.prior[chosen], self.posterior[chosen])
 
     def _problems(self) -> list[str]:
-        if self._problem.proper:
-            return super()._problems()
         improper = (
             "Some priors are improper. Unless the model is point-identified, the posterior is then "
             "improper too, however well the chains agree. Use wide, proper priors."
         )
-        return [*super()._problems(), improper]
-
-    @property
-    def _has_prior(self) -> bool:
-        return self._problem.proper
+        return super()._problems() + [improper] * (not self._problem.proper)
 
     def _prior_draws(self) -> xr.Dataset:
         return self.prior
 
-    @staticmethod
-    def _completed(problem: Problem, draws: Draws, stream: int) -> Sampled:
-        if problem.volatility is not None:  # Its kernels draw them, for the scales' sake.
-            return draws.trace
-        d, b = draw_d_and_b(problem.posterior, draws.trace["A"], draws.settings.seed, stream)
-        sampled = draws.trace | {"D": d, "B": b}
-        if (own := problem.instruments) is not None:
-            s_root, seed = problem.posterior.s_root, draws.settings.seed
-            sampled[RELEVANCE] = draw_relevance(own, s_root, sampled["A"], d, seed)
-        return sampled
-
-    def _dataset(self, sampled: Sampled) -> xr.Dataset:
-        matrices = self._matrices(sampled["A"], sampled["D"], sampled["B"])
-        dataset = parameter_draws(self._problem, sampled).assign(matrices)
-        if (own := self._problem.instruments) is None or RELEVANCE not in sampled:
-            return dataset
-        variables: Variables = {RELEVANCE: (("instrument",), sampled[RELEVANCE])}
-        return dataset.assign(draw_dataset(variables, {"instrument": list(own.columns)}))
-
     def _exported(self) -> dict[str, xr.Dataset]:
-        can_sample = self._problem.structure is not None
-        has_prior = can_sample or self._sampled_prior is not None
-        return self._groups | ({"prior": self.prior} if has_prior else {})
+        return self._groups | ({"prior": self.prior} if self._has_prior else {})
 
     def _contents(self) -> dict[str, Any]:
         self._exported()  # Draws the prior while A is still at hand.
         return super()._contents() | {"posterior": self._sampled, "prior": self._sampled_prior}
+
+
+def _completed(problem: Problem, draws: Draws, stream: int) -> Sampled:
+    """With what the density of A integrates out. Under volatility the kernels have drawn that."""
+    if problem.volatility is not None:
+        return draws.trace
+    a = draws.trace["A"]
+    seed = draws.settings.seed
+    d, b = draw_d_and_b(problem.posterior, a, seed, stream)
+    sampled = draws.trace | {"D": d, "B": b}
+    if problem.instruments is not None:
+        sampled[RELEVANCE] = draw_relevance(problem.instruments, problem.prior.s_root, a, d, seed)
+    return sampled
+
+
+def _dataset(problem: Problem, sampled: Sampled) -> xr.Dataset:
+    dataset = parameter_draws(problem, sampled)
+    dataset = dataset.assign(matrices(problem, sampled, problem.series.regressors))
+    if problem.instruments is None or RELEVANCE not in sampled:
+        return dataset
+    coords = {"instrument": list(problem.instruments.columns)}
+    return dataset.assign(draw_dataset({RELEVANCE: (("instrument",), sampled[RELEVANCE])}, coords))

@@ -12,11 +12,13 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayesjax.data.frames import as_frame, as_names, numbers
 from bayesjax.errors import DataError, check_choice, counted, listing
-from bayesjax.svar import minnesota
 from bayesjax.svar.beliefs import Minnesota
+from bayesjax.svar.reduced_form import Regression
+from bayesjax.svar.structural.conjugate import widened
 
 RELEVANCE = "relevance"
 WEAK = 10  # Staiger and Stock's (1997) rule of thumb for the F statistic
@@ -33,13 +35,6 @@ class Instruments(NamedTuple):
     shocks: np.ndarray  # (instrument,), the rows of A
     squares: np.ndarray  # (instrument, n + 1, n + 1)
     periods: np.ndarray  # (instrument,), in which it is observed, less the flat slopes
-
-    @property
-    def f_statistics(self) -> np.ndarray:
-        """Of the best combination of the VAR's errors, less what the search for it adds."""
-        n, total = self.squares.shape[1] - 1, self.squares[:, -1, -1]
-        left = 1 / np.linalg.inv(self.squares)[:, -1, -1]
-        return np.maximum((total - left) / left * (self.periods - 1 - n) - (n - 1), 0)
 
 
 def by_column(instruments: Any, shocks: Sequence[str]) -> dict[Hashable, int]:
@@ -59,26 +54,22 @@ def by_column(instruments: Any, shocks: Sequence[str]) -> dict[Hashable, int]:
 
 
 def read_instruments(
-    data: Any,
-    columns: dict[Hashable, int],
-    samples: Sequence[minnesota.Sample],
-    shocks: list[str],
-    prior: Minnesota,
-    s_root: np.ndarray,
-) -> tuple[Instruments, list[tuple[np.ndarray, np.ndarray]]]:
-    """With each one's rows of [x | y, m], zero where it is missing, and those of its prior.
+    data: Any, columns: dict[Hashable, int], var: Regression, shocks: list[str], prior: Minnesota
+) -> tuple[Instruments, list[list[np.ndarray]], list[str]]:
+    """With each one's rows of [x | y, m] and those of its prior, and a note of its strength.
 
-    Empty cells are periods without the instrument; zeros are observations.
+    Empty cells are periods without the instrument, whose rows are zero. Zeros are observations.
     """
-    series, frame = samples[-1][0], as_frame(data, list(columns))
-    rows, (length, n) = series.equations_of(data), series.y.shape
-    is_inside, intercept = (rows >= 0) & (rows < length), n * series.lags
-    squares, periods, regressions = [], [], []
+    series = var.series
+    frame = as_frame(data, list(columns))
+    length, n = series.y.shape
+    intercept = series.intercept
+    squares, periods, regressions, notes = [], [], [], []
     for column, shock in columns.items():
-        m = np.full(length, np.nan)
-        m[rows[is_inside]] = numbers(frame[column])[is_inside]
-        seen = np.column_stack([series.x, series.y, m])[~np.isnan(m)]
-        is_flat = np.delete(minnesota.flat_regressors(series, prior, shocks[shock]), intercept)
+        m = pd.Series(numbers(frame[column]), series.equations_of(data)).reindex(range(length))
+        seen = np.column_stack([series.x, series.y, m])[m.notna()]
+        equation = prior._by_equation(shocks)[shock]
+        is_flat = np.delete(var.is_flat(equation), intercept)
         needed = n + 2 + int(is_flat.sum())
         if len(seen) < needed or np.ptp(seen[:, -1]) == 0:
             raise DataError(
@@ -90,9 +81,7 @@ def read_instruments(
             )
         seen -= seen.mean(axis=0)
         seen[:, -1] /= seen[:, -1].std()
-        dummies = np.pad(
-            minnesota.prior_rows(samples, prior, s_root, shocks[shock]), [(0, 0), (0, 1)]
-        )
+        dummies = widened(var.coefficient_rows(equation))
         slopes = np.delete(np.arange(len(dummies)), intercept)[is_flat]
         dummies[slopes, slopes] = RIDGE * series.x[:, slopes].std(axis=0)
         stacked = np.delete(np.vstack([np.delete(dummies, intercept, 0), seen]), intercept, 1)
@@ -104,14 +93,25 @@ def read_instruments(
             )
         squares.append(root.T @ root)
         periods.append(len(seen) - len(slopes))
-        dummies[intercept], seen[:, intercept] = 0, 1
-        regressions.append((np.zeros((length, seen.shape[1])), dummies))
-        regressions[-1][0][~np.isnan(m)] = seen
+        # The F statistic of the best combination of the VAR's errors, less what the search adds.
+        explained = np.sum(root[:-1, -1] ** 2) / root[-1, -1] ** 2
+        statistic = max(explained * (periods[-1] - 1 - n) - (n - 1), 0)
+        notes.append(
+            f"The instrument {str(column)!r} for {shocks[shock]} shocks is observed in "
+            f"{counted(len(seen), 'period')}, and has a first-stage F of {statistic:.1f}."
+        )
+        if statistic < WEAK:
+            notes[-1] += " It is weak, so the prior on A still does much of the identifying."
+        dummies[intercept] = 0
+        seen[:, intercept] = 1
+        regressions.append([np.zeros((length, seen.shape[1])), dummies])
+        regressions[-1][0][m.notna()] = seen
     _refuse_shared_noise(columns, [rows for rows, _ in regressions])
-    names, places = tuple(map(str, columns)), np.array(list(columns.values()))
-    return Instruments(
-        names, places, np.array(squares), np.array(periods, dtype=float)
-    ), regressions
+    owners = np.array(list(columns.values()))
+    read = Instruments(
+        tuple(map(str, columns)), owners, np.array(squares), np.array(periods, float)
+    )
+    return read, regressions, notes
 
 
 def _refuse_shared_noise(columns: dict[Hashable, int], rows: list[np.ndarray]) -> None:

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -17,25 +18,16 @@ from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
 from bayesjax.svar import bias
 from bayesjax.svar.beliefs import LongRun, Minnesota
-from bayesjax.svar.minnesota import Sample, flat_regressors
-from bayesjax.svar.reduced_form import with_chosen_tightness
+from bayesjax.svar.reduced_form import Regression, checked_prior
 from bayesjax.svar.series import Series
-from bayesjax.svar.structural.conjugate import dummy_rows, prior_and_posterior
+from bayesjax.svar.structural.conjugate import dummy_rows, prior_and_posterior, widened
 from bayesjax.svar.structural.fit import SVARFit, parameter_draws
-from bayesjax.svar.structural.instruments import (
-    RELEVANCE,
-    WEAK,
-    Instruments,
-    by_column,
-    read_instruments,
-)
+from bayesjax.svar.structural.instruments import RELEVANCE, by_column, read_instruments
 from bayesjax.svar.structural.problem import Problem
 from bayesjax.svar.structural.structure import Function, Params, Structure
 from bayesjax.svar.var_fit import shock_names
 from bayesjax.svar.volatility.laws import NAMES
 from bayesjax.svar.volatility.wild_periods import Volatility, refuse_wild_periods, screened
-
-FLAT = Minnesota(lambda0=np.inf, kappa=0)
 
 
 class SVARModel(Model):
@@ -92,8 +84,7 @@ class SVARModel(Model):
         volatility: Volatility = None,
     ) -> None:
         long_run = [long_run] if isinstance(long_run, LongRun) else list(long_run)
-        if not isinstance(minnesota, Minnesota | None):
-            raise ValueError(f"minnesota must be a bayesjax.svar.Minnesota, not {minnesota!r}.")
+        beliefs = checked_prior(minnesota)
         if not all(isinstance(belief, LongRun) for belief in long_run):
             raise ValueError("long_run must be a list of bayesjax.svar.LongRun.")
         columns = by_column(instruments, list(map(str, as_names(shocks))))
@@ -107,18 +98,16 @@ class SVARModel(Model):
             )
         series.check_rank()
         series, law, why_volatile = screened(series, volatility)
-        samples = [*_earlier_sample(series, earlier, earlier_weight), (series, 1.0)]
-        if earlier is not None and volatility is None:
-            refuse_wild_periods(samples[0][0], "An earlier sample has no volatility")
-        _check_length(samples, names, minnesota or FLAT)
-        used = np.ones(series.x.shape[1], bool)
+        regression = _with_earlier_sample(Regression(series), earlier, earlier_weight)
+        if regression.earlier is not None and volatility is None:
+            refuse_wild_periods(regression.earlier, "An earlier sample has no volatility")
+        regression.check_length(beliefs._by_equation(names))
+        beliefs, of_prior = regression.with_chosen_tightness(beliefs)
         if minnesota is None:
-            samples = bias.with_bias(samples, used)
-            minnesota, of_prior = FLAT, bias.NOTE
-        else:
-            minnesota, of_prior = with_chosen_tightness(samples, minnesota, used)
-        prior, posterior = prior_and_posterior(samples, names, minnesota, long_run)
-        derived, read, instrumented = dict(derived_priors or {}), None, list[Any]()
+            regression = bias.with_bias(regression)
+            of_prior = bias.NOTE
+        prior, posterior = prior_and_posterior(regression, names, beliefs, long_run)
+        derived = dict(derived_priors or {})
         for name in (*priors, *derived):
             if columns and name == RELEVANCE:
                 raise ValueError(f"With instruments, no parameter can be named {name!r}.")
@@ -127,16 +116,16 @@ class SVARModel(Model):
                     f"With volatility, no parameter can be named {name!r}. Rename it. "
                     f"{why_volatile}".strip()
                 )
-        notes = [*_notes(samples), of_prior, why_volatile]
+        read, instrumented, strengths = None, list[Any](), list[str]()
         if columns:
-            read, instrumented = read_instruments(
-                data, columns, samples, names, minnesota, prior.s_root
+            read, instrumented, strengths = read_instruments(
+                data, columns, regression, names, beliefs
             )
-            notes += _instrument_notes(read, [rows for rows, _ in instrumented], names)
         rows = None
-        if law is not None:
-            dummies = dummy_rows(samples, names, minnesota, long_run, prior.s_root)
-            rows = [_rows_to_scale(samples, dummies), *map(list, instrumented)]
+        if law is not None:  # An earlier sample keeps a scale of one, and so joins the prior.
+            *before, main = (np.sqrt(w) * widened(sample.rows) for sample, w in regression.samples)
+            dummies = dummy_rows(regression, names, beliefs, long_run)
+            rows = [[main, *(np.vstack([dummy, *before]) for dummy in dummies)], *instrumented]
         structure = Structure.of(A, priors, derived, names, series.variables)
         self._problem = Problem(
             series,
@@ -146,7 +135,7 @@ class SVARModel(Model):
             posterior,
             signature(structure.function, structure.centre, {}),
             proper=True,
-            notes=[note for note in notes if note],
+            notes=list(filter(None, [*_notes(regression), of_prior, why_volatile, *strengths])),
             structure=structure,
             instruments=read,
             volatility=law,
@@ -213,17 +202,12 @@ class SVARModel(Model):
             >>> model.fit(progress=False).irf(horizon=8).shape[2:]
             (9, 2, 2)
         """
-        settings = Settings.of(
-            draws,
-            warmup,
-            chains,
-            seed,
-            thin,
-            progress,
-            dtype=dtype,
-            chain_method=chain_method,
-            until_ess=until_ess,
-        )
+        options: dict[str, Any] = {
+            "dtype": dtype,
+            "chain_method": chain_method,
+            "until_ess": until_ess,
+        }
+        settings = Settings.of(draws, warmup, chains, seed, thin, progress, **options)
         check_choice("sampler", sampler, ("metropolis", "gibbs", "nuts"))
         sampler = "gibbs" if sampler == "metropolis" else sampler  # The name that files know.
         return self._fit(settings, sampler, checkpoint)
@@ -245,73 +229,33 @@ class SVARModel(Model):
         return "\n".join([self._problem.title, *self._problem.notes])
 
 
-def _earlier_sample(series: Series, earlier: Any, weight: float) -> list[Sample]:
+def _with_earlier_sample(regression: Regression, earlier: Any, weight: float) -> Regression:
     if not (isinstance(weight, numbers.Real) and 0 < float(weight) <= 1):
         raise ValueError(f"earlier_weight must be above 0 and at most 1, not {weight!r}.")
     if earlier is None:
-        return []
+        return regression
+    series = regression.series
     other = series.like(earlier, "earlier")
     if series.time is not None and other.time is not None:
         later = set(series.labels())
-        shared = [label for label in other.labels() if label in later]
-        if shared:
+        if shared := [label for label in other.labels() if label in later]:
             raise DataError(
                 f"earlier and data both have equations for {listing(shared)}, which would count "
                 f"twice. They may share only the {counted(series.lags, 'row')} that data uses as "
                 "lags. End earlier sooner."
             )
-    return [(other, float(weight))]
+    return replace(regression, earlier=other, earlier_weight=float(weight))
 
 
-def _check_length(samples: list[Sample], shocks: list[str], prior: Minnesota) -> None:
-    """The data alone must determine the coefficients whose prior is flat."""
-    prior._check_shocks(shocks)
-    flat = max(int(flat_regressors(samples[-1][0], prior, shock).sum()) for shock in shocks)
-    length = sum(weight * (len(series.y) - len(series.wild)) for series, weight in samples)
-    if length < flat + len(shocks):
-        raise DataError(
-            f"The model has more coefficients than the data can determine: {flat} per equation, "
-            f"with a flat prior, need {flat + len(shocks)} observations, and {length:g} remain. "
-            "Lower lags, or use minnesota=bayesjax.svar.Minnesota()."
-        )
-
-
-def _rows_to_scale(samples: list[Sample], dummies: list[np.ndarray]) -> list[np.ndarray]:
-    """An earlier sample keeps a scale of one, and so joins the prior."""
-    *earlier, main = (
-        np.sqrt(weight) * np.pad(series.rows, [(0, 0), (0, 1)]) for series, weight in samples
-    )
-    return [main, *(np.vstack([rows, *earlier]) for rows in dummies)]
-
-
-def _notes(samples: list[Sample]) -> list[str]:
-    notes = [series.note for series, _ in samples if series.note]
-    if len(samples) > 1:
-        earlier, weight = samples[0]
-        notes.append(
-            f"An earlier sample of {counted(len(earlier.y), 'observation')} has weight {weight:g}."
-        )
-    rows, coefficients = sum(len(series.y) for series, _ in samples), samples[0][0].x.shape[1]
-    if rows <= coefficients:
+def _notes(regression: Regression) -> list[str]:
+    notes = [series.note for series, _ in regression.samples]
+    if regression.earlier is not None:
+        size = counted(len(regression.earlier.y), "observation")
+        notes.append(f"An earlier sample of {size} has weight {regression.earlier_weight:g}.")
+    rows = sum(len(series.y) for series, _ in regression.samples)
+    if rows <= (coefficients := len(regression.used)):
         notes.append(
             f"Each equation has {coefficients} coefficients and {counted(rows, 'observation')}, "
             "so the results rest on the Minnesota prior. Consider fewer lags."
         )
-    return notes
-
-
-def _instrument_notes(
-    instruments: Instruments, rows: list[np.ndarray], shocks: list[str]
-) -> list[str]:
-    notes = []
-    for column, shock, statistic, observed in zip(
-        instruments.columns, instruments.shocks, instruments.f_statistics, rows, strict=True
-    ):
-        periods = counted(int(observed.any(axis=1).sum()), "period")
-        notes.append(
-            f"The instrument {column!r} for {shocks[shock]} shocks is observed in {periods}, and "
-            f"has a first-stage F of {statistic:.1f}."
-        )
-        if statistic < WEAK:
-            notes[-1] += " It is weak, so the prior on A still does much of the identifying."
     return notes

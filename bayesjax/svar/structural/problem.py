@@ -59,26 +59,19 @@ class Problem:
         centre, spread = structure.centre, structure.spread
         if not standardised:
             centre, spread = jax.tree.map(np.zeros_like, centre), jax.tree.map(np.ones_like, spread)
-        starts = {
-            name: np.stack(
-                [(start[name] - centre[name]) / spread[name] for start in structure.starts]
-            )
-            for name in centre
-        }
-        data = Data.of(self.posterior, centre, spread, starts)
-        if (own := self.instruments) is not None:
-            data = data._replace(instruments=(own.shocks, own.squares, own.periods))
+        starts = {name: (structure.starts[name] - centre[name]) / spread[name] for name in centre}
+        squares = self.posterior.squares.transpose(1, 2, 0)
+        instruments = self.instruments[1:] if self.instruments else None
+        data = Data(*self.posterior[:4], squares, centre, spread, starts, instruments)
         return Density(structure.function), data
 
     @cached_property
     def modes(self) -> Modes:
         """Of the standardised density."""
         target, data = self.density(standardised=True)
-        starts = [
-            dict(zip(data.starts, row, strict=True))
-            for row in zip(*data.starts.values(), strict=True)
-        ]
-        return find_modes(target, jax.tree.map(np.array, starts), data)
+        rows = zip(*data.starts.values(), strict=True)
+        starts = [dict(zip(data.starts, map(np.array, row), strict=True)) for row in rows]
+        return find_modes(target, starts, data)
 
     def transition(self, sampler: str, warmup: int) -> tuple[Kernel, PyTree]:
         """The kernel, and the arrays that it takes. Chains start at the modes."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -36,16 +37,11 @@ class Structure:
     function: TracedFunction
     centre: Params
     spread: Params
-    starts: list[Params]  # prior draws at which the model is well defined
+    starts: Params  # prior draws at which the model is well defined, along a leading axis
 
     @classmethod
     def of(
-        cls,
-        a: Function,
-        priors: Mapping[str, Any],
-        derived: Mapping[str, tuple[Function, Any]],
-        shocks: list[str],
-        variables: list[str],
+        cls, a: Function, priors: Mapping, derived: Mapping, shocks: list[str], variables: list[str]
     ) -> "Structure":
         """Try A on draws from the prior, and name what is wrong with it."""
         _check_arguments(a, priors, derived)
@@ -62,16 +58,11 @@ class Structure:
             points = jax.device_get(user.at_each(function, (trials, {})))
         usable = _usable(points, derived, shocks, variables)[:STARTS]
         _refuse_unused(function, trials, points)
-        starts = [{name: np.array(v[i]) for name, v in trials.items()} for i in usable]
-        return cls(function, centre, spread, starts)
+        return cls(function, centre, spread, {name: trials[name][usable] for name in trials})
 
 
 def _point(
-    a: Function,
-    priors: Mapping[str, Any],
-    derived: Mapping[str, tuple[Function, Any]],
-    variables: list[str],
-    arguments: tuple[Params, Params],
+    a: Function, priors: Mapping, derived: Mapping, variables: list, arguments: Any
 ) -> Point:
     values, density = user.constrain(priors, arguments[0])
     given = user.Parameters(values)
@@ -126,9 +117,7 @@ def _refuse_unused(function: TracedFunction, trials: Params, points: Point) -> N
         )
 
 
-def _usable(
-    points: Point, derived: Mapping[str, Any], shocks: list[str], variables: list[str]
-) -> np.ndarray:
+def _usable(points: Point, derived: Mapping, shocks: list[str], variables: list[str]) -> np.ndarray:
     """The trials at which A is invertible and the prior is positive."""
     a = np.asarray(points.a)
     finite = np.isfinite(a).all(axis=(1, 2))
@@ -142,12 +131,8 @@ def _usable(
     invertible = values[:, -1] > SINGULAR
     if not invertible.any():
         trial = finite.argmax()
-        rows = [
-            s for s, weight in zip(shocks, left[trial, :, -1], strict=True) if abs(weight) > 1e-6
-        ]
-        columns = [
-            v for v, weight in zip(variables, right[trial, -1], strict=True) if abs(weight) > 1e-6
-        ]
+        rows = compress(shocks, abs(left[trial, :, -1]) > 1e-6)
+        columns = compress(variables, abs(right[trial, -1]) > 1e-6)
         raise DataError(
             f"A is singular at every draw from the prior: its rows for {listing(map(repr, rows))} "
             f"are linearly dependent, as are its columns for {listing(map(repr, columns))}. "

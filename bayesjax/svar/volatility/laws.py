@@ -256,9 +256,8 @@ def _smoothed(
     persistence: Array, sd: Array, means: Array, variances: Array, normals: Array
 ) -> Array:
     """A draw of the path, backwards from the filter's moments."""
-    gains = (
-        jnp.asarray(persistence * variances / (persistence**2 * variances + sd**2)).at[-1].set(0)
-    )
+    predicted = persistence**2 * variances + sd**2
+    gains = jnp.asarray(persistence * variances / predicted).at[-1].set(0)
     kept = 1 - gains * persistence
     parts = kept * means + jnp.sqrt(kept * variances) * normals
     return jax.lax.scan(

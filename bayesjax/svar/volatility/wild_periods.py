@@ -109,12 +109,9 @@ def _robust_squares(series: Series) -> np.ndarray:
         return np.zeros(length)
     bases = [_orthonormal(x) for x in designs]
     for _ in range(ITERATIONS):
-        residuals = np.column_stack(
-            [
-                y - x @ np.linalg.solve(x.T * weights @ x, x.T @ (weights * y))
-                for x, y in zip(bases, series.y.T, strict=True)
-            ]
-        )
+        residuals = series.y.copy()
+        for x, y in zip(bases, residuals.T, strict=True):
+            y -= x @ np.linalg.solve(x.T * weights @ x, x.T @ (weights * y))
         roots = np.sqrt(weights)
         squares = length * np.sum(_orthonormal(residuals * roots[:, None]) ** 2, axis=1) / weights
         # Series that seldom move are fitted ever more exactly, and have no usual size.
