@@ -21,8 +21,7 @@ from bayesjax.panel.analysis import likelihoods, walks
 from bayesjax.panel.blocks.arrays import Data, Hyperparameters
 from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.forecasts.origin import Lacking, forecast_from
-from bayesjax.panel.kernels import unseen
-from bayesjax.panel.kernels.discrete import units as discrete_units
+from bayesjax.panel.kernels import samplers
 from bayesjax.panel.mixtures.arrays import MixturePrior
 from bayesjax.panel.plotted import Plotted
 from bayesjax.panel.prepare.conditioning import Conditioning
@@ -256,9 +255,8 @@ class PanelFit(SampledFit, Analysed, Plotted):
         check_memory(draws * per_draw, "This forecast", remedy)
         selected = self._select(draws)
         if data is not None:
-            infer = unseen.infer if switches.response is None else discrete_units.infer
             own = problem.data_for(design)
-            selected |= infer(
+            selected |= samplers.new_units(
                 switches.kernel, selected | _laid_out(problem, selected, design, own), own, seed
             )
         residuals = None

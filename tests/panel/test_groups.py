@@ -13,9 +13,9 @@ import bayesjax as bj
 from bayesjax.errors import silenced
 from bayesjax.numerics.noise import as_key, seed_words, with_noise
 from bayesjax.panel import Priors, comparing
+from bayesjax.panel.blocks import periods
 from bayesjax.panel.forecasts.groups import Groups
 from bayesjax.panel.mixtures import mixture
-from bayesjax.panel.mixtures.affine import Members
 from tests.monte_carlo_error import Z, assert_same_distribution
 from tests.panel import helpers
 from tests.quick_jit import quick_jit
@@ -202,12 +202,13 @@ def test_the_guess_at_the_groups_ignores_what_the_block_integrates_out(kept, swi
     state = kernel.start(np.random.default_rng(0), arrays)
 
     def fitted(state):
-        centres = mixture.own_centres(state.mixture, arrays.effect_conditions.c)
-        guess = model.beside_groups(state.shared, arrays, Members(centres, None))["group_fitted"]
-        return guess * arrays.by_group.observed, centres[0]
+        centres = mixture.unit_centres(state.mixture, arrays.effect_conditions.c)
+        guess = model.blocks[-2].fitted(state.shared | {"effect_centres": centres}, arrays)
+        return guess["group_fitted"] * arrays.by_group.observed, centres[0]
 
     def around_the_rise(noise, state):
-        return fitted(state), fitted(kernel._redraw_blocks(noise, model, state, arrays, False))
+        context = model.context(kernel.switches, arrays, state.tuning.guide)
+        return fitted(state), fitted(periods.draw_rises(noise, state, context))
 
     with jax.enable_x64(True):
         compiled = quick_jit(partial(with_noise, around_the_rise))

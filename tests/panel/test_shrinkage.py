@@ -7,10 +7,9 @@ import pytest
 import bayesjax as bj
 from bayesjax.errors import silenced
 from bayesjax.panel import Priors
+from bayesjax.panel.blocks.approximation import prior_of_each_intercept
+from bayesjax.panel.blocks.shrinkage import griddy_gibbs
 from bayesjax.panel.kernels.assembly import Assembly
-from bayesjax.panel.kernels.collapsed import jumps
-from bayesjax.panel.kernels.collapsed.guide import Guide
-from bayesjax.panel.kernels.collapsed.surrogate import Surrogate, prior_of_intercepts
 from tests.monte_carlo_error import assert_same_distribution
 from tests.panel import helpers
 
@@ -73,13 +72,14 @@ def test_the_jumps_guess_for_beta_is_that_of_the_cells_and_the_intercepts():
 
     @jax.jit
     def both_ways(state, data):
-        own, guide = (state.effects, state.variances.sigma2), Guide.start(state, data)
-        cells = Surrogate.of(model, state.shared, data.equations, *own, guide)
-        levels, shares = cells.of_levels(prior := prior_of_intercepts(state, data))
-        means, guess = jumps._of_coefficients(data.equations, cells.guess, levels)
+        units = state.effects, state.variances.sigma2, state.tuning.guide
+        correction = model.context(kernel.switches, data, state.tuning.guide).correction
+        cells = correction(state.shared, data.equations, *units)
+        levels, shares = cells.by_unit(prior := prior_of_each_intercept(state, data))
+        means, guess = griddy_gibbs._of_coefficients(data.equations, cells.quadratic, levels)
         falls, moved = change @ (shares * means), state.shared["beta"] + change
-        after = Surrogate.of(model, state.shared | {"beta": moved}, data.equations, *own, guide)
-        steps = (cells.guess, cells.shocks - after.shocks - falls), (prior, -falls)
+        after = correction(state.shared | {"beta": moved}, data.equations, *units)
+        steps = (cells.quadratic, cells.shocks - after.shocks - falls), (prior, -falls)
         by_parts = sum((d * (own.score - own.precision * d / 2)).sum() for own, d in steps)
         return change @ (guess.score - guess.precision @ change / 2), by_parts
 

@@ -4,8 +4,7 @@ import numpy as np
 
 from bayesjax.panel.blocks.arrays import Data
 from bayesjax.panel.forecasts.periods import Draws
-from bayesjax.panel.kernels import likelihood
-from bayesjax.panel.kernels.discrete import units
+from bayesjax.panel.kernels import samplers
 from bayesjax.panel.prepare.problem import Problem
 
 
@@ -17,8 +16,7 @@ def by_unit(
     data, has_density = problem.data, (low < rows.y) & (rows.y < high)
     if left_out is not None:
         data, has_density = _without(data, left_out), has_density & ~left_out
-    module = likelihood if problem.layout.discrete is None else units
-    values = module.unit_log_likelihoods(
+    values = samplers.unit_log_likelihoods(
         problem.switches.kernel, draws, data, seed, left_out is None
     )
     slopes = problem.layout.scale.log_slope(scaling.outcome(np.nan_to_num(rows.y)))

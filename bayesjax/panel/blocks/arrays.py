@@ -29,8 +29,8 @@ class Latent(NamedTuple):
     def sides(self) -> list["Side"]:
         """The bounds that there are."""
         both = [(1, self.bound, self.censored), (-1, self.ceiling, self.capped)]
-        both = [own for own in both if own[1] is not None]
-        return [Side(*own, place - len(both)) for place, own in enumerate(both)]  # type: ignore[arg-type]
+        both = [side for side in both if side[1] is not None]
+        return [Side(*side, place - len(both)) for place, side in enumerate(both)]  # type: ignore[arg-type]
 
     def mapped(
         self, of_cells: Callable[[Array], Array], of_rows: Callable[[Array], Array]
@@ -96,16 +96,16 @@ class Equations(NamedTuple):
         """The coefficients of the regressors that x has."""
         return beta if self.columns is None else beta[self.columns]
 
-    def own(self, by_row: Array) -> Array:
+    def in_tile(self, by_row: Array) -> Array:
         """Those of the T rows' values that belong to these equations."""
         return by_row if self.rows is None else by_row[self.rows]
 
-    def among(self, own: Array, rows: int) -> Array:
+    def among(self, values: Array, rows: int) -> Array:
         """The other way round, with zeros in the rows of other tiles."""
         if self.rows is None:
-            return own
-        zeros = jnp.zeros((rows, *own.shape[1:]), own.dtype)
-        return jax.lax.dynamic_update_slice_in_dim(zeros, own, self.rows[0], 0)
+            return values
+        zeros = jnp.zeros((rows, *values.shape[1:]), values.dtype)
+        return jax.lax.dynamic_update_slice_in_dim(zeros, values, self.rows[0], 0)
 
 
 class Tiles(NamedTuple):
@@ -146,7 +146,7 @@ class Hyperparameters(NamedTuple):
     def of_betas(self, places: Array) -> "Hyperparameters":
         """For a step that holds the other coefficients fixed."""
         mean, sd, is_tied = (
-            jnp.asarray(own)[places] for own in (self.beta_mean, self.beta_sd, self.tied_betas)
+            jnp.asarray(a)[places] for a in (self.beta_mean, self.beta_sd, self.tied_betas)
         )
         return self._replace(beta_mean=mean, beta_sd=sd, beta_is_tied=is_tied)
 
@@ -169,6 +169,11 @@ class Sizes(NamedTuple):
     units: Array
     periods: Array
     volatility: Array  # coefficients
+
+    @property
+    def of_traces(self) -> dict[str, Array]:
+        """The real lengths of the reported values that padding lengthens."""
+        return {"period_effects": self.periods, "volatility": self.volatility}
 
 
 class Shrinking(NamedTuple):

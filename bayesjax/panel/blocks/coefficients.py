@@ -9,7 +9,7 @@ import numpy as np
 from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Cells, Data, Equations, grown
-from bayesjax.panel.blocks.block import Block, Flow, Outlook, Params, Row, Values
+from bayesjax.panel.blocks.block import Block, Outlook, Row, Values
 from bayesjax.panel.mixtures.report import Draw
 
 
@@ -19,6 +19,8 @@ class Coefficients(Block):
 
     scales_with_sigma2: bool  # the paper's normal-inverse-gamma prior
     reported: ClassVar[tuple[str, ...]] = ("beta",)
+    unconstrained: ClassVar[tuple[str, ...]] = ("beta",)
+    is_conjugate: ClassVar[bool] = True
 
     def start(self, rng: np.random.Generator, data: Data) -> Values:
         # Pooled least squares overstates persistence when units differ, so chains start below it.
@@ -29,22 +31,14 @@ class Coefficients(Block):
         return data.hyper.beta_sd
 
     def log_prior(self, draw: Draw, data: Data) -> Array:
-        hyper, sd = data.hyper, self.sds(draw, data)
+        hyper = data.hyper
+        sd = self.sds(draw, data)
         if self.scales_with_sigma2:
             sd = sd * jnp.where(hyper.tied_betas, jnp.sqrt(draw["sigma2"][0]), 1)
         return -jnp.sum(((draw["beta"] - hyper.beta_mean) / sd) ** 2 / 2 + jnp.log(sd))
 
-    def initial_params(self, rng: np.random.Generator, start: Draw) -> Params:
-        return {"beta": start["beta"]}
-
-    def constrain(self, params: Params, data: Data) -> tuple[Values, Array | float]:
-        return {"beta": params["beta"]}, 0.0
-
     def size(self, data: Data) -> int:
         return len(data.hyper.beta_sd)
-
-    def flow(self, draw: Draw, data: Data) -> Flow:
-        return Flow(lambda shift, _: {"beta": draw["beta"] + shift})
 
     def contribute(self, cells: Cells, draw: Draw, equations: Equations) -> Cells:
         fitted = linalg.combination(equations.beta_of_x(draw["beta"]), equations.x)

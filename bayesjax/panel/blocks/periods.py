@@ -1,11 +1,14 @@
 """Period effects: y_it = g_t + z_it, where g is a random walk with drift.
 
-The data see g only through each row's intercept, g_t - sum_l beta_l g_t-l, and cannot tell a rise
-in all of those from a rise in every unit's own. So the collapsed sampler moves the rows'
-intercepts with that direction and the drift integrated out, and then draws those two.
+    g_j - g_j-1 ~ N(h_j mu, h_j s^2),    mu ~ N(0, drift_sd^2),    s^2 ~ inverse-gamma
+
+h_j is the gap between two periods. The data see g only through each row's intercept,
+m_t = g_t - sum_l beta_l g_t-l, and cannot tell a rise in all of those from a rise in every unit's
+own. So the Hamiltonian move shifts the m_t with that direction and the drift integrated out, and
+those two are drawn after it.
 
 A period in which no outcome is observed has no effect. Its drawn outcomes move in its place, by
-the `outcome_shifts` in a draw, which the sampler then folds into them.
+the `outcome_shifts` in a draw, which are folded into them after the move.
 """
 
 from dataclasses import dataclass
@@ -18,11 +21,15 @@ import numpy as np
 from bayesjax.numerics import linalg, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
-from bayesjax.panel.blocks.arrays import Cells, Data, Equations, Sizes
-from bayesjax.panel.blocks.block import Block, Flow, InterceptPrior, Outlook, Params, Row, Values
+from bayesjax.panel.blocks import outcomes, period_sd
+from bayesjax.panel.blocks.approximation import Context, Quadratic, prior_of_all_intercepts
+from bayesjax.panel.blocks.arrays import Cells, Data, Equations, State
+from bayesjax.panel.blocks.block import Block, Flow, Outlook, Params, Row, Values
+from bayesjax.panel.blocks.tiles import Parts, by_tile
+from bayesjax.panel.mixtures import affine
 from bayesjax.panel.mixtures.report import Draw
 
-# The walk's parameters hold one another in place when periods are few, and a round is cheap.
+# The drift and the sd hold one another in place when periods are few, and a round is cheap.
 ROUNDS = 6
 
 
@@ -38,36 +45,30 @@ class Grid(NamedTuple):
     @classmethod
     def of(cls, data: Data) -> "Grid":
         """From the places of each row's periods."""
-        equations, own, lagged = (
-            data.equations,
-            data.equations.periods[0],
-            data.equations.periods[1:],
-        )
-        is_used, is_free = jnp.any(equations.observed > 0, axis=1), data.hyper.period_is_free
-        has_effect = jnp.append(is_free, False)[own] & is_used
-        rows = jnp.full(len(is_free) + 1, len(own)).at[jnp.where(has_effect, own, -1)]
+        equations = data.equations
+        periods = equations.periods[0]
+        lagged = equations.periods[1:]
+        count = len(periods)
+        is_free = data.hyper.period_is_free
+        is_used = jnp.any(equations.observed > 0, axis=1)
+        has_effect = jnp.append(is_free, False)[periods] & is_used
+        rows = jnp.full(len(is_free) + 1, count)
+        rows = rows.at[jnp.where(has_effect, periods, -1)].set(np.arange(count))[:-1]
         # A bound would not move with the outcomes.
-        is_gap = (own < 0) & is_used & (equations.latent is None or not equations.latent.sides)
-        moves, lags = has_effect | is_gap, len(lagged)
-        before = np.arange(len(own)) - np.arange(1, lags + 1)[:, None]
-        earlier, can_move = (jnp.asarray(a)[before.clip(0)] for a in (own, moves))
-        links = (lagged[:, None] == earlier) & (
-            (earlier >= 0) | np.eye(lags, dtype=bool)[..., None]
-        )
-        links &= moves & can_move & (before >= 0)
-        return cls(
-            rows.set(np.arange(len(own)))[:-1],
-            is_gap,
-            moves,
-            links * 1.0,
-            jnp.all(moves == is_used),
-        )
+        is_unbounded = equations.latent is None or not equations.latent.sides
+        is_gap = (periods < 0) & is_used & is_unbounded
+        moves = has_effect | is_gap
+        before = np.arange(count) - np.arange(1, len(lagged) + 1)[:, None]
+        earlier = jnp.asarray(periods)[before.clip(0)]
+        is_same_lag = np.eye(len(lagged), dtype=bool)[..., None]
+        links = (lagged[:, None] == earlier) & ((earlier >= 0) | is_same_lag)
+        links &= moves & moves[before.clip(0)] & (before >= 0)
+        return cls(rows, is_gap, moves, links * 1.0, jnp.all(moves == is_used))
 
     def behind(self, intercepts: Array, beta: Array) -> jax.Array:
-        """The (T,) change in the rows' effects that changes their intercepts by so much."""
-        return linalg.recurrence(
-            linalg.dot(self.links, beta[: len(self.links), None, None]), intercepts
-        )
+        """The (T,) change in the rows' effects behind a change dm: dm_t + sum_l beta_l dg_t-l."""
+        weights = linalg.dot(self.links, beta[: len(self.links), None, None])
+        return linalg.recurrence(weights, intercepts)
 
     def by_period(self, change: Array) -> jax.Array:
         """That change in the (G,) period effects."""
@@ -75,130 +76,136 @@ class Grid(NamedTuple):
 
 
 class Rises(NamedTuple):
-    """The prior of a pair of rises: in every unit's intercept, offset by g, and in the drift."""
+    """The two directions that only the prior identifies.
+
+    The pair z has a rise in every unit's intercept, which g offsets, and a rise in the drift. The
+    random walk's innovations e = E' [z, 1] are linear in it, so its log density is the quadratic
+
+        -|e|^2 / (2 s^2) + sum_k (score_k z_k - precision_k z_k^2 / 2).
+    """
 
     path: Array  # (T,): the change in the rows' effects that offsets a rise of one
-    innovations: Array  # (3, G - 1): the walk's are these times [pair, 1]
-    gram: Array  # (3, 3), of those
-    precisions: Array  # (2,), of the pair's own priors
-    pulls: Array  # (2,), likewise
+    innovations: Array  # (3, G - 1): E
+    gram: Array  # (3, 3): E E'
+    prior: Quadratic  # (2,), the pair's own
 
     @classmethod
-    def of(cls, draw: Draw, data: Data, grid: Grid, intercept: InterceptPrior) -> "Rises":
+    def of(cls, draw: Draw, data: Data, grid: Grid, intercepts: Quadratic) -> "Rises":
         """Unless the grid is whole, the first of the pair is a standard normal dummy."""
-        hyper, drift = data.hyper, draw["period_drift"]
+        level = draw["period_effects"]
+        drift = draw["period_drift"]
         path = -grid.behind(grid.is_whole * grid.moves * 1.0, draw["beta"])
-        gaps, level, precision = hyper.period_gaps, draw["period_effects"], hyper.drift_sd**-2
+        levels = jnp.stack([grid.by_period(path), 0 * level, level])
         innovations = _innovations(
-            gaps,
-            jnp.stack([grid.by_period(path), 0 * level, level]),
-            jnp.stack([0, 1, drift])[:, None],
+            data.hyper.period_gaps, levels, jnp.stack([0, 1, drift])[:, None]
         )
-        precisions = jnp.stack([jnp.where(grid.is_whole, intercept.precision, 1), precision])
-        pulls = jnp.stack([grid.is_whole * intercept.pull, -precision * drift])
-        return cls(
-            path,
-            innovations,
-            jnp.sum(innovations[:, None] * innovations, axis=-1),
-            precisions,
-            pulls,
+        drift_precision = data.hyper.drift_sd**-2
+        prior = Quadratic(
+            jnp.stack([jnp.where(grid.is_whole, intercepts.precision, 1), drift_precision]),
+            jnp.stack([grid.is_whole * intercepts.score, -drift_precision * drift]),
         )
+        return cls(path, innovations, jnp.sum(innovations[:, None] * innovations, axis=-1), prior)
 
     def squares(self, pair: Array) -> jax.Array:
-        """The sum of the squared innovations after these rises."""
+        """|e|^2."""
         return jnp.sum(linalg.dot(self.innovations, jnp.append(pair, 1)) ** 2)
 
     def posterior(self, variance: Array) -> tuple[jax.Array, jax.Array]:
-        """The factor of the pair's precision and its whitened mean, given the walk's variance."""
-        factor = linalg.cholesky(np.eye(2) * self.precisions + self.gram[:2, :2] / variance)
-        return factor, linalg.solve(factor, self.pulls - self.gram[:2, 2] / variance)
+        """The Cholesky factor L of z's precision given s^2, and L' times z's mean."""
+        factor = linalg.cholesky(np.eye(2) * self.prior.precision + self.gram[:2, :2] / variance)
+        return factor, linalg.solve(factor, self.prior.score - self.gram[:2, 2] / variance)
+
+    def log_integral(self, variance: Array) -> Array:
+        """The log density at z's mode, less log det L. In this form nothing large cancels."""
+        factor, centre = self.posterior(variance)
+        mode = linalg.solve(factor, centre, transposed=True)
+        log_prior = mode * (self.prior.score - self.prior.precision * mode / 2)
+        log_pivots = jnp.log(linalg.diagonal(factor))
+        return jnp.sum(log_prior - log_pivots) - self.squares(mode) / variance / 2
 
 
 @dataclass(frozen=True)
 class Periods(Block):
-    """The first effect is fixed. The walk's variance is inverse-gamma, and its drift normal."""
+    """The first effect is fixed."""
 
     flat_effects: bool  # whether the units' effects take up any constant without being moved
     reported: ClassVar[tuple[str, ...]] = ("period_effects", "period_drift", "period_sd")
-    scales: ClassVar[tuple[str, ...]] = ("period_sd",)
+    is_conjugate: ClassVar[bool] = True
 
     def start(self, rng: np.random.Generator, data: Data) -> Values:
-        anchors, gaps = data.hyper.period_anchors, data.hyper.period_gaps
-        steps = np.diff(anchors)[gaps > 0] / gaps[gaps > 0]
-        drift, count = steps.sum() / max(len(steps), 1), max(len(steps), 1)
+        gaps = data.hyper.period_gaps
+        steps = np.diff(data.hyper.period_anchors)[gaps > 0] / gaps[gaps > 0]
+        count = max(len(steps), 1)
+        drift = steps.sum() / count
         variance = data.hyper.period_variance[1] + np.sum((steps - drift) ** 2) / count
-        return walk(anchors, drift, variance**0.5)
+        return by_name(data.hyper.period_anchors, drift, variance**0.5)
 
     def log_prior(self, draw: Draw, data: Data) -> Array:
-        hyper, drift, sd = data.hyper, draw["period_drift"], draw["period_sd"]
+        drift = draw["period_drift"]
+        sd = draw["period_sd"]
         shape, scale = variance_conditional(data, jnp.append(draw["period_effects"], drift))
-        return -2 * shape * jnp.log(sd) - scale / sd**2 - (drift / hyper.drift_sd) ** 2 / 2
+        return -2 * shape * jnp.log(sd) - scale / sd**2 - (drift / data.hyper.drift_sd) ** 2 / 2
 
     def initial_params(self, rng: np.random.Generator, start: Draw) -> Params:
-        offsets, log_variance = (
-            np.zeros(len(start["period_effects"]) - 1),
-            2 * np.log(start["period_sd"]),
-        )
-        return {
-            "periods": {
-                "offsets": offsets,
-                "drift": start["period_drift"],
-                "log_variance": log_variance,
-            }
+        params = {
+            "offsets": np.zeros(len(start["period_effects"]) - 1),
+            "drift": start["period_drift"],
+            "log_variance": 2 * np.log(start["period_sd"]),
         }
+        return {"periods": params}
 
     def constrain(self, params: Params, data: Data) -> tuple[Values, Array | float]:
-        """Offsets are from the anchors, in units of a typical shock to g."""
-        hyper, own = data.hyper, params["periods"]
-        offsets, unit = jnp.append(0, own["offsets"]), jnp.sqrt(hyper.period_variance[1])
-        level = hyper.period_anchors + hyper.period_is_free * offsets * unit
+        """Offsets are from the anchors, in units of a typical innovation."""
+        hyper = data.hyper
+        params = params["periods"]
+        offsets = jnp.append(0, params["offsets"])
+        typical = jnp.sqrt(hyper.period_variance[1])
+        level = hyper.period_anchors + hyper.period_is_free * offsets * typical
         dummies = -jnp.sum(jnp.where(hyper.period_is_free, 0, offsets**2)) / 2
-        return walk(level, own["drift"], jnp.exp(own["log_variance"] / 2)), dummies
+        return by_name(level, params["drift"], jnp.exp(params["log_variance"] / 2)), dummies
 
     def size(self, data: Data) -> int:
         return len(data.equations.y)
 
     def rough_sds(self, data: Data) -> np.ndarray:
-        counts, hyper = np.sum(data.equations.observed, axis=1), data.hyper
-        return (counts / hyper.sigma2[1] + 1 / hyper.period_variance[1]) ** -0.5
+        counts = np.sum(data.equations.observed, axis=1)
+        return (counts / data.hyper.sigma2[1] + 1 / data.hyper.period_variance[1]) ** -0.5
 
     def flow(self, draw: Draw, data: Data) -> Flow:
-        """The coordinates are the rows' mean fitted values, which beta then leaves alone."""
-        equations, grid, level = data.equations, Grid.of(data), draw["period_effects"]
+        """The coordinates are the rows' mean fitted values, which beta then leaves alone.
+
+        A row's is g_t + beta' xbar_t, where xbar_t is its mean of x, with the lags net of g.
+        """
+        equations = data.equations
+        grid = Grid.of(data)
         sums = linalg.total(equations.x)
         if data.row_sums is not None:
             sums = jnp.asarray(data.row_sums).at[equations.columns].set(sums)
         means = sums / jnp.maximum(linalg.total(equations.observed), 1)
-        lagged = jnp.append(level, 0)[equations.periods[1:]]
+        lagged = jnp.append(draw["period_effects"], 0)[equations.periods[1:]]
         means -= jnp.pad(lagged, ((0, len(means) - len(lagged)), (0, 0)))
-        moves = is_free = grid.moves
+        is_free = grid.moves
         if self.flat_effects:
-            is_free &= ~(grid.is_whole & (jnp.cumsum(moves) == 1))
+            is_free &= ~(grid.is_whole & (jnp.cumsum(grid.moves) == 1))
 
         def at(shift: Array, moved: Draw) -> Values:
-            intercepts = moves * (shift - (moved["beta"] - draw["beta"]) @ means)
-            change = grid.behind(intercepts, moved["beta"])
-            return _changed(draw, grid, change, equations)
+            intercepts = grid.moves * (shift - (moved["beta"] - draw["beta"]) @ means)
+            return _changed(draw, grid, grid.behind(intercepts, moved["beta"]), equations)
 
-        def log_integral(moved: Draw, intercept: InterceptPrior) -> Array:
-            """Over the two rises. It is taken from their mode, so that nothing large cancels."""
-            rises, variance = Rises.of(moved, data, grid, intercept), moved["period_sd"] ** 2
-            factor, centre = rises.posterior(variance)
-            pair = linalg.solve(factor, centre, transposed=True)
-            own = pair * (rises.pulls - rises.precisions * pair / 2)
-            volume = jnp.log(linalg.diagonal(factor))
-            return jnp.sum(own - volume) - rises.squares(pair) / variance / 2
+        def log_prior(moved: Draw, intercepts: Quadratic) -> Array:
+            return Rises.of(moved, data, grid, intercepts).log_integral(moved["period_sd"] ** 2)
 
-        return Flow(at, log_integral, is_free, grid.is_whole)
+        return Flow(at, log_prior, is_free, grid.is_whole)
 
     def contribute(self, cells: Cells, draw: Draw, equations: Equations) -> Cells:
-        own, *lagged = jnp.append(draw["period_effects"], 0)[equations.periods]
-        if (shifts := draw.get("outcome_shifts")) is not None:
-            own += (shifts := equations.own(shifts))
+        level, *lagged = jnp.append(draw["period_effects"], 0)[equations.periods]
+        if "outcome_shifts" in draw:
+            shifts = equations.in_tile(draw["outcome_shifts"])
+            level += shifts
             lagged = [
                 values + jnp.pad(shifts, (lag, 0))[:-lag] for lag, values in enumerate(lagged, 1)
             ]
-        intercepts = own - sum(draw["beta"][lag] * values for lag, values in enumerate(lagged))
+        intercepts = level - sum(draw["beta"][lag] * values for lag, values in enumerate(lagged))
         by_cell = linalg.across(intercepts, equations.y.shape[1]) * equations.observed
         return cells._replace(residuals=cells.residuals - by_cell)
 
@@ -208,48 +215,69 @@ class Periods(Block):
             intercept = intercept - draws["beta"][:, lag, None] * level
         return outlook._replace(mean=outlook.mean + intercept)
 
-    def redraw(
-        self, noise: Noise, draw: Draw, data: Data, intercept: InterceptPrior
-    ) -> tuple[Values, Array | float]:
-        """The walk's variance in turn with the pair of its drift and a rise in every intercept."""
-        grid, scale = Grid.of(data), data.hyper.period_variance[1]
-        rises = Rises.of(draw, data, grid, intercept)
-
-        def turn(carry: tuple[Array, Array], drawn: tuple[Array, Array]) -> tuple[tuple, None]:
-            (factor, centre), (normals, gamma) = rises.posterior(carry[1]), drawn
-            pair = linalg.solve(factor, centre + normals, transposed=True)
-            return (pair, (scale + rises.squares(pair) / 2) / gamma), None
-
-        gammas = variates.gamma_above_one(noise, jnp.full(ROUNDS, _shape(data)))
-        start, drawn = (jnp.zeros(2), draw["period_sd"] ** 2), (noise.normal((ROUNDS, 2)), gammas)
-        ((rise, change), variance), _ = jax.lax.scan(turn, start, drawn)
-        changed = _changed(draw, grid, rise * rises.path, data.equations)
-        drift, sd = draw["period_drift"] + change, jnp.sqrt(variance)
-        return changed | walk(changed["period_effects"], drift, sd), grid.is_whole * rise
-
-    def unpadded(self, sizes: Sizes) -> Values:
-        return {"period_effects": sizes.periods}
+    def after_move(self, noise: Noise, state: State, context: Context) -> State:
+        state = draw_rises(noise, state, context)
+        completed = outcomes.completed_data(context.data, state.outcomes)
+        return period_sd.update(noise, self, state, context._replace(data=completed))
 
 
-def walk(level: Array, drift: Array, sd: Array) -> Values:
-    """The block's values, by name."""
+def draw_rises(noise: Noise, state: State, context: Context) -> State:
+    """Gibbs steps for the `Rises` and for s^2 in turn. The outcomes then take their shifts."""
+    draw = state.shared
+    data = context.data
+    grid = Grid.of(data)
+    intercepts = prior_of_all_intercepts(context.effect_mixture, state.mixture, data)
+    rises = Rises.of(draw, data, grid, intercepts)
+
+    def one_round(carry: tuple[Array, Array], drawn: tuple[Array, Array]) -> tuple[tuple, None]:
+        normals, gamma = drawn
+        factor, centre = rises.posterior(carry[1])
+        pair = linalg.solve(factor, centre + normals, transposed=True)
+        return (pair, (data.hyper.period_variance[1] + rises.squares(pair) / 2) / gamma), None
+
+    gammas = variates.gamma_above_one(noise, jnp.full(ROUNDS, _shape(data)))
+    start = jnp.zeros(2), draw["period_sd"] ** 2
+    normals = noise.normal((ROUNDS, 2))
+    ((rise, in_drift), variance), _ = jax.lax.scan(one_round, start, (normals, gammas))
+    shared = draw | _changed(draw, grid, rise * rises.path, data.equations)
+    shared["period_drift"] = draw["period_drift"] + in_drift
+    # The sd waits while warm-up climbs, or it would go to zero.
+    shared["period_sd"] = jnp.where(context.is_settling, draw["period_sd"], jnp.sqrt(variance))
+
+    shifts = shared.pop("outcome_shifts", None)
+    if shifts is not None and state.outcomes is not None:
+        moved = by_tile(
+            lambda tile: Parts(cells=tile.in_tile(shifts)[:, None] * tile.observed), data
+        )
+        state = state._replace(outcomes=state.outcomes - moved.cells)
+    rise *= grid.is_whole
+    is_intercept = np.arange(len(state.effects))[:, None] == 0
+    return state._replace(
+        shared=shared,
+        effects=state.effects + rise * (is_intercept & (state.mixture is not None or data.is_real)),
+        mixture=state.mixture and affine.raised(state.mixture, rise),
+    )
+
+
+def by_name(level: Array, drift: Array, sd: Array) -> Values:
+    """The block's values."""
     return {"period_effects": level, "period_drift": drift, "period_sd": sd}
 
 
 def innovation_matrix(gaps: Array) -> jax.Array:
-    """Maps [g, drift] to the walk's innovations."""
+    """Maps [g, mu] to the innovations."""
     axes = jnp.eye(len(gaps) + 2)
     return _innovations(gaps, axes[:, :-1], axes[:, -1:]).T
 
 
-def variance_conditional(data: Data, walked: Array) -> tuple[Array, Array]:
-    """The shape and scale of the inverse-gamma law of the walk's variance, given [g, drift]."""
-    innovations = _innovations(data.hyper.period_gaps, walked[:-1], walked[-1])
+def variance_conditional(data: Data, level_and_drift: Array) -> tuple[Array, Array]:
+    """The shape and scale of the inverse-gamma law of s^2, given [g, mu]."""
+    innovations = _innovations(data.hyper.period_gaps, level_and_drift[:-1], level_and_drift[-1])
     return _shape(data), data.hyper.period_variance[1] + innovations @ innovations / 2
 
 
 def _innovations(gaps: Array, level: Array, drift: Array) -> jax.Array:
-    """Of (..., G) effects, scaled to one step each."""
+    """(g_j - g_j-1 - h_j mu) / sqrt(h_j), for (..., G) effects."""
     return (jnp.diff(level) - gaps * drift) / jnp.sqrt(jnp.where(gaps > 0, gaps, jnp.inf))
 
 

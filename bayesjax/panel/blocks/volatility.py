@@ -8,8 +8,8 @@ import numpy as np
 
 from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
-from bayesjax.panel.blocks.arrays import Cells, Data, Equations, Sizes, VolatilityTerms, grown
-from bayesjax.panel.blocks.block import Block, Flow, Outlook, Params, Row, Values
+from bayesjax.panel.blocks.arrays import Cells, Data, Equations, VolatilityTerms, grown
+from bayesjax.panel.blocks.block import Block, Outlook, Row, Values
 from bayesjax.panel.mixtures.report import Draw
 
 # Without a limit, a term that picks out outcomes that never change has no finite coefficient.
@@ -21,18 +21,14 @@ class Volatility(Block):
     """gamma has independent normal priors around zero."""
 
     reported: ClassVar[tuple[str, ...]] = ("volatility",)
+    unconstrained: ClassVar[tuple[str, ...]] = ("volatility",)
+    acceptances: ClassVar[tuple[str, ...]] = ("volatility_acceptance",)
 
     def start(self, rng: np.random.Generator, data: Data) -> Values:
         return {"volatility": rng.normal(0, 0.02, self.size(data))}
 
     def log_prior(self, draw: Draw, data: Data) -> Array:
         return -jnp.sum((draw["volatility"] / _terms(data.equations).prior_sd) ** 2) / 2
-
-    def initial_params(self, rng: np.random.Generator, start: Draw) -> Params:
-        return {"volatility": start["volatility"]}
-
-    def constrain(self, params: Params, data: Data) -> tuple[Values, Array | float]:
-        return {"volatility": params["volatility"]}, 0.0
 
     def size(self, data: Data) -> int:
         return len(_terms(data.equations).prior_sd)
@@ -42,9 +38,6 @@ class Volatility(Block):
         by_period = np.bincount(terms.places + 1, counts, len(terms.shares) + 1)[1:]
         counts = np.append(np.full(len(terms.by_cell), counts.sum()), by_period)
         return (counts / 2 + terms.prior_sd**-2) ** -0.5
-
-    def flow(self, draw: Draw, data: Data) -> Flow:
-        return Flow(lambda shift, _: {"volatility": draw["volatility"] + shift})
 
     def contribute(self, cells: Cells, draw: Draw, equations: Equations) -> Cells:
         """In the precision of the terms."""
@@ -73,9 +66,6 @@ class Volatility(Block):
         prior_sd = np.pad(prior_sd, (0, len(by_cell) + len(shares) - len(prior_sd)), "edge")
         terms = VolatilityTerms(grown(by_cell, rows, units), places, shares, prior_sd)
         return equations._replace(volatility=terms)
-
-    def unpadded(self, sizes: Sizes) -> Values:
-        return {"volatility": sizes.volatility}
 
 
 def _terms(equations: Equations) -> VolatilityTerms:

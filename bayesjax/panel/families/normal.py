@@ -12,7 +12,7 @@ import numpy as np
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data
-from bayesjax.panel.blocks.block import Flow, Params, Values
+from bayesjax.panel.blocks.block import Values
 from bayesjax.panel.blocks.likelihoods.likelihood import Index
 from bayesjax.panel.blocks.likelihoods.scale_mixture import ScaleMixture, over_periods
 from bayesjax.panel.mixtures.report import Draw
@@ -31,17 +31,8 @@ class Normal(ScaleMixture):
     def log_prior(self, draw: Draw, data: Data) -> Array:
         return jnp.zeros(())
 
-    def initial_params(self, rng: np.random.Generator, start: Draw) -> Params:
-        return {}
-
-    def constrain(self, params: Params, data: Data) -> tuple[Values, Array | float]:
-        return {}, 0.0
-
     def size(self, data: Data) -> int:
         return 0
-
-    def flow(self, draw: Draw, data: Data) -> Flow:
-        return Flow(lambda *_: {})
 
     def log_constant(self, draw: Draw) -> float:
         return -math.log(2 * math.pi) / 2

@@ -17,8 +17,9 @@ import numpy as np
 from bayesjax.numerics import elementary, linalg, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
+from bayesjax.panel.blocks.approximation import Quadratic
 from bayesjax.panel.blocks.arrays import Data
-from bayesjax.panel.blocks.block import Flow, InterceptPrior, Params, Values
+from bayesjax.panel.blocks.block import Flow, Params, Values
 from bayesjax.panel.blocks.likelihoods.likelihood import Index
 from bayesjax.panel.blocks.likelihoods.scale_mixture import MOST_UNROLLED, ScaleMixture
 from bayesjax.panel.mixtures.report import Draw
@@ -41,6 +42,8 @@ class Student(ScaleMixture):
     has_weights: ClassVar[bool] = True
     reported: ClassVar[tuple[str, ...]] = ("nu",)
     logs: ClassVar[tuple[str, ...]] = ("log_excess_df",)
+    unconstrained: ClassVar[tuple[str, ...]] = ("log_excess_df",)
+    acceptances: ClassVar[tuple[str, ...]] = ("nu_acceptance",)
 
     def start(self, rng: np.random.Generator, data: Data) -> Values:
         log_excess = np.array(rng.uniform(0, 3))
@@ -49,9 +52,6 @@ class Student(ScaleMixture):
     def log_prior(self, draw: Draw, data: Data) -> Array:
         (shape, rate), log_excess = data.hyper.df, draw["log_excess_df"]
         return shape * log_excess - rate * jnp.exp(log_excess)
-
-    def initial_params(self, rng: np.random.Generator, start: Draw) -> Params:
-        return {"log_excess_df": start["log_excess_df"]}
 
     def constrain(self, params: Params, data: Data) -> tuple[Values, Array | float]:
         return _at(params["log_excess_df"]), 0.0
@@ -75,7 +75,7 @@ class Student(ScaleMixture):
             logs = jnp.log(jax.nn.softplus(position) - jax.nn.softplus(position - end / knee))
             return _at(jnp.log(LEAST_DF) + logs[1] - logs[0])
 
-        def log_prior(draw: Draw, _: InterceptPrior) -> Array:
+        def log_prior(draw: Draw, _: Quadratic) -> Array:
             slopes = -jnp.expm1(-distances(draw)) / distances(draw)
             return self.log_prior(draw, data) + jnp.sum(jnp.log(slopes))
 

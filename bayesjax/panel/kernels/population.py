@@ -55,7 +55,7 @@ def draw_given_memberships(
     noise: Noise, mixture: Mixture, conditions: Conditions, root: Array, h: Array, sigma2: Array
 ) -> jax.Array:
     """lambda given its label and any half-normal."""
-    centre, factors = mixtures.own_centres(mixture, conditions.c), mixtures.own_factors(mixture)
+    centre, factors = mixtures.unit_centres(mixture, conditions.c), mixtures.unit_factors(mixture)
     return draw_around(noise, centre, factors, root, h, sigma2)
 
 

@@ -16,6 +16,7 @@ from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import elementary, linalg, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
+from bayesjax.panel.blocks.approximation import Approximation
 from bayesjax.panel.blocks.arrays import Equations, Reduced
 
 
@@ -26,7 +27,7 @@ def without_periods(equations: Equations, level: Array | None) -> Equations:
     # Zeros pad the small array, since XLA does not vectorise a loop that joins large ones.
     shifts = jnp.append(level, 0)[equations.periods]
     of_x = jnp.pad(shifts[1:], ((0, len(equations.x) + 1 - len(shifts)), (0, 0)))
-    of_y, of_x = (materialised(own, equations.y)[..., None] for own in (shifts[0], of_x))
+    of_y, of_x = (materialised(values, equations.y)[..., None] for values in (shifts[0], of_x))
     observed = equations.observed
     return equations._replace(y=equations.y - of_y * observed, x=equations.x - of_x * observed)
 
@@ -38,10 +39,10 @@ def reduce_units(
     size, roots = len(equations.w), 1 if weights is None else materialised(jnp.sqrt(weights))
     w, parts = list(equations.w * roots), (equations.x, equations.y[None])
     columns = materialised(
-        jnp.concatenate([materialised(own * roots) for own in parts if len(own)])
+        jnp.concatenate([materialised(values * roots) for values in parts if len(values)])
     )
     tolerance = (1e3 * jnp.finfo(columns.dtype).eps) ** 2
-    negligible = [tolerance * linalg.total(own**2, axis=0) for own in w]
+    negligible = [tolerance * linalg.total(values**2, axis=0) for values in w]
     basis, rows, projected = [], [], []
     for j in range(size):
         square = linalg.total(w[j] ** 2, axis=0)
@@ -78,8 +79,21 @@ class Observations(NamedTuple):
         within = linalg.total(reduced.remainder[0] ** 2, axis=0)
         return cls(reduced.root, reduced.projected[:, 0], within)
 
+    @classmethod
+    def approximate(
+        cls, cells: Approximation, equations: Equations, residuals: Array, precision: Array | float
+    ) -> "Observations":
+        """Under a Gaussian approximation, given 1 / sigma2. Here h = R lambda + N(0, I)."""
+        if len(equations.w) > 1:
+            working = residuals + cells.pulls / jnp.where(cells.weights > 0, cells.weights, 1)
+            return cls.of(equations, working, cells.weights * precision)
+        root = jnp.sqrt(precision * linalg.total(cells.weights, axis=0))
+        score = precision * linalg.total(cells.weights * residuals + cells.pulls, axis=0)
+        h = score / jnp.where(root > 0, root, jnp.inf)
+        return cls(root[None, None], h[None], jnp.zeros(()))
+
     def misfit(self, effects: Array) -> jax.Array:
-        """The rest of that sum of squares."""
+        """|h - R lambda|^2, which is the rest of the sum of squares."""
         gaps = self.h - linalg.matvec(self.root, effects)
         return linalg.dot(gaps, gaps)
 

@@ -14,7 +14,8 @@ from bayesjax.panel.mixtures.report import add_mixture
 
 def record(switches: Switches, state: State, data: Data) -> Record:
     """The common parameters, the units' own, and the distributions that those come from."""
-    sigma2, is_real = state.variances.sigma2, data.is_real
+    sigma2 = state.variances.sigma2
+    is_real = data.is_real
     units = jnp.sum(is_real)
     effects = jnp.asarray(state.effects)
     if data.equations.intercept_terms is not None:
@@ -36,8 +37,8 @@ def record(switches: Switches, state: State, data: Data) -> Record:
         stats={},
     )
     if not switches.likelihood.has_variances and data.equations.intercept_terms is not None:
-        own = (state.effects[0] - linalg.total(state.effects[0] * is_real) / units) * is_real
-        report.trace["effects_residual_sd"] = jnp.sqrt(linalg.total(own**2) / units)
+        residuals = (state.effects[0] - linalg.total(state.effects[0] * is_real) / units) * is_real
+        report.trace["effects_residual_sd"] = jnp.sqrt(linalg.total(residuals**2) / units)
     for block in Assembly.of(switches, data.equations).blocks:
         report.trace.update({name: state.shared[name] for name in block.reported})
         report.detail.update({name: state.shared[name] for name in block.detailed})
@@ -58,7 +59,7 @@ def unpadded(switches: Switches, records: Record, data: Data) -> Record:
             detail[name] = values[..., : sizes.units] if places is None else values.take(places, -1)
     if sizes is None:
         return records._replace(detail=detail)
-    blocks = Assembly.of(switches, data.equations).blocks
-    ends = {name: end for block in blocks for name, end in block.unpadded(sizes).items()}
-    trace = {name: values[..., : ends.get(name)] for name, values in records.trace.items()}
+    trace = {
+        name: values[..., : sizes.of_traces.get(name)] for name, values in records.trace.items()
+    }
     return records._replace(trace=trace, detail=detail)

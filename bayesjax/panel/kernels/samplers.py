@@ -1,33 +1,32 @@
-"""The entry points of `kernels/`. Each picks the method that suits the model's likelihood."""
+"""The entry points of `kernels/`, which serve every likelihood."""
 
+import jax
 import numpy as np
 
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.nuts import Target
+from bayesjax.numerics.noise import seed_words
 from bayesjax.panel.blocks.arrays import Data, Equations
-from bayesjax.panel.kernels import likelihood, unseen
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed.sweep import Collapsed
 from bayesjax.panel.kernels.conjugate.sweep import Conjugate
 from bayesjax.panel.kernels.density import Density
-from bayesjax.panel.kernels.discrete import units
-from bayesjax.panel.kernels.discrete.density import DiscreteDensity
-from bayesjax.panel.kernels.discrete.sweep import DiscreteSweep
+from bayesjax.panel.kernels.new_units import scan_draws
 from bayesjax.panel.kernels.switches import Switches
+from bayesjax.panel.kernels.unit_likelihoods import map_draws
 
 Draws = dict[str, np.ndarray]
 
 
 def gibbs_kernel(switches: Switches, equations: Equations) -> Kernel:
-    """The conjugate sweep if the model allows it, and otherwise a collapsed one."""
-    if Assembly.of(switches, equations).is_conjugate:
-        return Conjugate(switches)
-    return Collapsed(switches) if switches.likelihood.has_variances else DiscreteSweep(switches)
+    """The conjugate sweep if the model allows it, and otherwise the collapsed one."""
+    is_conjugate = Assembly.of(switches, equations).is_conjugate
+    return Conjugate(switches) if is_conjugate else Collapsed(switches)
 
 
 def density(switches: Switches) -> Target:
     """The log posterior, for NUTS and for optimisers."""
-    return Density(switches) if switches.likelihood.has_variances else DiscreteDensity(switches)
+    return Density(switches)
 
 
 def new_units(switches: Switches, draws: Draws, data: Data, seed: int) -> Draws:
@@ -36,8 +35,11 @@ def new_units(switches: Switches, draws: Draws, data: Data, seed: int) -> Draws:
     `effects` is (draw, d, N), and `sigma2`, if the likelihood has variances, is (draw, N). Where
     the groups' values in `draws` are NaN, those are drawn too.
     """
-    infer = unseen.infer if switches.likelihood.has_variances else units.infer
-    return infer(switches, draws, data, seed)
+    shared = {name: values for name, values in draws.items() if name != "effects"}
+    if switches.likelihood.has_variances:
+        shared["sigma2"] = draws["sigma2"][:, :1]
+    with jax.enable_x64(True):
+        return jax.device_get(scan_draws(switches, shared, data, seed_words(seed)))
 
 
 def unit_log_likelihoods(
@@ -47,5 +49,5 @@ def unit_log_likelihoods(
 
     `is_whole` says whether the data are all those that were fitted.
     """
-    module = likelihood if switches.likelihood.has_variances else units
-    return module.unit_log_likelihoods(switches, draws, data, seed, is_whole)
+    with jax.enable_x64(True):
+        return np.asarray(map_draws(switches, draws, data, seed_words(seed), np.array(is_whole)))

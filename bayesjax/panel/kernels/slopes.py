@@ -73,7 +73,7 @@ def between_units(
     """
     if kind is None or mixture is None:
         return None, 0.0
-    factor = regression.marginal_factor(root, mixtures.own_factors(mixture), sigma2)
+    factor = regression.marginal_factor(root, mixtures.unit_factors(mixture), sigma2)
     design, whitened = linalg.solve(factor, root), linalg.solve(factor, projected)
     c = mixtures.regressors(mixture, data.effect_conditions.c)
     means = mixtures.integrate_means(kind, mixture, data.hyper.effects, c, design, whitened)

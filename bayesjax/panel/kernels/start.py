@@ -3,16 +3,18 @@
 import numpy as np
 
 from bayesjax.panel.blocks.arrays import Data, Equations, State, Variances
+from bayesjax.panel.blocks.block import Values
+from bayesjax.panel.blocks.tiles import Parts, on_host
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.switches import Switches
-from bayesjax.panel.kernels.tiles import Parts, on_host
 from bayesjax.panel.mixtures.start import initial_mixture
 
 
 def initial_state(rng: np.random.Generator, switches: Switches, data: Data) -> State:
     """A state that fits the data roughly, with enough scatter for R-hat to mean something."""
-    model = Assembly.of(switches, data.equations)
-    shared = {name: own for block in model.blocks for name, own in block.start(rng, data).items()}
+    shared: Values = {}
+    for block in Assembly.of(switches, data.equations).blocks:
+        shared |= block.start(rng, data)
 
     def unit_means(equations: Equations) -> Parts:
         """Each unit's mean of y - beta'x - (g_t - sum_l beta_l g_t-l), at the first beta and g."""

@@ -10,14 +10,14 @@ import numpy as np
 from bayesjax.mcmc.kernel import Clock, Kernel, Record
 from bayesjax.numerics.noise import Noise, with_noise
 from bayesjax.numerics.types import Array, PyTree
+from bayesjax.panel.blocks import outcomes
 from bayesjax.panel.blocks.arrays import Data, State
-from bayesjax.panel.kernels import outcomes, report, start
+from bayesjax.panel.blocks.block import Values
+from bayesjax.panel.kernels import report, start
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.arrays import Mixture, MixturePrior
 from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.start import doubled
-
-Stats = dict[str, Array]
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Sweep(Kernel):
         """The tuning with which a chain starts. This runs on the host."""
 
     @abstractmethod
-    def sweep(self, noise: Noise, state: State, data: Data, clock: Clock) -> tuple[State, Stats]:
+    def sweep(self, noise: Noise, state: State, data: Data, clock: Clock) -> tuple[State, Values]:
         """Update every parameter. The equations have their latent outcomes filled in."""
 
     def start(self, rng: np.random.Generator, data: Data) -> State:

@@ -1,4 +1,4 @@
-"""Moves that shift and stretch a whole mixture, for the collapsed sampler.
+"""Moves that shift and stretch a whole mixture, in the Hamiltonian move.
 
 Every occupied component's M gains the same shift. Where the scale is learned, the components are
 also stretched about their centre by the lower-triangular map that takes the Cholesky factor of
@@ -20,7 +20,7 @@ from bayesjax.numerics.types import Array
 from bayesjax.panel.mixtures import mixture as mixtures
 from bayesjax.panel.mixtures.arrays import Mixture, MixturePrior
 from bayesjax.panel.mixtures.kind import MixtureKind
-from bayesjax.panel.mixtures.labels import counts, own
+from bayesjax.panel.mixtures.labels import by_member, counts
 from bayesjax.panel.mixtures.weights import Setting
 
 
@@ -62,11 +62,11 @@ def flow(
     )
     is_occupied, factors = shares > 0, mixtures.triangular_factors(mixture)
     start = Members(
-        mixtures.own_means(mixture.means, labels, c),
-        None if factors is None else own(factors, labels),
+        mixtures.unit_means(mixture.means, labels, c),
+        None if factors is None else by_member(factors, labels),
     )
     apart = (mixture.means - (mixture.means @ shares)[..., None]) * is_occupied
-    offsets = mixtures.own_means(apart, labels, c)
+    offsets = mixtures.unit_means(apart, labels, c)
     if kind.learns_scale:
         pooled = jnp.einsum("aik,bik,k->ab", factors, factors, shares)
         if components > 1:
@@ -101,7 +101,7 @@ def flow(
 def intercept_prior(
     kind: MixtureKind, mixture: Mixture, prior: MixturePrior
 ) -> tuple[Array, Array]:
-    """The prior's precision and pull for a rise in the occupied components' intercepts."""
+    """The prior's precision and score for a rise in the occupied components' intercepts."""
     components, precision = mixture.means.shape[-1], mixtures.mean_precision(kind, mixture, prior)
     row = precision[0] * (counts(mixture.labels, components) > 0)
     gaps = (mixture.means - prior.mean[..., None]).reshape(-1, components)

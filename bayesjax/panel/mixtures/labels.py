@@ -47,7 +47,7 @@ def component_grams(labels: Array, components: int, columns: Array) -> jax.Array
     return jnp.tensordot(owns.astype(float), jnp.einsum("bum,bul->bml", rows, rows), 1)
 
 
-def own(values: Array, labels: Array) -> jax.Array:
+def by_member(values: Array, labels: Array) -> jax.Array:
     """(..., K) -> (..., N): the value of each unit's component."""
     values = jnp.asarray(values)
     if values.shape[-1] == 1:
@@ -62,7 +62,7 @@ def own(values: Array, labels: Array) -> jax.Array:
 def relabelled(labels: Array, order: Array) -> jax.Array:
     """The new labels, where `order` gives the old label of each new one."""
     places = jnp.arange(len(order), dtype=jnp.int32)
-    return own(
+    return by_member(
         jnp.sum(jnp.where(order[:, None] == places, places[:, None], 0), 0, jnp.int32), labels
     )
 

@@ -26,7 +26,7 @@ from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.mixtures.arrays import Conditions, Mixture, MixturePrior
 from bayesjax.panel.mixtures.kind import MixtureKind
-from bayesjax.panel.mixtures.labels import component_sums, counts, own, relabelled
+from bayesjax.panel.mixtures.labels import by_member, component_sums, counts, relabelled
 from bayesjax.panel.mixtures.weights import Setting
 
 EXTRA_DF = 3
@@ -51,10 +51,10 @@ def triangular_factors(mixture: Mixture) -> jax.Array | None:
     return linalg.matmul(stacked, rotation) * np.tri(len(stacked), dtype=np.float32)[..., None]
 
 
-def own_factors(mixture: Mixture) -> jax.Array | None:
+def unit_factors(mixture: Mixture) -> jax.Array | None:
     """Each unit's F, shaped (d, d, N)."""
     stacked = factors(mixture)
-    return None if stacked is None else own(stacked, mixture.labels)
+    return None if stacked is None else by_member(stacked, mixture.labels)
 
 
 def regressors(mixture: Mixture, c: Array) -> Array:
@@ -69,14 +69,14 @@ def all_means(means: Array, c: Array) -> jax.Array:
     return linalg.matvec(means[..., None], c if len(c) > 1 else c[:, :1])
 
 
-def own_means(means: Array, labels: Array, c: Array) -> jax.Array:
+def unit_means(means: Array, labels: Array, c: Array) -> jax.Array:
     """Each unit's M c, shaped (d, N)."""
-    return linalg.matvec(own(means, labels), c)
+    return linalg.matvec(by_member(means, labels), c)
 
 
-def own_centres(mixture: Mixture, c: Array) -> jax.Array:
+def unit_centres(mixture: Mixture, c: Array) -> jax.Array:
     """The same, with the part that a unit's half-normal adds."""
-    return own_means(mixture.means, mixture.labels, regressors(mixture, c))
+    return unit_means(mixture.means, mixture.labels, regressors(mixture, c))
 
 
 def draw_labels(
@@ -186,7 +186,7 @@ def draw_means_given(
     """The means of components that have a spread, given the units' (d, N) values."""
     stacked, c = triangular_factors(mixture), regressors(mixture, setting.conditions.c)
     assert stacked is not None
-    whiten = own(linalg.invert(stacked), mixture.labels)
+    whiten = by_member(linalg.invert(stacked), mixture.labels)
     whitened = linalg.matvec(whiten, values)[:, None]
     posterior = integrate_means(kind, mixture, setting.prior, c, whiten, whitened)
     return draw_means(noise, mixture, posterior, jnp.ones(1))
@@ -200,7 +200,7 @@ def spread_given(
         return mixture
     inverse = linalg.solve_general(mixture.scale, jnp.eye(len(values)))
     deviations = linalg.matvec(
-        inverse[..., None], values - own_centres(mixture, setting.conditions.c)
+        inverse[..., None], values - unit_centres(mixture, setting.conditions.c)
     )
     return draw_spread(noise, kind, mixture, setting.prior, deviations)
 

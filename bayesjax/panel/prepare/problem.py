@@ -19,12 +19,8 @@ from bayesjax.panel.blocks.arrays import Data, Equations, Hyperparameters, Shrin
 from bayesjax.panel.blocks.coefficients import compacted
 from bayesjax.panel.blocks.shrinkage import SHRINKAGE
 from bayesjax.panel.blocks.volatility import in_single_precision
+from bayesjax.panel.kernels import samplers
 from bayesjax.panel.kernels.assembly import Assembly
-from bayesjax.panel.kernels.collapsed.sweep import Collapsed
-from bayesjax.panel.kernels.conjugate.sweep import Conjugate
-from bayesjax.panel.kernels.density import Density
-from bayesjax.panel.kernels.discrete.density import DiscreteDensity
-from bayesjax.panel.kernels.discrete.sweep import DiscreteSweep
 from bayesjax.panel.mixtures.arrays import Conditions
 from bayesjax.panel.prepare import grouping, many, widening
 from bayesjax.panel.prepare.checks import check_identified
@@ -187,9 +183,7 @@ class Problem:
     @property
     def density(self) -> Target:
         """The log posterior, for NUTS and for optimisers."""
-        return (Density if self.switches.response is None else DiscreteDensity)(
-            self.switches.kernel
-        )
+        return samplers.density(self.switches.kernel)
 
     def transition(self, sampler: str, warmup: int) -> tuple[Kernel, PyTree]:
         """The kernel, and the arrays that it takes."""
@@ -199,14 +193,14 @@ class Problem:
         tiles = None if is_conjugate else terms.tiling
         if tiles is None and terms.padded_shape is not None:
             data = padding.padded(data, self.model.blocks, terms.padded_shape)
+        kernel = samplers.gibbs_kernel(self.switches.kernel, data.equations)
         if is_conjugate:
-            return Conjugate(self.switches.kernel), data
+            return kernel, data
         data = in_single_precision(compacted(data, self.coefficients["initial_conditions"]))
-        kernel = Collapsed if self.switches.response is None else DiscreteSweep
         if tiles is not None:
             data = tiling.tiled(data, tiles)
             del vars(self)["data"]  # It is as large as the tiles, and quick to build again.
-        return kernel(self.switches.kernel), data
+        return kernel, data
 
     def padded_to(self, shape: tuple[int, int] | None) -> "Problem":
         """The same problem, which the sampler pads to these many rows and units."""

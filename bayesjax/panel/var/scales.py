@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from bayesjax.mcmc import metropolis
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
-from bayesjax.panel.kernels.collapsed.surrogate import Guess
+from bayesjax.panel.blocks.approximation import Quadratic
 from bayesjax.panel.var.arrays import SCALE_SD_PRIOR, Tails
 
 # The random walk on the log sd takes this many steps, whose lengths lie between these.
@@ -21,7 +21,7 @@ def move(
     """Their sd with them, which matters where that is near zero; and then each by itself."""
     old = tails.log_scales
     at_zero = jax.grad(lambda own: jnp.sum(fit(tails._replace(log_scales=own))))(0 * old)
-    guess = Guess(information, at_zero).after(old)
+    guess = Quadratic(information, at_zero).after(old)
     sd, change = _rescaling(noise, guess, old, jnp.exp(tails.log_scale_sd))
     own = fit(new := Tails(tails.log_excess_df, jnp.log(sd), old + change))
     excess = jnp.sum(own - fits - change * (guess.score - information * change / 2))
@@ -50,7 +50,7 @@ def move_sd(noise: Noise, tails: Tails, step: Array) -> tuple[Tails, jax.Array]:
     ), metropolis.acceptance_probability(gains)
 
 
-def _rescaling(noise: Noise, guess: Guess, values: Array, sd: Array) -> tuple[Array, Array]:
+def _rescaling(noise: Noise, guess: Quadratic, values: Array, sd: Array) -> tuple[Array, Array]:
     """A new sd with the values integrated out, and the change that keeps their quantiles."""
 
     def log_density(own: Array) -> Array:

@@ -14,7 +14,7 @@ from bayesjax.mcmc.draws import Settings
 from bayesjax.panel import Binary, Count, Ordinal, PanelFit, Priors
 from bayesjax.panel.blocks.volatility import Volatility
 from bayesjax.panel.forecasts import groups
-from bayesjax.panel.kernels import unseen
+from bayesjax.panel.kernels import samplers
 from bayesjax.panel.prepare.problem import Problem
 from tests.monte_carlo_error import Z, worst
 from tests.panel.calibration.discrete_worlds import DiscreteWorlds
@@ -176,12 +176,12 @@ def test_forecasts_that_are_too_narrow_are_caught(monkeypatch):
 
 
 def test_new_units_with_half_their_noise_are_caught(monkeypatch):
-    right = unseen.infer
+    right = samplers.new_units
 
     def careless(*given):
         draws = right(*given)
         return draws | {"sigma2": draws["sigma2"] / 4}
 
-    monkeypatch.setattr(unseen, "infer", careless)
+    monkeypatch.setattr(samplers, "new_units", careless)
     # A world has few new units, and their common shock hides much of their own.
     assert z_scores("auto, in logs", 300)["new units: outside 90%"] > Z

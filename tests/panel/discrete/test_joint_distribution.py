@@ -3,11 +3,12 @@ from dataclasses import replace
 import jax.numpy as jnp
 import pytest
 
+from bayesjax.panel.blocks import period_sd
 from bayesjax.panel.blocks.likelihoods import discrete
 from bayesjax.panel.families import counts
 from bayesjax.panel.families.categories import Categories
 from bayesjax.panel.families.counts import Counts
-from bayesjax.panel.kernels.collapsed import members, walk
+from bayesjax.panel.kernels.collapsed import members
 from bayesjax.panel.kernels.switches import Switches
 from tests.monte_carlo_error import LARGEST_Z, worst
 from tests.panel.kernels import joint_discrete
@@ -66,7 +67,7 @@ def test_a_sweep_preserves_the_joint_distribution(case, replicates):
 
 @LONG
 def test_the_step_for_thin_periods_preserves_it_too(monkeypatch):
-    monkeypatch.setattr(walk, "THIN_PERIODS", 1)
+    monkeypatch.setattr(period_sd, "THIN_PERIODS", 1)
     assert largest(CASES["auto, counts"], 10_000) < LARGEST_Z
 
 

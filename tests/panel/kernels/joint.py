@@ -17,9 +17,9 @@ from bayesjax.mcmc import hamiltonian
 from bayesjax.mcmc.kernel import Clock
 from bayesjax.numerics.noise import as_key, seed_words
 from bayesjax.panel.blocks import arrays
+from bayesjax.panel.blocks.approximation import Approximation
 from bayesjax.panel.kernels.assembly import Assembly
-from bayesjax.panel.kernels.collapsed import block
-from bayesjax.panel.kernels.collapsed.guide import Guide
+from bayesjax.panel.kernels.collapsed import pseudo_marginal
 from bayesjax.panel.kernels.collapsed.sweep import Collapsed, Tuning
 from bayesjax.panel.kernels.conjugate.sweep import Conjugate
 from bayesjax.panel.mixtures.arrays import Conditions, Mixture, MixturePrior
@@ -268,11 +268,13 @@ def tuned(switches, data):
     """The kernel, with a tuning that is poor, and knows nothing of the parameters."""
     if Assembly.of(switches, data.equations).is_conjugate:
         return Conjugate(switches), np.zeros(len(data.equations.w))
-    size, observed = sum(block.sizes(switches, data)), data.equations.observed
+    size, observed = sum(pseudo_marginal.sizes(switches, data)), data.equations.observed
     root = 0.3 * np.eye(size) + 0.1 * np.random.default_rng(1).normal(size=(size, size)) / size**0.5
     dynamics = hamiltonian.Tuning.start(size, 1)._replace(root=root, log_angle=np.log(0.8))
     information = observed.sum(axis=0) / 4
-    guide = Guide(0.8 * observed, 0.2 * FIXED[0] * observed, information, -0.2 * information)
+    guide = Approximation(
+        0.8 * observed, 0.2 * FIXED[0] * observed, information, -0.2 * information
+    )
     return Collapsed(switches), Tuning(dynamics, guide)
 
 

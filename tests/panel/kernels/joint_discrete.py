@@ -12,7 +12,7 @@ from bayesjax.numerics.noise import as_key, seed_words
 from bayesjax.panel.blocks import arrays
 from bayesjax.panel.blocks.likelihoods.discrete import Recent
 from bayesjax.panel.families.counts import Counts
-from bayesjax.panel.kernels.discrete.sweep import DiscreteSweep
+from bayesjax.panel.kernels.collapsed.sweep import Collapsed
 from tests.monte_carlo_error import paired_z_scores, stuck
 from tests.panel.kernels import joint
 from tests.panel.kernels.joint import FIXED, OBSERVED, PERIODS, UNITS
@@ -105,7 +105,7 @@ def _kept(is_kept, old, new):
 
 def z_scores(switches, size=1, extras=joint.PLAIN, replicates=5000, sweeps=10, seed=0):
     """Run the test. `size` is the number of unit-specific coefficients."""
-    rng, kernel = np.random.default_rng(seed), DiscreteSweep(switches)
+    rng, kernel = np.random.default_rng(seed), Collapsed(switches)
     hyper = joint.hyperparameters(switches, size)._replace(family=family_prior(switches))
 
     @tuned_jit  # Defined here, so that a planted error is traced afresh.

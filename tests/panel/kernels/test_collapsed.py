@@ -1,4 +1,4 @@
-"""The collapsed block's density and its gradient, against code that shares nothing with them."""
+"""The Hamiltonian move's density and its gradient, against code that shares nothing with them."""
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ import bayesjax as bj
 from bayesjax.panel.blocks.likelihoods.likelihood import Histories
 from bayesjax.panel.families.normal import Normal
 from bayesjax.panel.families.student import Student
-from bayesjax.panel.kernels.collapsed import block, lattice
+from bayesjax.panel.kernels.collapsed import lattice, pseudo_marginal
 from tests.monte_carlo_error import assert_mean
 from tests.panel import helpers
 from tests.panel.kernels.test_samplers_agree import assert_fits_agree
@@ -72,11 +72,11 @@ def test_a_lattice_with_a_random_shift_integrates_without_bias():
 
 def target_of(kernel, state, arrays):
     uniform = np.full(state.effects.shape[1], 0.5)
-    return block.Target(kernel.switches, state, arrays, state.tuning.guide, uniform)
+    return pseudo_marginal.Target(kernel.switches, state, arrays, uniform)
 
 
 @pytest.mark.slow
-def test_the_blocks_gradient_is_that_of_its_density():
+def test_the_moves_gradient_is_that_of_its_density():
     data = helpers.panel(30).drop([2, 9])
     model = helpers.model(
         data, None, varying="h", volatility=True, priors=bj.panel.Priors(components=1)

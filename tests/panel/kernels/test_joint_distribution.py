@@ -4,25 +4,18 @@ import jax.numpy as jnp
 import pytest
 
 from bayesjax.numerics import variates
+from bayesjax.panel.blocks import group_steps, outcomes, period_sd
+from bayesjax.panel.blocks.approximation import Context
 from bayesjax.panel.blocks.groups import Posterior
 from bayesjax.panel.blocks.likelihoods import scale_mixture
-from bayesjax.panel.blocks.shrinkage import Horseshoe, Lasso
+from bayesjax.panel.blocks.shrinkage import Horseshoe, Lasso, Shrunk
 from bayesjax.panel.blocks.variances import flat
 from bayesjax.panel.blocks.volatility import Volatility
 from bayesjax.panel.families import student
 from bayesjax.panel.families.normal import Normal
 from bayesjax.panel.families.student import Student
-from bayesjax.panel.kernels import outcomes, slopes
-from bayesjax.panel.kernels.collapsed import (
-    block,
-    effects,
-    groups,
-    lattice,
-    levels,
-    surrogate,
-    sweep,
-    walk,
-)
+from bayesjax.panel.kernels import slopes
+from bayesjax.panel.kernels.collapsed import continuous, effects, lattice, pseudo_marginal
 from bayesjax.panel.kernels.conjugate import periods, scale
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures import affine, dirichlet, slices
@@ -198,7 +191,7 @@ def weigh_the_lattices_points_wrongly(monkeypatch):
 
 def take_fresh_shifts(monkeypatch):
     """In place of those that put the units' current values on their lattices."""
-    right, through = block.update, lattice.Nodes.through
+    right, through = pseudo_marginal.update, lattice.Nodes.through
 
     def careless(noise, *given):
         def fresh(standard):
@@ -208,7 +201,7 @@ def take_fresh_shifts(monkeypatch):
         monkeypatch.setattr(lattice.Nodes, "through", fresh)
         return right(noise, *given)
 
-    monkeypatch.setattr(block, "update", careless)
+    monkeypatch.setattr(pseudo_marginal, "update", careless)
     return Switches("pooled", "flat", Student())
 
 
@@ -229,17 +222,17 @@ def forget_the_prior_of_the_intercepts_rise(monkeypatch):
     return (Switches("pooled", "common", Student(), True),)
 
 
-def drop_the_volume_of_the_groups_guess(monkeypatch):
+def drop_the_volume_of_the_groups_posterior(monkeypatch):
     monkeypatch.setattr(Posterior, "log_volume", lambda self: 0.0)
     return CASES["groups and atoms"]
 
 
-def block_alone(case, monkeypatch):
-    """The steps that follow the block would repair much of an error in its Jacobians."""
+def move_alone(case, monkeypatch):
+    """The steps that follow the Hamiltonian move would repair much of an error in its Jacobians."""
     monkeypatch.setattr(
         effects, "update", lambda *given: (given[2], effects.shocks_of(*given[1:4]))
     )
-    monkeypatch.setattr(levels, "update", lambda *given: (given[3].variances, None))
+    monkeypatch.setattr(continuous, "update_variances", lambda *given: (given[2].variances, {}))
     scores = joint.z_scores(*case, replicates=8000, sweeps=20)
     largest, name = worst({name: z for name, z in scores.items() if "stuck" not in name})
     print(f"largest |z| {largest:.2f}: {name}")
@@ -250,8 +243,8 @@ def block_alone(case, monkeypatch):
 @pytest.mark.parametrize(
     "case", ["a missing wave", "t, dpm, period effects", "the defaults", "auto in groups"]
 )
-def test_the_block_alone_preserves_it(case, monkeypatch):
-    assert block_alone(CASES[case], monkeypatch) < LARGEST_Z
+def test_the_move_alone_preserves_it(case, monkeypatch):
+    assert move_alone(CASES[case], monkeypatch) < LARGEST_Z
 
 
 @LONG
@@ -260,43 +253,48 @@ def test_the_block_alone_preserves_it(case, monkeypatch):
     [
         drop_the_jacobian_of_a_stretch,
         forget_the_prior_of_the_intercepts_rise,
-        drop_the_volume_of_the_groups_guess,
+        drop_the_volume_of_the_groups_posterior,
     ],
 )
-def test_an_error_in_the_block_alone_is_caught(plant, monkeypatch):
-    assert block_alone(plant(monkeypatch), monkeypatch) > LARGEST_Z
+def test_an_error_in_the_move_alone_is_caught(plant, monkeypatch):
+    assert move_alone(plant(monkeypatch), monkeypatch) > LARGEST_Z
 
 
-def without_the_block(case, monkeypatch):
-    """Only the steps for groups, jumps and thin periods, of which short panels have no need."""
-    monkeypatch.setattr(walk, "THIN_PERIODS", 1)
-    monkeypatch.setattr(sweep.Collapsed, "_redraw_blocks", lambda *given: given[3])
-    monkeypatch.setattr(block, "update", lambda *given: (given[2], given[5], STILL))
-    return block_alone(CASES[case], monkeypatch)
+def without_the_move(case, monkeypatch):
+    """Only the steps for groups, local scales and thin periods, which short panels do not need."""
+    monkeypatch.setattr(period_sd, "THIN_PERIODS", 1)
+    monkeypatch.setattr("bayesjax.panel.blocks.periods.draw_rises", lambda *given: given[1])
+    monkeypatch.setattr(Shrunk, "after_move", lambda *given: given[2])
+    monkeypatch.setattr(pseudo_marginal, "update", lambda *given: (given[2], STILL))
+    return move_alone(CASES[case], monkeypatch)
 
 
 @LONG
 @pytest.mark.parametrize(
     "case", ["auto with everything", "a missing wave", "auto in groups", "horseshoe"]
 )
-def test_the_steps_beside_the_block_preserve_it(case, monkeypatch):
-    assert without_the_block(case, monkeypatch) < LARGEST_Z
+def test_the_steps_beside_the_move_preserve_it(case, monkeypatch):
+    assert without_the_move(case, monkeypatch) < LARGEST_Z
 
 
-def leave_the_determinant_out_of_the_walks_step(monkeypatch):
-    monkeypatch.setattr(walk, "_log_integrals", lambda _, centres: (centres**2 / 2).sum(axis=0))
+def leave_the_determinant_out_of_the_period_sds_step(monkeypatch):
+    monkeypatch.setattr(
+        period_sd, "_log_integrals", lambda _, centres: (centres**2 / 2).sum(axis=0)
+    )
     return "t, dpm, period effects"
 
 
-def take_every_jump(monkeypatch):
-    monkeypatch.setattr(surrogate.Surrogate, "excess", lambda self, *_: 0 * self.shocks)
+def take_every_griddy_gibbs_pass(monkeypatch):
+    monkeypatch.setattr(Context, "remainder", lambda *given: 0 * given[3].shocks)
     return "horseshoe, atoms"
 
 
 @LONG
-@pytest.mark.parametrize("plant", [leave_the_determinant_out_of_the_walks_step, take_every_jump])
+@pytest.mark.parametrize(
+    "plant", [leave_the_determinant_out_of_the_period_sds_step, take_every_griddy_gibbs_pass]
+)
 def test_an_error_in_those_steps_is_caught(plant, monkeypatch):
-    assert without_the_block(plant(monkeypatch), monkeypatch) > LARGEST_Z
+    assert without_the_move(plant(monkeypatch), monkeypatch) > LARGEST_Z
 
 
 def always_swap_labels(monkeypatch):
@@ -359,8 +357,8 @@ def weaken_the_prior_of_the_volatility(monkeypatch):
 
 
 def take_every_change_of_the_groups(monkeypatch):
-    right = groups.Steps.__init__
-    monkeypatch.setattr(groups.Steps, "__init__", lambda *given: right(*given, is_exact=True))
+    right = group_steps.Steps.__init__
+    monkeypatch.setattr(group_steps.Steps, "__init__", lambda *given: right(*given, is_exact=True))
     return CASES["groups and atoms"]
 
 

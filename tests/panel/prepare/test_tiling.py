@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 import bayesjax as bj
-from bayesjax.panel.blocks import groups
-from bayesjax.panel.kernels import outcomes, tiles
-from bayesjax.panel.kernels.collapsed import block
+from bayesjax.panel.blocks import group_sums, outcomes, tiles
+from bayesjax.panel.kernels.collapsed import pseudo_marginal
 from bayesjax.panel.prepare.shapes import padding, tiling
 from tests.monte_carlo_error import assert_same_distribution
 from tests.panel import helpers
@@ -98,14 +97,14 @@ def test_the_blocks_density_is_the_same(options):
                     for own in (state.mixture, state.variances.mixture)]  # fmt: skip
         variances = state.variances._replace(level=level, sigma2=np.exp(level), mixture=mixtures[1])
         state = state._replace(mixture=mixtures[0], variances=variances)
-        guide = kernel.untuned(state, data).guide
+        state = state._replace(tuning=kernel.untuned(state, data))
 
         @quick_jit
-        def evaluate(shift, kernel=kernel, data=data, state=state, guide=guide, level=level):
+        def evaluate(shift, kernel=kernel, data=data, state=state, level=level):
             data = outcomes.completed_data(jax.device_put(data), jax.device_put(state.outcomes))
-            return block.Target(kernel.switches, state, data, guide, 0 * level).evaluate(shift)
+            return pseudo_marginal.Target(kernel.switches, state, data, 0 * level).evaluate(shift)
 
-        shift = 0.02 * np.random.default_rng(1).normal(size=sum(block.sizes(kernel.switches, data)))
+        shift = 0.02 * np.random.default_rng(1).normal(size=len(state.tuning.dynamics.root))
         with jax.enable_x64(True):
             (shared, by_unit), gradient, *_ = jax.device_get(evaluate(shift))
         found.append((shared, by_unit[places], gradient))
@@ -128,7 +127,7 @@ def test_the_groups_values_reach_their_cells_and_are_summed_back():
     data, equations = cut._problem.transition("gibbs", 0)[1], whole._problem.data.equations
     values = RNG.normal(size=data.by_group.y.shape)
     counts = equations.observed @ (equations.groups[:, None] == np.arange(values.shape[1]))
-    totals = groups.totals(groups.in_all_cells(values, data), data)
+    totals = group_sums.totals(group_sums.in_all_cells(values, data), data)
     np.testing.assert_allclose(totals, counts * values, rtol=1e-5)
 
 

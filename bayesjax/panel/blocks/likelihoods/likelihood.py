@@ -37,10 +37,9 @@ class Histories(NamedTuple):
 
 @dataclass(frozen=True)
 class Likelihood(Block):
-    """All that the collapsed block needs. `ScaleMixture` and `DiscreteLikelihood` have the rest."""
+    """What the Hamiltonian move needs. `ScaleMixture` and `DiscreteLikelihood` have the rest."""
 
     has_variances: ClassVar[bool]  # whether the noise has a scale, which each unit may have its own
-    is_conjugate: ClassVar[bool] = False  # whether the shocks are normal
 
     @abstractmethod
     def log_cells(

@@ -85,9 +85,9 @@ class ScaleMixture(Likelihood):
         """
         steepness, width = (
             linalg.spread(
-                jnp.broadcast_to(own, precision.shape[-1:]).astype(effects.dtype), len(precision)
+                jnp.broadcast_to(value, precision.shape[-1:]).astype(effects.dtype), len(precision)
             )
-            for own in self.steepness_and_width(draw)
+            for value in self.steepness_and_width(draw)
         )
         return -steepness * _penalties(self, histories, effects, materialised(precision / width))
 
@@ -115,19 +115,19 @@ def _penalties_backward(family: ScaleMixture, arguments: tuple[Any, ...], weight
     """By hand, since the sums that JAX derives over periods and points do not vectorise."""
     histories, effects, precision = arguments
     slopes = family.penalty_slope(histories.squares(effects, precision))
-    pulls = materialised(materialised(weights * precision) * slopes * histories.shocks(effects))
+    scores = materialised(materialised(weights * precision) * slopes * histories.shocks(effects))
 
     def by_unit(values: Callable[[Index], Array], cells: Array = histories.precisions) -> jax.Array:
-        return materialised(over_periods(lambda t: cells[t][..., None, :] * values(t), len(pulls)))
+        return materialised(over_periods(lambda t: cells[t][..., None, :] * values(t), len(scores)))
 
     by_effects = [
-        by_unit(lambda t: pulls[t], histories.precisions * w) for w in (1, *histories.slopes)
+        by_unit(lambda t: scores[t], histories.precisions * w) for w in (1, *histories.slopes)
     ]
-    by_precision = by_unit(lambda t: pulls[t] * histories.shocks(effects, t)) / precision
+    by_precision = by_unit(lambda t: scores[t] * histories.shocks(effects, t)) / precision
     points = range(len(precision))
-    by_shocks = reduce(add, (pulls[:, k] for k in points))
+    by_shocks = reduce(add, (scores[:, k] for k in points))
     by_precisions = reduce(
-        add, (pulls[:, k] * histories.shocks(effects[:, k : k + 1])[:, 0] for k in points)
+        add, (scores[:, k] * histories.shocks(effects[:, k : k + 1])[:, 0] for k in points)
     )
     by_histories = Histories(
         materialised(2 * histories.precisions * by_shocks),

@@ -2,7 +2,7 @@
 
 The covariates have one global scale, and their terms for the initial conditions another. The local
 scales change the posterior's shape from sweep to sweep, which no fixed metric could follow. So they
-stay out of the collapsed block, and its coordinates are whitened by them anew in each sweep.
+stay out of the Hamiltonian move, and its coordinates are whitened by them anew in each sweep.
 """
 
 from abc import abstractmethod
@@ -17,8 +17,9 @@ from jax.scipy.linalg import solve_triangular
 from bayesjax.mcmc import metropolis
 from bayesjax.numerics.noise import Noise, repeat
 from bayesjax.numerics.types import Array
-from bayesjax.panel.blocks.arrays import Data, Shrinking
-from bayesjax.panel.blocks.block import Flow, InterceptPrior, Params, Values
+from bayesjax.panel.blocks.approximation import Context, Quadratic
+from bayesjax.panel.blocks.arrays import Data, Shrinking, State
+from bayesjax.panel.blocks.block import Flow, Params, Values
 from bayesjax.panel.blocks.coefficients import Coefficients
 from bayesjax.panel.mixtures.report import Draw
 
@@ -32,10 +33,10 @@ class Shrunk(Coefficients):
 
     # The scale of a global scale's prior, in standard errors of a typical coefficient.
     relative_scale: ClassVar[float]
-    # Whether the prior is so peaked at zero that a coefficient's posterior can have two modes.
-    has_spike: ClassVar[bool] = False
     reported: ClassVar[tuple[str, ...]] = ("beta", GLOBAL)
     logs: ClassVar[tuple[str, ...]] = (GLOBAL,)
+    unconstrained: ClassVar[tuple[str, ...]] = ("beta", LOCAL, GLOBAL)
+    is_conjugate: ClassVar[bool] = False
 
     @abstractmethod
     def local_log_prior(self, logs: Array) -> Array:
@@ -51,14 +52,11 @@ class Shrunk(Coefficients):
 
     def sds(self, draw: Draw, data: Data) -> Array:
         sets, widest = _terms(data).sets, data.hyper.beta_sd
-        own = self.limited(jnp.exp(draw[LOCAL] + draw[GLOBAL] @ sets), widest)
-        return jnp.where(jnp.any(sets > 0, axis=0), own, widest)
+        shrunk = self.limited(jnp.exp(draw[LOCAL] + draw[GLOBAL] @ sets), widest)
+        return jnp.where(jnp.any(sets > 0, axis=0), shrunk, widest)
 
     def log_prior(self, draw: Draw, data: Data) -> Array:
         return jnp.sum(self._by_coefficient(draw, data)) + jnp.sum(_global_log_prior(draw, data))
-
-    def initial_params(self, rng: np.random.Generator, start: Draw) -> Params:
-        return {name: start[name] for name in ("beta", LOCAL, GLOBAL)}
 
     def constrain(self, params: Params, data: Data) -> tuple[Values, Array | float]:
         sizes = self._sizes(params, data)
@@ -85,44 +83,45 @@ class Shrunk(Coefficients):
             moved = standard + solve_triangular(factor, unit * shift[:-2], lower=True, trans=1)
             return scales | {"beta": moved * self._sizes(scales, data)}
 
-        def log_prior(moved: Draw, _: InterceptPrior) -> Array:
+        def log_prior(moved: Draw, _: Quadratic) -> Array:
             return self.log_prior(moved, data) + jnp.sum(jnp.log(self._sizes(moved, data)))
 
         return Flow(at, log_prior)
 
-    def redraw(
-        self, noise: Noise, draw: Draw, data: Data, intercept: InterceptPrior
-    ) -> tuple[Values, Array | float]:
-        """Each local scale given its coefficient; then the global ones, with the products held."""
+    def after_move(self, noise: Noise, state: State, context: Context) -> State:
+        """Metropolis for each local scale; then for the global ones, with the products held."""
+        data = context.data
         sets = _terms(data).sets
 
-        def turn(noise: Noise, _: Array, old: Values) -> Values:
+        def move_locals(noise: Noise, old: Values) -> Values:
             new = old | {LOCAL: old[LOCAL] + LOCAL_STEP * noise.normal(old[LOCAL].shape)}
-            gains = self._by_coefficient(new, data) - self._by_coefficient(old, data)
-            old = old | {LOCAL: jnp.where(metropolis.accept(noise, gains), new[LOCAL], old[LOCAL])}
+            log_ratios = self._by_coefficient(new, data) - self._by_coefficient(old, data)
+            is_taken = metropolis.accept(noise, log_ratios)
+            return old | {LOCAL: jnp.where(is_taken, new[LOCAL], old[LOCAL])}
+
+        def one_round(noise: Noise, _: Array, old: Values) -> Values:
+            old = move_locals(noise, old)
             rises = GLOBAL_STEP * noise.normal((2,)) / jnp.sqrt(1 + jnp.sum(sets, axis=1))
             new = {LOCAL: old[LOCAL] - rises @ sets, GLOBAL: old[GLOBAL] + rises}
-            gains = sets @ (self.local_log_prior(new[LOCAL]) - self.local_log_prior(old[LOCAL]))
-            rises *= metropolis.accept(
-                noise, gains + _global_log_prior(new, data) - _global_log_prior(old, data)
-            )
+            of_locals = sets @ (self.local_log_prior(new[LOCAL]) - self.local_log_prior(old[LOCAL]))
+            log_ratios = of_locals + _global_log_prior(new, data) - _global_log_prior(old, data)
+            rises *= metropolis.accept(noise, log_ratios)
             return old | {LOCAL: old[LOCAL] - rises @ sets, GLOBAL: old[GLOBAL] + rises}
 
-        return repeat(
-            noise, turn, {name: draw[name] for name in ("beta", LOCAL, GLOBAL)}, ROUNDS
-        ), 0.0
+        values = {name: state.shared[name] for name in self.unconstrained}
+        return state._replace(shared=state.shared | repeat(noise, one_round, values, ROUNDS))
 
     def _by_coefficient(self, draw: Draw, data: Data) -> Array:
         sds = self.sds(draw, data)
-        own = -(((draw["beta"] - data.hyper.beta_mean) / sds) ** 2) / 2 - jnp.log(sds)
-        return own + self.local_log_prior(draw[LOCAL])
+        of_beta = -(((draw["beta"] - data.hyper.beta_mean) / sds) ** 2) / 2 - jnp.log(sds)
+        return of_beta + self.local_log_prior(draw[LOCAL])
 
     def _sizes(self, draw: Draw, data: Data) -> jax.Array:
         """Each shrunk coefficient's posterior sd given the others, as a share of that unshrunk."""
         terms = _terms(data)
         information = jnp.diagonal(terms.information) + data.hyper.beta_sd**-2
-        own = jax.lax.rsqrt(1 + 1 / (information * self.sds(draw, data) ** 2))
-        return jnp.where(jnp.any(terms.sets > 0, axis=0), own, 1)
+        shares = jax.lax.rsqrt(1 + 1 / (information * self.sds(draw, data) ** 2))
+        return jnp.where(jnp.any(terms.sets > 0, axis=0), shares, 1)
 
 
 def half_cauchy(logs: Array) -> Array:

@@ -12,17 +12,16 @@ from bayesjax.numerics import linalg, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, Hyperparameters, Variances
+from bayesjax.panel.blocks.block import Params
 from bayesjax.panel.blocks.variances.prior import (
     Options,
-    Params,
     Shifted,
-    Shocks,
+    Squares,
     Updated,
     VariancePrior,
     placeholders,
 )
 from bayesjax.panel.mixtures.affine import Members
-from bayesjax.panel.mixtures.report import Draw
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class Common(VariancePrior):
     is_common: ClassVar[bool] = True
 
     def update(
-        self, noise: Noise, old: Variances, beta: Array, data: Data, shocks: Shocks, gain: Array
+        self, noise: Noise, old: Variances, beta: Array, data: Data, shocks: Squares, gain: Array
     ) -> Updated:
         shape, scale = self._prior_given(beta, data.hyper)
         shape = shape + linalg.total(shocks.length)[None] / 2
@@ -43,7 +42,7 @@ class Common(VariancePrior):
             gamma = variates.gamma_away_from(noise, shape, scale / old.sigma2)
         else:
             gamma = variates.gamma_above_one(noise, shape)
-        return old._replace(sigma2=scale / gamma), None
+        return old._replace(sigma2=scale / gamma), {}
 
     def size(self, data: Data) -> int:
         return 1
@@ -67,14 +66,6 @@ class Common(VariancePrior):
         log_sigma2, (shape, scale) = params["log_sigma2"], data.hyper.sigma2
         density = -shape * log_sigma2 - scale * jnp.exp(-log_sigma2)
         return Options(placeholders(), jnp.exp(log_sigma2)[None, None], jnp.zeros((1, 1)), density)
-
-    def draw_sigma2(self, noise: Noise, draw: Draw, data: Data) -> Array:
-        return draw["sigma2"]
-
-    def move_new_units(
-        self, noise: Noise, level: Array, draw: Draw, data: Data, shocks: Shocks
-    ) -> tuple[Array, Array]:
-        return level, draw["sigma2"]
 
     def _prior_given(self, beta: Array, hyper: Hyperparameters) -> tuple[Array, Array]:
         """The shape and the scale."""

@@ -13,10 +13,10 @@ from bayesjax.numerics import elementary
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, Hyperparameters, Variances
+from bayesjax.panel.blocks.block import Params
 from bayesjax.panel.blocks.variances.prior import (
     LogDensity,
     Options,
-    Params,
     Shifted,
     UnitVariances,
     placeholders,

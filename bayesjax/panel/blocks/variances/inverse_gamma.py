@@ -15,12 +15,12 @@ from bayesjax.numerics import linalg, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, Hyperparameters, Variances
+from bayesjax.panel.blocks.block import Params
 from bayesjax.panel.blocks.variances.prior import (
     LogDensity,
     Options,
-    Params,
     Shifted,
-    Shocks,
+    Squares,
     UnitVariances,
     level_log_likelihood,
     placeholders,
@@ -50,7 +50,7 @@ class InverseGamma(UnitVariances):
         return partial(inverse_gamma_log_prior, parameters=parameters), jnp.exp(parameters[0])
 
     def update_population(
-        self, noise: Noise, old: Variances, data: Data, shocks: Shocks, gain: Array
+        self, noise: Noise, old: Variances, data: Data, shocks: Squares, gain: Array
     ) -> Variances:
         """Two random walks on a and b / a: one given the levels, and one that carries them."""
         level, parameters, hyper = old.level, jnp.asarray(old.inverse_gamma), data.hyper

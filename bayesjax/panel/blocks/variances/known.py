@@ -8,20 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, Variances
+from bayesjax.panel.blocks.block import Params
 from bayesjax.panel.blocks.variances.prior import (
     Options,
-    Params,
     Shifted,
-    Shocks,
-    Updated,
     VariancePrior,
     placeholders,
 )
 from bayesjax.panel.mixtures.affine import Members
-from bayesjax.panel.mixtures.report import Draw
 
 
 @dataclass(frozen=True)
@@ -32,11 +28,6 @@ class Known(VariancePrior):
 
     def starting_levels(self, rng: np.random.Generator, data: Data, units: int) -> np.ndarray:
         return np.zeros(units)
-
-    def update(
-        self, noise: Noise, old: Variances, beta: Array, data: Data, shocks: Shocks, gain: Array
-    ) -> Updated:
-        return old, None
 
     def flow(self, old: Variances, data: Data) -> Callable[[Array], Shifted]:
         return lambda _: (old, Members(jnp.zeros((1, len(old.level))), None), jnp.zeros(()))
@@ -51,11 +42,3 @@ class Known(VariancePrior):
         return Options(
             placeholders(sigma2=jnp.ones(1)), jnp.ones((1, 1)), jnp.zeros((1, 1)), jnp.zeros(())
         )
-
-    def draw_sigma2(self, noise: Noise, draw: Draw, data: Data) -> Array:
-        return draw["sigma2"]
-
-    def move_new_units(
-        self, noise: Noise, level: Array, draw: Draw, data: Data, shocks: Shocks
-    ) -> tuple[Array, Array]:
-        return level, draw["sigma2"]

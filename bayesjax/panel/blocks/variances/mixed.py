@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,23 +16,24 @@ from bayesjax.numerics import linalg, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, Variances
+from bayesjax.panel.blocks.block import Params
 from bayesjax.panel.blocks.variances.prior import (
     LogDensity,
     Options,
-    Params,
     Shifted,
-    Shocks,
+    Squares,
     UnitVariances,
+    Updated,
     level_log_likelihood,
     placeholders,
     variance_at,
 )
-from bayesjax.panel.mixtures import affine, walks
+from bayesjax.panel.mixtures import affine, noncentred
 from bayesjax.panel.mixtures import density as mixture_density
 from bayesjax.panel.mixtures import mixture as mixtures
 from bayesjax.panel.mixtures.arrays import Mixture
 from bayesjax.panel.mixtures.kind import MixtureKind
-from bayesjax.panel.mixtures.labels import own
+from bayesjax.panel.mixtures.labels import by_member
 from bayesjax.panel.mixtures.report import Components, Draw, add_mixture, pick
 
 # Over the root of the number of equations, about the posterior sd of the levels' variance.
@@ -44,26 +46,25 @@ class Mixed(UnitVariances):
 
     kind: MixtureKind
 
-    @property
-    def has_free_levels(self) -> bool:
-        return self.kind.spread
+    def move_levels(self, noise: Noise, old: Variances, *given: Any, **named: Any) -> Updated:
+        return super().move_levels(noise, old, *given, **named) if self.kind.spread else (old, {})
 
     def level_prior(self, state: Variances, data: Data) -> tuple[LogDensity, Array | float]:
         assert state.mixture is not None
         mean = _centre(state.mixture, data)
-        precision = own(_sds(state.mixture) ** -2, state.mixture.labels)
+        precision = by_member(_sds(state.mixture) ** -2, state.mixture.labels)
         return lambda level: -(precision * (level - mean) ** 2 / 2), precision
 
     def update_population(
-        self, noise: Noise, old: Variances, data: Data, shocks: Shocks, gain: Array
+        self, noise: Noise, old: Variances, data: Data, shocks: Squares, gain: Array
     ) -> Variances:
         assert old.mixture is not None
         kind, fit = self.kind, partial(level_log_likelihood, data.hyper.bounds, shocks)
         mixture, standard = _draw_memberships(noise, kind, old.mixture, old.level, data, fit)
         mixture = mixtures.update_weights(noise, kind, mixture, data.variance_setting, gain)
-        offset = own(_sds(mixture), mixture.labels) * standard if kind.spread else standard
+        offset = by_member(_sds(mixture), mixture.labels) * standard if kind.spread else standard
         setting, root = data.variance_setting, jnp.sqrt(shocks.length / 2)[None, None]
-        mixture = walks.shift_means(
+        mixture = noncentred.shift_means(
             noise, kind, mixture, setting, lambda mean: fit(mean[0] + offset), root
         )
         new = old._replace(level=_centre(mixture, data) + offset, mixture=mixture)
@@ -127,14 +128,13 @@ class Mixed(UnitVariances):
         return logsumexp(components.log_weights - jnp.log(sds) - distances**2 / 2, axis=0)
 
     def move_new_units(
-        self, noise: Noise, level: Array, draw: Draw, data: Data, shocks: Shocks
-    ) -> tuple[Array, Array]:
+        self, noise: Noise, level: Array, draw: Draw, data: Data, shocks: Squares
+    ) -> Array:
         if self.kind.spread:
             return super().move_new_units(noise, level, draw, data, shocks)
         components, bounds = self._recorded(draw, data), data.hyper.bounds
         table = components.log_weights + level_log_likelihood(bounds, shocks, components.means[0])
-        level = pick(components.means[0], variates.categorical(noise, table))
-        return level, variance_at(level, bounds)
+        return pick(components.means[0], variates.categorical(noise, table))
 
     def _recorded(self, draw: Draw, data: Data) -> Components:
         return Components.recorded(self.kind, draw, "variances", data.variance_conditions)
@@ -150,13 +150,13 @@ def _draw_memberships(
         sds = _sds(mixture)
         fits = -(((level - table) / sds[:, None]) ** 2) / 2 - jnp.log(jnp.abs(sds))[:, None]
         mixture = mixtures.draw_labels(noise, kind, mixture, conditions, fits)
-        standard = (level - _centre(mixture, data)) / own(sds, mixture.labels)
+        standard = (level - _centre(mixture, data)) / by_member(sds, mixture.labels)
         table = table + sds[:, None] * standard
     return mixtures.draw_labels(noise, kind, mixture, conditions, fit(table, coarse=True)), standard
 
 
 def _draw_spread(
-    noise: Noise, kind: MixtureKind, state: Variances, data: Data, shocks: Shocks, gain: Array
+    noise: Noise, kind: MixtureKind, state: Variances, data: Data, shocks: Squares, gain: Array
 ) -> Variances:
     """B by a random walk that carries the levels, and then B and the S_k given them."""
     mixture, prior = state.mixture, data.hyper.variances
@@ -184,7 +184,7 @@ def _draw_spread(
 
 def _centre(mixture: Mixture, data: Data) -> jax.Array:
     """The mean of each unit's component."""
-    return mixtures.own_means(mixture.means, mixture.labels, data.variance_conditions.c)[0]
+    return mixtures.unit_means(mixture.means, mixture.labels, data.variance_conditions.c)[0]
 
 
 def _sds(mixture: Mixture) -> jax.Array:

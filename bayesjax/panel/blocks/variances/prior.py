@@ -24,16 +24,16 @@ from bayesjax.numerics import elementary
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, Hyperparameters, Variances
+from bayesjax.panel.blocks.block import Params, Values
 from bayesjax.panel.mixtures.affine import Members
 from bayesjax.panel.mixtures.report import Draw
 
 LogDensity = Callable[..., jax.Array]  # of each unit's level, with any leading axes
-Updated = tuple[Variances, jax.Array | None]  # with the mean acceptance of the units' moves
-Params = dict[str, Any]
+Updated = tuple[Variances, Values]  # with the step's statistics
 Shifted = tuple[Variances, Members, Array]  # with the log prior, times the move's Jacobian
 
 
-class Shocks(NamedTuple):
+class Squares(NamedTuple):
     """All that the data say of the variances."""
 
     squares: Array  # (N,), each unit's weighted sum of squared shocks
@@ -50,15 +50,15 @@ class Options(NamedTuple):
 
 
 def variance_at(level: Array, bounds: Array) -> jax.Array:
-    """sigma2 as a function of l."""
+    """sigma2 = lo + (hi - lo) / (1 + hi exp(-l))."""
     low, high = bounds
     return low + (high - low) / (1 + jnp.exp(jnp.minimum(jnp.log(high) - level, 80)))
 
 
 def level_log_likelihood(
-    bounds: Array, shocks: Shocks, level: Array, coarse: bool = False
+    bounds: Array, shocks: Squares, level: Array, coarse: bool = False
 ) -> jax.Array:
-    """The likelihood of l, given a unit's shocks. `coarse` works in float32."""
+    """-(count log sigma2 + squares / sigma2) / 2. `coarse` works in float32."""
     squares, count = shocks
     if coarse:
         bounds, squares, count, level = (
@@ -76,30 +76,33 @@ def placeholders(**known: Any) -> Variances:
 
 @dataclass(frozen=True)
 class VariancePrior(ABC):
-    """An instance holds no arrays, since compiled code is keyed by it."""
+    """The defaults suit one variance for all units. Compiled code is keyed by an instance."""
 
     is_common: ClassVar[bool] = False  # whether all units have one variance
     pools: ClassVar[bool] = True  # whether a unit learns from the others
-
-    @property
-    def has_free_levels(self) -> bool:
-        """Whether each unit's l can move by itself, under `level_prior`."""
-        return False
 
     def starting_levels(self, rng: np.random.Generator, data: Data, units: int) -> np.ndarray:
         """The l with which a chain starts. This runs on the host."""
         centre = float(data.hyper.variances.mean[0, 0])
         return centre + rng.uniform(-1, 0) + rng.normal(0, 0.3, units)
 
-    def level_prior(self, state: Variances, data: Data) -> tuple[LogDensity, Array | float]:
-        """The density of each free l given the rest of the state, and roughly its precision."""
-        raise NotImplementedError
-
-    @abstractmethod
     def update(
-        self, noise: Noise, old: Variances, beta: Array, data: Data, shocks: Shocks, gain: Array
+        self, noise: Noise, old: Variances, beta: Array, data: Data, shocks: Squares, gain: Array
     ) -> Updated:
         """The variances and the prior's parameters, given the shocks."""
+        return old, {}
+
+    def move_levels(
+        self,
+        noise: Noise,
+        old: Variances,
+        data: Data,
+        log_likelihood: LogDensity,
+        information: Array,
+        gain: Array,
+    ) -> Updated:
+        """A step for each l under any likelihood, whose curvature is about `information`."""
+        return old, {}
 
     def size(self, data: Data) -> int:
         """The number of coordinates in `flow`."""
@@ -107,7 +110,7 @@ class VariancePrior(ABC):
 
     @abstractmethod
     def flow(self, old: Variances, data: Data) -> Callable[[Array], Shifted]:
-        """How the collapsed sampler moves the prior's parameters from their `old` values."""
+        """How the Hamiltonian move shifts the prior's parameters from their `old` values."""
 
     def variance_at(self, level: Array, bounds: Array) -> jax.Array:
         """sigma2 as a function of l."""
@@ -129,24 +132,24 @@ class VariancePrior(ABC):
         """Add to the record what a new unit's variance is drawn from."""
         return None
 
-    @abstractmethod
     def draw_sigma2(self, noise: Noise, draw: Draw, data: Data) -> Array:
         """Each unit's variance from a recorded draw of the population, ignoring its outcomes."""
+        return draw["sigma2"]
 
-    @abstractmethod
     def move_new_units(
-        self, noise: Noise, level: Array, draw: Draw, data: Data, shocks: Shocks
-    ) -> tuple[Array, Array]:
-        """A step for the l of units that do not revise the population; also their sigma2."""
+        self, noise: Noise, level: Array, draw: Draw, data: Data, shocks: Squares
+    ) -> Array:
+        """A step for the l of units that do not revise the population."""
+        return level
 
 
 @dataclass(frozen=True)
 class UnitVariances(VariancePrior):
     """A variance per unit."""
 
-    @property
-    def has_free_levels(self) -> bool:
-        return True
+    @abstractmethod
+    def level_prior(self, state: Variances, data: Data) -> tuple[LogDensity, Array | float]:
+        """The density of each l given the rest of the state, and roughly its precision."""
 
     @abstractmethod
     def draw_levels(self, noise: Noise, draw: Draw, data: Data) -> jax.Array:
@@ -157,20 +160,18 @@ class UnitVariances(VariancePrior):
         """The density of what `draw_levels` draws, up to a constant."""
 
     def update_population(
-        self, noise: Noise, old: Variances, data: Data, shocks: Shocks, gain: Array
+        self, noise: Noise, old: Variances, data: Data, shocks: Squares, gain: Array
     ) -> Variances:
         """The prior's parameters, which may carry the levels along."""
         return old
 
     def update(
-        self, noise: Noise, old: Variances, beta: Array, data: Data, shocks: Shocks, gain: Array
+        self, noise: Noise, old: Variances, beta: Array, data: Data, shocks: Squares, gain: Array
     ) -> Updated:
         log_likelihood = partial(level_log_likelihood, data.hyper.bounds, shocks)
-        new, acceptance = self.move_levels(
-            noise, old, data, log_likelihood, shocks.length / 2, gain
-        )
+        new, stats = self.move_levels(noise, old, data, log_likelihood, shocks.length / 2, gain)
         new = self.update_population(noise, new, data, shocks, gain)
-        return at_levels(new, new.level, data.hyper), acceptance
+        return at_levels(new, new.level, data.hyper), stats
 
     def move_levels(
         self,
@@ -182,8 +183,6 @@ class UnitVariances(VariancePrior):
         gain: Array,
     ) -> Updated:
         """A random walk on each l, as wide as its likelihood and its prior allow."""
-        if not self.has_free_levels:
-            return old, None
         log_prior, precision = self.level_prior(old, data)
         move = metropolis.random_walk(
             noise,
@@ -194,19 +193,19 @@ class UnitVariances(VariancePrior):
             metropolis.WIDTH * elementary.rsqrt(information + precision),
         )
         new = at_levels(old._replace(log_steps=move.log_step), move.position, data.hyper)
-        return new, jnp.mean(move.acceptance)
+        return new, {"variances_acceptance": jnp.mean(move.acceptance)}
 
     def draw_sigma2(self, noise: Noise, draw: Draw, data: Data) -> Array:
         return variance_at(self.draw_levels(noise, draw, data), data.hyper.bounds)
 
     def move_new_units(
-        self, noise: Noise, level: Array, draw: Draw, data: Data, shocks: Shocks
-    ) -> tuple[Array, Array]:
+        self, noise: Noise, level: Array, draw: Draw, data: Data, shocks: Squares
+    ) -> Array:
         """A proposal from the population, for short histories; then a random walk, for long."""
         log_likelihood = partial(level_log_likelihood, data.hyper.bounds, shocks)
         proposal = self.draw_levels(noise, draw, data)
         taken = metropolis.accept(noise, log_likelihood(proposal) - log_likelihood(level))
-        level = metropolis.random_walk(
+        return metropolis.random_walk(
             noise,
             lambda level: log_likelihood(level) + self.population_log_density(draw, data, level),
             jnp.where(taken, proposal, level),
@@ -214,7 +213,6 @@ class UnitVariances(VariancePrior):
             gain=jnp.zeros(()),
             width=metropolis.WIDTH * jax.lax.rsqrt(1 + shocks.length / 2),
         ).position
-        return level, variance_at(level, data.hyper.bounds)
 
 
 def at_levels(state: Variances, level: Array, hyper: Hyperparameters) -> Variances:

@@ -1,8 +1,8 @@
-"""The steps for the units' effects and their distribution, between two moves of the block."""
+"""The steps for the units' effects and their distribution, under normal or t shocks."""
 
 from functools import reduce
 from operator import mul
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,35 +12,50 @@ from bayesjax.mcmc import metropolis
 from bayesjax.numerics import elementary, linalg
 from bayesjax.numerics.noise import Noise, loop
 from bayesjax.numerics.types import Array
+from bayesjax.panel.blocks.approximation import Approximation
 from bayesjax.panel.blocks.arrays import Cells, Data, Equations, State
+from bayesjax.panel.blocks.tiles import Parts, by_tile, drawn_by_tile
 from bayesjax.panel.kernels import population, regression
 from bayesjax.panel.kernels.assembly import Assembly
-from bayesjax.panel.kernels.collapsed.guide import Guide, Shocks
+from bayesjax.panel.kernels.collapsed.members import ROUNDS
+from bayesjax.panel.kernels.regression import Observations
 from bayesjax.panel.kernels.slopes import Slopes
 from bayesjax.panel.kernels.switches import Switches
-from bayesjax.panel.kernels.tiles import Parts, by_tile, drawn_by_tile
 from bayesjax.panel.mixtures import mixture as mixtures
-from bayesjax.panel.mixtures import walks
+from bayesjax.panel.mixtures import noncentred
 from bayesjax.panel.mixtures.arrays import Mixture
 
-# A mixture's shape is what mixes last, so after warm-up it gets this many rounds in a sweep.
-ROUNDS = 3
-# Their cost grows with the square of the coefficients that they draw, so these are only the first.
+# A round's cost grows with the square of the coefficients, so it draws only the first of them.
 MOST_COEFFICIENTS = 12
 
 
+class Shocks(NamedTuple):
+    """The shocks at one draw, by cell."""
+
+    values: Array
+    precisions: Array  # times the unit's variance
+    squares: Array  # times those precisions
+
+    @classmethod
+    def of(cls, cells: Cells, equations: Equations, effects: Array) -> "Shocks":
+        """Given the units' (d, N) effects."""
+        precisions = materialised(jnp.broadcast_to(jnp.exp(-cells.log_factors), equations.y.shape))
+        values = materialised(cells.residuals - linalg.dot(equations.w, effects))
+        return cls(values, precisions, materialised(precisions * values**2))
+
+
 def update(
-    noise: Noise, switches: Switches, state: State, data: Data, guide: Guide, gain: Array
+    noise: Noise, switches: Switches, state: State, data: Data, gain: Array
 ) -> tuple[State, Shocks]:
-    """The effects, and what the block leaves of their distribution. Also returns the shocks."""
+    """The effects, and what the move leaves of their distribution. Also returns the shocks."""
     kind = switches.effect_mixture
     has_latents = kind is not None and kind.has_latents
     if has_latents:
-        state = _reshape(noise, switches, state, data, gain)
+        state = _conjugate_rounds(noise, switches, state, data, gain)
     if has_latents or switches.pooled_effects:
         shocks = shocks_of(switches, state, data)
     else:
-        effects, shocks, _ = _renewed(noise, switches, state, data, guide)
+        effects, shocks, _ = _independence_step(noise, switches, state, data)
         state = state._replace(effects=effects)
     if kind is None or state.mixture is None:
         return state, shocks
@@ -58,16 +73,23 @@ def shocks_of(switches: Switches, state: State, data: Data) -> Shocks:
     return by_tile(of_tile, data, state.effects).cells
 
 
-def _renewed(noise: Noise, switches: Switches, state: State, data: Data, guide: Guide) -> Parts:
-    """Propose each unit's effects from their posterior under the guide, for a new lattice."""
-    model, mixture, one = Assembly.of(switches, data.equations), state.mixture, jnp.ones(1)
+def _independence_step(noise: Noise, switches: Switches, state: State, data: Data) -> Parts:
+    """Propose each unit's effects from their approximate posterior, which renews its lattice."""
+    model = Assembly.of(switches, data.equations)
+    one = jnp.ones(1)
 
-    def renew(
-        noise: Noise, equations: Equations, guide: Guide, old: Array, sigma2: Array, prior: Any
+    def of_tile(
+        noise: Noise,
+        equations: Equations,
+        approximation: Approximation,
+        old: Array,
+        sigma2: Array,
+        prior: Any,
     ) -> Parts:
         cells = Cells(*map(materialised, model.cells(state.shared, equations)))
-        seen = guide.observations(equations, cells.residuals, inverse := materialised(1 / sigma2))
-        if mixture is None:  # Padding has a standard normal prior in place of the flat one.
+        inverse = materialised(1 / sigma2)
+        seen = Observations.approximate(approximation, equations, cells.residuals, inverse)
+        if state.mixture is None:  # Padding has a standard normal prior in place of the flat one.
             root = seen.root + linalg.identity(len(seen.h), 1) * ~prior
             proposal = regression.draw_flat_effects(noise, root, seen.h, one)
         else:
@@ -84,74 +106,76 @@ def _renewed(noise: Noise, switches: Switches, state: State, data: Data, guide: 
         return Parts(effects, Shocks.of(cells, equations, effects))
 
     prior: Any = data.is_real
-    if mixture is not None:
-        prior = (
-            mixtures.own_centres(mixture, data.effect_conditions.c),
-            mixtures.own_factors(mixture),
-        )
-    return drawn_by_tile(noise, renew, data, guide, state.effects, state.variances.sigma2, prior)
+    if state.mixture is not None:
+        centres = mixtures.unit_centres(state.mixture, data.effect_conditions.c)
+        prior = centres, mixtures.unit_factors(state.mixture)
+    units = state.tuning.guide, state.effects, state.variances.sigma2, prior
+    return drawn_by_tile(noise, of_tile, data, *units)
 
 
-def _reshape(noise: Noise, switches: Switches, state: State, data: Data, gain: Array) -> State:
+def _conjugate_rounds(
+    noise: Noise, switches: Switches, state: State, data: Data, gain: Array
+) -> State:
     """Given the observations' weights the shocks are normal, so lambda can be integrated out.
 
     beta is drawn with the components' means integrated out too. That lets a small group of units
-    trade a component of its own for another beta, which the block alone does only slowly.
+    trade a component of its own for another beta, which the Hamiltonian move does only slowly.
     """
-    kind, model = switches.effect_mixture, Assembly.of(switches, data.equations)
+    kind = switches.effect_mixture
     assert kind is not None and state.mixture is not None
-    sigma2, conditions = state.variances.sigma2, data.effect_conditions
-    hyper = data.hyper._replace(beta_sd=model.coefficients.sds(state.shared, data))
-    whole = jnp.asarray(state.shared["beta"])
-    places = data.equations.beta_of_x(jnp.arange(len(whole)))[:MOST_COEFFICIENTS]
-    moved = whole[places]
+    model = Assembly.of(switches, data.equations)
+    sigma2 = state.variances.sigma2
+    conditions = data.effect_conditions
+    all_betas = jnp.asarray(state.shared["beta"])
+    places = data.equations.beta_of_x(jnp.arange(len(all_betas)))[:MOST_COEFFICIENTS]
+    old_beta = all_betas[places]
 
-    def reduce_tile(noise: Noise, equations: Equations, effects: Array, sigma2: Array) -> Parts:
+    def of_tile(noise: Noise, equations: Equations, effects: Array, sigma2: Array) -> Parts:
         cells = model.cells(state.shared, equations)
         shocks = cells.residuals - linalg.dot(equations.w, effects)
-        factors = cells.precisions(equations)
-        weights = model.continuous.draw_weights(
-            noise, state.shared, factors * shocks**2 / sigma2, shocks
-        )
-        own = equations._replace(x=equations.x[: len(moved)])
-        x = regression.without_periods(own, state.shared.get("period_effects")).x
-        net = own._replace(y=cells.residuals + linalg.dot(x, moved), x=x)
-        reduced = regression.reduce_units(net, factors * weights)
-        return Parts(
-            reduced._replace(remainder=None), total=regression.within_gram(reduced, sigma2)
-        )
+        precisions = cells.precisions(equations)
+        squares = precisions * shocks**2 / sigma2
+        weights = model.continuous.draw_weights(noise, state.shared, squares, shocks)
+        equations = equations._replace(x=equations.x[: len(places)])
+        x = regression.without_periods(equations, state.shared.get("period_effects")).x
+        equations = equations._replace(y=cells.residuals + linalg.dot(x, old_beta), x=x)
+        reduced = regression.reduce_units(equations, precisions * weights)
+        within = regression.within_gram(reduced, sigma2)
+        return Parts(reduced._replace(remainder=None), total=within)
 
-    reduced, _, within = drawn_by_tile(noise, reduce_tile, data, state.effects, sigma2)
-    root, data = reduced.root, data._replace(hyper=hyper.of_betas(places))
+    reduced, _, within = drawn_by_tile(noise, of_tile, data, state.effects, sigma2)
+    root = reduced.root
+    hyper = data.hyper._replace(beta_sd=model.coefficients.sds(state.shared, data))
+    data = data._replace(hyper=hyper.of_betas(places))
 
     def one_round(noise: Noise, carry: tuple[Array, Mixture]) -> tuple[Array, Mixture]:
-        old, mixture = carry[0], mixtures.draw_inflation(noise, carry[1], data.hyper.effects)
+        old, mixture = carry
+        mixture = mixtures.draw_inflation(noise, mixture, data.hyper.effects)
         slopes = Slopes.of(switches, data, reduced, within, sigma2, mixture)
         assert slopes.between is not None
         beta = slopes.draw(noise, slopes.deviation(old))
-        mixture = mixtures.draw_means(
-            noise, mixture, slopes.between, *map(regression.contrast, (beta, old))
-        )
+        contrasts = regression.contrast(beta), regression.contrast(old)
+        mixture = mixtures.draw_means(noise, mixture, slopes.between, *contrasts)
         h = regression.pseudo_observations(reduced, beta)
         if kind.spread and not kind.conjugate:
-            surprise = h - linalg.matvec(root, mixtures.own_centres(mixture, conditions.c))
-            mixture = _resized(noise, mixture, root, surprise, sigma2)
+            surprise = h - linalg.matvec(root, mixtures.unit_centres(mixture, conditions.c))
+            mixture = _stretch_components(noise, mixture, root, surprise, sigma2)
         mixture = population.draw_memberships(kind, mixture, conditions, h, sigma2, noise, root)
         return beta, mixtures.update_weights(noise, kind, mixture, data.effect_setting, gain)
 
-    start: tuple[Array, Mixture] = moved, state.mixture
+    start: tuple[Array, Mixture] = old_beta, state.mixture
     beta, mixture = loop(noise, one_round, start, jnp.where(gain > 0, 1, ROUNDS))
     h = regression.pseudo_observations(reduced, beta)
     effects = population.draw_given_memberships(noise, mixture, conditions, root, h, sigma2)
-    return state._replace(
-        shared=state.shared | {"beta": whole.at[places].set(beta)}, effects=effects, mixture=mixture
-    )
+    shared = state.shared | {"beta": all_betas.at[places].set(beta)}
+    return state._replace(shared=shared, effects=effects, mixture=mixture)
 
 
-def _resized(
+def _stretch_components(
     noise: Noise, mixture: Mixture, root: Array, surprise: Array, sigma2: Array
 ) -> Mixture:
-    factors = mixtures.own_factors(mixture)
+    """With lambda integrated out, so that the surprise is N(0, sigma2 I + R F F' R')."""
+    factors = mixtures.unit_factors(mixture)
     assert factors is not None
 
     def log_likelihood(multipliers: Array) -> jax.Array:
@@ -159,4 +183,4 @@ def _resized(
         gaps = linalg.solve(factor, surprise)
         return -linalg.dot(gaps, gaps) / 2 - elementary.log(reduce(mul, linalg.diagonal(factor)))
 
-    return walks.stretch_shapes(noise, mixture, log_likelihood)[0]
+    return noncentred.stretch_shapes(noise, mixture, log_likelihood)[0]

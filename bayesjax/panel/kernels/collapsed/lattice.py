@@ -1,8 +1,8 @@
 """Each unit's likelihood, with its effects and its variance summed over a few points.
 
-The points are a shifted lattice in the unit cube, carried to a normal guess at the unit's posterior
-with logistic tails. Their weighted mean density is unbiased for the integral, so a move that takes
-it for the likelihood is exact for any number of points (a pseudo-marginal move, Andrieu and
+The points are a shifted lattice in the unit cube, carried to the unit's approximate posterior with
+logistic tails: randomised quasi-Monte Carlo. Their weighted mean density is unbiased for the
+integral, so a move that takes it for the likelihood is exact for any number of points (Andrieu and
 Roberts 2009). The shift is the one that puts the unit's current values on the lattice, and a point
 that is picked by its weight is a draw of the new ones.
 """
@@ -18,7 +18,7 @@ import numpy as np
 from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array, PyTree
-from bayesjax.panel.kernels.collapsed.guide import Guide
+from bayesjax.panel.blocks.approximation import Approximation
 from bayesjax.panel.mixtures.affine import Members
 
 # Point k lies at k (1, 3, 2, 4, 1, ...) / 5. In two dimensions that is a Fibonacci lattice.
@@ -51,8 +51,8 @@ class Nodes(NamedTuple):
         )
 
 
-class LevelGuess(NamedTuple):
-    """The guide times the prior of l = centre + factor e, under which e has this mean and sd."""
+class LevelPosterior(NamedTuple):
+    """The approximate posterior of l = centre + factor e, in which e has this mean and sd."""
 
     centre: Array
     factor: Array | None = None
@@ -60,14 +60,14 @@ class LevelGuess(NamedTuple):
     sd: Array | None = None
 
     @classmethod
-    def of(cls, guide: Guide, levels: Members) -> "LevelGuess":
+    def of(cls, approximation: Approximation, levels: Members) -> "LevelPosterior":
         """With (N,) arrays."""
         centre = levels.centre[0]
         if levels.factor is None:
             return cls(centre)
         factor = levels.factor[0, 0]
-        variance = 1 / (1 + factor**2 * guide.information)
-        mean = factor * (guide.level_pull - guide.information * centre) * variance
+        variance = 1 / (1 + factor**2 * approximation.information)
+        mean = factor * (approximation.level_pull - approximation.information * centre) * variance
         return cls(centre, factor, mean, jnp.sqrt(variance))
 
     def standardised(self, deviations: Array | None) -> list[Array]:
@@ -85,44 +85,46 @@ class LevelGuess(NamedTuple):
         return centre + factor * deviations[0], deviations, sd
 
 
-class EffectsGuess(NamedTuple):
+class EffectsPosterior(NamedTuple):
     """The same for lambda = centre + factor eta, where eta has precision prior + gram / sigma2."""
 
     factor: Array  # (d, d, N)
     prior: Array  # (N,): one, or zero under flat effects
     gram: Array  # (d, d, N)
-    pull: Array  # (d, N): eta's precision times its mean, times sigma2
+    score: Array  # (d, N): eta's precision times its mean, times sigma2
 
     @classmethod
     def of(
-        cls, guide: Guide, w: Array, residuals: Array, factor: Array, prior: Array
-    ) -> "EffectsGuess":
+        cls, approximation: Approximation, w: Array, residuals: Array, factor: Array, prior: Array
+    ) -> "EffectsPosterior":
         """`residuals` are net of the effects' centres."""
-        terms, pulls = (1, *w[1:].astype(INNER)), guide.weights * residuals + guide.pulls
-        pull = jnp.stack([linalg.total(own * pulls, axis=0) for own in terms])
+        scores = approximation.weights * residuals + approximation.pulls
+        score = jnp.stack(
+            [linalg.total(term * scores, axis=0) for term in (1, *w[1:].astype(INNER))]
+        )
         if len(w) == 1:
-            gram = linalg.total(guide.weights, axis=0)[None, None]
+            gram = linalg.total(approximation.weights, axis=0)[None, None]
         else:  # Single precision would not keep it positive.
-            gram = linalg.total(linalg.outer(w, w) * guide.weights, axis=2)
+            gram = linalg.total(linalg.outer(w, w) * approximation.weights, axis=2)
         loading = linalg.transpose(factor)
         gram = linalg.matmul(loading, linalg.matmul(gram, factor))
-        return cls(factor, prior, gram, linalg.matvec(loading, pull))
+        return cls(factor, prior, gram, linalg.matvec(loading, score))
 
     def standardised(self, deviations: Array, precision: Array) -> list[Array]:
         """The coordinates of the node that is carried to eta, given 1 / sigma2."""
         factor = linalg.cholesky(
             linalg.identity(len(deviations), 1) * self.prior + precision * self.gram
         )
-        centre = linalg.solve(factor, precision * self.pull)
+        centre = linalg.solve(factor, precision * self.score)
         return list(linalg.matvec(linalg.transpose(factor), deviations) - centre)
 
     def at(self, nodes: Nodes, precision: Array) -> tuple[Array, Array, Array]:
         """lambda less its centre, eta and the map's volume at the nodes, given their 1 / sigma2."""
-        (factor, prior, gram, pull), size = map(_for_all_points, self), len(self.pull)
+        (factor, prior, gram, score), size = map(_for_all_points, self), len(self.score)
         total = linalg.identity(size, 2) * prior + precision * gram
         inverse = jax.lax.rsqrt(total) if size == 1 else linalg.invert(linalg.cholesky(total))
         inverse = materialised(inverse)
-        whitened = linalg.matvec(inverse, precision * pull) + nodes.standard[-size:]
+        whitened = linalg.matvec(inverse, precision * score) + nodes.standard[-size:]
         deviations = materialised(linalg.matvec(linalg.transpose(inverse), whitened))
         effects = materialised(linalg.matvec(factor, deviations))
         return effects, deviations, reduce(jnp.multiply, linalg.diagonal(inverse))
@@ -154,10 +156,10 @@ def picked(values: PyTree, shares: Array, uniform: Array) -> PyTree:
     # The first point is the current one, and takes what rounding leaves over.
     edges = list(accumulate(shares[1:]))
 
-    def pick(own: Array) -> Array:
-        chosen = own[..., 0, :]
+    def pick(points: Array) -> Array:
+        chosen = points[..., 0, :]
         for point in reversed(range(1, POINTS)):
-            chosen = jnp.where(uniform < edges[point - 1], own[..., point, :], chosen)
+            chosen = jnp.where(uniform < edges[point - 1], points[..., point, :], chosen)
         return chosen
 
     return jax.tree.map(pick, values)

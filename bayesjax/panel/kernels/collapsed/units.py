@@ -1,6 +1,8 @@
-"""The units' side of the collapsed block: their likelihoods on the lattice, one tile at a time."""
+"""The units' side of the Hamiltonian move: their likelihoods on the lattice, one tile at a time."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import sub
 from typing import NamedTuple
 
 import jax
@@ -9,14 +11,14 @@ import jax.numpy as jnp
 from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
+from bayesjax.panel.blocks.approximation import Approximation
 from bayesjax.panel.blocks.arrays import Cells, Equations, Hyperparameters
 from bayesjax.panel.blocks.likelihoods.likelihood import Histories
+from bayesjax.panel.blocks.tiles import Parts
 from bayesjax.panel.blocks.variances.prior import VariancePrior
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed import lattice
-from bayesjax.panel.kernels.collapsed.guide import Guide
-from bayesjax.panel.kernels.collapsed.lattice import INNER, EffectsGuess, LevelGuess, Nodes
-from bayesjax.panel.kernels.tiles import Parts
+from bayesjax.panel.kernels.collapsed.lattice import INNER, EffectsPosterior, LevelPosterior, Nodes
 from bayesjax.panel.mixtures.affine import Members
 from bayesjax.panel.mixtures.report import Draw
 
@@ -26,13 +28,13 @@ class Populations(NamedTuple):
 
     effects: Members
     levels: Members
-    of_groups: Array | None  # by cell, so that a tile's gradient is not as large as all groups
+    offsets: list[Array]  # of the cells' means, from the flows that have `by_cell`
 
 
 class Fixed(NamedTuple):
     """What stays as it is along a path."""
 
-    guide: Guide
+    approximation: Approximation
     prior_precision: Array  # (N,), of the effects' deviations: one, or zero where they are flat
     uniform: Array  # (N,), which picks a point
 
@@ -62,7 +64,7 @@ class Units:
     ) -> Parts:
         """The lattices on which the `current` effects, levels and variances lie."""
         effects, level, sigma2 = current
-        _, of_level, of_effects = self._guesses(draw, equations, populations, fixed)
+        _, of_level, of_effects = self._posteriors(draw, equations, populations, fixed)
         standard = of_level.standardised(populations.levels.deviations(level[None]))
         deviations = populations.effects.deviations(effects)
         if of_effects is not None and deviations is not None:
@@ -77,24 +79,22 @@ class Units:
         They are taken within the tile, while all that they need is still in the cache.
         """
         values, pulled_back, picked = jax.vjp(
-            lambda draw, own: self._log_likelihoods(draw, equations, own, fixed, nodes),
+            lambda draw, moved: self._log_likelihoods(draw, equations, moved, fixed, nodes),
             draw,
             populations,
             has_aux=True,
         )
         of_draw, of_populations = pulled_back(jnp.ones_like(values))
-        return Parts((values, picked, of_populations[:2]), of_populations.of_groups, of_draw)
+        return Parts((values, picked, *of_populations[:2]), of_populations.offsets, of_draw)
 
     def _log_likelihoods(
         self, draw: Draw, equations: Equations, populations: Populations, fixed: Fixed, nodes: Nodes
     ) -> tuple[Array, Deviations]:
-        """Less the family's constant."""
-        family, prior, observed = (
-            self.model.likelihood,
-            self.variance_prior,
-            equations.observed.astype(INNER),
-        )
-        cells, of_level, of_effects = self._guesses(draw, equations, populations, fixed)
+        """log sum_q prior(z_q) likelihood(z_q) / proposal(z_q), less the family's constant."""
+        family = self.model.likelihood
+        prior = self.variance_prior
+        observed = equations.observed.astype(INNER)
+        cells, of_level, of_effects = self._posteriors(draw, equations, populations, fixed)
 
         level, level_deviations, volume = of_level.at(nodes)
         precision = materialised(1 / prior.variance_at(level, self.hyper.bounds.astype(INNER)))
@@ -105,9 +105,9 @@ class Units:
         effects: Array = jnp.zeros((len(equations.w), *precision.shape), INNER)
         deviations = None
         if of_effects is not None:
-            effects, deviations, own_volume = of_effects.at(nodes, precision)
+            effects, deviations, effects_volume = of_effects.at(nodes, precision)
             table -= fixed.prior_precision.astype(INNER) * linalg.dot(deviations, deviations) / 2
-            volume *= own_volume
+            volume *= effects_volume
 
         log_factors = materialised(observed * cells.log_factors.astype(INNER))
         precisions = materialised(observed * jnp.exp(-log_factors))
@@ -119,17 +119,19 @@ class Units:
         picked = lattice.picked(Deviations(deviations, level_deviations), shares, fixed.uniform)
         return log_sum - linalg.total(log_factors, axis=0) / 2, picked
 
-    def _guesses(
+    def _posteriors(
         self, draw: Draw, equations: Equations, populations: Populations, fixed: Fixed
-    ) -> tuple[Cells, LevelGuess, EffectsGuess | None]:
+    ) -> tuple[Cells, LevelPosterior, EffectsPosterior | None]:
         """The cells, net of the effects' centres, and where they put each unit's points."""
-        (centre, factor), of_effects = populations.effects, None
-        cells = self.model.cells(draw, equations, populations.of_groups)
+        centre, factor = populations.effects
+        of_effects = None
+        cells = self.model.cells(draw, equations)
+        residuals = reduce(sub, populations.offsets, cells.residuals)
         centres = linalg.dot(equations.w, linalg.spread(centre, len(equations.y)))
-        residuals = materialised((cells.residuals - centres).astype(INNER))
+        residuals = materialised((residuals - centres).astype(INNER))
         if factor is not None:
-            of_effects = EffectsGuess.of(
-                fixed.guide, equations.w, residuals, factor, fixed.prior_precision
+            of_effects = EffectsPosterior.of(
+                fixed.approximation, equations.w, residuals, factor, fixed.prior_precision
             )
-        of_level = LevelGuess.of(fixed.guide, populations.levels)
+        of_level = LevelPosterior.of(fixed.approximation, populations.levels)
         return cells._replace(residuals=residuals), of_level, of_effects

@@ -19,7 +19,7 @@ from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures import mixture as mixtures
 from bayesjax.panel.mixtures.arrays import Mixture
 from bayesjax.panel.mixtures.kind import MixtureKind
-from bayesjax.panel.mixtures.labels import own
+from bayesjax.panel.mixtures.labels import by_member
 
 
 def update(
@@ -106,8 +106,8 @@ def _draw_effects(
     mixture, sigma2, prior = state.mixture, state.variances.sigma2, data.hyper.effects
     assert mixture is not None
     c = mixtures.regressors(mixture, data.effect_conditions.c)
-    centre = mixtures.own_means(mixture.means, mixture.labels, c)
-    factors, common = mixtures.own_factors(mixture), mixture.scale
+    centre = mixtures.unit_means(mixture.means, mixture.labels, c)
+    factors, common = mixtures.unit_factors(mixture), mixture.scale
     if factors is None or mixture.shapes is None or common is None:
         return state._replace(effects=centre)
     surprise = h - linalg.matvec(root, centre)
@@ -124,7 +124,7 @@ def _draw_effects(
         common, factors = multipliers[:, None] * common, multipliers[:, None, None] * factors
         state = state._replace(tuning=log_steps)
     standard = regression.draw_deviations(noise, root, surprise, sigma2, factors)
-    deviations = linalg.matvec(own(mixture.shapes, mixture.labels), standard)
+    deviations = linalg.matvec(by_member(mixture.shapes, mixture.labels), standard)
     if kind.learns_scale and len(root) > 1:  # Stretching leaves the correlations as they are.
         common = scale.regress(noise, prior.scale, root, surprise, sigma2, deviations)
     return state._replace(

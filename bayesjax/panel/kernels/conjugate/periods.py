@@ -13,7 +13,7 @@ from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, Reduced, State
 from bayesjax.panel.blocks.block import Values
-from bayesjax.panel.blocks.periods import innovation_matrix, variance_conditional, walk
+from bayesjax.panel.blocks.periods import by_name, innovation_matrix, variance_conditional
 from bayesjax.panel.kernels import regression
 from bayesjax.panel.mixtures.report import Draw
 
@@ -54,4 +54,4 @@ def draw(noise: Noise, old: Draw, data: Data, gram: Array) -> tuple[Values, jax.
     drawn = current + change
     shape, scale = variance_conditional(data, drawn)
     sd = jnp.sqrt(scale / variates.gamma_above_one(noise, shape))
-    return walk(drawn[:-1], drawn[-1], sd), loading @ change
+    return by_name(drawn[:-1], drawn[-1], sd), loading @ change

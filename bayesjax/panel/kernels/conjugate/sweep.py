@@ -9,12 +9,14 @@ from bayesjax.compiling.compiler import tuned_jit
 from bayesjax.mcmc.kernel import Clock
 from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise
+from bayesjax.panel.blocks import outcomes
 from bayesjax.panel.blocks.arrays import Data, Reduced, State
-from bayesjax.panel.blocks.variances.prior import Shocks
-from bayesjax.panel.kernels import outcomes, regression
+from bayesjax.panel.blocks.block import Values
+from bayesjax.panel.blocks.variances.prior import Squares
+from bayesjax.panel.kernels import regression
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.conjugate import effects
-from bayesjax.panel.kernels.sweep import Stats, Sweep
+from bayesjax.panel.kernels.sweep import Sweep
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Conjugate(Sweep):
         """The log steps of the random walks on the rows of the effects' B."""
         return np.full(len(state.effects), -1.0)
 
-    def sweep(self, noise: Noise, state: State, data: Data, clock: Clock) -> tuple[State, Stats]:
+    def sweep(self, noise: Noise, state: State, data: Data, clock: Clock) -> tuple[State, Values]:
         switches, equations, reduced = self.switches, data.equations, data.reduced
         if reduced is None:
             net = regression.without_periods(equations, state.shared.get("period_effects"))
@@ -46,14 +48,14 @@ class Conjugate(Sweep):
             h = regression.pseudo_observations(reduced, beta)
             misfit = h - linalg.matvec(reduced.root, state.effects)
             squares = regression.within_squares(reduced, beta) + linalg.dot(misfit, misfit)
-        variances, acceptance = switches.variance_prior.update(
-            noise, state.variances, beta, data, Shocks(squares, reduced.length), clock.gain
+        variances, stats = switches.variance_prior.update(
+            noise, state.variances, beta, data, Squares(squares, reduced.length), clock.gain
         )
         state = state._replace(variances=variances)
         if state.outcomes is not None:
             drawn = outcomes.draw(noise, equations, beta, shocks, 1 / variances.sigma2)
             state = state._replace(outcomes=drawn)
-        return state, {} if acceptance is None else {"variances_acceptance": acceptance}
+        return state, stats
 
 
 @tuned_jit

@@ -29,7 +29,7 @@ def by_tile(function: Callable[..., Parts], data: Data, *arrays: PyTree) -> Part
     """Of `function(equations, *arrays)`."""
     if data.tiles is None:
         return function(data.equations, *arrays)
-    return _walk(lambda _, *own: function(*own), data, arrays)
+    return _map_tiles(lambda _, *tile: function(*tile), data, arrays)
 
 
 def drawn_by_tile(noise: Noise, function: Callable[..., Parts], data: Data, *arrays: Any) -> Parts:
@@ -37,8 +37,10 @@ def drawn_by_tile(noise: Noise, function: Callable[..., Parts], data: Data, *arr
     if data.tiles is None:
         return function(noise, data.equations, *arrays)
     key = noise.key()
-    return _walk(
-        lambda first, *own: with_noise(function, jax.random.fold_in(key, first), *own), data, arrays
+    return _map_tiles(
+        lambda first, *tile: with_noise(function, jax.random.fold_in(key, first), *tile),
+        data,
+        arrays,
     )
 
 
@@ -48,9 +50,9 @@ def changed(function: Callable[[Equations, Array], Equations], data: Data, cells
         return data._replace(equations=function(data.equations, cells))
     stacks, x = [], jnp.zeros(data.equations.x.shape[:2])
     for stack, _, first in _starts(data):
-        own = cells[first : first + stack.y.size].reshape(stack.y.shape)
-        stacks.append(stack := jax.vmap(function)(stack, own))
-        x = x.at[:, stack.rows].add(jnp.swapaxes(stack.x @ jnp.ones(own.shape[-1]), 0, 1))
+        of_stack = cells[first : first + stack.y.size].reshape(stack.y.shape)
+        stacks.append(stack := jax.vmap(function)(stack, of_stack))
+        x = x.at[:, stack.rows].add(jnp.swapaxes(stack.x @ jnp.ones(of_stack.shape[-1]), 0, 1))
     equations = data.equations._replace(x=x[..., None])
     return data._replace(equations=equations, tiles=data.tiles._replace(stacks=tuple(stacks)))
 
@@ -65,8 +67,8 @@ def on_host(function: Callable[[Equations], Parts], data: Data) -> Parts:
         for tile in range(len(stack.y))
     ]
     return Parts(
-        jax.tree.map(lambda *all: np.concatenate(all, -1), *(own.units for own in parts)),
-        jax.tree.map(lambda *all: np.concatenate(all, None), *(own.cells for own in parts)),
+        jax.tree.map(lambda *all: np.concatenate(all, -1), *(part.units for part in parts)),
+        jax.tree.map(lambda *all: np.concatenate(all, None), *(part.cells for part in parts)),
     )
 
 
@@ -79,17 +81,17 @@ def _starts(data: Data) -> Iterator[tuple[Equations, int, int]]:
         unit, cell = unit + len(stack.y) * stack.y.shape[-1], cell + stack.y.size
 
 
-def _walk(function: Callable[..., Parts], data: Data, arrays: PyTree) -> Parts:
+def _map_tiles(function: Callable[..., Parts], data: Data, arrays: PyTree) -> Parts:
     """The function also takes the tile's first unit."""
-    parts = [_walk_stack(function, *start, len(data.is_real), arrays) for start in _starts(data)]
+    parts = [_map_stack(function, *start, len(data.is_real), arrays) for start in _starts(data)]
     return Parts(
-        jax.tree.map(lambda *all: jnp.concatenate(all, -1), *(own.units for own in parts)),
-        jax.tree.map(lambda *all: jnp.concatenate(all), *(own.cells for own in parts)),
-        jax.tree.map(lambda *all: sum(all), *(own.total for own in parts)),
+        jax.tree.map(lambda *all: jnp.concatenate(all, -1), *(part.units for part in parts)),
+        jax.tree.map(lambda *all: jnp.concatenate(all), *(part.cells for part in parts)),
+        jax.tree.map(lambda *all: sum(all), *(part.total for part in parts)),
     )
 
 
-def _walk_stack(
+def _map_stack(
     function: Callable[..., Parts],
     stack: Equations,
     first_unit: int,
@@ -113,8 +115,8 @@ def _walk_stack(
             )
 
         # XLA does not vectorise a loop that also cuts the tile out.
-        own = jax.tree.map(materialised, (equations, *jax.tree.map(part, arrays)))
-        return function(first_unit + tile * units, *own)
+        cut = jax.tree.map(materialised, (equations, *jax.tree.map(part, arrays)))
+        return function(first_unit + tile * units, *cut)
 
     of_units, of_cells, total = jax.lax.map(visit, (jnp.arange(tiles), stack))
     return Parts(

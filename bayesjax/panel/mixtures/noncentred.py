@@ -1,4 +1,4 @@
-"""Random walks on the components that carry their members along.
+"""Non-centred Metropolis steps for the components, which carry their members along.
 
 Given its members' values a narrow component can hardly move, so these hold their deviations fixed,
 or integrate them out.
@@ -15,14 +15,14 @@ from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.mixtures.arrays import Mixture
 from bayesjax.panel.mixtures.kind import MixtureKind
-from bayesjax.panel.mixtures.labels import component_sums, counts, own
+from bayesjax.panel.mixtures.labels import by_member, component_sums, counts
 from bayesjax.panel.mixtures.mixture import (
     EXTRA_DF,
     SHAPE_SCALE,
     integrate_means,
     mean_precision,
-    own_means,
     regressors,
+    unit_means,
 )
 from bayesjax.panel.mixtures.weights import Setting
 
@@ -50,7 +50,7 @@ def shift_means(
 
     def log_density(means: Array) -> jax.Array:
         gaps = (means - prior.mean[..., None]).reshape(factor.shape[1:])
-        fit = component_sums(labels, shape[-1], log_likelihood(own_means(means, labels, c)))
+        fit = component_sums(labels, shape[-1], log_likelihood(unit_means(means, labels, c)))
         return fit - linalg.dot(gaps, linalg.matvec(precision, gaps)) / 2
 
     taken = metropolis.accept(noise, log_density(proposal) - log_density(mixture.means))
@@ -71,10 +71,10 @@ def stretch_shapes(
     steps = noise.normal((components,)) * metropolis.WIDTH
     steps *= jax.lax.rsqrt(2 * df + counts(labels, components) * MEMBERS_INFORMATION)
     ones = jnp.ones(len(labels))
-    rises = log_likelihood(own(jnp.exp(steps), labels)) - log_likelihood(ones)
+    rises = log_likelihood(by_member(jnp.exp(steps), labels)) - log_likelihood(ones)
     squares = SHAPE_SCALE * jnp.sum(linalg.invert(mixture.shapes) ** 2, axis=(0, 1))
     log_ratios = (
         component_sums(labels, components, rises) - df * steps - squares * jnp.expm1(-2 * steps) / 2
     )
     multipliers = jnp.exp(steps * metropolis.accept(noise, log_ratios))
-    return mixture._replace(shapes=mixture.shapes * multipliers), own(multipliers, labels)
+    return mixture._replace(shapes=mixture.shapes * multipliers), by_member(multipliers, labels)

@@ -12,8 +12,8 @@ from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import elementary, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
+from bayesjax.panel.blocks import tiles
 from bayesjax.panel.blocks.arrays import Data, Equations, Latent
-from bayesjax.panel.kernels import tiles
 
 
 def completed_data(data: Data, outcomes: Array | None) -> Data:
@@ -92,8 +92,8 @@ def _draw_missing(
     for side in latent.sides:
         misfits[0] += beta[side.column] * side.holds(outcomes)
     total = precision + sum(beta[lag] ** 2 * own for lag, own in enumerate(later))
-    pull = sum(beta[lag] * own * misfits[lag] for lag, own in enumerate(later))
-    centre, sd = mean + pull / total, elementary.rsqrt(total)
+    score = sum(beta[lag] * own * misfits[lag] for lag, own in enumerate(later))
+    centre, sd = mean + score / total, elementary.rsqrt(total)
     if not (sides := latent.sides):
         return centre + sd * noise.normal(mean.shape)
 
@@ -104,7 +104,7 @@ def _draw_missing(
         jnp.where(depths[0] <= depths[-1], sides[0].sign, -1),
     )
     own_sd = elementary.rsqrt(precision)
-    pieces, log_masses = [(centre, sign * sd, depth)], [jnp.log(sd / own_sd) + pull**2 / total / 2]
+    pieces, log_masses = [(centre, sign * sd, depth)], [jnp.log(sd / own_sd) + score**2 / total / 2]
     for side in sides:
         at_bound = [misfit - beta[lag] * (side.bound - mean) for lag, misfit in enumerate(misfits)]
         at_bound[0] -= beta[side.column]
