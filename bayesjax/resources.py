@@ -6,6 +6,7 @@ import gc
 import platform
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -56,6 +57,13 @@ def _without_collection() -> Iterator[None]:
 ONE_BLAS_THREAD = _Shared(lambda: _thread_pools().limit(limits=1, user_api="blas"))
 # Importing and tracing make many objects that last, which Python would search again and again.
 NO_COLLECTION = _Shared(_without_collection)
+
+
+def uninterrupted(work: Callable[[], object]) -> None:
+    """Do the work in another thread, so that a Ctrl-C waits for its end and is then raised."""
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(int).result()  # A pool that is interrupted as it starts would not wait.
+        thread.submit(work).result()
 
 
 def release_freed_memory() -> None:

@@ -1,15 +1,16 @@
-"""The `bayesjax` command, with a file per subcommand. Heavy imports wait until one runs."""
+"""The `bayesjax` command. Each subcommand has a file, which is imported only when it runs."""
 
 import argparse
+import importlib
 import warnings
 from collections.abc import Sequence
 
 import bayesjax
-from bayesjax.cli import backtest, demo, forecast, montecarlo
+from bayesjax.cli import flags
 from bayesjax.cli.messages import Messages
+from bayesjax.resources import NO_COLLECTION
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
-COMMANDS = {"demo": demo, "forecast": forecast, "backtest": backtest, "montecarlo": montecarlo}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,10 +19,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = arguments.messages.warning
         try:
-            from bayesjax.compiling.cache import enable_for_accelerators
+            with NO_COLLECTION:
+                import jax
 
-            enable_for_accelerators()
-            arguments.run(arguments)
+                command = importlib.import_module(f"bayesjax.cli.{arguments.command}")
+            if jax.default_backend() != "cpu":  # On a CPU the samplers are kept anyway.
+                bayesjax.enable_compilation_cache()
+            command.run(arguments)
         except (ValueError, OSError, FloatingPointError) as error:
             arguments.messages.error(error)
             return BAD_INPUT
@@ -37,16 +41,15 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="bayesjax", description="Bayesian econometrics in JAX.")
     parser.add_argument("--version", action="version", version=bayesjax.__version__)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-
-    for name, module in COMMANDS.items():
+    for add_flags in (flags.demo, flags.forecast, flags.backtest, flags.montecarlo):
         # Abbreviations would break whenever a flag is added.
         command = commands.add_parser(
-            name,
-            help=module.PURPOSE,
-            description=module.PURPOSE,
+            add_flags.__name__,
+            help=add_flags.__doc__,
+            description=add_flags.__doc__,
             allow_abbrev=False,
             argument_default=argparse.SUPPRESS,
         )
-        module.add_options(command)
-        command.set_defaults(run=module.run, messages=Messages(command))
+        add_flags(command)
+        command.set_defaults(command=add_flags.__name__, messages=Messages(command))
     return parser

@@ -4,101 +4,34 @@ import argparse
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import pandas as pd
 
 import bayesjax
 from bayesjax.cli import panel_options
-from bayesjax.cli.options import (
-    add_sampling_options,
-    check_figure,
-    check_outputs,
-    fit_options,
-    given,
-    path,
-    save_figure,
-)
+from bayesjax.cli.flags import given, named
+from bayesjax.cli.outputs import check_outputs, drawing
+from bayesjax.data.keys import TIME_JOINT, UNIT_JOINT
+from bayesjax.data.labels import short
+from bayesjax.errors import check_count, silenced
+from bayesjax.io.writing import write_table
+from bayesjax.mcmc.draws import Settings
+from bayesjax.panel import Forecast, PanelFit
+from bayesjax.panel.forecasts.origin import Lacking, check_start
+from bayesjax.panel.prepare.layout import Layout
+from bayesjax.panel.var.forecasts import units_and_covariates
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from bayesjax.panel import Forecast, PanelFit
-    from bayesjax.panel.prepare.layout import Layout
-
-PURPOSE = (
-    "Write each unit's forecast: its mean, sd and quantiles, and any categories' probabilities."
-)
-FIXED_BY_A_FIT = (
-    "plain",
-    "lag_of",
-    "link",
-    "shrinkage",
-    "exposure",
-    "direct",
-    "checkpoint",
-    "warmup",
-    "chains",
-    "thin",
-    "dtype",
-)
-
-
-def add_options(parser: argparse.ArgumentParser) -> None:
-    """The command's arguments."""
-    panel_options.add_data_options(parser)
-    add = parser.add_argument
-    add(
-        "-o", "--output", type=path, metavar="OUT.csv",
-        help="write the forecasts as .csv, .tsv, .xlsx, .dta, .parquet or .json "
-        "(default: CSV on standard output)",
-    )  # fmt: skip
-    add("--horizon", type=int, default=1, help="periods ahead (default: 1)")
-    add("--direct", action="store_true", help="model the horizon in one step, without iterating")
-    add("--all-steps", action="store_true", help="also write every shorter horizon")
-    add("--quantiles", nargs="+", type=float, metavar="P", help="default: 0.05 0.25 0.5 0.75 0.95")
-    add(
-        "--absent",
-        choices=["skip", "carry"],
-        help="skip the units that are missing in the last period, or carry them forward",
-    )
-    add("--future", type=path, metavar="FILE", help="covariates after the last period")
-    add(
-        "--plot",
-        type=path,
-        metavar="FILE",
-        help="draw some units' forecasts, as .png, .pdf or .svg",
-    )
-    add("--save", type=path, metavar="FILE", help="keep the fit, for bayesjax.load")
-    add(
-        "--update",
-        type=path,
-        metavar="FIT",
-        help="add the rows of FILE to this saved fit, in place of a new model",
-    )
-    add(
-        "--evaluate-formula",
-        action="store_true",
-        help="let --update compute the formula in FIT, which can run any code",
-    )
-    add(
-        "--checkpoint",
-        type=path,
-        metavar="FILE",
-        help="save the sampler's progress in this file, and resume from it",
-    )
-    panel_options.add_model_options(parser)
-    add_sampling_options(parser)
+FIXED_BY_A_FIT = ("direct", "checkpoint", "warmup", "chains", "thin", "dtype")
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit, forecast and write."""
-    from bayesjax.io.writing import write_table
-
     panel_options.settle_outcomes(arguments)
     _check(arguments)
-    is_joint = isinstance(getattr(arguments, "y", None), list)
-    prepare = _updated if "update" in arguments else _joint if is_joint else _fitted
+    is_joint = panel_options.is_joint(arguments)
     try:
-        fit, future = prepare(arguments)
+        fit, future = _updated(arguments) if "update" in arguments else _fitted(arguments)
     except bayesjax.ConvergenceError as error:
         kept = _keep_draws(error.fit, arguments)
         raise bayesjax.ConvergenceError(f"{error} No forecasts were written. {kept}") from error
@@ -109,9 +42,8 @@ def run(arguments: argparse.Namespace) -> None:
         _attempt(failures, fit.save, arguments.save)
     forecast: Any = fit.forecast(arguments.horizon, future, **given(arguments, ["seed", "absent"]))
     parts = {name: forecast[name] for name in arguments.y} if is_joint else {None: forecast}
-    table = _stacked(
-        {name: _table(own, arguments, fit._problem.layout) for name, own in parts.items()}
-    )
+    tables = {name: _table(part, arguments, fit._problem.layout) for name, part in parts.items()}
+    table = pd.concat(tables, names=["variable"]).reset_index(0) if is_joint else tables[None]
     if "output" not in arguments or not _attempt(failures, write_table, table, arguments.output):
         write_table(table, sys.stdout)
     if "plot" in arguments:
@@ -137,50 +69,31 @@ def _keep_draws(fit: Any, arguments: argparse.Namespace) -> str:
     return " ".join(sentences) or "To keep the draws of such a run, use --save or --checkpoint."
 
 
-def _fitted(arguments: argparse.Namespace) -> tuple["PanelFit", Any]:
-    """Also the future covariates."""
-    from bayesjax.panel.forecasts.origin import check_start
-
-    data, future = panel_options.read_panel(arguments), _future(arguments)
-    build = bayesjax.PanelModel if "plain" in arguments else bayesjax.PanelModel.auto
-    switches = panel_options.switches(arguments)
-    switches["direct"] = arguments.horizon if "direct" in arguments else 1
-    model = build(data, *panel_options.columns(arguments, data), **switches)
-    carries = getattr(arguments, "absent", None) == "carry"
-    check_start(model._problem, arguments.horizon, future, carries)
-    return model.fit(**fit_options(arguments), **given(arguments, ["checkpoint"])), future
-
-
-def _joint(arguments: argparse.Namespace) -> tuple[Any, Any]:
-    """The same, for several outcomes."""
-    from bayesjax.errors import silenced
-    from bayesjax.panel.forecasts.origin import Lacking
-    from bayesjax.panel.var.forecasts import units_and_covariates
-
-    switches = panel_options.var_switches(arguments)
-    data, future = panel_options.read_panel(arguments), _future(arguments)
-    model = bayesjax.PanelVAR(data, *panel_options.columns(arguments, data), **switches)
-    with silenced():
-        units_and_covariates(model._problem, arguments.horizon, future, Lacking())
-    return model.fit(**fit_options(arguments), **given(arguments, ["checkpoint"])), future
+def _fitted(arguments: argparse.Namespace) -> tuple[Any, Any]:
+    """Also the future covariates, which are checked before the fit."""
+    data = panel_options.read_panel(arguments)
+    columns = panel_options.columns(arguments, data)
+    future = _future(arguments)
+    model: Any
+    if panel_options.is_joint(arguments):
+        model = bayesjax.PanelVAR(data, *columns, **panel_options.var_switches(arguments))
+        with silenced():
+            units_and_covariates(model._problem, arguments.horizon, future, Lacking())
+    else:
+        build = bayesjax.PanelModel if "plain" in arguments else bayesjax.PanelModel.auto
+        direct = arguments.horizon if "direct" in arguments else 1
+        model = build(data, *columns, **panel_options.switches(arguments), direct=direct)
+        carries = getattr(arguments, "absent", None) == "carry"
+        check_start(model._problem, arguments.horizon, future, carries)
+    return model.fit(**given(arguments, [*arguments.sampling, "checkpoint"])), future
 
 
-def _stacked(tables: dict[Any, "pd.DataFrame"]) -> "pd.DataFrame":
-    """Several outcomes' tables, with a first column that names each."""
-    import pandas as pd
-
-    return tables[None] if None in tables else pd.concat(tables, names=["variable"]).reset_index(0)
-
-
-def _updated(arguments: argparse.Namespace) -> tuple["PanelFit", Any]:
+def _updated(arguments: argparse.Namespace) -> tuple[PanelFit, Any]:
     """The same, from a saved fit and new rows."""
-    from bayesjax.data.keys import TIME_JOINT, UNIT_JOINT
-
-    if fixed := given(arguments, [*panel_options.SWITCHES, *FIXED_BY_A_FIT]):
-        named = ", ".join(f"--{name.replace('_', '-')}" for name in fixed)
-        raise ValueError(f"--update keeps the model and the chains of its fit. Leave out {named}.")
+    if fixed := named(given(arguments, [*arguments.model, *FIXED_BY_A_FIT])):
+        raise ValueError(f"--update keeps the model and the chains of its fit. Leave out {fixed}.")
     old = bayesjax.load(arguments.update, **given(arguments, ["evaluate_formula"]))
-    if not isinstance(old, bayesjax.panel.PanelFit):
+    if not isinstance(old, PanelFit):
         raise ValueError(f"{arguments.update} is not the fit of a panel model.")
     layout, formula = old._problem.layout, old._problem.formula
     outcomes = [str(layout.y)]
@@ -205,10 +118,10 @@ def _updated(arguments: argparse.Namespace) -> tuple["PanelFit", Any]:
             )
         setattr(arguments, name, known[0])
     rows, future = panel_options.read_panel(arguments), _future(arguments)
-    return old.update(rows, **fit_options(arguments)), future
+    return old.update(rows, **given(arguments, arguments.sampling)), future
 
 
-def _future(arguments: argparse.Namespace) -> "pd.DataFrame | None":
+def _future(arguments: argparse.Namespace) -> pd.DataFrame | None:
     return panel_options.read(arguments, arguments.future) if "future" in arguments else None
 
 
@@ -224,34 +137,20 @@ def _attempt(failures: list[OSError], write: Callable[..., None], *arguments: An
 
 def _check(arguments: argparse.Namespace) -> None:
     """Refuse before the fit what would fail after it."""
-    from bayesjax.errors import check_count
-    from bayesjax.io.writing import check_table_name
-    from bayesjax.mcmc.draws import Settings
-
     check_count("--horizon", arguments.horizon, 1)
-    Settings(**fit_options(arguments))
+    Settings(**given(arguments, arguments.sampling))
     if not all(0 < level < 1 for level in getattr(arguments, "quantiles", ())):
         raise ValueError("--quantiles must be strictly between 0 and 1, such as 0.1 0.5 0.9.")
     inputs = given(arguments, ["file", "future"]).values()
     if list(inputs).count(panel_options.STANDARD_INPUT) > 1:
         raise ValueError("Only one of FILE and --future can come from standard input.")
-    check_outputs(given(arguments, ["output", "plot", "save", "checkpoint"]).values(), inputs)
+    check_outputs(arguments)
     if "evaluate_formula" in arguments and "update" not in arguments:
         raise ValueError("--evaluate-formula is for --update. Leave it out.")
-    if "update" in arguments:  # Only --save may replace the fit.
-        check_outputs(given(arguments, ["output", "plot"]).values(), [arguments.update])
-    if "output" in arguments:
-        check_table_name(arguments.output)
-    if "plot" in arguments:
-        check_figure(arguments.plot)
 
 
-def _table(forecast: "Forecast", arguments: argparse.Namespace, layout: "Layout") -> "pd.DataFrame":
+def _table(forecast: Forecast, arguments: argparse.Namespace, layout: Layout) -> pd.DataFrame:
     """A row per unit and step, whose last column is the period."""
-    import pandas as pd
-
-    from bayesjax.data.labels import short
-
     tables = []
     for step in forecast.steps if "all_steps" in arguments else [forecast]:
         tables.append(table := step.to_frame(**given(arguments, ["quantiles"])))
@@ -265,12 +164,9 @@ def _table(forecast: "Forecast", arguments: argparse.Namespace, layout: "Layout"
     return by_step.iloc[forecast.units.get_indexer(by_step.index).argsort(kind="stable")]
 
 
-def _draw(forecasts: list["Forecast"], output: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(10, 4 * len(forecasts)), layout="constrained")
-    rows = figure.subplots(len(forecasts), 2, squeeze=False)
-    for forecast, (densities, fan) in zip(forecasts, rows, strict=True):
-        forecast.plot(ax=densities)
-        forecast.plot_fan(ax=fan)
-    save_figure(figure, output)
+def _draw(forecasts: list[Forecast], output: Path) -> None:
+    with drawing(output, 10, 4 * len(forecasts)) as figure:
+        rows = figure.subplots(len(forecasts), 2, squeeze=False)
+        for forecast, (densities, fan) in zip(forecasts, rows, strict=True):
+            forecast.plot(ax=densities)
+            forecast.plot_fan(ax=fan)

@@ -1,147 +1,18 @@
-"""The options with which `forecast` and `backtest` read a panel and choose its model."""
+"""How `forecast` and `backtest` read a panel and choose its model, given their options."""
 
 import argparse
-import shutil
 import sys
-import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import pandas as pd
 
 import bayesjax
-from bayesjax.cli.options import given, path
+from bayesjax.cli.flags import given, named, path
+from bayesjax.io.tables import read_by_line
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-SWITCHES = (
-    "common", "varying", "lags", "effects", "variances", "shocks", "time_effects", "condition_on",
-    "priors", "covariate_lag", "history", "volatility", "transform", "lower", "predetermined",
-    "upper", "family", "groups",
-)  # fmt: skip
-VAR_SWITCHES = (
-    "common",
-    "lags",
-    "variances",
-    "shocks",
-    "time_effects",
-    "covariate_lag",
-    "transform",
-)
+VAR_SWITCHES = "common lags variances shocks time_effects covariate_lag transform"
 STANDARD_INPUT = Path("-")
-
-
-def add_data_options(parser: argparse.ArgumentParser) -> None:
-    """The file, its columns, and how to read it."""
-    add = parser.add_argument
-    add(
-        "file", type=path, metavar="FILE", nargs="?", default=None,
-        help="a table, such as CSV, .xlsx, .dta or .parquet; or - for standard input",
-    )  # fmt: skip
-    add("--y", nargs="+", action="extend", help="the outcome's column, or several for a panel VAR")
-    add("--unit", help="the units' column, or several: state,county")
-    add("--time", help="the periods' column, or several: year,quarter")
-    add(
-        "--wide",
-        action="store_true",
-        help="FILE has a column per period, so needs no --y or --time",
-    )
-    add = parser.add_argument_group("reading the file, where it is unclear").add_argument
-    add("--encoding", help="for text that is not Unicode, such as cp1250")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
-    add("--sheet", help="the sheet of a workbook, or the file of an archive, to read")
-    add(
-        "--keep-codes", action="store_true", help="keep labelled codes such as -9 'refused' as data"
-    )
-
-
-def add_model_options(parser: argparse.ArgumentParser) -> None:
-    """The switches of `PanelModel`."""
-    group = parser.add_argument_group("model", "What you leave out is picked from the data.")
-    add = group.add_argument
-    add("--plain", action="store_true", help="pick nothing, and use PanelModel's defaults")
-    add("--common", nargs="+", metavar="COLUMN", help="covariates with one coefficient")
-    add("--varying", nargs="+", metavar="COLUMN", help="covariates with a coefficient per unit")
-    add(
-        "--predetermined",
-        nargs="+",
-        metavar="COLUMN",
-        help="covariates that respond to past outcomes",
-    )
-    add(
-        "--continuous",
-        nargs="+",
-        metavar="COLUMN",
-        help="those of several outcomes to take as continuous, though they do not look it",
-    )
-    add("--groups", metavar="COLUMN", help="each unit's group, whose members share shocks")
-    add(
-        "--shrinkage",
-        choices=["lasso", "horseshoe"],
-        help="shrink the coefficients of many covariates",
-    )
-    add("--lags", type=int, help="lags of the outcome (default: 1)")
-    add("--covariate-lag", type=int, metavar="LAG", help="lag of the covariates (default: 1)")
-    add(
-        "--lag-of",
-        nargs="+",
-        type=column_and_lag,
-        metavar="COLUMN=LAG",
-        help="other lags for particular covariates, such as w=0 or w=0,1",
-    )
-    add(
-        "--transform", choices=["log", "asinh", "none"], help="transform the outcome before fitting"
-    )
-    add(
-        "--lower",
-        type=bound,
-        metavar="BOUND",
-        help="a lower bound at which outcomes pile up, such as 0; or none",
-    )
-    add("--upper", type=bound, metavar="BOUND", help="likewise, a ceiling; or none")
-    add(
-        "--family",
-        choices=["binary", "ordinal", "count", "none"],
-        help="the kind of outcome; none is a continuous one",
-    )
-    add(
-        "--link",
-        choices=["logit", "probit"],
-        help="for a binary or ordinal family (default: logit)",
-    )
-    add("--exposure", metavar="COLUMN", help="the size that a count is in proportion to")
-    add(
-        "--history",
-        type=int,
-        metavar="CHANGES",
-        help="how many past changes in the outcome to use as regressors",
-    )
-    add(
-        "--volatility",
-        action=argparse.BooleanOptionalAction,
-        help="let the shocks' variance change over time",
-    )
-    add("--effects", help="pooled, flat, normal, dp, dpm or mglrx (default)")
-    add("--variances", help="common, flat, inverse-gamma, dp, dpm (default) or mglrx")
-    add("--shocks", help="normal or student (default)")
-    add("--no-time-effects", dest="time_effects", action="store_false", help="omit period effects")
-    add(
-        "--condition-on",
-        nargs="+",
-        metavar="COLUMN",
-        help="columns whose first values mglrx conditions on (default: the outcome)",
-    )
-    add("--priors", choices=["paper"], help="use the priors of Liu (2018)")
-
-
-def bound(text: str) -> float | None:
-    """A number, or 'none'. argparse names this function in its message."""
-    return None if text.lower() == "none" else float(text)
-
-
-def column_and_lag(text: str) -> tuple[str, list[int]]:
-    """From COLUMN=LAG, or COLUMN=LAG,LAG."""
-    column, lag = text.rsplit("=", 1)
-    return column, [int(own) for own in lag.split(",")]
 
 
 def settle_outcomes(arguments: argparse.Namespace) -> None:
@@ -155,20 +26,21 @@ def settle_outcomes(arguments: argparse.Namespace) -> None:
         arguments.y = names[0]
 
 
+def is_joint(arguments: argparse.Namespace) -> bool:
+    """Whether there are several outcomes."""
+    return isinstance(getattr(arguments, "y", None), list)
+
+
 def var_switches(arguments: argparse.Namespace) -> dict[str, Any]:
     """Those that the user gave, for several outcomes."""
     chosen = switches(arguments)
-    others = [
-        *chosen.keys() - set(VAR_SWITCHES),
-        *given(arguments, ["direct", "absent", "wide", "predictors"]),
-    ]
-    if others:
-        named = ", ".join(f"--{name.replace('_', '-')}" for name in sorted(others))
-        raise ValueError(f"Several outcomes make a panel VAR, which has no {named}.")
+    flags = chosen | given(arguments, ["direct", "absent", "wide", "predictors"])
+    if others := sorted(flags.keys() - VAR_SWITCHES.split()):
+        raise ValueError(f"Several outcomes make a panel VAR, which has no {named(others)}.")
     return chosen | given(arguments, ["continuous"])
 
 
-def columns(arguments: argparse.Namespace, data: "pd.DataFrame") -> tuple[Any, Any, Any]:
+def columns(arguments: argparse.Namespace, data: pd.DataFrame) -> tuple[Any, Any, Any]:
     """y, unit and time. Commas part several columns, unless the data have one of that name."""
     y, *keys = _names(arguments)
     unit, time = (key if key in data or "," not in key else key.split(",") for key in keys)
@@ -188,9 +60,10 @@ def _names(arguments: argparse.Namespace) -> tuple[str, str, str]:
 
 def switches(arguments: argparse.Namespace) -> dict[str, Any]:
     """Those that the user gave."""
-    if "continuous" in arguments and not isinstance(getattr(arguments, "y", None), list):
+    if "continuous" in arguments and not is_joint(arguments):
         raise ValueError("--continuous is for several outcomes. For one, use --family none.")
-    chosen = given(arguments, SWITCHES)
+    indirect = ("plain", "continuous", "shrinkage", "exposure", "link", "lag_of")
+    chosen = given(arguments, (name for name in arguments.model if name not in indirect))
     chosen |= {name: None for name in ("transform", "family") if chosen.get(name) == "none"}
     if "shrinkage" in arguments:
         chosen["priors"] = bayesjax.panel.Priors(
@@ -215,26 +88,15 @@ def switches(arguments: argparse.Namespace) -> dict[str, Any]:
     return chosen
 
 
-def read_panel(arguments: argparse.Namespace) -> "pd.DataFrame":
+def read_panel(arguments: argparse.Namespace) -> pd.DataFrame:
     """FILE as a long table."""
     y, _, time = _names(arguments)
     table = read(arguments, arguments.file, **given(arguments, ["sheet", "wide"]))
     return table.rename(columns={"value": y, "time": time}) if "wide" in arguments else table
 
 
-def read(arguments: argparse.Namespace, file: Path, **options: Any) -> "pd.DataFrame":
+def read(arguments: argparse.Namespace, file: Path, **options: Any) -> pd.DataFrame:
     """Any table of the command."""
-    from bayesjax.io.tables import read_by_line
-
     ids = [arguments.unit, *arguments.unit.split(","), *given(arguments, ["groups"]).values()]
     options |= given(arguments, ["encoding", "decimal", "keep_codes"]) | {"ids": ids}
-    if file != STANDARD_INPUT:
-        return read_by_line(file, **options)
-    with tempfile.TemporaryDirectory() as folder:  # Most formats cannot be read from a stream.
-        copy = Path(folder, "standard input")
-        with copy.open("wb") as target:
-            shutil.copyfileobj(sys.stdin.buffer, target)
-        try:
-            return read_by_line(copy, **options)
-        except bayesjax.DataError as error:
-            raise bayesjax.DataError(str(error).replace(str(copy), copy.name)) from error
+    return read_by_line(sys.stdin.buffer if file == STANDARD_INPUT else file, **options)

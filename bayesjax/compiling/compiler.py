@@ -8,7 +8,7 @@ import dataclasses
 import os
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -88,25 +88,22 @@ def tuned_jit(function: Function) -> Function:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return function(static, *args)  # It is part of a larger program.
         # JAX 0.12's own types never compare equal once they have come from a stored program.
-        types = tuple((own.shape, own.dtype, own.weak_type) for own in map(jax.typeof, leaves))
-        own = slot_for((call, static, structure, types, jax.config.values["jax_enable_x64"]))
+        types = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
+        slot = slot_for((call, static, structure, types, jax.config.values["jax_enable_x64"]))
         if not _runs_on_one_cpu():
             return jitted(static, *args)  # JAX keeps the program, and the slot has made its room.
-        with own.lock:
-            if own.program is None:
-                is_known = _is_ours(function) and _is_ours(static)
+        with slot.lock:
+            if slot.program is None:
                 name = f"{function.__module__}.{function.__name__}"
                 description = repr([name, static, structure, types, CPU_OPTIONS, QUICK_COMPILE])
-                modules = {function.__module__, *_modules(static), *_modules(args)}
+                modules = {*_modules((function, static)), *filter(_is_ours, _modules(args))}
+                # The repr and the source of other people's code may not tell what it does.
+                is_known = all(map(_is_ours, modules))
                 path = program_files.path_for(description, modules) if is_known else None
-                own.program = _program(path, lambda: _lowered(jitted, static, *args))
-        return own.program(*args)
+                slot.program = _program(path, partial(jitted.lower, static, *args))
+        return slot.program(*args)
 
     return cast(Function, call)
-
-
-def _lowered(jitted: Any, *arguments: Any) -> Any:
-    return jitted.lower(*arguments)
 
 
 def _program(path: Path | None, lower: Callable[[], Any]) -> Any:
@@ -137,21 +134,14 @@ def _runs_on_one_cpu() -> bool:
     return is_compiled and jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
-def _is_ours(value: Any) -> bool:
-    """Whether the value's repr and our source are all that its behaviour depends on."""
-    if isinstance(value, tuple):
-        return all(map(_is_ours, value))
-    if value is None or isinstance(value, bool | int | float | str):
-        return True
-    fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
-    is_local = getattr(value, "__module__", "").startswith("bayesjax.")
-    return is_local and all(_is_ours(getattr(value, field.name)) for field in fields)
+def _is_ours(module: str) -> bool:
+    return module.startswith("bayesjax.")
 
 
 def _modules(value: Any) -> Iterator[str]:
-    """Where our classes among the value and its parts are defined."""
-    if type(value).__module__.startswith("bayesjax."):
-        yield type(value).__module__
+    """Where the classes and the functions among the value and its parts are defined."""
+    if not (value is None or type(value) is tuple or isinstance(value, int | float | str)):
+        yield getattr(value, "__module__", type(value).__module__)
     if dataclasses.is_dataclass(value):
         value = [getattr(value, field.name) for field in dataclasses.fields(value)]
     if isinstance(value, tuple | list | dict):

@@ -2,29 +2,24 @@
 
 import os
 
-_has_run_jax = _is_forked = False
+from jax._src import xla_bridge
+
+_is_forked = False
 
 
 def check_not_forked() -> None:
     """Call before running anything in JAX."""
-    global _has_run_jax
     if _is_forked:
         raise RuntimeError(
             "This process was forked from one that had already run JAX, which cannot go on in it. "
             "Start the workers with multiprocessing.get_context('spawn'), or use joblib or "
             "bayesjax.montecarlo, which do so."
         )
-    _has_run_jax = True
 
 
 def _note_fork() -> None:
     global _is_forked
-    try:  # This also knows of the user's own calls.
-        from jax._src.xla_bridge import _backends
-
-        _is_forked = bool(_backends)
-    except ImportError:
-        _is_forked = _has_run_jax
+    _is_forked = bool(xla_bridge._backends)
 
 
 if hasattr(os, "register_at_fork"):

@@ -6,7 +6,6 @@ to, and its name is a hash of all that the code depends on. Any failure here onl
 
 import contextlib
 import hashlib
-import importlib
 import os
 import pickle
 import platform
@@ -22,17 +21,17 @@ from typing import Any
 import jax
 import platformdirs
 from jax.experimental import serialize_executable
+from numpy._core._multiarray_umath import __cpu_features__
 
 from bayesjax.compiling import sources
 from bayesjax.errors import warn
-from bayesjax.io.files import replacing
+from bayesjax.io.files import write_whole
 
 LIMIT_VARIABLE, DEFAULT_LIMIT_MB = "BAYESJAX_CACHE_MB", 1024
 SUFFIX = ".program"
-IMPORTED, OPTIONAL = ("jax", "jaxlib", "numpy", "scipy"), ("numpyro", "optax")
+LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "numpyro", "optax")
 # JAX's settings whose names hold one of these do not affect a program.
 HARMLESS_SETTINGS = ("cache", "log", "traceback", "explain", "dump")
-_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def path_for(description: str, modules: Iterable[str]) -> Path | None:
@@ -40,9 +39,7 @@ def path_for(description: str, modules: Iterable[str]) -> Path | None:
 
     `modules` are those of ours in which the program's function and its arguments are defined.
     """
-    if _limit() == 0 or (surroundings := _surroundings()) is None:
-        return None
-    if (code := sources.digest(modules)) is None:
+    if _limit() == 0 or (code := sources.digest(modules)) is None:
         return None
     home = os.environ.get("XDG_CACHE_HOME", "")
     root = (
@@ -53,10 +50,8 @@ def path_for(description: str, modules: Iterable[str]) -> Path | None:
         for name, value in jax.config.values.items()
         if not any(word in name for word in HARMLESS_SETTINGS)
     )
-    others = [
-        getattr(sys.modules.get(own), "__version__", None) or _on_disk(own) for own in OPTIONAL
-    ]
-    name = repr([code, surroundings, others, settings, os.environ.get("XLA_FLAGS"), description])
+    software = [sys.version, *map(_version, LIBRARIES), os.environ.get("XLA_FLAGS")]
+    name = repr([code, software, _machine(), settings, description])
     return root / "programs" / f"{hashlib.sha256(name.encode()).hexdigest()}{SUFFIX}"
 
 
@@ -65,12 +60,9 @@ def load(path: Path) -> Any:
     try:
         if not (_is_private(path.parent) and _is_private(path)):
             return None
-        content = path.read_bytes()
-        checksum, packed = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-        if checksum != _checksum(path, packed):
-            return None
+        pickled = zlib.decompress(path.read_bytes())  # zlib has a checksum.
         _link_lapack()
-        program = serialize_executable.deserialize_and_load(*pickle.loads(zlib.decompress(packed)))
+        program = serialize_executable.deserialize_and_load(*pickle.loads(pickled))
     except Exception:  # JAX and pickle fail in many ways.
         return None
     with contextlib.suppress(OSError):
@@ -85,13 +77,8 @@ def store(path: Path, program: Any) -> None:
         if not _is_private(path.parent) or sources.have_changed():
             return
         packed = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
-        with replacing(path, is_private=True) as draft:
-            draft.write(_checksum(path, packed) + packed)
+        write_whole(path, packed, is_private=True)
         _trim(path.parent)
-
-
-def _checksum(path: Path, packed: bytes) -> bytes:
-    return hashlib.sha256(path.name.encode() + packed).digest()
 
 
 def _limit() -> float:
@@ -127,37 +114,21 @@ def _is_private(path: Path) -> bool:
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
-@cache
-def _on_disk(library: str) -> str | None:
-    """The version of one that is imported only if a program has to be traced."""
-    try:
-        return metadata.version(library)
-    except ImportError:
-        return None
+def _version(library: str) -> str:
+    """An upgrade on disk does not change what this process has imported."""
+    return getattr(sys.modules.get(library), "__version__", None) or metadata.version(library)
 
 
 @cache
-def _surroundings() -> str | None:
-    """The libraries and the processor; or None if one of them cannot be known."""
+def _machine() -> list[str]:
+    """The system, the processor's model and the instructions that it has."""
+    described = [platform.platform(), *(name for name, has in __cpu_features__.items() if has)]
     try:
-        # An upgrade on disk does not change what this process has imported.
-        versions = [importlib.import_module(name).__version__ for name in IMPORTED]
-        return repr([versions, sys.version, platform.platform(), _processor()])
-    except (OSError, ImportError):
-        return None
-
-
-def _processor() -> list[str]:
-    """Its model and the instructions that it has."""
-    from numpy._core._multiarray_umath import __cpu_features__ as features
-
-    described = [platform.machine(), *(name for name, has in features.items() if has)]
-    if not (listing := Path("/proc/cpuinfo")).exists():
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+    except OSError:
         return [*described, platform.processor()]
     kept = ("model name", "flags", "Features", "CPU part")
-    return described + sorted(
-        {line for line in listing.read_text().splitlines() if line.startswith(kept)}
-    )
+    return described + sorted({line for line in lines if line.startswith(kept)})
 
 
 @cache

@@ -1,1 +1,1 @@
-"""Private: checking and indexing data frames, formulas, and example data."""
+"""Private: checking and indexing data frames, and formulas."""

@@ -4,9 +4,9 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from bayesjax.data.formula_syntax import QUOTED, parse, term_name, with_powers
+from bayesjax.data.formula_syntax import QUOTED, group_term, parse, skeleton, term_name, with_powers
 
-_CALL = re.compile(rf"{QUOTED}|(?<![\w.])lag\s*\(")
+_CALL = re.compile(r"(?<![\w.])lag\(")
 _LAGS = re.compile(
     r",\s*(?:[kn]\s*=\s*)?(?:(-?\d+)\s*:\s*(\d+)|(?:c\(|\[)([\d\s,]+)[)\]]|(-?\d+))\s*$"
 )
@@ -44,50 +44,44 @@ class WrittenLags(NamedTuple):
 
 def split_lags(text: str) -> tuple[str, WrittenLags]:
     """The formula with each `lag` term as the term inside it, and what those said."""
-    text, plain, without, done = with_powers(text), "", "", 0
-    written, outcome = WrittenLags({}, [], set()), term_name(text.partition("~")[0])
-    for call in _CALL.finditer(text):
-        if not call[0].startswith("lag"):
+    text = re.sub(rf"({QUOTED})|(?<=\blag)\s+(?=\()", r"\1", with_powers(text))
+    bones = skeleton(text)
+    written = WrittenLags({}, [], set())
+    outcome = term_name(text.partition("~")[0])
+    plain, without, done = "", "", 0
+    for start, end in (piece.span() for piece in re.finditer("_+", bones)):
+        if not _CALL.search(re.sub(QUOTED, "", text[start:end])):
             continue
-        end = _closing(text, call.end())
-        before, after = text[: call.start()].rstrip(), text[end + 1 :].lstrip()
-        bare = re.sub(QUOTED, "", before)
-        depth = bare.count("(") - bare.count(")")
-        is_in_group = (
-            depth == 1
-            and re.search(r"[~+]\s*\([^()]*$", re.sub(r"\([^()]*\)", "", bare))
-            and "|" in after
-        )
-        if (
-            call.start() < done
-            or before[-1:] not in "~+("
-            or after[:1] not in "+|"
-            or (depth and not is_in_group)
-            or "~" not in before
-        ):
+        call = re.fullmatch(r"lag\((.*)\)", text[start:end], re.DOTALL)
+        if not (call and _is_whole_term(bones, start, end)) or _CALL.search(call[1]):
             raise ValueError(
                 f"In {text!r}, lag() must be a whole term on the right. Put any function or "
                 "product inside it, as in lag(np.log(w), 1) or lag(w:k, 1)."
             )
-        inner, lags = _term_and_lags(text[call.end() : end])
-        is_outcome = term_name(inner) == outcome
-        (
-            written.of_outcome if is_outcome else written.of_terms.setdefault(term_name(inner), [])
-        ).extend(lags)
-        plain += text[done : call.start()] + ("1" if is_outcome else inner)
-        without, done = without + text[done : call.start()] + "1", end + 1
+        inner, lags = _term_and_lags(call[1])
+        if term_name(inner) == outcome:
+            written.of_outcome.extend(lags)
+            inner = "1"
+        else:
+            written.of_terms.setdefault(term_name(inner), []).extend(lags)
+        plain += text[done:start] + inner
+        without += text[done:start] + "1"
+        done = end
     if not done:
         return text, written
     parts = parse(re.sub(r"(?<=[~+\s])\.(?=[+\s]|$)", "1", without + text[done:]))
     return plain + text[done:], written._replace(bare=set(map(str, parts.common + parts.varying)))
 
 
-def _closing(text: str, start: int) -> int:
-    depth = 1
-    for found in re.compile(rf"{QUOTED}|[()]").finditer(text, start):
-        if not (depth := depth + {"(": 1, ")": -1}.get(found[0], 0)):
-            return found.start()
-    raise ValueError(f"Cannot read the formula {text!r}. A lag( is not closed.")
+def _is_whole_term(bones: str, start: int, end: int) -> bool:
+    """Whether this part of a `skeleton` is simply added, on the right or in the group term."""
+    group = group_term(bones)
+    if group and group.start("inside") <= start < group.end("inside"):
+        before = "~" + bones[group.start("inside") : start]
+    else:
+        before = bones[:start]
+    is_added = re.search(r"~(.*\+)?\s*$", before, re.DOTALL) and bones[end:].lstrip()[:1] in "+|"
+    return bool(is_added) and before.count("(") == before.count(")")
 
 
 def _term_and_lags(arguments: str) -> tuple[str, list[int]]:

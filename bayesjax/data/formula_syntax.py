@@ -9,6 +9,10 @@ from bayesjax.errors import listing
 
 EXAMPLE = "'y ~ x + np.log(z)'"
 QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+# In a `skeleton`, with each opening bracket that might be its own.
+_GROUP_TERM = re.compile(
+    r"(?<=[~+])(?=(?P<term>\s*\((?P<inside>[^|]*)\|\s*(?P<groups>_+(\s*/\s*_+)?)\s*\))\s*(\+|$))"
+)
 
 
 class Parts(NamedTuple):
@@ -29,9 +33,10 @@ class Parts(NamedTuple):
 def parse(text: str) -> Parts:
     """Nothing is evaluated here. A term both inside and outside the group term varies."""
     text = with_powers(text)
-    rest, inside, groups = _split_group(text, _tokens(text))
-    left, tilde, right = _sides(rest)
-    outcome = _terms(text, f"0 + {left}") if tilde and left.strip() else []
+    rest, inside, groups = _split_group(text)
+    tilde = skeleton(rest).find("~")
+    left, right = rest[: max(tilde, 0)], rest[tilde + 1 :]
+    outcome = _terms(text, f"0 + {left}") if left.strip() else []
     if len(outcome) != 1 or len(outcome[0].factors) != 1:
         raise ValueError(f"The formula {text!r} needs one outcome before a ~, as in {EXAMPLE}.")
     common, varying = (_with_intercept(text, side) for side in (right, inside))
@@ -55,10 +60,9 @@ def with_powers(text: str) -> str:
 
 def with_other_columns(text: str, data: Any, keys: list[Any]) -> str:
     """A dot on the right stands for all columns but the outcome's, the group and the `keys`."""
-    tokens = _tokens(text := with_powers(text))
-    if not (dots := [own for own in tokens if own.token == "." or _is_operator(own, ".")]):
+    text = with_powers(text)
+    if (place := skeleton(text).find(".")) < 0:
         return text
-    place = text.index(".", dots[0].source_start)
     parts = parse(f"{text[:place]}_{text[place + 1 :]}")
     taken = [own for key in keys for own in (key if isinstance(key, list | tuple) else [key])]
     taken += [parts.group, parts.outer, *names_in([parts.outcome])]
@@ -75,13 +79,27 @@ def term_name(text: str) -> str:
     return str(term)
 
 
-def _tokens(text: str) -> list[Any]:
+def skeleton(text: str) -> str:
+    """The formula's own operators and brackets, with every name, number and call as underscores."""
     from formulaic.parser.algos.tokenize import tokenize
 
     try:
-        return list(tokenize(text))
+        tokens = list(tokenize(text))
     except Exception as error:
         raise _unreadable(text, error) from error
+    characters = list(re.sub("[`}]", "_", text))  # A token's span lacks its closing mark.
+    for token in tokens:
+        if token.kind not in (token.Kind.OPERATOR, token.Kind.CONTEXT) and token.token != ".":
+            for place in range(token.source_start, token.source_end + 1):
+                characters[place] = "_"
+    return "".join(characters)
+
+
+def group_term(bones: str) -> re.Match[str] | None:
+    """Where a `skeleton` has (inside | groups) as a whole term."""
+    matches = _GROUP_TERM.finditer(bones)
+    closed = [match for match in matches if match["term"].count("(") == match["term"].count(")")]
+    return closed[-1] if closed else None
 
 
 def names_in(factors: list[Any], with_functions: bool = False) -> set[str]:
@@ -113,51 +131,19 @@ def value_names(tree: ast.AST) -> list[ast.Name]:
     return [own for own in ast.walk(tree) if isinstance(own, ast.Name) and own not in called]
 
 
-def _sides(text: str) -> tuple[str, str, str]:
-    for token in _tokens(text):
-        if _is_operator(token, "~"):
-            place = text.index("~", token.source_start)
-            return text[:place], "~", text[place + 1 :]
-    return text, "", ""
-
-
-def _is_operator(token: Any, sign: str) -> bool:
-    return token.kind is token.Kind.OPERATOR and sign in token.token
-
-
-def _split_group(text: str, tokens: list[Any]) -> tuple[str, str, list[str]]:
+def _split_group(text: str) -> tuple[str, str, list[str]]:
     """The formula without its group term, that term's left side, and its nested groups."""
-    bars = [place for place, token in enumerate(tokens) if _is_operator(token, "|")]
-    if not bars:
+    if "|" not in (bones := skeleton(text)):
         return text, "1", []
-    bar, depth, opening = bars[0], 0, None
-    for place in reversed(range(bar)):
-        if tokens[place].kind is tokens[place].Kind.CONTEXT:
-            depth += 1 if tokens[place].token == ")" else -1
-            if depth < 0:
-                opening = place
-                break
-    is_nested = [token.token for token in tokens[bar + 2 : bar + 3]] == ["/"]
-    after = tokens[bar + 1 + 2 * is_nested :][:3]
-    if (
-        len(bars) > 1
-        or opening is None
-        or tokens[bar].token != "|"
-        or [token.token for token in after[1:2]] != [")"]
-        or not (opening and tokens[opening - 1].token in ("~", "+"))
-        or any(token.token != "+" for token in after[2:])
-    ):
+    if bones.count("|") > 1 or (found := group_term(bones)) is None:
         raise ValueError(
             f"The formula {text!r} may add one group term, written like (1 + x | unit) or "
             "(1 | group/unit). Fixed effects are set by the model's switches, and not after a bar."
         )
-    first, last = tokens[opening].source_start, after[1].source_start
-    inside = text[first + 1 : text.index("|", tokens[bar].source_start)]
-    return (
-        f"{text[:first]}1{text[last + 1 :]}",
-        inside,
-        [tokens[bar + 1].token] * is_nested + [after[0].token],
-    )
+    names = re.compile("_+").finditer(bones, *found.span("groups"))
+    groups = [text[name.start() : name.end()].strip("`") for name in names]
+    rest = f"{text[: found.start()]} 1{text[found.end('term') :]}"
+    return rest, text[found.start("inside") : found.end("inside")], groups
 
 
 def _terms(text: str, side: str) -> list[Any]:

@@ -10,7 +10,7 @@ from bayesjax.data.frames import LINE, factorize_labels
 from bayesjax.data.lookalikes import check_split_units
 from bayesjax.data.memory import check_memory
 from bayesjax.data.time.calendar import Calendar
-from bayesjax.data.time.doubts import repeated_hour_hint
+from bayesjax.data.time.zones import repeated_hour_hint
 from bayesjax.errors import DataError, counted, listing
 
 # A model holds its variables as given, standardised, lagged, and as the samplers take them.

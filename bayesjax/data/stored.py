@@ -2,7 +2,5 @@
 
 # The metadata of a stored field which follows from the others, so that a study's settings omit it.
 DERIVED = {"derived": True}
-# Of one that the first release's studies did not record, and that therefore cannot part them.
-SINCE_FORMAT_2 = {"since": 2}
 # Of one that stays out of files, and has its default when loaded.
 NOT_STORED = {"stored": False}

@@ -1,19 +1,17 @@
 """Writing files so that a failure or a kill never leaves half of one."""
 
 import contextlib
-import io
 import os
 import shutil
 import stat
 import sys
 import time
 import uuid
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
 
-DRAFT, SETTLING_SECONDS = ".bayesjax-draft-", 5
+DRAFT = ".bayesjax-draft-"
+ABANDONED_SECONDS = 3600  # A draft that is this old was left by a process that was killed.
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path:
@@ -28,33 +26,32 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
     return path
 
 
-@contextlib.contextmanager
-def replacing(path: Path, is_private: bool = False) -> Iterator[io.BufferedRandom]:
-    """A hidden file to write to, which takes the place of `path` once it is safely on disk.
+def write_whole(path: Path, content: bytes | memoryview, is_private: bool = False) -> None:
+    """Write a hidden draft, which takes the place of `path` once it is safely on disk.
 
     It has the permissions of the file that it replaces, or its owner's alone if it `is_private`.
-    Write through this object only: on an SMB share its lock shuts out every other descriptor.
     """
+    if path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
+        path.write_bytes(content)
+        return
     target = path.resolve()
     draft = target.with_name(f"{DRAFT}{uuid.uuid4().hex[:8]}-{target.name[-50:]}")
+    for other in target.parent.glob(f"{DRAFT}*"):
+        with contextlib.suppress(OSError):
+            if time.time() - other.stat().st_mtime > ABANDONED_SECONDS:
+                other.unlink()
+    inherits = target.exists() and not is_private
+    mode = 0o600 if inherits or is_private else 0o666
     try:
-        _remove_abandoned_drafts(target.parent)
-        inherits = target.exists() and not is_private
-        mode = 0o600 if inherits or is_private else 0o666
-        with open(draft, "xb+", opener=partial(os.open, mode=mode)) as file:
-            with contextlib.suppress(OSError):  # Some file systems have no locks.
-                _lock(file, is_writer=True)
+        with open(draft, "xb", opener=partial(os.open, mode=mode)) as file:
             if inherits:
                 _copy_permissions(target, draft)
-            yield file
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
-            if sys.platform == "win32":  # It cannot move a file that is open.
-                file.close()
-            draft.replace(target)
+        draft.replace(target)
     except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else str(error)
-        raise OSError(error.errno, reason, str(path)) from error
+        raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
@@ -70,71 +67,7 @@ def _copy_permissions(target: Path, draft: Path) -> None:
     with contextlib.suppress(OSError):  # Some file systems have no modes.
         if draft.stat().st_gid == status.st_gid:
             shutil.copystat(target, draft)
+            os.utime(draft)
         else:  # The draft's group gets no more than everybody had.
             others = status.st_mode & stat.S_IRWXO
             draft.chmod(status.st_mode & (stat.S_IRWXU | others << 3 | others))
-
-
-def _lock(file: IO[bytes], is_writer: bool) -> None:
-    """Until the file is closed or its process ends. A reader gets OSError while it is written."""
-    if sys.platform != "win32":  # It does not let an open file be removed anyway.
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX if is_writer else fcntl.LOCK_SH | fcntl.LOCK_NB)
-
-
-def _remove_abandoned_drafts(folder: Path) -> None:
-    """Those of processes that were killed."""
-    for path in folder.glob(f"{DRAFT}*"):
-        with contextlib.suppress(OSError):
-            with path.open("rb") as file:
-                status = path.stat()
-                _lock(file, is_writer=False)
-            # A new draft is empty and free for an instant.
-            if status.st_size or time.time() - status.st_mtime > SETTLING_SECONDS:
-                path.unlink()
-
-
-class Unfailing(io.RawIOBase):
-    """A file for a library that crashes if a write fails, as HDF5 does.
-
-    After a failure the library goes on in memory, and `check` raises the error.
-    """
-
-    def __init__(self, file: io.BufferedRandom) -> None:
-        self._file: Any = file.raw
-        self._error: BaseException | None = None
-
-    def check(self) -> None:
-        """Raise any error that there was."""
-        if self._error is not None:
-            raise self._error
-
-    def write(self, content: Any) -> int:
-        place, left = self.tell(), memoryview(content).cast("B")
-        try:
-            while len(left):
-                left = left[self._file.write(left) :]
-        except OSError as error:
-            self._go_on_in_memory(error, place)
-            self._file.write(content)
-        return self.tell() - place
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return self._file.truncate(size)
-        except OSError as error:
-            self._go_on_in_memory(error, self.tell())
-            return size or 0
-
-    def readinto(self, buffer: Any) -> int:
-        return self._file.readinto(buffer)
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        return self._file.seek(offset, whence)
-
-    def _go_on_in_memory(self, error: OSError, place: int) -> None:
-        self._file.seek(0)
-        self._file = io.BytesIO(self._file.readall())
-        self._error = error
-        self._file.seek(place)

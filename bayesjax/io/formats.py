@@ -1,17 +1,19 @@
 """Knows a file's format by its first bytes, and unpacks those that are compressed."""
 
 import bz2
-import contextlib
 import gzip
+import io
 import lzma
 import re
 import tarfile
-import tempfile
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from pathlib import Path, PurePosixPath
-from typing import Any
+from pathlib import PurePosixPath
+from typing import IO, Any
+
+import pyarrow
+from pyarrow.parquet import read_metadata
 
 from bayesjax.data.memory import check_memory, memory_limit
 from bayesjax.errors import DataError, listing
@@ -61,113 +63,85 @@ _BESIDE_THE_DATA = re.compile(
 )
 # Reading takes at most about this many bytes of memory per byte of the uncompressed file.
 MEMORY_PER_BYTE = {"text": 40, "json": 40, "parquet": 4}
-_USUAL_MEMORY, _MOST_LAYERS, _BLOCK = 10, 4, 2**24
-
-
-def _by_arrow(path: Path, codec: str) -> Any:
-    import pyarrow
-
-    return pyarrow.input_stream(path, compression=codec)
-
-
-_DECOMPRESSORS: dict[str, Callable[[Path], Any]] = {
+_USUAL_MEMORY, _BLOCK = 10, 2**24
+_DECOMPRESSORS: dict[str, Callable[[Any], Any]] = {
     "gzip": gzip.open,
     "bzip2": bz2.open,
     "xz": lzma.open,
-    "zstd": partial(_by_arrow, codec="zstd"),
-    "lz4": partial(_by_arrow, codec="lz4"),
+    "zstd": partial(pyarrow.input_stream, compression="zstd"),
+    "lz4": partial(pyarrow.input_stream, compression="lz4"),
 }
 
 
-@contextlib.contextmanager
 def unpacked(
-    path: Path, member: str | None, remarks: list[str]
-) -> Iterator[tuple[Path, str, str | None]]:
+    file: IO[bytes], name: str, member: str | None, remarks: list[str]
+) -> tuple[IO[bytes], str, str | None]:
     """The file inside any archives, its format, and `member` if no archive had a use for it."""
-    with contextlib.ExitStack() as stack:
-        for _ in range(_MOST_LAYERS):
-            if (kind := _kind(path)) in _DECOMPRESSORS:
-                name, source = path.stem, _DECOMPRESSORS[kind](path)
-            elif kind in ("zip", "tar"):
-                files = _members(path, kind, stack)
-                name = _chosen(list(files), member, remarks)
-                source, member = files[name](), None if member in (name, _base(name)) else member
-            else:
-                check_size(_size(path, kind), kind)
-                yield path, kind, member
-                return
-            folder = stack.enter_context(tempfile.TemporaryDirectory())
-            # Only the ending is kept, so that a member's name cannot lead out of the folder.
-            path = Path(folder, "table" + "".join(re.findall(r"\.\w{1,9}", _base(name))[-2:]))
-            with source, path.open("wb") as target:
-                for block in blocks(source, "parquet"):
-                    target.write(block)
-    raise DataError("It holds one archive inside another, many times over. Unpack it first.")
+    kind = _kind(file, name)
+    file.seek(0)
+    if kind in _DECOMPRESSORS:
+        inner = in_memory(_DECOMPRESSORS[kind](file))
+        return unpacked(inner, PurePosixPath(name).stem, member, remarks)
+    if kind in ("zip", "tar"):
+        openers = _members(file, kind)
+        name = _chosen(list(openers), member, remarks)
+        unused = None if member in (name, _base(name)) else member
+        return unpacked(in_memory(openers[name]()), name, unused, remarks)
+    _check_size(_size(file, kind), kind)
+    file.seek(0)
+    return file, kind, member
 
 
-def blocks(file: Any, kind: str) -> Iterator[bytes]:
-    """A stream's bytes, with a refusal once they are too many to be read as `kind`."""
-    size, most = 0, memory_limit() / MEMORY_PER_BYTE[kind]
-    while size <= most and (block := file.read(_BLOCK)):
-        size += len(block)
-        yield block
-    if size > most:
-        check_size(size, "text")
+def in_memory(stream: Any) -> io.BytesIO:
+    """What can be read only once, with a refusal as soon as it is too long for any format."""
+    content = io.BytesIO()
+    while block := stream.read(_BLOCK):
+        content.write(block)
+        if content.tell() * min(MEMORY_PER_BYTE.values()) > memory_limit():
+            _check_size(content.tell(), "text")
+    content.seek(0)
+    return content
 
 
-def check_size(size: int, kind: str) -> None:
-    """Refuse a file that would not fit in memory."""
+def _check_size(size: int, kind: str) -> None:
     remedy = "Keep only the columns that you need" + ", or save it as Parquet" * (kind != "parquet")
     check_memory(size * MEMORY_PER_BYTE.get(kind, _USUAL_MEMORY), "Reading it", f"{remedy}.")
 
 
-def _kind(path: Path) -> str:
-    if path.is_fifo() or path.is_char_device():  # These can be read only once.
-        return "text"
-    with path.open("rb") as file:
-        start = file.read(512)
-    # A column's name can begin like a binary format.
-    is_text = (
-        not re.search(rb"[\0-\x08\x0e-\x1f]", start) and re.search(rb"[\n\r]", start) is not None
-    )
-
-    def begins(mark: bytes) -> bool:
-        return re.match(mark, start) is not None and not (
-            is_text and re.match(rb"(?!RD[AXB])[\w$]", start)
-        )
-
-    marked = (kind for signature, kind in _SIGNATURES.items() if begins(signature))
-    kind = next(marked, _BY_ENDING.get(path.suffix.lower(), "text"))
-    others = [name for mark, name in _OTHERS.items() if kind == "text" and begins(mark)]
+def _kind(file: IO[bytes], name: str) -> str:
+    start = file.read(512)
+    is_text = re.search(rb"[\n\r]", start) and not re.search(rb"[\0-\x08\x0e-\x1f]", start)
+    if is_text and re.match(rb"(?!RD[AXB])[\w$]", start):
+        start = b""  # A column's name can begin like a binary format.
+    marked = (kind for signature, kind in _SIGNATURES.items() if re.match(signature, start))
+    kind = next(marked, _BY_ENDING.get(PurePosixPath(name).suffix.lower(), "text"))
+    others = [other for mark, other in _OTHERS.items() if kind == "text" and re.match(mark, start)]
     if kind == "zip":
-        with zipfile.ZipFile(path) as archive:
-            names = set(archive.namelist())
-        others = [_DOCUMENTS[name] for name in names & _DOCUMENTS.keys()]
-        kind = "workbook" if names & _OF_A_WORKBOOK else kind
+        parts = set(zipfile.ZipFile(file).namelist())
+        others = [_DOCUMENTS[part] for part in parts & _DOCUMENTS.keys()]
+        kind = "workbook" if parts & _OF_A_WORKBOOK else kind
     if others:
         raise DataError(f"It is {others[0]}. Export the table as CSV, .xlsx, .dta or .parquet.")
     return kind
 
 
-def _size(path: Path, kind: str) -> int:
-    if kind == "workbook" and zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            return sum(member.file_size for member in archive.infolist())
+def _size(file: IO[bytes], kind: str) -> int:
+    if kind == "workbook" and zipfile.is_zipfile(file):
+        return sum(member.file_size for member in zipfile.ZipFile(file).infolist())
     if kind == "parquet":
-        from pyarrow.parquet import read_metadata
+        about = read_metadata(file)
+        return 8 * about.num_rows * about.num_columns
+    return file.seek(0, io.SEEK_END)
 
-        return 8 * (about := read_metadata(path)).num_rows * about.num_columns
-    return path.stat().st_size
 
-
-def _members(path: Path, kind: str, stack: contextlib.ExitStack) -> dict[str, Callable[[], Any]]:
+def _members(file: IO[bytes], kind: str) -> dict[str, Callable[[], Any]]:
     """How to open each file of an archive, leaving out those that macOS adds."""
     files: dict[str, Callable[[], Any]]
     if kind == "zip":
-        archive = stack.enter_context(zipfile.ZipFile(path))
+        archive = zipfile.ZipFile(file)
         files = {m.filename: partial(archive.open, m) for m in archive.infolist() if not m.is_dir()}
     else:
-        tape = stack.enter_context(tarfile.TarFile(path))
+        tape = tarfile.TarFile(fileobj=file)
         files = {m.name: partial(tape.extractfile, m) for m in tape if m.isfile()}
     return {name: files[name] for name in files if not _base(name).startswith(".")}
 

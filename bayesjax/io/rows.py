@@ -1,18 +1,15 @@
-"""Text and workbooks as numbered rows of cells."""
+"""Text as numbered rows of cells."""
 
 import csv
-import datetime
 import io
 import itertools
 import re
 import unicodedata
 from collections import Counter
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from bayesjax.data.values import UNCLEAR_MARK, is_number
+from bayesjax.data.values import is_number
 from bayesjax.errors import DataError
-from bayesjax.io.extents import check_extents
 
 SEPARATORS = "\t;|,"
 SAMPLED_ROWS = 200
@@ -26,9 +23,14 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+def normalised(text: str) -> str:
+    """With composed accents and plain spaces, so that two spellings of one name are equal."""
+    return unicodedata.normalize("NFC", text).replace("\N{NO-BREAK SPACE}", " ")
+
+
 def text_rows(text: str) -> tuple[list[Row], str]:
     """The rows, with their cells trimmed, and the separator."""
-    text = unicodedata.normalize("NFC", text).replace("\N{NO-BREAK SPACE}", " ")
+    text = normalised(text)
     if declared := _DECLARED.match(text):
         separator, text = declared[1], text[declared.end() :]
     else:
@@ -63,34 +65,3 @@ def _regularity(text: str, separator: str) -> float:
     if separator == " ":  # Only for R's write.table and its kind; names have spaces too.
         return 0.9 * count * (clean == 1 and any(map(is_number, cells)) and count >= len(rows) - 1)
     return count * (0.1 + clean)
-
-
-def sheet_rows(path: Path, fills_merged: bool = True) -> dict[str, list[Row]]:
-    """The rows of every sheet that has any. A cell that is merged downwards is in each row."""
-    from python_calamine import CalamineWorkbook
-
-    check_extents(path)
-    sheets = {}
-    # Opened by content, since exports often have the wrong ending.
-    with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
-        for name in book.sheet_names:
-            sheet = book.get_sheet_by_name(name)
-            sheets[name] = rows = sheet.to_python(skip_empty_area=False)
-            for (top, left), (bottom, _) in (fills_merged and sheet.merged_cell_ranges) or ():
-                for row in rows[top + 1 : bottom + 1]:
-                    row[left : left + 1] = rows[top][left : left + 1]
-    return {
-        name: [Row(line, list(map(_as_text, cells))) for line, cells in enumerate(rows, 1)]
-        for name, rows in sheets.items()
-        if rows
-    }
-
-
-def _as_text(cell: Any) -> str:
-    if isinstance(cell, float):
-        text = str(int(cell)) if cell.is_integer() and abs(cell) < 1e15 else repr(cell)
-        # A stored number has no thousands marks, which one more digit makes plain.
-        return text + "0" * bool(UNCLEAR_MARK.fullmatch(text))
-    if isinstance(cell, datetime.date):
-        return cell.isoformat().removesuffix("T00:00:00")
-    return unicodedata.normalize("NFC", str(cell)).replace("\N{NO-BREAK SPACE}", " ").strip()

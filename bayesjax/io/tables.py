@@ -5,18 +5,20 @@ import os
 from collections.abc import Iterator
 from itertools import zip_longest
 from pathlib import Path
+from typing import IO
 
 import pandas as pd
 
 from bayesjax.data.frames import LINE, Columns, as_names
-from bayesjax.data.values import is_number, typed
-from bayesjax.errors import DataError, DataWarning, check_choice, check_flag, listing, warn
+from bayesjax.data.values import typed
+from bayesjax.errors import DataError, DataWarning, check_choice, check_flag, warn
 from bayesjax.io import wide as wide_tables
 from bayesjax.io.body import table_of
 from bayesjax.io.encodings import decode
-from bayesjax.io.formats import blocks, unpacked
-from bayesjax.io.rows import Row, sheet_rows, text_rows
+from bayesjax.io.formats import in_memory, unpacked
+from bayesjax.io.rows import text_rows
 from bayesjax.io.typed_files import NO_ENCODING, read_typed
+from bayesjax.io.workbooks import chosen_sheet, sheet_rows
 
 
 def read_table(
@@ -70,7 +72,7 @@ def read_table(
 
 
 def read_by_line(
-    path: Path,
+    source: Path | IO[bytes],
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -85,7 +87,7 @@ def read_by_line(
     check_flag("wide", wide)
     check_flag("labels", labels)
     check_flag("keep_codes", keep_codes)
-    with _reading(path, sheet) as (inner, kind, sheet, remarks):
+    with _reading(source, sheet) as (inner, kind, sheet, remarks):
         if sheet is not None and kind != "workbook":
             raise DataError(f"It is not a workbook, and has no sheet {sheet!r}.")
         if kind not in ("text", "workbook"):
@@ -95,10 +97,10 @@ def read_by_line(
             return wide_tables.lengthened(table).reset_index(drop=True) if wide else table
         if kind == "workbook":
             remarks += [NO_ENCODING] * (encoding is not None)
-            cells, separator = _sheet_with_table(sheet_rows(inner), sheet, remarks), None
+            rows, separator = chosen_sheet(sheet_rows(inner), sheet, remarks), None
         else:
-            rows, separator = text_rows(decode(_content(inner), encoding, remarks))
-            cells = table_of(rows, separator, remarks)
+            rows, separator = text_rows(decode(inner.read(), encoding, remarks))
+        cells = table_of(rows, separator, remarks)
         if not wide:
             return typed(cells, separator, decimal, as_names(ids), remarks).rename_axis(LINE)
         # The periods' numbers are one variable, and so are read together.
@@ -112,7 +114,7 @@ def read_by_line(
 def read_text(path: Path) -> str:
     """A text file in any encoding that `read_table` takes."""
     with _reading(path) as (inner, _, _, remarks):
-        return decode(_content(inner), None, remarks)
+        return decode(inner.read(), None, remarks)
 
 
 def read_cells(path: Path) -> dict[str, pd.DataFrame]:
@@ -121,12 +123,7 @@ def read_cells(path: Path) -> dict[str, pd.DataFrame]:
         if kind == "workbook":
             sheets = sheet_rows(inner, fills_merged=False)
         else:
-            content = _content(inner)
-            try:
-                text = decode(content, None, [])
-            except DataError:  # Codes and numbers read alike in every legacy code page.
-                text = decode(content, "latin-1", [])
-            sheets = {path.name: text_rows(text)[0]}
+            sheets = {path.name: text_rows(decode(inner.read(), None, []))[0]}
     return {
         name: pd.DataFrame(zip_longest(*(row.cells for row in rows), fillvalue=""), dtype=str).T
         for name, rows in sheets.items()
@@ -135,13 +132,15 @@ def read_cells(path: Path) -> dict[str, pd.DataFrame]:
 
 @contextlib.contextmanager
 def _reading(
-    path: Path, sheet: str | None = None
-) -> Iterator[tuple[Path, str, str | None, list[str]]]:
+    source: Path | IO[bytes], sheet: str | None = None
+) -> Iterator[tuple[IO[bytes], str, str | None, list[str]]]:
     """What `unpacked` gives, and a list whose remarks become one warning. Errors name the file."""
     remarks: list[str] = []
+    path = source if isinstance(source, Path) else Path("standard input")
     try:
-        with unpacked(path, sheet, remarks) as found:
-            yield (*found, remarks)
+        with source.open("rb") if isinstance(source, Path) else source as file:
+            seekable = file if source is path and path.is_file() else in_memory(file)
+            yield (*unpacked(seekable, path.name, sheet, remarks), remarks)
     except DataError as error:
         raise DataError(f"Cannot read {path}. {error}") from error
     except Exception as error:  # Each format's library has its own errors for a damaged file.
@@ -150,31 +149,3 @@ def _reading(
         raise DataError(f"Cannot read {path}; is it damaged or misnamed? {error}") from error
     if remarks:
         warn(f"{path.name}: {' '.join(remarks)}", DataWarning)
-
-
-def _content(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return b"".join(blocks(file, "text"))
-
-
-def _sheet_with_table(
-    sheets: dict[str, list[Row]], name: str | None, remarks: list[str]
-) -> pd.DataFrame:
-    if name is not None:
-        if str(name) not in sheets:
-            raise DataError(
-                f"It has no filled sheet {name!r}, only {listing(map(repr, sheets), 12)}."
-            )
-        return table_of(sheets[str(name)], None, remarks)
-
-    def has_numbers(row: Row) -> bool:
-        return sum(map(bool, row.cells)) > 1 and any(map(is_number, row.cells))
-
-    tables = [title for title, rows in sheets.items() if sum(map(has_numbers, rows[:200])) > 1]
-    if len(tables := tables or list(sheets)) > 1:
-        raise DataError(
-            f"It has several tables. Pick one with sheet=: {listing(map(repr, tables), 12)}."
-        )
-    if others := [repr(title) for title in sheets if title not in tables]:
-        remarks.append(f"Read the sheet {tables[0]!r}, and left out {listing(others)}.")
-    return table_of(sheets[tables[0]] if tables else [], None, remarks)

@@ -3,8 +3,7 @@
 import itertools
 import json
 import re
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
@@ -14,6 +13,7 @@ from bayesjax.io.encodings import decode
 
 NO_ENCODING = "encoding= has no effect, since this format states its own."
 FIRST_UNICODE_STATA = 118
+_JOINT = "\n\t\t\n"  # Between texts that are decoded together.
 _BY_READSTAT = {
     "spss": "read_sav",
     "spss portable": "read_por",
@@ -23,7 +23,7 @@ _BY_READSTAT = {
 
 
 def read_typed(
-    path: Path,
+    file: IO[bytes],
     kind: str,
     encoding: str | None,
     uses_labels: bool,
@@ -33,14 +33,13 @@ def read_typed(
     """The table of a file of this kind."""
     if kind in ("parquet", "feather"):
         remarks += [NO_ENCODING] * (encoding is not None)
-        return pd.read_parquet(path) if kind == "parquet" else pd.read_feather(path)
+        return pd.read_parquet(file) if kind == "parquet" else pd.read_feather(file)
     if kind == "json":
-        return _from_json(path.read_bytes().decode(encoding or "utf-8-sig"), remarks)
-    table, sets = (
-        _stata(path, encoding, remarks)
-        if kind == "stata"
-        else _by_readstat(path, kind, encoding, remarks)
-    )
+        return _from_json(decode(file.read(), encoding, remarks), remarks)
+    if kind == "stata":
+        table, sets = _stata(file, encoding, remarks)
+    else:
+        table, sets = _by_readstat(file, kind, encoding, remarks)
     for name, column in table.items():
         if pd.api.types.is_string_dtype(column):
             table[name] = column.mask(column == "")
@@ -49,44 +48,35 @@ def read_typed(
 
 
 def _stata(
-    path: Path, encoding: str | None, remarks: list[str]
+    file: IO[bytes], encoding: str | None, remarks: list[str]
 ) -> tuple[pd.DataFrame, dict[Any, Any]]:
-    with pd.read_stata(path, iterator=True) as reader:
+    with pd.read_stata(file, iterator=True) as reader:
         table = reader.read(convert_categoricals=False)
         # pandas tells nowhere else which set of labels a column has, or the file's version.
         names, sets, version = reader._lbllist, reader.value_labels(), reader._format_version
+    labels = [sets.get(name, {}) for name in names]
     if version >= FIRST_UNICODE_STATA:
         remarks += [NO_ENCODING] * (encoding is not None)
-    elif encoding is not None:  # pandas has read the bytes as Latin-1.
+        return table, dict(zip(table, labels, strict=True))
+    # pandas has read the bytes of an old file as Latin-1.
+    texts = [name for name in table if pd.api.types.is_string_dtype(table[name])]
+    cells = (table[name].dropna().unique() for name in texts)
+    words = itertools.chain(table.columns, *cells, *(by_code.values() for by_code in labels))
+    foreign = list(dict.fromkeys(word for word in words if not word.isascii()))
+    decoded = decode(_JOINT.join(foreign).encode("latin-1"), encoding, remarks).split(_JOINT)
+    right = dict(zip(foreign, decoded, strict=False))
 
-        def decoded(cell: Any) -> Any:
-            return (
-                decode(cell.encode("latin-1"), encoding, remarks)
-                if isinstance(cell, str) and not cell.isascii()
-                else cell
-            )
+    def corrected(text: str) -> str:
+        return right.get(text, text)
 
-        texts = {name: own.map(decoded) for name, own in table.items() if own.dtype.kind == "O"}
-        table = table.assign(**texts).rename(columns=decoded)
-        sets = {
-            name: {code: decoded(text) for code, text in own.items()} for name, own in sets.items()
-        }
-    elif foreign := _first_foreign_word(table, sets):
-        remarks.append(
-            f"This old Stata file does not state its encoding, and was read as Western European. "
-            f"If {foreign!r} is garbled, name the encoding, as in encoding='cp1250'."
-        )
-    return table, dict(zip(table, map(sets.get, names), strict=True))
-
-
-def _first_foreign_word(table: pd.DataFrame, sets: dict[Any, Any]) -> str | None:
-    texts = [table.columns, *(own.unique() for _, own in table.items() if own.dtype.kind == "O")]
-    words = itertools.chain(*texts, *(own.values() for own in sets.values()))
-    return next((word for word in words if isinstance(word, str) and not word.isascii()), None)
+    table[texts] = table[texts].map(corrected)
+    table = table.rename(columns=corrected)
+    labels = [{code: corrected(text) for code, text in by_code.items()} for by_code in labels]
+    return table, dict(zip(table, labels, strict=True))
 
 
 def _by_readstat(
-    path: Path, kind: str, encoding: str | None, remarks: list[str]
+    file: IO[bytes], kind: str, encoding: str | None, remarks: list[str]
 ) -> tuple[pd.DataFrame, dict[Any, Any]]:
     try:
         import pyreadstat
@@ -96,7 +86,7 @@ def _by_readstat(
         ) from error
     remarks += [NO_ENCODING] * (encoding is not None and kind == "spss portable")
     options = {"encoding": encoding} if encoding and kind != "spss portable" else {}
-    table, about = getattr(pyreadstat, _BY_READSTAT[kind])(str(path), **options)
+    table, about = getattr(pyreadstat, _BY_READSTAT[kind])(file, **options)
     return table, about.variable_value_labels
 
 

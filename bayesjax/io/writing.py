@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import pandas as pd
 
-from bayesjax.io.files import replacing
+from bayesjax.io.files import write_whole
 
 # A spreadsheet takes a cell that begins with one of these for a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -39,44 +39,34 @@ def write_table(table: pd.DataFrame, target: Path | IO[str]) -> None:
 
     In text and workbooks, a label that would run as a formula gets an apostrophe in front.
     """
-    if not isinstance(target, Path):
-        if isinstance(target, io.TextIOWrapper):
-            target.reconfigure(encoding="utf-8")
-        _to_csv(table, target, lineterminator="\n")  # The stream adds any carriage return.
-    elif target.exists() and not target.is_file():
-        _to_csv(table, target)  # A pipe or a device cannot be replaced.
-    else:
-        content = io.BytesIO()  # Given a file, pandas may open it again by its name.
+    if isinstance(target, Path):
+        content = io.BytesIO()
         _write(table, content, target)
-        with replacing(target) as draft:
-            draft.write(content.getvalue())
+        write_whole(target, content.getbuffer())
+        return
+    if isinstance(target, io.TextIOWrapper):
+        target.reconfigure(encoding="utf-8")
+    _to_csv(table, target, lineterminator="\n")  # The stream adds any carriage return.
 
 
 def _write(table: pd.DataFrame, content: IO[bytes], target: Path) -> None:
     ending = _ending(target)
     method = _COMPRESSED.get(target.suffix.lower())
-    compression: Any = (
-        {"method": method, "archive_name": target.stem} if method == "zip" else method
-    )
+    packing: Any = {"method": method, "archive_name": target.stem} if method == "zip" else method
     if ending not in (*_BINARY, ".json", ".jsonl"):
         separator = "\t" if ending in (".tsv", ".tab") else ","
-        _to_csv(table, content, sep=separator, compression=compression)
+        _to_csv(table, content, sep=separator, compression=packing)
         return
     flat = (_inert(table) if ending == ".xlsx" else table).reset_index()
-    flat = flat.astype(
-        {name: str for name, cells in flat.items() if cells.dtype.kind not in "biuf"}
-    )
+    flat = flat.astype({name: str for name in flat if flat[name].dtype.kind not in "biuf"})
     if ending == ".xlsx":
         _to_workbook(flat, content)
     elif ending == ".dta":
         flat.to_stata(content, write_index=False, version=118)
     elif ending in (".json", ".jsonl"):
+        is_lines = ending == ".jsonl"
         flat.to_json(
-            content,
-            orient="records",
-            lines=ending == ".jsonl",
-            double_precision=15,
-            compression=compression,
+            content, orient="records", lines=is_lines, double_precision=15, compression=packing
         )
     else:
         (flat.to_parquet if ending == ".parquet" else flat.to_feather)(content)
@@ -84,9 +74,8 @@ def _write(table: pd.DataFrame, content: IO[bytes], target: Path) -> None:
 
 def _to_csv(table: pd.DataFrame, target: Any, **options: Any) -> None:
     """Python quotes a carriage return by itself only where it also ends the lines."""
-    labels = [table.index.name, *table.columns, *table.index]
-    labels += table.select_dtypes(exclude="number").to_numpy().ravel().tolist()
-    has_return = any("\r" in label for label in labels if isinstance(label, str))
+    has_return = "\r" in table.select_dtypes(exclude="number").to_csv(lineterminator="\n")
+    has_return |= any("\r" in str(name) for name in table.columns)
     _inert(table).to_csv(target, quoting=csv.QUOTE_NONNUMERIC if has_return else None, **options)
 
 
@@ -94,10 +83,9 @@ def _to_workbook(table: pd.DataFrame, content: IO[bytes]) -> None:
     """Text is marked as such, or #N/A would be an error; and XML has no control characters."""
 
     def escaped(cell: Any) -> Any:
-        is_text = isinstance(cell, str)
-        return (
-            _UNSAFE_IN_XML.sub(lambda match: f"_x{ord(match[0]):04X}_", cell) if is_text else cell
-        )
+        if not isinstance(cell, str):
+            return cell
+        return _UNSAFE_IN_XML.sub(lambda match: f"_x{ord(match[0]):04X}_", cell)
 
     with pd.ExcelWriter(content, engine="openpyxl") as book:
         table.map(escaped).rename(columns=escaped).to_excel(book, index=False)

@@ -25,7 +25,7 @@ from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.together import join_batch
 from bayesjax.numerics.types import PyTree
 from bayesjax.progress import Progress
-from bayesjax.resources import release_freed_memory
+from bayesjax.resources import release_freed_memory, uninterrupted
 
 # Each chunk allocates its working memory anew, so a huge panel's take longer than the usual time.
 CHUNK_SECONDS, LONGEST_CHUNK_SECONDS = 0.5, 15.0
@@ -120,9 +120,7 @@ def _advance(threads: ThreadPoolExecutor, batches: list[Batch], stop: int) -> No
         draws.states = [state for batch in batches for state in by_path(batch.state)]
         draws.sweep = stop
 
-    with ThreadPoolExecutor(1) as shield:
-        shield.submit(int).result()  # A pool that is interrupted as it starts would not wait.
-        shield.submit(advance).result()
+    uninterrupted(advance)
 
 
 def usable_cores() -> int:

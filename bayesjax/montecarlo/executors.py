@@ -32,11 +32,8 @@ def open_executor(workers: int | None, client: Any) -> contextlib.AbstractContex
     if client is not None:
         return _dask(client)
     # A study that has not imported JAX has no use for a GPU.
-    return (
-        _devices()
-        if workers is None and "jax" in sys.modules and _has_accelerator()
-        else _local(workers)
-    )
+    is_accelerated = workers is None and "jax" in sys.modules and _has_accelerator()
+    return _devices() if is_accelerated else _local(workers)
 
 
 def _has_accelerator() -> bool:
@@ -80,14 +77,12 @@ def _local(workers: int | None) -> Iterator[Executor]:
     from loky.process_executor import TerminatedWorkerError
 
     size = workers or loky.cpu_count()
-    on_cpu = ONE_THREAD | {"JAX_PLATFORMS": "cpu"}
-
-    def start() -> Any:
-        arguments = (os.getpid(), _compilation_cache())
-        return loky.ProcessPoolExecutor(
-            size, initializer=_start_worker, initargs=arguments, env=on_cpu
-        )
-
+    environment = ONE_THREAD | {"JAX_PLATFORMS": "cpu"}
+    if "jax" in sys.modules and (cache := sys.modules["jax"].config.jax_compilation_cache_dir):
+        environment["JAX_COMPILATION_CACHE_DIR"] = cache
+    start = partial(
+        loky.ProcessPoolExecutor, size, initializer=partial(_follow, os.getpid()), env=environment
+    )
     pool = start()
 
     def submit(*call: Any) -> Future[Any]:
@@ -140,21 +135,13 @@ def _dask(client: Any) -> Iterator[Executor]:
             ) from error
 
 
-def _compilation_cache() -> str | None:
-    """The caller's cache directory, which workers should share."""
-    jax = sys.modules.get("jax")
-    return jax.config.values["jax_compilation_cache_dir"] if jax else None
+def _follow(parent: int) -> None:
+    """End this worker with its parent, which cannot stop it if it is killed."""
 
-
-def _start_worker(parent: int, cache: str | None) -> None:
     def exit_with_parent() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
         os._exit(1)
 
-    if os.name == "posix":  # A killed parent cannot stop its workers.
+    if os.name == "posix":
         threading.Thread(target=exit_with_parent, daemon=True).start()
-    if cache:
-        from bayesjax.compiling.cache import enable_compilation_cache
-
-        enable_compilation_cache(cache)

@@ -1,9 +1,8 @@
 """A description of a study's settings that is the same in every process.
 
 An object can choose how it is recorded, so that its code is free to change. Its method
-`_study_setting()` returns a dict, and with `exact=True` one that keeps what varies by processor,
-as the first release did. `_migrate_study_setting(stored)` gives today's names to the description
-that any earlier release stored for it.
+`_study_setting()` returns a dict, and `_migrate_study_setting(stored)` gives today's form to the
+description that any earlier release stored for it.
 """
 
 import dataclasses
@@ -25,26 +24,22 @@ from scipy import sparse
 DEEPEST = 12
 # What describes a compiled or decorated function, and a libpysal graph.
 STAND_INS = ("__wrapped__", "adjacency")
-
-
 # Private attributes of these kinds change with use, and not with an object's meaning.
 _TRANSIENT = re.compile(r"cache|lock|logger|memo|^__", re.IGNORECASE)
 # Numbers that were computed on another processor agree to about this.
 ROUNDING = 1e-9
 
 
-class Refined(dict[str, Any]):
-    """A description beside the coarser or stricter one that earlier releases stored."""
+class Migrating(dict[str, Any]):
+    """A description that earlier releases stored otherwise. `migrate` brings theirs up to date."""
 
-    earlier: Any
-    migrate: Callable[[Any], Any] = staticmethod(lambda stored: stored)
+    def __init__(self, description: dict[str, Any], migrate: Callable[[Any], Any]) -> None:
+        super().__init__(description)
+        self.migrate = migrate
 
-    @classmethod
-    def of(cls, description: dict[str, Any], earlier: Any) -> "Refined":
-        """With both descriptions."""
-        refined = cls(description)
-        refined.earlier = earlier
-        return refined
+
+def _formerly(earlier: str, description: dict[str, Any]) -> Migrating:
+    return Migrating(description, lambda stored: description if stored == earlier else stored)
 
 
 def describe(value: Any, depth: int = 0) -> Any:
@@ -57,9 +52,7 @@ def describe(value: Any, depth: int = 0) -> Any:
         return "..."
     inner = functools.partial(describe, depth=depth + 1)
     if hasattr(value, "_study_setting") and not inspect.isclass(value):
-        chosen = Refined.of(inner(value._study_setting()), inner(value._study_setting(exact=True)))
-        chosen.migrate = value._migrate_study_setting
-        return chosen
+        return Migrating(inner(value._study_setting()), value._migrate_study_setting)
     if isinstance(value, Mapping):
         return {str(key): inner(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
@@ -69,7 +62,7 @@ def describe(value: Any, depth: int = 0) -> Any:
     if isinstance(value, enum.Enum | datetime.date | datetime.timedelta | pd.Period):
         return str(value)
     if isinstance(value, pd.DataFrame | pd.Series):
-        return _digest(value.to_csv().encode())
+        return digest(value.to_csv())
     if sparse.issparse(value):
         matrix = sparse.csr_array(value).sorted_indices()
         return inner([matrix.shape, matrix.data, matrix.indices, matrix.indptr])
@@ -111,17 +104,17 @@ def describe(value: Any, depth: int = 0) -> Any:
 
 
 def differences(stored: Any, wanted: Any, name: str = "") -> list[str]:
-    """Where two descriptions differ, in words."""
-    if isinstance(wanted, Refined):
+    """Where two descriptions differ, in words. A stored ... stands for any value."""
+    if isinstance(wanted, Migrating):
         stored = wanted.migrate(stored)
-        if not differences(stored, wanted.earlier) or _are_close_arrays(stored, wanted):
-            return []
-        if "projections" in wanted and stored is not None:
-            return [f"{name} has other values"]
-    if isinstance(stored, float) and isinstance(wanted, float):
-        wanted = (
-            stored if math.isclose(stored, wanted, rel_tol=ROUNDING, abs_tol=1e-300) else wanted
-        )
+    if stored is ...:
+        return []
+    if _is_array(wanted) and stored is not None:
+        is_close = _is_array(stored) and _are_close_arrays(stored, wanted)
+        return [] if is_close else [f"{name} has other values"]
+    are_floats = isinstance(stored, float) and isinstance(wanted, float)
+    if are_floats and math.isclose(stored, wanted, rel_tol=ROUNDING, abs_tol=1e-300):
+        return []
     if isinstance(stored, list) and isinstance(wanted, list) and len(stored) == len(wanted):
         pairs = zip(stored, wanted, strict=True)
         if not any(differences(*pair) for pair in pairs):
@@ -129,11 +122,8 @@ def differences(stored: Any, wanted: Any, name: str = "") -> list[str]:
     if isinstance(stored, dict) and isinstance(wanted, dict):
         # Which private attributes there are depends on the release, ours and other libraries'.
         is_object = "type" in stored and "type" in wanted
-        keys = [
-            k
-            for k in stored | wanted
-            if (k in stored and k in wanted) or not (is_object and k[:1] == "_")
-        ]
+        unshared = stored.keys() ^ wanted.keys() if is_object else ()
+        keys = [key for key in stored | wanted if not (key in unshared and key.startswith("_"))]
         return [line for key in keys for line in differences(stored.get(key), wanted.get(key), key)]
     return [] if stored == wanted else [f"{name} is {stored!r} there and {wanted!r} here"]
 
@@ -150,40 +140,33 @@ def _of_generator(generator: Any) -> Any:
     if generator is np.random.mtrand._rand:  # NumPy's global one, which SciPy's objects hold.
         return name
     bits = getattr(generator, "bit_generator", getattr(generator, "_bit_generator", generator))
-    return Refined.of({"type": name, "state": _digest(repr(describe(bits.state)).encode())}, name)
+    return _formerly(name, {"type": name, "state": digest(repr(describe(bits.state)))})
 
 
 def _of_array(array: np.ndarray) -> Any:
-    """Its hash; and for floats a few sums, by which to know it after another's rounding."""
-    digest = _digest(repr(array.tolist()).encode())
+    """Its hash; or for floats a few sums, by which to know it after another's rounding."""
+    exact = digest(repr(array.tolist()))
     if array.dtype.kind not in "fc":
-        return digest
+        return exact
     flat = np.concatenate([array.real.ravel(), array.imag.ravel()]).astype(float)
     is_finite = np.isfinite(flat)
-    values, places = np.where(is_finite, flat, 0), np.arange(1, len(flat) + 1)
+    values = np.where(is_finite, flat, 0)
+    places = np.arange(1, len(flat) + 1)
     size = float(np.abs(values).max(initial=0))
-    sums = [values / (size or 1) @ np.sin(places * root**0.5) for root in (2, 3, 5, 7)]
-    layout = _digest(
-        repr([array.shape, places[~is_finite].tolist(), flat[~is_finite].tolist()]).encode()
-    )
-    return Refined.of(
-        {"layout": layout, "size": size, "projections": list(map(float, sums))}, digest
-    )
+    sums = [float(values / (size or 1) @ np.sin(places * root**0.5)) for root in (2, 3, 5, 7)]
+    layout = digest(repr([array.shape, places[~is_finite].tolist(), flat[~is_finite].tolist()]))
+    return _formerly(exact, {"layout": layout, "size": size, "projections": sums})
 
 
-def _are_close_arrays(stored: Any, wanted: dict[str, Any]) -> bool:
-    if (
-        "projections" not in wanted
-        or not isinstance(stored, dict)
-        or stored.keys() != wanted.keys()
-    ):
-        return False
-    size = max(stored["size"], wanted["size"])
-    ours, theirs = (
-        np.append(own["projections"], 1) * (own["size"] / (size or 1)) for own in (stored, wanted)
-    )
-    is_close = np.allclose(ours, theirs, rtol=ROUNDING, atol=100 * ROUNDING)
-    return bool(stored["layout"] == wanted["layout"] and is_close)
+def _is_array(description: Any) -> bool:
+    return isinstance(description, dict) and description.keys() == {"layout", "size", "projections"}
+
+
+def _are_close_arrays(*pair: dict[str, Any]) -> bool:
+    size = max(array["size"] for array in pair) or 1
+    first, second = (np.append(array["projections"], 1) * (array["size"] / size) for array in pair)
+    is_close = np.allclose(first, second, rtol=ROUNDING, atol=100 * ROUNDING)
+    return bool(pair[0]["layout"] == pair[1]["layout"] and is_close)
 
 
 def _default(field: dataclasses.Field[Any]) -> Any:
@@ -192,5 +175,6 @@ def _default(field: dataclasses.Field[Any]) -> Any:
     )
 
 
-def _digest(content: bytes) -> str:
-    return f"sha256:{hashlib.sha256(content).hexdigest()[:16]}"
+def digest(text: str) -> str:
+    """A short hash."""
+    return f"sha256:{hashlib.sha256(text.encode()).hexdigest()[:16]}"

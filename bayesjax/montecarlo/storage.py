@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bayesjax.errors import DataError, listing, warn
-from bayesjax.io.files import replacing
+from bayesjax.io.files import write_whole
 from bayesjax.montecarlo.identity import differences
 from bayesjax.montecarlo.users_code import edits
 from bayesjax.provenance import VERSION
@@ -90,7 +90,13 @@ class Folder:
             raise DataError(f"{path} is a file. Name a folder for the study.")
         path.mkdir(parents=True, exist_ok=True)
         if (path / MANIFEST).exists():
-            self._check(_read_manifest(path))
+            self._check_study(stored := _read_manifest(path))
+            if changed := differences(stored["versions"], versions()):
+                warn(
+                    f"{path} was begun with other software ({'; '.join(changed)}), so new "
+                    "replications may differ from those of an unbroken run.",
+                    UserWarning,
+                )
         elif any(not entry.name.startswith(".") for entry in path.iterdir()):
             raise DataError(
                 f"{path} holds other files and no {MANIFEST}. Use a new or empty folder."
@@ -109,25 +115,17 @@ class Folder:
         stored = self._manifest if is_new else _read_manifest(self._path)
         self._check_study(stored)  # Another run may have begun the folder.
         if stored.get("code") != self._code:
-            with replacing(self._path / MANIFEST) as file:
-                file.write(json.dumps(stored | {"code": self._code}, indent=2).encode() + b"\n")
+            manifest = json.dumps(stored | {"code": self._code}, indent=2) + "\n"
+            write_whole(self._path / MANIFEST, manifest.encode())
         table = pa.Table.from_pandas(batch.rows, preserve_index=False)
         about = self._manifest | {"versions": batch.versions, "seconds": batch.seconds}
         table = table.replace_schema_metadata(
             {**table.schema.metadata, "bayesjax": json.dumps(about)}
         )
         name = f"batch-{batch.rows[REPLICATION].min():07}-{uuid.uuid4().hex[:8]}.parquet"
-        with replacing(self._path / name) as file:
-            pq.write_table(table, file)
-
-    def _check(self, stored: dict[str, Any]) -> None:
-        self._check_study(stored)
-        if changed := differences(stored["versions"], versions()):
-            warn(
-                f"{self._path} was begun with other software ({'; '.join(changed)}), so new "
-                "replications may differ from those of an unbroken run.",
-                UserWarning,
-            )
+        content = pa.BufferOutputStream()
+        pq.write_table(table, content)
+        write_whole(self._path / name, content.getvalue())
 
     def _check_study(self, stored: dict[str, Any]) -> None:
         if changed := differences(stored["settings"], self._manifest["settings"]):
@@ -139,8 +137,8 @@ class Folder:
         if edited and not self._accept_edits and self.finished():
             raise DataError(
                 f"{self._path} holds results from before an edit to {listing(map(repr, edited))}, "
-                "so old and new results would be mixed. Use another folder. If the edit leaves the "
-                "stored results as they are, pass accept_edits=True."
+                "or from another version of Python, so old and new results could be mixed. Use "
+                "another folder. If the stored results still hold, pass accept_edits=True."
             )
 
 

@@ -113,13 +113,11 @@ class Study:
         with contextlib.ExitStack() as stack:
             place = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
             path = Path(place).expanduser()
-            roots = {
-                "simulate": self.simulate,
-                "evaluate": self.evaluate,
-                "settings": dict(self.settings),
-            }
+            parts = {"simulate": self.simulate, "evaluate": self.evaluate}
+            roots = {"seed": self.seed, **parts, "settings": dict(self.settings)}
+            settings = describe(roots | ({"jax_enable_x64": True} if _uses_x64() else {}))
             code = users_code({} if out is None else roots)
-            folder = Folder(path, self._identity(), code, accept_edits)
+            folder = Folder(path, settings, code, accept_edits)
             pending = sorted(set(range(replications)) - folder.finished())
             if pending:
                 executor = stack.enter_context(open_executor(workers, client))
@@ -146,11 +144,6 @@ class Study:
                 RuntimeWarning,
             )
         return results
-
-    def _identity(self) -> dict[str, Any]:
-        functions = {"simulate": self.simulate, "evaluate": self.evaluate}
-        precision = {"jax_enable_x64": True} if _uses_x64() else {}
-        return describe({"seed": self.seed, **functions, "settings": self.settings, **precision})
 
 
 def _uses_x64() -> bool:

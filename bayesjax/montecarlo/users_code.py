@@ -14,15 +14,14 @@ import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesjax.montecarlo.fingerprints import are_alike, fingerprint, nested_code
-from bayesjax.montecarlo.identity import DEEPEST, describe, differences
+from bayesjax.montecarlo.identity import DEEPEST, describe, differences, digest
 
 _LIBRARIES = (Path(sysconfig.get_path("stdlib")).resolve(), Path(__file__).resolve().parents[1])
 _DATA = (type(None), int, float, str, range, np.generic, np.ndarray, pd.DataFrame, pd.Series)
@@ -30,25 +29,25 @@ _WRAPPED = ("__wrapped__", "__func__", "fget", "func", "pyfunc")
 Named = Iterator[tuple[str, Any]]
 
 
-def users_code(roots: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """The `functions` and the `constants`, each under the name by which it was reached."""
-    found: dict[str, dict[str, Any]] = {"functions": {}, "constants": {}}
+def users_code(roots: Mapping[str, Any]) -> dict[str, Any]:
+    """Each function's hash and each constant's description, by the name that led to it."""
+    found: dict[str, Any] = {}
     visited: dict[int, Any] = {}
 
-    def record(kind: str, name: str, entry: Any) -> None:
-        while name in found[kind]:
+    def record(name: str, entry: Any) -> None:
+        while name in found:
             name += "'"
-        found[kind][name] = entry
+        found[name] = entry
 
     def visit(name: str, value: Any, depth: int) -> None:
         if isinstance(value, _DATA) or id(value) in visited or depth > 10 * DEEPEST:
             return
         visited[id(value)] = value  # Kept alive, so that no other object takes its id.
         if isinstance(value, FunctionType) and _is_users_file(value.__code__.co_filename):
-            record("functions", name, fingerprint(value))
+            record(name, digest(ascii([sys.implementation.cache_tag, _steps(value.__code__)])))
         for inner_name, inner in _read_by(name, value):
             if not inner_name.rpartition(".")[2].startswith("__") and _is_constant(inner):
-                record("constants", inner_name, describe(inner))
+                record(inner_name, describe(inner))
             visit(inner_name, inner, depth + 1)
         for inner_name, inner in _held_by(name, value):
             visit(inner_name, inner, depth + 1)
@@ -58,19 +57,32 @@ def users_code(roots: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     return found
 
 
-def edits(stored: dict[str, dict[str, Any]], current: dict[str, dict[str, Any]]) -> list[str]:
+def edits(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
     """The names of what differs. A name that one side lacks shows as an edit to what reads it."""
-    functions = [
-        name
-        for name, entry in current["functions"].items()
-        if not are_alike(stored["functions"].get(name, entry), entry)
-    ]
-    constants = [
-        name
-        for name, entry in current["constants"].items()
-        if name in stored["constants"] and differences(stored["constants"][name], entry)
-    ]
-    return functions + constants
+    return [name for name in current if name in stored and differences(stored[name], current[name])]
+
+
+def _steps(code: CodeType) -> list[Any]:
+    """The instructions that run, which comments, docstrings and layout leave as they are."""
+    steps = [s for s in dis.get_instructions(code) if s.opname not in ("NOP", "EXTENDED_ARG")]
+
+    def argument(step: dis.Instruction) -> Any:
+        if isinstance(step.argval, CodeType):
+            return _steps(step.argval)
+        if step.opcode in dis.hasjrel:  # Counted in instructions, since line breaks add idle ones.
+            return sum(other.offset < step.argval for other in steps)
+        if step.opname == "KW_NAMES":  # Python 3.11 does not look these up.
+            return code.co_consts[step.arg or 0]
+        return sorted(map(repr, step.argval)) if isinstance(step.argval, frozenset) else step.argval
+
+    parameters = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+    return [parameters, *((step.opname, argument(step)) for step in steps)]
+
+
+def _with_inner_code(code: CodeType) -> Iterator[dis.Instruction]:
+    """Its instructions, and those of all the functions and comprehensions within it."""
+    for step in dis.get_instructions(code):
+        yield from _with_inner_code(step.argval) if isinstance(step.argval, CodeType) else [step]
 
 
 def _read_by(name: str, value: Any) -> Named:
@@ -82,7 +94,7 @@ def _read_by(name: str, value: Any) -> Named:
                 yield from ((f"{base.__name__}.{key}", member) for key, member in members)
     if not isinstance(value, FunctionType) or not _is_users_file(value.__code__.co_filename):
         return
-    steps = [step for code in nested_code(value.__code__) for step in dis.get_instructions(code)]
+    steps = list(_with_inner_code(value.__code__))
 
     def names(*operations: str) -> list[str]:
         return sorted({step.argval for step in steps if step.opname in operations})

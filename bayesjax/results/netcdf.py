@@ -5,11 +5,11 @@ It is netCDF. ArviZ's groups are there for other programs, and are never read ba
 refers to, end to end in little-endian C order. Each has a CRC-32.
 """
 
+import io
 import json
 import math
 import os
 import zlib
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,8 +18,9 @@ import xarray as xr
 
 from bayesjax.data.memory import check_memory
 from bayesjax.errors import DataError
-from bayesjax.io.files import Unfailing, check_writable, replacing
+from bayesjax.io.files import check_writable, write_whole
 from bayesjax.provenance import VERSION
+from bayesjax.resources import uninterrupted
 from bayesjax.results.encoding import Types, decode, encode, rebuild
 from bayesjax.results.migrations import FORMAT, migrate
 
@@ -52,15 +53,14 @@ def write(
     path = check_writable(path)
     arrays: list[np.ndarray] = []
     header = {"kind": kind, "tree": encode(contents, types, arrays)}
-    # Ctrl-C goes to this thread. HDF5's callbacks and finalisers would swallow it.
-    with replacing(path) as draft, Unfailing(draft) as target, ThreadPoolExecutor(1) as thread:
-        thread.submit(int).result()  # A pool that is interrupted as it starts would not wait.
-        thread.submit(_write_into, target, header, arrays, groups).result()
-        target.check()
+    # HDF5 crashes if a write fails, so it writes to memory. Its callbacks would swallow a Ctrl-C.
+    content = io.BytesIO()
+    uninterrupted(lambda: _write_into(content, header, arrays, groups))
+    write_whole(path, content.getbuffer())
 
 
 def _write_into(
-    target: Unfailing,
+    target: io.BytesIO,
     header: dict[str, Any],
     arrays: list[np.ndarray],
     groups: dict[str, xr.Dataset],
@@ -76,7 +76,6 @@ def _write_into(
             raw = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8)
             if raw.size:
                 store[start : start + raw.size] = raw
-            target.check()
             index.append([dtype.str, array.shape, zlib.crc32(raw.data)])
             start += raw.size
         manifest = json.dumps(header | {"arrays": index}).encode()

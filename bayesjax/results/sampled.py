@@ -89,8 +89,8 @@ class HasProblem:
         """The fit, with no warning about its convergence."""
         return self._fit_type._run(self._problem, settings, sampler, checkpoint, **options)
 
-    def _study_setting(self, exact: bool = False) -> Any:
-        return study_setting.outline(self._problem, self._fit_type._types(), exact)
+    def _study_setting(self) -> Any:
+        return study_setting.outline(self._problem, self._fit_type._types())
 
     def _migrate_study_setting(self, stored: Any) -> Any:
         return study_setting.migrated(self._fit_type._kind, stored)
@@ -156,8 +156,6 @@ class SampledFit(Fit, HasProblem):
             )
         draws = Draws(settings) if earlier is None else earlier.continued(settings)
 
-        failures: list[str] = []
-
         def store(so_far: Draws) -> None:
             if checkpoint is not None and so_far.states:
                 contents = {"problem": problem, "draws": so_far, "sampler": sampler, **options}
@@ -166,12 +164,8 @@ class SampledFit(Fit, HasProblem):
                 except DataError:
                     raise
                 except (OSError, ValueError) as error:  # The latter if its folder has gone.
-                    if not failures:
-                        warn(
-                            f"The checkpoint was not written: {error}. The fit goes on.",
-                            RuntimeWarning,
-                        )
-                    failures.append(str(error))
+                    message = f"The checkpoint was not written: {error}. The fit goes on."
+                    warn(message, RuntimeWarning)
 
         try:
             run_chains(

@@ -7,7 +7,7 @@ or giving it a new field with a default, leaves every folder's settings as they 
 import dataclasses
 from typing import Any
 
-from bayesjax.data.stored import DERIVED, SINCE_FORMAT_2
+from bayesjax.data.stored import DERIVED
 from bayesjax.results.encoding import Types, stored_fields
 from bayesjax.results.migrations import stable_name
 
@@ -28,44 +28,54 @@ _LISTS = {
 }
 # It also wrote out the user's functions, which the problem's `signature` stands for.
 _FUNCTIONS = {("svar.problem", "structure"), ("trends.problem", "own")}
+# And it wrote these otherwise or not at all, so they cannot part two studies.
+_INCOMPARABLE = {
+    "panel.conditioning": ["centres"],
+    "panel.mixture-prior": ["mean"],
+    "spatial.determinants": ["eigenvalues", "splines"],
+    "spatial.problem": ["effects_prior"],
+    "svar.conjugate": ["squares"],
+}
 
 
-def outline(value: Any, types: Types, exact: bool) -> Any:
-    """The value, with a dict for each listed class; unless `exact`, for its `comparable` copy."""
+def outline(value: Any, types: Types) -> Any:
+    """The value, with a dict for the `comparable` copy of each listed class."""
     names = {kind: name for name, kind in types.items()}
     if type(value) not in names:
         is_sequence = isinstance(value, list | tuple)
-        return [outline(item, types, exact) for item in value] if is_sequence else value
-    if not exact and hasattr(value, "comparable"):
+        return [outline(item, types) for item in value] if is_sequence else value
+    if hasattr(value, "comparable"):
         value = value.comparable()
-    defaults = getattr(value, "_field_defaults", None)
+    declared = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+    defaults = getattr(value, "_field_defaults", {field.name: field.default for field in declared})
+    derived = [field.name for field in declared if field.metadata == DERIVED]
     fields = {name: getattr(value, name) for name in stored_fields(type(value))}
-    if defaults is None:
-        defaults = {field.name: field.default for field in dataclasses.fields(value)}
-        omitted = [DERIVED, SINCE_FORMAT_2] if exact else [DERIVED]
-        left_out = [field.name for field in dataclasses.fields(value) if field.metadata in omitted]
-        fields = {name: own for name, own in fields.items() if name not in left_out}
     return {"type": names[type(value)]} | {
-        name: outline(own, types, exact)
-        for name, own in fields.items()
-        if not _is_default(own, defaults.get(name, dataclasses.MISSING))
+        name: outline(part, types)
+        for name, part in fields.items()
+        if name not in derived and not _is_default(part, defaults.get(name, dataclasses.MISSING))
     }
 
 
 def migrated(kind: str, stored: Any) -> Any:
-    """An outline from a folder of any release, as this one would write it."""
+    """An outline of any release as this one would write it, with ... for what is not known."""
+    is_first = isinstance(stored, dict) and stored.get("type") in ("Problem", "SignProblem")
+    return _from_first_release(kind, stored) if is_first else stored
+
+
+def _from_first_release(kind: str, stored: Any) -> Any:
     if isinstance(stored, list):
-        return [migrated(kind, item) for item in stored]
+        return [_from_first_release(kind, item) for item in stored]
     if not isinstance(stored, dict) or "type" not in stored:
         return stored
     name = stable_name(kind, stored["type"])
-    fields = {field: own for field, own in stored.items() if (name, field) not in _FUNCTIONS}
-    for field, own in fields.items():
-        if isinstance(own, list) and (name, field) in _LISTS:
+    fields = {field: part for field, part in stored.items() if (name, field) not in _FUNCTIONS}
+    for field, part in fields.items():
+        if isinstance(part, list) and (name, field) in _LISTS:
             inner, keys = _LISTS[name, field]
-            own = {"type": inner, **dict(zip(keys.split(), own, strict=False))}
-        fields[field] = migrated(kind, own)
-    return fields | {"type": name}
+            part = {"type": inner, **dict(zip(keys.split(), part, strict=False))}
+        fields[field] = _from_first_release(kind, part)
+    return fields | dict.fromkeys(_INCOMPARABLE.get(name, ()), ...) | {"type": name}
 
 
 def _is_default(value: Any, default: Any) -> bool:

@@ -13,9 +13,9 @@ from bayesjax.data.keys import TIME_JOINT, key_name, parts_of
 from bayesjax.data.labels import short, storable
 from bayesjax.data.rank import check_rank
 from bayesjax.data.time.calendar import Calendar
-from bayesjax.data.time.doubts import repeated_hour_hint
 from bayesjax.data.time.spans import FIRST_YEAR
 from bayesjax.data.time.uneven import holidays
+from bayesjax.data.time.zones import repeated_hour_hint
 from bayesjax.errors import DataError, DataWarning, check_count, counted, listing, suggestion, warn
 from bayesjax.svar.times import find_times, refuse_times_as_variables, unlabelled_rows, unmatched
 

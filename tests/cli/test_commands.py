@@ -1,4 +1,5 @@
 import io
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -19,26 +20,26 @@ PLAIN = [*SIMPLE, "--plain"]
 
 
 @pytest.fixture
-def run(tmp_path):
+def run(tmp_path, monkeypatch, capsys):
     """Runs the command in a folder that holds panel.csv, whose ids have leading zeros."""
     data = helpers.panel()
     data.assign(id=data["id"].map("{:03}".format)).to_csv(tmp_path / "panel.csv", index=False)
+    monkeypatch.chdir(tmp_path)
 
-    def run(*arguments, **options):
-        command = [sys.executable, "-m", "bayesjax", *arguments]
-        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, **options)
+    def run(*arguments, input=""):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(input.encode())))
+        return subprocess.CompletedProcess(arguments, main(arguments), *capsys.readouterr())
 
     return run
 
 
 def test_an_input_is_not_overwritten_under_another_spelling(run, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("HOME", str(tmp_path))
-    monkeypatch.chdir(tmp_path)
     assert main(["forecast", "panel.csv", *COLUMNS, "--output=~/panel.csv"])
     assert "is also an input" in capsys.readouterr().err
 
 
-@pytest.mark.slow
+@pytest.mark.filterwarnings("always::bayesjax.DataWarning", "always::bayesjax.ConvergenceWarning")
 def test_forecast_writes_what_the_library_gives(run, tmp_path):
     result = run("forecast", "panel.csv", *COLUMNS, *PLAIN, "--common", "x", "-o", "out.csv")
     assert (result.returncode, result.stdout) == (0, "") and "beta[x]" in result.stderr
@@ -71,8 +72,7 @@ def test_forecast_writes_what_the_library_gives(run, tmp_path):
         (["panel.csv", *COLUMNS, "--transform", "log"], "lines ("),
     ],
 )
-def test_bad_input_gets_one_message(run, arguments, message, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def test_bad_input_gets_one_message(run, arguments, message, capsys):
     assert main(["forecast", *arguments]) == 2
     printed = capsys.readouterr()
     assert message in printed.err and (printed.err.count("\n"), printed.out) == (1, "")
@@ -80,7 +80,7 @@ def test_bad_input_gets_one_message(run, arguments, message, tmp_path, monkeypat
 
 @pytest.mark.filterwarnings("always")
 def test_an_untidy_file_on_a_windows_console(tmp_path, monkeypatch, capsys):
-    data = helpers.panel().drop(7).assign(state="Łódź", q=lambda own: (own["year"] + 2) % 4 + 1)
+    data = helpers.panel().drop(6).assign(state="Łódź", q=lambda own: (own["year"] + 2) % 4 + 1)
     data.assign(year=(data["year"] + 2) // 4 + 1500).to_csv(tmp_path / "a.csv", index=False)
     console = io.TextIOWrapper(io.BytesIO(), "ascii", newline="\r\n", write_through=True)
     monkeypatch.setattr(sys, "stdout", console)
@@ -112,7 +112,7 @@ def test_messages_name_flags(message, worded):
     assert messages.with_flags(message) == (worded or message)
 
 
-@pytest.mark.slow
+@pytest.mark.filterwarnings("always")
 def test_a_wide_table_in_levels_from_standard_input(run, tmp_path):
     data = helpers.panel().assign(y=lambda d: 2 ** d["y"])
     text = data.pivot(index="id", columns="year", values="y").to_csv()
@@ -170,9 +170,8 @@ def test_a_checkpoint_of_a_corrected_model_is_refused_and_kept(tmp_path, capsys)
 
 
 @pytest.fixture
-def never_converging(run, tmp_path, monkeypatch):
+def never_converging(run, monkeypatch):
     """No run is long enough, and each ends after its first round."""
-    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(convergence, "SMALLEST_ESS", 10**6)
     monkeypatch.setattr(convergence, "MOST_DRAWS", 1)
 
@@ -200,7 +199,22 @@ def test_chains_that_do_not_converge_give_no_forecasts_and_keep_their_draws(
 
 
 def test_a_backtest_that_lacks_a_fit_fails(never_converging, capsys):
-    assert main(["backtest", "panel.csv", *COLUMNS, *PLAIN, "--origins", "1", "--quiet"]) == 3
+    assert (
+        main(
+            [
+                "backtest",
+                "panel.csv",
+                *COLUMNS,
+                *PLAIN,
+                "--common",
+                "x",
+                "--origins",
+                "1",
+                "--quiet",
+            ]
+        )
+        == 3
+    )
     printed = capsys.readouterr()
     assert "pooled t" in printed.out and "have not converged" in printed.err
 
@@ -225,22 +239,12 @@ def test_a_formulas_fit_is_updated(formula, tmp_path, monkeypatch, capsys):
     np.testing.assert_allclose(pd.read_csv("out.csv")["mean"], expected, rtol=1e-6)
 
 
-def test_backtest_prints_the_table_and_writes_the_scores(run, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    options = [
-        "--origins",
-        "1",
-        "--predictors",
-        "Homog",
-        "-o",
-        "scores.csv",
-        "--plot",
-        "scores.svg",
-    ]
-    assert main(["backtest", "panel.csv", *COLUMNS, *PLAIN, *options]) == 0
+def test_backtest_prints_the_table_and_writes_the_scores(run, tmp_path, capsys):
+    flags = "--common x --origins 1 --predictors Param -o scores.csv --plot scores.svg"
+    assert main(["backtest", "panel.csv", *COLUMNS, *PLAIN, *flags.split()]) == 0
     assert "relative to plain" in capsys.readouterr().out
     scores = pd.read_csv(tmp_path / "scores.csv")
-    assert scores["model"].tolist() == ["plain", "Homog", "pooled t", "history t"]
+    assert scores["model"].tolist() == ["plain", "Param", "pooled t", "history t"]
     assert (scores["time"] == 1995).all() and (tmp_path / "scores.svg").exists()
 
 
@@ -254,6 +258,8 @@ def test_the_demo_scores_auto_above_a_pooled_regression(run, tmp_path):
     assert (tmp_path / "bayesjax-demo.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_importing_the_package_and_the_parser_loads_nothing_heavy():
-    code = "import sys, bayesjax.cli; print({'jax', 'pandas', 'matplotlib'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+def test_the_command_starts_and_finds_a_mistake_in_its_flags_with_nothing_heavy_imported():
+    command = [sys.executable, "-X", "importtime", "-m", "bayesjax", "forecast", "--lags", "two"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 2 and "invalid int value" in result.stderr
+    assert not re.search(r"\| +(jax|pandas|matplotlib)$", result.stderr, re.MULTILINE)

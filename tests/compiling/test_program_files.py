@@ -13,6 +13,7 @@ from bayesjax.compiling import compiler, program_files, sources
 from bayesjax.mcmc import batch
 from bayesjax.numerics import linalg
 from bayesjax.panel.kernels.conjugate import sweep
+from tests.panel import helpers
 
 FIT = """
 import jax, bayesjax as bj
@@ -59,9 +60,33 @@ def compiles(size=3, static=None):
     return bool(announced)
 
 
+def factored():
+    """A program that calls LAPACK."""
+
+    def factor(_, matrix):
+        return linalg.cholesky(matrix)
+
+    factor.__module__ = linalg.__name__
+    return float(compiler.tuned_jit(factor)(None, 4 * np.eye(6))[5, 5])
+
+
+def results():
+    return f"{factored()} {helpers.fit(helpers.panel()).posterior['beta'].sum().item()}"
+
+
 @pytest.mark.slow
-def test_a_new_process_neither_traces_nor_compiles(folder):
-    first, second = map(finish, [start(), start()])  # At once, and so writing the same entries.
+def test_a_new_process_neither_traces_nor_compiles():
+    expected = results()
+    code = (
+        f"import {__name__} as t; t.batch.Clock = t.program_files.store = None; print(t.results())"
+    )
+    found = subprocess.check_output([sys.executable, "-c", code], cwd=sources.PACKAGE.parent)
+    assert found.decode().strip() == expected
+
+
+@pytest.mark.calibration
+def test_processes_may_write_the_same_entries_at_once(folder):
+    first, second = map(finish, [start(), start()])
     assert "True" in (first[0], second[0]) and first[1] == second[1]
     assert finish(start()) == ["False", first[1]]
     assert not [path for path in folder.iterdir() if path.name.startswith(".")]
@@ -106,19 +131,14 @@ def test_an_entry_serves_only_its_own_code_and_settings(folder, monkeypatch):
     assert compiles() and compiles(4) and compiles(static=1)
     with jax.enable_x64(True):
         assert compiles()
-    monkeypatch.setattr(program_files, "_surroundings", lambda: "another processor")
+    monkeypatch.setattr(program_files, "_machine", lambda: "another processor")
     assert [compiles(), compiles()] == [True, False]
 
 
-def test_the_name_covers_the_versions_and_the_processor(monkeypatch):
-    seen = {program_files._surroundings.__wrapped__()}
-    for owner, name, other in [
-        (program_files, "_processor", lambda: ["other"]),
-        (np, "__version__", "0"),
-    ]:
-        monkeypatch.setattr(owner, name, other)
-        seen.add(program_files._surroundings.__wrapped__())
-    assert len(seen) == 3
+def test_the_name_covers_the_versions(monkeypatch):
+    before = program_files.path_for("a sweep", [])
+    monkeypatch.setattr(np, "__version__", "0")
+    assert program_files.path_for("a sweep", []) != before
 
 
 @pytest.mark.parametrize(
@@ -176,15 +196,3 @@ def test_the_limit_drops_the_least_recently_used_and_zero_turns_it_off(folder, m
     monkeypatch.setenv("BAYESJAX_CACHE_MB", "off")
     with pytest.warns(UserWarning, match="must be a number of megabytes"):
         assert compiles(4)
-
-
-def test_entries_of_jaxs_cache_that_were_cut_short_are_removed(tmp_path):
-    from jax._src.compilation_cache import compress_executable
-
-    from bayesjax.compiling.cache import _remove_cut_entries
-
-    whole = compress_executable(bytes(range(200)))
-    for name, content in {"whole-cache": whole, "cut-cache": whole[:-9], "notes": b"1"}.items():
-        (tmp_path / name).write_bytes(content)
-    _remove_cut_entries(tmp_path)
-    assert {own.name for own in tmp_path.glob("[!.]*")} == {"whole-cache", "notes"}

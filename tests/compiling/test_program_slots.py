@@ -2,11 +2,13 @@
 
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
+import jax
 import pytest
 
-from bayesjax.compiling import compiler
+from bayesjax.compiling import compiler, program_slots
 
 LIMIT = Path("/proc/sys/vm/max_map_count")
 MANY_PROGRAMS = """
@@ -48,14 +50,31 @@ print(len(traced))
 @pytest.mark.skipif(
     not LIMIT.exists() or int(LIMIT.read_text()) > 2**20, reason="there is no limit within reach"
 )
-@pytest.mark.parametrize("devices", ["1", pytest.param("2", marks=pytest.mark.calibration)])
-@pytest.mark.slow
+@pytest.mark.parametrize("devices", ["1", "2"])
+@pytest.mark.calibration
 def test_a_process_outlives_more_programs_than_it_can_hold(devices):
     command = [sys.executable, "-c", MANY_PROGRAMS, LIMIT.read_text(), devices]
     process = subprocess.run(command, capture_output=True, text=True, check=False)
     assert process.returncode == 0, process.stderr[-2000:]
     # Maps that are not ours to free must not make every call compile.
     assert int(process.stdout) <= 3
+
+
+@pytest.mark.skipif(not LIMIT.exists(), reason="there is no limit")
+def test_programs_are_dropped_once_half_of_the_free_maps_are_taken(monkeypatch):
+    limit, programs = int(LIMIT.read_text()), []
+    assert 0 < program_slots._maps() < limit
+    monkeypatch.setattr(program_slots, "_slot", cache(program_slots._slot.__wrapped__))
+    monkeypatch.setattr(program_slots, "_maps_not_freed", 0)
+    monkeypatch.setattr(program_slots, "_maps", lambda: limit * (0.58 + 0.1 * len(programs)))
+    monkeypatch.setattr(jax, "clear_caches", programs.clear)
+    held = []
+    for key in range(7):
+        programs.append(program_slots.slot_for(key))
+        assert program_slots.slot_for(key) is programs[-1]
+        held.append(len(programs))
+    # Maps that are not ours to free must not make every call drop them.
+    assert held == [1, 2, 3, 1, 2, 3, 1] and program_slots._slot.cache_info().currsize == 1
 
 
 def test_the_installed_xla_takes_every_option_that_speed_depends_on():

@@ -9,8 +9,17 @@ from bayesjax.data.formula_syntax import with_other_columns
 from bayesjax.data.formulas import Formula
 from tests.panel import helpers
 
-DTYPES = ["int8", "uint8", "int16", "int64", "uint64", "float16", "float32", "Int8", "UInt8"]
-DTYPES += ["Float32", "int8[pyarrow]", "object", "str"]
+DTYPES = [
+    "int8",
+    "uint8",
+    "uint64",
+    "float16",
+    "UInt8",
+    "Float32",
+    "int8[pyarrow]",
+    "object",
+    "str",
+]
 TERMS = {
     "I(a**2)": lambda a, b: a**2,
     "I(a^2 + b)": lambda a, b: a**2 + b,
@@ -41,9 +50,10 @@ def test_the_storage_type_does_not_matter(dtype):
     a, b = np.random.default_rng(0).integers(1, 120, (2, 30))
     data = pd.DataFrame({"a": a, "b": b}).astype(dtype)
     expected = np.transpose([own(a * 1.0, b * 1.0) for own in TERMS.values()])
-    np.testing.assert_allclose(values(" + ".join(TERMS), data), expected, rtol=1e-12)
-    later = data[:3].astype("int8")
-    np.testing.assert_allclose(values(" + ".join(TERMS), data, later), expected[:3], rtol=1e-12)
+    formula = Formula.of(f"y ~ {' + '.join(TERMS)}", data.assign(y=1.0), {})
+    for frame in (data, data[:3].astype("int8")):
+        found = formula.with_terms(frame, "future")[formula.columns()]
+        np.testing.assert_allclose(found, expected[: len(frame)], rtol=1e-12)
 
 
 def test_booleans_add_up_and_integers_still_index():

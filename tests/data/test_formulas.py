@@ -14,6 +14,7 @@ ALL = helpers.panel(45, 8).assign(region=lambda data: np.array(["n", "s", "w"])[
 DATA, NEW = ALL.query("year < 1996 and id < 40"), ALL.query("year < 1996 and id in (41, 44)")
 FUTURE = ALL.query("year == 1996 and id < 40").drop(columns="y")
 FORMULA = "y ~ center(x) + np.log(h) + C(region) + np.log(h):center(x) + (1 + doubled(x) | id)"
+ONE_TERM = "y ~ doubled(center(x))"  # Its sampler is that of many other tests.
 SHORT = {"draws": 50, "warmup": 50, "chains": 1, "progress": False}
 
 
@@ -33,21 +34,35 @@ def by_hand(data):
     return data.assign(a=x, b=log_h, **dummies, c=x * log_h, d=doubled(data["x"]))
 
 
-@pytest.fixture(scope="module")
-def fit():
-    return build(FORMULA, unit=None).fit(**SHORT)
-
-
-def test_terms_are_the_columns_that_one_would_make(fit):
-    plain = helpers.model(by_hand(DATA), common=list("abswc"), varying="d").fit(**SHORT)
-    assert list(fit.posterior["coef"].to_numpy()) == [
+def test_terms_are_the_columns_that_one_would_make():
+    problem = build(FORMULA, unit=None)._problem
+    assert problem.layout.common_names == [
         "y.L1", "center(x)", "np.log(h)", "C(region)[T.s]", "C(region)[T.w]", "np.log(h):center(x)",
     ]  # fmt: skip
-    np.testing.assert_allclose(fit.posterior["beta"], plain.posterior["beta"], atol=1e-6)
+    plain = helpers.model(by_hand(DATA), common=list("abswc"), varying="d")._problem
+    np.testing.assert_allclose(problem.sample.grid.values, plain.sample.grid.values)
     # The new units share one region and have their own mean of x; neither may change the coding.
+    for frame, name in ((FUTURE, "future"), (NEW, "data")):
+        terms = problem.formula.with_terms(frame, name)[problem.formula.columns()]
+        np.testing.assert_allclose(terms, by_hand(frame)[list("abswcd")])
+    with pytest.raises(bj.DataError, match=r"level that the model has not seen.*region = e"):
+        problem.formula.with_terms(NEW.assign(region="e"))
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return build(ONE_TERM).fit(**SHORT)
+
+
+def test_forecasts_compute_the_terms_as_the_fit_did(fit):
+    def made(data):
+        return data.assign(e=doubled(by_hand(data)["a"]))
+
+    plain = helpers.model(made(DATA), common="e").fit(**SHORT)
+    np.testing.assert_allclose(fit.posterior["beta"], plain.posterior["beta"], atol=1e-6)
     for ours, theirs in [
-        (fit.forecast(2, FUTURE), plain.forecast(2, by_hand(FUTURE))),
-        (fit.forecast(data=NEW), plain.forecast(data=by_hand(NEW))),
+        (fit.forecast(2, FUTURE), plain.forecast(2, made(FUTURE))),
+        (fit.forecast(data=NEW), plain.forecast(data=made(NEW))),
     ]:
         pd.testing.assert_series_equal(ours.mean, theirs.mean, atol=1e-5)
 
@@ -63,16 +78,11 @@ def test_a_saved_formula_is_evaluated_only_when_asked(fit, tmp_path, monkeypatch
         for later in ({"horizon": 2, "future": FUTURE}, {"data": NEW}):
             with pytest.raises(ValueError, match="evaluate_formula=True"):
                 loaded.forecast(**later)
-    for trusted in (bj.load(path, evaluate_formula=True), bj.load(path, build(FORMULA))):
+    for trusted in (bj.load(path, evaluate_formula=True), bj.load(path, build(ONE_TERM))):
         assert trusted.forecast(2, FUTURE).mean.equals(fit.forecast(2, FUTURE).mean)
     monkeypatch.setitem(globals(), "doubled", np.abs)
     with pytest.raises(bj.DataError, match="no longer gives the fitted values"):
         bj.load(path, evaluate_formula=True).forecast(2, FUTURE)
-
-
-def test_an_unseen_level_is_refused(fit):
-    with pytest.raises(bj.DataError, match=r"level that the model has not seen.*region = e"):
-        fit.forecast(data=NEW.assign(region="e"))
 
 
 def test_missing_cells_stay_missing():

@@ -21,11 +21,21 @@ def calendar_of(times):
     return Calendar.of(column(times))
 
 
+# Two days before each change of clocks. Kolkata has none.
+STARTS = {
+    "Europe/Berlin": ["2021-03-26", "2021-10-29"],
+    "Europe/London": ["2021-03-26", "2021-10-29"],
+    "America/New_York": ["2021-03-12", "2021-11-05"],
+    "Asia/Kolkata": ["2021-03-26"],
+    "Australia/Sydney": ["2021-04-02"],
+}
+
+
 @pytest.mark.parametrize("zone", ZONES)
 @pytest.mark.parametrize("frequency", ["15min", "h", "D", "W", "MS"])
 def test_the_same_instants_in_any_zone_and_spelling(zone, frequency):
     rng = np.random.default_rng(0)
-    for start in ("2021-03-12", "2021-03-26", "2021-04-02", "2021-10-29", "2021-11-05"):
+    for start in STARTS[zone]:
         length = {"15min": 300, "h": 80}.get(frequency, 12)
         times = pd.date_range(start, periods=length, freq=frequency, tz=zone)
         cut = rng.integers(4, 9)

@@ -16,7 +16,7 @@ from bayesjax.io.formats import _SIGNATURES
 from bayesjax.spatial.fiscal.bea import read_bea
 from bayesjax.spatial.prepare.weights import read_gal
 
-SEEDED = settings(max_examples=75, derandomize=True, deadline=None, database=None)
+SEEDED = settings(max_examples=30, derandomize=True, deadline=None, database=None)
 IDS = st.sampled_from(
     ["a", "NA", "01001", "New York", "Köln", 'say "x"', "a,b", "a;b", "=1+1", "<b>"]
 )

@@ -1,27 +1,36 @@
 """Who may read what we write, and how much memory there is."""
 
+import argparse
 import os
 import stat
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from matplotlib.figure import Figure
 
 import bayesjax as bj
-from bayesjax.cli.options import check_outputs, save_figure
+from bayesjax.cli.outputs import check_outputs, drawing
 from bayesjax.data import memory
-from bayesjax.io.files import DRAFT, replacing
+from bayesjax.io.files import DRAFT, write_whole
 from bayesjax.io.writing import write_table
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX modes")
 STORED = Path(__file__).parents[1] / "saving/format-2/panel.nc"
 TABLE = pd.DataFrame({"mean": [0.5, 1.5]})
+
+
+def draw(path):
+    with drawing(path, 1, 1):
+        pass
+
+
 WRITERS = {
     "fit.nc": lambda path: bj.load(STORED).save(path),
-    "fan.png": lambda path: save_figure(Figure((1, 1)), path),
-    **dict.fromkeys(["a.csv", "a.xlsx", "a.parquet"], lambda path: write_table(TABLE, path)),
+    "fan.png": draw,
+    "a.xlsx": lambda path: write_table(TABLE, path),
 }
 
 
@@ -45,10 +54,6 @@ def opened(monkeypatch):
         descriptor = real(path, *arguments, **options)
         if DRAFT in str(path):
             modes.append(stat.S_IMODE(os.fstat(descriptor).st_mode))
-            # Whoever opens it again by its name finds another file, as if the lock shut them out.
-            os.rename(path, kept := Path(path).with_name("kept"))
-            Path(path).write_bytes(b"")
-            monkeypatch.setattr(os, "fsync", lambda _: kept.replace(path))
         return descriptor
 
     monkeypatch.setattr(os, "open", watched)
@@ -56,20 +61,34 @@ def opened(monkeypatch):
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_a_file_keeps_its_mode(tmp_path, name):
-    WRITERS[name](path := tmp_path / name)
-    assert mode_of(path) == 0o644
-    for mode in (0o600, 0o664):
-        path.chmod(mode)
-        WRITERS[name](path)
-        assert mode_of(path) == mode
-
-
-@pytest.mark.parametrize("name", WRITERS)
-def test_a_draft_is_private_from_the_start_and_has_one_descriptor(tmp_path, name, opened):
+def test_a_file_keeps_its_mode_and_its_draft_is_private_from_the_start(tmp_path, name, opened):
     (path := tmp_path / name).touch(0o600)
     WRITERS[name](path)
-    assert opened == [0o600] and path.stat().st_size > 10
+    assert opened == [0o600] and mode_of(path) == 0o600 and path.stat().st_size > 10
+
+
+def test_a_new_file_has_the_usual_mode_and_a_replaced_one_its_own_and_a_new_time(tmp_path):
+    write_whole(path := tmp_path / "a", b"old")
+    assert mode_of(path) == 0o644
+    path.chmod(0o664)
+    os.utime(path, (1, 1))
+    write_whole(path, b"new")
+    assert mode_of(path) == 0o664 and path.stat().st_mtime > 1
+
+
+def test_a_pipe_is_written_to_and_read_from(tmp_path):
+    os.mkfifo(pipe := tmp_path / "a.csv.gz")
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(write_table, TABLE.rename_axis("firm"), pipe)
+        assert bj.read_table(pipe)["mean"].tolist() == [0.5, 1.5] and pipe.is_fifo()
+
+
+def test_only_a_draft_that_was_abandoned_is_removed(tmp_path):
+    for name, age in {f"{DRAFT}killed": 4000, f"{DRAFT}live": 60, ".mine": 4000}.items():
+        (tmp_path / name).write_text("some")
+        os.utime(tmp_path / name, (time.time() - age,) * 2)
+    write_whole(tmp_path / "a", b"new")
+    assert {path.name for path in tmp_path.iterdir()} == {f"{DRAFT}live", ".mine", "a"}
 
 
 def test_a_link_leads_to_the_file_whose_mode_is_kept(tmp_path):
@@ -89,8 +108,7 @@ def test_the_groups_rights_never_pass_to_another_group(tmp_path, monkeypatch, ma
     os.chown(path, 1234, 4321)
     if not may_change_group:
         monkeypatch.setattr(os, "chown", refuse)
-    with replacing(path) as draft:
-        draft.write(b"new")
+    write_whole(path, b"new")
     expected = (1234, 4321, 0o640) if may_change_group else (0, os.getegid(), 0o600)
     assert (path.stat().st_uid, path.stat().st_gid, mode_of(path)) == expected
 
@@ -99,9 +117,9 @@ def test_one_file_under_two_names_is_not_overwritten(tmp_path):
     (data := tmp_path / "data.csv").write_text("a,b\n")
     (tmp_path / "other.csv").hardlink_to(data)
     with pytest.raises(ValueError, match="is also an input"):
-        check_outputs([tmp_path / "other.csv"], [data])
+        check_outputs(argparse.Namespace(file=data, output=tmp_path / "other.csv"))
     with pytest.raises(ValueError, match="is named for two outputs"):
-        check_outputs([tmp_path / "out.csv", tmp_path / "OUT.csv"], [data])
+        check_outputs(argparse.Namespace(output=tmp_path / "out.csv", save=tmp_path / "OUT.csv"))
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,6 @@ def test_variants_with_a_remark(read, content, remark):
         ("a.csv", "y\n1,5\n2,5\n", "Line 2 has 2 fields"),
         ("a.csv", TEXT.replace("Köln,1990", '"Köln,1990'), "close its quotes"),
         ("a.csv", "1,1990,0.5\n1,1991,0.7\n", "Line 1 holds numbers"),
-        ("a.csv", TEXT.encode() + "Zürich,1990,1\n".encode("cp1252"), "Line 6 is not utf-8"),
         ("a.csv", "a;b\n1.234;5\n", "1.234 in column 'a', line 2, may have a decimal mark or"),
         ("a.csv", 'a,b\n"1,234",5\n', "decimal="),
         ("a.csv", b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text table"),
@@ -140,6 +139,14 @@ def test_what_is_unclear_can_be_named(read):
     assert [read("a;b\n1.234;5\n", decimal=mark)["a"][0] for mark in ".,"] == [1.234, 1234]
     assert read("a;b\n1.234;0,5\n")["a"][0] == 1234
     assert read("a,b\n1.1,1\n1.10,2\n2E5,3\n", ids="a")["a"].tolist() == ["1.1", "1.10", "2E5"]
+
+
+def test_a_line_in_another_encoding_is_shown_or_named(read):
+    mixed = TEXT.encode() + "Zürich,1990,1\n".encode("cp1252")
+    with pytest.warns(DataWarning, match="which gives 'SÃ£o', .*garbled"):
+        read(mixed)
+    with pytest.raises(DataError, match="Line 6 is not utf-8"):
+        read(mixed, encoding="utf-8")
 
 
 def test_what_r_writes(read):
@@ -187,6 +194,8 @@ def test_labels_that_a_spreadsheet_would_run_stay_text(tmp_path):
         ("cp1252", ["Logroño", "Cádiz", "León"]),
         ("cp1252", ["Bodø", "Malmö", "Jyväskylä", "Næstved"]),
         ("cp1252", ["Münster"]),
+        ("cp1252", ["España"]),
+        ("cp1252", ["Århus"]),
         ("cp1252", ["Maranhão", "Pará", "Ceará"]),
         ("cp1252", ["L\N{RIGHT SINGLE QUOTATION MARK}Oréal", "Citroën", "in €"]),
         ("cp1250", ["Łódzkie", "Śląskie", "Małopolskie", "Świętokrzyskie"]),

@@ -44,7 +44,7 @@ def test_an_old_stata_file_is_decoded_as_asked(tmp_path):
     table.to_stata(path := tmp_path / "old.dta", version=114, write_index=False)
     back = bj.read_table(path, encoding="cp1250")
     assert back["town"].tolist() == back["labelled"].tolist() == towns
-    with pytest.warns(bj.DataWarning, match="does not state its encoding"):
+    with pytest.warns(bj.DataWarning, match="was read as .* name its encoding"):
         bj.read_table(path)
 
 

@@ -11,9 +11,8 @@ import pytest
 
 from bayesjax.mcmc.user import TracedFunction
 
-TWO_PRIORS = """
-import jax, numpy as np, numpyro.distributions as dist, pandas as pd
-import bayesjax as bj
+TWO_FUNCTIONS = """
+import jax, numpy as np
 from bayesjax.mcmc.user import TracedFunction, at_each
 
 def mean_of(table):
@@ -27,6 +26,10 @@ for wrap in (lambda f: f, jax.jit):
     tables[0][:] = 7
     with jax.enable_x64(True):
         assert [at_each(own, np.zeros(1))[0] for own in (first, second)] == [1, 3]
+"""
+TWO_FITS = """
+import numpy as np, numpyro.distributions as dist, pandas as pd
+import bayesjax as bj
 
 times = [-3, -2, 0]
 for shift in (0.0, 3.0):
@@ -40,11 +43,16 @@ for shift in (0.0, 3.0):
 
 
 @pytest.mark.slow
-def test_priors_that_differ_only_in_a_large_constant_get_their_own_posteriors():
+@pytest.mark.parametrize(
+    "script",
+    [TWO_FUNCTIONS, pytest.param(TWO_FITS, marks=pytest.mark.calibration)],
+    ids=["functions", "fits"],
+)
+def test_priors_that_differ_only_in_a_large_constant_get_their_own_results(script):
     environment = dict(os.environ)
     if "jax_use_simplified_jaxpr_constants" in jax.config.values:
         environment["JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS"] = "1"
-    command = [sys.executable, "-c", TWO_PRIORS]
+    command = [sys.executable, "-c", script]
     result = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr[-2000:]
 

@@ -79,32 +79,31 @@ def run(tmp_path, monkeypatch):
     return names_of
 
 
-def code_of(names, python=None):
-    code = json.loads(json.dumps(users_code({key: names[key] for key in ("simulate", "evaluate")})))
-    for entry in code["functions"].values() if python else ():
-        entry |= {"python": python, "instructions": "others"}
-    return code
+def code_of(names):
+    return json.loads(json.dumps(users_code({key: names[key] for key in ("simulate", "evaluate")})))
 
 
-@pytest.mark.parametrize("has_file", [True, False])
 @pytest.mark.parametrize("name", EDITS)
-def test_an_edit_is_named(name, has_file, run):
-    before, after = (run(text, has_file) for text in (SCRIPT, SCRIPT.replace(*EDITS[name])))
-    assert name in edits(code_of(before), code_of(after))
-    if has_file:
-        assert name in edits(code_of(before, "cpython-399"), code_of(after))
+def test_an_edit_is_named(name, run):
+    assert name in edits(code_of(run(SCRIPT)), code_of(run(SCRIPT.replace(*EDITS[name]))))
 
 
 @pytest.mark.parametrize("has_file", [True, False])
-@pytest.mark.parametrize("python", [None, "cpython-399"])
-def test_comments_layout_use_and_another_python_are_no_edits(python, has_file, run):
+def test_comments_layout_and_use_are_no_edits(has_file, run):
     text = SCRIPT
     for old, new in HARMLESS.items():
         assert old in text
         text = text.replace(old, new)
     after = run(text, has_file)
     after["evaluate"](after["simulate"](0), 0)
-    assert edits(code_of(run(SCRIPT, has_file), python), code_of(after)) == []
+    assert edits(code_of(run(SCRIPT, has_file)), code_of(after)) == []
+
+
+def test_functions_cannot_be_vouched_for_under_another_python(run, monkeypatch):
+    names = run(SCRIPT)
+    stored = code_of(names)
+    monkeypatch.setattr(sys.implementation, "cache_tag", "cpython-399")
+    assert "evaluate" in edits(stored, code_of(names))
 
 
 def test_the_code_that_runs_counts_and_not_a_file_that_was_edited_since(tmp_path):
@@ -132,8 +131,7 @@ def test_an_edit_in_another_of_the_users_modules(text, run, tmp_path, monkeypatc
     assert edits(*found) == ["helper.answer"]
 
 
-@pytest.mark.slow
-def test_a_folder_refuses_edited_code_until_it_is_accepted(tmp_path):
+def test_a_folder_refuses_edited_code_until_it_is_accepted(tmp_path, in_threads):
     def study(text):
         exec(f"def evaluate(data, seed):\n    return {{'value': {text}}}", names := {})
         return Study(float, names["evaluate"])

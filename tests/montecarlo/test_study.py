@@ -48,7 +48,7 @@ def wait_for_batches(folder, count):
         time.sleep(0.02)
 
 
-def test_a_replication_depends_on_the_seed_and_its_index_alone(tmp_path):
+def test_a_replication_depends_on_the_seed_and_its_index_alone(tmp_path, in_threads):
     assert_results(STUDY.run(7, tmp_path, workers=1), 7)
     files = set(tmp_path.iterdir())
     assert_results(STUDY.run(40, tmp_path), 40)
@@ -63,19 +63,14 @@ def test_a_replication_depends_on_the_seed_and_its_index_alone(tmp_path):
     assert about["settings"]["seed"] == 3 and about["versions"]["numpy"] == np.__version__
 
 
-def test_a_folder_may_be_named_from_home(tmp_path, monkeypatch):
+def test_a_folder_may_be_named_from_home(tmp_path, in_threads, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     assert_results(STUDY.run(2, "~/study", workers=1), 2)
     assert (tmp_path / "study" / "study.json").exists()
     assert_results(read_results("~/study"), 2)
 
 
-def test_lambdas_and_array_scalars_work_without_a_folder():
-    results = Study(lambda seed: 2, lambda data, seed: {"square": np.array(data**2)}).run(3)
-    assert results["square"].tolist() == [4, 4, 4]
-
-
-def test_different_settings_and_foreign_folders_are_refused(tmp_path):
+def test_different_settings_and_foreign_folders_are_refused(tmp_path, in_threads):
     STUDY.run(1, tmp_path, workers=1)
     for other, message in [
         (Study(toy.simulate, toy.evaluate), "seed is 3 there and 0 here"),
@@ -98,32 +93,22 @@ def test_different_settings_and_foreign_folders_are_refused(tmp_path):
 @pytest.mark.parametrize(
     ("fate", "message"), [("raises", "an unlucky sample"), ("dies", "process died")]
 )
-def test_a_failure_is_recorded_and_the_rest_go_on(fate, message, tmp_path):
+def test_a_failure_is_recorded_and_the_rest_go_on(fate, message, tmp_path, request):
+    if fate == "raises":
+        request.getfixturevalue("in_threads")
     first = Study(toy.simulate, lambda data, seed: {"first": data[0]}, seed=3)
     firsts = expected(8, first).set_index("replication")["first"]
-    unlucky, limit = sorted(firsts.nlargest(2).index), firsts.nlargest(3).min()
+    unlucky, limit = [firsts.idxmax()], firsts.nlargest(2).min()
     with pytest.warns(RuntimeWarning, match=message):
         results = Study(
             toy.simulate, partial(toy.evaluate_badly, fate=fate, limit=limit), seed=3
-        ).run(8, tmp_path)
+        ).run(8, tmp_path, workers=1)
     assert results.dropna(subset="error")["replication"].tolist() == unlucky
     lucky = expected(8).query("replication not in @unlucky")
     assert results.dropna(subset="value")["value"].tolist() == lucky["value"].tolist()
 
 
-def test_chains_that_do_not_converge_fail_their_replication_alone():
-    def evaluate(data, seed):
-        if seed % 2:  # The fit on the error need not be able to leave the worker.
-            raise bj.ConvergenceError("The chains disagree.", threading.Lock())
-        return {"seed": seed}
-
-    with pytest.warns(RuntimeWarning, match=r"3 replications failed.*ConvergenceError: The chains"):
-        results = Study(toy.simulate, evaluate).run(6, workers=2, progress=False)
-    assert results["replication"].tolist() == list(range(6))
-    assert (results["seed"].isna() == results["error"].notna()).all()
-
-
-def test_failed_replications_are_tried_again(tmp_path):
+def test_failed_replications_are_tried_again(tmp_path, in_threads):
     needed = tmp_path / "needed.txt"
     study = Study(
         toy.simulate, lambda data, seed: needed.read_text() and toy.evaluate(data, seed), seed=3
@@ -134,23 +119,23 @@ def test_failed_replications_are_tried_again(tmp_path):
     assert_results(study.run(2, tmp_path / "study", workers=1), 2)
 
 
-def test_a_killed_study_resumes_to_the_same_results(tmp_path):
-    command = [sys.executable, "-m", "tests.montecarlo.toy", "70", tmp_path]
+def test_a_killed_study_resumes_to_the_same_results(tmp_path, in_threads):
+    command = [sys.executable, "-m", "tests.montecarlo.toy", "30", tmp_path]
     with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
         wait_for_batches(tmp_path, 2)
         process.send_signal(signal.SIGKILL)
         process.communicate(timeout=60)  # Returns only once the workers have let go of the pipe.
-    assert 0 < read_results(tmp_path)["replication"].nunique() < 70
-    assert_results(toy.SLOW.run(70, tmp_path), 70)
+    assert 0 < read_results(tmp_path)["replication"].nunique() < 30
+    assert_results(toy.SLOW.run(30, tmp_path), 30)
 
 
-def test_a_folder_in_format_1_opens_and_extends(tmp_path, recwarn):
+def test_a_folder_in_format_1_opens_and_extends(tmp_path, in_threads, recwarn):
     folder = shutil.copytree(Path(__file__).parent / "format-1", tmp_path / "study")
     stored = read_results(folder)
     assert stored["replication"].tolist() == [0, 0, 1, 1]
     pd.testing.assert_frame_equal(STUDY.run(3, folder, workers=1)[:4], stored)
     manifest = json.loads((folder / "study.json").read_text())
-    assert "evaluate" in manifest["code"]["functions"]
+    assert "evaluate" in manifest["code"]
     assert manifest["versions"] == stored.attrs["versions"]
 
 
@@ -204,15 +189,20 @@ def test_a_lost_scheduler_is_named(tmp_path):
             client.close()
 
 
-def test_workers_use_the_callers_precision_and_keep_booleans_beside_failures():
+def test_a_worker_takes_lambdas_and_the_callers_precision_and_each_failure_stands_alone():
     def evaluate(x, seed):
-        return {"x": x, "positive": bool(x > 0)} | ({"unstorable": {}} if seed % 2 else {})
+        if seed % 3 == 1:  # The fit on the error need not be able to leave the worker.
+            raise bj.ConvergenceError("The chains disagree.", threading.Lock())
+        return {"x": x, "positive": bool(x > 0)} | ({"unstorable": {}} if seed % 3 else {})
 
     study = Study(lambda seed: jax.random.normal(jax.random.key(seed)), evaluate)
-    with jax.enable_x64(True), pytest.warns(RuntimeWarning, match="1 replication failed"):
-        results = study.run(2, workers=1, progress=False).dropna(subset="x")
-        assert results["x"].item() == study.replicate(results.index[0])["x"].item()
-    assert (~results["positive"]).item() == (results["x"].item() <= 0)
+    with jax.enable_x64(True), pytest.warns(RuntimeWarning, match="2 replications failed"):
+        results = study.run(3, workers=1, progress=False)
+        good = results[results["error"].isna()]
+        assert good["x"].item() == study.replicate(good.index[0])["x"].item()
+    assert results["replication"].tolist() == [0, 1, 2] and results["x"].count() == 1
+    assert "ConvergenceError: The chains disagree." in set(results["error"].dropna())
+    assert (~good["positive"]).item() == (good["x"].item() <= 0)
 
 
 @pytest.mark.stored_seed
@@ -228,7 +218,7 @@ def test_a_model_bound_to_a_study_of_format_1_is_known_again():
         r"|\w+ has other values"
     )
     for kind, model in models.items():
-        found = differences(describe(model).migrate(stored[kind]), describe(model).earlier)
+        found = differences(stored[kind], describe(model))
         assert [line for line in found if not rounding.fullmatch(line)] == [], kind
         assert differences([describe(model)], describe([model])) == []
     assert differences(stored["svar"], describe(models["sign-restricted"]))

@@ -34,4 +34,4 @@ def evaluate_badly(data, seed, fate, limit):
 SLOW = Study(simulate, partial(evaluate, pause=0.1), seed=3)
 
 if __name__ == "__main__":
-    SLOW.run(int(sys.argv[1]), sys.argv[2], workers=2)
+    SLOW.run(int(sys.argv[1]), sys.argv[2], workers=1)

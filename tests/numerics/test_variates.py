@@ -1,5 +1,8 @@
 """Goodness of fit, through each variate's exact CDF."""
 
+from functools import cache
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,14 +13,33 @@ from bayesjax.compiling.compiler import tuned_jit
 from bayesjax.numerics import elementary, linalg, philox, variates
 from bayesjax.numerics.noise import as_key, repeat, seed_words, with_noise
 
-SIZE = 400_000
 SMALLEST_P = 1e-5
 
 
-def draw(function, *args, x64=True):
-    with jax.enable_x64(x64):
-        compiled = tuned_jit(lambda _, key, *args: with_noise(function, key, *args))
-        return jax.device_get(compiled(None, as_key(seed_words(0)), *args))
+class Effort(NamedTuple):
+    size: int
+    compiles_slowly: bool  # If so, `tuned_jit` takes the options that compile quickly.
+
+
+@pytest.fixture(
+    params=[
+        Effort(100_000, True),
+        pytest.param(Effort(400_000, False), marks=pytest.mark.calibration),
+    ],
+    ids=["short", "long"],
+)
+def draw(request):
+    def draw(function, *args, x64=True):
+        with jax.enable_x64(x64):
+            return jax.device_get(compiled(function)(request.param, as_key(seed_words(0)), *args))
+
+    draw.size = request.param.size
+    return draw
+
+
+@cache
+def compiled(function):
+    return tuned_jit(lambda _, key, *args: with_noise(function, key, *args))
 
 
 def assert_uniform(values):
@@ -34,46 +56,54 @@ def log_gamma_cdf(shape, logs):
         return np.where(logs < -50, near_zero, special.gammainc(shape, np.exp(logs)))
 
 
-def test_slices_of_noise_are_standard_and_independent():
+def test_slices_of_noise_are_standard_and_independent(draw):
     parts = draw(
-        lambda n: [n.uniform((SIZE,)), n.normal((SIZE,)), n.uniform((SIZE,)), n.normal((SIZE,))]
+        lambda n: [
+            n.uniform((draw.size,)),
+            n.normal((draw.size,)),
+            n.uniform((draw.size,)),
+            n.normal((draw.size,)),
+        ]
     )
     uniforms = [parts[0], special.ndtr(parts[1]), parts[2], special.ndtr(parts[3])]
     for values in uniforms:
         assert_uniform(values)
-    assert np.abs(np.corrcoef(uniforms) - np.eye(4)).max() < 4.5 / SIZE**0.5
+    assert np.abs(np.corrcoef(uniforms) - np.eye(4)).max() < 4.5 / draw.size**0.5
 
 
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.slow
-def test_log_gamma(x64):
+def test_log_gamma(x64, draw):
     shapes = np.array([1e-4, 0.05, 0.7, 1.0, 1.5, 8.0, 1e3, 1e5])
-    logs = draw(variates.log_gamma, shapes[:, None] * np.ones(SIZE), x64=x64)
+    logs = draw(variates.log_gamma, shapes[:, None] * np.ones(draw.size), x64=x64)
     for shape, values in zip(shapes, logs.astype(float), strict=True):
         assert_uniform(log_gamma_cdf(shape, values))
 
 
-def test_the_loop_settles_what_the_fixed_tries_leave():
-    values = draw(lambda noise: variates.gamma_above_one(noise, jnp.ones(SIZE), tries=1))
+def test_the_loop_settles_what_the_fixed_tries_leave(draw):
+    values = draw(lambda noise: variates.gamma_above_one(noise, jnp.ones(draw.size), tries=1))
     assert_uniform(special.gammainc(1, values))
 
 
-@pytest.mark.parametrize("shape", [1.0, 2.2])
 @pytest.mark.slow
-def test_many_gammas_use_no_spare_twice(shape):
-    values = draw(lambda noise: variates.many_gammas(noise, shape, (4, SIZE // 4))).ravel()
-    assert_uniform(special.gammainc(shape, values))
-    assert len(np.unique(values)) == SIZE
+def test_many_gammas_use_no_spare_twice(draw):
+    def many(noise, shape):
+        return variates.many_gammas(noise, shape, (4, draw.size // 4))
+
+    for shape in (1.0, 2.2):
+        values = draw(many, shape).ravel()
+        assert_uniform(special.gammainc(shape, values))
+        assert len(np.unique(values)) == draw.size
 
 
-def test_an_undefined_shape_gives_nan_and_does_not_hang():
+def test_an_undefined_shape_gives_nan_and_does_not_hang(draw):
     assert np.isnan(draw(variates.log_gamma, np.array([np.nan, 2.0]))).tolist() == [True, False]
 
 
 @pytest.mark.slow
-def test_beta_keeps_both_ends():
+def test_beta_keeps_both_ends(draw):
     def beta(noise, shapes):
-        return variates.log_beta(*variates.log_gamma(noise, shapes[:, None] * jnp.ones(SIZE)))
+        return variates.log_beta(*variates.log_gamma(noise, shapes[:, None] * jnp.ones(draw.size)))
 
     _, log_left = draw(beta, np.array([1.0, 0.01]))
     assert (log_left < -100).mean() > 0.3  # V itself would round to one.
@@ -81,21 +111,23 @@ def test_beta_keeps_both_ends():
     assert_uniform(special.betainc(3, 40, np.exp(draw(beta, np.array([3.0, 40.0]))[0])))
 
 
-def test_categorical_with_rare_and_impossible_categories():
+def test_categorical_with_rare_and_impossible_categories(draw):
     probabilities = np.array([0, 5e-5, 0.6, 0, 0.3, 0.0999, 5e-5, 0])
     with np.errstate(divide="ignore"):
-        table = np.log(probabilities)[:, None] + np.linspace(-1e6, 1e6, SIZE)
+        table = np.log(probabilities)[:, None] + np.linspace(-1e6, 1e6, draw.size)
     counts = np.bincount(draw(variates.categorical, table), minlength=8)
     assert not counts[probabilities == 0].any()
     possible = probabilities > 0
-    assert stats.chisquare(counts[possible], SIZE * probabilities[possible]).pvalue > SMALLEST_P
+    assert (
+        stats.chisquare(counts[possible], draw.size * probabilities[possible]).pvalue > SMALLEST_P
+    )
 
 
 @pytest.mark.parametrize(("x64", "farthest"), [(True, [40.0, 1e4]), (False, [15.0])])
 @pytest.mark.slow
-def test_truncated_normal(x64, farthest):
+def test_truncated_normal(x64, farthest, draw):
     bounds = np.array([-50, -2, 0, 3, 5.9, 6.1, 9, *farthest])
-    drawn = draw(variates.normal_above, bounds[:, None] * np.ones(SIZE), x64=x64)
+    drawn = draw(variates.normal_above, bounds[:, None] * np.ones(draw.size), x64=x64)
     for bound, values in zip(bounds, drawn.astype(float), strict=True):
         assert values.min() >= np.float32(bound) - 1e-6
         assert_uniform(np.exp(special.log_ndtr(-values) - special.log_ndtr(-bound)))
@@ -103,7 +135,7 @@ def test_truncated_normal(x64, farthest):
 
 @pytest.mark.parametrize(("size", "df"), [(1, 0.5), (3, 3.0), (5, 9.5)])
 @pytest.mark.slow
-def test_wishart_and_its_inverse(size, df):
+def test_wishart_and_its_inverse(size, df, draw):
     rng = np.random.default_rng(0)
     scale, direction = np.atleast_2d(np.cov(rng.normal(size=(size, 9)))), rng.normal(size=size)
 
@@ -121,7 +153,7 @@ def test_wishart_and_its_inverse(size, df):
 
 @pytest.mark.parametrize("size", [2, 6])
 @pytest.mark.slow
-def test_gaussian_from_its_precision(size):
+def test_gaussian_from_its_precision(size, draw):
     rng, count = np.random.default_rng(0), 50_000
     precision, shift = np.cov(rng.normal(size=(size, 9))), rng.normal(size=size)
     values = draw(
@@ -186,7 +218,7 @@ def test_our_uniforms_are_philox_bit_for_bit():
         np.testing.assert_array_equal(row[places], expected)
 
 
-def test_paired_normals_are_normal_and_independent():
+def test_paired_normals_are_normal_and_independent(draw):
     first, second = draw(lambda noise: noise.normal((2, 500_000)))
     for values in (first, second, (first + second) / 2**0.5):
         assert stats.kstest(values, "norm").pvalue > 1e-4
@@ -197,7 +229,7 @@ def test_paired_normals_are_normal_and_independent():
     )
 
 
-def test_an_overrelaxed_draw_keeps_its_distribution():
+def test_an_overrelaxed_draw_keeps_its_distribution(draw):
     precision, mean = np.array([[2.0, 1.2], [1.2, 1.0]]), np.array([1.0, -3.0])
     current = np.random.default_rng(0).multivariate_normal(mean, np.linalg.inv(precision), 200_000)
     shift = np.broadcast_to((precision @ mean)[:, None], current.T.shape)
@@ -209,19 +241,19 @@ def test_an_overrelaxed_draw_keeps_its_distribution():
 
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("shape", [1.0, 2.5, 3000.0])
-def test_an_overrelaxed_gamma_keeps_its_distribution(shape, x64):
-    current = np.random.default_rng(0).gamma(shape, size=SIZE)
+def test_an_overrelaxed_gamma_keeps_its_distribution(shape, x64, draw):
+    current = np.random.default_rng(0).gamma(shape, size=draw.size)
     moved = draw(variates.gamma_away_from, shape, current, x64=x64).astype(float)
     assert_uniform(special.gammainc(shape, moved))
     assert np.corrcoef(moved, current)[0, 1] < (0 if shape > 1 else 0.1)
 
 
-@pytest.mark.parametrize("start", [1e-30, 1e-3, 1e7, 1e30])
-def test_an_overrelaxed_gamma_returns_from_anywhere(start):
+def test_an_overrelaxed_gamma_returns_from_anywhere(draw):
     def chain(noise, current):
         return repeat(noise, lambda n, _, x: variates.gamma_away_from(n, 3000.0, x), current, 40)
 
-    assert_uniform(special.gammainc(3000, draw(chain, np.full(20_000, start))))
+    for start in (1e-30, 1e-3, 1e7, 1e30):
+        assert_uniform(special.gammainc(3000, draw(chain, np.full(20_000, start))))
 
 
 @pytest.mark.parametrize(("order", "length"), [(0, 3), (1, 1), (1, 9), (3, 2), (3, 21)])

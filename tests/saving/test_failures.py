@@ -1,6 +1,7 @@
 """A write that fails, or is cut short, loses nothing."""
 
 import errno
+import io
 import multiprocessing
 import os
 import signal
@@ -10,11 +11,11 @@ import textwrap
 import threading
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 import bayesjax as bj
-from bayesjax.io import files
 from bayesjax.results import netcdf
 from tests.panel import helpers
 
@@ -61,38 +62,27 @@ def test_a_checkpoint_that_fails_warns_and_the_fit_goes_on(tmp_path, monkeypatch
 
 @pytest.mark.parametrize("writes", [1, 5, 40])
 def test_ctrl_c_during_save_is_raised_and_leaves_the_old_file(tmp_path, monkeypatch, writes):
-    path, fit, write, calls = tmp_path / "fit.nc", bj.load(STORED), files.Unfailing.write, []
+    path, fit, calls = tmp_path / "fit.nc", bj.load(STORED), []
     path.write_text("old")
 
-    def interrupted(self, content):
-        calls.append(1)
-        if len(calls) == writes:
-            os.kill(os.getpid(), signal.SIGINT)
-        return write(self, content)
+    class Interrupted(io.BytesIO):
+        def write(self, content):
+            calls.append(1)
+            if len(calls) == writes:
+                os.kill(os.getpid(), signal.SIGINT)
+            return super().write(content)
 
     def as_on_a_busy_machine(self, start=threading.Thread.start):
         start(self)
         time.sleep(0.2)
 
     monkeypatch.setattr(threading.Thread, "start", as_on_a_busy_machine)
-    monkeypatch.setattr(netcdf.Unfailing, "write", interrupted)
+    monkeypatch.setattr(netcdf, "io", SimpleNamespace(BytesIO=Interrupted))
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         fit.save(path)
     signal.signal(signal.SIGINT, before)
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
-
-
-@pytest.mark.slow
-def test_a_later_save_removes_the_drafts_of_a_killed_one_but_not_of_a_live_one(tmp_path):
-    python("os.fsync = lambda _: os.kill(os.getpid(), 9)\nfit.save('fit.nc')", tmp_path)
-    assert [path.name[0] for path in tmp_path.iterdir()] == ["."]
-    (tmp_path / ".mine").write_text("kept")
-    with files.replacing(tmp_path / "live") as draft:
-        draft.write(b"in progress")
-        draft.flush()
-        bj.load(STORED).save(tmp_path / "other.nc")
-    assert sorted(path.name for path in tmp_path.iterdir()) == [".mine", "live", "other.nc"]
 
 
 def fit_once(_):

@@ -12,7 +12,7 @@ import pandas as pd
 from bayesjax.data.frames import factorize_labels
 from bayesjax.data.labels import short
 from bayesjax.data.stored import DERIVED
-from bayesjax.data.time import dates, doubts, spans, ticks, uneven, zones
+from bayesjax.data.time import ambiguities, dates, spans, strays, ticks, uneven, zones
 from bayesjax.data.value_labels import stored_numbers
 from bayesjax.errors import DataError, DataWarning, counted, listing, silenced, warn
 
@@ -53,9 +53,9 @@ class Calendar:
         codes, labels = factorize_labels(stored_numbers(column))
         places, times = pd.factorize(exact._read(column.name, labels), sort=True)
         if exact.kind == "number":
-            doubts.check_stray_times(column, np.asarray(times)[places[codes]], units)
+            strays.check_stray_times(column, np.asarray(times)[places[codes]], units)
             return replace(exact, code=dates.code_of(list(times)))
-        doubts.check_stray_times(column, exact.locate(column), units)
+        strays.check_stray_times(column, exact.locate(column), units)
         calendar, remarks = exact._binned(column.name, times, uneven.Pairs.of(places[codes], units))
         calendar, skipped = calendar._closed_up(calendar._placed(times).unique())
         if exact.spelling == dates.UNIVERSAL:
@@ -77,7 +77,7 @@ class Calendar:
             if (times := pd.Index(parsed)).dtype != object
         }
         if not readings:
-            raise doubts.unreadable(column.name, labels, dates.read(list(labels), dates.PLAIN))
+            raise ambiguities.unreadable(column.name, labels, dates.read(list(labels), dates.PLAIN))
         options = [cls._through(times, spelling) for spelling, times in readings.items()]
         column = pd.Series(labels, name=column.name)
         lengths = [option.locate(column).max() for option in options]
@@ -90,8 +90,8 @@ class Calendar:
                 both = {
                     spelling: readings[spelling] for spelling in (chosen.spelling, option.spelling)
                 }
-                raise doubts.ambiguous(column.name, labels, both)
-        doubts.check_spelling(column.name, labels, chosen.spelling, times)
+                raise ambiguities.ambiguous(column.name, labels, both)
+        ambiguities.check_spelling(column.name, labels, chosen.spelling, times)
         return chosen
 
     @classmethod
@@ -208,7 +208,7 @@ class Calendar:
         if any(time is None for time in parsed):
             parsed = dates.read(list(labels), dates.PLAIN)
         if any(time is None for time in parsed) or (times := pd.Index(parsed)).dtype == object:
-            raise doubts.unreadable(name, labels, parsed)
+            raise ambiguities.unreadable(name, labels, parsed)
         return times
 
     def _placed(self, times: pd.Index) -> pd.Index:
@@ -297,7 +297,7 @@ def check_labels_of_periods(column: pd.Series, units: pd.Series | None = None) -
     except DataError:
         return
     times = calendar.locate(column) * calendar.step + calendar.origin * (calendar.kind == "number")
-    doubts.check_stray_times(column, times, units)
+    strays.check_stray_times(column, times, units)
 
 
 def reads_as_time(column: Any) -> bool:

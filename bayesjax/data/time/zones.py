@@ -1,12 +1,12 @@
 """Times with a zone are matched by the instant, on the clock that the data keep."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
 
-from bayesjax.data.time.dates import with_zone
+from bayesjax.data.time.dates import as_time, with_zone
 
 
 def zone_of(labels: Sequence[Any]) -> str | None:
@@ -44,3 +44,16 @@ def instant(time: pd.Timestamp, zone: str) -> pd.Timestamp:
     if time.tz is not None:
         return time.tz_convert(zone)
     return time.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+
+
+def repeated_hour_hint(repeated: Iterable[Any]) -> str:
+    """A sentence for duplicate times that all lie where clocks are put back, or nothing."""
+    times = [as_time(label) for label in repeated]
+    if not all(
+        isinstance(t, pd.Timestamp) and t.day_of_week == 6 and 0 < t.hour < 4 for t in times
+    ):
+        return ""
+    return (
+        " If the clocks were put back then, write the times with their offsets, as in "
+        "2021-10-31 02:00+02:00, or give them a zone with tz_localize(zone, ambiguous='infer')."
+    )

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayesjax.data.formulas import Formula
-from bayesjax.data.stored import DERIVED, SINCE_FORMAT_2
+from bayesjax.data.stored import DERIVED
 from bayesjax.errors import counted
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.nuts import nuts
@@ -36,7 +36,7 @@ class Problem:
     determinants: Determinants
     unit_variances: bool
     positive_rho: bool
-    effects_prior: str = field(metadata=SINCE_FORMAT_2)
+    effects_prior: str
     variance_df: float = VARIANCE_DF
     rho_shape: float = RHO_SHAPE
     beta_priors: tuple[tuple[int, float, float], ...] = ()  # each one's place, mean and sd

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from bayesjax.data.stored import NOT_STORED
+from bayesjax.mcmc.adaptive_metropolis import AdaptiveMetropolis, Modes, find_modes
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.nuts import Target, nuts
 from bayesjax.mcmc.user import NEEDS_MODEL
-from bayesjax.mcmc.walk import Modes, Walk, find_modes
 from bayesjax.numerics.types import PyTree
 from bayesjax.results.sampled import Footprint
 from bayesjax.svar.series import Series
@@ -79,9 +79,12 @@ class Problem:
         if sampler == "nuts":
             return nuts(*self.with_scales(target, data._replace(starts=self.modes.points)), warmup)
         if self.volatility is None:
-            return Walk(target), (data._replace(starts={}), self.modes)
+            return AdaptiveMetropolis(target), (data._replace(starts={}), self.modes)
         data, rows = self.with_scales(target, data._replace(starts={}))[1]
-        return VolatileWalk(Walk(target), LAWS[self.volatility]), ((data, self.modes), rows)
+        return VolatileWalk(AdaptiveMetropolis(target), LAWS[self.volatility]), (
+            (data, self.modes),
+            rows,
+        )
 
     def with_scales(self, target: Density, data: Data) -> tuple[Target, PyTree]:
         """The density of any scales too. That of A alone leaves out the wild periods."""

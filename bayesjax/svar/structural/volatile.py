@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayesjax.mcmc import walk
+from bayesjax.mcmc.adaptive_metropolis import AdaptiveMetropolis
 from bayesjax.mcmc.kernel import Clock, Kernel, Record
 from bayesjax.mcmc.nuts import Target
 from bayesjax.numerics import variates
@@ -86,7 +86,7 @@ def _with_scales(record: Record, drawn: dict[str, Array], law: Law, scales: Scal
 class VolatileWalk(Kernel):
     """The plain model's walk, then D and B, and then the scales and their level."""
 
-    plain: walk.Walk
+    plain: AdaptiveMetropolis
     law: Law
 
     def start(self, rng: np.random.Generator, data: tuple[PyTree, Rows]) -> PyTree:

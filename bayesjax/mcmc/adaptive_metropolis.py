@@ -96,7 +96,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Walk(Kernel):
+class AdaptiveMetropolis(Kernel):
     """A sweep is one jump between the modes and many random-walk steps.
 
     The walk's covariance and length adapt during warm-up. The data are (the target's, `Modes`).
