@@ -28,7 +28,8 @@ def completed(equations: Equations, outcomes: Array | None) -> Equations:
         return equations
     if latent.missing_lags is None:
         return equations._replace(y=outcomes)
-    x, carried = equations.x, _as_lag(latent, outcomes)
+    x = equations.x
+    carried = _as_lag(latent, outcomes)
     places = jnp.arange(len(x))[:, None, None]
     for lag, is_missing in enumerate(latent.missing_lags):
         x = jnp.where((places == lag) & is_missing, _moved(carried, lag + 1), x)
@@ -40,7 +41,8 @@ def completed(equations: Equations, outcomes: Array | None) -> Equations:
 
 def draw(noise: Noise, equations: Equations, beta: Array, shocks: Array, precision: Array) -> Array:
     """New outcomes, given completed equations, their shocks u and the precision of each u."""
-    latent, outcomes = equations.latent, equations.y
+    latent = equations.latent
+    outcomes = equations.y
     assert latent is not None
     precision = jnp.broadcast_to(precision, outcomes.shape)
     if latent.missing is not None and latent.missing_lags is not None:
@@ -52,7 +54,8 @@ def draw(noise: Noise, equations: Equations, beta: Array, shocks: Array, precisi
             drawn = jnp.where(is_drawn, drawn, outcomes)
             shocks += _change_in_shocks(equations, beta, outcomes, drawn)
             outcomes = drawn
-    mean, sd = outcomes - shocks, elementary.rsqrt(precision)
+    mean = outcomes - shocks
+    sd = elementary.rsqrt(precision)
     for sign, bound, censored, _ in latent.sides:
         if censored is not None:
             excess = variates.normal_above(
@@ -83,40 +86,46 @@ def simulate_missing(
 def _draw_missing(
     noise: Noise, latent: Latent, beta: Array, outcomes: Array, shocks: Array, precision: Array
 ) -> jax.Array:
-    """Each cell given all the others: a normal, or pieces of normals that meet at the bounds."""
+    """Each cell given all the others: a normal, or pieces of normals that meet at the bounds.
+
+    Inside the bounds its precision is p_t + sum_l beta_l^2 p_t+l, over the later equations in which
+    it is a lag. Beyond a bound the lag stays at that bound, so only its own equation shapes it.
+    """
     assert latent.missing is not None and latent.missing_lags is not None
-    mean, carried = outcomes - shocks, _as_lag(latent, outcomes)
+    mean = outcomes - shocks
+    carried = _as_lag(latent, outcomes)
     # The later equations' precisions, and their shocks if this outcome were `mean` and uncensored.
-    later = [_moved(precision * own, -lag - 1) for lag, own in enumerate(latent.missing_lags)]
+    later = [_moved(precision * is_lag, -lag - 1) for lag, is_lag in enumerate(latent.missing_lags)]
     misfits = [_moved(shocks, -lag - 1) + beta[lag] * (carried - mean) for lag in range(len(later))]
     for side in latent.sides:
         misfits[0] += beta[side.column] * side.holds(outcomes)
-    total = precision + sum(beta[lag] ** 2 * own for lag, own in enumerate(later))
-    score = sum(beta[lag] * own * misfits[lag] for lag, own in enumerate(later))
-    centre, sd = mean + score / total, elementary.rsqrt(total)
+    total = precision + sum(beta[lag] ** 2 * weight for lag, weight in enumerate(later))
+    score = sum(beta[lag] * weight * misfits[lag] for lag, weight in enumerate(later))
+    centre = mean + score / total
+    sd = elementary.rsqrt(total)
     if not (sides := latent.sides):
         return centre + sd * noise.normal(mean.shape)
 
     # The inner piece is cut at the bound that cuts off more. A draw beyond the other is rejected.
     depths = [side.sign * (centre - side.bound) / sd for side in sides]
-    depth, sign = (
-        jnp.minimum(depths[0], depths[-1]),
-        jnp.where(depths[0] <= depths[-1], sides[0].sign, -1),
-    )
-    own_sd = elementary.rsqrt(precision)
-    pieces, log_masses = [(centre, sign * sd, depth)], [jnp.log(sd / own_sd) + score**2 / total / 2]
+    depth = jnp.minimum(depths[0], depths[-1])
+    sign = jnp.where(depths[0] <= depths[-1], sides[0].sign, -1)
+    outer_sd = elementary.rsqrt(precision)
+    pieces = [(centre, sign * sd, depth)]
+    log_masses = [jnp.log(sd / outer_sd) + score**2 / total / 2]
     for side in sides:
         at_bound = [misfit - beta[lag] * (side.bound - mean) for lag, misfit in enumerate(misfits)]
         at_bound[0] -= beta[side.column]
         pairs = zip(later, misfits, at_bound, strict=True)
-        log_masses.append(jnp.asarray(sum(own * (a**2 - b**2) for own, a, b in pairs)) / 2)
-        pieces.append((mean, -side.sign * own_sd, side.sign * (side.bound - mean) / own_sd))
+        log_masses.append(jnp.asarray(sum(weight * (a**2 - b**2) for weight, a, b in pairs)) / 2)
+        pieces.append((mean, -side.sign * outer_sd, side.sign * (side.bound - mean) / outer_sd))
     table = jnp.stack(
-        [own + log_ndtr(piece[2]) for own, piece in zip(log_masses, pieces, strict=True)]
+        [mass + log_ndtr(piece[2]) for mass, piece in zip(log_masses, pieces, strict=True)]
     )
     picked = variates.categorical(noise, table.reshape(len(table), -1)).reshape(mean.shape)
     start, step, depth = (
-        jnp.select([picked == k for k in range(len(own))], own) for own in zip(*pieces, strict=True)
+        jnp.select([picked == k for k in range(len(part))], part)
+        for part in zip(*pieces, strict=True)
     )
     drawn = start + step * variates.normal_above(noise, jnp.where(latent.missing, -depth, 0))
     return jnp.where((picked == 0) & (drawn != _as_lag(latent, drawn)), outcomes, drawn)
@@ -126,7 +135,8 @@ def _change_in_shocks(equations: Equations, beta: Array, old: Array, new: Array)
     """What other values of the missing outcomes add to the shocks."""
     latent = equations.latent
     assert latent is not None and latent.missing_lags is not None
-    change, carried = new - old, _as_lag(latent, new) - _as_lag(latent, old)
+    change = new - old
+    carried = _as_lag(latent, new) - _as_lag(latent, old)
     for lag, is_missing in enumerate(latent.missing_lags):
         change -= beta[lag] * is_missing * _moved(carried, lag + 1)
     for side in latent.sides:

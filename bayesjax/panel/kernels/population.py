@@ -1,13 +1,18 @@
-"""The units' effects given the distribution that they come from, with memberships summed out."""
+"""The units' effects given the distribution that they come from, with memberships summed out.
+
+In a skew-normal component lambda = m + delta s + F eta, where s is half-normal. The whitened
+surprise is then a s + N(0, I), where a is the whitened R delta. So s is a truncated normal,
+and h is skew-normal.
+"""
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
+from jax.scipy.special import log_ndtr, logsumexp
 
 from bayesjax.numerics import linalg, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
-from bayesjax.panel.kernels import regression, skew
+from bayesjax.panel.kernels import regression
 from bayesjax.panel.mixtures import mixture as mixtures
 from bayesjax.panel.mixtures.arrays import Conditions, Mixture
 from bayesjax.panel.mixtures.kind import MixtureKind
@@ -16,12 +21,17 @@ from bayesjax.panel.mixtures.report import Components, pick
 
 def log_likelihoods(mixture: Components, root: Array, h: Array, sigma2: Array) -> jax.Array:
     """log p(h_i | component k) + (d / 2) log 2 pi, shaped (K, N)."""
-    if mixture.skews is not None:
-        return skew.log_likelihoods(mixture, root, h, sigma2)
-    exponent, height = regression.component_likelihoods(
-        root, h, sigma2, mixture.means, mixture.factors
-    )
-    return exponent + jnp.log(height)
+    if mixture.skews is None or mixture.factors is None:
+        exponent, height = regression.component_likelihoods(
+            root, h, sigma2, mixture.means, mixture.factors
+        )
+        return exponent + jnp.log(height)
+    root = root[:, :, None]
+    factor = regression.marginal_factor(root, mixture.factors[..., None], sigma2)
+    surprise = linalg.solve(factor, h[:, None] - linalg.matvec(root, mixture.means))
+    precision, score = _half_normal_posterior(factor, root, mixture.skews[..., None], surprise)
+    normal = -linalg.dot(surprise, surprise) / 2 - jnp.sum(jnp.log(linalg.diagonal(factor)), axis=0)
+    return normal + jnp.log(4 / precision) / 2 + score**2 / 2 + log_ndtr(score)
 
 
 def draw_memberships(
@@ -40,14 +50,16 @@ def draw_memberships(
     """
     if kind.skew:
         components = Components.of(kind, mixture, conditions)
-        fits = skew.log_likelihoods(components, root, h, sigma2)
+        fits = log_likelihoods(components, root, h, sigma2)
         mixture = mixtures.draw_labels(noise, kind, mixture, conditions, fits)
-        drawn = skew.draw_half_normals(noise, components, mixture.labels, root, h, sigma2)
+        drawn = _draw_half_normals(noise, components, mixture.labels, root, h, sigma2)
         return mixture._replace(half_normals=drawn)
-    means, factors = mixtures.all_means(mixture.means, conditions.c), mixtures.factors(mixture)
+    means = mixtures.all_means(mixture.means, conditions.c)
+    factors = mixtures.factors(mixture)
     exponents, heights = regression.component_likelihoods(root, h, sigma2, means, factors, True)
     if has_rows is not None:
-        exponents, heights = jnp.where(has_rows, exponents, 0), jnp.where(has_rows, heights, 1)
+        exponents = jnp.where(has_rows, exponents, 0)
+        heights = jnp.where(has_rows, heights, 1)
     return mixtures.draw_labels(noise, kind, mixture, conditions, exponents, heights)
 
 
@@ -55,7 +67,8 @@ def draw_given_memberships(
     noise: Noise, mixture: Mixture, conditions: Conditions, root: Array, h: Array, sigma2: Array
 ) -> jax.Array:
     """lambda given its label and any half-normal."""
-    centre, factors = mixtures.unit_centres(mixture, conditions.c), mixtures.unit_factors(mixture)
+    centre = mixtures.unit_centres(mixture, conditions.c)
+    factors = mixtures.unit_factors(mixture)
     return draw_around(noise, centre, factors, root, h, sigma2)
 
 
@@ -87,6 +100,26 @@ def effects_given_labels(
     if mixture.factors is None:
         return centre
     if mixture.skews is not None:
-        half_normals = skew.draw_half_normals(noise, mixture, labels, root, h, sigma2)
+        half_normals = _draw_half_normals(noise, mixture, labels, root, h, sigma2)
         centre += jnp.asarray(mixture.skews)[:, labels] * half_normals
     return draw_around(noise, centre, jnp.asarray(mixture.factors)[..., labels], root, h, sigma2)
+
+
+def _draw_half_normals(
+    noise: Noise, components: Components, labels: Array, root: Array, h: Array, sigma2: Array
+) -> jax.Array:
+    """Each unit's s, within its component."""
+    factors, skews = (jnp.asarray(a)[..., labels] for a in (components.factors, components.skews))
+    factor = regression.marginal_factor(root, factors, sigma2)
+    surprise = linalg.solve(factor, h - linalg.matvec(root, pick(components.means, labels)))
+    precision, score = _half_normal_posterior(factor, root, skews, surprise)
+    return (score + variates.normal_above(noise, -score)) / jnp.sqrt(precision)
+
+
+def _half_normal_posterior(
+    factor: Array, root: Array, skews: Array, surprise: Array
+) -> tuple[Array, Array]:
+    """Before its truncation, the precision of s, and its mean in standard deviations."""
+    loading = linalg.solve(factor, linalg.matvec(root, skews))
+    precision = 1 + linalg.dot(loading, loading)
+    return precision, linalg.dot(loading, surprise) / jnp.sqrt(precision)

@@ -36,14 +36,18 @@ def reduce_units(
     equations: Equations, weights: Array | None = None, keep_basis: bool = False
 ) -> Reduced:
     """Orthogonalise each unit's columns, times the weights' roots, by modified Gram-Schmidt."""
-    size, roots = len(equations.w), 1 if weights is None else materialised(jnp.sqrt(weights))
-    w, parts = list(equations.w * roots), (equations.x, equations.y[None])
+    size = len(equations.w)
+    roots = 1 if weights is None else materialised(jnp.sqrt(weights))
+    w = list(equations.w * roots)
+    parts = (equations.x, equations.y[None])
     columns = materialised(
         jnp.concatenate([materialised(values * roots) for values in parts if len(values)])
     )
     tolerance = (1e3 * jnp.finfo(columns.dtype).eps) ** 2
     negligible = [tolerance * linalg.total(values**2, axis=0) for values in w]
-    basis, rows, projected = [], [], []
+    basis = []
+    rows = []
+    projected = []
     for j in range(size):
         square = linalg.total(w[j] ** 2, axis=0)
         is_new = square > negligible[j]
@@ -125,10 +129,8 @@ def pseudo_observations(reduced: Reduced, beta: Array) -> jax.Array:
 
 
 def within_squares(reduced: Reduced, beta: Array) -> jax.Array:
-    """The part of each unit's weighted sum of squares that no lambda can remove."""
+    """What no lambda can remove of each unit's sum of squares, after `without_time_axis`."""
     v = contrast(beta)
-    if reduced.remainder is not None:
-        return linalg.total(linalg.dot(reduced.remainder, v) ** 2, axis=0)
     assert reduced.within is not None
     return jnp.maximum(linalg.dot(linalg.matvec(reduced.within, v), v), 0)
 
@@ -149,7 +151,8 @@ def component_likelihoods(
 
     `means` is (d, K, N). `coarse` uses float32 once nothing is left to cancel.
     """
-    root, dtype = root[:, :, None], jnp.float32 if coarse else h.dtype
+    root = root[:, :, None]
+    dtype = jnp.float32 if coarse else h.dtype
     surprise = h[:, None] - linalg.matvec(root, means)
     if factors is not None and len(h) > 1:
         factor = marginal_factor(root, factors[..., None], sigma2)
@@ -161,7 +164,8 @@ def component_likelihoods(
         )
         precision = jax.lax.rsqrt(variance.astype(dtype))
         precision = materialised(precision, h) if coarse else precision
-        whitened, height = surprise.astype(dtype) * precision, precision ** len(h)
+        whitened = surprise.astype(dtype) * precision
+        height = precision ** len(h)
     return -linalg.dot(whitened, whitened) / 2, height
 
 

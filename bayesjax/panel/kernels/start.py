@@ -18,7 +18,8 @@ def initial_state(rng: np.random.Generator, switches: Switches, data: Data) -> S
 
     def unit_means(equations: Equations) -> Parts:
         """Each unit's mean of y - beta'x - (g_t - sum_l beta_l g_t-l), at the first beta and g."""
-        y, observed = equations.y, equations.observed
+        y = equations.y
+        observed = equations.observed
         beta = equations.beta_of_x(shared["beta"])
         fitted = np.tensordot(beta, equations.x, 1)
         if switches.time_effects:
@@ -30,7 +31,8 @@ def initial_state(rng: np.random.Generator, switches: Switches, data: Data) -> S
         return Parts((left * observed).sum(0) / np.maximum(observed.sum(0), 1), y)
 
     intercepts, y, _ = on_host(unit_means, data)
-    effects, units = np.zeros((len(data.equations.w), len(intercepts))), len(intercepts)
+    effects = np.zeros((len(data.equations.w), len(intercepts)))
+    units = len(intercepts)
     effects[0] = intercepts
 
     level = switches.variance_prior.starting_levels(rng, data, units)

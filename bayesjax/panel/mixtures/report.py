@@ -37,16 +37,16 @@ class Components(NamedTuple):
     ) -> "Components":
         """From what `add_mixture` recorded under this name."""
         prefix = f"{name}_"
-        own = {key.removeprefix(prefix): draw[key] for key in draw if key.startswith(prefix)}
+        detail = {key.removeprefix(prefix): draw[key] for key in draw if key.startswith(prefix)}
         log_weights, factors = (
-            kind.weights.reported_log_weights(own, conditions),
-            own.get("factors"),
+            kind.weights.reported_log_weights(detail, conditions),
+            detail.get("factors"),
         )
         if kind.weights.grows and factors is not None:
             # Draws from before the arrays grew end in zeros.
             eye = linalg.identity(len(factors), 1)
             factors = jnp.where(log_weights[:, 0] > -jnp.inf, factors, eye)
-        return cls._at(kind, log_weights, own["means"], factors, conditions.c)
+        return cls._at(kind, log_weights, detail["means"], factors, conditions.c)
 
     @classmethod
     def _at(

@@ -23,8 +23,11 @@ from bayesjax.panel.blocks.block import Flow, Params, Values
 from bayesjax.panel.blocks.coefficients import Coefficients
 from bayesjax.panel.mixtures.report import Draw
 
-ROUNDS, LOCAL_STEP, GLOBAL_STEP = 6, 2.0, 3.0
-LOCAL, GLOBAL = "log_local_scales", "log_global_scales"
+ROUNDS = 6
+LOCAL_STEP = 2.0
+GLOBAL_STEP = 3.0
+LOCAL = "log_local_scales"
+GLOBAL = "log_global_scales"
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,8 @@ class Shrunk(Coefficients):
         return super().start(rng, data) | {LOCAL: np.zeros(len(data.beta_guess)), GLOBAL: logs}
 
     def sds(self, draw: Draw, data: Data) -> Array:
-        sets, widest = _terms(data).sets, data.hyper.beta_sd
+        sets = _terms(data).sets
+        widest = data.hyper.beta_sd
         shrunk = self.limited(jnp.exp(draw[LOCAL] + draw[GLOBAL] @ sets), widest)
         return jnp.where(jnp.any(sets > 0, axis=0), shrunk, widest)
 
@@ -68,7 +72,8 @@ class Shrunk(Coefficients):
 
     def flow(self, draw: Draw, data: Data) -> Flow:
         """A global scale takes along the coefficients that the prior, and not the data, decides."""
-        terms, standard = _terms(data), draw["beta"] / self._sizes(draw, data)
+        terms = _terms(data)
+        standard = draw["beta"] / self._sizes(draw, data)
         usual = {LOCAL: draw[LOCAL], GLOBAL: jnp.log(terms.scales)}
         sizes = self._sizes(usual, data)
         precision = terms.information * jnp.outer(sizes, sizes) + jnp.diag(

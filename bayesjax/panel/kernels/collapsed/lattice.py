@@ -22,7 +22,8 @@ from bayesjax.panel.blocks.approximation import Approximation
 from bayesjax.panel.mixtures.affine import Members
 
 # Point k lies at k (1, 3, 2, 4, 1, ...) / 5. In two dimensions that is a Fibonacci lattice.
-POINTS, GENERATOR = 5, (1, 3, 2, 4)
+POINTS = 5
+GENERATOR = (1, 3, 2, 4)
 LOGISTIC_SCALE = 0.6  # which gives an sd of 1.09
 # Sums over the points lose nothing that matters in single precision, and take half the time.
 INNER = jnp.float32
@@ -120,7 +121,8 @@ class EffectsPosterior(NamedTuple):
 
     def at(self, nodes: Nodes, precision: Array) -> tuple[Array, Array, Array]:
         """lambda less its centre, eta and the map's volume at the nodes, given their 1 / sigma2."""
-        (factor, prior, gram, score), size = map(_for_all_points, self), len(self.score)
+        factor, prior, gram, score = map(_for_all_points, self)
+        size = len(self.score)
         total = linalg.identity(size, 2) * prior + precision * gram
         inverse = jax.lax.rsqrt(total) if size == 1 else linalg.invert(linalg.cholesky(total))
         inverse = materialised(inverse)
