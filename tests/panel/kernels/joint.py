@@ -6,13 +6,14 @@ Alternating "simulate data" and "sweep" must then leave their distribution uncha
 Many short independent chains make each comparison a paired z-test with no autocorrelation.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy import special
 
-from bayesjax.compiling.compiler import tuned_jit
+from bayesjax.compiling import compiler
 from bayesjax.mcmc import hamiltonian
 from bayesjax.mcmc.kernel import Clock
 from bayesjax.numerics.noise import as_key, seed_words
@@ -483,8 +484,9 @@ def z_scores(switches, size=1, extras=PLAIN, replicates=5000, sweeps=10, seed=0)
     """Run the test. `size` is the number of unit-specific coefficients."""
     rng, hyper = np.random.default_rng(seed), hyperparameters(switches, size, extras)
 
-    @tuned_jit  # Defined here, so that a planted error is traced afresh.
-    def sweep_all(_, words, states, equations):
+    # Defined here, so that a planted error is traced afresh.
+    @partial(jax.jit, compiler_options=compiler._options(is_quick=True))
+    def sweep_all(words, states, equations):
         def sweep(inputs):
             key, state, y, x, (censored, capped) = inputs
             latent = equations.latent and equations.latent._replace(
@@ -508,9 +510,7 @@ def z_scores(switches, size=1, extras=PLAIN, replicates=5000, sweeps=10, seed=0)
     with jax.enable_x64(True):
         for number in range(sweeps):
             state, equations = draw_data(rng, state, extras)
-            state, had_room = jax.device_get(
-                sweep_all(kernel, seed_words(seed, number), state, equations)
-            )
+            state, had_room = jax.device_get(sweep_all(seed_words(seed, number), state, equations))
             assert had_room.mean() > 0.999
     after = statistics(switches, state, equations, extras)
     return paired_z_scores(before, after) | stuck(first, leaves(state))

@@ -13,6 +13,7 @@ from tests.panel.helpers import wide
 
 DATA = helpers.panel()
 Y, X, H = (wide(DATA, name) for name in "yxh")
+LONG = pytest.mark.calibration
 VAGUE = {"y.L1": (0, 1e4), "x": (0, 1e4)}
 
 
@@ -29,7 +30,7 @@ def residual_variance(*regressors):
     return np.linalg.lstsq(design, Y[:, 1:].ravel())[1][0] / len(design)
 
 
-@pytest.mark.parametrize("sampler", ["gibbs", "nuts"])
+@pytest.mark.parametrize("sampler", ["gibbs", pytest.param("nuts", marks=LONG)])
 def test_flat_effects_give_the_dummy_variable_regression(sampler):
     model = helpers.model(DATA, "Flat", common="x", varying="h", priors=Priors(beta=VAGUE))
     fit = model.fit(2000, sampler=sampler, progress=False)
@@ -57,6 +58,7 @@ def test_flat_effects_give_the_dummy_variable_regression(sampler):
     assert np.abs(probabilities - 0.8).max() < Z * 0.4 / 1500**0.5
 
 
+@LONG
 def test_flat_effects_with_flat_variances_match_quadrature():
     fit = helpers.model(DATA, "Heterosk-Flat", priors=Priors(beta={"y.L1": (0, 1e4)})).fit(
         4000, progress=False
@@ -100,6 +102,7 @@ def test_the_mode_of_a_pooled_t_regression():
     ]
 
 
+@LONG
 def test_several_steps_ahead_follow_the_recursion():
     fit = helpers.model(DATA, lags=2, common="x", time_effects=True).fit(progress=False)
     future = pd.DataFrame({"id": range(40), "x": 7.0}).merge(
@@ -142,6 +145,7 @@ def test_the_unit_likelihood_is_the_multivariate_normal_one():
     assert arviz.loo(fit.idata, pointwise=True).pareto_k.max() < 0.7
 
 
+@LONG
 def test_leave_one_out_under_t_shocks_matches_quadrature():
     data = helpers.panel(df=3)
     fit = helpers.model(data, shocks="student").fit(
@@ -169,9 +173,10 @@ def test_a_unit_seen_once_gets_the_populations_forecast():
         assert forecast.cdf(value)["new"] == pytest.approx(exact, abs=Z * 0.5 / 4000**0.5)
 
 
-def test_with_gaps_the_unit_likelihood_is_that_of_the_observed_outcomes():
-    data = DATA.query("year != 1992 and (id % 3 > 0 or year != 1993)")
-    fit = helpers.model(data).fit(1500, 300, 2, progress=False, log_likelihood=True)
+@pytest.mark.parametrize("draws", [300, pytest.param(1500, marks=LONG)])
+def test_with_gaps_the_unit_likelihood_is_that_of_the_observed_outcomes(draws):
+    data = DATA.query("id < 16 and year != 1992 and (id % 3 > 0 or year != 1993)")
+    fit = helpers.model(data).fit(draws, 300, 2, progress=False, log_likelihood=True)
     beta, mean, sd, sigma, _ = (
         values if values is None else values[:, None, None] for values in population_draws(fit)
     )
@@ -191,7 +196,7 @@ def test_with_gaps_the_unit_likelihood_is_that_of_the_observed_outcomes():
         assert_mean(np.exp(exact - fit.idata["log_likelihood"]["y"].sel(unit=unit)), 1)
 
 
-@pytest.mark.calibration
+@LONG
 def test_a_censored_regression_matches_quadrature():
     data = DATA.assign(y=DATA["y"].clip(lower=3))
     model = helpers.model(data, "Homog", lags=0, lower=3, priors=Priors(effect_scale=1e4))

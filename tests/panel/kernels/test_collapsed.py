@@ -41,7 +41,7 @@ def test_the_sum_over_periods_and_its_handwritten_gradient(family, law, periods)
         return (weights * (law.logpdf(standard) - law.logpdf(0))).sum()
 
     with jax.enable_x64(True):
-        value, gradients = jax.device_get(jax.jit(jax.value_and_grad(ours, range(4)))(*point))
+        value, gradients = jax.device_get(quick_jit(jax.value_and_grad(ours, range(4)))(*point))
     assert value == pytest.approx(plain(*point))
     for place, gradient in enumerate(gradients):
         step = 1e-6 * rng.normal(size=gradient.shape)
@@ -109,7 +109,7 @@ def test_an_explosive_beta_gains_no_density_from_rounding_error(x64):
         return target_of(kernel, state, arrays).at(beta * axis).log_prior
 
     with jax.enable_x64(x64):
-        logs = np.asarray(jax.jit(jax.vmap(log_prior))(np.append(0, np.linspace(10, 100, 200))))
+        logs = np.asarray(quick_jit(jax.vmap(log_prior))(np.append(0, np.linspace(10, 100, 200))))
     assert not (logs[1:] > logs[0]).any()
 
 

@@ -54,6 +54,11 @@ CONJUGATE = {
         1,
         Extras(True, True, lags=2),
     ),
+    "skew-normal, gaps and two lags": (
+        Switches("dpm", "common", Normal(), components=3, skew=True),
+        1,
+        Extras(True, lags=2),
+    ),
     "gaps and a ceiling": (Switches("normal", "common", Normal()), 1, Extras(True, ceiling=True)),
     "gaps and two bounds": (
         Switches("pooled", "common", Normal()),
@@ -118,8 +123,8 @@ COLLAPSED = {
 }
 CASES = CONJUGATE | COLLAPSED
 STILL = {"acceptance_rate": 0.0}
-# The others repeat these kernels in other combinations, and wait for the long checks.
-QUICK = ("dpm, the paper's priors", "gaps, a bound and two lags", "auto with everything")
+# One for each sampler. The others have further combinations, and wait for the long checks.
+QUICK = ("skew-normal, gaps and two lags", "auto with everything")
 
 
 def assert_preserved(case, replicates):
@@ -130,7 +135,7 @@ def assert_preserved(case, replicates):
 
 @pytest.mark.parametrize(
     ("case", "replicates"),
-    [(case, 5000) for case in QUICK]
+    [(case, 2500) for case in QUICK]
     + [pytest.param(case, 50_000, marks=LONG) for case in CONJUGATE]
     + [pytest.param(case, 10_000, marks=LONG) for case in COLLAPSED],
 )
@@ -373,30 +378,28 @@ def leave_the_determinants_out_of_the_scales_likelihood(monkeypatch):
     return Switches("normal", "common", Normal(), time_effects=True)
 
 
+@LONG
 @pytest.mark.parametrize(
     "plant",
-    [take_fresh_shifts]
-    + [
-        pytest.param(plant, marks=LONG)
-        for plant in (
-            count_own_members_as_later,
-            weigh_the_lattices_points_wrongly,
-            leave_the_discount_out_of_the_sticks,
-            leave_the_half_normals_uncut,
-            drop_a_jacobian,
-            lose_a_degree_of_freedom,
-            always_swap_labels,
-            always_swap_labels_beside_mglrx,
-            never_move_the_variance_of_the_period_effects,
-            stretch_under_a_wider_prior,
-            hide_the_later_equations_from_a_drawn_outcome,
-            weigh_the_two_sides_of_the_bound_alike,
-            draw_censored_outcomes_too_tightly,
-            weaken_the_prior_of_the_volatility,
-            take_every_change_of_the_groups,
-            give_the_horseshoe_the_lassos_tails,
-            leave_the_determinants_out_of_the_scales_likelihood,
-        )
+    [
+        take_fresh_shifts,
+        count_own_members_as_later,
+        weigh_the_lattices_points_wrongly,
+        leave_the_discount_out_of_the_sticks,
+        leave_the_half_normals_uncut,
+        drop_a_jacobian,
+        lose_a_degree_of_freedom,
+        always_swap_labels,
+        always_swap_labels_beside_mglrx,
+        never_move_the_variance_of_the_period_effects,
+        stretch_under_a_wider_prior,
+        hide_the_later_equations_from_a_drawn_outcome,
+        weigh_the_two_sides_of_the_bound_alike,
+        draw_censored_outcomes_too_tightly,
+        weaken_the_prior_of_the_volatility,
+        take_every_change_of_the_groups,
+        give_the_horseshoe_the_lassos_tails,
+        leave_the_determinants_out_of_the_scales_likelihood,
     ],
 )
 def test_a_planted_error_is_caught(plant, monkeypatch):

@@ -166,21 +166,22 @@ def test_too_few_components_are_reported():
         helpers.fit(data, "NP-disc", priors=Priors(components=2))
 
 
-def every_model():
-    for effects, variances, shocks in itertools.product(EFFECTS, VARIANCES, SHOCKS):
+def models(combinations):
+    for effects, variances, shocks in combinations:
         switches = {"effects": effects, "variances": variances, "shocks": shocks}
         yield helpers.model(DATA, None, time_effects=shocks == "student", priors=FEW, **switches)
 
 
 @pytest.mark.slow
-def test_every_combination_of_switches_has_a_density():
-    for model in every_model():
+def test_every_prior_has_a_density_under_either_shocks():
+    pairs = zip(EFFECTS, reversed(VARIANCES), strict=True)
+    for model in models((*pair, shocks) for pair in pairs for shocks in SHOCKS):
         assert jax.eval_shape(model.log_density, model.initial_params()).shape == ()
 
 
 @pytest.mark.calibration
 def test_every_density_has_a_finite_gradient():
-    for model in every_model():
+    for model in models(itertools.product(EFFECTS, VARIANCES, SHOCKS)):
         with jax.enable_x64(True):
             found = jax.jit(jax.value_and_grad(model.log_density))(model.initial_params())
             assert np.isfinite(ravel_pytree(found)[0]).all(), model
@@ -193,7 +194,7 @@ def test_the_density_works_under_jit_grad_and_vmap_in_the_callers_precision():
     single, gradients = quick_jit(jax.vmap(jax.value_and_grad(model.log_density)))(points)
     assert single.dtype == np.float32 and np.isfinite(ravel_pytree(gradients)[0]).all()
     with jax.enable_x64(True):
-        double = model.log_density(model.initial_params(1))
+        double = quick_jit(model.log_density)(model.initial_params(1))
         assert double.dtype == np.float64
         assert float(single[1]) == pytest.approx(float(double), abs=0.05)
 

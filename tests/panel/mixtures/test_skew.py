@@ -9,12 +9,12 @@ from scipy import integrate, stats
 
 import bayesjax as bj
 from bayesjax.panel import Priors
-from bayesjax.panel.kernels import skew
+from bayesjax.panel.kernels import population
 from bayesjax.panel.mixtures.report import Components
 from tests.panel import helpers
+from tests.quick_jit import quick_jit
 
 
-@pytest.mark.slow
 def test_the_likelihood_is_the_integral_over_the_half_normal():
     rng = np.random.default_rng(0)
     root, factor = np.triu(rng.normal(size=(2, 2))), np.tril(rng.normal(size=(2, 2)))
@@ -25,10 +25,12 @@ def test_the_likelihood_is_the_integral_over_the_half_normal():
     )
     components = Components(None, mean[:, None, None], factor[..., None], delta[:, None])
     with jax.enable_x64(True):
-        found = skew.log_likelihoods(components, root[..., None], h[:, None], np.array([0.3]))
+        log_likelihoods = quick_jit(population.log_likelihoods)
+        found = log_likelihoods(components, root[..., None], h[:, None], np.array([0.3]))
     assert found.item() - np.log(2 * np.pi) == pytest.approx(np.log(exact[0]), abs=1e-7)
 
 
+@pytest.mark.calibration
 def test_a_skewed_distribution_is_recovered_for_old_units_and_new(tmp_path):
     rng, truth = np.random.default_rng(0), stats.skewnorm(6, 1, 2)
     y = truth.rvs((1500, 1), random_state=rng) + 0.5 * rng.normal(size=(1500, 4))

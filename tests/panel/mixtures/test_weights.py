@@ -15,6 +15,7 @@ from bayesjax.panel.mixtures.weights import Setting, Single
 from tests.monte_carlo_error import assert_mean
 from tests.panel import helpers
 from tests.panel.kernels import joint
+from tests.quick_jit import quick_jit
 
 SETTING = Setting(joint.mixture_prior("mglrx", 1, 0.0), joint.conditions("mglrx"))
 ALPHA = stats.gamma(6, scale=1 / 7)
@@ -38,8 +39,12 @@ def float64():
 def test_the_weights_are_those_of_the_prior_draw_and_of_the_report(weights):
     state, expected = weights.draw_prior(np.random.default_rng(0), SETTING)
     np.testing.assert_allclose(expected.sum(axis=0), 1)
-    reported = weights.reported_log_weights(weights.report(state)[1], SETTING.conditions)
-    for found in (weights.log_weights(state, SETTING.conditions), reported):
+
+    def both_ways(state):
+        reported = weights.reported_log_weights(weights.report(state)[1], SETTING.conditions)
+        return weights.log_weights(state, SETTING.conditions), reported
+
+    for found in quick_jit(both_ways)(state):
         np.testing.assert_allclose(np.exp(found), expected, atol=1e-12)
 
 
@@ -55,23 +60,24 @@ def test_two_units_share_a_cluster_as_often_as_theory_says(discount):
 
 
 @pytest.mark.parametrize("discount", [0.0, 0.3])
-@pytest.mark.slow
 def test_the_density_of_sticks_is_scipys_with_the_jacobian(discount):
     weights, rng = PitmanYor(4, discount) if discount else Dirichlet(4), np.random.default_rng(0)
+    unravel = ravel_pytree(weights.initial_params(rng, None))[1]
+
+    def constrained(point):
+        state = weights.density(unravel(point), SETTING)[0]
+        return jax.numpy.append(state.alpha, jax.numpy.exp(state.log_broken[:-1]))
+
+    @quick_jit
+    def evaluate(point):
+        density = weights.density(unravel(point), SETTING)[1]
+        return constrained(point), jax.jacfwd(constrained)(point), density
+
     gaps = []
-    for _ in range(3):
-        point, unravel = ravel_pytree(weights.initial_params(rng, None))
-
-        def constrained(point, unravel=unravel):
-            state = weights.density(unravel(point), SETTING)[0]
-            return jax.numpy.append(state.alpha, jax.numpy.exp(state.log_broken[:-1]))
-
-        alpha, *broken = constrained(point)
+    for point in rng.normal(0, 0.3, (3, 4)):
+        (alpha, *broken), jacobian, density = jax.device_get(evaluate(point))
         sticks = stats.beta.logpdf(broken, 1 - discount, alpha + discount * np.arange(1, 4)).sum()
-        volume = np.linalg.slogdet(jax.jacfwd(constrained)(point))[1]
-        gaps.append(
-            weights.density(unravel(point), SETTING)[1] - ALPHA.logpdf(alpha) - sticks - volume
-        )
+        gaps.append(density - ALPHA.logpdf(alpha) - sticks - np.linalg.slogdet(jacobian)[1])
     assert np.ptp(gaps) < 1e-9
 
 
