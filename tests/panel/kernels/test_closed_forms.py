@@ -173,10 +173,10 @@ def test_a_unit_seen_once_gets_the_populations_forecast():
         assert forecast.cdf(value)["new"] == pytest.approx(exact, abs=Z * 0.5 / 4000**0.5)
 
 
-@pytest.mark.parametrize("draws", [300, pytest.param(1500, marks=LONG)])
-def test_with_gaps_the_unit_likelihood_is_that_of_the_observed_outcomes(draws):
-    data = DATA.query("id < 16 and year != 1992 and (id % 3 > 0 or year != 1993)")
-    fit = helpers.model(data).fit(draws, 300, 2, progress=False, log_likelihood=True)
+@LONG
+def test_with_gaps_the_unit_likelihood_is_that_of_the_observed_outcomes():
+    data = DATA.query("year != 1992 and (id % 3 > 0 or year != 1993)")
+    fit = helpers.model(data).fit(1500, 300, 2, progress=False, log_likelihood=True)
     beta, mean, sd, sigma, _ = (
         values if values is None else values[:, None, None] for values in population_draws(fit)
     )

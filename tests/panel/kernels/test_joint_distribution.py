@@ -125,6 +125,7 @@ CASES = CONJUGATE | COLLAPSED
 STILL = {"acceptance_rate": 0.0}
 # One for each sampler. The others have further combinations, and wait for the long checks.
 QUICK = ("skew-normal, gaps and two lags", "auto with everything")
+QUICK_REPLICATES = 2500
 
 
 def assert_preserved(case, replicates):
@@ -135,7 +136,7 @@ def assert_preserved(case, replicates):
 
 @pytest.mark.parametrize(
     ("case", "replicates"),
-    [(case, 2500) for case in QUICK]
+    [(case, QUICK_REPLICATES) for case in QUICK]
     + [pytest.param(case, 50_000, marks=LONG) for case in CONJUGATE]
     + [pytest.param(case, 10_000, marks=LONG) for case in COLLAPSED],
 )
@@ -208,6 +209,11 @@ def take_fresh_shifts(monkeypatch):
 
     monkeypatch.setattr(pseudo_marginal, "update", careless)
     return Switches("pooled", "flat", Student())
+
+
+def test_the_quick_size_catches_a_planted_error(monkeypatch):
+    scores = joint.z_scores(take_fresh_shifts(monkeypatch), replicates=QUICK_REPLICATES)
+    assert worst(scores)[0] > LARGEST_Z
 
 
 def drop_the_jacobian_of_a_stretch(monkeypatch):
@@ -382,7 +388,6 @@ def leave_the_determinants_out_of_the_scales_likelihood(monkeypatch):
 @pytest.mark.parametrize(
     "plant",
     [
-        take_fresh_shifts,
         count_own_members_as_later,
         weigh_the_lattices_points_wrongly,
         leave_the_discount_out_of_the_sticks,

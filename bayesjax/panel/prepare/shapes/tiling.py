@@ -105,7 +105,7 @@ def _windows(firsts: np.ndarray, longest: int, rows: int, all_rows: int) -> np.n
 def _options(entries: np.ndarray, longest: int) -> Iterator[tuple[int, Shape]]:
     """Shapes with their costs, for a class of which so many units enter in each row."""
     firsts, all_rows = np.flatnonzero(entries), len(entries)
-    # There are more cells than units, by which `kernels.tiles` tells their arrays apart.
+    # There are more cells than units, by which `blocks.tiles` tells their arrays apart.
     slack = np.append(0, np.geomspace(1, all_rows, 10)).astype(int)
     for rows in np.unique(np.clip(longest + slack, 2, all_rows)).tolist():
         counts = np.bincount(_windows(firsts, longest, rows, all_rows), entries[firsts])
