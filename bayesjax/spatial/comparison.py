@@ -179,9 +179,8 @@ def _log_joint(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
 def _log_kernels(switches: Switches, data: Data, supports: Array, points: Array) -> jax.Array:
     cells = data.grams.size if data.columns is None else data.columns.size
     batch_size = int(np.clip(CELLS_AT_ONCE // cells, 1, 500))
-    return jax.lax.map(
-        partial(_log_kernel, switches, data, supports), points, batch_size=batch_size
-    )
+    at_point = partial(_log_kernel, switches, data, supports)
+    return jax.lax.map(at_point, points, batch_size=batch_size)
 
 
 def _log_kernel(switches: Switches, data: Data, supports: Array, point: Array) -> jax.Array:

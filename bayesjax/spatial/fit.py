@@ -198,16 +198,14 @@ class SpatialFit(SampledFit):
         place = regime_place(problem, regime)
         if not len(problem.supports):
             raise ValueError("With lag=False and no spatial errors, the model has no rho.")
-        place *= problem.sample.has_lag
-        draws = (
-            self.posterior["rho"][..., place]
-            if problem.sample.has_lag
-            else self.posterior["error_rho"]
-        )
+        if problem.sample.has_lag:
+            draws = self.posterior["rho"].isel(regime=place)
+        else:
+            draws = self.posterior["error_rho"]
+            place = 0
         label = problem.sample.rho_names[place]
-        return plots.prior_and_posterior(
-            draws, label, problem.supports[place], problem.rho_shape, ax
-        )
+        support = problem.supports[place]
+        return plots.prior_and_posterior(draws, label, support, problem.rho_shape, ax)
 
 
 def _short_panel(problem: Problem, posterior: xr.Dataset) -> list[str]:

@@ -18,7 +18,7 @@ NODES, WIDEST = 48, 8.0
 
 
 def responses(
-    problem: Problem, regime: int, rho: np.ndarray, impulse: np.ndarray, mean: bool
+    problem: Problem, regime: int, rho: np.ndarray, impulse: np.ndarray, mean: bool = False
 ) -> np.ndarray:
     """(I - rho W)^-1 impulse for each rho: shaped (..., N), or (..., 1) for its `mean`."""
 
@@ -71,18 +71,16 @@ def impacts(problem: Problem, posterior: xr.Dataset, run: str) -> xr.Dataset:
         values = problem.eigenvalues
         table = table._replace(eigenvalues=np.stack([values.real, values.imag]))
     # The mean diagonal and row sum of (I - rho W)^-1 W; without W they are 1 + rho times these.
-    diagonal = -np.apply_along_axis(partial(determinants.slopes, table), -1, rho) / len(
-        sample.units
-    )
-    sums = enumerate(matrix.sum(axis=1) for matrix in sample.matrices)
-    row_sum = np.dstack(
-        [responses(problem, at, rho[..., at], impulse, True) for at, impulse in sums]
-    )
+    traces = -np.apply_along_axis(partial(determinants.slopes, table), -1, rho)
+    row_sums = [
+        responses(problem, regime, rho[..., regime], matrix.sum(axis=1), mean=True)
+        for regime, matrix in enumerate(sample.matrices)
+    ]
     first = int(sample.fixed_effects is None)
     beta, theta = (coefs[..., None, first:] for coefs in beta_and_theta(problem, posterior))
     direct, total = (
         factor[..., None] * (beta + (beta * rho[..., None] + theta) * mean[..., None])
-        for mean in (diagonal, row_sum)
+        for mean in (traces / len(sample.units), np.dstack(row_sums))
     )
     parts = {"direct": direct, "indirect": total - direct, "total": total}
     variables: Variables = {name: (("regime", "coef"), part) for name, part in parts.items()}

@@ -48,9 +48,8 @@ class UnitDraws:
             weights = loadings / self.variances
             weights -= self.error_rho[:, None] * (weights @ sample.error)
         means = self.contrasts @ sample.columns.mean(axis=1)
-        sums = np.einsum(
-            "dp,dpt->dt", self.contrasts, np.tensordot(weights, sample.columns, (1, 2))
-        )
+        weighted = np.tensordot(weights, sample.columns, (1, 2))
+        sums = np.einsum("dp,dpt->dt", self.contrasts, weighted)
         for place, contrast in enumerate(self.contrasts) if self.latent is not None else ():
             residuals = np.tensordot(contrast, sample.columns_of(self.values(place)), 1)
             means[place] = residuals.mean(axis=0)

@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.frames import Covariate, as_frame, as_names, as_pandas, has_column, numbers
+from bayesjax.data.frames import (
+    Columns,
+    Covariate,
+    Key,
+    as_frame,
+    as_names,
+    as_pandas,
+    has_column,
+    numbers,
+)
 from bayesjax.data.keys import TIME_JOINT, key_name, parts_of
 from bayesjax.data.labels import short, storable
 from bayesjax.data.rank import check_rank
@@ -38,7 +47,13 @@ class Series:
 
     @classmethod
     def of(
-        cls, data: Any, lags: int, variables: Any, exogenous: Any, time: Any, aside: tuple = ()
+        cls,
+        data: Any,
+        lags: int,
+        variables: Columns,
+        exogenous: Columns,
+        time: Key,
+        aside: tuple[Hashable, ...] = (),
     ) -> "Series":
         """Check a frame, and put its rows in the order of time. `aside` are the instruments."""
         check_count("lags", lags, 1)

@@ -18,7 +18,11 @@ MOST_TICKS = 11
 
 
 def event_study(
-    study: EventStudy, effects: pd.DataFrame, violation: pd.DataFrame, level: float, ax: Any
+    study: EventStudy,
+    effects: pd.DataFrame,
+    violation: pd.DataFrame,
+    level: float,
+    ax: "Axes | None",
 ) -> "Axes":
     """The estimates, the posterior effects beside them, and the violation behind both."""
     ax, s, pre = axes_or_new(ax), study.s, int((study.s < 0).sum())

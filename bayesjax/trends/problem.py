@@ -42,7 +42,11 @@ class Problem:
 
     @classmethod
     def of(
-        cls, study: EventStudy, given_prior: Any, effects_prior: Any, yardstick: Any = None
+        cls,
+        study: EventStudy,
+        given_prior: Any,
+        effects_prior: Any,
+        yardstick: Yardstick | None = None,
     ) -> "Problem":
         """Check the priors against the periods."""
         if effects_prior is not None:

@@ -46,7 +46,7 @@ def network_effects(
     # What reaches the first neighbours, through their outcomes and through any Durbin terms.
     passed_on = beta * rho + theta
     unit_direct = beta * exposure
-    unit_network = passed_on * responses(problem, place, rho[..., 0], matrix @ exposure, False)
+    unit_network = passed_on * responses(problem, place, rho[..., 0], matrix @ exposure)
     direct, network = unit_direct @ shares, unit_network @ shares
 
     propagated, loadings = exposure, []

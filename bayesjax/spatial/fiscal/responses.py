@@ -153,7 +153,11 @@ def _plan(styles: np.ndarray, horizon: int) -> np.ndarray:
 
 
 def _bootstrap(
-    design: np.ndarray, outcomes: np.ndarray, resamples: int, block: Any, rng: np.random.Generator
+    design: np.ndarray,
+    outcomes: np.ndarray,
+    resamples: int,
+    block: int | None,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Least-squares coefficients (1 + resample, regressor, outcome), the estimate first.
 

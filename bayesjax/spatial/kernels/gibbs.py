@@ -96,9 +96,8 @@ class Gibbs(Kernel):
         centre = fitted.whitened @ jnp.append(-spillovers, 1)
         beta = linalg.solve(fitted.factor, centre + noise.normal(centre.shape), transposed=True)
 
-        contrast = terms.contrast_of(beta, spillovers)[
-            np.argsort(terms.sweep_order(switches, data))
-        ]
+        order = np.argsort(terms.sweep_order(switches, data))
+        contrast = terms.contrast_of(beta, spillovers)[order]
         squares = _squares(noise, switches, state, data, contrast)
         variances, sigma2 = _draw_variances(noise, switches, state, data, squares)
         latent = state.latent

@@ -97,9 +97,8 @@ class Problem:
         if (parts := self.determinants.eigenvalues) is not None:
             return np.asarray(parts[0] + 1j * parts[1])
         remedy = "A time lag needs all the eigenvalues. Use fewer units, or leave the time lag out."
-        return np.array(
-            [determinants.all_eigenvalues(w, remedy) for w in self.sample.matrices], complex
-        )
+        values = [determinants.all_eigenvalues(matrix, remedy) for matrix in self.sample.matrices]
+        return np.array(values, dtype=complex)
 
     @cached_property
     def period_table(self) -> Determinants:

@@ -6,8 +6,6 @@ The regressors take turns from the most complete to the least. Each unit's path 
 is the sum of a level, a trend, an autoregression and noise, times a scale of the unit's own.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import optimize, sparse
 
@@ -43,7 +41,11 @@ def regressor_law(sample: Sample) -> RegressorLaw | None:
 
 
 def _fitted(
-    guesses: np.ndarray, filled: np.ndarray, is_missing: np.ndarray, order: list, links: Any
+    guesses: np.ndarray,
+    filled: np.ndarray,
+    is_missing: np.ndarray,
+    order: list[int],
+    links: sparse.csr_array,
 ) -> RegressorLaw:
     """Of the last regressor in `order`, whose missing values in `filled` move to their means.
 

@@ -50,11 +50,10 @@ class SignRestrictedFit(VARFit):
             impact[..., variable, shock] *= horizon != 0  # Without the rounding.
         b = standard @ draws.trace["coefficients"] / regressor_scales
         regressors = list(itertools.compress(problem.series.regressors, problem.regression.used))
-        drawn = matrices(
-            problem, {"A": standard / sd, "D": np.ones(b.shape[:-1]), "B": b}, regressors
-        )
+        structural = {"A": standard / sd, "D": np.ones(b.shape[:-1]), "B": b}
         coords = {"variable": problem.series.variables, "shock": problem.shocks}
-        drawn = draw_dataset({"impact": (tuple(coords), impact)}, coords).assign(drawn)
+        drawn = draw_dataset({"impact": (tuple(coords), impact)}, coords)
+        drawn = drawn.assign(matrices(problem, structural, regressors))
         notes = [f"The share of rotations kept is {1 / draws.stats['candidates'].mean():.3g}."]
         if problem.restrictions.has_weights:
             notes.append(

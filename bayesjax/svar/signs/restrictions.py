@@ -23,9 +23,8 @@ class Restrictions(NamedTuple):
     horizons: tuple[tuple[int, ...], ...] = ()  # of each shock's signs, where they differ
     zeros: tuple[tuple[int, int, int], ...] = ()  # (shock, variable, horizon)
     shock_signs: tuple[tuple[int, int, int], ...] = ()  # (shock, row, sign)
-    dominant: tuple[
-        tuple[int, int, int, int, bool], ...
-    ] = ()  # (shock, variable, first, last, sum)
+    # (shock, variable, first row, last row, whether it is overwhelming)
+    dominant: tuple[tuple[int, int, int, int, bool], ...] = ()
     turned: tuple[tuple[int, int], ...] = ()  # (shock, variable): an impact that is made positive
 
     @property

@@ -108,9 +108,8 @@ def read_instruments(
         regressions[-1][0][m.notna()] = seen
     _refuse_shared_noise(columns, [rows for rows, _ in regressions])
     owners = np.array(list(columns.values()))
-    read = Instruments(
-        tuple(map(str, columns)), owners, np.array(squares), np.array(periods, float)
-    )
+    names = tuple(map(str, columns))
+    read = Instruments(names, owners, np.array(squares), np.array(periods, float))
     return read, regressions, notes
 
 
