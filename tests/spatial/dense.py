@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 import bayesjax as bj
 from tests.spatial.helpers import lopsided, wide
@@ -70,7 +70,12 @@ def ends(matrix):
 def log_prior(options, point, d=1.1):
     matrices = {"rho": options.get("weights", W), "error_rho": options.get("error")}
     supports = {name: ends(matrices[name]) for name in point.keys() & matrices.keys()}
-    return sum(stats.beta.logpdf(point[k], d, d, lo, hi - lo) for k, (lo, hi) in supports.items())
+    return sum(
+        (d - 1) * np.log((point[k] - lo) * (hi - point[k]))
+        - (2 * d - 1) * np.log(hi - lo)
+        - special.betaln(d, d)
+        for k, (lo, hi) in supports.items()
+    )
 
 
 def log_marginal(data, options, point):

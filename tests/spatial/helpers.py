@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
@@ -25,6 +27,18 @@ def lopsided(size, seed=0):
     matrix[0, 1] = -0.1
     matrix[-1] = 0  # An island.
     return matrix
+
+
+MATRICES = np.array([lopsided(12), lopsided(12, 1)])
+REGIMES = bj.spatial.simulate(
+    {"a": 0.5, "b": -0.3}, weights=dict(zip("ab", MATRICES, strict=True)), n_periods=15
+)
+RESCALED = REGIMES.data.assign(y=lambda d: 3 + 10 * d["y"], x1=lambda d: 5 + d["x1"] / 7)
+
+
+@cache
+def two_way_fit():
+    return model(REGIMES, RESCALED, fixed_effects="both").fit(2000, chains=2, progress=False)
 
 
 def read_produc(folder):

@@ -5,38 +5,34 @@ import pytest
 
 import bayesjax as bj
 from tests.monte_carlo_error import Z
-from tests.spatial.helpers import lopsided, model
+from tests.spatial.helpers import MATRICES, REGIMES, two_way_fit
 
-W = lopsided(8)
-SIMULATION = bj.spatial.simulate({"a": 0.5, "b": 0.2}, weights={"a": W, "b": W.T}, n_periods=9)
+W = MATRICES[0]
 
 
 @pytest.fixture(scope="module")
 def fit():
-    return model(SIMULATION).fit(progress=False)
+    return two_way_fit()
 
 
 def inverses(fit, regime):
-    return np.linalg.inv(
-        np.eye(8)
-        - fit.posterior["rho"].sel(regime=regime).to_numpy()[..., None, None]
-        * SIMULATION.weights[regime]
-    )
+    rho = fit.posterior["rho"].sel(regime=regime).to_numpy()
+    return np.linalg.inv(np.eye(12) - rho[..., None, None] * REGIMES.weights[regime])
 
 
 def test_impacts_are_right_for_a_matrix_that_is_not_normalised(fit):
     found, spread = fit.impacts().sel(regime="b", coef="x2"), inverses(fit, "b")
     beta = fit.posterior["beta"].sel(coef="x2")
-    np.testing.assert_allclose(found["direct"], beta * np.einsum("cdii->cd", spread) / 8, rtol=1e-8)
-    np.testing.assert_allclose(found["total"], beta * spread.sum(axis=(2, 3)) / 8, rtol=1e-8)
+    np.testing.assert_allclose(found["direct"], beta * np.linalg.trace(spread) / 12, rtol=1e-8)
+    np.testing.assert_allclose(found["total"], beta * spread.sum(axis=(2, 3)) / 12, rtol=1e-8)
     np.testing.assert_allclose(found["direct"] + found["indirect"], found["total"])
 
 
 def test_network_effects_by_unit_and_by_order(fit):
-    exposure, shares = pd.Series(np.arange(8.0)), pd.Series(np.linspace(0.3, 0.1, 8))
+    exposure, shares = pd.Series(np.arange(12.0)), pd.Series(np.linspace(0.3, 0.1, 12))
     found = fit.network_effects("a", exposure[::-1], shares, {"x2": 0.25, "x1": 0.75}, orders=2)
     size, rho = (
-        fit.posterior["beta"].to_numpy() @ [0.75, 0.25],
+        fit.posterior["beta"].to_numpy()[..., :2] @ [0.75, 0.25],
         fit.posterior["rho"].sel(regime="a"),
     )
     by_unit = size[..., None] * (inverses(fit, "a") @ exposure.to_numpy())
@@ -76,7 +72,7 @@ def test_plots(fit):
     )
     for dataset, by, rows in (
         (effects, "order", 7),
-        (effects, "unit", 8),
+        (effects, "unit", 12),
         (fit.impacts(), None, 12),
     ):
         assert len(bj.spatial.plot_effects(dataset, by).get_yticklabels()) == rows
@@ -156,11 +152,11 @@ def responses(data, **options):
     )
 
 
-@pytest.mark.slow
-def test_aggregate_responses_recover_the_truth_and_their_bands_cover_it():
+@pytest.mark.parametrize("count", [50, pytest.param(300, marks=pytest.mark.calibration)])
+def test_aggregate_responses_recover_the_truth_and_their_bands_cover_it(count):
     # The TB plan is (1, 0.6, 0.4) / 2, and the EB plan (1, 0.2, 0.4) / 1.6.
     tb = np.cumsum([-1 + 0.3 * 0.6 - 0.1 * 0.4, -0.5 - 0.8 * 0.6 + 0.3 * 0.4, -0.8 * 0.4, 0]) / 2
-    truth, count = np.append(tb, np.full(4, 0.2 / 1.6)), 300
+    truth = np.append(tb, np.full(4, 0.2 / 1.6))
     found = np.array([responses(plans_and_growth(seed), resamples=300) for seed in range(count)])
     assert (
         np.abs(found[..., 0].mean(axis=0) - truth) < Z * found[..., 0].std(axis=0) / count**0.5

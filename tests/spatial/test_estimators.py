@@ -21,14 +21,10 @@ from tests.monte_carlo_error import (
     worst,
 )
 from tests.quick_jit import quick_jit
-from tests.spatial.helpers import lopsided, model, wide
+from tests.spatial.helpers import MATRICES, REGIMES, RESCALED, model, two_way_fit, wide
 
 UNITS, PERIODS = 12, 15
-MATRICES = np.array([lopsided(UNITS), lopsided(UNITS, 1)])
-SIMULATION = bj.spatial.simulate(
-    {"a": 0.5, "b": -0.3}, weights=dict(zip("ab", MATRICES, strict=True)), n_periods=PERIODS
-)
-DATA = SIMULATION.data.assign(y=lambda d: 3 + 10 * d["y"], x1=lambda d: 5 + d["x1"] / 7)
+SIMULATION, DATA = REGIMES, RESCALED
 Y, ACTIVE = wide(DATA, "y"), np.array([wide(DATA, name)[:, 0] for name in "ab"])
 
 
@@ -146,10 +142,24 @@ def test_the_density_integrates_out_flat_fixed_effects(fixed_effects, variances)
     assert np.ptp(gaps) < 1e-8
 
 
-@pytest.mark.parametrize(
-    ("fixed_effects", "variances"),
-    [pytest.param("both", "unit", marks=pytest.mark.calibration), (None, "common")],
-)
+def test_a_point_of_the_density_is_reported_in_the_datas_units():
+    spatial = model(SIMULATION, DATA)
+    (target, data), params = spatial._target(), spatial.initial_params()
+    with jax.enable_x64(True):
+        record = jax.device_get(quick_jit(target.record)(None, params, data))
+    found = spatial._estimates({name: value[None, None] for name, value in record.trace.items()})
+    (low, high), scales = spatial._problem.support.T, spatial._problem.scales
+    np.testing.assert_allclose(
+        found["rho"][0, 0], low + (high - low) * special.expit(params["logit_rho"])
+    )
+    np.testing.assert_allclose(
+        found["beta"][0, 0, :2], params["beta"][:2] * scales[-1] / scales[:2]
+    )
+    np.testing.assert_allclose(record.detail["variances"], np.exp(params["log_variances"]))
+
+
+@pytest.mark.calibration
+@pytest.mark.parametrize(("fixed_effects", "variances"), [("both", "unit"), (None, "common")])
 def test_gibbs_agrees_with_nuts(fixed_effects, variances):
     spatial = model(SIMULATION, DATA, fixed_effects=fixed_effects, variances=variances)
     gibbs, nuts = (
@@ -163,7 +173,7 @@ def test_gibbs_agrees_with_nuts(fixed_effects, variances):
 
 
 def test_fixed_effects_are_drawn_from_their_conditional():
-    fit = model(SIMULATION, DATA, fixed_effects="both").fit(4000, progress=False)
+    fit = two_way_fit()
     own, x = fit.unit_posterior, design(None)[:, 1:].reshape(PERIODS, UNITS, 2)
     lagged = np.einsum(
         "cdr,rt,rij,tj->cdti", fit.posterior["rho"], ACTIVE, MATRICES, Y, optimize=True
@@ -247,7 +257,9 @@ def joint_z_scores(unit_variances, replicates=10_000, periods=4):
     return paired_z_scores(before, statistics(grams))
 
 
-@pytest.mark.parametrize("unit_variances", [True, False])
+@pytest.mark.parametrize(
+    "unit_variances", [True, pytest.param(False, marks=pytest.mark.calibration)]
+)
 @pytest.mark.slow
 def test_a_sweep_preserves_the_joint_distribution(unit_variances):
     largest, name = worst(joint_z_scores(unit_variances))

@@ -10,7 +10,7 @@ import pytest
 from scipy import sparse
 
 import bayesjax as bj
-from tests.spatial import helpers
+from tests.spatial import dense, helpers
 from tests.spatial.helpers import lopsided, model
 
 SIZE = 12
@@ -63,10 +63,7 @@ def test_every_form_of_weights_gives_the_same_fit(form, tmp_path):
     ],
 )
 def test_every_form_of_data_gives_the_same_fit(data):
-    fits = [
-        model(SIMULATION, frame).fit(50, 50, 1, progress=False).posterior for frame in (data, DATA)
-    ]
-    np.testing.assert_allclose(fits[0]["beta"], fits[1]["beta"])
+    np.testing.assert_allclose(model(SIMULATION, data).mle().params, EXPECTED.params)
 
 
 def test_weights_are_never_normalised():
@@ -77,9 +74,9 @@ def test_weights_are_never_normalised():
 
 @pytest.mark.parametrize(("shift", "scale"), [(2e6, 1e2), (1e-5, 1e-7)])
 def test_the_outcomes_units_change_only_those_of_the_answer(shift, scale):
-    moved = DATA.assign(y=shift + scale * DATA["y"])
     first, second = (
-        model(SIMULATION, data).fit(100, 100, 1, progress=False).posterior for data in (DATA, moved)
+        dense.model(data, ["x1", "x2"]).fit(100, 100, 1, progress=False).posterior
+        for data in (dense.DATA, dense.DATA.assign(y=shift + scale * dense.DATA["y"]))
     )
     np.testing.assert_allclose(second["rho"], first["rho"], rtol=1e-6)
     np.testing.assert_allclose(second["beta"] / scale, first["beta"], rtol=1e-6)
@@ -168,14 +165,16 @@ def test_a_gal_file_may_be_named_from_home(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_dense_work_on_sparse_weights_is_refused_if_too_large(monkeypatch):
-    size = 1201
+    size = 301
+    monkeypatch.setattr("bayesjax.spatial.kernels.determinants.LARGEST_DENSE", size - 1)
     simulation = bj.spatial.simulate(n_units=size, n_periods=4, variances="common")
     sparse_model = model(simulation, variances="common")
-    monkeypatch.setenv("BAYESJAX_MEMORY_GB", "0.02")
-    with pytest.raises(bj.DataError, match=r"standard errors of 1,201 units.*Use fit"):
+    assert sparse_model._problem.determinants.splines is not None
+    monkeypatch.setenv("BAYESJAX_MEMORY_GB", "0.001")
+    with pytest.raises(bj.DataError, match=r"standard errors of 301 units.*Use fit"):
         sparse_model.mle()
     one_way_ring = sparse.csr_array(np.roll(np.eye(size), 1, axis=1))
-    with pytest.raises(bj.DataError, match="eigenvalues of a 1,201 x 1,201 matrix"):
+    with pytest.raises(bj.DataError, match="eigenvalues of a 301 x 301 matrix"):
         model(simulation, weights=one_way_ring)
 
 
@@ -184,7 +183,7 @@ def test_an_unbounded_likelihood_is_named():
         model(SIMULATION, DATA[DATA["time"] < 2]).mle()
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 def test_three_thousand_units_need_no_dense_matrix():
     simulation = bj.spatial.simulate(n_units=3000)
     tracemalloc.start()

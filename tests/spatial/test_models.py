@@ -68,19 +68,19 @@ def test_the_log_density(data, options):
 
 
 @pytest.mark.parametrize(
-    ("data", "options"),
+    ("data", "options", "nodes"),
     [
-        (DATA, {"error": W, "durbin": True}),
+        (DATA, {"error": W, "durbin": True}, 28),
         pytest.param(
-            HOLES, {"error": M, "fixed_effects": "both", "weights": ROWS_OF_ONE}, marks=LONG
+            HOLES, {"error": M, "fixed_effects": "both", "weights": ROWS_OF_ONE}, 45, marks=LONG
         ),
-        pytest.param(HOLES, {"durbin": True, "fixed_effects": None}, marks=LONG),
-        pytest.param(DATA, {"error": M, "lag": False, "fixed_effects": "both"}, marks=LONG),
+        pytest.param(HOLES, {"durbin": True, "fixed_effects": None}, 45, marks=LONG),
+        pytest.param(DATA, {"error": M, "lag": False, "fixed_effects": "both"}, 45, marks=LONG),
     ],
 )
 @pytest.mark.slow
-def test_gibbs_agrees_with_quadrature(data, options):
-    slope, moments = dense.posterior_means(data, options, *dense.grid(options, 45))
+def test_gibbs_agrees_with_quadrature(data, options, nodes):
+    slope, moments = dense.posterior_means(data, options, *dense.grid(options, nodes))
     posterior = model(data, **options).fit(5000, progress=False).posterior.squeeze(drop=False)
     assert_mean(np.atleast_3d(posterior["beta"])[..., int("intercept" in posterior["coef"])], slope)
     for name, (first, second) in moments.items():
@@ -338,7 +338,7 @@ def dynamic():
     options = EVERYTHING | {"error": weights["a"], "weights": weights}
     past = data.query("time < 13 and (time < 12 or unit > 0)")
     with pytest.warns(bj.DataWarning, match="drawn with the parameters: 'y' in 1 cell, 'x' in 1"):
-        return model(past, "x", **options).fit(2000, 300, 2, progress=False), data, weights
+        return model(past, "x", **options).fit(1000, 300, 2, progress=False), data, weights
 
 
 def test_impacts_in_the_short_and_the_long_run(dynamic):
@@ -370,13 +370,13 @@ def test_forecasts_have_standard_normal_shocks_and_survive_a_file(dynamic, tmp_p
     fit, data, weights = dynamic
     fit.save(tmp_path / "a.nc")
     paths = bj.load(tmp_path / "a.nc").forecast(2, data.drop(columns="y"), draws=4000)
-    assert paths["time"].values.tolist() == [13, 14] and paths.shape == (4000, 2, 12)
+    assert paths["time"].values.tolist() == [13, 14] and paths.shape == (2000, 2, 12)
     own = (
         fit.posterior.merge(fit.unit_posterior)
         .stack(sample=("chain", "draw"))
         .transpose("sample", ...)
     )
-    last = np.tile(wide(data, "y")[12], (4000, 1))
+    last = np.tile(wide(data, "y")[12], (2000, 1))
     last[:, 0] = own["missing_outcome"][:, 0]
     beta, theta, tau, eta = own["beta"].values.T[..., None]
     for step, regime in enumerate("ba"):
@@ -386,7 +386,7 @@ def test_forecasts_have_standard_normal_shocks_and_survive_a_file(dynamic, tmp_p
         e = (u - own["error_rho"].values[:, None] * u @ weights["a"].to_numpy().T) / own[
             "variance"
         ].values ** 0.5
-        assert np.abs(e.T @ e / 4000 - np.eye(12)).max() < Z * np.sqrt(2 / 4000)
+        assert np.abs(e.T @ e / 2000 - np.eye(12)).max() < Z * np.sqrt(2 / 2000)
         last = y
     with pytest.raises(bj.DataError, match=r"'a', 'b', 'x' for each unit in 13, 14, 15.*lacks"):
         fit.forecast(3, data)

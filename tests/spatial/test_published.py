@@ -66,6 +66,7 @@ def test_vuong(folder, method, statistic):
     assert bj.spatial.vuong(*fits)["statistic"] == pytest.approx(statistic, abs=1e-4)
 
 
+@pytest.mark.calibration
 @pytest.mark.parametrize("name", ["baseline", "inverted"])
 def test_fiscal_posterior_and_effects(folder, reference, name):
     fit = fiscal_model(folder, name).fit(12_000, progress=False)
@@ -131,6 +132,7 @@ def test_produc_matches_splm(folder, reference, effects, key):
         )
 
 
+@pytest.mark.calibration
 def test_produc_posterior_matches_quadrature(folder, reference):
     data, weights = read_produc(folder)
     table = data.pivot(index="year", columns="state")
@@ -252,7 +254,10 @@ def test_bea_1997_total_requirements_adjust_for_scrap(folder):
 @pytest.mark.parametrize(
     "files",
     [
-        ("IO_Make_2005_AR_PROD_SUM.xls", "IO_Use_2005_AR_PROD_SUM.xls"),
+        pytest.param(
+            ("IO_Make_2005_AR_PROD_SUM.xls", "IO_Use_2005_AR_PROD_SUM.xls"),
+            marks=pytest.mark.calibration,
+        ),
         ("make_2005.csv", "use_2005.csv"),
     ],
 )

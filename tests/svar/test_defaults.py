@@ -1,5 +1,7 @@
 """The default priors leave the answer to the data, whatever their origins and units."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -7,13 +9,12 @@ import pytest
 from scipy import signal, stats
 
 import bayesjax as bj
-from bayesjax.numerics.noise import as_key, seed_words
-from bayesjax.svar import LongRun, Minnesota, bias, student_t
+from bayesjax.svar import LongRun, Minnesota, bias
 from bayesjax.svar.reduced_form import Regression
 from bayesjax.svar.series import Series
-from bayesjax.svar.signs.rotations import Rotations
+from bayesjax.svar.structural.conjugate import draw_d_and_b
 from tests.monte_carlo_error import Z, assert_mean
-from tests.svar.helpers import SIGNS, market, supply_and_demand
+from tests.svar.helpers import SIGNS, TRUE_A, market, supply_and_demand
 from tests.svar.test_volatility import wild_market
 
 RNG = np.random.default_rng(0)
@@ -98,30 +99,13 @@ def test_a_reduced_form_ignores_them_too(prior, data):
         np.testing.assert_allclose(part(after), part(before), atol=1e-6)
 
 
-@pytest.mark.slow
-def test_the_weights_of_zeros_ignore_the_units():
-    def log_weights(data):
-        zeros = {"demand": {"quantity": "long-run"}}
-        problem = bj.SignRestrictedVAR(data, 2, {"demand": {"price": "+"}}, zeros=zeros)._problem
-        kernel = Rotations(problem.identification, False, 16)
-        return [hit(kernel, as_key(seed_words(seed)), problem.data) for seed in range(4)]
-
-    hit = jax.jit(lambda kernel, *given: kernel._hit(*given)[0].log_weight, static_argnums=0)
-    with jax.enable_x64(True):
-        first, second = np.array([log_weights(market()), log_weights(market() * [100, 0.1])])
-    np.testing.assert_allclose(first, second, atol=1e-8)
-    assert np.ptp(first) > 0.01
-
-
 def test_the_flat_posterior_is_that_of_least_squares_however_strong_a_regressor():
     """With A known, an equation's d is SSR / chi-square(T - k)."""
     data = with_others(market()).drop(columns="m").eval("quantity = quantity + 1000 * oil")
-    priors = {"beta": student_t(-0.8, 1e-9, sign="-"), "alpha": student_t(0.5, 1e-9, sign="+")}
-    fit = supply_and_demand(data, exogenous="oil", priors=priors).fit(progress=False)
-    series = fit._series
-    squares = np.linalg.lstsq(series.x, series.y @ [0.8, 1])[1]
-    ratios = squares / fit.posterior["D"].sel(shock="demand").to_numpy()
-    assert_mean(stats.chi2.cdf(ratios, 118 - 6), 0.5)
+    problem = supply_and_demand(data, exogenous="oil")._problem
+    d, _ = draw_d_and_b(problem.posterior, np.broadcast_to(TRUE_A, (4, 1000, 2, 2)), 0, 0)
+    squares = np.linalg.lstsq(problem.series.x, problem.series.y @ TRUE_A[0])[1]
+    assert_mean(stats.chi2.cdf(squares / d[..., 0], 118 - 6), 0.5)
 
 
 def test_the_bias_is_kendalls_for_an_ar1():
@@ -133,9 +117,10 @@ def test_the_bias_is_kendalls_for_an_ar1():
 @pytest.mark.parametrize("has_trend", [False, True])
 def test_most_of_the_simulated_bias_is_offset(has_trend):
     rng, plain, offset = np.random.default_rng(0), [], []
+    frame = market(60).assign(trend=np.arange(60.0))
+    layout = Series.of(frame, 1, ["price", "quantity"], ["trend"] * has_trend, None)
     for _ in range(500):
-        data = autoregressions([0.7], 60, rng).assign(trend=np.arange(60.0))
-        series = Series.of(data, 1, ["price", "quantity"], ["trend"] * has_trend, None)
+        series = replace(layout, values=autoregressions([0.7], 60, rng).to_numpy())
         series = bias.with_bias(Regression(series)).series
         plain.append(np.linalg.lstsq(series.x, series.y)[0].diagonal().mean() - 0.7)
         offset.append(np.linalg.lstsq(series.x, series.rows[:, -2:])[0].diagonal().mean() - 0.7)

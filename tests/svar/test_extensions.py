@@ -31,6 +31,8 @@ def instrumented(periods, noise):
 @pytest.mark.slow
 def test_an_instrument_identifies_its_equation(tmp_path):
     model = supply_and_demand(instrumented(4000, 0.5**0.5), instruments={"supply": "m"})
+    # The modes only guide the proposals, and the plain model's search for them is compiled.
+    vars(model._problem)["modes"] = supply_and_demand(market())._problem.modes
     model.fit(progress=False).save(tmp_path / "a.nc")
     table = bj.load(tmp_path / "a.nc").summary().loc[["alpha", "beta", "relevance[m]"]]
     assert (abs(table["mean"] - [0.5, -0.8, 0.5**0.5]) < Z * table["sd"]).all()

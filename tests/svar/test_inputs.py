@@ -16,6 +16,10 @@ CLEAN = market(60)
 WITH_TEXT = CLEAN.reset_index().astype({"date": str})
 
 
+def values(data):
+    return bj.SignRestrictedVAR(data, 2, SIGNS)._problem.series.values
+
+
 def draws(data, **options):
     return supply_and_demand(data, **options).fit(20, 20, 1, progress=False).posterior
 
@@ -35,25 +39,38 @@ def draws(data, **options):
     ],
 )
 def test_spellings_of_the_same_data(data):
-    np.testing.assert_array_equal(draws(data)["B"], draws(CLEAN)["B"])
+    np.testing.assert_array_equal(values(data), CLEAN)
 
 
 def test_empty_rows_at_the_ends_are_counted():
     with pytest.warns(bj.DataWarning, match="2 rows with empty cells"):
-        trimmed = draws(CLEAN.reindex(pd.period_range("1989Q4", periods=62, freq="Q")))
-    np.testing.assert_array_equal(trimmed["B"], draws(CLEAN)["B"])
+        trimmed = values(CLEAN.reindex(pd.period_range("1989Q4", periods=62, freq="Q")))
+    np.testing.assert_array_equal(trimmed, CLEAN)
 
 
-@pytest.mark.parametrize("unit", [2e6, pytest.param(1e-5, marks=pytest.mark.calibration)])
-@pytest.mark.slow
-def test_the_units_of_a_variable_change_only_the_units_of_the_answer(unit):
-    priors = {"beta": student_t(-0.6, 0.6, sign="-"), "alpha": student_t(0.6, 0.6, sign="+")}
-    scaled = CLEAN.assign(quantity=CLEAN["quantity"] * unit)
-    priors_in_units = {
-        k: student_t(v.loc * unit, 0.6 * unit, sign=" +-"[int(v.side)]) for k, v in priors.items()
+def in_units(unit):
+    priors = {
+        "beta": student_t(-0.6 * unit, 0.6 * unit, sign="-"),
+        "alpha": student_t(0.6 * unit, 0.6 * unit, sign="+"),
     }
-    ours = supply_and_demand(scaled, priors=priors_in_units).mode().estimates / unit
-    np.testing.assert_allclose(ours, supply_and_demand(CLEAN).mode().estimates, rtol=1e-5)
+    return supply_and_demand(CLEAN * [1, unit], priors=priors)
+
+
+@pytest.mark.calibration
+@pytest.mark.parametrize("unit", [2e6, 1e-5])
+def test_the_mode_follows_the_units_of_a_variable(unit):
+    ours = in_units(unit).mode().estimates / unit
+    np.testing.assert_allclose(ours, in_units(1).mode().estimates, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_units_of_a_variable_change_only_the_units_of_the_answer():
+    unit = 2e6
+    scaled = CLEAN * [1, unit]
+    models = in_units(1), in_units(unit)
+    with jax.enable_x64(True):
+        heights = [[m.log_density(m.initial_params(seed)) for seed in range(4)] for m in models]
+    assert np.ptp(np.subtract(*heights)) < 1e-6
     first, second = (
         bj.SignRestrictedVAR(d, 2, SIGNS).fit(20, progress=False) for d in (CLEAN, scaled)
     )

@@ -28,7 +28,9 @@ def labour(data_file):
     return pd.read_csv(data_file("svar/bh2015_labor.csv"))
 
 
-@pytest.fixture(scope="module", params=["metropolis", "nuts"])
+@pytest.fixture(
+    scope="module", params=["metropolis", pytest.param("nuts", marks=pytest.mark.calibration)]
+)
 def fit(request, labour):
     return paper_models.labour(labour).fit(draws=5000, sampler=request.param, progress=False)
 
@@ -59,6 +61,7 @@ def test_the_elasticities_match_quadrature(fit, reference):
         assert_quantiles(fit.posterior[name], exact, reference["quantile_levels"])
 
 
+@pytest.mark.calibration
 def test_the_elasticities_without_the_long_run_belief(labour, reference):
     fit = paper_models.labour(labour, long_run=False).fit(draws=5000, progress=False)
     for name in ("beta", "alpha"):
@@ -97,7 +100,7 @@ def test_the_oil_model(data_file):
         assert low.mean() - error < 0.5 < high.mean() + error
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 def test_the_traditional_elasticities_are_truncated_cauchy(labour, reference):
     model = bj.SignRestrictedVAR(labour, 8, LABOUR_SIGNS, reduced_form="ols")
     fit = model.fit(draws=5000, progress=False)

@@ -204,7 +204,8 @@ def test_the_chosen_tightness_has_the_highest_matrix_t_density():
 
 
 @pytest.mark.slow
-def test_restrictions_that_cannot_work_are_named():
+def test_restrictions_that_cannot_work_are_named(monkeypatch):
+    monkeypatch.setattr("bayesjax.svar.signs.problem.LONGEST_SEARCH", 2**14)
     for options, message in [
         ({"zeros": {"demand": "price"}}, "where signs gives it a sign"),
         ({"zeros": {"demand": {"price": [1, 2]}}}, "has 2 zeros"),
@@ -215,7 +216,7 @@ def test_restrictions_that_cannot_work_are_named():
         with pytest.raises(ValueError, match=message):
             bj.SignRestrictedVAR(market(), 2, SIGNS, **options)
     both = [Dominant(shock, "2000Q1", "price") for shock in SIGNS]
-    with pytest.raises(bj.DataError, match=r"None of 1,048,576 .* dominates 'price' in 2000Q1"):
+    with pytest.raises(bj.DataError, match=r"None of 16,384 .* dominates 'price' in 2000Q1"):
         bj.SignRestrictedVAR(market(), 2, SIGNS, narrative=both).fit(progress=False)
 
 
@@ -275,13 +276,32 @@ def test_older_chains_go_on_unless_they_cumulated_spans(cumulates_spans):
     assert bool(found["draws"].fields["correction"]) == cumulates_spans
 
 
-def test_dominance_over_a_span_is_of_the_plain_responses_even_if_signs_are_cumulated():
+def spanned():
     narrative = [Dominant("supply", ("1993Q1", "1993Q4"), "price")]
-    model = bj.SignRestrictedVAR(market(30), 2, SIGNS, cumulative=True, narrative=narrative)
-    fit = model.fit(200, chains=1, progress=False)
+    return bj.SignRestrictedVAR(market(30), 2, SIGNS, cumulative=True, narrative=narrative)
+
+
+def supply_dominates(fit):
     (a, b), series = (fit.posterior[name].values[0] for name in "AB"), fit._series
     shocks = (a @ series.y.T - b @ series.x.T)[..., 10:14]
     parts = abs(np.einsum("dhs,dsh->ds", fit.irf(3).values[0, :, ::-1, 0], shocks))
-    assert (parts[:, 1] > parts[:, 0]).all()
+    return parts[:, 1] > parts[:, 0]
+
+
+def test_dominance_over_a_span_is_of_the_plain_responses_even_if_signs_are_cumulated():
+    fit, model = (
+        bj.SignRestrictedVAR(market(30), 2, SIGNS).fit(100, 0, 1, progress=False),
+        spanned(),
+    )
+    draws = zip(*(fit.posterior[name].values[0] for name in "AB"), strict=True)
+    is_allowed = [model.log_density({"A": a, "B": b}) > -np.inf for a, b in draws]
+    np.testing.assert_array_equal(is_allowed, supply_dominates(fit))
+    assert 0 < np.mean(is_allowed) < 1
+
+
+@LONG
+def test_every_draw_has_that_dominance():
+    fit = spanned().fit(200, chains=1, progress=False)
+    assert supply_dominates(fit).all()
     fit._draws.stats["log_weight_narrative"][0, 0] = 20
     assert "most of the importance weight" in repr(fit) and "'supply' shock dominates" in repr(fit)

@@ -7,12 +7,13 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import bayesjax as bj
 from bayesjax.mcmc import batch
 from bayesjax.svar import Minnesota, asymmetric_t, student_t
 from tests.monte_carlo_error import Z, assert_mean
+from tests.quick_jit import quick_jit
 from tests.svar.helpers import SIGNS, TRUE_A, TRUE_B, market, supply_and_demand
 
 
@@ -22,7 +23,9 @@ def data():
     return market().assign(oil=rng.normal(size=120), season=["w", "x", "y", "z"] * 30)
 
 
-@pytest.fixture(scope="module", params=["informative", "signs"])
+@pytest.fixture(
+    scope="module", params=["informative", pytest.param("signs", marks=pytest.mark.calibration)]
+)
 def fit(request, data):
     if request.param == "signs":
         return bj.SignRestrictedVAR(data, 2, SIGNS, exogenous=["oil", "season"]).fit(
@@ -181,18 +184,22 @@ def test_a_model_keeps_the_values_that_its_function_closed_over():
         (student_t(0.3, 0.5, 4), lambda x: 1),
         (student_t(0.3, 0.5, 4, "-"), lambda x: x < 0),
         (student_t(0.3, 0.5, 4, "+"), lambda x: x > 0),
-        (asymmetric_t(0.3, 0.5, 4, skew=-2), lambda x: stats.norm.cdf(-4 * x)),
+        (asymmetric_t(0.3, 0.5, 4, skew=-2), lambda x: special.ndtr(-4 * x)),
     ],
 )
 @pytest.mark.slow
 def test_the_t_priors_against_quadrature(prior, weight):
     def mass(low, high):
-        return integrate.quad(lambda x: stats.t.pdf(x, 4, 0.3, 0.5) * weight(x), low, high)[0]
+        return integrate.quad(lambda x: t_density(x) * weight(x), low, high)[0]
+
+    def t_density(x):
+        return 0.75 * (1 + (x - 0.3) ** 2) ** -2.5
 
     edges = [-np.inf, -3, -1, -0.3, 0, 0.3, 1, 3, np.inf]
     masses, x = np.array(list(map(mass, edges, edges[1:]))), np.array([-2.0, -0.1, 0.1, 4])
     with jax.enable_x64(True):
-        density, draws = np.exp(prior.log_prob(x)), prior.sample(jax.random.key(0), (100_000,))
+        density = np.exp(quick_jit(lambda x: prior.log_prob(x))(x))
+        draws = prior.sample(jax.random.key(0), (100_000,))
     np.testing.assert_allclose(density, stats.t.pdf(x, 4, 0.3, 0.5) * weight(x) / masses.sum())
     expected = 100_000 * masses / masses.sum()
     assert (abs(np.histogram(draws, edges)[0] - expected) <= Z * np.sqrt(expected) + 1).all()

@@ -55,13 +55,15 @@ def test_signs_on_one_shock_over_chosen_horizons_match_a_plain_loop():
 
 
 @pytest.mark.slow
-def test_the_implicit_priors_of_a_rotation():
-    model = bj.SignRestrictedVAR(three_variables(80), 2, {"a": {"y1": "+"}}, reduced_form="ols")
+@pytest.mark.parametrize("n", [2, pytest.param(3, marks=pytest.mark.calibration)])
+def test_the_implicit_priors_of_a_rotation(n):
+    data = three_variables(80).iloc[:, -n:]
+    model = bj.SignRestrictedVAR(data, 2, {"a": {data.columns[0]: "+"}}, reduced_form="ols")
     fit = model.fit(progress=False)
     impact = fit.posterior["impact"].sel(variable="y3", shock="other 1").values.ravel()
     assert stats.kstest(impact, fit.implicit_prior("y3").cdf).pvalue > 1e-4
-    squares = impact**2 / fit._problem.omega[2, 2]
-    assert stats.kstest(squares, stats.beta(0.5, 1).cdf).pvalue > 1e-4
+    squares = impact**2 / fit._problem.omega[-1, -1]
+    assert stats.kstest(squares, stats.beta(0.5, (n - 1) / 2).cdf).pvalue > 1e-4
     ratios = fit.elasticity("y2", "y3").sel(shock="a").values.ravel()
     assert stats.kstest(ratios, fit.implicit_prior("y2", per="y3").cdf).pvalue > 1e-4
     assert (
@@ -71,7 +73,9 @@ def test_the_implicit_priors_of_a_rotation():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize("signs", [SIGNS, {"supply": SIGNS["supply"]}])
+@pytest.mark.parametrize(
+    "signs", [pytest.param(SIGNS, marks=pytest.mark.calibration), {"supply": SIGNS["supply"]}]
+)
 @pytest.mark.slow
 def test_the_draws_fill_the_identified_set(signs, sign):
     data = market().eval(f"quantity = quantity + {sign} * price")
@@ -84,10 +88,11 @@ def test_the_draws_fill_the_identified_set(signs, sign):
     assert fit.plot_implicit_prior("supply", "quantity", "price").has_data()
 
 
-def test_signs_that_no_rotation_satisfies_are_named():
+def test_signs_that_no_rotation_satisfies_are_named(monkeypatch):
+    monkeypatch.setattr("bayesjax.svar.signs.problem.LONGEST_SEARCH", 2**14)
     data = market().eval("quantity = quantity - 2 * price")
     both_up = pd.DataFrame(1, ["price", "quantity"], ["a", "b"])
-    with pytest.raises(bj.DataError, match=r"None of 1,048,576 .* fails most.* rises at horizon"):
+    with pytest.raises(bj.DataError, match=r"None of 16,384 .* fails most.* rises at horizon"):
         bj.SignRestrictedVAR(data, 2, both_up, {"b": 1}).fit(progress=False)
 
 

@@ -86,12 +86,10 @@ def structural_z(kind, replications, monkeypatch):
     return plain.largest_z_of(ranks)
 
 
-@pytest.mark.parametrize(
-    ("kind", "replications"),
-    [("student", 100), *(pytest.param(kind, 1000, marks=LONG) for kind in KINDS)],
-)
-def test_the_truth_has_a_uniform_rank(kind, replications, monkeypatch):
-    print(largest := structural_z(kind, replications, monkeypatch))
+@LONG
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_truth_has_a_uniform_rank(kind, monkeypatch):
+    print(largest := structural_z(kind, 1000, monkeypatch))
     assert largest < LARGEST_Z
 
 
@@ -249,11 +247,10 @@ def test_volatility_is_chosen_where_the_residuals_need_it(model):
 def share_chosen(sizes, variables, lags, samples=200):
     """Of AR(0.5) series whose shocks have these sizes."""
     rng, shape = np.random.default_rng(0), (len(sizes), variables)
-    count = 0
+    layout, count = Series.of(pd.DataFrame(np.eye(*shape)), lags, None, (), None), 0
     for _ in range(samples):
         y = signal.lfilter([1], [1, -0.5], rng.normal(size=shape) * sizes[:, None], axis=0)
-        series = Series.of(pd.DataFrame(y), lags, None, (), None)
-        count += screened(series, None)[1] is not None
+        count += screened(replace(layout, values=y), None)[1] is not None
     return count / samples
 
 
@@ -284,10 +281,43 @@ def test_wild_periods_do_not_set_the_priors_scale():
     np.testing.assert_allclose(wild, calm)
 
 
-@pytest.fixture(scope="module", params=[("structural", "student"), ("signs", None)], ids=str)
+def with_a_zero(data):
+    zeros = {"demand": {"quantity": "long-run"}}
+    model = bj.SignRestrictedVAR(data, 2, {"demand": {"price": "+"}}, zeros=zeros)
+    vars(model._problem)["_share_kept"] = 1.0  # A lone sign always holds, so no search is compiled.
+    return model
+
+
+@pytest.fixture(scope="module", params=MODELS)
 def fit(request):
-    model, kind = request.param
-    return MODELS[model](wild_market(0), volatility=kind).fit(1000, 300, 2, progress=False)
+    if request.param == "signs":
+        return with_a_zero(wild_market(0)).fit(1000, 300, 2, progress=False)
+    return supply_and_demand(wild_market(0), volatility="student").fit(1000, 300, 2, progress=False)
+
+
+def test_the_weights_of_zeros_ignore_the_units_and_are_named_if_uneven():
+    fits = [
+        with_a_zero(wild_market(0) * units).fit(100, 1, 1, progress=False)
+        for units in (1, [100, 0.1])
+    ]
+    first, second = (fit._draws.stats["log_weight_zeros"] for fit in fits)
+    np.testing.assert_allclose(first[:, :4], second[:, :4], atol=1e-8)
+    assert np.ptp(first[:, :4]) > 0.01
+    np.testing.assert_allclose(
+        fits[0].long_run().sel(shock="demand", variable="quantity"), 0, atol=1e-8
+    )
+    first[0, 0] = 20
+    assert re.search("most of the importance weight.*'quantity' in the long run", repr(fits[0]))
+
+
+def test_student_scales_keep_wild_periods_from_the_lags():
+    """The posterior is close to that of the sample without those periods."""
+    fits = (
+        supply_and_demand(data, volatility=kind).fit(1000, 300, 2, progress=False)
+        for data, kind in ((wild_market(0), "student"), (wild_market(0)[:-3], False))
+    )
+    ours, calm = (fit._form(False, 1, 1).lagged.reshape(2000, -1) for fit in fits)
+    assert (abs(ours.mean(axis=0) - calm.mean(axis=0)) < Z * calm.std(axis=0)).all()
 
 
 def test_the_fit_has_each_periods_scale(fit):

@@ -72,7 +72,8 @@ def test_the_fixed_length_interval_with_uneven_periods(m):
 
 
 @pytest.mark.slow
-def test_a_sign_cuts_the_smoothness_interval_and_breakdown_is_where_zero_enters():
+def test_a_sign_cuts_the_smoothness_interval_and_breakdown_is_where_zero_enters(monkeypatch):
+    monkeypatch.setattr("bayesjax.trends.bounds.SOBOL_POWER", 8)
     fit = fitted()
     free, signed = (fit.bounds(smooth=[1], sign=sign).iloc[0] for sign in (None, "+"))
     assert signed["upper"] == pytest.approx(

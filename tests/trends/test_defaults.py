@@ -61,6 +61,15 @@ def test_a_linear_trend_that_the_prior_allows_for_changes_no_effect(drift):
     )
 
 
+def test_a_model_with_a_hyperprior_takes_a_stored_fits_yardstick():
+    problem = bj.ParallelTrendsModel(
+        ESTIMATES, COV, -1, RandomWalk(scale=dist.HalfNormal())
+    )._problem
+    stored = Problem.of(problem.study, problem.given_prior, None, Yardstick(0.43, 1.0))
+    assert bj.trends.TrendsFit._matching(problem, stored).violation.constants["step"] == 0.43
+
+
+@pytest.mark.calibration
 def test_an_older_fit_with_a_hyperprior_still_knows_its_model(tmp_path, monkeypatch):
     prior = RandomWalk(scale=dist.HalfNormal(1.0))
     model, older = (bj.ParallelTrendsModel(ESTIMATES, COV, -1, prior) for _ in range(2))

@@ -1,7 +1,8 @@
 """The closed forms against the appendix's longer route, quadrature, NUTS and simulation."""
 
+from functools import partial
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -10,7 +11,9 @@ from scipy import optimize, stats
 
 import bayesjax as bj
 from bayesjax.trends import AR1, Custom, Gaussian, RandomWalk, exact_posterior
+from bayesjax.trends.exact import posterior as closed_form
 from tests.monte_carlo_error import Z, assert_mean, assert_same_distribution
+from tests.quick_jit import quick_jit
 from tests.trends.helpers import COV, ESTIMATES, TIMES, S
 
 EFFECTS_PRIOR = Gaussian([0.5, 1, 1], 0.3 + 0.2 * np.eye(3))
@@ -104,18 +107,41 @@ def test_empirical_bayes_for_an_ar1_against_a_general_optimiser():
     np.testing.assert_allclose(fit.hyperparameters, best.x, atol=1e-3)
 
 
+@pytest.mark.parametrize("effects", [None, EFFECTS_PRIOR])
+def test_the_density_that_nuts_samples_is_the_closed_forms(effects):
+    """Given the scale, the other coordinates are standard normal around the exact mean."""
+    problem = model(RandomWalk(), effects_prior=effects)._problem
+    kernel, (data, _) = problem.transition("nuts", 10)
+    rng, gaps = np.random.default_rng(0), []
+    for log_ratio in (-2.0, 0.0, 1.0):
+        prior = RandomWalk(scale=problem.yardstick.step * np.exp(log_ratio))
+        expected = closed_form(problem.study, prior, effects)
+        for size in (1, 0):
+            z = size * rng.normal(size=7)
+            params = {"scale": np.array(log_ratio), "drift": np.array(z[0]), "innovations": z[1:]}
+            with jax.enable_x64(True):
+                values, height = jax.device_get(values_and_height(kernel.target, params, data))
+            of_scale = stats.t.logpdf(np.exp(log_ratio), 3) + log_ratio
+            gaps.append(height + z @ z / 2 - expected.log_evidence - of_scale)
+        means = data.given.base + data.given.slope @ values["violation"]
+        found = [*means, *values["violation"], values["drift"]]
+        np.testing.assert_allclose(found, expected.mean, atol=1e-9)
+    assert np.ptp(gaps) < 1e-9
+
+
+@partial(jax.jit, static_argnums=0)
+def values_and_height(target, params, data):
+    return target._values(params, data)[0], target.log_density(params, data)
+
+
+@pytest.mark.calibration
 @pytest.mark.parametrize(
     ("prior", "options", "method"),
     [
         (RandomWalk(), {}, "hierarchical"),
-        pytest.param(
-            RandomWalk(),
-            {"effects_prior": EFFECTS_PRIOR},
-            "empirical-bayes",
-            marks=pytest.mark.calibration,
-        ),
-        pytest.param(AR1(), {}, "hierarchical", marks=pytest.mark.calibration),
-        pytest.param(Gaussian(0, np.outer(S, S)), {}, None, marks=pytest.mark.calibration),
+        (RandomWalk(), {"effects_prior": EFFECTS_PRIOR}, "empirical-bayes"),
+        (AR1(), {}, "hierarchical"),
+        (Gaussian(0, np.outer(S, S)), {}, None),
     ],
 )
 def test_nuts_agrees_with_the_closed_form(prior, options, method):
@@ -138,6 +164,7 @@ def test_nuts_agrees_with_the_closed_form(prior, options, method):
     assert (abs(sampled.effects()["mean"] - exact.effects()["mean"]) < Z * errors).all()
 
 
+@pytest.mark.calibration
 def test_a_non_gaussian_prior_against_quadrature():
     """delta = slope * s with a Laplace slope: given the slope, all is normal."""
     prior = Custom(lambda p, s: p["slope"] * s, {"slope": dist.Laplace(0, 0.05)})
@@ -150,12 +177,10 @@ def test_a_non_gaussian_prior_against_quadrature():
     means = gaps[:, 3:] - gaps[:, :3] @ np.linalg.solve(cov[:3, :3], cov[:3, 3:])
     assert_mean(fit.posterior["slope"], weights @ slopes / weights.sum())
     assert_mean(fit.posterior["effects"][..., 2], weights @ means[:, 2] / weights.sum())
-    with pytest.raises(ValueError, match="no closed form"):
-        model(prior).fit(sampler="exact")
 
 
 @pytest.mark.slow
-def test_the_log_density_of_hyperpriors_and_of_a_plain_distribution():
+def test_the_log_density_of_hyperpriors():
     with jax.enable_x64(True):
         own = model(RandomWalk(0.1, dist.LogNormal(-1, 0.5)))
         points = [own.initial_params(seed) for seed in range(2)]
@@ -172,6 +197,12 @@ def test_the_log_density_of_hyperpriors_and_of_a_plain_distribution():
         assert np.diff([own.log_density(p) for p in points]) == pytest.approx(
             np.diff(list(map(expected, points)))
         )
+    with pytest.raises(ValueError, match="no closed form"):
+        own.fit(sampler="exact")
+
+
+@pytest.mark.calibration
+def test_the_mode_under_a_plain_distribution():
     mode = model(dist.Normal(0, 0.3)).mode().estimates
     np.testing.assert_allclose(
         mode[:3], model(Gaussian(0, 0.09)).fit().effects()["mean"], atol=1e-5
@@ -187,20 +218,20 @@ def test_intervals_cover_when_the_truth_is_drawn_from_the_prior():
     b = delta + np.pad(tau, [(0, 0), (3, 0)]) + rng.multivariate_normal(np.zeros(6), COV, count)
     for effects in (None, Gaussian(np.array(EFFECTS_PRIOR.mean), EFFECTS_PRIOR.cov)):
         batched = jax.vmap(lambda b, prior, e=effects: exact_posterior(b, COV.values, S, prior, e))
-        mean, cov = jax.jit(batched)(b, AR1(jnp.full(count, 0.7), sds))
+        mean, cov = jax.device_get(quick_jit(batched)(b, AR1(np.full(count, 0.7), sds)))
         covered = abs(tau - mean) < 1.959964 * np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
         assert (abs(covered.mean(axis=0) - 0.95) < Z * np.sqrt(0.95 * 0.05 / count)).all()
 
 
 @pytest.mark.slow
 def test_the_pure_function_has_a_gradient_at_zero_and_checks_shapes():
-    @jax.jit
     def first_effect(rho):
         return exact_posterior(ESTIMATES.values, COV.values, S, AR1(rho, 0.3))[0][0]
 
     with jax.enable_x64(True):
-        slope = (first_effect(1e-5) - first_effect(-1e-5)) / 2e-5
-        np.testing.assert_allclose(jax.grad(first_effect)(0.0), slope, rtol=1e-6)
+        both = quick_jit(jax.value_and_grad(first_effect))
+        slope = (float(both(1e-5)[0]) - float(both(-1e-5)[0])) / 2e-5
+        np.testing.assert_allclose(both(0.0)[1], slope, rtol=1e-6)
     with pytest.raises(ValueError, match=r"cov \(6, 6\), not \(6,\) and \(6,\)"):
         exact_posterior(ESTIMATES.values, np.diag(COV), S, AR1(0.5, 0.3))
 
