@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -80,7 +81,7 @@ def assert_same_posterior(*fits):
 )
 def test_every_kernel_lowers_for_cuda(model, sampler, x64, monkeypatch):
     problem = model()._problem
-    kernel, data = (problem.sliced() if sampler == "slice" else problem).transition(sampler, 100)
+    kernel, data = replace(problem, is_sliced=sampler == "slice").transition(sampler, 100)
     with jax.enable_x64(x64):
         data = jax.tree.map(np.array, kernel.prepare(data))
         rng = np.random.default_rng(0)

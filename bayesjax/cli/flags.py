@@ -197,6 +197,7 @@ def _model(parser: Parser) -> None:
         help="for a binary or ordinal family (default: logit)",
     )
     add("--exposure", metavar="COLUMN", help="the size that a count is in proportion to")
+    add("--trials", metavar="COLUMN", help="the number of trials, of which y counts the successes")
     add(
         "--history",
         type=int,

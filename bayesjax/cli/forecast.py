@@ -17,10 +17,10 @@ from bayesjax.data.labels import short
 from bayesjax.errors import check_count, silenced
 from bayesjax.io.writing import write_table
 from bayesjax.mcmc.draws import Settings
-from bayesjax.panel import Forecast, PanelFit
+from bayesjax.panel import Forecast, PanelFit, PanelVARFit
 from bayesjax.panel.forecasts.origin import Lacking, check_start
 from bayesjax.panel.prepare.layout import Layout
-from bayesjax.panel.var.forecasts import units_and_covariates
+from bayesjax.panel.var.forecasts import start_from
 
 FIXED_BY_A_FIT = ("direct", "checkpoint", "warmup", "chains", "thin", "dtype")
 
@@ -29,14 +29,14 @@ def run(arguments: argparse.Namespace) -> None:
     """Read, fit, forecast and write."""
     panel_options.settle_outcomes(arguments)
     _check(arguments)
-    is_joint = panel_options.is_joint(arguments)
     try:
         fit, future = _updated(arguments) if "update" in arguments else _fitted(arguments)
     except bayesjax.ConvergenceError as error:
         kept = _keep_draws(error.fit, arguments)
         raise bayesjax.ConvergenceError(f"{error} No forecasts were written. {kept}") from error
+    is_joint = isinstance(fit, PanelVARFit)
     if "progress" not in arguments:
-        arguments.messages.summary(str(fit), () if is_joint else fit._problem.terms.choices)
+        arguments.messages.summary(str(fit), () if is_joint else tuple(fit._problem.specification.picked.values()))
     failures: list[OSError] = []
     if "save" in arguments:
         _attempt(failures, fit.save, arguments.save)
@@ -78,7 +78,7 @@ def _fitted(arguments: argparse.Namespace) -> tuple[Any, Any]:
     if panel_options.is_joint(arguments):
         model = bayesjax.PanelVAR(data, *columns, **panel_options.var_switches(arguments))
         with silenced():
-            units_and_covariates(model._problem, arguments.horizon, future, Lacking())
+            start_from(model._problem, arguments.horizon, future, Lacking())
     else:
         build = bayesjax.PanelModel if "plain" in arguments else bayesjax.PanelModel.auto
         direct = arguments.horizon if "direct" in arguments else 1
@@ -88,15 +88,19 @@ def _fitted(arguments: argparse.Namespace) -> tuple[Any, Any]:
     return model.fit(**given(arguments, [*arguments.sampling, "checkpoint"])), future
 
 
-def _updated(arguments: argparse.Namespace) -> tuple[PanelFit, Any]:
+def _updated(arguments: argparse.Namespace) -> tuple[Any, Any]:
     """The same, from a saved fit and new rows."""
     if fixed := named(given(arguments, [*arguments.model, *FIXED_BY_A_FIT])):
         raise ValueError(f"--update keeps the model and the chains of its fit. Leave out {fixed}.")
     old = bayesjax.load(arguments.update, **given(arguments, ["evaluate_formula"]))
-    if not isinstance(old, PanelFit):
+    if not isinstance(old, PanelFit | PanelVARFit):
         raise ValueError(f"{arguments.update} is not the fit of a panel model.")
-    layout, formula = old._problem.layout, old._problem.formula
-    outcomes = [str(layout.y)]
+    layout, formula = old._problem.layout, getattr(old._problem, "formula", None)
+    outcomes: list[Any] = [str(layout.y)]
+    if isinstance(old, PanelVARFit):
+        outcomes = [old._problem.names]
+        if "absent" in arguments:
+            raise ValueError("A panel VAR has no --absent.")
     if formula is not None:
         is_computed = not {formula.outcome, *formula.columns()} <= formula.fitted.keys()
         if is_computed and "evaluate_formula" not in arguments:
@@ -154,7 +158,7 @@ def _table(forecast: Forecast, arguments: argparse.Namespace, layout: Layout) ->
     tables = []
     for step in forecast.steps if "all_steps" in arguments else [forecast]:
         tables.append(table := step.to_frame(**given(arguments, ["quantiles"])))
-        if layout.discrete is not None and layout.discrete.labels:
+        if layout.family.labels:
             for label, probabilities in step.probabilities().items():
                 table[f"p_{short(label)}"] = probabilities
         table.insert(

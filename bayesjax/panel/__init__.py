@@ -2,7 +2,9 @@
 
 from bayesjax.panel.backtesting import backtest
 from bayesjax.panel.comparing import loo
-from bayesjax.panel.discrete import Binary, Count, Ordinal
+from bayesjax.panel.families.binomial import Binomial
+from bayesjax.panel.families.categories import Binary, Ordinal
+from bayesjax.panel.families.counts import Count
 from bayesjax.panel.fit import PanelFit
 from bayesjax.panel.forecasts.backtest_result import Backtest
 from bayesjax.panel.forecasts.comparison import compare
@@ -20,6 +22,7 @@ __all__ = [
     "PREDICTORS",
     "Backtest",
     "Binary",
+    "Binomial",
     "Count",
     "Forecast",
     "Ordinal",

@@ -20,10 +20,10 @@ from bayesjax.errors import (
     warn,
 )
 from bayesjax.mcmc.draws import Settings
+from bayesjax.panel.families.baselines import BASELINES, GLMS
+from bayesjax.panel.families.discrete import Discrete
 from bayesjax.panel.forecasts.backtest_result import Backtest
-from bayesjax.panel.forecasts.baselines import BASELINES
 from bayesjax.panel.forecasts.comparison import scored
-from bayesjax.panel.forecasts.discrete_baselines import DISCRETE_BASELINES
 from bayesjax.panel.held_out import Attempt, HeldOut
 from bayesjax.panel.model import PanelModel
 from bayesjax.panel.var.backtesting import USUAL_MODELS, Together
@@ -105,14 +105,10 @@ def backtest(
     keys = key_names(data, unit, time)
     if isinstance(y, list):
         together = Together(data, y, keys, horizon)
-        panel, starts, count = (
-            together.first,
-            together.first.origins(origins),
-            len(models or USUAL_MODELS),
-        )
-        score: Callable[..., Any] = partial(
-            together.scores, USUAL_MODELS if models is None else models
-        )
+        panel, starts = together.first, together.first.origins(origins)
+        models = USUAL_MODELS if models is None else models
+        score: Callable[..., Any] = partial(together.scores, models)
+        count = len(models)
     else:
         panel = HeldOut.of(data, (y, *keys), horizon)
         starts = panel.origins(origins)
@@ -167,10 +163,11 @@ def _scorer(
     built = {
         name: panel.models(name, own, starts) for name, own in candidates.items() if callable(own)
     }
-    outcomes = (own[starts[-1]]._problem.layout.discrete for own in built.values())
-    panel = replace(panel, discrete=next(filter(None, outcomes), None))
+    families = [by_origin[starts[-1]]._problem.family for by_origin in built.values()]
+    discrete = (family for family in families if isinstance(family, Discrete))
+    panel = replace(panel, discrete=next(discrete, panel.discrete))
     if isinstance(models, WithBaselines):
-        candidates |= {name: name for name in (DISCRETE_BASELINES if panel.discrete else BASELINES)}
+        candidates |= {name: name for name in families[0].baselines}
 
     def score(
         origin: int, settings: Settings
@@ -191,7 +188,7 @@ def _checked(models: Mapping[str, Candidate]) -> dict[str, Callable[..., PanelMo
         raise ValueError("models must be a dict such as {'auto': PanelModel.auto, 'plain': {}}.")
     for name, model in models.items():
         if isinstance(model, str):
-            check_choice(f"The baseline in models[{name!r}]", model, BASELINES | DISCRETE_BASELINES)
+            check_choice(f"The baseline in models[{name!r}]", model, [*BASELINES, *GLMS])
         elif not (isinstance(model, Mapping) or callable(model)):
             raise ValueError(
                 f"models[{name!r}] must be a dict of switches, a constructor such as "

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -12,12 +11,12 @@ import xarray as xr
 from scipy.special import expit, log_expit, logsumexp
 
 from bayesjax.errors import DataError, check_count, check_flag, counted, listing
-from bayesjax.panel.analysis import likelihoods, walks
+from bayesjax.panel.analysis import in_sample, likelihoods
 from bayesjax.panel.fit import PanelFit
-from bayesjax.panel.forecasts.paths import BY_UNIT
-from bayesjax.panel.forecasts.periods import Draws
-from bayesjax.panel.prepare.problem import Problem
+from bayesjax.panel.forecasts.paths import Paths
 from bayesjax.panel.prepare.sample import Sample
+from bayesjax.panel.problem import Problem
+from bayesjax.panel.terms.term import Draws
 
 LARGEST_K = 0.7
 DRAWS = 1000
@@ -95,13 +94,12 @@ def check_fits(fits: Any) -> None:
 
 
 def _check_alike(fits: Mapping[str, PanelFit]) -> None:
-    layouts = [fit._problem.layout for fit in fits.values()]
     if flat := [name for name, fit in fits.items() if fit._problem.switches.flat_effects]:
         raise ValueError(
             f"A unit has no likelihood under the flat effects of {listing(map(repr, flat))}. "
             "Use effects='normal'."
         )
-    if len({own.discrete is None for own in layouts}) > 1:
+    if len({fit._problem.family.is_discrete for fit in fits.values()}) > 1:
         raise ValueError(
             "Some fits give probabilities and others densities, which cannot be compared. Use "
             "bayesjax.panel.backtest, and compare the CRPS."
@@ -112,8 +110,8 @@ def _check_bounds(fits: Mapping[str, PanelFit], outcomes: np.ndarray) -> None:
     """A bound matters only if some outcome lies at it."""
     counts, patterns = {}, set()
     for name, fit in fits.items():
-        scale = fit._problem.layout.scale
-        bounds = np.array([scale.lower, scale.upper], float)
+        given = fit._problem.specification
+        bounds = np.array([given.lower, given.upper], float)
         is_at_bound = np.isclose(outcomes[:, None], bounds, 0, 1e-9 * outcomes.std()).any(axis=1)
         counts[name] = is_at_bound.sum()
         patterns.add(is_at_bound.tobytes())
@@ -129,7 +127,7 @@ def _check_bounds(fits: Mapping[str, PanelFit], outcomes: np.ndarray) -> None:
 def _explained_outcomes(fit: PanelFit) -> pd.Series:
     problem, periods = fit._problem, fit._problem.design.rows.periods
     values = problem.scaling.observed(problem.sample.grid, np.arange(periods[0], periods[-1] + 1))
-    return walks.by_row(problem, values, "y")
+    return in_sample.by_row(problem, values, "y")
 
 
 def _scores(
@@ -137,8 +135,8 @@ def _scores(
 ) -> pd.DataFrame:
     """By unit, from which of the fit's explained outcomes are shared."""
     problem, selected, seed = fit._problem, fit._select(draws), fit._draws.settings.seed
-    cells, periods = np.zeros(walks.explained(problem).shape, bool), problem.design.rows.periods
-    numbers = walks.by_row(problem, np.arange(cells.size).reshape(cells.shape), "cell")
+    cells, periods = np.zeros(in_sample.explained(problem).shape, bool), problem.design.rows.periods
+    numbers = in_sample.by_row(problem, np.arange(cells.size).reshape(cells.shape), "cell")
     cells.flat[numbers[is_shared].to_numpy()] = True
     cells = cells[periods - periods[0]]
     units = np.flatnonzero(cells.any(axis=0))
@@ -175,7 +173,7 @@ def _posterior_without(name: str, fit: PanelFit, units: np.ndarray, selected: Dr
     count = len(selected["beta"])
     fresh = fit._refitted(problem, None, {}, log_likelihood=False)._select(count)
     fresh = {key: np.resize(values, (count, *values.shape[1:])) for key, values in fresh.items()}
-    return fresh | {key: selected[key] for key in BY_UNIT if selected[key].shape[-1] > 1}
+    return fresh | {key: selected[key] for key in Paths.BY_UNIT if selected[key].shape[-1] > 1}
 
 
 def _without(problem: Problem, units: np.ndarray) -> Problem | None:
@@ -185,7 +183,7 @@ def _without(problem: Problem, units: np.ndarray) -> Problem | None:
     sample = Sample.of(problem.layout, problem.switches, others)
     if not np.array_equal(sample.periods, problem.sample.periods):
         return None
-    smaller = replace(problem, sample=sample, terms=replace(problem.terms, tiling=None))
+    smaller = problem.refitted_to(sample)
     is_whole = np.array_equal(smaller.design.rows.periods, problem.design.rows.periods)
     return smaller if is_whole else None
 

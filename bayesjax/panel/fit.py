@@ -14,46 +14,45 @@ from bayesjax.data.grid import Grid
 from bayesjax.data.memory import check_memory, memory_limit
 from bayesjax.data.time.calendar import Calendar
 from bayesjax.errors import DataWarning, check_choice, check_count, counted, warn
-from bayesjax.mcmc.draws import Draws
+from bayesjax.mcmc.draws import Draws, Settings
 from bayesjax.panel import posterior
-from bayesjax.panel.analysed import Analysed
-from bayesjax.panel.analysis import likelihoods, walks
-from bayesjax.panel.blocks.arrays import Data, Hyperparameters
+from bayesjax.panel.analysis import in_sample, likelihoods
+from bayesjax.panel.blocks.arrays import Hyperparameters
+from bayesjax.panel.families.family import Family
+from bayesjax.panel.fit_analysis import Analyses
+from bayesjax.panel.fit_plots import Plots
 from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.forecasts.origin import Lacking, forecast_from
 from bayesjax.panel.kernels import samplers
+from bayesjax.panel.laws.categories import Labels
+from bayesjax.panel.laws.scale import Scale
 from bayesjax.panel.mixtures.arrays import MixturePrior
-from bayesjax.panel.plotted import Plotted
 from bayesjax.panel.prepare.conditioning import Conditioning
-from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
 from bayesjax.panel.prepare.grouping import Grouping
-from bayesjax.panel.prepare.history import Yardsticks
-from bayesjax.panel.prepare.initial import InitialTerms
 from bayesjax.panel.prepare.knots import Knots
 from bayesjax.panel.prepare.layout import Layout
-from bayesjax.panel.prepare.outcome import Outcome
-from bayesjax.panel.prepare.problem import Problem
 from bayesjax.panel.prepare.sample import NO_EQUATION, Sample
 from bayesjax.panel.prepare.scaling import Scaling
-from bayesjax.panel.prepare.stored_switches import Response, Switches
-from bayesjax.panel.prepare.terms import Design, NoiseTerms, Terms, places_among
-from bayesjax.panel.prepare.updating import new_wave
-from bayesjax.panel.specification import warn_of_data
+from bayesjax.panel.priors import Priors
+from bayesjax.panel.problem import Problem
+from bayesjax.panel.refitting import FORECAST_DRAWS
+from bayesjax.panel.specification import FamilyArgument, Specification
+from bayesjax.panel.terms.periods import Yardsticks
+from bayesjax.panel.terms.term import Term, Terms
+from bayesjax.panel.updating import new_wave
 from bayesjax.resources import ONE_BLAS_THREAD
 from bayesjax.results.bands import evenly_spaced
 from bayesjax.results.encoding import Types
 from bayesjax.results.fit import Variables, draw_dataset, outcome_name, sample_stats
-from bayesjax.results.sampled import HasProblem, SampledFit
 
 # The share of units in a mixture's last component above which truncation distorts the prior.
 LARGEST_LAST_SHARE = 0.01
-FORECAST_DRAWS = 1000
 # The replicas in `idata`: so many in each chain, or fewer if all would have more cells than this.
 REPLICAS_PER_CHAIN, REPLICATED_CELLS = 25, 10**7
 UPDATE_WARMUP = 250
 
 
-class PanelFit(SampledFit, Analysed, Plotted):
+class PanelFit(Analyses, Plots):
     """The posterior of a `PanelModel`, and forecasts from it."""
 
     _auxiliary = posterior.AUXILIARY
@@ -64,20 +63,18 @@ class PanelFit(SampledFit, Analysed, Plotted):
         "formula": Formula,
         "grid": Grid,
         "panel.conditioning": Conditioning,
-        "panel.discrete-outcome": DiscreteOutcome,
         "panel.grouping": Grouping,
         "panel.hyperparameters": Hyperparameters,
-        "panel.initial-terms": InitialTerms,
         "panel.knots": Knots,
+        "panel.labels": Labels,
         "panel.layout": Layout,
         "panel.mixture-prior": MixturePrior,
-        "panel.noise-terms": NoiseTerms,
-        "panel.outcome": Outcome,
+        "panel.outcome": Scale,
+        "panel.priors": Priors,
         "panel.problem": Problem,
-        "panel.response": Response,
         "panel.sample": Sample,
         "panel.scaling": Scaling,
-        "panel.switches": Switches,
+        "panel.specification": Specification,
         "panel.terms": Terms,
         "panel.yardsticks": Yardsticks,
     }
@@ -112,11 +109,6 @@ class PanelFit(SampledFit, Analysed, Plotted):
     def unit_posterior(self) -> xr.Dataset:
         """Draws of each unit's `effects` and `sigma2`, thinned to `memory_mb` if need be."""
         return posterior.unit_parameters(self._problem, self._draws)
-
-    @cached_property
-    def group_posterior(self) -> xr.Dataset:
-        """With `groups`, draws of each group's `effects`, and of its `shocks` in each period."""
-        return posterior.group_parameters(self._problem, self._draws)
 
     def forecast(
         self,
@@ -169,61 +161,25 @@ class PanelFit(SampledFit, Analysed, Plotted):
         lacking = Lacking(absent == "carry", named=self._named_absent if data is None else None)
         return self._forecast(horizon, future, data, draws, seed, lacking)
 
-    def update(
-        self,
-        rows: Any,
-        *,
-        draws: int | None = None,
-        seed: int | None = None,
-        progress: bool | None = None,
-        until_ess: float | None = None,
-    ) -> "PanelFit":
-        """A new fit that includes more rows, such as a new wave. This one is unchanged.
+    @classmethod
+    def _types(cls) -> Types:
+        """Each term, family and argument names itself."""
+        types, waiting = dict(super()._types()), list[Any]([Term, Family, FamilyArgument])
+        while waiting:
+            waiting += (kind := waiting.pop()).__subclasses__()
+            if name := vars(kind).get("_stored_as"):
+                types[name] = kind
+        return types
 
-        Its posterior is that of a model of all the data with the same switches. Its chains start
-        where these ended, so they need only a short warm-up. They start afresh if the rows bring a
-        new level or category, or lie outside a transform or a bound that was picked for you, which
-        is then picked anew.
+    def _with_rows(self, rows: Any) -> Problem:
+        return new_wave.extended(self._problem, rows)
 
-        Args:
-            rows: A long frame with the model's columns. It may have new units, and may repeat rows
-                that were fitted.
-            draws: The draws to keep from each chain; by default, as many as this fit was given,
-                or as convergence takes if it was given none.
-            seed: By default, this fit's.
-            progress: Whether to show a progress bar; by default, if this fit showed one.
-            until_ess: As in `PanelModel.fit`.
-
-        Returns:
-            The fit to all the data.
-
-        Raises:
-            DataError: If the rows contradict those that were fitted or add nothing; or if they
-                have a stray time, ids in another spelling or values in other units.
-        """
-        problem = new_wave.extended(self._problem, rows)
-        warn_of_data(problem)
-        given = {"draws": draws, "seed": seed, "progress": progress}
-        given = {name: value for name, value in given.items() if value is not None}
-        return self._refitted(problem, until_ess, given, **self._options())
-
-    def _refitted(
-        self, problem: Problem, until_ess: float | None, given: dict[str, Any], **options: Any
-    ) -> "PanelFit":
-        """A fit to other rows, with this one's settings but for those `given`."""
-        old, earlier = self._draws.settings, None
-        settings = replace(old, until_ess=until_ess, **given)
-        if "draws" in given:
-            settings = replace(settings, is_open_ended=False)
-        elif old.is_open_ended:
-            settings = settings.open_ended()
-        if self._sampler == "gibbs" and new_wave.is_same_model(self._problem, problem):
-            settings = replace(settings, warmup=min(old.warmup, UPDATE_WARMUP))
-            states = new_wave.carried_over(
-                self._problem, self._draws.states, problem, settings.warmup
-            )
-            earlier = Draws(settings, states=states, is_tuned=False)
-        return _Unfitted(problem)._fit(settings, self._sampler, None, earlier=earlier, **options)
+    def _warm_start(self, problem: Problem, settings: Settings) -> Draws | None:
+        if self._sampler != "gibbs" or not new_wave.is_same_model(self._problem, problem):
+            return None
+        settings = replace(settings, warmup=min(settings.warmup, UPDATE_WARMUP))
+        states = new_wave.carried_over(self._problem, self._draws.states, problem, settings.warmup)
+        return Draws(settings, states=states, is_tuned=False)
 
     def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         heading, table, remarks = super()._display()
@@ -234,18 +190,15 @@ class PanelFit(SampledFit, Analysed, Plotted):
     def _forecast(
         self, horizon: int, future: Any, data: Any, draws: int, seed: int, lacking: Lacking
     ) -> Forecast:
-        problem, design, switches = self._problem, self._problem.design, self._problem.switches
+        problem, design = self._problem, self._problem.design
         horizon = problem.layout.steps(horizon)
         if future is not None and problem.formula is not None:
             future = problem.formula.with_terms(
                 future, "future", refuses_unseen=lacking.needs_future
             )
         if data is not None:
-            design = problem.design_for(problem.other_units(data))
-            reasons = design.rows.left_out(problem.layout, design.sample)
-            left_out = [reason for reason in reasons if NO_EQUATION not in reason]
-            notes = [f"Left out of data: {'; '.join(left_out)}."] * bool(left_out)
-            if notes := notes + design.rows.filled_in():
+            design = problem.other_units(data)
+            if notes := design.account("data", NO_EQUATION):
                 warn(" ".join(notes), DataWarning)
         draws = min(draws, self._draws.detail["sigma2"][..., 0].size)
         effects, _, units = design.rows.w.shape
@@ -254,34 +207,13 @@ class PanelFit(SampledFit, Analysed, Plotted):
         remedy = f"Use draws={fewer}, or a shorter horizon." if fewer else "Use a shorter horizon."
         check_memory(draws * per_draw, "This forecast", remedy)
         selected = self._select(draws)
-        if data is not None:
-            own = problem.data_for(design)
-            selected |= samplers.new_units(
-                switches.kernel, selected | _laid_out(problem, selected, design, own), own, seed
-            )
         residuals = None
         if data is None:
-            residuals = partial(walks.quantile_residuals, problem, self._select(1), 0)
-        return forecast_from(problem, design, selected, horizon, future, seed, lacking, residuals)
-
-    def _select(self, most: int | None = None) -> dict[str, np.ndarray]:
-        """Evenly spaced draws of all that was recorded, with the chains run together."""
-        chains, stored = self._draws.detail["sigma2"].shape[:2]
-        return self._at(*np.divmod(evenly_spaced(chains * stored, most), stored))
-
-    def _at(self, chain: np.ndarray, draw: np.ndarray) -> dict[str, np.ndarray]:
-        """Some of the draws that have the units' own parameters, in ascending order."""
-        draws = self._draws
-        trace = {name: values[chain, draw * draws.stride] for name, values in draws.trace.items()}
-        if len(chain) == draws.detail["sigma2"][..., 0].size:
-            # These can be most of the memory, so are not copied.
-            detail = {k: v.reshape(len(chain), *v.shape[2:]) for k, v in draws.detail.items()}
+            residuals = partial(in_sample.quantile_residuals, problem, self._select(1), 0)
         else:
-            detail = {name: values[chain, draw] for name, values in draws.detail.items()}
-        if "group_shocks" in detail:  # The draws keep the sampler's padded rows.
-            rows = len(self._problem.design.rows.periods)
-            detail["group_shocks"] = detail["group_shocks"][:, :rows]
-        return trace | detail
+            laid_out, arrays = problem.laid_out(selected, design), problem.data_for(design)
+            selected |= samplers.new_units(problem.switches, laid_out, arrays, seed)
+        return forecast_from(problem, design, selected, horizon, future, seed, lacking, residuals)
 
     def _unit_log_likelihoods(self) -> np.ndarray:
         problem, settings = self._problem, self._draws.settings
@@ -291,10 +223,12 @@ class PanelFit(SampledFit, Analysed, Plotted):
 
     @classmethod
     def _label(cls, problem: Problem, sampler: str) -> str:
-        switches, y = problem.switches, problem.layout.scale.label(problem.layout.y)
-        name = f"{switches.effects}/{switches.response or switches.variances}"
-        name = "auto" if problem.terms.picked("history") else name
-        return f"{y}, {name}, {sampler}"
+        switches = problem.switches
+        noise = (
+            switches.variances if switches.likelihood.has_variances else problem.family.distribution
+        )
+        name = "auto" if problem.specification.is_auto else f"{switches.effects}/{noise}"
+        return f"{problem.layout.outcome_label}, {name}, {sampler}"
 
     def _exported(self) -> dict[str, xr.Dataset]:
         """ArviZ's `loo` takes its efficiency from the posterior, so both are thinned alike."""
@@ -307,23 +241,14 @@ class PanelFit(SampledFit, Analysed, Plotted):
     def _predictions(self) -> dict[str, xr.Dataset]:
         problem, (chains, stored) = self._problem, self._draws.detail["sigma2"].shape[:2]
         observed = next(iter(self._groups["observed_data"].values()))
-        each = int(
-            np.clip(
-                REPLICATED_CELLS // (chains * observed.size), 1, min(stored, REPLICAS_PER_CHAIN)
-            )
-        )
+        affordable = REPLICATED_CELLS // (chains * observed.size)
+        each = max(1, min(affordable, stored, REPLICAS_PER_CHAIN))
         kept = evenly_spaced(stored, each)
         selected = self._at(np.repeat(np.arange(chains), each), np.tile(kept, chains))
-        values = walks.replicas(problem, selected, 0, label_order(problem.sample.grid.units))
-        variables: Variables = {
-            str(observed.name): (
-                ("unit", "period"),
-                values.swapaxes(1, 2).reshape(chains, each, *observed.shape),
-            )
-        }
-        group = draw_dataset(
-            variables, {str(name): own.to_numpy() for name, own in observed.coords.items()}
-        )
+        values = in_sample.replicas(problem, selected, 0, label_order(problem.sample.grid.units))
+        values = values.swapaxes(1, 2).reshape(chains, each, *observed.shape)
+        coords = {str(name): labels.to_numpy() for name, labels in observed.coords.items()}
+        group = draw_dataset({str(observed.name): (("unit", "period"), values)}, coords)
         return {"posterior_predictive": group.assign_coords(draw=kept * self._draws.stride)}
 
     @classmethod
@@ -357,26 +282,3 @@ class PanelFit(SampledFit, Analysed, Plotted):
                     f"Try priors=bayesjax.panel.Priors(components={2 * kind.components})."
                 )
         return problems
-
-
-def _laid_out(
-    problem: Problem, draws: dict[str, np.ndarray], design: Design, data: Data
-) -> dict[str, np.ndarray]:
-    """The groups' values for other units' rows and groups, with NaN for those that are new."""
-    if data.by_group is None:
-        return {}
-    more = [(0, data.by_group.y.shape[1] - draws["group_effects"].shape[1])]
-    shocks = np.pad(draws["group_shocks"], [(0, 0), (0, 1), *more], constant_values=np.nan)
-    return {
-        "group_effects": np.pad(draws["group_effects"], [(0, 0), *more], constant_values=np.nan),
-        "group_shocks": shocks[:, places_among(design.rows.periods, problem.design.rows.periods)],
-    }
-
-
-class _Unfitted(HasProblem):
-    """A problem that no `PanelModel` made."""
-
-    _fit_type = PanelFit
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem

@@ -9,7 +9,8 @@ from bayesjax.data.formula_lags import split_lags
 from bayesjax.data.formula_syntax import Parts, parse, with_other_columns, with_powers
 from bayesjax.data.formulas import Formula
 from bayesjax.data.frames import Key, as_frame, as_names
-from bayesjax.panel.discrete import Count, as_family
+from bayesjax.panel.families.counts import Count
+from bayesjax.panel.specification import as_family
 
 _NAME = r"`[^`]*`|[^\W\d][\w.]*"
 _OFFSET = re.compile(r"(?<![\w.])offset\s*\(")
@@ -36,7 +37,7 @@ def arguments(
     text, switches = _without_offset(with_powers(text), dict(switches))
     text, outer = _with_one_group_term(text, data, unit, time)
     text, written = split_lags(text)
-    exposure = getattr(switches.get("family"), "exposure", None)
+    exposure = getattr(switches.get("family"), "_exposure", None)
     text = with_other_columns(text, data, [unit, time, outer, exposure])
     parts = parse(text)
     for groups in filter(None, (parts.outer, outer)):

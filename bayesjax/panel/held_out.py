@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -13,28 +13,21 @@ from bayesjax.data.formulas import Formula
 from bayesjax.data.frames import as_frame, as_pandas
 from bayesjax.data.grid import Grid
 from bayesjax.data.labels import short
-from bayesjax.errors import (
-    DataError,
-    DataWarning,
-    counted,
-    silenced,
-    warn,
-)
+from bayesjax.errors import DataError, DataWarning, counted, silenced, warn
 from bayesjax.mcmc.draws import Settings
-from bayesjax.panel.fit import FORECAST_DRAWS, PanelFit
-from bayesjax.panel.forecasts.baselines import BASELINES
-from bayesjax.panel.forecasts.discrete_baselines import regression
+from bayesjax.panel.families.baselines import BASELINES, glm
+from bayesjax.panel.families.categories import Binary, Ordinal
+from bayesjax.panel.families.continuous import AS_GIVEN
+from bayesjax.panel.families.counts import Count
+from bayesjax.panel.families.discrete import Discrete
+from bayesjax.panel.families.labelling import answers, categories_of, has_categories
 from bayesjax.panel.forecasts.forecast import Forecast
-from bayesjax.panel.forecasts.laws.law import Law
 from bayesjax.panel.forecasts.origin import Lacking
+from bayesjax.panel.laws.law import Law
 from bayesjax.panel.model import PanelModel
-from bayesjax.panel.prepare.discrete.outcome import (
-    DiscreteOutcome,
-    answers,
-    categories_of,
-    has_categories,
-)
 from bayesjax.panel.prepare.layout import Layout
+from bayesjax.panel.refitting import FORECAST_DRAWS
+from bayesjax.panel.specification import Specification
 from bayesjax.results.sampled import HasProblem
 
 FEWEST_PERIODS = 3
@@ -49,30 +42,6 @@ class Attempt(NamedTuple):
     beta: float = np.nan
     beta_sd: float = np.nan
 
-    @classmethod
-    def of(
-        cls,
-        model: HasProblem,
-        settings: Settings,
-        future: pd.DataFrame | None,
-        forecast: Callable[[Any], Any],
-        **options: Any,
-    ) -> "Attempt":
-        """Fit the model, and `forecast` from that fit unless `fit()` would have refused it."""
-        knows_future = future is not None
-        try:
-            fit = model._sample_enough(settings, "gibbs", None, **options)
-        except FloatingPointError:
-            return cls(None, "a chain that reached a value that is not finite", knows_future)
-        if settings.is_open_ended and not fit.converged:
-            return cls(None, fit._doubt(), knows_future)
-        with silenced():  # Units that have left cannot be scored in any case.
-            attempt = cls(forecast(fit), fit._doubt(), knows_future)
-        if not model._problem.layout.lags:
-            return attempt
-        first_lag = fit.summary().iloc[0]
-        return attempt._replace(beta=first_lag["mean"], beta_sd=first_lag["sd"])
-
 
 @dataclass(frozen=True)
 class HeldOut:
@@ -83,20 +52,19 @@ class HeldOut:
     layout: Layout
     grid: Grid  # with categories as their values
     horizon: int
-    discrete: DiscreteOutcome | None = None  # as the first model with a family has it
+    discrete: Discrete | None = None  # the family of the glm baselines
 
     @classmethod
     def of(cls, data: Any, keys: tuple[Hashable, Hashable, Hashable], horizon: int) -> "HeldOut":
         frame = as_pandas(data)
-        layout = Layout.of(frame, keys, ((), (), ()), 0, 1)
+        layout = Layout.of(frame, Specification(*keys, lags=0, effects="normal"), AS_GIVEN)
         periods = layout.calendar.locate(as_frame(frame, [layout.time])[layout.time])
         if not has_categories(column := as_frame(frame, [layout.y])[layout.y]):
             return cls(frame, periods, layout, layout.read(frame), horizon)
-        outcome = DiscreteOutcome.of_categories(column, len(answers(column)) == 2)
-        grid = (layout := layout.with_outcome(outcome)).read(frame)
-        return cls(
-            frame, periods, layout, replace(grid, values=outcome.valued(grid.values)), horizon
-        )
+        family = (Binary() if len(answers(column)) == 2 else Ordinal())._fitted_to(frame, layout.y)
+        grid = layout.of_family(family).read(frame)
+        grid = replace(grid, values=family.observed(grid.values))
+        return cls(frame, periods, layout, grid, horizon, family)
 
     @property
     def periods(self) -> np.ndarray:
@@ -133,40 +101,41 @@ class HeldOut:
             where = short(self.layout.calendar.label(origin))
             raise DataError(f"{name!r} cannot forecast from {where}. {error}") from error
 
+    def model(self, name: str, build: Callable[..., Any], origin: int, y: Any, kind: type) -> Any:
+        """The model of the data up to an origin. `y` is one outcome, or a list."""
+        layout, calendar = self.layout, self.layout.calendar
+        column = as_frame(self.frame, [layout.y])[layout.y]
+        with self.blaming(name, origin), calendar.imposed_on(layout.time), categories_of(column):
+            model = build(self.frame[self.row_periods <= origin], y, layout.unit, layout.time)
+            if not isinstance(model, kind):
+                raise ValueError(f"models[{name!r}] must return a {kind.__name__}.")
+            fitted = cast(HasProblem, model)._problem.layout
+            if fitted.y != layout.y:
+                raise ValueError(
+                    f"models[{name!r}] explains {fitted.y!r}, but is to be scored on "
+                    f"{layout.y!r}. To model its log, use transform='log'."
+                )
+            fitted.steps(self.horizon)
+            if (fitted.calendar.step, fitted.calendar.kind) != (calendar.step, calendar.kind):
+                raise DataError(
+                    f"Up to that origin the step of {layout.time!r} is "
+                    f"{fitted.calendar.step_text}, but in the full sample it is "
+                    f"{calendar.step_text}. Use fewer origins."
+                )
+        return copy(model)
+
     def models(
         self, name: str, build: Callable[..., PanelModel], origins: list[int]
     ) -> dict[int, PanelModel]:
         """By origin, padded alike so that one compiled sampler serves all."""
-        layout, calendar, models = self.layout, self.layout.calendar, {}
-        column = as_frame(self.frame, [layout.y])[layout.y]
-        for origin in origins:
-            with (
-                self.blaming(name, origin),
-                calendar.imposed_on(layout.time),
-                categories_of(column),
-            ):
-                past = self.frame[self.row_periods <= origin]
-                model = build(past, layout.y, layout.unit, layout.time)
-                if not isinstance(model, PanelModel):
-                    raise ValueError(f"models[{name!r}] must return a PanelModel.")
-                if (outcome := model._problem.layout.y) != layout.y:
-                    raise ValueError(
-                        f"models[{name!r}] explains {outcome!r}, but is to be scored on "
-                        f"{layout.y!r}. To model its log, use transform='log'."
-                    )
-                model._problem.layout.steps(self.horizon)
-                own = model._problem.layout.calendar
-                if (own.step, own.kind) != (calendar.step, calendar.kind):
-                    raise DataError(
-                        f"Up to that origin the step of {layout.time!r} is {own.step_text}, but "
-                        f"in the full sample it is {calendar.step_text}. Use fewer origins."
-                    )
-            models[origin] = copy(model)
-        rows, units = np.max(
-            [own._problem.terms.padded_shape or (0, 0) for own in models.values()], axis=0
-        )
+        models = {
+            origin: self.model(name, build, origin, self.layout.y, PanelModel) for origin in origins
+        }
+        shapes = [model._problem.padded_shape or (0, 0) for model in models.values()]
         for model in models.values():
-            model._problem = model._problem.padded_to((int(rows), int(units)))
+            model._problem = replace(
+                model._problem, padded_shape=tuple(map(max, zip(*shapes, strict=True)))
+            )
         return models
 
     def future(self, layout: Layout, formula: Formula | None, origin: int) -> pd.DataFrame | None:
@@ -187,35 +156,42 @@ class HeldOut:
                 frame[own.column] = frame[own.column].where(frame[own.column].isin(own.levels))
         return frame
 
-    def _regression(self, name: str, periods: np.ndarray) -> Law:
-        outcome = self.discrete or self.layout.discrete or DiscreteOutcome()
-        layout = self.layout.with_outcome(outcome)
-        grid, ahead = layout.read(self.frame), np.append(periods, periods[-1] + self.horizon)
-        offsets = np.nan_to_num(layout.offsets(grid, ahead))
-        return regression(name, outcome, periods, grid.at(periods)[0], offsets, self.horizon)
-
     def baseline(self, name: str, origin: int) -> Forecast:
         """A regression's forecast."""
         periods = self.periods[self.periods <= origin]
         y = self.grid.at(periods)[0]
-        units = self.grid.units[~np.isnan(y[-1])]
-        law = (
-            BASELINES[name](periods, y, self.horizon)
-            if name in BASELINES
-            else self._regression(name, periods)
-        )
-        return Forecast(law, units, self.labels(origin)["time"], "", pd.DataFrame(columns=units))
+        units, time = self.grid.units[~np.isnan(y[-1])], self.labels(origin)["time"]
+        law: Law
+        if name in BASELINES:
+            law = BASELINES[name](periods, y, self.horizon)
+        else:
+            family = self.discrete or Count()._fitted_to(self.frame, self.layout.y)
+            layout = self.layout.of_family(family)
+            grid, ahead = layout.read(self.frame), np.append(periods, periods[-1] + self.horizon)
+            log_exposures = np.nan_to_num(layout.log_exposures(grid, ahead))
+            law = glm(name, family, periods, grid.at(periods)[0], log_exposures, self.horizon)
+        return Forecast(law, units, time, "", pd.DataFrame(columns=units))
 
-    def attempt(self, model: PanelModel | str, origin: int, settings: Settings) -> Attempt:
-        """The forecast of a model or of a baseline."""
+    def attempt(self, model: HasProblem | str, origin: int, settings: Settings) -> Attempt:
+        """The forecast of a baseline, or of a model unless `fit()` would have refused it."""
         if isinstance(model, str):
             has_exposure = self.discrete is not None and self.discrete.exposure is not None
-            knows_future = has_exposure and model not in BASELINES
-            return Attempt(self.baseline(model, origin), knows_future=knows_future)
-        future = self.future(model._problem.layout, model._problem.formula, origin)
-
-        def forecast(fit: PanelFit) -> Forecast:
+            return Attempt(
+                self.baseline(model, origin), None, has_exposure and model not in BASELINES
+            )
+        layout = model._problem.layout
+        future = self.future(layout, getattr(model._problem, "formula", None), origin)
+        knows_future, quick = future is not None, model._fit_type._options_between_rounds({})
+        try:
+            fit = model._sample_enough(settings, "gibbs", None, **quick)
+        except FloatingPointError:
+            return Attempt(None, "a chain that reached a value that is not finite", knows_future)
+        if settings.is_open_ended and not fit.converged:
+            return Attempt(None, fit._doubt(), knows_future)
+        with silenced():  # Units that have left cannot be scored in any case.
             lacking = Lacking(needs_future=False)
-            return fit._forecast(self.horizon, future, None, FORECAST_DRAWS, settings.seed, lacking)
-
-        return Attempt.of(model, settings, future, forecast, log_likelihood=False)
+            forecast = fit._forecast(
+                self.horizon, future, None, FORECAST_DRAWS, settings.seed, lacking
+            )
+        first_lag = fit.summary().iloc[0][["mean", "sd"]] if layout.lags else ()
+        return Attempt(forecast, fit._doubt(), knows_future, *first_lag)

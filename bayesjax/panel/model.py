@@ -1,6 +1,5 @@
 """The panel model as users meet it."""
 
-import inspect
 import sys
 from collections.abc import Hashable
 from dataclasses import replace
@@ -11,19 +10,18 @@ import xarray as xr
 
 from bayesjax.data.formulas import callers_names
 from bayesjax.data.frames import Columns, Key
-from bayesjax.data.keys import key_names
-from bayesjax.errors import check_choice, suggestion
+from bayesjax.errors import check_choice
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
-from bayesjax.panel import defaults, posterior
+from bayesjax.panel import posterior
 from bayesjax.panel.blocks.arrays import Data
-from bayesjax.panel.discrete import FamilyChoice
+from bayesjax.panel.choosing import defaults
 from bayesjax.panel.fit import PanelFit
 from bayesjax.panel.formula import arguments
+from bayesjax.panel.kernels import samplers
 from bayesjax.panel.kernels.density import has_jumps
-from bayesjax.panel.prepare.layout import CovariateLag
 from bayesjax.panel.priors import PriorChoice
-from bayesjax.panel.specification import Specification
+from bayesjax.panel.specification import CovariateLag, FamilyArgument, Specification
 from bayesjax.resources import ONE_BLAS_THREAD
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
@@ -75,8 +73,8 @@ class PanelModel(Model):
             many periods earlier, and uses one period in that many, counted back from the last.
             By default longer forecasts are iterated from a model of one period.
         family: For an outcome that is not continuous: "binary", "ordinal" or "count", or a
-            `bayesjax.panel.Binary`, `Ordinal` or `Count`. The equation then gives its index. It has
-            no `variances`, `shocks`, `volatility`, `transform` or bounds.
+            `bayesjax.panel.Binary`, `Ordinal`, `Count` or `Binomial`. The equation then gives its
+            index. It has no `variances`, `shocks`, `volatility`, `transform` or bounds.
         upper: A ceiling at which outcomes pile up, as `lower` is a floor.
         groups: The column of each unit's group, such as a county's state. It adds an intercept for
             each group, and a shock for each group and period.
@@ -120,33 +118,12 @@ class PanelModel(Model):
         lower: float | None = None,
         predetermined: Columns = (),
         direct: int = 1,
-        family: FamilyChoice = None,
+        family: FamilyArgument | Literal["binary", "ordinal", "count"] | None = None,
         upper: float | None = None,
         groups: Hashable = None,
     ) -> None:
-        specification = Specification(
-            keys=(y, *key_names(data, unit, time)),
-            common=common,
-            varying=varying,
-            lags=lags,
-            covariate_lag=covariate_lag,
-            effects=effects,
-            variances=variances,
-            shocks=shocks,
-            time_effects=time_effects,
-            condition_on=condition_on,
-            priors=priors,
-            history=history,
-            volatility=volatility,
-            transform=transform,
-            lower=lower,
-            predetermined=predetermined,
-            direct=direct,
-            family=family,
-            upper=upper,
-            groups=groups,
-        )
-        self._problem = defaults.plain_problem(data, specification)
+        given = {name: value for name, value in locals().items() if name != "self"}
+        self._problem = defaults.plain_problem(data, Specification.of(**given))
 
     @classmethod
     @ONE_BLAS_THREAD
@@ -175,12 +152,7 @@ class PanelModel(Model):
             >>> "volatility=True" in str(model)
             True
         """
-        parameters = inspect.signature(PanelModel).parameters.values()
-        usual = {one.name: one.default for one in parameters if one.kind is one.KEYWORD_ONLY}
-        for name in switches.keys() - usual.keys():
-            raise TypeError(f"PanelModel has no switch {name!r}.{suggestion(name, usual)}")
-        given = Specification(keys=(y, *key_names(data, unit, time)), **usual | switches)
-        switches |= {name: getattr(given, name) for name in given.COLUMNS if name in switches}
+        given = Specification.of(data, y, unit, time, **switches)
         model = cls.__new__(cls)
         model._problem = defaults.auto_problem(data, given, switches)
         return model
@@ -292,24 +264,15 @@ class PanelModel(Model):
             0.8
         """
         settings = Settings.of(
-            draws,
-            warmup,
-            chains,
-            seed,
-            thin,
-            progress,
-            memory_mb,
-            dtype,
-            chain_method=chain_method,
-            until_ess=until_ess,
+            draws, warmup, chains, seed, thin, progress, memory_mb, dtype, chain_method, until_ess
         )
         if log_likelihood and self._problem.switches.flat_effects:
             raise ValueError(
                 "A unit has no likelihood under flat effects, whose prior is improper. "
                 "Use effects='normal', or leave log_likelihood off."
             )
-        if progress and self._problem.terms.choices:
-            print(*self._problem.terms.choices, sep="\n", file=sys.stderr)
+        if progress and (picked := self._problem.specification.picked):
+            print(*picked.values(), sep="\n", file=sys.stderr)
         return self._fit(settings, sampler, checkpoint, log_likelihood=bool(log_likelihood))
 
     def _sample(
@@ -327,7 +290,7 @@ class PanelModel(Model):
                     "sampler='slice' needs effects or variances to be 'dp' or 'dpm'. "
                     "Use sampler='gibbs'."
                 )
-            problem = problem.sliced()
+            problem = replace(problem, is_sliced=True)
         if sampler == "nuts" and has_jumps(problem.data):
             raise ValueError(
                 "This panel has both gaps and a bound. The density jumps where a missing "
@@ -342,7 +305,7 @@ class PanelModel(Model):
         )
 
     def _target(self) -> tuple[Target, Data]:
-        return self._problem.density, self._problem.data
+        return samplers.density(self._problem.switches), self._problem.data
 
     def _estimates(self, trace: dict[str, np.ndarray]) -> xr.Dataset:
         return posterior.point_estimates(self._problem, trace)

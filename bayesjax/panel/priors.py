@@ -65,6 +65,22 @@ class Priors:
             if np.shape(prior) != (2,) or not np.isfinite(prior[0]):
                 raise ValueError(f"beta[{name!r}] must be (mean, sd), not {prior!r}.")
             check_positive(f"The sd in beta[{name!r}]", prior[1])
+        object.__setattr__(self, "beta", dict(self.beta.items()))  # A file holds no other mapping.
+
+    def _phrases(self) -> list[str]:
+        """Its part of a printed model's title."""
+        phrases = {
+            "one component": self.components == 1,
+            "the paper's priors": self.paper,
+            f"Pitman-Yor discount {self.discount:g}": self.discount,
+            "skew-normal components": self.skew,
+        }
+        return [phrase for phrase, holds in phrases.items() if holds]
+
+    def _shown(self) -> str:
+        """With only the settings that are ever picked for a caller."""
+        names = [name for name in ("components", "shrinkage") if getattr(self, name)]
+        return f"Priors({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
 
 PriorChoice = Priors | Literal["paper"] | None

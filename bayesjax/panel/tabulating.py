@@ -108,19 +108,16 @@ def _estimates(fit: PanelFit) -> dict[str, tuple[int, float, float]]:
 
 def _facts(fit: PanelFit) -> dict[str, str]:
     problem, switches = fit._problem, fit._problem.switches
-    is_explained, shocks = (
-        ~np.isnan(problem.design.rows.y),
-        "Student t" if switches.student else "normal",
-    )
+    is_explained = ~np.isnan(problem.design.rows.y)
     facts = {
-        "Outcome": problem.layout.scale.label(problem.layout.y),
-        "Distribution": str(switches.response or shocks),
+        "Outcome": problem.layout.outcome_label,
+        "Distribution": problem.family.distribution,
         "Unit effects": switches.effects,
         "Period effects": "yes" if switches.time_effects else "no",
     }
-    if switches.response is None:
+    if switches.likelihood.has_variances:
         facts["Variances"] = "common" if switches.variance_prior.is_common else "by unit"
-    facts |= {"History terms": "yes"} if switches.history else {}
+    facts |= {"History terms": "yes"} if problem.specification.history else {}
     return facts | {
         "Units": f"{is_explained.any(axis=0).sum():,}",
         "Observations": f"{is_explained.sum():,}",

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesjax.results import panel_migration
 from bayesjax.results.encoding import Record
 
 FORMAT = 4
@@ -183,8 +184,12 @@ def _from_3_to_4(kind: str, contents: Contents) -> None:
     problem, draws = contents["problem"].fields, contents["draws"].fields
     if kind == "panel":
         _retune_early_groups(draws)
-        _mark_first_initial_conditions(problem, draws)
+        is_uncorrected = _mark_first_initial_conditions(problem, draws)
+        panel_migration.describe_once(problem, is_uncorrected)
     elif kind == "panel-var":
+        for scaling in problem["scalings"]:
+            layout = scaling.fields["layout"].fields
+            panel_migration.give_family(layout, problem["switches"].fields)
         draws["correction"] = (
             "The panel VAR's priors on the first outcomes, the covariates and the other outcomes' "
             "lags are wider, and that on the effects' variance has more weight near zero."
@@ -243,11 +248,11 @@ def _step_of_format_3(study: dict[str, Any]) -> float:
     return float(np.sqrt(np.mean((squares + variances) / gaps)))
 
 
-def _mark_first_initial_conditions(problem: dict[str, Any], draws: dict[str, Any]) -> None:
+def _mark_first_initial_conditions(problem: dict[str, Any], draws: dict[str, Any]) -> bool:
     """Format 1 conditioned on the first outcome alone, and drew no outcome inside a gap."""
     terms = problem["terms"].fields
     if not terms.pop("is_uncorrected"):
-        return
+        return False
     layout, effects = problem["layout"].fields, problem["switches"].fields["effects"]
     grid = problem["sample"].fields["grid"].fields
     is_seen = ~np.isnan(grid["values"][0])
@@ -257,6 +262,7 @@ def _mark_first_initial_conditions(problem: dict[str, Any], draws: dict[str, Any
     if (has_gaps and terms["bridges_gaps"]) or (has_more_conditions and effects == "mglrx"):
         draws["correction"] = "Its coefficients were biased by covariates, further lags or gaps."
         terms["bridges_gaps"] = False
+    return True
 
 
 def _retune_early_groups(draws: dict[str, Any]) -> None:

@@ -8,6 +8,7 @@ import dataclasses
 from typing import Any
 
 from bayesjax.data.stored import DERIVED
+from bayesjax.results import panel_migration
 from bayesjax.results.encoding import Types, stored_fields
 from bayesjax.results.migrations import stable_name
 
@@ -59,8 +60,11 @@ def outline(value: Any, types: Types) -> Any:
 
 def migrated(kind: str, stored: Any) -> Any:
     """An outline of any release as this one would write it, with ... for what is not known."""
-    is_first = isinstance(stored, dict) and stored.get("type") in ("Problem", "SignProblem")
-    return _from_first_release(kind, stored) if is_first else stored
+    if not isinstance(stored, dict):
+        return stored
+    if stored.get("type") in ("Problem", "SignProblem"):
+        stored = _from_first_release(kind, stored)
+    return panel_migration.outline(stored)
 
 
 def _from_first_release(kind: str, stored: Any) -> Any:

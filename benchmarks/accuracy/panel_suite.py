@@ -17,7 +17,7 @@ import pandas as pd
 
 import bayesjax as bj
 from bayesjax.mcmc.runner import usable_cores
-from bayesjax.panel.forecasts.baselines import BASELINES, examples
+from bayesjax.panel.families.baselines import BASELINES, examples
 from bayesjax.panel.forecasts.forecast import QUANTILES
 from benchmarks import harness
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import optimize, stats
 
 from bayesjax.panel import Forecast
-from bayesjax.panel.forecasts.laws.predictive import Predictive
+from bayesjax.panel.laws.predictive import Predictive
 
 
 def lag_pairs(wide: pd.DataFrame) -> pd.DataFrame:

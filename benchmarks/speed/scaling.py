@@ -74,7 +74,7 @@ def padding(panels: int = 8) -> pd.Series:
     ratios = {}
     for units, periods in shapes.astype(int).tolist():
         exact = copy.copy(padded := model("auto", units, periods))
-        exact._problem = padded._problem.padded_to(None)
+        exact._problem = replace(padded._problem, padded_shape=None)
         with_padding, without = costs(padded, exact)["sweep"]
         ratios[f"N = {units}, T = {periods}"] = with_padding / without
     return pd.Series(ratios | {"mean": np.mean(list(ratios.values()))})

@@ -184,7 +184,7 @@ def test_an_offset_is_the_exposure_of_a_count(terms, family):
         f"y ~ {terms} + (1 | id)", DATA.assign(y=DATA["y"].abs().round()), **family
     )
     assert (problem.layout.exposure, problem.layout.common_names) == (["h"], ["x"])
-    assert problem.switches.response.dispersion == (not family)
+    assert problem.family.is_dispersed == (not family)
 
 
 def test_a_spatial_formula(tmp_path):

@@ -168,7 +168,9 @@ def test_auto_does_not_let_a_short_history_mimic_large_effects():
     effects, y = 3 * rng.normal(size=1000), [rng.normal(size=1000)]
     for _ in range(3):
         y.append(0.95 * y[-1] + effects + rng.normal(size=1000))
-    switches = bj.PanelModel.auto(helpers.long(np.array(y)), "y", "id", "year")._problem.switches
+    switches = bj.PanelModel.auto(
+        helpers.long(np.array(y)), "y", "id", "year"
+    )._problem.specification
     assert (switches.history, switches.volatility) == (0, False)
 
 

@@ -6,10 +6,10 @@ They are taken on the model's scale. Changes are net of each period's mean chang
 import numpy as np
 import pandas as pd
 
-from bayesjax.panel.analysis.walks import explained, replicas
-from bayesjax.panel.forecasts.periods import Draws
-from bayesjax.panel.prepare.problem import Problem
+from bayesjax.panel.analysis.in_sample import explained, replicas
 from bayesjax.panel.prepare.sample import first_values
+from bayesjax.panel.problem import Problem
+from bayesjax.panel.terms.term import Draws
 from bayesjax.results.bands import evenly_spaced
 
 LEVEL = 0.01
@@ -17,19 +17,7 @@ SPANS, MOST_CELLS, CELLS_AT_ONCE = range(1, 6), 60_000, 2**21
 # Correlations pull in the changes beyond this quantile of the data's, or a few would decide them.
 LARGE_CHANGE = 0.98
 MANY_TIES = 0.05  # Fewer are rounding, which a continuous model need not explain.
-DYNAMICS = "more lags, or history"
-REMEDIES = {
-    "autocorrelation": DYNAMICS,
-    "variance": DYNAMICS,
-    "slope": DYNAMICS,
-    "kurtosis": "shocks='student', or a variance per unit",
-    "skewness": "a transform, or a bound",
-    "persistence": "a variance per unit, or volatility",
-    "correlation": "effects='mglrx'",
-    "sd": "time_effects=True",
-    "share": "a bound, or another family",
-}
-DISCRETE_REMEDIES = {"sd": REMEDIES["sd"], "correlation": REMEDIES["correlation"]}
+REMEDIES = {"correlation": "effects='mglrx'", "sd": "time_effects=True"}
 
 
 def observed_and_replicated(problem: Problem, draws: Draws, seed: int) -> pd.DataFrame:
@@ -37,7 +25,7 @@ def observed_and_replicated(problem: Problem, draws: Draws, seed: int) -> pd.Dat
     sample, has_equation = problem.sample, np.flatnonzero(explained(problem).any(axis=0))
     units = has_equation[evenly_spaced(len(has_equation), MOST_CELLS // len(sample.periods) + 1)]
     observed = problem.scaling.observed(sample.grid, sample.periods)[:, units]
-    statistics, count = _Statistics(problem, observed), len(draws["beta"])
+    statistics, count = _Statistics(problem, observed, units), len(draws["beta"])
     parts, height = [statistics(observed[None])], CELLS_AT_ONCE // observed.size + 1
     for first in range(0, count, height):
         own = {name: values[first : first + height] for name, values in draws.items()}
@@ -51,7 +39,7 @@ def summarised(problem: Problem, table: pd.DataFrame) -> pd.DataFrame:
     observed, others = table.iloc[0], table.iloc[1:]
     fewer = np.minimum((others <= observed + 1e-12).sum(), (others >= observed - 1e-12).sum())
     p = np.minimum(2 * (fewer + 0.5) / (others.count() + 1), 1)
-    remedies = REMEDIES if problem.layout.discrete is None else DISCRETE_REMEDIES
+    remedies = REMEDIES | problem.family.remedies
     hints = [remedies.get(name.split()[0], "history, or another family") for name in table]
     found = {
         "observed": observed,
@@ -67,21 +55,23 @@ def summarised(problem: Problem, table: pd.DataFrame) -> pd.DataFrame:
 class _Statistics:
     """Of (replica, period, unit) panels that have the gaps of the data."""
 
-    def __init__(self, problem: Problem, observed: np.ndarray) -> None:
-        self.layout, self.periods, self.is_seen = (
-            problem.layout,
-            problem.sample.periods,
-            ~np.isnan(observed),
-        )
-        sizes = abs(_centred(self._changes(self.layout.scale.forward(observed[None]), 1)))
-        self.span = np.nanquantile(_centred(self.layout.scale.forward(observed[None])), [0, 1])
+    def __init__(self, problem: Problem, observed: np.ndarray, units: np.ndarray) -> None:
+        self.family, self.periods = problem.family, problem.sample.periods
+        self.is_seen = ~np.isnan(observed)
+        self.log_exposures = problem.design.log_exposures(self.periods)[:, units]
+        levels = self.family.forward(observed[None], self.log_exposures)
+        sizes = abs(_centred(self._changes(levels, 1)))
+        self.span = np.nanquantile(_centred(levels), [0, 1])
         changes = self._changes(observed[None], 1)
-        self.has_ties = _mean((changes == 0) + 0 * changes)[0] > MANY_TIES or self.layout.discrete
+        self.has_ties = (
+            _mean((changes == 0) + 0 * changes)[0] > MANY_TIES or self.family.is_discrete
+        )
         self.limit = np.nanquantile(sizes, LARGE_CHANGE) if np.isfinite(sizes).any() else np.nan
 
     def __call__(self, y: np.ndarray) -> pd.DataFrame:
         with np.errstate(all="ignore"):
-            return pd.DataFrame(self._of_levels(self.layout.scale.forward(y)) | self._shares(y))
+            levels = self.family.forward(y, self.log_exposures)
+            return pd.DataFrame(self._of_levels(levels) | self._shares(y))
 
     def _of_levels(self, levels: np.ndarray) -> dict[str, np.ndarray]:
         raw = self._changes(levels, 1)
@@ -120,18 +110,9 @@ class _Statistics:
         )
 
     def _shares(self, y: np.ndarray) -> dict[str, np.ndarray]:
-        outcome, discrete = self.layout.scale, self.layout.discrete
-        values = {"at the lower bound": outcome.lower, "at the upper bound": outcome.upper}
-        if discrete is not None:
-            values = (
-                {f"at {discrete.labels[0]}": discrete.values[0]}
-                if discrete.labels
-                else {"of zeros": 0.0}
-            )
         found = {
-            f"share {name}": (y[:, self.is_seen] == own).mean(axis=1)
-            for name, own in values.items()
-            if own is not None
+            f"share {words}": (y[:, self.is_seen] == value).mean(axis=1)
+            for words, value in self.family.notable_values.items()
         }
         changes = self._changes(y, 1)
         if self.has_ties:

@@ -7,7 +7,6 @@ of its outcomes.
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,11 +16,11 @@ from bayesjax.data.formula_syntax import names_in, parse
 from bayesjax.data.frames import as_pandas, has_column
 from bayesjax.data.grid import Grid
 from bayesjax.errors import DataError, DataWarning, check_choice, listing, silenced, warn
-from bayesjax.panel.analysis import persistence
-from bayesjax.panel.forecasts.origin import Lacking, paths_from, start_from
-from bayesjax.panel.forecasts.paths import Common, Paths, Place
-from bayesjax.panel.forecasts.periods import Draws
-from bayesjax.panel.prepare.problem import Problem
+from bayesjax.panel.families.family import Step
+from bayesjax.panel.forecasts.origin import Lacking, start_from
+from bayesjax.panel.forecasts.paths import Paths
+from bayesjax.panel.problem import Problem
+from bayesjax.panel.terms.term import Draws
 from bayesjax.results.bands import evenly_spaced
 
 HELD = Lacking(carries=True, needs_future=False, holds=True)
@@ -32,22 +31,19 @@ STILL_TO_COME, PERIODS, LAST_PERIODS = 0.002, (20, 100), 4
 LEAST_STABLE = 0.99
 
 
-def differences(first: Paths, second: Paths, seed: int) -> Iterator[tuple[Place, int, np.ndarray]]:
+def differences(first: Paths, second: Paths, seed: int) -> Iterator[tuple[Step, np.ndarray]]:
     """The first's means less the second's, block by block and step by step."""
-    walks = (own.walk(Common(own, np.random.default_rng(seed)), False) for own in (first, second))
+    passes = (paths.steps(np.random.default_rng(seed)) for paths in (first, second))
     with np.errstate(over="ignore", invalid="ignore"):  # A draw that is not stable may overflow.
-        for (place, one), (_, other) in zip(*walks, strict=True):
-            means = first.expected(one.law, place[0])[0], second.expected(other.law, place[0])[0]
-            yield place, one.step, means[0] - means[1]
+        for one, other in zip(*passes, strict=True):
+            yield one, one.law.expected()[0] - other.law.expected()[0]
 
 
 def at_zero_and_one(paths: Paths, name: str, is_changed: np.ndarray) -> tuple[Paths, Paths] | None:
     """For a dummy, the paths with it off and on in the marked (covariate, period) cells."""
     layout, scaling = paths.problem.layout, paths.problem.scaling
-    rows, centres, scales = (
-        layout.rows_of(name),
-        *(own[layout.covariate_rows] for own in (scaling.centres, scaling.scales)),
-    )
+    rows = layout.rows_of(name)
+    centres, scales = scaling.centres[layout.covariate_rows], scaling.scales[layout.covariate_rows]
     values = paths.problem.sample.grid.values[1 + rows[0]] * scales[rows[0]] + centres[rows[0]]
     if np.nanmax(np.minimum(abs(values), abs(values - 1))) > 1e-9:
         return None
@@ -56,8 +52,10 @@ def at_zero_and_one(paths: Paths, name: str, is_changed: np.ndarray) -> tuple[Pa
         [own == layout.covariate_columns[rows[0]] for own in layout.covariate_columns]
     )
     cells = (is_changed & is_same[:, None])[..., None]
-    off = np.where(cells, -(centres / scales)[:, None, None], paths.start.covariates)
-    return with_covariates(paths, off), raised(with_covariates(paths, off), name, is_changed, 1.0)
+    off = paths.starting(
+        covariates=np.where(cells, -(centres / scales)[:, None, None], paths.start.covariates)
+    )
+    return off, raised(off, name, is_changed, 1.0)
 
 
 def raised(paths: Paths, name: str, is_changed: np.ndarray, change: float) -> Paths:
@@ -66,12 +64,7 @@ def raised(paths: Paths, name: str, is_changed: np.ndarray, change: float) -> Pa
     covariates[rows] += (
         is_changed[rows, :, None] * change / paths.problem.scaling.scales[1 + rows[0]]
     )
-    return with_covariates(paths, covariates)
-
-
-def with_covariates(paths: Paths, covariates: np.ndarray) -> Paths:
-    """In standard units."""
-    return replace(paths, start=paths.start._replace(covariates=covariates))
+    return paths.starting(covariates=covariates)
 
 
 def response(
@@ -91,44 +84,58 @@ def response(
     chosen = np.tile(
         order[evenly_spaced(len(order), MOST_WALKERS)], -(-FEWEST_WALKERS // len(order))
     )
-    paths = replace(
-        paths_from(problem, draws, columns[chosen], start.of_units(chosen)), is_calm=True
-    )
+    paths = Paths(draws, columns, start, problem, is_calm=True).of_units(chosen)
     dates = np.array(start.periods) - problem.layout.covariate_lags[:, None]
     is_changed = dates >= start.first if is_permanent else dates == start.first
-    paths = replace(paths, start=paths.start._replace(first=start.first + first))
+    paths = paths.starting(first=start.first + first)
     pair = at_zero_and_one(paths, name, is_changed) if change == 1 else None
     before, after = pair or (paths, raised(paths, name, is_changed, change))
     total = np.zeros((len(draws["beta"]), steps + 1 - first))
-    for (rows, _), step, values in differences(after, before, seed):
-        total[rows, step] += values.sum(axis=1)
+    for step, values in differences(after, before, seed):
+        total[step.rows, step.step] += values.sum(axis=1)
     return total / len(chosen)
 
 
 def long_run(problem: Problem, draws: Draws, name: str, change: float, seed: int) -> np.ndarray:
     """By draw, for draws that are stable."""
-    layout, coefficients = problem.layout, persistence.autoregression(problem, draws)
-    if layout.outcome is None and not problem.switches.volatility:
+    layout, coefficients = (
+        problem.layout,
+        problem.terms.autoregression(problem.design, draws["beta"]),
+    )
+    if is_linear(problem):
         common = draws["beta"][:, layout.lags : len(layout.common_names)]
         slopes = np.hstack([common, draws["effects"][:, 1:].mean(axis=2)])[:, layout.rows_of(name)]
         unit = problem.scaling.scales[0] / problem.scaling.scales[1 + layout.rows_of(name)[0]]
         return change * unit * slopes.sum(axis=1) / (1 - coefficients.sum(axis=1))
-    root = np.quantile(persistence.largest_roots(problem, draws), 0.95)
+    root = np.quantile(largest_roots(problem, draws), 0.95)
     periods = int(np.clip(np.log(STILL_TO_COME) / np.log(max(root, 0.1)), *PERIODS))
     delay = layout.covariate_lags[layout.rows_of(name)].max()
-    found = response(
-        problem,
-        draws,
-        name,
-        periods + delay,
-        change,
-        True,
-        seed,
-        periods + delay + 1 - LAST_PERIODS,
+    end = periods + delay
+    found = response(problem, draws, name, end, change, True, seed, end + 1 - LAST_PERIODS).mean(
+        axis=1
     )
-    if np.isfinite(layout.scale.bounds).any() or (layout.discrete and layout.discrete.labels):
-        return found.mean(axis=1)
-    return found.mean(axis=1) / persistence.share_reached(coefficients, periods)
+    if problem.family.is_bounded:
+        return found
+    # How much of a lasting shift's long-run effect there is after so many periods.
+    recent = np.zeros(coefficients.shape)
+    for _ in range(periods):
+        recent = np.column_stack([1 + np.sum(coefficients * recent, axis=1), recent[:, :-1]])
+    return found / (recent[:, 0] * (1 - coefficients.sum(axis=1)))
+
+
+def is_linear(problem: Problem) -> bool:
+    """Whether the long run has a closed form."""
+    return problem.family.is_linear and not problem.terms.move_variance
+
+
+def largest_roots(problem: Problem, draws: Draws) -> np.ndarray:
+    """Of the autoregression that the terms imply. A draw is stable if its root is below one."""
+    if (root := problem.family.largest_root) is not None:
+        return np.full(len(draws["beta"]), root)
+    coefficients = problem.terms.autoregression(problem.design, draws["beta"])
+    companions = np.tile(np.eye(coefficients.shape[1], k=-1), (len(coefficients), 1, 1))
+    companions[:, 0] = coefficients
+    return abs(np.linalg.eigvals(companions)).max(axis=1)
 
 
 def length(problem: Problem, future: Any) -> int:
@@ -145,7 +152,7 @@ def length(problem: Problem, future: Any) -> int:
         if layout.covariate_names:
             ends += [*last_given(layout.read_future(future)) + layout.covariate_lags]
         if layout.exposure and has_column(as_pandas(future, "future"), layout.exposure[0]):
-            ends += [*last_given(layout.read_future_offsets(future))]
+            ends += [*last_given(layout.read_future_exposures(future))]
     return max(int(min(ends, default=origin)) - origin, 1)
 
 
@@ -170,24 +177,20 @@ def contrast(
     # Both walk from the same period, so that they take the same shocks.
     longer = min((start for _, start in starts), key=lambda start: start.periods[0])
     owner = next(own for own, start in starts if start is longer)
-    base = paths_from(
-        problem, draws, columns, longer.of_units(pd.Index(owner).get_indexer(columns))
+    base, pair = (
+        Paths(draws, owner, longer, problem).of_units(pd.Index(owner).get_indexer(columns)),
+        [],
     )
-    pair = []
-    for own, start in starts:
-        start = start.of_units(pd.Index(own).get_indexer(columns))
-        covariates, offsets = base.start.covariates.copy(), base.start.offsets.copy()
-        covariates[:, -len(start.periods) :], offsets[-len(start.periods) :] = (
-            start.covariates,
-            start.offsets,
-        )
-        pair.append(
-            replace(base, start=base.start._replace(covariates=covariates, offsets=offsets))
-        )
+    for units, start in starts:
+        start = start.of_units(pd.Index(units).get_indexer(columns))
+        covariates, log_exposures = base.start.covariates.copy(), base.start.log_exposures.copy()
+        covariates[:, -len(start.periods) :] = start.covariates
+        log_exposures[-len(start.periods) :] = start.log_exposures
+        pair.append(base.starting(covariates=covariates, log_exposures=log_exposures))
     found = np.zeros((len(draws["beta"]), len(columns)))
-    for place, step, values in differences(pair[0], pair[1], seed):
-        if step == steps - 1:
-            found[place] = values
+    for step, values in differences(pair[0], pair[1], seed):
+        if step.step == steps - 1:
+            found[step.rows, step.units] = values
     return problem.sample.grid.units[columns], found
 
 
@@ -245,7 +248,7 @@ def _cannot_change_alone(linked: list[str]) -> str:
 
 def stable(problem: Problem, draws: Draws) -> np.ndarray:
     """Which draws are, with a warning unless nearly all are."""
-    is_stable = persistence.largest_roots(problem, draws) < 1
+    is_stable = largest_roots(problem, draws) < 1
     if is_stable.mean() < LEAST_STABLE:
         warn(
             f"{1 - is_stable.mean():.0%} of the draws have a persistence of one or more, so that a "

@@ -39,23 +39,6 @@ class Flow(NamedTuple):
     by_cell: Callable[[Draw], Array] | None = None
 
 
-class Row(NamedTuple):
-    """What is known of one period in a forecast. Arrays broadcast to (draw, unit)."""
-
-    regressors: list[np.ndarray]  # in the order of beta
-    period_effects: list[np.ndarray]  # of the period, and of each lag
-    noise_terms: list[np.ndarray]  # centred; none if the noise is steady
-    period_volatility: np.ndarray
-    group_effects: np.ndarray | float = 0.0  # with the period's shocks
-
-
-class Outlook(NamedTuple):
-    """An outcome's law in a forecast, before the unit's own effects and variance."""
-
-    mean: np.ndarray | float = 0.0
-    log_factor: np.ndarray | float = 0.0
-
-
 @dataclass(frozen=True)
 class Block(ABC):
     """Some shared parameters. An instance holds no arrays, since compiled code is keyed by it.
@@ -88,10 +71,6 @@ class Block(ABC):
     def contribute(self, cells: Cells, draw: Draw, equations: Equations) -> Cells:
         """Add the block's part to the fitted equations."""
         return cells
-
-    def forward(self, outlook: Outlook, draws: dict[str, np.ndarray], row: Row) -> Outlook:
-        """Add the same part to a period of a forecast. This runs on the host."""
-        return outlook
 
     def initial_params(self, rng: np.random.Generator, start: Draw) -> Params:
         """Unconstrained parameters for `constrain`. Their names are public."""

@@ -9,7 +9,7 @@ import numpy as np
 from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Cells, Data, Equations, grown
-from bayesjax.panel.blocks.block import Block, Outlook, Row, Values
+from bayesjax.panel.blocks.block import Block, Values
 from bayesjax.panel.mixtures.report import Draw
 
 
@@ -46,18 +46,6 @@ class Coefficients(Block):
             intercepts = jnp.matmul(draw["beta"], equations.intercept_terms)
             fitted += equations.observed * linalg.spread(intercepts, len(fitted))
         return cells._replace(residuals=cells.residuals - fitted)
-
-    def forward(self, outlook: Outlook, draws: dict[str, np.ndarray], row: Row) -> Outlook:
-        beta, mean = draws["beta"], outlook.mean
-        # Regressors that are the same in every draw take one matrix product.
-        known = [place for place, values in enumerate(row.regressors) if values.ndim == 1]
-        if known:
-            values = np.broadcast_arrays(*(row.regressors[place] for place in known))
-            mean = mean + beta[:, known] @ np.array(values, float)
-        for place, simulated in enumerate(row.regressors):
-            if simulated.ndim > 1:
-                mean = mean + beta[:, place, None] * simulated
-        return outlook._replace(mean=mean)
 
     def padded(self, equations: Equations, rows: int, units: int) -> Equations:
         terms = equations.intercept_terms

@@ -22,7 +22,7 @@ from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.approximation import Context, Quadratic, prior_of_each_intercept
 from bayesjax.panel.blocks.arrays import Cells, Data, Equations, State, grown
-from bayesjax.panel.blocks.block import Block, Flow, Outlook, Params, Row, Values, of_population
+from bayesjax.panel.blocks.block import Block, Flow, Params, Values, of_population
 from bayesjax.panel.blocks.group_steps import Steps
 from bayesjax.panel.blocks.group_sums import by_cell, by_group, in_all_cells
 from bayesjax.panel.mixtures import mixture as mixtures
@@ -225,9 +225,6 @@ class Groups(Block):
 
     def contribute(self, cells: Cells, draw: Draw, equations: Equations) -> Cells:
         return cells._replace(residuals=cells.residuals - by_cell(_rises(draw), equations))
-
-    def forward(self, outlook: Outlook, draws: dict[str, np.ndarray], row: Row) -> Outlook:
-        return outlook._replace(mean=outlook.mean + row.group_effects)
 
     def padded(self, equations: Equations, rows: int, units: int) -> Equations:
         assert equations.groups is not None

@@ -24,7 +24,7 @@ from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks import outcomes, period_sd
 from bayesjax.panel.blocks.approximation import Context, Quadratic, prior_of_all_intercepts
 from bayesjax.panel.blocks.arrays import Cells, Data, Equations, State
-from bayesjax.panel.blocks.block import Block, Flow, Outlook, Params, Row, Values
+from bayesjax.panel.blocks.block import Block, Flow, Params, Values
 from bayesjax.panel.blocks.tiles import Parts, by_tile
 from bayesjax.panel.mixtures import affine
 from bayesjax.panel.mixtures.report import Draw
@@ -208,12 +208,6 @@ class Periods(Block):
         intercepts = level - sum(draw["beta"][lag] * values for lag, values in enumerate(lagged))
         by_cell = linalg.across(intercepts, equations.y.shape[1]) * equations.observed
         return cells._replace(residuals=cells.residuals - by_cell)
-
-    def forward(self, outlook: Outlook, draws: dict[str, np.ndarray], row: Row) -> Outlook:
-        intercept, *lagged = row.period_effects
-        for lag, level in enumerate(lagged):
-            intercept = intercept - draws["beta"][:, lag, None] * level
-        return outlook._replace(mean=outlook.mean + intercept)
 
     def after_move(self, noise: Noise, state: State, context: Context) -> State:
         state = draw_rises(noise, state, context)

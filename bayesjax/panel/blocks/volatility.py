@@ -9,7 +9,7 @@ import numpy as np
 from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Cells, Data, Equations, VolatilityTerms, grown
-from bayesjax.panel.blocks.block import Block, Outlook, Row, Values
+from bayesjax.panel.blocks.block import Block, Values
 from bayesjax.panel.mixtures.report import Draw
 
 # Without a limit, a term that picks out outcomes that never change has no finite coefficient.
@@ -50,15 +50,6 @@ class Volatility(Block):
             abs(total) < LOG_FACTOR_LIMIT, total, jnp.sign(total) * LOG_FACTOR_LIMIT
         )
         return cells._replace(log_factors=cells.log_factors + limited)
-
-    def forward(self, outlook: Outlook, draws: dict[str, np.ndarray], row: Row) -> Outlook:
-        if not row.noise_terms:
-            return outlook
-        total = row.period_volatility
-        for gamma, term in zip(draws["volatility"].T, row.noise_terms, strict=False):
-            total = total + gamma[:, None] * term
-        limited = np.clip(total, -LOG_FACTOR_LIMIT, LOG_FACTOR_LIMIT)
-        return outlook._replace(log_factor=outlook.log_factor + limited)
 
     def padded(self, equations: Equations, rows: int, units: int) -> Equations:
         by_cell, places, shares, prior_sd = _terms(equations)

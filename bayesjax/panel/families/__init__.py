@@ -1,1 +1,1 @@
-"""Private: the laws of an outcome given its index, one file each, behind `family.Likelihood`."""
+"""The kinds of outcome, one file each, behind `family.Family`."""

@@ -51,8 +51,3 @@ class Normal(ScaleMixture):
 
     def draw_weights(self, noise: Noise, draw: Draw, squares: Array | None, like: Array) -> Array:
         return jnp.ones_like(like)
-
-    def simulate(
-        self, rng: np.random.Generator, draws: dict[str, np.ndarray], shape: tuple[int, ...]
-    ) -> np.ndarray:
-        return rng.normal(size=shape)

@@ -120,11 +120,6 @@ class Student(ScaleMixture):
         shape, rate = (df, df) if squares is None else (df + 1, df + squares)
         return 2 * variates.many_gammas(noise, shape / 2, like.shape) / rate
 
-    def simulate(
-        self, rng: np.random.Generator, draws: dict[str, np.ndarray], shape: tuple[int, ...]
-    ) -> np.ndarray:
-        return rng.standard_t(draws["nu"][:, None], shape)
-
 
 def _at(log_excess: Array) -> Values:
     return {"log_excess_df": log_excess, "nu": LEAST_DF + jnp.exp(log_excess)}

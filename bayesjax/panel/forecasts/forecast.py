@@ -20,9 +20,7 @@ from bayesjax.errors import (
 from bayesjax.panel.forecasts import plots
 from bayesjax.panel.forecasts.by_unit import Actual, as_actual, groups_of
 from bayesjax.panel.forecasts.groups import COMPONENTS, Groups
-from bayesjax.panel.forecasts.laws.categories import CategoryLaw
-from bayesjax.panel.forecasts.laws.law import Law
-from bayesjax.panel.forecasts.laws.transformed import Transformed
+from bayesjax.panel.laws.law import Law
 from bayesjax.results.fit import outcome_name
 
 if TYPE_CHECKING:
@@ -260,9 +258,7 @@ class Forecast:
         if units._residuals is not None and not independent and 1 < len(labels) < len(units.units):
             past = units._history.to_numpy()
             groups.check_no_shared_shocks(units._residuals(), past, labels.name)
-        outcome = self._outcome
-        if isinstance(self._predictive, CategoryLaw):
-            outcome = self._predictive.outcome.label(outcome)
+        outcome = self._predictive.name_of_a_sum(self._outcome)
         steps, laws = list[Forecast](), units._group_laws(groups, np.random.default_rng(seed))
         for step, law in zip(units.steps, laws, strict=True):
             source = Members(step, groups)
@@ -388,10 +384,8 @@ class Forecast:
             f"Forecast of {self._outcome} in {self._time} for {counted(len(self._units), 'unit')}"
         )
         heading += f"; the first {len(shown)}:" if len(shown) < len(self._units) else ":"
-        own = self._only(shown)
-        return heading, own.probabilities() if isinstance(
-            own._predictive, CategoryLaw
-        ) else own.to_frame()
+        first = self._only(shown)
+        return heading, first.probabilities() if first._predictive.labels else first.to_frame()
 
     def _joint(self, size: int, rng: np.random.Generator, all_steps: bool) -> np.ndarray:
         """(size, period, unit) draws, of all steps or of this one."""
@@ -407,8 +401,7 @@ class Forecast:
             return law.sample(size, rng)[:, None]
         values = source.sample(size, len(self.steps), rng)
         for place, step in enumerate(self.steps):
-            if isinstance(own := step._predictive, Transformed):
-                values[:, place] = np.clip(values[:, place], *own.limited(own.limits))
+            values[:, place] = step._predictive.held(values[:, place])
         return values if all_steps else values[:, -1:]
 
     def _group_laws(self, groups: Groups, rng: np.random.Generator) -> list[Law]:
@@ -422,8 +415,7 @@ class Forecast:
             law, self._units, None, "", self._history, self._earlier, Members(self, groups)
         )
         sums = whole._joint(COMPONENTS, rng, all_steps=True).swapaxes(0, 1)
-        values = law.outcome.values if isinstance(law, CategoryLaw) else ()
-        return [groups.simulated_law(*own, values) for own in zip(laws, sums, strict=True)]
+        return [groups.simulated_law(*step) for step in zip(laws, sums, strict=True)]
 
     def _only(self, units: Any) -> "Forecast":
         columns = self._units.get_indexer(units)

@@ -11,17 +11,16 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from bayesjax.errors import DataError
-from bayesjax.panel.forecasts.laws.law import Law
-from bayesjax.panel.forecasts.laws.predictive import BLOCK, CommonShock, Predictive
-from bayesjax.panel.forecasts.laws.sums import SumLaw
-from bayesjax.panel.forecasts.laws.transformed import Transformed
+from bayesjax.panel.laws.law import BLOCK, Law
+from bayesjax.panel.laws.predictive import CommonShock, Predictive
+from bayesjax.panel.laws.sums import SumLaw
+from bayesjax.panel.laws.transformed import Transformed
 
 COMPONENTS = 4000
 # Of the sd of the shocks that move a nonlinear sum most, this share stays analytic.
 ANALYTIC_SHARE = 0.4
 # How far beyond its bound a transformed outcome is followed, short of rounding and overflow.
 DEEPEST_LOG = 25.0
-LARGEST_COUNT = 1e100
 # Below this factor on its variance, a 90% interval still covers 87%.
 LEAST_INFLATION, SIGNIFICANCE, ROUNDING = 1.2, 0.001, 1e-12
 
@@ -107,15 +106,14 @@ class Groups:
         location = self.sums(units.location) - total * shock.value
         return Predictive(np.tile(location, (repeats, 1)), np.sqrt(np.concatenate(variances)))
 
-    def simulated_law(self, units: Law, sums: np.ndarray, values: tuple[float, ...]) -> Law:
-        """The same for a discrete outcome with these values, or none for counts."""
+    def simulated_law(self, units: Law, sums: np.ndarray) -> Law:
+        """The same for a discrete outcome."""
         sizes = np.where(self.weights == 0, np.inf, abs(self.weights))
         steps = self.reduced(sizes, np.minimum)
         multiples = self.weights / steps[self.codes]
         is_whole = self.reduced(abs(multiples - np.rint(multiples)), np.maximum) < 1e-9
-        is_whole &= all(value.is_integer() for value in values)
-        ends = np.outer([values[0], values[-1]] if values else [0, LARGEST_COUNT], self.weights)
-        ends = self.reduced(np.sort(ends, axis=0))
+        is_whole &= units.is_whole
+        ends = self.reduced(np.sort(units.support * self.weights, axis=0))
         return SumLaw(np.sort(sums, axis=0), self.sums(units.mean()), steps * is_whole, ends)
 
     def _nonlinear(self, units: Transformed, rng: np.random.Generator) -> Law:

@@ -1,7 +1,7 @@
 """From a fit to a forecast: which units have one, and what each starts from."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,27 +10,13 @@ from bayesjax.data.frames import as_frame, as_pandas, has_column, label_order
 from bayesjax.data.grid import Grid
 from bayesjax.data.memory import check_memory
 from bayesjax.errors import DataError, DataWarning, counted, listing, silenced, warn
-from bayesjax.panel.forecasts.continuous_paths import ContinuousPaths
-from bayesjax.panel.forecasts.discrete_paths import DiscretePaths
-from bayesjax.panel.forecasts.forecast import Forecast
-from bayesjax.panel.forecasts.paths import BY_UNIT, Paths, Start
-from bayesjax.panel.forecasts.periods import Draws
-from bayesjax.panel.prepare.layout import Layout
-from bayesjax.panel.prepare.problem import Problem
+from bayesjax.panel.forecasts.forecast import Forecast, Source
+from bayesjax.panel.forecasts.paths import Paths, Start, start_of
+from bayesjax.panel.laws.law import Law
+from bayesjax.panel.prepare.design import Design
 from bayesjax.panel.prepare.scaling import Scaling
-from bayesjax.panel.prepare.terms import Design
-
-
-class Columns(Protocol):
-    """What reading future covariates needs of a problem."""
-
-    @property
-    def layout(self) -> Layout:
-        """Which columns they are."""
-
-    @property
-    def scaling(self) -> Scaling:
-        """How they are standardised."""
+from bayesjax.panel.problem import Problem
+from bayesjax.panel.terms.term import Draws
 
 
 class Lacking(NamedTuple):
@@ -63,29 +49,29 @@ def forecast_from(
 
     `residuals` gives the (period, unit) ones that may show shocks which the model leaves out.
     """
-    layout, sample = problem.layout, design.sample
     columns, start = start_from(problem, design, horizon, future, lacking)
-    paths, units = paths_from(problem, draws, columns, start), sample.grid.units[columns]
-    history = pd.DataFrame(
-        problem.scaling.observed(sample.grid, sample.periods)[:, columns],
-        index=pd.Index(map(layout.label, sample.periods), name=layout.time),
-        columns=units,
-    )
-    steps, laws = list[Forecast](), paths.steps(np.random.default_rng(seed))
-    for law, time in zip(laws, layout.labels(np.array(paths.periods)), strict=True):
-        steps.append(Forecast(law, units, time, str(layout.y), history, tuple(steps), paths))
-        steps[-1]._residuals = residuals and (lambda: residuals()[:, columns])
+    paths, grid = Paths(draws, columns, start, problem), design.sample.grid.select(columns)
+    laws = paths.laws(np.random.default_rng(seed))
+    of_units = residuals and (lambda: residuals()[:, columns])
+    return labelled(laws, problem.scaling, grid, design.sample.periods, paths, of_units)
+
+
+def labelled(
+    laws: list[Law],
+    scaling: Scaling,
+    grid: Grid,
+    periods: np.ndarray,
+    source: Source,
+    residuals: Callable[[], np.ndarray] | None,
+) -> Forecast:
+    """The forecast with these steps, of the units in the `grid`, after its outcomes' `periods`."""
+    layout, steps = scaling.layout, list[Forecast]()
+    times = pd.Index(map(layout.label, periods), name=layout.time)
+    history = pd.DataFrame(scaling.observed(grid, periods), times, grid.units)
+    for law, time in zip(laws, layout.labels(periods[-1] + 1 + np.arange(len(laws))), strict=True):
+        steps.append(Forecast(law, grid.units, time, str(layout.y), history, tuple(steps), source))
+        steps[-1]._residuals = residuals
     return steps[-1]
-
-
-def paths_from(problem: Problem, draws: Draws, columns: np.ndarray, start: Start) -> Paths:
-    """The law of motion of the problem's family."""
-    names = [
-        *BY_UNIT,
-        *(name for block in problem.model.blocks for name in block.reported + block.detailed),
-    ]
-    kind = ContinuousPaths if problem.layout.discrete is None else DiscretePaths
-    return kind(problem, {name: draws[name] for name in names}, columns, start)
 
 
 def check_start(problem: Problem, horizon: int, future: Any, carries: bool) -> None:
@@ -103,70 +89,101 @@ def start_from(
 ) -> tuple[np.ndarray, Start]:
     """The positions of the units that have a forecast, in the order of their labels."""
     layout, grid, origin = problem.layout, design.sample.grid, int(design.sample.periods[-1])
-    carries = lacking.carries
     # The last period whose lags are all observed, for each unit that has one.
-    options = design.sample.periods[slice(None if carries else -1, None)] + 1
+    options = design.sample.periods[slice(None if lacking.carries else -1, None)] + 1
     has_lags = ~np.isnan(layout.lagged_outcomes(grid, options)).any(axis=0)
     if layout.lags:
         has_lags &= ~np.isnan(grid.at(options - 1)[0])
-    firsts = np.where(
-        has_lags.any(axis=0), options[::-1][has_lags[::-1].argmax(axis=0)], origin + 1
+    firsts = np.where(has_lags.any(axis=0), options[::-1][has_lags[::-1].argmax(axis=0)], np.inf)
+    last = layout.label(origin)
+    recently = (
+        f"in {last}" if layout.lags == 1 else f"in one of the {layout.lags} periods up to {last}"
     )
-    periods = np.arange(firsts.min(), origin + horizon + 1)
-    is_needed, dates = periods[:, None] >= firsts, periods - layout.covariate_lags[:, None]
-    covariates = covariates_in(problem, grid, periods, origin, future)
-    has_left = np.isnan(grid.at(np.array([origin]))[0, 0])
-    is_held = (
-        np.isnan(covariates)
-        & is_needed
-        & ((dates <= origin)[..., None] | has_left | lacking.holds)
-        & carries
+    no_start = f"no value of {layout.y!r} {recently}"
+    remedy = " absent='carry' forecasts such units from their last values."
+    if lacking.carries:
+        no_start, remedy = f"no {layout.lags} values of {layout.y!r} in a row", ""
+    periods = range(int(min(firsts.min(), origin + 1)), origin + horizon + 1)
+    columns, covariates = ready(
+        problem.scaling, grid, firsts, np.array(periods), origin, future, lacking, no_start, remedy
     )
-    if is_held.any():
-        covariates = np.where(is_held, _last_known(problem, grid, dates), covariates)
-    is_missing = np.isnan(covariates) & is_needed
-    usable = _forecastable(problem, grid, ~has_lags.any(axis=0), is_missing, dates, origin, lacking)
-    if (is_held := is_held & usable).any():
-        held = _describe(problem, is_held, dates, grid.units)
-        warn(f"Covariates that are missing are held at their last values: {held}.", DataWarning)
-
-    columns = np.flatnonzero(usable)
-    columns = columns[label_order(grid.units[columns])]
-    y = grid.at(np.arange(periods[0] - layout.lags, periods[-1] + 1))[0]
-    # A discrete outcome's lags are observed ones, so those that are simulated count as such.
-    is_drawn = is_needed if layout.discrete else periods[:, None] > origin
-    start = Start(
-        range(int(periods[0]), origin + horizon + 1),
-        origin + 1,
-        origin,
-        y,
-        is_drawn & np.isnan(y[layout.lags :]),
-        covariates,
-        np.zeros(is_needed.shape, bool),
-        _offsets(problem, grid, periods, is_needed & usable, future),
-        design.intercept_terms(),
-        layout.group_codes(grid),
-        design.memory(periods[0]),
+    start = start_of(problem, design, periods, origin + 1, covariates)
+    is_needed = np.array(periods)[:, None] >= np.minimum(firsts, origin + 1)
+    # Where the lags are observed outcomes, those that are simulated count as such.
+    is_drawn = np.array(periods)[:, None] > origin if problem.family.draws_gaps else is_needed
+    is_needed = is_needed & np.isin(np.arange(len(firsts)), columns)
+    start = start._replace(
+        is_drawn=is_drawn & np.isnan(start.y),
+        log_exposures=_log_exposures(problem, grid, np.array(periods), is_needed, future),
     )
     return columns, start.of_units(columns)
 
 
-def _offsets(
+def ready(
+    scaling: Scaling,
+    grid: Grid,
+    firsts: np.ndarray,
+    periods: np.ndarray,
+    origin: int,
+    future: Any,
+    lacking: Lacking,
+    no_start: str,
+    remedy: str = "",
+) -> tuple[np.ndarray, np.ndarray]:
+    """The units that can go on through the `periods`, and all units' covariates in those.
+
+    A unit goes on from its period in `firsts`. That is infinite if it has what `no_start` says.
+    The units without a forecast are named, and the others are in the order of their labels.
+    """
+    layout, has_start = scaling.layout, np.isfinite(firsts)
+    is_needed = periods[:, None] >= np.minimum(firsts, origin + 1)
+    dates = periods - layout.covariate_lags[:, None]
+    covariates = _covariates(scaling, grid, periods, origin, future)
+    has_left = np.isnan(grid.at(np.array([origin]))[0, 0])
+    may_be_held = ((dates <= origin)[..., None] | has_left | lacking.holds) & lacking.carries
+    if (is_held := np.isnan(covariates) & is_needed & may_be_held).any():
+        covariates = np.where(is_held, _last_known(scaling, grid, dates), covariates)
+    is_missing = np.isnan(covariates) & is_needed
+    is_excused = (dates <= origin) | (not lacking.needs_future)
+    usable = has_start & ~(is_missing & is_excused[..., None]).any(axis=(0, 1))
+    absent = {no_start: ~has_start, "a lagged covariate missing": has_start & ~usable}
+    reasons = "; ".join(
+        f"{counted(mask.sum(), 'unit')} with {why} ({listing(grid.units[mask])})"
+        for why, mask in absent.items()
+        if mask.any()
+    )
+    if not usable.any():
+        raise DataError(f"No unit can be forecast. There are {reasons}.{remedy}")
+    if (is_missing := is_missing & usable).any():
+        raise DataError(
+            f"The forecast needs covariates that are missing: "
+            f"{_describe(scaling, is_missing, dates, grid.units)}. Pass them as future=, a long "
+            f"frame with the columns {layout.unit!r}, {layout.time!r} and the covariates."
+        )
+    if reasons:
+        lacking.warn_once(f"There is no forecast for {reasons}.{remedy}")
+    if (is_held := is_held & usable).any():
+        held = _describe(scaling, is_held, dates, grid.units)
+        warn(f"Covariates that are missing are held at their last values: {held}.", DataWarning)
+    return np.flatnonzero(usable)[label_order(grid.units[usable])], covariates
+
+
+def _log_exposures(
     problem: Problem, grid: Grid, periods: np.ndarray, is_needed: np.ndarray, future: Any
 ) -> np.ndarray:
     """(period, unit): from `future`, or else from the data, or else as they last were."""
-    layout, known = problem.layout, problem.layout.offsets(grid, periods)
+    layout, known = problem.layout, problem.layout.log_exposures(grid, periods)
     if not layout.exposure:
         return known
     if future is not None and has_column(as_pandas(future, "future"), layout.exposure[0]):
-        supplied = layout.read_future_offsets(future)
+        supplied = layout.read_future_exposures(future)
         places = supplied.units.get_indexer(grid.units)
         given = np.where(places >= 0, supplied.at(periods)[0][:, places], np.nan)
         known = np.where(np.isnan(given) | ~np.isnan(grid.at(periods)[0]), known, given)
     if (is_held := np.isnan(known) & is_needed).any():
         warn(
-            f"The exposure {layout.exposure[0]!r} is held at its last value in "
-            f"{listing(map(layout.label, periods[is_held.any(axis=1)]))}, for "
+            f"The {problem.family.exposure_noun} {layout.exposure[0]!r} is held at its last value "
+            f"in {listing(map(layout.label, periods[is_held.any(axis=1)]))}, for "
             f"{counted(is_held.any(axis=0).sum(), 'unit')}. Pass it in future= if it will change.",
             DataWarning,
         )
@@ -174,32 +191,32 @@ def _offsets(
     return pd.DataFrame(np.vstack([earlier, known])).ffill().to_numpy()[len(earlier) :]
 
 
-def covariates_in(
-    problem: Columns, grid: Grid, periods: np.ndarray, origin: int, future: Any
+def _covariates(
+    scaling: Scaling, grid: Grid, periods: np.ndarray, origin: int, future: Any
 ) -> np.ndarray:
     """(covariate, period, unit) as they enter those periods, from the data and from `future`."""
-    layout = problem.layout
+    layout = scaling.layout
     known, dates = layout.covariates(grid, periods), periods - layout.covariate_lags[:, None]
     if future is not None and not (len(known) or layout.exposure):
         warn("future= has no effect, since the model has no covariates.", DataWarning)
     if future is None or not len(known):
         return known
-    supplied = problem.scaling.standardise(layout.read_future(future), layout.covariate_rows)
+    supplied = scaling.standardise(layout.read_future(future), layout.covariate_rows)
     places = supplied.units.get_indexer(grid.units)
-    _warn_of_unused(problem, future, supplied.units.difference(grid.units, sort=False), origin)
+    _warn_of_unused(scaling, future, supplied.units.difference(grid.units, sort=False), origin)
     given = np.where(places >= 0, layout.covariates(supplied, periods, 0)[..., places], np.nan)
-    _warn_of_too_late(problem, supplied, dates, origin, periods[-1])
+    _warn_of_too_late(scaling, supplied, dates, origin, periods[-1])
     differs = (np.abs(given - known) > 1e-6) & (dates <= origin)[..., None]
     if differs.any():
         raise DataError(
-            f"future contradicts the data: {_describe(problem, differs, dates, grid.units)}. "
+            f"future contradicts the data: {_describe(scaling, differs, dates, grid.units)}. "
             f"Keep only rows after {layout.label(origin)} in future."
         )
     return np.where(np.isnan(given), known, given)
 
 
-def _warn_of_unused(problem: Columns, future: Any, strangers: pd.Index, origin: int) -> None:
-    layout, future, unused = problem.layout, as_pandas(future, "future"), []
+def _warn_of_unused(scaling: Scaling, future: Any, strangers: pd.Index, origin: int) -> None:
+    layout, future, unused = scaling.layout, as_pandas(future, "future"), []
     if len(strangers):
         unused.append(
             f"{counted(len(strangers), 'unit')} that the data do not have ({listing(strangers)})"
@@ -216,10 +233,10 @@ def _warn_of_unused(problem: Columns, future: Any, strangers: pd.Index, origin: 
 
 
 def _warn_of_too_late(
-    problem: Columns, supplied: Grid, dates: np.ndarray, origin: int, end: int
+    scaling: Scaling, supplied: Grid, dates: np.ndarray, origin: int, end: int
 ) -> None:
     """Values whose lag takes them beyond the horizon; or any at all, if none is used."""
-    layout, periods = problem.layout, supplied.periods
+    layout, periods = scaling.layout, supplied.periods
     names = layout.variable_names[layout.covariate_rows]
     latest = np.array([[dates[layout.rows_of(name), -1].max()] for name in names])
     is_late = (periods > np.maximum(latest, origin)) & ~np.isnan(supplied.values).all(axis=2)
@@ -235,64 +252,20 @@ def _warn_of_too_late(
         )
 
 
-def _last_known(problem: Columns, grid: Grid, dates: np.ndarray) -> np.ndarray:
+def _last_known(scaling: Scaling, grid: Grid, dates: np.ndarray) -> np.ndarray:
     """Each covariate's latest value at its (covariate, period) dates, by unit."""
     rows = np.searchsorted(grid.periods, dates, side="right")
     values = np.pad(
-        grid.values[problem.layout.covariate_rows], ((0, 0), (1, 0), (0, 0)), constant_values=np.nan
+        grid.values[scaling.layout.covariate_rows], ((0, 0), (1, 0), (0, 0)), constant_values=np.nan
     )
     return np.array(
         [pd.DataFrame(own).ffill().to_numpy()[at] for own, at in zip(values, rows, strict=True)]
     )
 
 
-def _forecastable(
-    problem: Columns,
-    grid: Grid,
-    no_lags: np.ndarray,
-    is_missing: np.ndarray,
-    dates: np.ndarray,
-    origin: int,
-    lacking: Lacking,
-) -> np.ndarray:
-    """Which units have all that their forecast starts from. The others are named."""
-    layout, last = problem.layout, problem.layout.label(origin)
-    carries, is_excused = lacking.carries, (dates <= origin) | (not lacking.needs_future)
-    no_covariates = (is_missing & is_excused[..., None]).any(axis=(0, 1)) & ~no_lags
-    recently = f"in one of the {layout.lags} periods up to {last}"
-    no_start = f"no value of {layout.y!r} {f'in {last}' if layout.lags == 1 else recently}"
-    if carries:
-        no_start = f"no {layout.lags} values of {layout.y!r} in a row"
-    reasons = [
-        f"{counted(mask.sum(), 'unit')} with {why} ({listing(grid.units[mask])})"
-        for why, mask in {no_start: no_lags, "a lagged covariate missing": no_covariates}.items()
-        if mask.any()
-    ]
-    remedy = "" if carries else " absent='carry' forecasts such units from their last values."
-    usable = ~(no_lags | no_covariates)
-    if not usable.any():
-        raise DataError(f"No unit can be forecast. There are {'; '.join(reasons)}.{remedy}")
-    check_supplied(problem, is_missing & usable, dates, grid.units)
-    if reasons:
-        lacking.warn_once(f"There is no forecast for {'; '.join(reasons)}.{remedy}")
-    return usable
-
-
-def check_supplied(
-    problem: Columns, is_missing: np.ndarray, dates: np.ndarray, units: pd.Index
-) -> None:
-    """Name the (covariate, period, unit) cells that `future` must give."""
-    if is_missing.any():
-        raise DataError(
-            f"The forecast needs covariates that are missing: "
-            f"{_describe(problem, is_missing, dates, units)}. Pass them as future=, a long frame "
-            f"with the columns {problem.layout.unit!r}, {problem.layout.time!r} and the covariates."
-        )
-
-
-def _describe(problem: Columns, cells: np.ndarray, dates: np.ndarray, units: pd.Index) -> str:
+def _describe(scaling: Scaling, cells: np.ndarray, dates: np.ndarray, units: pd.Index) -> str:
     """Name the covariates, periods and units of the marked (covariate, period, unit) cells."""
-    layout = problem.layout
+    layout = scaling.layout
     names = np.array(layout.variable_names[layout.covariate_rows])[cells.any(axis=(1, 2))]
     times = map(layout.label, np.unique(dates[cells.any(axis=2)]))
     affected = units[cells.any(axis=(0, 1))]

@@ -7,9 +7,9 @@ import pandas as pd
 
 from bayesjax.data.labels import short
 from bayesjax.data.time.dates import on_the_clock
-from bayesjax.panel.forecasts.laws.categories import CategoryLaw
-from bayesjax.panel.forecasts.laws.law import Law
-from bayesjax.panel.forecasts.laws.sums import SumLaw
+from bayesjax.panel.laws.categories import CategoryLaw
+from bayesjax.panel.laws.law import Law
+from bayesjax.panel.laws.sums import SumLaw
 from bayesjax.results.axes import axes_or_new, plain
 from bayesjax.results.bands import shade
 

@@ -11,7 +11,7 @@ from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.approximation import Approximation, Context
 from bayesjax.panel.blocks.arrays import Cells, Data, Equations
-from bayesjax.panel.blocks.block import Block, Outlook, Row
+from bayesjax.panel.blocks.block import Block
 from bayesjax.panel.blocks.coefficients import Coefficients
 from bayesjax.panel.blocks.groups import Groups
 from bayesjax.panel.blocks.likelihoods.discrete import DiscreteLikelihood
@@ -85,10 +85,3 @@ class Assembly:
         return materialised(
             self.cells(draw, equations).residuals - linalg.dot(equations.w, effects)
         )
-
-    def outlook(self, draws: dict[str, np.ndarray], row: Row) -> Outlook:
-        """For one period of a forecast."""
-        outlook = Outlook()
-        for block in self.blocks:
-            outlook = block.forward(outlook, draws, row)
-        return outlook

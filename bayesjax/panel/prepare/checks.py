@@ -6,25 +6,23 @@ import numpy as np
 
 from bayesjax.data.rank import RANK_TOLERANCE, check_rank
 from bayesjax.errors import DataError, counted
+from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.sample import Sample, first_values
-from bayesjax.panel.prepare.stored_switches import Switches
 
 
 def check_identified(
     layout: Layout, switches: Switches, sample: Sample, is_checked: np.ndarray
 ) -> None:
     """Raise a DataError that names what is lacking. Shrunk regressors need no check."""
-    sample, common = (
-        replace(sample, x=sample.x[is_checked]),
-        np.array(layout.common_names, object)[is_checked].tolist(),
-    )
+    sample = replace(sample, x=sample.x[is_checked])
+    common = np.array(layout.common_names, object)[is_checked].tolist()
     if layout.groups is not None and (codes := layout.group_codes(sample.grid)) is not None:
         layout.groups.check(codes)
     _check_length(layout, switches, sample)
     observed = sample.observed
     is_still = layout.lags > 0 and (np.abs(sample.y - sample.x[0])[observed] < RANK_TOLERANCE).all()
-    if is_still and layout.discrete is None:
+    if is_still and switches.likelihood.has_variances:
         raise DataError(
             f"{layout.y!r} never changes within a unit, so there are no shocks to model, and each "
             "unit's forecast is its last value. Check that y names the right column."
@@ -51,14 +49,6 @@ def check_identified(
 
 def _lags(layout: Layout) -> list[str]:
     return layout.common_names[: layout.lags]
-
-
-def shared_by_all(layout: Layout, sample: Sample) -> list[str]:
-    """The varying regressors that differ between periods alone."""
-    w = np.ma.masked_where(np.broadcast_to(~sample.observed, sample.w.shape), sample.w)
-    spreads = (w.max(axis=2) - w.min(axis=2)).max(axis=1)
-    names = zip(layout.varying_names[1:], spreads[1:], strict=True)
-    return [name for name, spread in names if spread < RANK_TOLERANCE]
 
 
 def _check_not_absorbed(
@@ -108,7 +98,10 @@ def _check_length(layout: Layout, switches: Switches, sample: Sample) -> None:
     needed = 1 if pooled else len(sample.w) + 1 if switches.flat_effects else 2
     longest = int(sample.observed.sum(axis=0).max())
     if longest < needed:
-        simpler = ", or fit effects='pooled'" + " with variances='common'" * (not layout.discrete)
+        simpler = (
+            ", or fit effects='pooled'"
+            + " with variances='common'" * switches.likelihood.has_variances
+        )
         simpler *= longest > 0
         spacing = f", of which direct uses one in {layout.direct}" * (layout.direct > 1)
         raise DataError(

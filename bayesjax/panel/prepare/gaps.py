@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesjax.errors import DataError, counted, listing
+from bayesjax.numerics.types import Array
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.sample import (
     AFTER_GAP,
@@ -78,6 +79,14 @@ class Rows(NamedTuple):
     def is_missing(self) -> np.ndarray:
         """(T, N): where the sampler draws the outcome."""
         return self.has_equation & np.isnan(self.y)
+
+    def covariates(self, lags: int) -> np.ndarray:
+        """(covariate, T, N): the common ones, and then the varying ones."""
+        return np.concatenate([self.x[lags:], self.w[1:]])
+
+    def kept(self, values: Array) -> np.ndarray:
+        """(..., T, N) values as the kernels take them, with zeros where there is no equation."""
+        return np.ascontiguousarray(np.nan_to_num(values) * self.has_equation)
 
     def check_restarts(self, layout: Layout, sample: Sample) -> None:
         """Refuse a panel in which many units go on after a gap that is too long to be drawn."""

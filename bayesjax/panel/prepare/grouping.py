@@ -1,4 +1,4 @@
-"""Each unit's group: how it is read and checked, and the groups' arrays for the kernels."""
+"""Each unit's group: how it is read and checked."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -10,7 +10,6 @@ import pandas as pd
 from bayesjax.data.frames import as_frame, factorize_labels
 from bayesjax.data.grid import Grid
 from bayesjax.errors import DataError, DataWarning, counted, listing, warn
-from bayesjax.panel.blocks.arrays import Equations
 
 
 @dataclass(frozen=True)
@@ -78,25 +77,6 @@ class Grouping:
                 f"Every unit has a {self.column!r} of its own, so the groups' effects are the "
                 "units'. Leave groups out."
             )
-
-
-def summed(values: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray:
-    """(..., N) -> (..., G)."""
-    rows = [np.bincount(codes, own, count) for own in values.reshape(-1, len(codes))]
-    return np.reshape(rows, (*values.shape[:-1], count))
-
-
-def means(equations: Equations, count: int) -> Equations:
-    """For `Data.by_group`."""
-    codes = np.asarray(equations.groups)
-    x, w, sizes = (summed(np.asarray(own), codes, count) for own in equations[1:4])
-    return Equations(
-        0 * sizes,
-        x / np.maximum(sizes, 1),
-        w / np.maximum(sizes, 1),
-        1.0 * (sizes > 0),
-        equations.periods,
-    )
 
 
 def _is_given(column: pd.Series) -> pd.Series:

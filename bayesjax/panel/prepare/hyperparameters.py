@@ -7,16 +7,14 @@ import numpy as np
 from bayesjax.errors import DataError, listing, suggestion
 from bayesjax.panel.blocks.arrays import Hyperparameters
 from bayesjax.panel.mixtures.arrays import MixturePrior
-from bayesjax.panel.prepare import widening
-from bayesjax.panel.prepare.knots import Knots
+from bayesjax.panel.prepare.conditioning import Conditioning
+from bayesjax.panel.prepare.design import Design
 from bayesjax.panel.prepare.sample import Sample
-from bayesjax.panel.prepare.scaling import Scaling, winsorised
-from bayesjax.panel.prepare.stored_switches import Switches
-from bayesjax.panel.priors import Priors
+from bayesjax.panel.prepare.scaling import winsorised
 
 LAG_MEAN, LAG_SD, COVARIATE_SD = 0.5, 1.0, 5.0
 # Relative to the residuals' standard deviation.
-CONDITION_SLOPE_SD, DRIFT_SD, RIDGE_SCALE = 0.3, 0.5, 0.6
+CONDITION_SLOPE_SD, DRIFT_SD = 0.3, 0.5
 # A few periods cannot tell how large period shocks are, so the prior of their variance (as a
 # share of the residual variance) is nearly uniform in logs above a small floor.
 PERIOD_SHAPE, PERIOD_SCALE = 0.25, 0.005
@@ -72,33 +70,25 @@ def _within_variance(sample: Sample, values: np.ndarray) -> float:
 
 
 def hyperparameters(
-    priors: Priors,
-    switches: Switches,
-    sample: Sample,
-    scaling: Scaling,
-    pooled: Pooled,
-    levels: np.ndarray,
-    knots: Knots | None,
-    collinearity: np.ndarray,
+    design: Design, pooled: Pooled, conditioning: Conditioning | None
 ) -> Hyperparameters:
-    """All priors' constants, in standard units. `collinearity` widens those of beta."""
-    is_lag = np.arange(len(sample.x)) < scaling.layout.lags
+    """All priors' constants, in standard units."""
+    priors, switches, sample = design.specification.priors, design.switches, design.sample
+    is_lag = np.arange(len(sample.x)) < design.layout.lags
     beta_mean = LAG_MEAN * (is_lag & (np.arange(len(is_lag)) == 0))
-    beta_sd = np.where(is_lag | priors.paper, LAG_SD, COVARIATE_SD * collinearity)
-    typical, between, centre, slope = (
-        pooled.shock_variance,
-        pooled.variance,
-        pooled.effects,
-        CONDITION_SLOPE_SD,
-    )
+    beta_sd = np.where(is_lag | priors.paper, LAG_SD, COVARIATE_SD * design.collinearity)
     if priors.paper:
-        (typical, between), centre, slope = _paper_variances(sample, pooled), 0 * centre, 1.0
+        typical, between = _paper_variances(sample, pooled)
+        centre, slope = 0 * pooled.effects, 1.0
+    else:
+        typical, between = pooled.shock_variance, pooled.variance
+        centre, slope = pooled.effects, CONDITION_SLOPE_SD
     spread = np.full(len(sample.w), priors.effect_scale * between**0.5)
 
     def mixture_prior(
         conditional: bool, centre: Any, sd: Any, slope_sd: Any, scale: Any
     ) -> MixturePrior:
-        used = knots if conditional else None
+        used = conditioning.knots if conditioning and conditional else None
         slopes = len(used.points) if used else 0
         return MixturePrior(
             mean=np.column_stack([centre, *[0 * centre] * slopes]),
@@ -114,13 +104,13 @@ def hyperparameters(
             mean=np.column_stack([effects.mean, 0 * centre]),
             sd=np.column_stack([effects.sd, spread]),
         )
-    set_beta_priors(priors, scaling, beta_mean, beta_sd)
+    set_beta_priors(design, beta_mean, beta_sd)
 
     # The likelihood cannot tell the effect of a period that no equation explains.
     is_free = np.isin(sample.periods, sample.outcome_periods)
     is_free[0] = False
     gaps = np.diff(sample.periods).astype(float)
-    drift_sd = widening.drift_sd(DRIFT_SD * pooled.shock_variance**0.5, np.diff(levels) / gaps)
+    usual_drift = DRIFT_SD * pooled.shock_variance**0.5
     return Hyperparameters(
         beta_mean=beta_mean,
         beta_sd=beta_sd / (typical**0.5 if switches.beta_scales_with_sigma2 else 1),
@@ -139,34 +129,25 @@ def hyperparameters(
         ]),
         inverse_gamma=np.array([20.0, pooled.shock_variance]),
         df=np.array([2.0, 0.1]),
-        drift_sd=np.array(drift_sd),
+        drift_sd=np.array(drift_sd(usual_drift, np.diff(design.levels) / gaps)),
         period_variance=np.array([PERIOD_SHAPE, PERIOD_SCALE * pooled.shock_variance]),
         period_gaps=gaps,
-        period_anchors=levels,
+        period_anchors=design.levels,
         period_is_free=is_free,
     )  # fmt: skip
 
 
-def with_free_slopes(hyper: Hyperparameters, sds: np.ndarray) -> Hyperparameters:
-    """With at least these prior sds on the intercept's slopes in the conditioning variables.
+def drift_sd(usual: float, steps: np.ndarray) -> float:
+    """The prior sd of the period effects' drift, given first estimates of their steps.
 
-    In a panel that has run for long, the slope on the first outcome is nearly 1 - beta. A prior
-    that holds it near zero pushes beta toward one.
+    It is max(usual, sqrt(m^2 - se^2)), where m is the mean step and se its standard error. Under a
+    prior that is too tight for a steady trend, the steps count as shocks and forecasts are flat.
     """
-    sd = np.array(hyper.effects.sd)
-    slopes = np.s_[0, 1 : 1 + len(sds)]
-    sd[slopes] = np.maximum(sd[slopes], sds)
-    return hyper._replace(effects=hyper.effects._replace(sd=sd))
-
-
-def without_covariates(hyper: Hyperparameters) -> Hyperparameters:
-    """With a smaller scale for the intercepts, given the first outcome.
-
-    With only its own lags to go by, a short panel trades beta against that scale along a ridge. In
-    a stationary one the scale is at most sqrt((1 - beta) / (1 + beta)) times the shocks', so the
-    usual prior would pull a high persistence down.
-    """
-    return hyper._replace(effects=hyper.effects._replace(scale=RIDGE_SCALE * hyper.effects.scale))
+    steps = steps[np.isfinite(steps)]
+    if len(steps) < 2:
+        return usual
+    signal = steps.mean() ** 2 - steps.var(ddof=1) / len(steps)
+    return float(np.sqrt(max(usual**2, signal)))
 
 
 def _paper_variances(sample: Sample, pooled: Pooled) -> tuple[float, float]:
@@ -178,14 +159,14 @@ def _paper_variances(sample: Sample, pooled: Pooled) -> tuple[float, float]:
     return within or pooled.variance, between or pooled.variance
 
 
-def set_beta_priors(priors: Priors, scaling: Scaling, mean: np.ndarray, sd: np.ndarray) -> None:
+def set_beta_priors(design: Design, mean: np.ndarray, sd: np.ndarray) -> None:
     """Put the user's own in their places, in standard units."""
-    names = scaling.layout.common_names
-    for name, prior in priors.beta.items():
+    names = design.layout.common_names
+    for name, prior in design.specification.priors.beta.items():
         if name not in names:
             raise ValueError(
                 f"Priors.beta names {name!r}, but the common coefficients are "
                 f"{listing(map(repr, names), 12)}.{suggestion(name, names)}"
             )
         place = names.index(name)
-        mean[place], sd[place] = np.divide(prior, scaling.beta_units[place])
+        mean[place], sd[place] = np.divide(prior, design.scaling.beta_units[place])

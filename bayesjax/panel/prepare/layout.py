@@ -2,28 +2,30 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayesjax.data.frames import REGRESSOR_COPIES, Covariate, as_frame
 from bayesjax.data.grid import Grid
+from bayesjax.data.keys import UNIT_JOINT, key_name
 from bayesjax.data.memory import check_memory
 from bayesjax.data.time.calendar import Calendar
-from bayesjax.errors import DataError, check_count, counted, listing, suggestion
-from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
+from bayesjax.errors import DataError, counted, listing, suggestion
 from bayesjax.panel.prepare.grouping import Grouping
-from bayesjax.panel.prepare.outcome import Outcome
+from bayesjax.panel.specification import Specification
+
+if TYPE_CHECKING:
+    from bayesjax.panel.families.family import Family
 
 INTERCEPT = "intercept"
-CovariateLag = int | Mapping[Hashable, int | Sequence[int]]
 
 
 @dataclass(frozen=True)
 class Layout:
     """A grid's variables are y, the common, varying and conditioning regressors, and any group and
-    offset.
+    log exposure.
 
     A covariate with several lags is listed once for each.
     """
@@ -37,70 +39,89 @@ class Layout:
     conditioning: tuple[Covariate, ...]
     lags: int
     covariate_lag: int | tuple[int, ...]  # for all, or for each common and varying covariate
+    family: "Family"
     predetermined: tuple[Hashable, ...] = ()
-    outcome: Outcome | None = None  # None where y is modelled as it is
     # A direct model's period k is the calendar's period k * direct + phase.
     direct: int = 1
     phase: int = 0
     groups: Grouping | None = None
 
     @classmethod
-    def of(
-        cls,
-        data: Any,
-        keys: tuple[Hashable, Hashable, Hashable],
-        covariates: tuple[Sequence[Hashable], Sequence[Hashable], Sequence[Hashable]],
-        lags: int,
-        covariate_lag: CovariateLag,
-        predetermined: tuple[Hashable, ...] = (),
-    ) -> "Layout":
-        """From the columns (y, unit, time) and (common, varying, conditioning)."""
-        (y, unit, time), (common, varying, conditioning) = keys, covariates
+    def of(cls, data: Any, given: Specification, family: "Family") -> "Layout":
+        """With the covariates coded, and the calendar read, from these data."""
+        keys = (given.y, given.unit, given.time)
+        covariates = [*given.common, *given.varying]
         if len(set(keys)) < len(keys):
             raise DataError(f"y, unit and time must be three different columns, not {keys}.")
-        regressors = pd.Index([y, *common, *varying], tupleize_cols=False)
+        regressors = pd.Index([given.y, *covariates], tupleize_cols=False)
         if regressors.has_duplicates:
             raise DataError(
                 f"{listing(map(repr, regressors[regressors.duplicated()]))} is listed twice "
                 "among y, common and varying. List it once; `lags` adds the lags of y."
             )
-        frame = as_frame(data, [*keys, *common, *varying, *conditioning])
-        coded = [
-            tuple(Covariate(y) if name == y else Covariate.of(frame[name]) for name in names)
-            for names in covariates
-        ]
-        calendar = Calendar.of(frame[time], frame[unit])
-        if lags > (periods := frame[time].nunique()):
+        frame = as_frame(data, [*keys, *covariates, *given.conditioning])
+        columns = dict.fromkeys([*covariates, *given.conditioning])
+        coded = {name: Covariate.of(frame[name]) for name in columns if name != given.y}
+        calendar = Calendar.of(frame[given.time], frame[given.unit])
+        if given.lags > (periods := frame[given.time].nunique()):
             raise DataError(
-                f"There are too few periods for lags={lags}: {time!r} has {periods}. Use fewer."
+                f"There are too few periods for lags={given.lags}: {given.time!r} has {periods}. "
+                "Use fewer."
             )
-        by_column = _lags_by_column(covariate_lag, [*common, *varying])
-        coded[:2] = (tuple(c for c in own for _ in by_column[c.column]) for own in coded[:2])
-        size = lags + len(_names(coded[0] + coded[1]))
-        if size > 1:
+        _check_covariates("predetermined", given.predetermined, covariates)
+        lags_of, usual_lag = _lags_by_column(given)
+        each_lag = tuple(lag for name in covariates for lag in lags_of[name])
+        layout = cls(
+            *keys,
+            calendar,
+            tuple(coded[name] for name in given.common for _ in lags_of[name]),
+            tuple(coded[name] for name in given.varying for _ in lags_of[name]),
+            tuple(coded.get(name, Covariate(name)) for name in given.conditioning),
+            given.lags,
+            each_lag if len(set(each_lag)) > 1 else max(each_lag, default=usual_lag),
+            family,
+            tuple(dict.fromkeys(given.predetermined)),
+        )
+        layout._check_regressors(len(frame))
+        if given.groups is not None:
+            if (name := key_name(given.groups, UNIT_JOINT, data)) in keys:
+                raise DataError(f"groups must be a column of its own, and not {name!r}.")
+            layout = replace(layout, groups=Grouping(name).including(data))
+        if given.direct == 1:
+            return layout
+        return replace(layout, direct=given.direct, phase=layout.last_outcome(data) % given.direct)
+
+    def _check_regressors(self, rows: int) -> None:
+        others = len(self.covariate_lags)
+        if self.lags + others > 1:
             check_memory(
-                8.0 * REGRESSOR_COPIES * size * len(frame),
-                f"A model with lags={lags} and {counted(size - lags, 'other regressor')}",
+                8.0 * REGRESSOR_COPIES * (self.lags + others) * rows,
+                f"A model with lags={self.lags} and {counted(others, 'other regressor')}",
                 "Use fewer lags or covariates.",
             )
-        _check_covariates("predetermined", predetermined, [*common, *varying])
-        each = tuple(lag for own in by_column.values() for lag in own)
-        usual = 1 if isinstance(covariate_lag, Mapping) else int(covariate_lag)
-        delays = each if len(set(each)) > 1 else max(each, default=usual)
-        layout = cls(
-            y, unit, time, calendar, coded[0], coded[1], coded[2], lags, delays, predetermined
-        )
-        names = pd.Index(layout.common_names + layout.varying_names)
+        names = pd.Index(self.common_names + self.varying_names)
         if names.has_duplicates:
             raise DataError(
                 f"Two coefficients would be named {names[names.duplicated()][0]!r}. Rename that "
                 "column; the intercept and the lags of y are added for you."
             )
-        return layout
 
-    def with_outcome(self, outcome: Outcome) -> "Layout":
-        """The same columns, with y on this scale."""
-        return replace(self, outcome=None if outcome == Outcome() else outcome)
+    def of_family(self, family: "Family") -> "Layout":
+        """The same columns, for another kind of outcome."""
+        if family.exposure is not None and family.exposure in (self.y, self.unit, self.time):
+            raise DataError(
+                f"The {family.exposure_noun} must be a column of its own, and not "
+                f"{family.exposure!r}."
+            )
+        return replace(self, family=family)
+
+    def check_phase(self, data: Any, subject: str, remedy: str) -> None:
+        """Refuse further data that end in a period which a direct model skips."""
+        if self.direct > 1 and (last := self.last_outcome(data)) % self.direct != self.phase:
+            raise DataError(
+                f"{subject} in {self.calendar.label(last)}, which is not among the periods of this "
+                f"direct model ({self.label(0)}, {self.label(1)} and so on). {remedy}"
+            )
 
     def with_groups_of(self, data: Any) -> "Layout":
         """The same, knowing the groups of these data too."""
@@ -111,12 +132,6 @@ class Layout:
         if self.groups is None:
             return None
         return np.fmax.reduce(grid.values[self.conditioning_rows.stop], axis=0).astype(np.int32)
-
-    def in_steps_of(self, direct: int, data: Any) -> "Layout":
-        """With only every `direct`-th period, counted back from the last outcome."""
-        if direct == 1:
-            return self
-        return replace(self, direct=direct, phase=self.last_outcome(data) % direct)
 
     def last_outcome(self, data: Any) -> int:
         """The calendar's last period in which some unit has a value of y."""
@@ -142,23 +157,14 @@ class Layout:
         return horizon // self.direct
 
     @property
-    def scale(self) -> Outcome:
-        """How y is transformed and bounded, if at all."""
-        return self.outcome or Outcome()
-
-    @property
-    def discrete(self) -> DiscreteOutcome | None:
-        """None for a continuous outcome."""
-        return self.outcome if isinstance(self.outcome, DiscreteOutcome) else None
-
-    @property
     def exposure(self) -> list[Hashable]:
         """Its column, if there is one."""
-        return (
-            []
-            if self.discrete is None or self.discrete.exposure is None
-            else [self.discrete.exposure]
-        )
+        return [] if self.family.exposure is None else [self.family.exposure]
+
+    @property
+    def outcome_label(self) -> str:
+        """What is modelled, such as 'log(sales)'."""
+        return self.family.label(self.y)
 
     @property
     def covariate_columns(self) -> list[Hashable]:
@@ -179,9 +185,8 @@ class Layout:
     @property
     def common_names(self) -> list[str]:
         """The names of beta's entries."""
-        return [f"{self.y}.L{lag + 1}" for lag in range(self.lags)] + self._lagged_names[
-            : self.common_rows.stop - 1
-        ]
+        lags = [f"{self.y}.L{lag + 1}" for lag in range(self.lags)]
+        return lags + self._lagged_names[: self.common_rows.stop - 1]
 
     @property
     def varying_names(self) -> list[str]:
@@ -194,17 +199,6 @@ class Layout:
         is_repeated = pd.Index(names).duplicated(False)
         rows = zip(names, self.covariate_lags, is_repeated, strict=True)
         return [f"{name}.L{lag}" if repeats else name for name, lag, repeats in rows]
-
-    def timing(self) -> list[str]:
-        """A sentence for each lag, with the covariates that enter at it."""
-        columns: dict[int, dict[Hashable, None]] = {}
-        for column, lag in zip(self.covariate_columns, self.covariate_lags, strict=True):
-            columns.setdefault(int(lag), {})[column] = None
-        when = {0: "In the outcome's own period"}
-        return [
-            f"{when.get(lag, 'Lagged by ' + counted(lag, 'period'))}: {listing(names, 12)}."
-            for lag, names in sorted(columns.items())
-        ]
 
     def rows_of(self, name: str) -> np.ndarray:
         """Which of the `covariate_rows` hold this regressor, at any lag."""
@@ -241,30 +235,32 @@ class Layout:
         """All of the model's variables, with y on the model's scale."""
         covariates = (Covariate(self.y), *self.common, *self.varying, *self.conditioning)
         grid = self._read(data, covariates, "data", bool(self.exposure), self.groups)
-        return (
-            grid
-            if self.groups is None
-            else self.groups.completed(grid, self.conditioning_rows.stop)
-        )
+        return self.with_whole_groups(grid)
+
+    def with_whole_groups(self, grid: Grid) -> Grid:
+        """With each unit's one group in all of its periods."""
+        if self.groups is None:
+            return grid
+        return self.groups.completed(grid, self.conditioning_rows.stop)
 
     def read_future(self, future: Any) -> Grid:
         """The common and varying covariates alone."""
         return self._read(future, self.common + self.varying, "future")
 
-    def read_future_offsets(self, future: Any) -> Grid:
-        """The offset alone."""
-        return self._read(future, (), "future", has_offset=True)
+    def read_future_exposures(self, future: Any) -> Grid:
+        """The log exposure alone."""
+        return self._read(future, (), "future", has_exposure=True)
 
-    def offsets(self, grid: Grid, periods: np.ndarray) -> np.ndarray:
-        """(period, unit): the log of the relative exposure."""
+    def log_exposures(self, grid: Grid, periods: np.ndarray) -> np.ndarray:
+        """(period, unit), relative to the usual one."""
         return grid.at(periods)[-1] if self.exposure else np.zeros((len(periods), len(grid.units)))
 
     def lagged_outcomes(self, grid: Grid, periods: np.ndarray) -> np.ndarray:
         """(lag, period, unit). A lag is looked up by its period, so it never crosses a gap.
 
-        A discrete outcome's lags are the unit's last observed ones instead.
+        Where the family draws no missing outcome, they are the unit's last observed ones instead.
         """
-        if self.discrete is not None:
+        if not self.family.draws_gaps:
             y, before = grid.values[0], np.searchsorted(grid.periods, periods)
             in_order = np.take_along_axis(y, np.argsort(np.isnan(y), axis=0, kind="stable"), axis=0)
             counts = np.pad(np.cumsum(~np.isnan(y), axis=0), ((1, 0), (0, 0)))[before]
@@ -293,24 +289,24 @@ class Layout:
         data: Any,
         covariates: tuple[Covariate, ...],
         name: str,
-        has_offset: bool = False,
+        has_exposure: bool = False,
         groups: Grouping | None = None,
     ) -> Grid:
-        columns = [own.column for own in covariates] + self.exposure * has_offset
+        columns = [own.column for own in covariates] + self.exposure * has_exposure
         columns += [] if groups is None else [groups.column]
         frame = as_frame(data, [self.unit, self.time, *columns], name)
         is_used = True
         if self.direct > 1:
             is_used = self.calendar.locate(frame[self.time]) % self.direct == self.phase
         parts = [
-            self.scale.read(frame, self.y, is_used)[None]
+            self.family.read(frame, self.y, is_used)[None]
             if own.column == self.y
             else own.encode(frame)
             for own in covariates
         ]
         parts += [] if groups is None else [groups.codes(frame)[None]]
-        if has_offset and self.discrete is not None:
-            parts.append(self.discrete.offsets(frame)[None])
+        if has_exposure:
+            parts.append(self.family.log_exposures(frame)[None])
         values = np.concatenate(parts)
         grid = Grid.of(frame, self.unit, self.time, self.calendar, values)
         if self.direct == 1:
@@ -324,26 +320,13 @@ class Layout:
         return Grid(grid.units, periods[kept], grid.values[:, kept], grid.has_row[kept])
 
 
-def _lags_by_column(lag: CovariateLag, columns: list[Hashable]) -> dict[Hashable, list[int]]:
-    """Those that a mapping omits have a lag of one."""
-    if not isinstance(lag, Mapping):
-        if pd.api.types.is_list_like(lag):
-            raise ValueError(
-                f"For several lags, name the covariate: covariate_lag={{'w': {lag!r}}}."
-            )
-        check_count("covariate_lag", lag, 0)
-        return {name: [int(lag)] for name in columns}
-    _check_covariates("covariate_lag", list(lag), columns)
-    found: dict[Hashable, list[int]] = {}
-    for name in columns:
-        given: Any = lag.get(name, 1)
-        lags = list(given) if pd.api.types.is_list_like(given) else [given]
-        for own in lags:
-            check_count(f"covariate_lag[{name!r}]", own, 0)
-        if not lags or len(set(lags)) < len(lags):
-            raise ValueError(f"covariate_lag[{name!r}] must list some lags, each once, not {lags}.")
-        found[name] = [int(own) for own in lags]
-    return found
+def _lags_by_column(given: Specification) -> tuple[dict[Hashable, Any], int]:
+    """Each covariate's lags, and the lag of those that a mapping omits."""
+    columns = [*given.common, *given.varying]
+    if not isinstance(given.covariate_lag, Mapping):
+        return dict.fromkeys(columns, (given.covariate_lag,)), given.covariate_lag
+    _check_covariates("covariate_lag", list(given.covariate_lag), columns)
+    return {name: given.covariate_lag.get(name, (1,)) for name in columns}, 1
 
 
 def _check_covariates(argument: str, names: Sequence[Hashable], known: list[Hashable]) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 from bayesjax.data.grid import Grid
 from bayesjax.data.rank import RANK_TOLERANCE
 from bayesjax.errors import DataError, counted, listing
+from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.prepare.layout import Layout
-from bayesjax.panel.prepare.stored_switches import Switches
 
 NO_EQUATION = "with too few rows for an equation, which can still be forecast"
 AFTER_GAP, NO_COVARIATE = "after a gap, used only as lags", "with a covariate missing"
@@ -96,6 +96,13 @@ def first_values(values: np.ndarray) -> np.ndarray:
     """Each unit's earliest value of (variable, period, unit) values."""
     first = (~np.isnan(values)).argmax(axis=1)
     return np.take_along_axis(values, first[:, None], axis=1)[:, 0]
+
+
+def summarised(paths: np.ndarray) -> np.ndarray:
+    """The first value, last value and mean of (covariate, period, unit) paths."""
+    counts = np.sum(~np.isnan(paths), axis=1)
+    mean = np.nansum(paths, axis=1) / np.where(counts > 0, counts, np.nan)
+    return np.array([first_values(paths), first_values(paths[:, ::-1]), mean])
 
 
 def _unusable_units(

@@ -1,6 +1,7 @@
 """Standardisation, so that shifting or rescaling a column changes only the units of the answer."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from bayesjax.panel.prepare.layout import Layout
 WILD = 5.0
 # A spread this small beside the values themselves is rounding error.
 ROUNDING = 1e-13
+DIGITS = 12
 LARGE_CHANGE = 0.999  # as a quantile
 
 
@@ -34,6 +36,11 @@ def centre_and_scale(values: np.ndarray) -> tuple[float, float]:
     values = winsorised(values)
     centre, scale = float(np.nanmean(values)), float(np.nanstd(values))
     return centre, scale if scale > ROUNDING * abs(centre) else 0.0
+
+
+def rounded(values: np.ndarray) -> np.ndarray:
+    """To the digits that survive standardising there and back."""
+    return values.round(DIGITS - int(np.ceil(np.log10(np.nanmax(abs(values))))))
 
 
 def large_change_and_span(y: np.ndarray) -> tuple[float, np.ndarray]:
@@ -74,12 +81,7 @@ class Scaling:
             if scales[row] == 0:
                 remedy = "Remove it." if row else "There is nothing to forecast."
                 raise DataError(f"{layout.variable_names[row]!r} is constant or empty. {remedy}")
-        if layout.discrete is not None:  # The index has a scale of its own.
-            scales[0] = 1.0
-        elif time_effects:
-            y = winsorised(grid.values[0, ~np.isnan(grid.values[0]).all(axis=1)]) - centres[0]
-            within = centre_and_scale(y - period_levels(y)[:, None])[1]
-            scales[0] = max(within, 1e-6 * scales[0])
+        scales[0] = layout.family.unit_of_y(grid.values[0] - centres[0], scales[0], time_effects)
         centres[0] *= centre_y or time_effects
         return cls(layout, centres, scales)
 
@@ -92,16 +94,15 @@ class Scaling:
         """Values of y in the data's units."""
         return self.centres[0] + self.scales[0] * standardised
 
-    def index(self, standardised: np.ndarray) -> np.ndarray:
-        """Period effects in the units of what the equations explain."""
-        return standardised if self.layout.discrete is not None else self.outcome(standardised)
-
     def observed(self, grid: Grid, periods: np.ndarray) -> np.ndarray:
         """(period, unit): a standardised grid's outcomes as the data had them, in numbers."""
-        levels, discrete = self.outcome(grid.at(periods)[0]), self.layout.discrete
-        if discrete is None:
-            return self.layout.scale.observed(levels)
-        return discrete.valued(discrete.whole(levels, self.layout.offsets(grid, periods)))
+        levels = self.outcome(grid.at(periods)[0])
+        return self.layout.family.observed(levels, self.layout.log_exposures(grid, periods))
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """The outcome's lower and upper one, standardised, or infinite."""
+        return (self.layout.family.bounds - self.centres[0]) / self.scales[0]
 
     @property
     def beta_units(self) -> np.ndarray:
@@ -118,14 +119,10 @@ class Scaling:
         return self.scales[0] * matrix
 
     def effect_offsets(self, beta: np.ndarray, time_effects: bool) -> np.ndarray:
-        """What centring took out of lambda, shaped (..., d), for standardised beta (..., p).
-
-        Period effects carry the level of y themselves.
-        """
-        level = of_lags = 0.0 if time_effects else self.centres[0]
-        if (discrete := self.layout.discrete) is not None:
-            level, of_lags = -np.log(discrete.usual_exposure), self.centres[0]
-        centres = np.append([of_lags] * self.layout.lags, self.centres[self.layout.common_rows])
+        """What centring took out of lambda, shaped (..., d), for standardised beta (..., p)."""
+        origins = self.layout.family.origins(self.centres[0], time_effects)
+        of_lags = [origins.lags] * self.layout.lags
+        centres = np.append(of_lags, self.centres[self.layout.common_rows])
         offsets = np.zeros((*beta.shape[:-1], len(self.effect_units)))
-        offsets[..., 0] = level - (beta * self.beta_units) @ centres
+        offsets[..., 0] = origins.intercept - (beta * self.beta_units) @ centres
         return offsets

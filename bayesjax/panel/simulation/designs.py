@@ -9,12 +9,12 @@ from scipy.special import roots_genlaguerre, softmax
 
 from bayesjax.data.memory import check_simulation
 from bayesjax.errors import check_choice, check_count, check_finite, check_positive
-from bayesjax.panel.discrete import Family
 from bayesjax.panel.forecasts.forecast import Forecast
-from bayesjax.panel.forecasts.laws.law import Law
-from bayesjax.panel.forecasts.laws.predictive import Predictive
+from bayesjax.panel.laws.law import Law
+from bayesjax.panel.laws.predictive import Predictive
 from bayesjax.panel.simulation import discrete_designs
 from bayesjax.panel.simulation.discrete_designs import DISCRETE_DESIGNS
+from bayesjax.panel.specification import FamilyArgument
 
 PERSISTENCE = 0.8
 BASELINE_VARIANCE = 0.25
@@ -51,7 +51,7 @@ class Simulation:
     data: pd.DataFrame
     actual: pd.Series
     oracle: Forecast
-    family: Family | None = None
+    family: FamilyArgument | None = None
 
 
 def simulate(
@@ -98,7 +98,7 @@ def simulate(
             raise ValueError(f"The {design} design has no sigma2. Leave that out.")
         own = DISCRETE_DESIGNS[design]
         drawn = discrete_designs.simulate(own, np.array(BASELINE["skewed"]), beta, shape, rng)
-        return _framed(*drawn, {}, own.family)
+        return _framed(*drawn, {}, own.argument)
 
     # In every other design a unit's coefficients are one scalar, times a known loading per period.
     if design == "general":
@@ -135,7 +135,7 @@ def simulate(
 
 
 def _framed(
-    y: np.ndarray, oracle: Law, covariates: dict[str, np.ndarray], family: Family | None
+    y: np.ndarray, oracle: Law, covariates: dict[str, np.ndarray], family: FamilyArgument | None
 ) -> Simulation:
     """The last period of y is held out."""
     units = pd.Index(np.arange(y.shape[1]), name="unit")

@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from bayesjax.panel.blocks.likelihoods.discrete import DiscreteLikelihood, Recent
-from bayesjax.panel.discrete import Binary, Count, Family, Ordinal
-from bayesjax.panel.families.categories import Categories
-from bayesjax.panel.families.counts import Counts
-from bayesjax.panel.forecasts.laws.categories import CategoryLaw
-from bayesjax.panel.forecasts.laws.counts import CountLaw
-from bayesjax.panel.forecasts.laws.law import Law
-from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
+from bayesjax.panel.blocks.likelihoods.discrete import Given
+from bayesjax.panel.families.categories import Binary, Categorical, Ordinal
+from bayesjax.panel.families.counts import Count, Counted
+from bayesjax.panel.families.discrete import Discrete
+from bayesjax.panel.laws.categories import Labels
+from bayesjax.panel.laws.law import Law
+from bayesjax.panel.specification import FamilyArgument, Specification
 
 GRID = np.linspace(-5, 7, 241)
 ORACLE_COMPONENTS = 400
@@ -25,23 +24,27 @@ ORACLE_COMPONENTS = 400
 class DiscreteDesign(NamedTuple):
     """What sets a design apart."""
 
-    family: Family
-    law: DiscreteLikelihood
-    parameters: tuple[float, ...]  # the law's own
+    argument: FamilyArgument
+    family: Discrete
+    parameters: tuple[float, ...]  # the likelihood's own
     first_index: float  # that of the first outcome, before a standard normal is added
     intercept: float
     first_slope: float
     effect_sd: float
 
 
+def _logit(count: int) -> Categorical:
+    return Categorical(
+        Labels(tuple(range(count)), tuple(map(float, range(count)))), "logit", count == 2
+    )
+
+
 DISCRETE_DESIGNS = {
-    "binary": DiscreteDesign(Binary(), Categories(False, "logit", 2), (), 0, -1, 1, 1),
+    "binary": DiscreteDesign(Binary(), _logit(2), (), 0, -1, 1, 1),
     # The cut points are 0, 2 and 4.
-    "ordinal": DiscreteDesign(
-        Ordinal(), Categories(False, "logit", 4), (np.log(2),) * 2, 2, 0, 0.5, 1
-    ),
+    "ordinal": DiscreteDesign(Ordinal(), _logit(4), (np.log(2),) * 2, 2, 0, 0.5, 1),
     # The size is 5.
-    "count": DiscreteDesign(Count(), Counts(False, True, False), (np.log(5),), 1, 0, 0.1, 0.25),
+    "count": DiscreteDesign(Count(), Counted(None, 1, True, False), (np.log(5),), 1, 0, 0.1, 0.25),
 }
 
 
@@ -57,23 +60,21 @@ def simulate(
     `mixture` has the weights, means and variances of the effects' components.
     """
     (periods, units), (weights, means, variances) = shape, mixture
-    count = design.law.count if isinstance(design.law, Categories) else 0
-    outcome = DiscreteOutcome(labels=tuple(range(count)), values=tuple(map(float, range(count))))
+    likelihood = design.family.likelihood(Specification("y", "unit", "time"))
 
     def ahead(index: np.ndarray) -> np.ndarray:
-        own = np.array([design.parameters])
-        return design.law.ahead(own, np.atleast_2d(index), Recent(np.zeros(1), np.zeros(1)))
+        return likelihood.ahead(np.array([design.parameters]), np.atleast_2d(index), Given())
 
     def law(index: np.ndarray) -> Law:
-        return CategoryLaw(ahead(index).mean(axis=1), outcome) if count else CountLaw(ahead(index))
+        return design.family.law(ahead(index))
 
     components = rng.choice(len(weights), units, p=weights)
     effects = design.effect_sd * rng.normal(means[components], np.sqrt(variances[components]))
-    y, known = [design.law.simulate(rng, ahead(design.first_index + rng.normal(size=units)))[0]], []
+    y, known = [likelihood.simulate(rng, ahead(design.first_index + rng.normal(size=units)))[0]], []
     for _ in range(periods):
-        first, lag = (outcome.level(y[t], 0.0) for t in (0, -1))
+        first, lag = (design.family.level(y[t], 0.0) for t in (0, -1))
         known.append(design.intercept + design.first_slope * first + beta * lag)
-        y.append(design.law.simulate(rng, ahead(known[-1] + effects))[0])
+        y.append(likelihood.simulate(rng, ahead(known[-1] + effects))[0])
 
     densities = np.exp(-((GRID[:, None] - means) ** 2) / variances / 2) / np.sqrt(
         2 * np.pi * variances

@@ -14,8 +14,8 @@ from bayesjax.mcmc.draws import Settings
 from bayesjax.montecarlo import Study
 from bayesjax.panel.forecasts.comparison import equal_accuracy_test
 from bayesjax.panel.forecasts.forecast import Forecast
-from bayesjax.panel.forecasts.laws.predictive import Predictive
-from bayesjax.panel.forecasts.laws.transformed import Transformed
+from bayesjax.panel.laws.predictive import Predictive
+from bayesjax.panel.laws.transformed import Transformed
 from bayesjax.panel.model import PanelModel
 from bayesjax.panel.predictors import PREDICTORS, for_family
 from bayesjax.panel.priors import PriorChoice, Priors
@@ -138,7 +138,7 @@ class _Step:
     stored_settings: ClassVar[tuple[str, ...]]
     later_defaults: ClassVar[dict[str, Any]] = {}
 
-    def _study_setting(self, exact: bool = False) -> dict[str, Any]:
+    def _study_setting(self) -> dict[str, Any]:
         settings = {name: getattr(self, name) for name in self.stored_settings}
         later = {name: getattr(self, name) for name in self.later_defaults}
         settings |= {name: own for name, own in later.items() if own != self.later_defaults[name]}

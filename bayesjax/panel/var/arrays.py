@@ -117,6 +117,11 @@ class Tails(NamedTuple):
         of_df = shape * self.log_excess_df - rate * jnp.exp(self.log_excess_df)
         return of_df + self.log_scale_sd - (jnp.exp(self.log_scale_sd) / SCALE_SD_PRIOR) ** 2 / 2
 
+    def information(self, switches: Switches, data: Data) -> Array:
+        """(N,): Fisher's, on each log scale."""
+        size, counts = len(data.sds), linalg.total(data.observed, axis=0)
+        return counts * size / 2 * (self.df / (self.df + size + 2) if switches.student else 1)
+
     def log_likelihoods(self, switches: Switches, squares: Array, data: Data) -> Array:
         """By unit, from (T, N) values of e' S^-1 e, and less the determinant of S."""
         size, counts = len(data.sds), linalg.total(data.observed, axis=0)

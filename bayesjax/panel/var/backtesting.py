@@ -8,14 +8,10 @@ import pandas as pd
 
 from bayesjax.errors import check_choice
 from bayesjax.mcmc.draws import Settings
-from bayesjax.panel.fit import FORECAST_DRAWS
-from bayesjax.panel.forecasts.baselines import BASELINES
+from bayesjax.panel.families.baselines import BASELINES
 from bayesjax.panel.forecasts.comparison import scored
-from bayesjax.panel.forecasts.origin import Lacking
 from bayesjax.panel.held_out import Attempt, HeldOut
 from bayesjax.panel.model import PanelModel
-from bayesjax.panel.var.fit import PanelVARFit
-from bayesjax.panel.var.forecasts import PanelVARForecast
 from bayesjax.panel.var.model import PanelVAR
 
 SEPARATE = "separate"
@@ -41,8 +37,7 @@ class Together:
         attempts = {}
         for name, model in models.items():
             attempt = self._apart if isinstance(model, str) else self._joint
-            with self.first.blaming(name, origin):
-                attempts[name] = attempt(name, model, origin, settings)
+            attempts[name] = attempt(name, model, origin, settings)
         forecasts = {name: each.forecast for name, each in attempts.items() if each.forecast}
         actual = pd.DataFrame({y: panel.actual(origin) for y, panel in self.panels.items()})
         units = (forecast[y].units for forecast in forecasts.values() for y in self.panels)
@@ -68,7 +63,8 @@ class Together:
         attempts = {}
         for y, panel in self.panels.items():
             single = panel.models(name, build, [origin])[origin] if model == SEPARATE else model
-            attempts[y] = panel.attempt(single, origin, settings)
+            with panel.blaming(name, origin):
+                attempts[y] = panel.attempt(single, origin, settings)
         forecasts = {y: attempt.forecast for y, attempt in attempts.items()}
         doubts = (attempt.doubt for attempt in attempts.values() if attempt.doubt)
         return Attempt(forecasts if all(forecasts.values()) else None, next(doubts, None))
@@ -80,21 +76,7 @@ class Together:
         origin: int,
         settings: Settings,
     ) -> Attempt:
-        panel, layout = self.first, self.first.layout
         build = partial(PanelVAR, **model) if isinstance(model, Mapping) else model
-        with layout.calendar.imposed_on(layout.time):
-            built = build(
-                panel.frame[panel.row_periods <= origin],
-                list(self.panels),
-                layout.unit,
-                layout.time,
-            )
-        if not isinstance(built, PanelVAR):
-            raise ValueError(f"models[{name!r}] must return a PanelVAR.")
-        future = panel.future(built._problem.layout, None, origin)
-
-        def forecast(fit: PanelVARFit) -> PanelVARForecast:
-            lacking = Lacking(needs_future=False)
-            return fit._forecast(panel.horizon, future, FORECAST_DRAWS, settings.seed, lacking)
-
-        return Attempt.of(built, settings, future, forecast)
+        built = self.first.model(name, build, origin, list(self.panels), PanelVAR)
+        with self.first.blaming(name, origin):
+            return self.first.attempt(built, origin, settings)

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from bayesjax.errors import DataError
-from bayesjax.panel.prepare.choosing import scale_choice
+from bayesjax.panel.choosing import scales
 
 # A spread over the units this small beside that over time is rounding error.
 ROUNDING = 1e-6
@@ -58,10 +58,8 @@ def check_continuous(name: Hashable, y: np.ndarray) -> None:
         )
     if len(values) < 2:  # The scaling names that.
         return
-    piles = {"smallest": scale_choice.pile_up(y), "largest": scale_choice.ceiling(y)}
-    for end, (value, share) in piles.items():
-        if share >= scale_choice.PLAINLY_PILED_UP:
-            raise DataError(
-                f"{name!r} is at its {end} value, {value:g}, in {share:.0%} of the rows, but a "
-                f"panel VAR has no bounds and would forecast beyond it. {remedy}"
-            )
+    for pile in scales.plain_bounds(y):
+        raise DataError(
+            f"{name!r} piles up at {pile.value:g}, for {pile.reason}. A panel VAR has no bounds, "
+            f"and would forecast beyond it. {remedy}"
+        )

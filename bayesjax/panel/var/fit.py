@@ -13,28 +13,28 @@ from bayesjax.data.memory import check_memory
 from bayesjax.errors import check_choice, check_count, check_flag, counted, listing
 from bayesjax.mcmc.draws import Draws
 from bayesjax.numerics import dynamics
-from bayesjax.panel.fit import FORECAST_DRAWS, PanelFit
+from bayesjax.panel.fit import PanelFit
 from bayesjax.panel.forecasts.origin import Lacking
+from bayesjax.panel.refitting import FORECAST_DRAWS, FitOfUnits
+from bayesjax.panel.var import new_units
 from bayesjax.panel.var.arrays import Switches
 from bayesjax.panel.var.forecasts import PanelVARForecast, forecast_from
 from bayesjax.panel.var.problem import Problem
 from bayesjax.resources import ONE_BLAS_THREAD
 from bayesjax.results import var_plots
-from bayesjax.results.bands import evenly_spaced
 from bayesjax.results.encoding import Types
 from bayesjax.results.fit import Variables, draw_dataset, sample_stats
-from bayesjax.results.sampled import SampledFit
 
 PLOTTED_DRAWS = 1000
 FOLDED = ("initial_conditions", "intercepts")
 
 
-class PanelVARFit(SampledFit):
+class PanelVARFit(FitOfUnits):
     """The posterior of a `PanelVAR`, with its responses and forecasts."""
 
     _kind = "panel-var"
     _stored_types: ClassVar[Types] = {
-        **PanelFit._stored_types,
+        **PanelFit._types(),
         "panel-var.problem": Problem,
         "panel-var.switches": Switches,
     }
@@ -63,7 +63,13 @@ class PanelVARFit(SampledFit):
         return float(np.mean(abs(np.linalg.eigvals(companions)).max(axis=-1) < 1))
 
     def forecast(
-        self, horizon: int = 1, future: Any = None, *, draws: int = FORECAST_DRAWS, seed: int = 0
+        self,
+        horizon: int = 1,
+        future: Any = None,
+        data: Any = None,
+        *,
+        draws: int = FORECAST_DRAWS,
+        seed: int = 0,
     ) -> PanelVARForecast:
         """The joint predictive distribution, `horizon` periods after the last outcome.
 
@@ -71,8 +77,11 @@ class PanelVARFit(SampledFit):
             horizon: How far ahead.
             future: A long frame of the covariates' values after the last period, where the
                 forecast needs them.
+            data: A long frame of other units to forecast, whose rows end in the fit's last period.
+                Their own effects and scales are inferred from those, and do not revise the fit.
             draws: The most posterior draws to mix over, evenly spaced.
-            seed: Fixes what is simulated: the common trend, and the shocks on the way.
+            seed: Fixes what is simulated: the common trend, the shocks on the way, and other
+                units' effects.
 
         Returns:
             The forecast of the units that have some outcome in the last period.
@@ -80,9 +89,9 @@ class PanelVARFit(SampledFit):
         Raises:
             DataError: If covariates that the forecast needs are missing.
         """
-        for name, value, least in (("horizon", horizon, 1), ("draws", draws, 1), ("seed", seed, 0)):
-            check_count(name, value, least)
-        return self._forecast(horizon, future, draws, seed, Lacking(named=self._named_absent))
+        check_count("horizon", horizon, 1)
+        lacking = Lacking(named=self._named_absent if data is None else None)
+        return self._forecast(horizon, future, data, draws, seed, lacking)
 
     def irf(
         self,
@@ -208,18 +217,19 @@ class PanelVARFit(SampledFit):
 
     @ONE_BLAS_THREAD
     def _forecast(
-        self, horizon: int, future: Any, draws: int, seed: int, lacking: Lacking
+        self, horizon: int, future: Any, data: Any, draws: int, seed: int, lacking: Lacking
     ) -> PanelVARForecast:
-        kept, (chains, stored, size, units) = self._draws, self._draws.detail["effects"].shape
-        chain, draw = np.divmod(evenly_spaced(chains * stored, draws), stored)
-        check_memory(
-            8.0 * len(draw) * size * units * (2 * horizon + 8),
-            "This forecast",
-            "Lower draws or horizon.",
-        )
-        selected = {name: values[chain, draw * kept.stride] for name, values in kept.trace.items()}
-        selected |= {name: values[chain, draw] for name, values in kept.detail.items()}
-        return forecast_from(self._problem, selected, horizon, future, seed, lacking)
+        problem = self._problem if data is None else self._problem.other_units(data)
+        selected = self._checked_draws(draws, seed)
+        per_step = 8.0 * len(selected["nu"]) * len(problem.scalings) * len(problem.grid.units)
+        check_memory(per_step * (2 * horizon + 8), "This forecast", "Lower draws or horizon.")
+        if data is not None:
+            problem.warn_of_data()
+            selected |= new_units.infer(problem.switches, selected, problem.data, seed)
+        return forecast_from(problem, selected, horizon, future, seed, lacking)
+
+    def _with_rows(self, rows: Any) -> Problem:
+        return self._problem.extended(rows)
 
     @property
     def _plotted(self) -> int:
@@ -260,7 +270,7 @@ class PanelVARFit(SampledFit):
 def title(problem: Problem) -> str:
     """The data and the switches, in two lines."""
     rows, switches = problem.rows, problem.switches
-    names = listing((own.layout.scale.label(own.layout.y) for own in problem.scalings), 12)
+    names = listing((scaling.layout.outcome_label for scaling in problem.scalings), 12)
     first, last = (short(problem.layout.label(own)) for own in rows.periods[[0, -1]])
     return (
         f"Panel VAR of {names}: {counted(int(np.sum(rows.firsts >= 0)), 'unit')}, "
@@ -305,7 +315,7 @@ def parameters(problem: Problem, trace: dict[str, np.ndarray]) -> xr.Dataset:
         name: ((), trace[name])
         for name in ["nu"] * switches.student + ["scale_sd"] * switches.unit_scales
     }
-    of_terms = [units[name.rpartition(".")[0]] for name in problem.initial_terms]
+    of_terms = [units[name.rpartition(".")[0]] for name in problem.initial_centres]
     variables["initial_conditions"] = (("equation", "term"), parts["initial"] / of_terms)
     variables["intercepts"] = (
         (("equation", "period"), intercepts)
@@ -315,7 +325,7 @@ def parameters(problem: Problem, trace: dict[str, np.ndarray]) -> xr.Dataset:
     coords = {
         "lag": np.arange(1, switches.lags + 1),
         "coef": layout.common_names[switches.lags :],
-        "term": list(problem.initial_terms),
+        "term": list(problem.initial_centres),
         "period": [storable(own) for own in layout.labels(rows.periods[switches.lags :])],
     }
     return draw_dataset(variables, coords | dict.fromkeys(pair, problem.names))
@@ -324,8 +334,7 @@ def parameters(problem: Problem, trace: dict[str, np.ndarray]) -> xr.Dataset:
 def _observed(problem: Problem) -> xr.Dataset:
     grid, periods, order = problem.grid, problem.rows.periods, label_order(problem.grid.units)
     values = [
-        own.layout.scale.observed(own.outcome(y))
-        for own, y in zip(problem.scalings, grid.at(periods), strict=False)
+        scaling.observed(problem.grid_of(k), periods) for k, scaling in enumerate(problem.scalings)
     ]
     labels = [storable(own) for own in problem.layout.labels(periods)]
     coords = {"unit": grid.units[order].to_numpy(), "period": labels, "variable": problem.names}

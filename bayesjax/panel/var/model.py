@@ -7,22 +7,12 @@ import numpy as np
 import xarray as xr
 
 from bayesjax.data.frames import Columns, Key, as_names
-from bayesjax.data.keys import key_names
-from bayesjax.errors import (
-    DataError,
-    DataWarning,
-    check_choice,
-    check_count,
-    check_flag,
-    listing,
-    warn,
-)
+from bayesjax.errors import DataError, check_choice, check_count, check_flag, listing
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
+from bayesjax.panel.choosing.reading import in_data_units, layout_of
 from bayesjax.panel.predictors import SHOCKS
-from bayesjax.panel.prepare.choosing import scale_choice
-from bayesjax.panel.prepare.layout import CovariateLag, Layout
-from bayesjax.panel.prepare.outcome import TRANSFORMS
+from bayesjax.panel.specification import CovariateLag, Specification
 from bayesjax.panel.var.arrays import Data, Switches
 from bayesjax.panel.var.checks import check_continuous, check_not_shared
 from bayesjax.panel.var.density import Density
@@ -94,7 +84,7 @@ class PanelVAR(Model):
         check_choice("shocks", shocks, SHOCKS)
         check_choice("variances", variances, ("unit", "common"))
         check_flag("time_effects", time_effects)
-        names, keys, layouts = as_names(y), key_names(data, unit, time), []
+        names, layouts = as_names(y), []
         if not names or len(set(names)) < len(names):
             raise DataError(
                 f"y must list some columns, each once, not {listing(map(repr, names))}."
@@ -102,29 +92,23 @@ class PanelVAR(Model):
         transforms = (
             transform if isinstance(transform, Mapping) else dict.fromkeys(names, transform)
         )
-        for name, own in transforms.items():
+        for name in transforms:
             check_choice("A key of transform", str(name), list(map(str, names)))
-            if own is not None:
-                check_choice("transform", own, TRANSFORMS)
         for name in as_names(continuous):
             check_choice("A name in continuous", str(name), list(map(str, names)))
-        switches = Switches(int(lags), shocks == "student", variances == "unit", bool(time_effects))
+        shared = {"common": common, "lags": lags, "covariate_lag": covariate_lag, "shocks": shocks}
         for name in names:
-            layout = Layout.of(
-                data, (name, *keys), (as_names(common), (), ()), int(lags), covariate_lag
+            given = Specification.of(
+                data, name, unit, time, effects="normal", transform=transforms.get(name), **shared
             )
-            grid = layout.read(data)
-            layouts.append(
-                layout.with_outcome(
-                    scale_choice.best_outcome(grid, transforms.get(name), (None, None))
-                )
-            )
-            check_not_shared(name, grid.values[0], switches.time_effects)
+            outcomes = in_data_units(data, given).values[0]
+            check_not_shared(name, outcomes, bool(time_effects))
             if name not in as_names(continuous):
-                check_continuous(name, grid.values[0])
-        self._problem = Problem.of(data, layouts, switches)
-        if notes := self._problem.notes:
-            warn(" ".join(notes), DataWarning)
+                check_continuous(name, outcomes)
+            layouts.append(layout_of(data, given))
+        switches = Switches(int(lags), shocks == "student", variances == "unit", bool(time_effects))
+        self._problem = Problem.of([layout.read(data) for layout in layouts], layouts, switches)
+        self._problem.warn_of_data()
 
     def fit(
         self,

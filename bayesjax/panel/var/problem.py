@@ -1,6 +1,6 @@
 """Several outcomes made ready for sampling, by the same reading and scaling as one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,14 +8,19 @@ import numpy as np
 
 from bayesjax.data.grid import Grid
 from bayesjax.data.rank import check_rank
-from bayesjax.errors import DataError, counted, listing
+from bayesjax.data.stored import NOT_STORED
+from bayesjax.errors import DataError, DataWarning, counted, listing, warn
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.nuts import nuts
 from bayesjax.numerics.types import PyTree
-from bayesjax.panel.prepare import gaps, initial
+from bayesjax.panel.prepare import gaps
 from bayesjax.panel.prepare.hyperparameters import COVARIATE_SD, LAG_MEAN, LAG_SD
 from bayesjax.panel.prepare.layout import Layout
+from bayesjax.panel.prepare.regressions import centred, independent, means_in
+from bayesjax.panel.prepare.sample import summarised
 from bayesjax.panel.prepare.scaling import Scaling, period_levels, winsorised
+from bayesjax.panel.terms.initial import SUMMARIES
+from bayesjax.panel.updating import levels, merging
 from bayesjax.panel.var.arrays import Data, Switches
 from bayesjax.panel.var.density import Density
 from bayesjax.panel.var.sweep import Sweep
@@ -44,23 +49,45 @@ class Problem:
     scalings: tuple[Scaling, ...]  # each outcome's, with its layout
     switches: Switches
     grid: Grid
+    # For other units than those that were fitted, the problem whose constants they take.
+    fitted: "Problem | None" = field(default=None, metadata=NOT_STORED)
 
     @classmethod
-    def of(cls, data: Any, layouts: list[Layout], switches: Switches) -> "Problem":
-        """Check the data. Units are ordered by those, so that renaming cannot change the draws."""
-        grids = [own.read(data) for own in layouts]
+    def of(cls, grids: list[Grid], layouts: list[Layout], switches: Switches) -> "Problem":
+        """From each outcome's grid, checked."""
+        pairs = zip(layouts, grids, strict=True)
         scalings = tuple(
-            Scaling.of(*own, switches.time_effects, True)
-            for own in zip(layouts, grids, strict=True)
+            Scaling.of(layout, grid, switches.time_effects, True) for layout, grid in pairs
         )
-        values = [own.standardise(grid).values for own, grid in zip(scalings, grids, strict=True)]
-        stacked = np.concatenate([*(own[:1] for own in values), values[0][1:]])
-        grid = Grid(grids[0].units, grids[0].periods, stacked, grids[0].has_row)
-        problem = cls(
-            scalings, switches, grid.select(np.lexsort(np.concatenate(stacked[::-1, ::-1])))
-        )
+        problem = cls(scalings, switches, _stacked(scalings, grids))
         problem._check_identified()
         return problem
+
+    def other_units(self, data: Any) -> "Problem":
+        """Another data frame, coded and scaled as the fitted one was."""
+        grid = _stacked(self.scalings, [scaling.layout.read(data) for scaling in self.scalings])
+        has_outcome = ~np.isnan(grid.values[: len(self.scalings)]).all(axis=(0, 2))
+        if len(unknown := np.setdiff1d(grid.periods[has_outcome], self.rows.periods)):
+            raise DataError(
+                f"The fit does not cover {listing(map(self.layout.label, unknown))}. Drop those "
+                "rows from data, or add them by fit.update."
+            )
+        return replace(self, grid=grid, fitted=self)
+
+    def extended(self, rows: Any) -> "Problem":
+        """That of all the data, with the same switches and transforms."""
+        layouts, known = [], []
+        for place, scaling in enumerate(self.scalings):
+            grid = merging.as_read(scaling, self.grid_of(place))
+            layout, grid = levels.with_levels(scaling.layout, grid, rows, {})
+            layouts.append(layout)
+            known.append(grid)
+        grids = [
+            merging.joined(layout, grid, rows) for layout, grid in zip(layouts, known, strict=True)
+        ]
+        merging.check_adds(known, grids)
+        levels.check_estimable(self.layout, layouts[0], grids[0])
+        return Problem.of(grids, layouts, self.switches)
 
     @property
     def scaling(self) -> Scaling:
@@ -82,28 +109,20 @@ class Problem:
         """The outcomes'."""
         return np.array([own.scales[0] for own in self.scalings])
 
-    @property
-    def covariate_grid(self) -> Grid:
-        """Laid out as `layout` expects, after one outcome."""
-        return Grid(
-            self.grid.units,
-            self.grid.periods,
-            self.grid.values[len(self.scalings) - 1 :],
-            self.grid.has_row,
-        )
+    def grid_of(self, place: int) -> Grid:
+        """One outcome and the covariates, as its layout has them."""
+        rows = [place, *range(len(self.scalings), len(self.grid.values))]
+        return replace(self.grid, values=self.grid.values[rows])
 
     @cached_property
     def rows(self) -> Rows:
         """From each unit's first whole lags to its last outcome, through short gaps."""
         size, lags = len(self.scalings), self.switches.lags
-        seen = self.grid.periods[~np.isnan(self.grid.values[:size]).all(axis=(0, 2))]
-        periods = np.arange(seen[0], seen[-1] + 1)
-        y, levels = self.grid.at(periods)[:size], np.zeros((size, len(periods)))
-        for own, level in zip(y, levels, strict=True):
-            if self.switches.time_effects:
-                used = ~np.isnan(own).all(axis=1)
-                level[:] = np.interp(periods, periods[used], period_levels(winsorised(own[used])))
-        given = self.layout.covariates(self.covariate_grid, periods[lags:])
+        periods, period_effects = (
+            self.fitted.rows[:2] if self.fitted else self._periods_and_levels()
+        )
+        y = self.grid.at(periods)[:size]
+        given = self.layout.covariates(self.grid_of(0), periods[lags:])
         x = np.reshape([gaps.filled(own, periods[lags:]) for own in given], given.shape)
         is_whole, has_any = ~np.isnan(y).any(axis=0), np.where(np.isnan(y).all(axis=0), np.nan, 1)
         can_begin = np.all(
@@ -115,28 +134,53 @@ class Problem:
         has_equation = has_begun & ~np.logical_or.accumulate(has_begun & ~is_usable)
         has_equation &= np.logical_or.accumulate((has_equation & (has_any[lags:] == 1))[::-1])[::-1]
         firsts = np.where(can_begin.any(axis=0), can_begin.argmax(axis=0), -1)
-        return Rows(periods, levels, y - levels[..., None], x, has_equation, firsts)
+        return Rows(periods, period_effects, y - period_effects[..., None], x, has_equation, firsts)
+
+    def _periods_and_levels(self) -> tuple[np.ndarray, np.ndarray]:
+        size = len(self.scalings)
+        seen = self.grid.periods[~np.isnan(self.grid.values[:size]).all(axis=(0, 2))]
+        periods = np.arange(seen[0], seen[-1] + 1)
+        found = np.zeros((size, len(periods)))
+        for place, y in enumerate(self.grid.at(periods)[: size * self.switches.time_effects]):
+            used = ~np.isnan(y).all(axis=1)
+            found[place] = np.interp(periods, periods[used], period_levels(winsorised(y[used])))
+        return periods, found
 
     @cached_property
-    def initial_terms(self) -> dict[str, np.ndarray]:
-        """What the effects' mean depends on, by unit and centred."""
-        rows, lags, units = self.rows, self.switches.lags, np.arange(len(self.grid.units))
-        terms = {
-            f"{name}.first" + f" + {lag}" * (lag > 0): own[rows.firsts + lag, units]
-            for lag in range(lags)
-            for name, own in zip(self.names, rows.y, strict=True)
+    def _summaries(self) -> dict[str, np.ndarray]:
+        """By unit: its first outcomes, and the summaries of its covariates' paths."""
+        rows, units = self.rows, np.arange(len(self.grid.units))
+        found = {
+            f"{name}.first" + f" + {lag}" * (lag > 0): y[rows.firsts + lag, units]
+            for lag in range(self.switches.lags)
+            for name, y in zip(self.names, rows.y, strict=True)
         }
-        paths = initial.summarised(np.where(rows.has_equation, rows.covariates, np.nan))
-        for name, own in zip(self.layout.variable_names[1:], paths.swapaxes(0, 1), strict=True):
-            terms |= {
-                f"{name}.{summary}": values
-                for summary, values in zip(initial.SUMMARIES, own, strict=True)
-            }
-        used = rows.has_equation.any(axis=0)
-        values = np.nan_to_num([own - own[used].mean() for own in terms.values()])
-        by_cell, others = values[:, None] + 0 * rows.has_equation, np.nan_to_num(rows.covariates)
-        kept = initial.independent(others, by_cell, rows.has_equation, self.switches.time_effects)
-        return {list(terms)[place]: values[place] for place in kept}
+        paths = summarised(np.where(rows.has_equation, rows.covariates, np.nan)).swapaxes(0, 1)
+        for name, summaries in zip(self.layout.variable_names[1:], paths, strict=True):
+            found |= zip((f"{name}.{summary}" for summary in SUMMARIES), summaries, strict=True)
+        return found
+
+    @cached_property
+    def initial_centres(self) -> dict[str, float]:
+        """The summaries that the effects' mean depends on, with their means in the fitted units."""
+        if self.fitted:
+            return self.fitted.initial_centres
+        used, summaries = self.rows.has_equation, self._summaries
+        centres = [(name, values[used.any(axis=0)].mean()) for name, values in summaries.items()]
+        by_cell = (
+            np.nan_to_num([summaries[name] - centre for name, centre in centres])[:, None]
+            + 0 * used
+        )
+        others = np.nan_to_num(self.rows.covariates)
+        return dict(
+            centres[k] for k in independent(others, by_cell, used, self.switches.time_effects)
+        )
+
+    @cached_property
+    def initial_terms(self) -> np.ndarray:
+        """(term, N): those summaries, centred."""
+        terms = [self._summaries[name] - centre for name, centre in self.initial_centres.items()]
+        return np.nan_to_num(np.reshape(terms, (-1, len(self.grid.units))))
 
     @cached_property
     def places(self) -> dict[str, slice]:
@@ -154,27 +198,22 @@ class Problem:
     @cached_property
     def data(self) -> Data:
         """The kernels' arrays. The lags have a Minnesota prior around a persistence of a half."""
-        rows, size, lags, used = (
-            self.rows,
-            len(self.scalings),
-            self.switches.lags,
-            self.rows.has_equation,
-        )
+        rows, size, lags = self.rows, len(self.scalings), self.switches.lags
+        used = rows.has_equation
         is_missing = np.isnan(rows.y) & np.pad(used, ((lags, 0), (0, 0)))
-        y = np.nan_to_num([gaps.interpolated(own, rows.periods) for own in rows.y])
+        cells = np.array(np.nonzero(is_missing.any(axis=0)), np.int32)
+        y = np.nan_to_num([gaps.interpolated(values, rows.periods) for values in rows.y])
         intercepts = np.eye(len(used)) if self.switches.time_effects else np.ones((1, len(used)))
-        by_unit = np.reshape(list(self.initial_terms.values()), (-1, 1, used.shape[1]))
-        others = np.concatenate(
-            [np.nan_to_num(rows.covariates) * used, by_unit * used, intercepts[..., None] * used]
-        )
-        x = np.concatenate([*(y[:, lags - lag : -lag] for lag in range(1, lags + 1)), others])[
-            :, used
-        ]
-        x, outcomes = (
-            np.array([winsorised(own) for own in each]) for each in (x, y[:, lags:][:, used])
-        )
+        parts = [np.nan_to_num(rows.covariates), self.initial_terms[:, None], intercepts[..., None]]
+        others = np.concatenate([values * used for values in parts])
+        arrays = y, others, used * 1.0, cells, is_missing[:, cells[0], cells[1]]
+        if self.fitted:
+            return Data(*arrays, *self.fitted.data[len(arrays) :])
+        x = np.concatenate([*(y[:, lags - lag : -lag] for lag in range(1, lags + 1)), others])
+        x = np.array([winsorised(values) for values in x[:, used]])
+        outcomes = np.array([winsorised(values) for values in y[:, lags:][:, used]])
         guess = np.linalg.lstsq(x.T, outcomes.T, rcond=1e-9)[0].T
-        sds = np.sqrt([np.mean(winsorised(own) ** 2) for own in outcomes - guess @ x])
+        sds = np.sqrt([np.mean(winsorised(errors) ** 2) for errors in outcomes - guess @ x])
         if sds.min() < 1e-8:
             raise DataError(
                 f"The regressors predict {self.names[sds.argmin()]!r} exactly, so it has no "
@@ -186,18 +225,7 @@ class Problem:
         # Where no unit has an outcome, the drawn ones stand in for the period's intercept.
         is_seen = (~np.isnan(rows.y[:, lags:]) & used).any(axis=2) @ intercepts.T > 0
         sd[:, self.places["intercepts"]] *= is_seen
-        cells = np.array(np.nonzero(is_missing.any(axis=0)), np.int32)
-        return Data(
-            y,
-            others,
-            used * 1.0,
-            cells,
-            is_missing[:, cells[0], cells[1]],
-            mean,
-            sd,
-            sds,
-            guess * (sd > 0),
-        )
+        return Data(*arrays, mean, sd, sds, guess * (sd > 0))
 
     def _prior_sds(self, others: np.ndarray, shock_sds: np.ndarray) -> np.ndarray:
         """(K, p), from the (m, T, N) regressors after the lags.
@@ -211,9 +239,7 @@ class Problem:
         first_lag = LAG_SD * np.where(np.eye(size), 1, CROSS_LAG_SHARE * ratios)
         of_lags = [first_lag / lag for lag in range(1, self.switches.lags + 1)]
         x = others[: len(self.rows.covariates) + len(self.initial_terms)]
-        axes = (2,) if self.switches.time_effects else (1, 2)
-        counts = np.maximum(used[None].sum(axis=axes, keepdims=True), 1)
-        means = x.sum(axis=axes, keepdims=True) / counts
+        means = means_in(x, used, self.switches.time_effects)
         spreads = np.array([winsorised(values).std() for values in (x - means)[:, used]])
         of_slopes = COVARIATE_SD / spreads
         offsets = of_slopes[:, None] * means[..., 0]
@@ -246,27 +272,29 @@ class Problem:
         is_early = (
             places - has_any.argmax(axis=0) < self.layout.covariate_lags.max(initial=0) - lags
         )
-        if (
-            left := has_any
-            & ~is_initial
-            & ~is_early
-            & ~np.pad(rows.has_equation, ((lags, 0), (0, 0)))
-        ).any():
+        is_explained = np.pad(rows.has_equation, ((lags, 0), (0, 0)))
+        if (left := has_any & ~is_initial & ~is_early & ~is_explained).any():
             units = self.grid.units[left.any(axis=0)]
             notes.append(
-                f"Left out of the fit: {counted(left.sum(), 'row')} of "
-                f"{counted(len(units), 'unit')} ({listing(units)}), which come before a unit has "
+                f"Left out of {'data' if self.fitted else 'the fit'}: "
+                f"{counted(left.sum(), 'row')} of {counted(len(units), 'unit')} "
+                f"({listing(units)}), which come before a unit has "
                 "all of its outcomes and covariates, or after a long gap in those."
             )
         if count := int(self.data.is_missing.sum()):
             notes.append(f"The sampler draws {counted(count, 'missing outcome')}.")
-        given = self.layout.covariates(self.covariate_grid, rows.periods[lags:])
+        given = self.layout.covariates(self.grid_of(0), rows.periods[lags:])
         if count := np.sum(np.isnan(given).any(axis=0) & rows.has_equation):
             notes.append(
                 f"In {counted(count, 'equation')}, a covariate is interpolated from the unit's "
                 "other rows."
             )
         return notes
+
+    def warn_of_data(self) -> None:
+        """Of those notes."""
+        if notes := self.notes:
+            warn(" ".join(notes), DataWarning)
 
     def _check_identified(self) -> None:
         rows, lags, names = self.rows, self.switches.lags, self.names
@@ -280,11 +308,14 @@ class Problem:
                 "or outcomes."
             )
         columns = np.where(used, np.concatenate([rows.y[:, lags:], rows.covariates]), 0)
-        axes = (2,) if self.switches.time_effects else (1, 2)
-        means = columns.sum(axis=axes, keepdims=True) / np.maximum(
-            used[None].sum(axis=axes, keepdims=True), 1
-        )
-        y, x = np.split((columns - means)[:, used], [len(names)])
+        y, x = np.split(centred(columns, used, self.switches.time_effects)[:, used], [len(names)])
         check_rank(names, y, "collinear, as a total is with its parts", tolerance=ROUNDING)
         cause = "collinear" + ", or absorbed by the period effects" * self.switches.time_effects
         check_rank(self.layout.common_names[lags:], x, cause, columns[len(names) :, used])
+
+
+def _stacked(scalings: tuple[Scaling, ...], grids: list[Grid]) -> Grid:
+    """Standardised. Units are ordered by their data, so that renaming cannot change the draws."""
+    each = [scaling.standardise(grid).values for scaling, grid in zip(scalings, grids, strict=True)]
+    values = np.concatenate([*(variables[:1] for variables in each), each[0][1:]])
+    return replace(grids[0], values=values).select(np.lexsort(np.concatenate(values[::-1, ::-1])))

@@ -26,7 +26,13 @@ def move(
     own = fit(new := Tails(tails.log_excess_df, jnp.log(sd), old + change))
     excess = jnp.sum(own - fits - change * (guess.score - information * change / 2))
     tails, fits = metropolis.chosen(metropolis.accept(noise, excess), (new, own), (tails, fits))
+    return move_each(noise, tails, fits, fit, information)
 
+
+def move_each(
+    noise: Noise, tails: Tails, fits: Array, fit: Callable[[Tails], Array], information: Array
+) -> tuple[Tails, Array]:
+    """A random-walk step for every unit's log scale. `fits` are the units' log likelihoods."""
     old, precision = tails.log_scales, jnp.exp(-2 * tails.log_scale_sd)
     scales = old + metropolis.WIDTH * noise.normal(old.shape) / jnp.sqrt(information + precision)
     own = fit(tails._replace(log_scales=scales))

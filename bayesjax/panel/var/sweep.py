@@ -73,17 +73,13 @@ class Sweep(Kernel):
         )
         if self.switches.student or self.switches.unit_scales:
             state, squares = self._move_tails(noise, state, squares, data, clock.gain)
-        weights = data.observed * jnp.exp(-state.tails.log_scales)
-        if self.switches.student:
-            gammas = variates.many_gammas(noise, (state.tails.df + len(y)) / 2, weights.shape)
-            weights = materialised(weights * 2 * gammas / (state.tails.df + squares * weights))
+        weights = draw_weights(noise, self.switches, state.tails, squares, data)
         state, stats = _move_shared(
             noise, state, data, Sums.of(arrays.regressors(y, data), left, weights), clock
         )
-        if data.cells.shape[1]:
-            for turn in range(self.switches.lags + 1):
-                state = state._replace(drawn=_draw_missing(noise, state, data, weights, turn))
-        return state, stats
+        coefficients, factor = state.shared.coefficients, state.shared.factors(data)[0]
+        drawn = draw_missing(noise, coefficients, factor, state.effects, state.drawn, data, weights)
+        return state._replace(drawn=drawn), stats
 
     def _move_tails(
         self, noise: Noise, state: State, squares: Array, data: Data, gain: Array
@@ -116,12 +112,7 @@ class Sweep(Kernel):
                 )
                 tails, rise, fits = metropolis.chosen(is_taken, (*new, own), (tails, rise, fits))
             if switches.unit_scales:
-                information = (
-                    counts
-                    * size
-                    / 2
-                    * (tails.df / (tails.df + size + 2) if switches.student else 1)
-                )
+                information = tails.information(switches, data)
                 tails, fits = scales.move(noise, tails, fits, partial(fit, rise=rise), information)
                 # The likelihood cannot tell a rise in S from a fall in every scale.
                 of_logs, of_scales = arrays.LOG_VARIANCE_SD**-2, jnp.exp(-2 * tails.log_scale_sd)
@@ -191,12 +182,31 @@ def _move_shared(
     is_free = jnp.ones(len(origin), bool).at[: data.prior_sd.size].set(jnp.ravel(data.prior_sd) > 0)
     shift, _, dynamics, stats = hamiltonian.move(noise, evaluate, is_free, state.dynamics, clock)
     shocks, spread, between, _ = parts(shared := unravel(origin + shift))
-    ratio = (inverse := linalg.invert(shocks)) @ spread
-    precision = linalg.identity(size, 1) + (ratio.T @ ratio)[..., None] * sums.weights
-    standard = variates.gaussian(
-        noise, precision, ratio.T @ inverse @ between * jnp.sqrt(sums.weights)
+    effects = draw_effects(noise, shocks, spread, between, sums.weights)
+    return state._replace(shared=shared, effects=effects, dynamics=dynamics), stats
+
+
+def draw_weights(
+    noise: Noise, switches: Switches, tails: Tails, squares: Array, data: Data
+) -> Array:
+    """(T, N): what multiplies S^-1 in each equation, given e' S^-1 e."""
+    weights = data.observed * jnp.exp(-tails.log_scales)
+    if not switches.student:
+        return weights
+    gammas = variates.many_gammas(noise, (tails.df + len(data.sds)) / 2, weights.shape)
+    return materialised(weights * 2 * gammas / (tails.df + squares * weights))
+
+
+def draw_effects(
+    noise: Noise, shocks: Array, spread: Array, between: Array, totals: Array
+) -> Array:
+    """(K, N), given the factors of S and of O, and the `Sums` of the residuals."""
+    inverse = linalg.invert(shocks)
+    ratio = inverse @ spread
+    precision = linalg.identity(len(shocks), 1) + (ratio.T @ ratio)[..., None] * totals
+    return spread @ variates.gaussian(
+        noise, precision, ratio.T @ inverse @ between * jnp.sqrt(totals)
     )
-    return state._replace(shared=shared, effects=spread @ standard, dynamics=dynamics), stats
 
 
 @jax.custom_vjp
@@ -224,27 +234,35 @@ def _between_backward(kept: tuple, slopes: jax.Array) -> tuple:
 _between_units.defvjp(_between_forward, _between_backward)
 
 
-def _draw_missing(noise: Noise, state: State, data: Data, weights: Array, turn: int) -> jax.Array:
-    """In every (lags + 1)-th row, whose cells share no equation."""
-    y, (rows, units), coefficients = (
-        arrays.completed(data, state.drawn),
-        data.cells,
-        state.shared.coefficients,
-    )
-    size, lags = len(y), y.shape[1] - len(weights)
-    shocks = arrays.residuals(coefficients, y, data) - state.effects[:, None] * data.observed
-    inverse, places = (
-        linalg.invert(state.shared.factors(data)[0]),
-        rows - lags + np.arange(lags + 1)[:, None],
-    )
-    own = jnp.asarray(weights).at[places, units].get(mode="fill", fill_value=0)
-    shocks = shocks.at[:, places, units].get(mode="fill", fill_value=0)
+def draw_missing(
+    noise: Noise,
+    coefficients: Array,
+    factor: Array,
+    effects: Array,
+    drawn: Array,
+    data: Data,
+    weights: Array,
+) -> Array:
+    """(K, M), by turns in every (lags + 1)-th row, whose cells share no equation."""
+    (rows, units), size = data.cells, len(factor)
+    if not len(rows):
+        return drawn
+    lags, inverse = data.y.shape[1] - len(weights), linalg.invert(factor)
+    places = rows - lags + np.arange(lags + 1)[:, None]
+    of_cells = jnp.asarray(weights).at[places, units].get(mode="fill", fill_value=0)
     # How each equation's whitened shocks change with the cell's outcomes.
-    slopes = inverse @ jnp.stack(
-        [jnp.eye(size), *jnp.split(-coefficients[:, : size * lags], lags, axis=1)]
-    )
-    precision = jnp.einsum("lka,lkb,lm->abm", slopes, slopes, own)
-    pull = -jnp.einsum("lka,kj,jlm,lm->am", slopes, inverse, shocks, own)
-    is_drawn = data.is_missing & (rows % (lags + 1) == turn)
-    precision = jnp.where(is_drawn & is_drawn[:, None], precision, linalg.identity(size, 1))
-    return state.drawn + is_drawn * variates.gaussian(noise, precision, pull * is_drawn)
+    by_lag = jnp.split(-coefficients[:, : size * lags], lags, axis=1)
+    slopes = inverse @ jnp.stack([jnp.eye(size), *by_lag])
+    precision = jnp.einsum("lka,lkb,lm->abm", slopes, slopes, of_cells)
+    for turn in range(lags + 1):
+        left = arrays.residuals(coefficients, arrays.completed(data, drawn), data)
+        shocks = (
+            (left - effects[:, None] * data.observed)
+            .at[:, places, units]
+            .get(mode="fill", fill_value=0)
+        )
+        score = -jnp.einsum("lka,kj,jlm,lm->am", slopes, inverse, shocks, of_cells)
+        is_drawn = data.is_missing & (rows % (lags + 1) == turn)
+        restricted = jnp.where(is_drawn & is_drawn[:, None], precision, linalg.identity(size, 1))
+        drawn = drawn + is_drawn * variates.gaussian(noise, restricted, score * is_drawn)
+    return drawn

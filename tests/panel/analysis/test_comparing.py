@@ -11,7 +11,6 @@ from scipy.special import logsumexp
 
 import bayesjax as bj
 from bayesjax.errors import silenced
-from bayesjax.panel.prepare.outcome import Outcome
 from tests.panel import helpers
 
 
@@ -81,8 +80,8 @@ def test_a_unit_that_sways_the_posterior_is_scored_by_a_refit(lags):
 def test_fits_with_different_bounds_are_refused():
     fit = fits()["two"]
     bounded, least = copy(fit), helpers.wide(helpers.panel())[:, 2:].min()
-    layout = fit._problem.layout.with_outcome(Outcome(lower=least))
-    bounded._problem = replace(fit._problem, layout=layout)
+    given = fit._problem.specification.but(lower=least)
+    bounded._problem = replace(fit._problem, specification=given)
     with pytest.raises(ValueError, match=r"at a bound \(0 for 'plain', 1 for 'bounded'\)"):
         bj.panel.loo({"plain": fit, "bounded": bounded})
 

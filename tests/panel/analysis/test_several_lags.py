@@ -3,6 +3,7 @@ import pytest
 
 import bayesjax as bj
 from bayesjax.cli import _parser, panel_options
+from bayesjax.panel.terms.initial import InitialConditions
 from tests.panel import helpers
 
 
@@ -20,9 +21,10 @@ def test_lags_are_shifted_columns_that_share_their_initial_terms():
     )._problem
     assert both.layout.common_names == ["y.L1", "x.L0", "x.L1", "h"]
     assert both.sample.x == pytest.approx(by_hand.sample.x)
-    names = both.terms.initial.names(both.layout)
+    initial = both.terms.find(InitialConditions)
+    names = list(initial.priors(both.design))
     assert sorted(own for own in names if own[0] == "x") == ["x.first", "x.last", "x.mean"]
-    first = both.design.intercept_terms()[names.index("x.first")]
+    first = initial.values(both.design)[names.index("x.first")]
     expected = helpers.wide(data, "x")[both.sample.grid.units, 0]
     assert np.corrcoef(first, expected)[0, 1] == pytest.approx(1)
 

@@ -8,7 +8,7 @@ import bayesjax as bj
 from bayesjax.cli import main
 from bayesjax.errors import silenced
 from bayesjax.panel import Priors
-from bayesjax.panel.prepare.updating import new_wave
+from bayesjax.panel.updating import new_wave
 from bayesjax.results.encoding import equivalent
 from tests.monte_carlo_error import assert_same_distribution
 from tests.panel import helpers
@@ -179,9 +179,9 @@ def test_a_scale_that_auto_picked_is_picked_anew(waves, value):
         for rows in (old, pd.concat([old, new]))
     )
     found = new_wave.extended(first, new)
-    assert first.layout.scale.transform == "log" and found.layout == whole.layout
-    assert any("transform='asinh'" in text for text in found.terms.choices)
-    assert not any("transform='log'" in text for text in found.terms.choices)
+    assert first.family.scale.transform == "log" and found.layout == whole.layout
+    assert any("transform='asinh'" in text for text in found.specification.picked.values())
+    assert not any("transform='log'" in text for text in found.specification.picked.values())
     np.testing.assert_allclose(found.sample.grid.values, whole.sample.grid.values, atol=1e-9)
     with pytest.raises(bj.DataError, match="needs positive values"):
         extended(old, new, bj.PanelModel.auto, transform="log")

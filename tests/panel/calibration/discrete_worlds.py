@@ -45,12 +45,12 @@ class DiscreteWorlds(Worlds):
                 return truth, y
 
     def _parameters(self, rng):
-        (data, design, order), truth = self.constants, SimpleNamespace()
+        (data, _, order), truth = self.constants, SimpleNamespace()
         hyper, kind = data.hyper, self.problem.switches.effect_mixture
         beta = rng.normal(hyper.beta_mean, hyper.beta_sd)
-        vars(truth).update({name: beta[part] for name, part in self.problem.coefficients.items()})
+        self._name(beta, truth)
         effects = draw_mixture(rng, kind, hyper.effects, data.effect_conditions)[1]
-        truth.effects = (effects + truth.initial_conditions @ design.intercept_terms())[:, order]
+        truth.effects = (effects + beta @ data.equations.intercept_terms)[:, order]
         truth.family = rng.normal(*hyper.family)
         self._draw_period_effects(rng, hyper, truth)
         return truth
@@ -58,7 +58,7 @@ class DiscreteWorlds(Worlds):
     def _outcomes(self, rng, truth):
         scaling, y = self.problem.scaling, self.template_outcomes.copy()
         x = (self.covariates["x"] - scaling.centres[1]) / scaling.scales[1]
-        exposure = self.covariates["h"] / self.problem.layout.discrete.usual_exposure
+        exposure = self.covariates["h"] / self.problem.family.usual_exposure
         for t in range(1, PERIODS + AHEAD):
             rates = y / exposure
             largest = 3 * (1 + rates[:PERIODS, :FITTED][self.is_seen[:PERIODS, :FITTED]].max()) - 1

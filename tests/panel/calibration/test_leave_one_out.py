@@ -49,7 +49,9 @@ def test_loo_gives_what_refits_give(fit):
     result = arviz.loo(fit.idata, pointwise=True)
     pointwise = np.asarray(result.loo_i if hasattr(result, "loo_i") else result.elpd_i)
     for unit in np.argsort(pointwise)[[0, 3, 20, 39]]:
-        problem = fit._problem.refitted_to(DATA[DATA["id"] != unit])
+        problem = fit._problem.refitted_to(
+            fit._problem.other_units(DATA[DATA["id"] != unit]).sample
+        )
         refit = PanelFit._run(problem, Settings(2000, 1000, 4, 1), "gibbs", log_likelihood=False)
         exact, weights = likelihoods(refit, unit), np.exp(-found.sel(unit=unit).to_numpy())
         error = np.hypot(relative_error(exact), relative_error(weights))

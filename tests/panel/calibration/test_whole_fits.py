@@ -12,10 +12,10 @@ import pytest
 from bayesjax.errors import silenced
 from bayesjax.mcmc.draws import Settings
 from bayesjax.panel import Binary, Count, Ordinal, PanelFit, Priors
-from bayesjax.panel.blocks.volatility import Volatility
 from bayesjax.panel.forecasts import groups
 from bayesjax.panel.kernels import samplers
-from bayesjax.panel.prepare.problem import Problem
+from bayesjax.panel.problem import Problem
+from bayesjax.panel.terms.volatility import Volatility
 from tests.monte_carlo_error import Z, worst
 from tests.panel.calibration.discrete_worlds import DiscreteWorlds
 from tests.panel.calibration.worlds import AHEAD, FITTED, PERIODS, UNITS, Worlds
@@ -57,7 +57,7 @@ def true_and_drawn(truth, fit):
         ),
         "initial outcome": (truth.initial_conditions[0], posterior["initial_conditions"][..., 0]),
     }
-    if layout.discrete is None:
+    if not layout.family.is_discrete:
         pairs["nu"] = (truth.nu, posterior["nu"])
         pairs["sigma2_mean"] = (scale**2 * truth.sigma2[:FITTED].mean(), posterior["sigma2_mean"])
         pairs["sigma2, with a gap"] = (scale**2 * truth.sigma2[1], units["sigma2"].sel(unit=1))
@@ -97,7 +97,7 @@ def rank_statistics(truth, fit):
 
 def pit_statistics(worlds, y, fit, rng):
     # The trend that a history is measured against has no prior, so later periods have no law.
-    switches, seed = fit._problem.switches, int(rng.integers(2**31))
+    switches, seed = fit._problem.specification, int(rng.integers(2**31))
     horizon = 1 if switches.volatility and switches.time_effects else AHEAD
     steps = fit.forecast(horizon, worlds.future.query("id < @FITTED"), draws=400, seed=seed).steps
     others = worlds.frame(y, range(FITTED, UNITS))
@@ -129,7 +129,8 @@ def z_scores(case, count, forecasts=True):
     with silenced():
         for seed in range(count):
             truth, y = worlds.draw(rng)
-            problem = worlds.problem.refitted_to(worlds.frame(y, range(FITTED)))
+            design = worlds.problem.other_units(worlds.frame(y, range(FITTED)))
+            problem = worlds.problem.refitted_to(design.sample)
             settings = Settings(400, 400, 2, seed)
             fit = PanelFit._run(problem, settings, "gibbs", log_likelihood=False)
             pits = pit_statistics(worlds, y, fit, rng) if forecasts else {}
@@ -166,7 +167,8 @@ def test_forecasts_that_are_too_narrow_are_caught(monkeypatch):
     forward, sds = Volatility.forward, groups._normal_sds
 
     def careless(self, outlook, *given):
-        return forward(self, outlook._replace(log_factor=2 * np.log(0.75)), *given)
+        right = forward(self, outlook, *given)
+        return right._replace(log_factor=right.log_factor + 2 * np.log(0.75))
 
     monkeypatch.setattr(Volatility, "forward", careless)
     monkeypatch.setattr(groups, "_normal_sds", lambda *given: sds(*given) / 2)

@@ -13,6 +13,8 @@ from scipy import special, stats
 
 import bayesjax as bj
 from bayesjax.errors import silenced
+from bayesjax.panel.terms.history import History
+from bayesjax.panel.terms.volatility import Volatility
 from tests.panel import helpers
 from tests.panel.kernels.joint import draw_mixture
 
@@ -73,9 +75,7 @@ class Worlds:
     def constants(self):
         """The frozen priors, with what they condition on for all units."""
         problem = self.problem
-        design = problem.design_for(
-            problem.other_units(self.frame(self.template_outcomes, range(UNITS)))
-        )
+        design = problem.other_units(self.frame(self.template_outcomes, range(UNITS)))
         order = design.sample.grid.units.get_indexer(range(UNITS))
         return problem.data_for(design), design, order
 
@@ -86,20 +86,20 @@ class Worlds:
             with np.errstate(all="ignore"):
                 y = self._outcomes(rng, truth)
             seen = y[:PERIODS, :FITTED][self.is_seen[:PERIODS, :FITTED]]
-            low, high = self.constants[1].bounds
+            low, high = self.problem.scaling.bounds
             censored = np.mean((seen <= low) | (seen >= high))
             if np.abs(seen).max() < LARGEST_OUTCOME and censored < MOST_CENSORED:
-                return truth, self.problem.layout.scale.observed(self.problem.scaling.outcome(y))
+                return truth, self.problem.layout.family.observed(self.problem.scaling.outcome(y))
 
     def _parameters(self, rng):
         (data, _, order), switches = self.constants, self.problem.switches
         hyper, truth = data.hyper, SimpleNamespace()
         beta = rng.normal(hyper.beta_mean, hyper.beta_sd)
-        vars(truth).update({name: beta[part] for name, part in self.problem.coefficients.items()})
+        self._name(beta, truth)
         truth.mixture, effects = draw_mixture(
             rng, switches.effect_mixture, hyper.effects, data.effect_conditions
         )
-        effects[0] += truth.initial_conditions @ self.constants[1].intercept_terms()
+        effects[0] += beta @ data.equations.intercept_terms
         truth.variance_mixture, (level,) = draw_mixture(
             rng, switches.variance_mixture, hyper.variances, data.variance_conditions
         )
@@ -110,12 +110,19 @@ class Worlds:
         truth.levels = np.zeros(PERIODS + AHEAD)
         if switches.time_effects:
             self._draw_period_effects(rng, hyper, truth)
-        if switches.volatility:
-            noise = self.problem.terms.noise
+        if self.problem.specification.volatility:
+            noise = self.problem.terms.find(Volatility)
             truth.volatility = dict(zip(noise.names, rng.normal(0, 0.25, 7), strict=True))
             by_period = rng.normal(0, 0.2, PERIODS + AHEAD)
             truth.period_volatility = by_period - by_period[noise.periods] @ noise.shares
         return truth
+
+    def _name(self, beta, truth):
+        """Give the truth each term's coefficients."""
+        problem = self.problem
+        truth.beta = beta[: len(problem.sample.x)]
+        for name in ("history", "initial_conditions", "at_bound"):
+            setattr(truth, name, beta[problem.terms.place(name, problem.design)])
 
     def _draw_period_effects(self, rng, hyper, truth):
         """The first `lags` are fixed, so their steps are known when the others are drawn."""
@@ -129,13 +136,13 @@ class Worlds:
         truth.levels = np.append(fixed, fixed[-1] + steps.cumsum())
 
     def _outcomes(self, rng, truth):
-        problem, (low, high) = self.problem, self.constants[1].bounds
+        problem, (low, high) = self.problem, self.problem.scaling.bounds
         layout, scaling, g = problem.layout, problem.scaling, truth.levels
         standard = {
             name: (self.covariates[name] - scaling.centres[row]) / scaling.scales[row]
             for row, name in enumerate(layout.covariate_columns, 1)
         }
-        y = (layout.scale.forward(self.template_outcomes) - scaling.centres[0]) / scaling.scales[0]
+        y = (layout.family.forward(self.template_outcomes) - scaling.centres[0]) / scaling.scales[0]
         for t in range(layout.lags, len(y)):
             x = [y[t - lag] - g[t - lag] for lag in range(1, layout.lags + 1)]
             x += [standard[own.column][t - 1] for own in layout.common]
@@ -146,7 +153,7 @@ class Worlds:
                 @ np.array([y[t - 1] <= low, y[t - 1] >= high])[: len(truth.at_bound)]
             )
             variance = truth.sigma2
-            if problem.switches.volatility:
+            if problem.specification.volatility:
                 shift, log_factor = np.transpose(
                     [self._history(truth, y, t, i) for i in range(UNITS)]
                 )
@@ -157,11 +164,14 @@ class Worlds:
 
     def _history(self, truth, y, t, unit):
         """What one unit's observed past adds to its mean and to its log variance in period t."""
-        yardsticks, noise = self.problem.terms.yardsticks, self.problem.terms.noise
+        yardsticks, noise = (
+            self.problem.terms.find(History).yardsticks,
+            self.problem.terms.find(Volatility),
+        )
         if not len(seen := np.flatnonzero(self.is_seen[:t, unit])):
             return 0.0, 0.0
         levels = y[seen, unit] - yardsticks.trend[np.minimum(seen, PERIODS - 1)]
-        path = np.interp(t - 1 - np.arange(self.problem.switches.history + 1), seen, levels)
+        path = np.interp(t - 1 - np.arange(self.problem.specification.history + 1), seen, levels)
         changes, count = -np.diff(path), len(seen) - 1
         last = changes[0] / yardsticks.change
         large = yardsticks.change * (last - 2 * np.tanh(last / 2))

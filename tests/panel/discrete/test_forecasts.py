@@ -76,7 +76,7 @@ def test_a_stata_files_yes_is_counted_and_named(case, tmp_path):
 
 def test_forecasts_are_near_the_oracles(case):
     _, actual, fit = case
-    oracle = bj.panel.simulate(fit._problem.switches.response.name, 120, 5)
+    oracle = bj.panel.simulate(type(fit._problem.specification.family).__name__.lower(), 120, 5)
     gains = fit.forecast().logpdf(actual) - oracle.oracle.logpdf(oracle.actual)
     assert abs(gains.mean()) < 0.03 + 3 * gains.sem()
 

@@ -80,7 +80,7 @@ def test_two_value_labels_are_an_event_and_its_absence(words, codes, tmp_path):
     by_formula = bj.PanelModel.from_formula("y ~ x", labelled, unit="unit", time="time", auto=True)
     ours = model(labelled, family="binary")
     assert same_equations(ours, expected)
-    for outcome in (ours._problem.layout.discrete, by_formula._problem.layout.discrete):
+    for outcome in (ours._problem.family.categories, by_formula._problem.family.categories):
         assert (outcome.labels, outcome.values) == (words, (0, 1))
 
 
@@ -96,7 +96,7 @@ def test_a_category_that_never_occurs_is_kept_and_named():
     data = panel("ordinal")
     data["y"] = pd.Categorical(data["y"], [0, 1, 2, 3, 4], ordered=True)
     with pytest.warns(bj.DataWarning, match="No equation has 4 as its outcome"):
-        assert model(data, family="ordinal")._problem.switches.response.categories == 5
+        assert model(data, family="ordinal")._problem.switches.likelihood.count == 5
 
 
 @pytest.mark.parametrize(
@@ -179,13 +179,13 @@ def test_auto_picks_a_family_only_if_nothing_says_continuous():
     assert "auto picked family=" in str(auto(counts))
     assert "Poisson" in str(auto(counts, family=Count(dispersion=False)))
     for switch in ({"family": None}, {"lower": 0}, {"transform": "asinh"}, {"shocks": "student"}):
-        assert auto(counts, **switch)._problem.layout.discrete is None
+        assert auto(counts, **switch)._problem.specification.family is None
     rounded = (
         helpers.panel()
         .eval("y = (1000 + 100 * y) // 1")
         .rename(columns={"id": "unit", "year": "time"})
     )
-    assert auto(rounded)._problem.layout.discrete is None
+    assert auto(rounded)._problem.specification.family is None
 
 
 def test_the_plain_model_takes_the_binary_family():

@@ -6,8 +6,8 @@ import pytest
 from bayesjax.panel.blocks import period_sd
 from bayesjax.panel.blocks.likelihoods import discrete
 from bayesjax.panel.families import counts
-from bayesjax.panel.families.categories import Categories
-from bayesjax.panel.families.counts import Counts
+from bayesjax.panel.families.categories import CumulativeLink
+from bayesjax.panel.families.counts import NegativeBinomial
 from bayesjax.panel.kernels.collapsed import members
 from bayesjax.panel.kernels.switches import Switches
 from tests.monte_carlo_error import LARGEST_Z, worst
@@ -17,9 +17,9 @@ from tests.panel.kernels.joint import Extras
 pytestmark = pytest.mark.slow
 
 LONG = pytest.mark.calibration
-LOGIT, PROBIT = (Categories(False, link, 2) for link in ("logit", "probit"))
-ORDERED_LOGIT, ORDERED_PROBIT = (Categories(False, link, 4) for link in ("logit", "probit"))
-POISSON, INFLATED = Counts(False, False, False), Counts(False, True, True)
+LOGIT, PROBIT = (CumulativeLink(False, link, 2) for link in ("logit", "probit"))
+ORDERED_LOGIT, ORDERED_PROBIT = (CumulativeLink(False, link, 4) for link in ("logit", "probit"))
+POISSON, INFLATED = NegativeBinomial(False, False, False), NegativeBinomial(False, True, True)
 
 
 def switches(effects, likelihood, remembers=False, **others):
@@ -43,9 +43,9 @@ CASES = {
     "ordered probit, skew-normal": (switches("dpm", ORDERED_PROBIT, components=3, skew=True),),
     "ordered logit, normal": (switches("normal", ORDERED_LOGIT), 3),
     "Poisson, atoms": (switches("dp", POISSON, time_effects=True, components=3),),
-    "Poisson with zeros": (switches("normal", Counts(False, False, True)), 2),
+    "Poisson with zeros": (switches("normal", NegativeBinomial(False, False, True)), 2),
     "negative binomial, Pitman-Yor": (
-        switches("dpm", Counts(False, True, False), components=4, discount=0.4),
+        switches("dpm", NegativeBinomial(False, True, False), components=4, discount=0.4),
     ),
 }
 
@@ -87,8 +87,8 @@ def forget_the_outcomes_from_elsewhere(monkeypatch):
 
 
 def shift_the_gamma_function(monkeypatch):
-    right = counts._log_gamma
-    monkeypatch.setattr(counts, "_log_gamma", lambda x: right(x + 0.2))
+    right = counts.log_gamma
+    monkeypatch.setattr(counts, "log_gamma", lambda x: right(x + 0.2))
     return CASES["auto, counts"]
 
 

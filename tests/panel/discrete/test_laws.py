@@ -6,9 +6,8 @@ from scipy import stats
 
 from bayesjax.numerics import coupled
 from bayesjax.panel.forecasts.groups import Groups
-from bayesjax.panel.forecasts.laws.categories import CategoryLaw
-from bayesjax.panel.forecasts.laws.counts import CountLaw
-from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
+from bayesjax.panel.laws.categories import CategoryLaw, Labels
+from bayesjax.panel.laws.counts import CountLaw
 from tests.monte_carlo_error import Z
 
 MEANS, COUNTS = np.array([0.02, 3, 45, 900]), np.arange(40_000)
@@ -25,7 +24,7 @@ def count_law(size, extra):
 
 def category_law():
     table = np.random.default_rng(0).dirichlet(np.ones(3), 4).T
-    return CategoryLaw(table, DiscreteOutcome(labels=(1, 2, 5), values=(1.0, 2.0, 5.0))), table
+    return CategoryLaw(table, Labels(labels=(1, 2, 5), values=(1.0, 2.0, 5.0))), table
 
 
 @pytest.mark.parametrize(("size", "extra"), [(np.inf, 0.0), (np.inf, 0.2), (1.5, 0.0), (30, 0.1)])
@@ -73,13 +72,9 @@ def test_samples_follow_the_law(make):
 
 @pytest.mark.parametrize("weight", [1.0, 1 / 30])
 def test_a_sum_of_coin_tosses_is_binomial(weight):
-    coins = CategoryLaw(
-        np.tile([[0.8], [0.2]], 30), DiscreteOutcome(labels=(0, 1), values=(0.0, 1.0))
-    )
+    coins = CategoryLaw(np.tile([[0.8], [0.2]], 30), Labels(labels=(0, 1), values=(0.0, 1.0)))
     groups, size = Groups(np.zeros(30, int), np.full(30, weight)), 20_000
-    law = groups.simulated_law(
-        coins, groups.sums(coins.sample(size, np.random.default_rng(0))), (0.0, 1.0)
-    )
+    law = groups.simulated_law(coins, groups.sums(coins.sample(size, np.random.default_rng(0))))
     table = law.table().iloc[0]
     expected = stats.binom.pmf(np.rint(table.index / weight), 30, 0.2)
     assert table.sum() == pytest.approx(1)

@@ -7,9 +7,9 @@ from scipy import stats
 
 import bayesjax as bj
 from bayesjax.panel.forecasts.forecast import Forecast
-from bayesjax.panel.forecasts.laws.predictive import Predictive
-from bayesjax.panel.forecasts.laws.transformed import Transformed
-from bayesjax.panel.prepare.outcome import Outcome
+from bayesjax.panel.laws.predictive import Predictive
+from bayesjax.panel.laws.scale import Scale
+from bayesjax.panel.laws.transformed import Transformed
 from tests.monte_carlo_error import Z, assert_same_distribution
 from tests.panel import helpers
 
@@ -32,7 +32,7 @@ def test_a_ceiling_mirrors_a_floor():
 @pytest.mark.parametrize("transform", [None, "log"])
 def test_two_bounds_have_their_probabilities_alone_and_in_sums(transform):
     outcome, base = (
-        Outcome(transform, 1.0, 1.0, 2.0),
+        Scale(transform, 1.0, 1.0, 2.0),
         Predictive(np.full((500, 2), 0.9), np.ones((500, 1))),
     )
     law = Transformed.of(base, outcome, 5.0, outcome.bounds)

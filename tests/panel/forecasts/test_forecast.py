@@ -10,8 +10,8 @@ from scipy import integrate, stats
 from bayesjax import DataError, DataWarning
 from bayesjax.panel import Forecast, compare, simulate
 from bayesjax.panel.forecasts import paths
-from bayesjax.panel.forecasts.laws.predictive import Predictive
-from bayesjax.panel.forecasts.laws.shocks import Shocks
+from bayesjax.panel.laws.predictive import Predictive
+from bayesjax.panel.laws.shocks import Shocks
 from tests.monte_carlo_error import assert_same_distribution
 from tests.panel import helpers
 

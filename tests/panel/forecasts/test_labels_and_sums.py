@@ -6,10 +6,9 @@ import pytest
 from scipy import stats
 
 import bayesjax as bj
-from bayesjax.panel.forecasts.laws.categories import CategoryLaw
-from bayesjax.panel.forecasts.laws.counts import CountLaw
-from bayesjax.panel.forecasts.laws.sums import SumLaw
-from bayesjax.panel.prepare.discrete.outcome import DiscreteOutcome
+from bayesjax.panel.laws.categories import CategoryLaw, Labels
+from bayesjax.panel.laws.counts import CountLaw
+from bayesjax.panel.laws.sums import SumLaw
 from tests.panel.forecasts.test_forecast import forecast_of
 
 UNITS = pd.Index(range(4), name="loan")
@@ -17,7 +16,7 @@ FLAGS = pd.Series([1, 0, 0, 0], UNITS)
 
 
 def binary(labels, first=0.2, values=(0.0, 1.0)):
-    outcome = DiscreteOutcome(labels=labels, values=values)
+    outcome = Labels(labels=labels, values=values)
     return forecast_of(CategoryLaw(np.tile([[first], [1 - first]], 4), outcome), UNITS)
 
 

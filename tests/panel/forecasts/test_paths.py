@@ -1,5 +1,7 @@
 """Forecasts of models with history, volatility, transforms and bounds, and of absent units."""
 
+from dataclasses import replace
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -8,7 +10,6 @@ import xarray as xr
 from scipy import stats
 
 import bayesjax as bj
-from bayesjax.panel.forecasts.paths import Common
 from tests.monte_carlo_error import Z
 from tests.panel import helpers
 
@@ -30,11 +31,13 @@ def next_equation(fit, data, draws):
     """The mean and log variance that the sampler would give a new row, less the period's part."""
     problem = fit._problem
     grid = problem.scaling.standardise(problem.layout.read(data))
-    design = problem.design_for(type(problem.sample).of(problem.layout, problem.switches, grid))
-    equations, order = design.equations(), design.sample.grid.units.argsort()
+    design = replace(
+        problem.design, sample=problem.sample.of(problem.layout, problem.switches, grid)
+    )
+    equations, order = problem.data_for(design).equations, design.sample.grid.units.argsort()
     x, fitted = equations.x[:, -1, order], problem.sample.grid.units.argsort()
-    part = problem.coefficients["initial_conditions"]
-    x[part] = problem.design.intercept_terms()[:, fitted]
+    part = problem.terms.place("initial_conditions", design)
+    x[part] = problem.data.equations.intercept_terms[part, fitted]
     mean = draws["beta"] @ x + draws["effects"][:, 0, fitted]
     by_cell = equations.volatility.by_cell[:, -1, order]
     return mean, np.log(draws["sigma2"][:, fitted]) + draws["volatility"][
@@ -55,14 +58,13 @@ def test_later_steps_build_the_history_from_the_simulated_outcomes():
         PAST, None, draws=10, time_effects=False, priors=bj.panel.Priors(components=1), **SWITCHES
     )
     forecast = fit.forecast(2, DATA[DATA["year"] == 1996], draws=1)
-    source = forecast._source
-    (_, first), (_, second) = source.walk(Common(source, np.random.default_rng(0)), True)
-    y = source.outcomes(first.simulated[0])
+    first, second = forecast._source.steps(np.random.default_rng(0), True)
+    y = first.law.values(first.simulated[0])
     ahead = DATA[DATA["year"] == 1996]
     data = pd.concat([PAST, ahead.assign(y=y), ahead.assign(year=1997)])
     mean, log_variance = next_equation(fit, data, fit._select(1))
-    np.testing.assert_allclose(second.law[0], mean, rtol=1e-9)
-    assert np.ptp(2 * np.log(second.law[1]) - log_variance) < 1e-9 and (y == 2).any()
+    np.testing.assert_allclose(second.law.outlook.mean, mean, rtol=1e-9)
+    assert np.ptp(2 * np.log(second.law.sd) - log_variance) < 1e-9 and (y == 2).any()
 
 
 def test_paths_have_the_steps_as_their_margins_and_are_joint(fit):

@@ -7,10 +7,10 @@ from scipy import integrate, stats
 
 from bayesjax import DataError, DataWarning
 from bayesjax.panel import compare
-from bayesjax.panel.forecasts.laws.counts import CountLaw
-from bayesjax.panel.forecasts.laws.predictive import CommonShock, Predictive
-from bayesjax.panel.forecasts.laws.transformed import Transformed
-from bayesjax.panel.prepare.outcome import Outcome
+from bayesjax.panel.laws.counts import CountLaw
+from bayesjax.panel.laws.predictive import CommonShock, Predictive
+from bayesjax.panel.laws.scale import Scale
+from bayesjax.panel.laws.transformed import Transformed
 from tests.monte_carlo_error import Z
 from tests.panel.forecasts.test_forecast import forecast_of
 
@@ -23,10 +23,10 @@ LOCATION = np.linspace(-0.5, 2, 30) + SHOCK.value + RNG.normal(0, 0.05, (500, 30
 BASE = Predictive(LOCATION, np.full((500, 30), 0.3), np.full((500, 1), 3.0), shock=SHOCK)
 SPAN = np.array([-3.0, 3.0])
 OUTCOMES = {
-    "log": Outcome("log"),
-    "log with a bound": Outcome("log", lower=1.0),
-    "asinh with a bound": Outcome("asinh", 2.5, 0.0),
-    "a bound": Outcome(lower=0.0),
+    "log": Scale("log"),
+    "log with a bound": Scale("log", lower=1.0),
+    "asinh with a bound": Scale("asinh", 2.5, 0.0),
+    "a bound": Scale(lower=0.0),
 }
 
 
@@ -37,9 +37,7 @@ def transformed(name, base=BASE):
 
 
 def test_a_lognormal():
-    law = Transformed.of(
-        Predictive(np.array([[1.0]]), np.array([[0.5]])), Outcome("log"), 5.0, SPAN
-    )
+    law = Transformed.of(Predictive(np.array([[1.0]]), np.array([[0.5]])), Scale("log"), 5.0, SPAN)
     forecast, exact = forecast_of(law, UNITS[:1]), stats.lognorm(0.5, scale=np.e)
     found = [
         forecast.mean,
@@ -84,7 +82,7 @@ def test_every_method_describes_one_distribution(name):
 
 def test_the_randomised_pit_is_flat():
     location = RNG.normal(size=(1, 4000))
-    law = Transformed.of(Predictive(location, np.ones((1, 1))), Outcome(lower=0.0), 9.0, SPAN)
+    law = Transformed.of(Predictive(location, np.ones((1, 1))), Scale(lower=0.0), 9.0, SPAN)
     forecast = forecast_of(law, pd.RangeIndex(4000))
     bars = forecast.plot_pit(forecast.sample(1, seed=5).iloc[0], bins=5).containers[0]
     assert max(abs(bar.get_height() - 1) for bar in bars) < Z * np.sqrt(4 / 4000)
@@ -122,7 +120,7 @@ def test_groups_agree_with_sums_of_draws(name, how):
 def test_a_large_groups_density_is_smooth(is_log):
     shock = CommonShock(SHOCK.value[::10], SHOCK.sd[::10])
     base = Predictive(shock.value + np.zeros(400), np.full((50, 1), 0.002), shock=shock)
-    law = Transformed.of(base, Outcome("log"), 2.0, SPAN) if is_log else base
+    law = Transformed.of(base, Scale("log"), 2.0, SPAN) if is_log else base
     total = forecast_of(law, pd.RangeIndex(400)).aggregate()
     exact = stats.lognorm(0.1) if is_log else stats.norm(0, 0.1)
     grid = exact.ppf(np.linspace(0.02, 0.98, 97))
@@ -149,7 +147,7 @@ def test_bad_weights_are_named():
 
 def test_a_probability_is_not_compared_with_a_density():
     """The three differ only by their bounds, so under the same bounds they score alike."""
-    capped = forecast_of(Transformed.of(BASE, Outcome(upper=1.0), 2.0, SPAN), UNITS)
+    capped = forecast_of(Transformed.of(BASE, Scale(upper=1.0), 2.0, SPAN), UNITS)
     plain, actual = forecast_of(BASE, UNITS), pd.Series(UNITS % 3 / 2, UNITS)
     table = compare({"plain": plain, "bounded": transformed("a bound"), "capped": capped}, actual)
     below = plain.cdf(actual)
@@ -170,7 +168,7 @@ def test_an_outcome_that_a_model_rules_out_is_named():
 def test_a_bounded_groups_forecast_follows_the_units_of_the_outcome(scale, shift):
     def at_bound(scale, shift):
         base = Predictive(shift + scale * LOCATION, scale * BASE.scale, BASE.df)
-        law = Transformed.of(base, Outcome(lower=shift), 2 * scale, shift + scale * SPAN)
+        law = Transformed.of(base, Scale(lower=shift), 2 * scale, shift + scale * SPAN)
         return forecast_of(law, UNITS).aggregate(pd.Series(UNITS // 2, UNITS)).cdf(shift)
 
     np.testing.assert_allclose(at_bound(scale, shift), at_bound(1.0, 0.0), atol=1e-6)

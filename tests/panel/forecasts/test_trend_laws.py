@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayesjax.panel.forecasts import trend_laws
+from bayesjax.panel.terms import trend_laws
 
 PERIODS = np.array([0, 1, 2, 4, 5])
 

@@ -10,8 +10,8 @@ from bayesjax.compiling.compiler import tuned_jit
 from bayesjax.mcmc.kernel import Clock
 from bayesjax.numerics.noise import as_key, seed_words
 from bayesjax.panel.blocks import arrays
-from bayesjax.panel.blocks.likelihoods.discrete import Recent
-from bayesjax.panel.families.counts import Counts
+from bayesjax.panel.blocks.likelihoods.discrete import Given
+from bayesjax.panel.families.counts import NegativeBinomial
 from bayesjax.panel.kernels.collapsed.sweep import Collapsed
 from tests.monte_carlo_error import paired_z_scores, stuck
 from tests.panel.kernels import joint
@@ -27,7 +27,7 @@ def family_prior(switches):
     """The means and sds."""
     law = switches.likelihood
     each = 1 + law.remembers
-    if isinstance(law, Counts):
+    if isinstance(law, NegativeBinomial):
         means = [1.0, 0.2][:each] * law.is_dispersed + [-1.0, -0.3][:each] * law.has_zeros
     else:
         means = [0.0] * (law.count - 2) + [-0.5] * (law.remembers and law.count > 2)
@@ -37,7 +37,7 @@ def family_prior(switches):
 def draw_outcomes(rng, switches, parameters, index, lag):
     """A unit remembers only its lag here."""
     own, remembers = switches.likelihood, switches.likelihood.remembers
-    if not isinstance(own, Counts):
+    if not isinstance(own, NegativeBinomial):
         cuts = np.pad(np.exp(parameters[:, : own.count - 2]).cumsum(axis=1), ((0, 0), (1, 0)))
         latent = index + LAWS[own.link].rvs(size=index.shape, random_state=rng)
         y = np.sum(latent[:, None] > cuts[..., None], axis=1)
@@ -70,7 +70,7 @@ def draw_data(rng, switches, state):
     x, index = (np.stack(parts, axis=-2) * OBSERVED for parts in zip(*rows, strict=True))
     y, lags = (np.reshape(own, (PERIODS, -1)) for own in (seen[1:], seen[:-1]))
     shares = np.arange(getattr(switches.likelihood, "count", 0))[:, None, None] == lags
-    responses = switches.likelihood.responses(y * 1.0, Recent(np.log1p(lags), shares * 1.0))
+    responses = switches.likelihood.responses(y * 1.0, Given(np.log1p(lags), shares * 1.0))
 
     def by_replicate(values):
         shape = (*values.shape[:-1], replicates, UNITS)

@@ -9,6 +9,7 @@ import bayesjax as bj
 from bayesjax.panel.blocks.likelihoods.likelihood import Histories
 from bayesjax.panel.families.normal import Normal
 from bayesjax.panel.families.student import Student
+from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed import lattice, pseudo_marginal
 from tests.monte_carlo_error import assert_mean
 from tests.panel import helpers
@@ -118,7 +119,7 @@ def test_an_explosive_beta_gains_no_density_from_rounding_error(x64):
 def test_on_a_conjugate_model_the_two_samplers_agree(predictor, monkeypatch):
     model = helpers.model(helpers.panel(20).drop([2, 9]), predictor, time_effects=True)
     conjugate = model.fit(6000, progress=False)
-    monkeypatch.setattr(type(model._problem.model), "is_conjugate", False)
+    monkeypatch.setattr(Assembly, "is_conjugate", False)
     assert_fits_agree(conjugate, model.fit(3000, progress=False))
 
 

@@ -17,7 +17,7 @@ def auto(data, **options):
 def test_one_gaussian_series_gets_no_transform(periods):
     for seed in range(10):
         y = np.random.default_rng(seed).normal(0, 0.3, (periods, 1))
-        assert auto(helpers.long(y))._problem.layout.outcome is None
+        assert auto(helpers.long(y))._problem.family.is_linear
 
 
 def test_a_zero_in_a_period_that_a_direct_model_skips():
@@ -25,7 +25,7 @@ def test_a_zero_in_a_period_that_a_direct_model_skips():
         np.random.default_rng(0).normal(size=(7, 60)).cumsum(axis=0) / 3 + np.arange(60) / 10
     )
     y[3, 5] = 0
-    assert auto(helpers.long(y), direct=2)._problem.layout.scale.transform == "log"
+    assert auto(helpers.long(y), direct=2)._problem.family.scale.transform == "log"
 
 
 @pytest.mark.parametrize("options", [{}, {"effects": "flat"}, {"lower": None}, {"transform": None}])

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import bayesjax as bj
-from bayesjax.panel.prepare.choosing.regressions import random_effects, student_regression
+from bayesjax.panel.prepare.regressions import random_effects, student_regression
 from tests.panel import helpers
 
 
@@ -27,7 +27,7 @@ def auto(data, **switches):
 def picked(model):
     return dict(
         line.removeprefix("auto picked ").split(":")[0].split("=", 1)
-        for line in model._problem.terms.choices
+        for line in model._problem.specification.picked.values()
     )
 
 
@@ -79,7 +79,7 @@ def test_mixtures_need_enough_periods_to_show_the_effects_shape(periods, priors)
     y = 1.3**0.5 * rng.normal(size=3000) + rng.normal(size=(periods, 3000))
     model = auto(helpers.long(y), lags=0)
     assert picked(model)["priors"] == priors
-    assert ("so few periods" in model._problem.terms.choices[-1]) == (periods == 3)
+    assert ("so few periods" in model._problem.specification.picked["priors"]) == (periods == 3)
 
 
 def test_what_is_given_is_held():
@@ -96,15 +96,15 @@ def test_the_choices_do_not_depend_on_units_or_order():
     other = data.assign(y=1e-3 * data["y"], id=-data["id"]).sample(frac=1, random_state=0)
     first, second = auto(data), auto(other)
     assert picked(first) == picked(second) and picked(first)["transform"] == "'asinh'"
-    assert second._problem.layout.scale.width == pytest.approx(
-        1e-3 * first._problem.layout.scale.width
+    assert second._problem.family.scale.width == pytest.approx(
+        1e-3 * first._problem.family.scale.width
     )
 
 
 def test_a_plain_model_takes_a_bound_and_refuses_the_wrong_scale():
     with pytest.raises(bj.DataError, match=r"move [0-9,]+ times as much.*transform='log'"):
         helpers.model(SALES, None)
-    assert helpers.model(COUNTS, None, transform="asinh")._problem.layout.scale.lower == 0
+    assert helpers.model(COUNTS, None, transform="asinh")._problem.family.scale.lower == 0
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         auto(SALES), auto(COUNTS), helpers.model(helpers.panel())

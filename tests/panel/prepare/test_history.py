@@ -1,20 +1,33 @@
 """The terms of the history and of the volatility, against values worked out by hand."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
-from bayesjax.panel.prepare.history import NOISE_TERMS, Past, Yardsticks, mean_priors
+from bayesjax.panel.terms.history import History
+from bayesjax.panel.terms.periods import Yardsticks
+from bayesjax.panel.terms.term import Known
+from bayesjax.panel.terms.volatility import OF_THE_PAST
 from tests.panel import helpers
 
-YARDSTICKS = Yardsticks(np.zeros(1), change=2.0, level_sd=4.0)
+HISTORY = History(3, Yardsticks(np.zeros(1), np.zeros(1), change=2.0, level_sd=4.0))
+
+
+def design_of(y, periods):
+    sample = SimpleNamespace(periods=periods, grid=SimpleNamespace(units=y[0]))
+    switches = SimpleNamespace(time_effects=True)
+    return SimpleNamespace(
+        outcomes=y, sample=sample, periods=periods, levels=0 * periods, switches=switches
+    )
 
 
 def terms(levels, period):
-    past = Past.empty(1, 3)
-    for seen, level in levels.items():
-        past = past.after(seen, np.array([level]), YARDSTICKS)
-    values = past.mean_terms(period, YARDSTICKS) + past.noise_terms(period, YARDSTICKS)
-    return dict(zip([*mean_priors(3), *NOISE_TERMS], np.ravel(values), strict=True))
+    design = design_of(np.array([*levels.values()])[:, None], np.array([*levels]))
+    past = next(HISTORY.pasts(design, np.array([period])))
+    values = HISTORY.columns(Known(period, {"history": past}, None, None, None))
+    values += [column(past, period) for column in OF_THE_PAST.values()]
+    return dict(zip([*HISTORY.priors(design), *OF_THE_PAST], np.ravel(values), strict=True))
 
 
 def changes(found):
@@ -48,7 +61,7 @@ def test_changes_are_zero_inside_a_gap_and_shared_out_after_it():
 
 def test_the_trend_is_the_running_sum_of_median_changes():
     y = np.array([[0.0, 1, 2], [1, 3, 12], [1, np.nan, 16]])
-    yardsticks = Yardsticks.of(y, np.zeros(3))
+    yardsticks = Yardsticks.of(design_of(y, np.arange(3)))
     assert np.diff(yardsticks.trend).tolist() == pytest.approx([2, 2])
     assert yardsticks.change == pytest.approx((1 + 0 + 8 + 2 + 2) / 5)
 
@@ -57,12 +70,14 @@ def test_no_term_looks_ahead():
     data = helpers.panel().drop([8, 15])
     problem = helpers.model(data, history=3, volatility=True, time_effects=True)._problem
     moved = data.assign(y=data["y"] + (data["year"] >= 1993) * data["h"])
-    designs = [problem.design_for(problem.other_units(own)) for own in (data, moved)]
-    first, second = (
-        np.vstack([own.history_terms(), [*own.noise_terms().values()]])[
-            ..., own.sample.grid.units.argsort()
+    found = []
+    for design in map(problem.other_units, (data, moved)):
+        equations = problem.data_for(design).equations
+        columns = [
+            equations.x[problem.terms.place("history", design)],
+            equations.volatility.by_cell,
         ]
-        for own in designs
-    )
+        found.append(np.vstack(columns)[..., design.sample.grid.units.argsort()])
+    first, second = found
     np.testing.assert_array_equal(first[:, :3], second[:, :3])
     assert (first[0, 3] != second[0, 3]).sum() > 30

@@ -1,6 +1,7 @@
 """Padding changes which program runs, and nothing else."""
 
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -33,9 +34,9 @@ FEW = bj.panel.Priors(components=3, knots=4)
 def test_the_posterior_is_the_same(options):
     # With so few rows the priors are in charge, and seven padded units would be felt.
     model = helpers.model(**{"data": DATA} | options)
-    assert model._problem.terms.padded_shape == (4, 16)
+    assert model._problem.padded_shape == (4, 16)
     exact = copy(model)
-    exact._problem = model._problem.padded_to(None)
+    exact._problem = replace(model._problem, padded_shape=None)
     first, second = (own.fit(4000, progress=False) for own in (model, exact))
     assert first.posterior.sizes == second.posterior.sizes
     assert_fits_agree(first, second)

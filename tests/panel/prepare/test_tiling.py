@@ -74,7 +74,7 @@ def both(**options):
     data = ragged().assign(y=lambda own: own["y"].clip(lower=options.get("lower")))
     whole = helpers.model(data, None, common="x", volatility=True, **options)
     cut = copy(whole)
-    cut._problem = replace(whole._problem, terms=replace(whole._problem.terms, tiling=SHAPES))
+    cut._problem = replace(whole._problem, tiles=SHAPES)
     return whole, cut
 
 
@@ -87,7 +87,7 @@ def both(**options):
 def test_the_blocks_density_is_the_same(options):
     found = []
     for model in both(priors=ONE, **options):
-        model._problem = model._problem.padded_to(None)
+        model._problem = replace(model._problem, padded_shape=None)
         kernel, data = model._problem.transition("gibbs", 0)
         places = np.arange(30) if data.tiles is None else data.tiles.places
         state = kernel.start(np.random.default_rng(0), data)

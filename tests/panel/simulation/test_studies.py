@@ -17,7 +17,7 @@ from scipy import stats
 import bayesjax as bj
 from bayesjax.cli import main
 from bayesjax.montecarlo import read_results
-from bayesjax.panel.forecasts.laws.predictive import Predictive
+from bayesjax.panel.laws.predictive import Predictive
 from bayesjax.panel.simulation import studies
 from tests.monte_carlo_error import Z
 from tests.montecarlo.test_study import wait_for_batches

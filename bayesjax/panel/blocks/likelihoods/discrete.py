@@ -5,6 +5,7 @@ elsewhere: an extra zero, or a category that the unit has had before. The family
 one vector, `family`, with independent normal priors.
 """
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -22,6 +23,8 @@ from bayesjax.panel.blocks.likelihoods.likelihood import Histories, Likelihood
 from bayesjax.panel.mixtures.report import Draw
 
 LEAST_INFORMATION = 1e-3
+# Stirling's series is taken this far up, from where a product comes back.
+STIRLING_SHIFT, STIRLING = 6, (1 / 12, -1 / 360, 1 / 1260, -1 / 1680)
 
 
 class Elsewhere(NamedTuple):
@@ -31,44 +34,33 @@ class Elsewhere(NamedTuple):
     given: Array  # the probability that this outcome comes from elsewhere
 
 
-class Recent(NamedTuple):
-    """A discounted summary of a unit's past outcomes, on the host. Arrays have the units last."""
+class Given(NamedTuple):
+    """What a law depends on besides the index, on the host. Arrays have the units last."""
 
-    size: np.ndarray  # the log of one plus their mean, centred
-    shares: np.ndarray  # (category, ...), which are all zero where there is no past
-
-
-class Named(NamedTuple):
-    """Some of the family's parameters, as a fit reports them."""
-
-    values: np.ndarray
-    labels: list[str] | None = None  # of a last axis
+    size: np.ndarray = np.zeros(1)  # the log of one plus the unit's recent mean, centred
+    shares: np.ndarray = np.zeros(1)  # (category, ...) of its recent outcomes; zero with no past
+    exposures: np.ndarray = np.ones(1)  # such as the number of trials
 
 
 @dataclass(frozen=True)
 class DiscreteLikelihood(Likelihood):
-    """With `remembers`, the law also depends on the `Recent` outcomes."""
+    """With `remembers`, the law also depends on the unit's recent outcomes."""
 
     remembers: bool
     has_variances: ClassVar[bool] = False
     reported: ClassVar[tuple[str, ...]] = ("family",)
-
-    @property
-    @abstractmethod
-    def spread(self) -> float:
-        """The yardstick of the priors on the index. It is one for a logit."""
 
     @abstractmethod
     def prior(self, outcomes: np.ndarray) -> np.ndarray:
         """(2, k): the means and sds of `family`, for a panel with these outcomes."""
 
     @abstractmethod
-    def responses(self, outcomes: np.ndarray, recent: Recent) -> Responses:
+    def responses(self, outcomes: np.ndarray, given: Given) -> Responses:
         """The kernels' arrays for (T, N) outcomes."""
 
     @abstractmethod
     def by_cell(
-        self, own: Array, responses: Responses
+        self, parameters: Array, responses: Responses
     ) -> tuple[tuple[Array, ...], Elsewhere | None]:
         """What `log_probability` needs of the parameters and the data."""
 
@@ -77,7 +69,7 @@ class DiscreteLikelihood(Likelihood):
         """Under the family's own law, where the index is its guess less the shock."""
 
     @abstractmethod
-    def ahead(self, own: np.ndarray, index: np.ndarray, recent: Recent) -> np.ndarray:
+    def ahead(self, parameters: np.ndarray, index: np.ndarray, given: Given) -> np.ndarray:
         """(k, draw, unit): the law in a forecast, from (draw, k) parameters. On the host."""
 
     @abstractmethod
@@ -85,17 +77,7 @@ class DiscreteLikelihood(Likelihood):
         """(draw, unit) outcomes."""
 
     @abstractmethod
-    def moments(
-        self, ahead: np.ndarray, values: tuple[float, ...]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The (draw, unit) mean and variance, where categories count as these values."""
-
-    @abstractmethod
-    def named(self, own: np.ndarray, categories: list[str]) -> dict[str, Named]:
-        """From (..., k) parameters."""
-
-    @abstractmethod
-    def latent_variance(self, own: np.ndarray) -> np.ndarray:
+    def latent_variance(self, parameters: np.ndarray) -> np.ndarray:
         """That of the noise which the family adds to the index, for (..., k) parameters."""
 
     def precision_of(self, effects: Array) -> Any:
@@ -127,11 +109,8 @@ class DiscreteLikelihood(Likelihood):
     def log_kernel(
         self, draw: Draw, histories: Histories, effects: Array, precision: Array
     ) -> Array:
-        (rows, _), points, dtype = (
-            histories.residuals.shape,
-            effects.shape[1],
-            self.precision_of(effects),
-        )
+        rows, points = len(histories.residuals), effects.shape[1]
+        dtype = self.precision_of(effects)
 
         def for_all_points(values: Array) -> jax.Array:
             cells = jnp.broadcast_to(values, histories.residuals.shape).astype(dtype)
@@ -183,3 +162,13 @@ class DiscreteLikelihood(Likelihood):
 def _prior(data: Data) -> Array:
     assert data.hyper.family is not None
     return data.hyper.family
+
+
+def log_gamma(x: Array) -> Array:
+    """Right to 1e-10. XLA's own, and its derivative, take several times as long."""
+    far = x + STIRLING_SHIFT
+    inverse = materialised(1 / far)
+    ratio = materialised(math.prod((x + step) * inverse for step in range(STIRLING_SHIFT)))
+    series = sum(weight * inverse ** (2 * k + 1) for k, weight in enumerate(STIRLING))
+    logs = (x - 0.5) * elementary.log(materialised(far)) - elementary.log(ratio)
+    return logs - far + series + math.log(2 * math.pi) / 2

@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import linalg
@@ -49,12 +48,6 @@ class ScaleMixture(Likelihood):
     @abstractmethod
     def draw_weights(self, noise: Noise, draw: Draw, squares: Array | None, like: Array) -> Array:
         """tau given the standard shocks' squares, or from its prior, in the shape of `like`."""
-
-    @abstractmethod
-    def simulate(
-        self, rng: np.random.Generator, draws: dict[str, np.ndarray], shape: tuple[int, ...]
-    ) -> np.ndarray:
-        """(draw, unit) standard shocks. This runs on the host."""
 
     def expected_weights(self, draw: Draw, squares: Array) -> Array:
         """E tau given the standard shocks' squares."""

@@ -1,1 +1,0 @@
-"""What only a discrete outcome needs prepared: its labels, terms, priors and doubts."""

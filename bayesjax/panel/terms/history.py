@@ -1,0 +1,131 @@
+"""What a unit's past changes say of its next continuous outcome.
+
+Every regressor is a function of outcomes that were observed earlier, so the model stays a
+regression.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from bayesjax.errors import counted
+from bayesjax.panel.prepare.design import Design
+from bayesjax.panel.terms.periods import PeriodEffects, Yardsticks
+from bayesjax.panel.terms.term import Columns, Known, Moment, Term, Terms, is_observed, replayed
+
+SOFT_LIMIT = 2.0  # in mean absolute changes: where a change begins to count as large
+DISCOUNT = 0.6
+WIDE_SD, NARROW_SD = 0.3, 0.15
+
+
+class Past(NamedTuple):
+    """Each unit's history as of its last observed outcome. Arrays broadcast, with units last."""
+
+    period: np.ndarray  # of that outcome, or NaN
+    level_score: np.ndarray  # its distance from the common trend, in sds
+    changes: tuple[np.ndarray, ...]  # per period, newest first, over the mean absolute change
+    seen: np.ndarray  # the number of changes
+    size: np.ndarray  # of the last change
+    recent_sizes: np.ndarray  # a discounted sum
+    recent_count: np.ndarray
+
+    @property
+    def usual_size(self) -> np.ndarray:
+        """The discounted mean size of the changes."""
+        return self.recent_sizes / np.maximum(self.recent_count, 1)
+
+
+@dataclass(frozen=True)
+class History(Term):
+    """The last `changes`, around the common trend. With none, it remembers for the volatility."""
+
+    changes: int
+    yardsticks: Yardsticks
+
+    name: ClassVar[str] = "history"
+    _stored_as: ClassVar[str] = "panel.history"
+    nuisance: ClassVar[tuple[str, ...]] = ("history",)
+
+    @classmethod
+    def of(cls, design: Design, earlier: Terms) -> Self | None:
+        given = design.specification
+        return (
+            cls(given.history, Yardsticks.of(design)) if given.history or given.volatility else None
+        )
+
+    def priors(self, design: Design) -> dict[str, float]:
+        if not self.changes:
+            return {}
+        each = {f"change.L{k + 1}": NARROW_SD if k else WIDE_SD for k in range(self.changes)}
+        return each | {
+            "large part of change.L1": WIDE_SD,
+            "change.L1 if the only one": NARROW_SD,
+            "level if no change yet": WIDE_SD,
+        }
+
+    def columns(self, known: Known) -> Columns:
+        """A change that is not known counts as zero."""
+        if not self.changes:
+            return []
+        past: Past = known.past[self.name]
+        changes = _delayed(past.changes, known.period - 1 - past.period)
+        large = changes[0] - SOFT_LIMIT * np.tanh(changes[0] / SOFT_LIMIT)
+        columns = [*changes, large, (past.seen == 1) * changes[0]]
+        level = self.yardsticks.level_sd * past.level_score
+        return [self.yardsticks.change * column for column in columns] + [(past.seen == 0) * level]
+
+    def pasts(self, design: Design, periods: np.ndarray) -> Iterator[Past]:
+        zeros = np.zeros(len(design.sample.grid.units))
+        empty = Past(zeros + np.nan, zeros, (zeros,) * max(self.changes, 1), *[zeros] * 4)
+        return replayed(design, periods, empty, self._after)
+
+    def after(self, now: Moment, observed: np.ndarray, filled: np.ndarray) -> Past:
+        effects = now.common.get(PeriodEffects.name)
+        if effects and (rise := effects(now.known.period).rise) is not None:
+            observed = observed - rise[now.rows]
+        return self._after(now.known.past[self.name], now.known.period, observed)
+
+    def autoregression(self, coefficients: np.ndarray) -> np.ndarray:
+        """A large change has its own coefficient on top of the first."""
+        if not self.changes:
+            return coefficients
+        of_changes = coefficients[:, : self.changes].copy()
+        of_changes[:, 0] += coefficients[:, self.changes]
+        return np.diff(np.pad(of_changes, ((0, 0), (1, 1))))
+
+    def phrase(self, design: Design) -> str:
+        return f"a history of {counted(self.changes, 'change')}" if self.changes else ""
+
+    def _after(self, past: Past, period: int, outcomes: np.ndarray) -> Past:
+        """A change across a gap is shared equally among the periods that it spans."""
+        yardsticks = self.yardsticks
+        score = (outcomes - yardsticks.trend_in(period)) / yardsticks.level_sd
+        is_seen = is_observed(score)
+        is_change = is_seen & ~np.isnan(past.period)
+        span = np.where(is_change, period - past.period, 0)
+        change = np.where(is_change, score - past.level_score, 0)
+        change *= yardsticks.level_sd / yardsticks.change
+        average = change / np.maximum(span, 1)
+        size = np.abs(change) / np.sqrt(np.maximum(span, 1))
+        older = _delayed(past.changes, span)
+        return Past(
+            np.where(is_seen, period, past.period),
+            np.where(is_seen, score, past.level_score),
+            tuple(np.where(k < span, average, old) for k, old in enumerate(older)),
+            past.seen + is_change,
+            np.where(is_change, size, past.size),
+            np.where(is_change, DISCOUNT * past.recent_sizes + size, past.recent_sizes),
+            np.where(is_change, DISCOUNT * past.recent_count + 1, past.recent_count),
+        )
+
+
+def _delayed(changes: tuple[np.ndarray, ...], periods: np.ndarray) -> list[np.ndarray]:
+    """The changes as they stand some periods later, with zeros in the newer places."""
+    if not periods.any():
+        return list(changes)
+    return [
+        sum(((periods == k - old) * changes[old] for old in range(k + 1)), np.zeros(1))
+        for k in range(len(changes))
+    ]

@@ -1,0 +1,48 @@
+"""The outcome's own lags. The family sets their priors, and the scale on which they enter."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from bayesjax.panel.prepare.design import Design
+from bayesjax.panel.terms.term import Columns, Known, Moment, Term, Terms, is_observed
+
+
+@dataclass(frozen=True)
+class Lags(Term):
+    """Its memory is the lags themselves, newest first.
+
+    If the family draws the outcomes in a gap, those are lags too. Otherwise the lags are the last
+    outcomes that were observed.
+    """
+
+    name: ClassVar[str] = "lags"
+    _stored_as: ClassVar[str] = "panel.lags"
+
+    @classmethod
+    def of(cls, design: Design, earlier: Terms) -> Self:
+        return cls()
+
+    def size(self, design: Design) -> int:
+        return design.layout.lags
+
+    def pasts(self, design: Design, periods: np.ndarray) -> Iterator[list[np.ndarray]]:
+        lagged = design.layout.lagged_outcomes(design.sample.grid, periods)
+        if not design.layout.family.draws_gaps:
+            lagged = np.nan_to_num(lagged)
+        return map(list, lagged.swapaxes(0, 1))
+
+    def after(self, now: Moment, observed: np.ndarray, filled: np.ndarray) -> list[np.ndarray]:
+        lags = now.known.past[self.name]
+        if now.known.scaling.layout.family.draws_gaps:
+            return [filled, *lags][: len(lags)]
+        shifted = zip([observed, *lags], lags, strict=False)
+        return [np.where(is_observed(observed), new, old) for new, old in shifted]
+
+    def columns(self, known: Known) -> Columns:
+        return known.past[self.name]
+
+    def autoregression(self, coefficients: np.ndarray) -> np.ndarray:
+        return coefficients

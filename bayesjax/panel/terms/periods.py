@@ -1,0 +1,201 @@
+"""The period effects g_t: as fitted where they were, and otherwise simulated."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayesjax.data.rank import RANK_TOLERANCE
+from bayesjax.errors import listing
+from bayesjax.panel.laws.predictive import CommonShock
+from bayesjax.panel.prepare.design import Design
+from bayesjax.panel.prepare.sample import Sample
+from bayesjax.panel.prepare.scaling import winsorised
+from bayesjax.panel.terms.term import Draws, Horizon, Moment, Outlook, Reported, Term, Terms
+from bayesjax.panel.terms.trend_laws import WINDOW, next_steps
+
+
+@dataclass(frozen=True)
+class Yardsticks:
+    """The common trend of the fitted outcomes, and their spread around it, in standard units."""
+
+    periods: np.ndarray
+    trend: np.ndarray  # the running sum of the median changes; without period effects, a constant
+    change: float  # the mean absolute change around that trend
+    level_sd: float
+
+    @classmethod
+    def of(cls, design: Design) -> "Yardsticks":
+        """Where no unit is in two periods, the trend's step is that of their levels."""
+        y = winsorised(design.outcomes)
+        trend = np.zeros(len(y))
+        if design.switches.time_effects:
+            steps = np.ma.median(np.ma.masked_invalid(np.diff(y, axis=0)), axis=1)
+            is_empty = np.ma.getmaskarray(steps)
+            trend[1:] = np.where(is_empty, np.diff(design.levels), steps.data).cumsum()
+        relative = y - trend[:, None]
+        sizes = np.abs(np.diff(relative, axis=0))
+        change = np.nansum(sizes) / max(np.sum(~np.isnan(sizes)), 1)
+        spreads = [
+            float(spread) if spread > 1e-9 else 1.0 for spread in (change, np.nanstd(relative))
+        ]
+        return cls(design.periods, trend + np.nanmean(relative), *spreads)
+
+    def comparable(self) -> "Yardsticks":
+        """In centred data the trend can be rounding error, so it is judged beside the scale."""
+        return replace(self, trend=self.trend + self.level_sd)
+
+    def trend_in(self, period: int) -> float:
+        """After the fitted periods, it stays at its last value."""
+        return float(np.interp(period, self.periods, self.trend))
+
+
+class PeriodEffect(NamedTuple):
+    """One period, in standard units. Arrays are (draw, 1)."""
+
+    level: np.ndarray  # g
+    shock: CommonShock | None = None  # the part of g that was simulated last
+    rise: np.ndarray | None = None  # of the common trend, since the last fitted period
+
+
+@dataclass(frozen=True)
+class PeriodEffects(Term):
+    """A random walk with drift. If the family detrends its lags, it adds g_t - sum beta_l g_t-l."""
+
+    # For a forecast that averages over several laws: the mean absolute change, which is their unit.
+    averaging_unit: float | None
+
+    name: ClassVar[str] = "period_effects"
+    _stored_as: ClassVar[str] = "panel.period-effects"
+    nuisance: ClassVar[tuple[str, ...]] = ("period_effects",)
+    is_detail: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, design: Design, earlier: Terms) -> Self | None:
+        kind = design.specification.time_effects
+        return cls(Yardsticks.of(design).change if kind == "averaged" else None) if kind else None
+
+    def common(
+        self, design: Design, draws: Draws, horizon: Horizon, rng: np.random.Generator
+    ) -> Callable[[int], PeriodEffect]:
+        last, end = int(design.periods[-1]), horizon.periods[-1]
+        is_averaged = self.averaging_unit is not None and end > last
+        first = horizon.periods[0] - max(design.layout.lags, 1)
+        periods = range(first, (last if is_averaged else end) + 1)
+        effects = _random_walk(design, draws, periods, horizon.origin, rng)
+        if end > last and design.layout.family.detrends_lags:
+            effects |= self._with_the_trend(effects, design, draws, end, rng)
+        if horizon.is_calm:
+            return lambda period: effects[min(period, horizon.origin)]
+        return effects.__getitem__
+
+    def forward(self, outlook: Outlook, now: Moment) -> Outlook:
+        effect_in, period, layout = (
+            now.common[self.name],
+            now.known.period,
+            now.known.scaling.layout,
+        )
+        intercept = effect_in(period).level[now.rows]
+        for lag in range(layout.lags if layout.family.detrends_lags else 0):
+            lagged = effect_in(period - lag - 1).level[now.rows]
+            intercept = intercept - now.draws["beta"][:, lag, None] * lagged
+        return outlook._replace(mean=outlook.mean + intercept, shock=effect_in(period).shock)
+
+    def reported(
+        self, design: Design, trace: Draws, coefficients: np.ndarray
+    ) -> dict[str, Reported]:
+        unit = design.scaling.scales[0]
+        origin = design.layout.family.origins(design.scaling.centres[0], True).period_effects
+        levels = origin + unit * trace["period_effects"]
+        return {
+            "period_effects": Reported.by_period(levels, "period", design, design.periods),
+            "period_drift": Reported(unit * trace["period_drift"]),
+            "period_sd": Reported(unit * trace["period_sd"]),
+        }
+
+    def warnings(self, design: Design) -> list[str]:
+        names = np.array(design.layout.varying_names[1:], object)[is_shared(design.sample)]
+        absorbed = (
+            f"{listing(map(repr, names))} is the same for all units in each period, so the "
+            "period effects absorb the mean of its coefficients, and only their differences "
+            "are identified. To estimate the mean too, use time_effects=False."
+        )
+        return [absorbed] if len(names) else []
+
+    def _with_the_trend(
+        self,
+        effects: dict[int, PeriodEffect],
+        design: Design,
+        draws: Draws,
+        end: int,
+        rng: np.random.Generator,
+    ) -> dict[int, PeriodEffect]:
+        """The periods after the fitted ones. The common trend is g plus the average unit's z."""
+        last = int(design.periods[-1])
+        window = design.periods[design.periods >= last - WINDOW]
+        average = _average_unit(design, draws, window, end)
+        trend = draws["period_effects"][:, -len(window) :] + average[:, window - window[0]]
+        later = range(last + 1, end + 1)
+        # What the trend has risen by if g is zero.
+        rest = average[:, -len(later) :] - trend[:, -1:]
+        if (unit := self.averaging_unit) is None:
+            coming = [effects[period] for period in later]
+        else:
+            steps = next_steps(window, trend.mean(axis=0) / unit, len(later), len(trend), rng)
+            levels = unit * steps.values.cumsum(axis=1) - rest
+            shocks, sds = unit * steps.shocks, unit * steps.sds
+            coming = [
+                PeriodEffect(levels[:, [step]], CommonShock(shocks[:, [step]], sds[:, [step]]))
+                for step in range(len(later))
+            ]
+        return {
+            later[step]: effect._replace(rise=effect.level + rest[:, [step]])
+            for step, effect in enumerate(coming)
+        }
+
+
+def is_shared(sample: Sample) -> np.ndarray:
+    """Which varying covariates differ between periods alone."""
+    spreads = np.nanmax(sample.w[1:], axis=2) - np.nanmin(sample.w[1:], axis=2)
+    return (spreads < RANK_TOLERANCE).all(axis=1)
+
+
+def _random_walk(
+    design: Design, draws: Draws, periods: range, origin: int, rng: np.random.Generator
+) -> dict[int, PeriodEffect]:
+    """By period. Those up to the `origin` that the fit lacks are interpolated."""
+    fitted, levels, effects = design.periods, draws["period_effects"], dict[int, PeriodEffect]()
+    # One shock serves all units in a draw, so its noise would not average out over them.
+    strata = ndtri((np.arange(len(levels)) + 0.5) / len(levels))
+    for period in periods:
+        if period in fitted or period <= origin:
+            place = np.interp(period, fitted, np.arange(len(fitted)))
+            ends, share = levels[:, [int(place), int(np.ceil(place))]], place % 1
+            effects[period] = PeriodEffect(ends @ [[1 - share], [share]])
+        else:
+            sd = draws["period_sd"][:, None]
+            shock = CommonShock(sd * rng.permutation(strata)[:, None], sd)
+            step = draws["period_drift"][:, None] + shock.value
+            effects[period] = PeriodEffect(effects[period - 1].level + step, shock)
+    return effects
+
+
+def _average_unit(design: Design, draws: Draws, window: np.ndarray, end: int) -> np.ndarray:
+    """(draw, period) from the window's start to `end`: the part of the common trend that is in z.
+
+    The likelihood cannot tell a path of g from a constant in every unit's equation, which builds
+    up through the lags. This is the path of the constant that brings g closest to the data's own
+    period levels, so that the two together are the common trend.
+    """
+    lags = design.layout.lags
+    path = np.zeros((len(draws["beta"]), end - window[0] + 1))
+    for place in range(max(lags, 1), path.shape[1]):
+        earlier = path[:, place - lags : place][:, ::-1]
+        path[:, place] = 1 + np.sum(draws["beta"][:, :lags] * earlier, axis=1)
+    seen = path[:, window - window[0]]
+    seen -= seen.mean(axis=1, keepdims=True)
+    gaps = (design.levels - draws["period_effects"])[:, -len(window) :]
+    constant = np.sum(seen * gaps, axis=1) / np.maximum(np.sum(seen**2, axis=1), 1e-300)
+    return constant[:, None] * path
