@@ -32,8 +32,20 @@ test-oldest: $(VENV)/.installed-test
 	$(BIN)/uv pip install --quiet --python $(VENV)-oldest --editable ".[test]"
 	$(VENV)-oldest/bin/pytest -q -n 2 --dist worksteal $(QUICK)
 
-calibrate: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n 2 --dist worksteal -m calibration
+# Each part is a target of its own, such as `make calibrate-svar`.
+PARTS := kernels fits discrete-fits families terms panel spatial svar trends shared
+PART_kernels := tests/panel/kernels tests/panel/mixtures
+PART_fits := tests/panel/calibration -k "not discrete"
+PART_discrete-fits := tests/panel/calibration -k discrete
+PART_families := tests/panel/families
+PART_terms := tests/panel/terms tests/panel/prepare
+PART_panel := tests/panel $(addprefix --ignore tests/panel/,kernels mixtures calibration families terms prepare)
+PART_shared := tests $(addprefix --ignore tests/,panel spatial svar trends)
+
+calibrate: $(addprefix calibrate-,$(PARTS))
+
+calibrate-%: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m calibration $(or $(PART_$*),tests/$*)
 
 coverage: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.coverage.panel

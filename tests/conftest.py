@@ -2,15 +2,21 @@ import importlib
 import os
 import runpy
 import tempfile
+import time
 from pathlib import Path
 
 import matplotlib
 import pandas as pd
 import pytest
+import threadpoolctl
 
 from bayesjax.mcmc import runner
 
 matplotlib.use("Agg")
+
+# Compiling is most of what `make test` costs. A new test should reuse another's model and shapes.
+MOST_PROGRAMS = 200
+STARTED = time.time()
 
 SHIFTS_SEEDS = bool(os.environ.get("BAYESJAX_SEED_SHIFT"))
 SHIFTER = Path(__file__).parent / "shifted_seeds"
@@ -39,6 +45,18 @@ def pytest_configure(config):
         importlib.import_module("arviz")
 
 
+def pytest_sessionfinish(session):
+    """Fail if the ordinary tests needed more programs than their budget. Loading touches a file."""
+    config = session.config
+    if hasattr(config, "workerinput") or "not calibration" not in config.option.markexpr:
+        return
+    files = Path(os.environ["XDG_CACHE_HOME"], "bayesjax", "programs").glob("*")
+    programs = sum(file.stat().st_mtime >= STARTED for file in files)
+    print(f"\nThe tests used {programs} compiled programs, of a budget of {MOST_PROGRAMS}.")
+    if programs > MOST_PROGRAMS:
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
     """Under --fast a test is skipped when it, or a fixture, is about to sample."""
@@ -57,6 +75,13 @@ def pytest_runtest_setup(item):
         pytest.skip("takes seconds, though it may sample nothing")
     if SHIFTS_SEEDS and item.get_closest_marker("stored_seed"):
         pytest.skip("compares with what a release stored for one seed")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_blas_thread():
+    """BLAS's other threads would spin while the tests' workers have the cores."""
+    with threadpoolctl.threadpool_limits(1, "blas"):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -68,11 +68,11 @@ def assert_same_posterior(*fits):
         pytest.param(panel("Heterosk-Param"), "gibbs", marks=LONG),
         (panel("Heterosk-NP-disc"), "slice"),
         pytest.param(panel(None), "nuts", marks=LONG),
-        (untidy_panel, "gibbs"),
+        pytest.param(untidy_panel, "gibbs", marks=LONG),
         (MODELS["spatial"], "gibbs"),
-        (MODELS["spatial"], "nuts"),
+        pytest.param(MODELS["spatial"], "nuts", marks=LONG),
         (MODELS["svar"], "gibbs"),
-        (MODELS["svar"], "nuts"),
+        pytest.param(MODELS["svar"], "nuts", marks=LONG),
         (lambda: bj.SignRestrictedVAR(series(), 2, SIGNS, 2, exogenous="oil"), "rotations"),
         (MODELS["trends"], "nuts"),
         pytest.param(untidy_spatial, "gibbs", marks=LONG),
@@ -81,7 +81,8 @@ def assert_same_posterior(*fits):
 )
 def test_every_kernel_lowers_for_cuda(model, sampler, x64, monkeypatch):
     problem = model()._problem
-    kernel, data = replace(problem, is_sliced=sampler == "slice").transition(sampler, 100)
+    problem = replace(problem, is_sliced=True) if sampler == "slice" else problem
+    kernel, data = problem.transition(sampler, 100)
     with jax.enable_x64(x64):
         data = jax.tree.map(np.array, kernel.prepare(data))
         rng = np.random.default_rng(0)
@@ -104,15 +105,16 @@ def test_every_kernel_lowers_for_cuda(model, sampler, x64, monkeypatch):
 @pytest.mark.parametrize(
     "model",
     [
-        lambda: helpers.model(helpers.panel(200), "NP-R", common="x"),
+        lambda: helpers.model(helpers.panel(), common="x"),
+        pytest.param(lambda: helpers.model(helpers.panel(200), "NP-R", common="x"), marks=LONG),
         pytest.param(lambda: helpers.model(helpers.panel(100, df=4), None, common="x"), marks=LONG),
         pytest.param(untidy_panel, marks=LONG),
         MODELS["spatial"],
-        MODELS["svar"],
-        MODELS["sign-restricted"],
+        pytest.param(MODELS["svar"], marks=LONG),
+        pytest.param(MODELS["sign-restricted"], marks=LONG),
         pytest.param(weighted_rotations, marks=LONG),
     ],
-    ids=["NP-R", "panel", "untidy", "spatial", "svar", "signs", "weighted"],
+    ids=["Param", "NP-R", "panel", "untidy", "spatial", "svar", "signs", "weighted"],
 )
 def test_float32_gives_the_same_posterior(model):
     single, double = (
@@ -125,7 +127,7 @@ def test_float32_gives_the_same_posterior(model):
 @pytest.mark.parametrize(
     ("model", "options"),
     [
-        (lambda: helpers.model(helpers.panel(200), "NP-R", common="x"), {}),
+        pytest.param(lambda: helpers.model(helpers.panel(200), "NP-R", common="x"), {}, marks=LONG),
         pytest.param(panel(None), {}, marks=LONG),
         pytest.param(untidy_panel, {}, marks=LONG),
         pytest.param(panel("NP-R"), {"sampler": "slice"}, marks=LONG),

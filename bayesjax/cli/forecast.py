@@ -36,7 +36,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise bayesjax.ConvergenceError(f"{error} No forecasts were written. {kept}") from error
     is_joint = isinstance(fit, PanelVARFit)
     if "progress" not in arguments:
-        arguments.messages.summary(str(fit), () if is_joint else tuple(fit._problem.specification.picked.values()))
+        reasons = () if is_joint else fit._problem.specification.picked.values()
+        arguments.messages.summary(str(fit), tuple(reasons))
     failures: list[OSError] = []
     if "save" in arguments:
         _attempt(failures, fit.save, arguments.save)

@@ -62,7 +62,7 @@ def switches(arguments: argparse.Namespace) -> dict[str, Any]:
     """Those that the user gave."""
     if "continuous" in arguments and not is_joint(arguments):
         raise ValueError("--continuous is for several outcomes. For one, use --family none.")
-    indirect = ("plain", "continuous", "shrinkage", "exposure", "link", "lag_of")
+    indirect = ("plain", "continuous", "shrinkage", "exposure", "trials", "link", "lag_of")
     chosen = given(arguments, (name for name in arguments.model if name not in indirect))
     chosen |= {name: None for name in ("transform", "family") if chosen.get(name) == "none"}
     if "shrinkage" in arguments:
@@ -73,6 +73,12 @@ def switches(arguments: argparse.Namespace) -> dict[str, Any]:
         if chosen.get("family", "count") != "count":
             raise ValueError("--exposure is for counts. Leave it out, or use --family count.")
         chosen["family"] = bayesjax.panel.Count(arguments.exposure)
+    if "trials" in arguments:
+        if "family" in chosen:
+            raise ValueError(
+                "--trials gives the binomial family. Leave out --family and --exposure."
+            )
+        chosen["family"] = bayesjax.panel.Binomial(arguments.trials)
     if "link" in arguments:
         kinds = {"binary": bayesjax.panel.Binary, "ordinal": bayesjax.panel.Ordinal}
         if chosen.get("family") not in kinds:

@@ -130,7 +130,7 @@ class Problem:
         )
         equations = Equations(
             rows.y,
-            self.terms.in_rows(design, self.terms.regressors),
+            self.terms.in_rows(design, self.terms.regressors, self.terms.size(design)),
             rows.kept(rows.w),
             rows.has_equation.astype(float),
             places_among(rows.periods[None], design.periods),

@@ -4,7 +4,6 @@ Like every migration, it sees only `Record`s and plain values.
 """
 
 import re
-from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -201,13 +200,19 @@ def _winsorised(values: np.ndarray) -> np.ndarray:
 
 def outline(stored: Fields) -> Fields:
     """The same change in a Monte Carlo folder's outline of any problem, which omits defaults."""
-    problem = deepcopy(stored)
+    problem = _copied(stored)
     if problem.get("type") == "panel.problem" and "switches" in problem:
         _outline_specification(problem)
     elif problem.get("type") == "panel-var.problem":
         for scaling in problem["scalings"]:
             _outline_family(scaling["layout"], problem["switches"])
     return problem
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _copied(part) for name, part in value.items()}
+    return [*map(_copied, value)] if isinstance(value, list) else value
 
 
 def _outline_specification(problem: Fields) -> None:

@@ -3,6 +3,7 @@
 import copy
 import os
 import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np

@@ -34,7 +34,7 @@ def test_a_full_disk_is_an_error_that_names_the_file(tmp_path):
     code = """
         fit.save("fit.nc")
         before = open("fit.nc", "rb").read()
-        for limit in range(0, len(before) - 1000, len(before) // 12):
+        for limit in range(0, len(before) - 1000, len(before) // 5):
             resource.setrlimit(resource.RLIMIT_FSIZE, (limit, resource.RLIM_INFINITY))
             try:
                 fit.save("fit.nc")

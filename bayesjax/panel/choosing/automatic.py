@@ -106,10 +106,9 @@ def _for_continuous(problem: Problem) -> Iterator[Choice]:
     y, x = mixtures.quick_regressors(problem)
     history, volatility = problem.terms.find(History), problem.terms.find(Volatility)
     assert history is not None and volatility is not None
-    columns = problem.terms.in_rows(
-        problem.design.complete, lambda known: [*history.columns(known), *volatility.columns(known)]
-    )
-    changes, noise = np.split(columns, [history.size(problem.design)])
+    design = problem.design.complete
+    changes = problem.terms.in_rows(design, history.columns, history.size(design))
+    noise = problem.terms.in_rows(design, volatility.columns, len(volatility.names))
     # A term that is not linear in the outcomes would also pick up effects that are not normal.
     changes, noise = np.delete(changes, CHANGES, axis=0), noise[: len(OF_THE_PAST)]
     plain = random_effects(y, x, used, has_periods)

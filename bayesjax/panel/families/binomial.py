@@ -292,7 +292,8 @@ class SuccessLaw(Law):
                 variance = (1 / n + 1 / kappa) / (share * (1 - share))
                 reach = REACH * np.sqrt(variance) * (1 + np.sqrt(variance))
                 ends = np.array([(logit(share) - reach).min(), (logit(share) + reach).max()])
-                points = np.linspace(*np.clip(ends, *_logits(np.array([0, n]), n)), NODES)
+                low, high = np.clip(ends, *_logits(np.array([0, n]), n))
+                points = np.linspace(low, high, NODES)
                 counts = np.unique(np.rint(expit(points) * (n + 1) - 0.5))
             found.append((counts, _log_mixture(counts, share[:, None], kappa[:, None], n)))
         return found

@@ -23,7 +23,7 @@ from bayesjax.panel.blocks.block import Values
 from bayesjax.panel.blocks.variances.prior import Squares, variance_at
 from bayesjax.panel.kernels import population, regression
 from bayesjax.panel.kernels.assembly import Assembly
-from bayesjax.panel.kernels.proposal import Proposal, first_approximation
+from bayesjax.panel.kernels.proposal import PRIOR_SHARE, Proposal, first_approximation
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.report import Components, Draw
 
@@ -136,7 +136,7 @@ def _independence_step(
     noise: Noise, proposal: Proposal, local: Local, is_learning: Array, gain: Array
 ) -> Local:
     """For any other likelihood. While the approximation is learned, every proposal is taken."""
-    proposed, _ = proposal.draw_effects(noise)
+    proposed = proposal.draw_effects(noise, PRIOR_SHARE * ~is_learning)
     log_ratio = proposal.log_weight(proposed) - proposal.log_weight(local.effects)
     is_taken = metropolis.accept(noise, log_ratio) | is_learning | proposal.switches.pooled_effects
     effects = jnp.where(is_taken, proposed, local.effects)

@@ -1,7 +1,18 @@
-"""A proposal for each unit's effects where the outcome is discrete: their approximate posterior."""
+"""A proposal for each unit's effects where the outcome is discrete.
+
+It is a defensive mixture (Hesterberg 1995) of their prior p, with the probability a, and their
+posterior p g / Z under a Gaussian approximation g to the likelihood L. The importance weight is
+
+    L / (a + (1 - a) g / Z),
+
+which is bounded. That matters for a unit with only zeros, whose L is flat on one side.
+"""
+
+import math
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import logsumexp
 
 from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise
@@ -16,6 +27,7 @@ from bayesjax.panel.mixtures.report import Components, Draw
 
 # The proposal has this share of the approximation's precision, so it is wider than the target.
 PRECISION_SHARE = 0.6
+PRIOR_SHARE = 0.15
 
 
 class Proposal:
@@ -35,18 +47,25 @@ class Proposal:
         )
         residuals = self.model.cells(draw, equations).residuals
         self.seen = Observations.approximate(approximation, equations, residuals, PRECISION_SHARE)
-
-    def draw_effects(self, noise: Noise) -> tuple[jax.Array, jax.Array]:
-        """Effects, and the log of the approximate likelihood's integral over them."""
         root, h, _ = self.seen
-        return population.draw_effects(noise, self.mixture, root, h, jnp.ones(1))
+        table = population.log_likelihoods(self.mixture, root, h, jnp.ones(1))
+        self.log_evidence = logsumexp(self.mixture.log_weights + table, axis=0)
+
+    def draw_effects(self, noise: Noise, prior_share: Array | float = PRIOR_SHARE) -> jax.Array:
+        """With no observations, the posterior is the prior."""
+        root, h, _ = self.seen
+        is_seen = noise.uniform(self.log_evidence.shape) >= prior_share
+        root, h = root * is_seen, h * is_seen
+        return population.draw_effects(noise, self.mixture, root, h, jnp.ones(1))[0]
 
     def log_weight(self, effects: Array) -> jax.Array:
-        """The log likelihood less its approximation."""
+        """By unit. The weight's mean over the proposal is the unit's marginal likelihood."""
         equations = self.equations
         shocks = self.model.shocks(self.draw, equations, effects)
         logs = self.model.likelihood.log_cells(self.draw, equations, shocks, equations.observed)
-        return linalg.total(logs, axis=0) + self.seen.misfit(effects) / 2
+        log_ratio = -self.seen.misfit(effects) / 2 - self.log_evidence
+        log_density = jnp.logaddexp(math.log(PRIOR_SHARE), math.log1p(-PRIOR_SHARE) + log_ratio)
+        return linalg.total(logs, axis=0) - log_density
 
     def revised(self, effects: Array, gain: Array) -> Approximation:
         """The approximation, after one more draw of the effects."""

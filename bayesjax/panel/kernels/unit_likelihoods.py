@@ -88,8 +88,8 @@ def _without_variances(
         proposal = Proposal(switches, draw, data, learned)
 
         def log_weight(noise: Noise, is_own: Array) -> jax.Array:
-            effects, evidence = proposal.draw_effects(noise)
-            return evidence + proposal.log_weight(jnp.where(is_own, draw["effects"], effects))
+            effects = jnp.where(is_own, draw["effects"], proposal.draw_effects(noise))
+            return proposal.log_weight(effects)
 
         return _log_mean_weight(log_weight, particles, key, is_whole)
 

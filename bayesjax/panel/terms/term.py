@@ -202,15 +202,14 @@ class Terms:
         """All that beta multiplies."""
         return [column for term in self if term.is_in_mean for column in term.columns(known)]
 
-    def in_rows(self, design: Design, columns: Callable[[Known], Columns]) -> np.ndarray:
-        """(column, T, N), with zeros where there is no equation or an outcome is missing."""
+    def in_rows(
+        self, design: Design, columns: Callable[[Known], Columns], count: int
+    ) -> np.ndarray:
+        """(count, T, N), with zeros where there is no equation or an outcome is missing."""
         has_equation = design.rows.has_equation
-        values = np.zeros((0, *has_equation.shape))
+        values = np.zeros((count, *has_equation.shape))
         for row, known in enumerate(self.known(design)):
-            found = columns(known)
-            if row == 0:
-                values = np.zeros((len(found), *has_equation.shape))
-            for place, column in enumerate(found):
+            for place, column in enumerate(columns(known)):
                 values[place, row] = column
         values[:, ~has_equation] = 0
         return np.nan_to_num(values, copy=False)

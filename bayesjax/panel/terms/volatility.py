@@ -71,7 +71,7 @@ class Volatility(Term):
         periods = slice(None if is_on else 0)
         shares = counts[periods] / counts.sum()
         raw = cls(tuple(names), np.zeros(len(names)), rows.periods[periods], shares)
-        means = earlier.in_rows(design, raw.columns).sum(axis=(1, 2)) / counts.sum()
+        means = earlier.in_rows(design, raw.columns, len(names)).sum(axis=(1, 2)) / counts.sum()
         return replace(raw, centres=means * np.isin(names, list(OF_THE_PAST)))
 
     def comparable(self) -> "Volatility":
@@ -96,7 +96,7 @@ class Volatility(Term):
     def in_kernel(self, data: Data, design: Design, terms: Terms) -> Data:
         sds = [FILLED_SD if name == FILLED else PRIOR_SD for name in self.names]
         volatility = VolatilityTerms(
-            terms.in_rows(design, self.columns),
+            terms.in_rows(design, self.columns, len(self.names)),
             places_among(design.rows.periods, self.periods),
             self.shares,
             np.append(sds, np.full(len(self.periods), PERIOD_SD)),

@@ -60,6 +60,6 @@ def check_continuous(name: Hashable, y: np.ndarray) -> None:
         return
     for pile in scales.plain_bounds(y):
         raise DataError(
-            f"{name!r} piles up at {pile.value:g}, for {pile.reason}. A panel VAR has no bounds, "
+            f"{name!r} piles up at {pile.value:g} ({pile.reason}), but a panel VAR has no bounds "
             f"and would forecast beyond it. {remedy}"
         )

@@ -58,21 +58,6 @@ def test_residuals_are_standard_normal_with_gaps_and_a_bound(gappy):
     assert after_gaps.std() == pytest.approx(1, abs=0.2)
 
 
-@pytest.mark.parametrize(
-    ("design", "options"),
-    [("ordinal", {"family": "ordinal"}), ("count", {})],
-    ids=["ordinal", "count"],
-)
-def test_a_discrete_fits_residuals_and_replicas_are_like_its_data(design, options):
-    data = bj.panel.simulate(design, 120, 5).data
-    with silenced():
-        fit = bj.PanelModel.auto(data, "y", "unit", "time", **options).fit(
-            300, 200, 2, progress=False
-        )
-    assert stats.kstest(fit.residuals(), "norm").pvalue > 1e-4
-    assert (fit.replicate(5) % 1 == 0).all() and fit.check()["p"].min() > 0.002
-
-
 def test_replicas_keep_the_first_outcomes_and_the_gaps_and_no_more(gappy):
     data, fit = gappy
     replicas, observed = (

@@ -81,13 +81,15 @@ def test_the_posterior_is_that_of_a_refit(parts, tmp_path):
 
 def test_rows_that_contradict_or_add_nothing_are_named(parts):
     data, old, _ = parts
-    fit = helpers.fit(old, common="x")
+    problem = helpers.model(old, common="x")._problem
     with pytest.raises(
         bj.DataError, match=r"contradict the fitted data in 'x', for 1 pair .* \(1, 1992\)"
     ):
-        fit.update(data.assign(x=data["x"] + (data["id"] == 1) * (data["year"] == 1992)))
+        new_wave.extended(
+            problem, data.assign(x=data["x"] + (data["id"] == 1) * (data["year"] == 1992))
+        )
     with pytest.raises(bj.DataError, match="nothing that the fit lacks"):
-        fit.update(old)
+        new_wave.extended(problem, old)
 
 
 def extended(old, new, build=bj.PanelModel, **switches):

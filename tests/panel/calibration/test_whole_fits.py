@@ -31,9 +31,11 @@ CASES = {
 }
 SIMPLE = {"common": "x", "history": 2, "priors": Priors(components=1)}
 DISCRETE = {
-    "probit, the defaults": DiscreteWorlds({"common": "x", "family": Binary("probit")}, 2),
-    "auto, ordinal": DiscreteWorlds(SIMPLE | {"family": Ordinal()}, 4),
-    "auto, counts": DiscreteWorlds(SIMPLE | {"family": Count("h", zeros=True)}),
+    "discrete: probit, the defaults": DiscreteWorlds(
+        {"common": "x", "family": Binary("probit")}, 2
+    ),
+    "discrete: auto, ordinal": DiscreteWorlds(SIMPLE | {"family": Ordinal()}, 4),
+    "discrete: auto, counts": DiscreteWorlds(SIMPLE | {"family": Count("h", zeros=True)}),
 }
 WORLDS = 200
 

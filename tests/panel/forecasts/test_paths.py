@@ -53,10 +53,12 @@ def test_one_step_uses_the_samplers_own_regressors(fit):
     assert np.ptp(2 * np.log(base.scale) - log_variance, axis=1).max() < 1e-9
 
 
-def test_later_steps_build_the_history_from_the_simulated_outcomes():
-    fit = helpers.fit(
-        PAST, None, draws=10, time_effects=False, priors=bj.panel.Priors(components=1), **SWITCHES
+def test_later_steps_build_the_history_from_the_simulated_outcomes(fit):
+    """Any draws will do. Without period effects, the trend that it is measured against is known."""
+    model = helpers.model(
+        PAST, None, time_effects=False, priors=bj.panel.Priors(components=1), **SWITCHES
     )
+    fit = type(fit)(model._problem, fit._draws, "gibbs", False)
     forecast = fit.forecast(2, DATA[DATA["year"] == 1996], draws=1)
     first, second = forecast._source.steps(np.random.default_rng(0), True)
     y = first.law.values(first.simulated[0])

@@ -11,13 +11,14 @@ from bayesjax.mcmc.kernel import Clock
 from bayesjax.numerics.noise import as_key, seed_words
 from bayesjax.panel.blocks import arrays
 from bayesjax.panel.blocks.likelihoods.discrete import Given
+from bayesjax.panel.families.binomial import BetaBinomial
 from bayesjax.panel.families.counts import NegativeBinomial
 from bayesjax.panel.kernels.collapsed.sweep import Collapsed
 from tests.monte_carlo_error import paired_z_scores, stuck
 from tests.panel.kernels import joint
 from tests.panel.kernels.joint import FIXED, OBSERVED, PERIODS, UNITS
 
-FIRST = np.array([0, 1, 0, 1, 1])
+FIRST, TRIALS = np.array([0, 1, 0, 1, 1]), np.array([1, 3, 8, 20, 200])
 # Data with a larger count leave the state as it is, which also preserves the distribution.
 LARGEST_COUNT = 1e6
 LAWS = {"logit": stats.logistic, "probit": stats.norm}
@@ -27,7 +28,9 @@ def family_prior(switches):
     """The means and sds."""
     law = switches.likelihood
     each = 1 + law.remembers
-    if isinstance(law, NegativeBinomial):
+    if isinstance(law, BetaBinomial):
+        means = [1.5] * law.is_dispersed
+    elif isinstance(law, NegativeBinomial):
         means = [1.0, 0.2][:each] * law.is_dispersed + [-1.0, -0.3][:each] * law.has_zeros
     else:
         means = [0.0] * (law.count - 2) + [-0.5] * (law.remembers and law.count > 2)
@@ -37,6 +40,10 @@ def family_prior(switches):
 def draw_outcomes(rng, switches, parameters, index, lag):
     """A unit remembers only its lag here."""
     own, remembers = switches.likelihood, switches.likelihood.remembers
+    if isinstance(own, BetaBinomial):
+        share, kappa = special.expit(np.clip(index, -30, 30)), np.exp(parameters)
+        share = rng.beta(kappa * share, kappa * (1 - share)) if own.is_dispersed else share
+        return rng.binomial(TRIALS, share)
     if not isinstance(own, NegativeBinomial):
         cuts = np.pad(np.exp(parameters[:, : own.count - 2]).cumsum(axis=1), ((0, 0), (1, 0)))
         latent = index + LAWS[own.link].rvs(size=index.shape, random_state=rng)
@@ -70,7 +77,9 @@ def draw_data(rng, switches, state):
     x, index = (np.stack(parts, axis=-2) * OBSERVED for parts in zip(*rows, strict=True))
     y, lags = (np.reshape(own, (PERIODS, -1)) for own in (seen[1:], seen[:-1]))
     shares = np.arange(getattr(switches.likelihood, "count", 0))[:, None, None] == lags
-    responses = switches.likelihood.responses(y * 1.0, Given(np.log1p(lags), shares * 1.0))
+    responses = switches.likelihood.responses(
+        y * 1.0, Given(np.log1p(lags), shares * 1.0, np.resize(TRIALS, y.shape))
+    )
 
     def by_replicate(values):
         shape = (*values.shape[:-1], replicates, UNITS)

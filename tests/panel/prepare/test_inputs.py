@@ -227,7 +227,10 @@ AWKWARD = {
     "predictor", [None, pytest.param("Heterosk-NP-C", marks=pytest.mark.calibration)]
 )
 def test_awkward_data_give_finite_forecasts(case, predictor):
-    forecast = helpers.fit(AWKWARD[case].query("id < 16"), predictor, common=["x", "h"]).forecast()
+    # Naming the shocks keeps two values from being taken as a binary outcome.
+    shocks = {"shocks": "student"} if case == "whole numbers" else {}
+    data = AWKWARD[case].query("id < 16")
+    forecast = helpers.fit(data, predictor, common=["x", "h"], **shocks).forecast()
     assert len(forecast.units) == 16 and np.isfinite(forecast.to_frame()).all(axis=None)
 
 

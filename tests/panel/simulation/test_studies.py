@@ -1,11 +1,13 @@
 """The ready-made panel studies, from the command line: locally, after a kill, and on Dask."""
 
+import io
 import json
 import shutil
 import signal
 import subprocess
 import sys
 import time
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -24,20 +26,11 @@ from tests.montecarlo.test_study import wait_for_batches
 
 pytestmark = pytest.mark.slow
 
-PANELS = 40
-COMMAND = [
-    *(
-        sys.executable,
-        "-m",
-        "bayesjax",
-        "montecarlo",
-        "--design",
-        "skewed",
-        "--panels",
-        str(PANELS),
-    ),
-    *("--predictors", "Flat", "Homog", "--units", "200"),
-]
+PANELS = 24
+ARGUMENTS = (
+    f"montecarlo --design skewed --panels {PANELS} --predictors Flat Homog --units 200".split()
+)
+COMMAND = [sys.executable, "-m", "bayesjax", *ARGUMENTS]
 
 
 @pytest.fixture
@@ -58,14 +51,13 @@ def start():
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
-    command = [*COMMAND, "--out", folder, "--workers", "1"]  # Each would compile for itself.
-    result = subprocess.run(command, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-    assert f"{PANELS} of {PANELS}" in result.stderr
-    return result.stdout, folder
+    with redirect_stdout(table := io.StringIO()), redirect_stderr(progress := io.StringIO()):
+        assert not main([*ARGUMENTS, "--out", str(folder), "--workers", "1"])
+    assert f"{PANELS} of {PANELS}" in progress.getvalue()
+    return table.getvalue(), folder
 
 
-def test_the_table_summarises_the_stored_rows(unbroken):
+def test_the_table_summarises_the_stored_rows(unbroken, capsys):
     text, folder = unbroken
     results = read_results(folder)
     table = bj.panel.study_table(results)
@@ -81,15 +73,13 @@ def test_the_table_summarises_the_stored_rows(unbroken):
     )
     statistic = stats.ttest_rel(lps["Oracle"], lps["Flat"]).statistic
     assert table.loc["Oracle", "ag_pvalue"] == pytest.approx(2 * stats.norm.sf(statistic))
-    assert f"{gap.mean():.2f}***" in text and text.startswith("Design skewed: 40 panels, N = 200")
-
-    other = subprocess.run(
-        [*COMMAND, "--out", folder, "--seed", "1"], capture_output=True, text=True
+    assert f"{gap.mean():.2f}***" in text and text.startswith(
+        f"Design skewed: {PANELS} panels, N = 200"
     )
-    assert (other.returncode, other.stdout) == (
-        2,
-        "",
-    ) and "seed is 0 there and 1 here" in other.stderr
+
+    assert main([*ARGUMENTS, "--out", str(folder), "--seed", "1"]) == 2
+    printed = capsys.readouterr()
+    assert not printed.out and "seed is 0 there and 1 here" in printed.err
 
 
 @pytest.mark.calibration

@@ -10,6 +10,7 @@ from scipy import stats
 import bayesjax as bj
 from bayesjax.cli import main
 from bayesjax.errors import silenced
+from bayesjax.results.encoding import equivalent
 from tests.monte_carlo_error import Z, assert_same_distribution
 from tests.panel import helpers
 
@@ -118,8 +119,8 @@ def test_outcomes_that_cannot_be_are_named():
         model(data, ["y", "y"])
     for z, message in {
         "z > 0": "has only two values",
-        "z.clip(0)": "smallest value, 0, in",
-        "z.clip(None, 1)": "largest value, 1, in",
+        "z.clip(0)": "piles up at 0 .* smallest value",
+        "z.clip(None, 1)": "piles up at 1 .* largest value",
     }.items():
         with pytest.raises(bj.DataError, match=rf"{message}.*continuous=\['z'\]"):
             model(data.eval(f"z = {z}"))
@@ -220,14 +221,7 @@ def test_backtests_and_the_command_take_several_outcomes(tmp_path):
     )
     data.query("year < 6").to_csv(tmp_path / "in.csv", index=False)
     options = [
-        "--unit",
-        "id",
-        "--time",
-        "year",
-        "--quiet",
-        "--draws",
-        "400",
-        "-o",
+        *["--unit", "id", "--time", "year", "--quiet", "--draws", "400", "-o"],
         str(tmp_path / "out.csv"),
     ]
     assert not main(["forecast", *options, "--y", "y", "z", str(tmp_path / "in.csv")])
@@ -331,3 +325,41 @@ def test_the_joint_score_beats_separate_fits(real_panel, name, unit, outcomes):
     assert (
         means.loc["VAR", "lps"] > means.loc["apart", "lps"] and means.loc["VAR", "converged"] == 1
     )
+
+
+def test_fitted_units_get_the_same_forecast_as_new_ones(untidy):
+    past, actual, fit = untidy
+    fitted, new = fit.forecast(), fit.forecast(data=past.query("id < 45"))
+    for name in ("y", "z"):
+        cut = fitted[name].quantile(0.8)[new.units]
+        errors = new[name].cdf(cut) - 0.8
+        assert errors.abs().max() < 0.04 and abs(errors.mean()) < 0.005
+    rows = actual.loc[new.units]
+    assert (new.logpdf(rows) - fitted.logpdf(rows)).abs().mean() < 0.04
+    with pytest.raises(bj.DataError, match="The fit does not cover 6"):
+        fit.forecast(data=actual.reset_index())
+
+
+def test_a_unit_with_one_row_has_the_populations_effects(untidy):
+    past, _, fit = untidy
+    newcomer = past.query("id == 50 and year == 5").assign(id="new")
+    forecast, posterior = fit.forecast(data=newcomer)["y"], fit.posterior
+    own = posterior["shock_cov"][..., 0, 0] * posterior["nu"] / (posterior["nu"] - 2)
+    least = (own + posterior["effects_cov"][..., 0, 0]).mean().item()
+    assert 0.95 * least < forecast.sd["new"] ** 2 < 1.25 * least
+
+
+def test_an_update_is_the_fit_of_all_the_data(untidy):
+    past, actual, fit = untidy
+    rows = actual.reset_index()
+    whole = model(pd.concat([past, rows]), common="x", transform={"z": "log"})
+    assert equivalent(fit._with_rows(rows), whole._problem, type(fit)._types())
+    with pytest.raises(bj.DataError, match="nothing that the fit lacks"):
+        fit.update(past.tail(20))
+    with pytest.raises(bj.DataError, match="contradict the fitted data in 'z'"):
+        fit.update(past.tail(20).eval("z = z + 1"))
+
+
+@LONG
+def test_an_updated_fit_forecasts_the_next_period(untidy):
+    assert untidy[2].update(untidy[1].reset_index(), draws=20).forecast().time == 7

@@ -18,7 +18,7 @@ from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import elementary, linalg
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks.arrays import Data, Equations, Responses
-from bayesjax.panel.blocks.block import Flow, Params, Values
+from bayesjax.panel.blocks.block import Values
 from bayesjax.panel.blocks.likelihoods.likelihood import Histories, Likelihood
 from bayesjax.panel.mixtures.report import Draw
 
@@ -48,6 +48,7 @@ class DiscreteLikelihood(Likelihood):
 
     remembers: bool
     has_variances: ClassVar[bool] = False
+    unconstrained: ClassVar[tuple[str, ...]] = ("family",)
     reported: ClassVar[tuple[str, ...]] = ("family",)
 
     @abstractmethod
@@ -91,17 +92,8 @@ class DiscreteLikelihood(Likelihood):
         mean, sd = _prior(data)
         return -jnp.sum(((draw["family"] - mean) / sd) ** 2) / 2
 
-    def initial_params(self, rng: np.random.Generator, start: Draw) -> Params:
-        return {"family": start["family"]}
-
-    def constrain(self, params: Params, data: Data) -> tuple[Values, Array | float]:
-        return {"family": params["family"]}, 0.0
-
     def size(self, data: Data) -> int:
         return _prior(data).shape[1]
-
-    def flow(self, draw: Draw, data: Data) -> Flow:
-        return Flow(lambda shift, _: {"family": draw["family"] + shift})
 
     def log_constant(self, draw: Draw) -> float:
         return 0.0

@@ -15,6 +15,7 @@ from bayesjax.numerics.noise import as_key, seed_words, with_noise
 from bayesjax.panel import Priors, comparing
 from bayesjax.panel.blocks import periods
 from bayesjax.panel.forecasts.groups import Groups
+from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.mixtures import mixture
 from tests.monte_carlo_error import Z, assert_same_distribution
 from tests.panel import helpers
@@ -70,8 +71,11 @@ def test_new_units_join_their_group_or_start_one(fit):
     joined, apart = (fit.forecast(data=rows.assign(state=name)) for name in ("s03", "new"))
     for other in (joined, apart):
         assert (abs(other.mean - own.mean[other.units]) < 0.2 * other.sd).all()
-    # With one row each, the units of a new group have only the population to go by.
-    first = rows.query("year == 6")
+
+
+@LONG
+def test_units_with_one_row_in_a_new_group_have_only_the_population_to_go_by(fit):
+    first = DATA.query("state == 's03' and year == 6")
     assert (
         fit.forecast(data=first.assign(state="new")).aggregate().sd.item()
         > fit.forecast(data=first).aggregate().sd.item()
@@ -198,7 +202,8 @@ def test_the_guess_at_the_groups_ignores_what_the_block_integrates_out(kept, swi
     data = data.eval("y = y > 0") if "family" in switches else data
     with silenced():
         problem = helpers.model(data, None, groups="state", **switches)._problem
-    (kernel, arrays), model = problem.transition("gibbs", 0), problem.model
+    kernel, arrays = problem.transition("gibbs", 0)
+    model = Assembly.of(kernel.switches, arrays.equations)
     state = kernel.start(np.random.default_rng(0), arrays)
 
     def fitted(state):

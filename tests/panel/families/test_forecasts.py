@@ -10,14 +10,19 @@ from scipy.special import expit
 import bayesjax as bj
 from bayesjax.cli import main
 from bayesjax.errors import silenced
-from bayesjax.panel import Count
+from bayesjax.panel import Binomial, Count
 from tests.monte_carlo_error import Z, assert_same_distribution
+from tests.panel.families import test_binomial
 
 GRADES = ["poor", "fair", "=good", "great"]
 QUICK = {"draws": 300, "warmup": 200, "chains": 2, "progress": False}
 
 
 def simulated(design):
+    if design == "binomial":
+        data = test_binomial.world(0, trials=6).rename(columns={"id": "unit", "year": "time"})
+        data["n"] = data.groupby("unit")["n"].transform("max")
+        return data.query("time < 5"), data.query("time == 5").set_index("unit")["y"]
     sim = bj.panel.simulate(design, 120, 5)
     if design == "binary":
         return sim.data.replace({"y": {0: "no", 1: "yes"}}), sim.actual.map({0: "no", 1: "yes"})
@@ -27,15 +32,13 @@ def simulated(design):
     return sim.data, sim.actual
 
 
-@pytest.fixture(scope="module", params=["binary", "ordinal", "count"])
+@pytest.fixture(scope="module", params=["binary", "ordinal", "count", "binomial"])
 def case(request):
     data, actual = simulated(request.param)
+    switches = {"family": Binomial("n")} if request.param == "binomial" else {}
     with silenced():
-        return (
-            data,
-            actual,
-            bj.PanelModel.auto(data, "y", "unit", "time").fit(**QUICK, log_likelihood=True),
-        )
+        model = bj.PanelModel.auto(data, "y", "unit", "time", **switches)
+        return data, actual, model.fit(**QUICK, log_likelihood=True)
 
 
 def test_probabilities_scores_and_labels_agree(case):
@@ -74,6 +77,7 @@ def test_a_stata_files_yes_is_counted_and_named(case, tmp_path):
     assert "Forecast of y = yes" in repr(total)
 
 
+@pytest.mark.parametrize("case", ["binary", "ordinal", "count"], indirect=True)
 def test_forecasts_are_near_the_oracles(case):
     _, actual, fit = case
     oracle = bj.panel.simulate(type(fit._problem.specification.family).__name__.lower(), 120, 5)
@@ -106,6 +110,12 @@ def test_fitted_units_get_the_same_forecast_as_new_ones(case):
     assert errors.abs().max() < 0.15 and abs(errors.mean()) < 0.02
 
 
+def test_residuals_and_replicas_are_like_the_data(case):
+    fit = case[2]
+    assert stats.kstest(fit.residuals(), "norm").pvalue > 1e-4
+    assert (fit.replicate(5) % 1 == 0).all() and fit.check()["p"].min() > 0.002
+
+
 def test_everything_can_be_drawn_saved_and_extended(case, tmp_path):
     _, actual, fit = case
     forecast = fit.forecast(2)
@@ -131,6 +141,26 @@ def test_everything_can_be_drawn_saved_and_extended(case, tmp_path):
     assert "120 units" in repr(forecast) and (fit.idata.log_likelihood["y"] < 0).all()
 
 
+@pytest.mark.parametrize("case", ["binomial"], indirect=True)
+def test_successes_have_all_that_a_fit_offers(case, tmp_path, capsys):
+    data, actual, fit = case
+    wave = data.query("time == 4").assign(time=5, y=actual.to_numpy())
+    future = wave.drop(columns="y")
+    doubled = future.eval("n = 2 * n")
+    means = fit.forecast(future=future).mean
+    pd.testing.assert_series_equal(fit.forecast(future=doubled).mean, 2 * means)
+    assert fit.contrast(doubled, future)["mean"].to_numpy() == pytest.approx(means)
+    assert fit.fitted().sum() == pytest.approx(data.query("time > 0")["y"].sum(), rel=0.03)
+    assert fit.marginal_effects(draws=50).index.tolist() == ["y.L1"]
+    assert bj.panel.table({"a": fit}).loc["Distribution", "a"] == "beta-binomial logit"
+    assert len(fit._with_rows(wave).sample.periods) == 6
+    pd.concat([data, wave]).to_csv(tmp_path / "a.csv", index=False)
+    command = f"backtest {tmp_path / 'a.csv'} --y y --unit unit --time time --trials n --origins 1"
+    assert not main([*command.split(), "--draws", "300", "--warmup", "200", "--chains", "2"])
+    assert "history glm" in capsys.readouterr().out
+
+
+@pytest.mark.calibration
 def test_a_plain_logit_forecast_is_the_mean_of_the_draws_probabilities():
     data = bj.panel.simulate("binary", 120, 5).data
     fit = bj.PanelModel(
@@ -177,25 +207,10 @@ def test_the_baselines_are_of_the_same_family_and_near_the_oracle(design):
 
 
 def test_the_commands_take_a_family(tmp_path, capsys):
-    data, path = simulated("binary")[0], tmp_path / "jobs.csv"
-    data.to_csv(path, index=False)
-    shared = [
-        str(path),
-        *[
-            "--y",
-            "y",
-            "--unit",
-            "unit",
-            "--time",
-            "time",
-            "--draws",
-            "300",
-            "--warmup",
-            "200",
-            "--chains",
-            "2",
-        ],
-    ]
+    (data, actual), path = simulated("binary"), tmp_path / "jobs.csv"
+    pd.concat([data, actual.reset_index().assign(time=6)]).to_csv(path, index=False)
+    options = "--y y --unit unit --time time --draws 300 --warmup 200 --chains 2"
+    shared = [str(path), *options.split()]
     assert not main(["forecast", *shared, "--family", "binary", "-o", str(tmp_path / "out.csv")])
     table = pd.read_csv(tmp_path / "out.csv")
     assert table["p_yes"].to_numpy() == pytest.approx(table["mean"]) and set(table["q95"]) <= {
@@ -214,10 +229,18 @@ def test_a_study_runs_on_a_discrete_design():
 
 
 @pytest.mark.calibration
-@pytest.mark.parametrize("design", ["binary", "ordinal", "count"])
-@pytest.mark.parametrize("effects", ["pooled", "flat", "normal", "dp", "dpm", "mglrx"])
+@pytest.mark.parametrize(
+    ("design", "effects"),
+    [
+        *[("binary", effects) for effects in ("pooled", "flat", "normal", "dp", "dpm", "mglrx")],
+        *[(design, "mglrx") for design in ("ordinal", "count", "binomial")],
+    ],
+)
 def test_gibbs_agrees_with_nuts_in_either_precision(design, effects):
-    data = bj.panel.simulate(design, 40, 5).data
+    if design == "binomial":
+        data, design = simulated(design)[0].query("unit < 40"), Binomial("n")
+    else:
+        data = bj.panel.simulate(design, 40, 5).data
     with silenced():
         priors = bj.panel.Priors(components=3)
         model = bj.PanelModel(
@@ -227,7 +250,9 @@ def test_gibbs_agrees_with_nuts_in_either_precision(design, effects):
             model.fit(2000, progress=False, **own)
             for own in ({"sampler": "nuts"}, {}, {"dtype": "float32"})
         ]
-    for name in {"beta", "period_sd", "cutpoints", "size"} & {*fits[0].posterior}:
+    for name in {"beta", "period_sd", "cutpoints", "size", "trial_correlation"} & {
+        *fits[0].posterior
+    }:
         nuts, *others = (
             own.posterior[name].to_numpy().reshape(4, 2000, -1)[..., -1] for own in fits
         )

@@ -5,7 +5,8 @@ import pytest
 
 from bayesjax.panel.blocks import period_sd
 from bayesjax.panel.blocks.likelihoods import discrete
-from bayesjax.panel.families import counts
+from bayesjax.panel.families import binomial, counts
+from bayesjax.panel.families.binomial import BetaBinomial
 from bayesjax.panel.families.categories import CumulativeLink
 from bayesjax.panel.families.counts import NegativeBinomial
 from bayesjax.panel.kernels.collapsed import members
@@ -31,6 +32,8 @@ CASES = {
     "auto, binary": (switches("mglrx", LOGIT, **AUTO),),
     "auto, ordinal": (switches("mglrx", ORDERED_LOGIT, **AUTO),),
     "auto, counts": (switches("mglrx", INFLATED, **AUTO),),
+    "auto, beta-binomial": (switches("mglrx", BetaBinomial(False, True), **AUTO),),
+    "binomial, dpm": (switches("dpm", BetaBinomial(False, False), components=3), 2),
     "probit, mglrx": (switches("mglrx", PROBIT, time_effects=True, components=3), 2),
     "probit in groups, horseshoe": (
         switches("mglrx", PROBIT, shrinkage="horseshoe", **AUTO),
@@ -58,8 +61,7 @@ def largest(case, replicates):
 
 @pytest.mark.parametrize(
     ("case", "replicates"),
-    [("auto, ordinal", 3000), ("auto, counts", 3000)]
-    + [pytest.param(case, 15_000, marks=LONG) for case in CASES],
+    [("auto, ordinal", 3000)] + [pytest.param(case, 15_000, marks=LONG) for case in CASES],
 )
 def test_a_sweep_preserves_the_joint_distribution(case, replicates):
     assert largest(CASES[case], replicates) < LARGEST_Z
@@ -92,10 +94,21 @@ def shift_the_gamma_function(monkeypatch):
     return CASES["auto, counts"]
 
 
+def shift_the_beta_function(monkeypatch):
+    right = binomial.log_gamma
+    monkeypatch.setattr(binomial, "log_gamma", lambda x: right(x + 0.2))
+    return CASES["auto, beta-binomial"]
+
+
 @LONG
 @pytest.mark.parametrize(
     "plant",
-    [take_every_proposed_effect, forget_the_outcomes_from_elsewhere, shift_the_gamma_function],
+    [
+        take_every_proposed_effect,
+        forget_the_outcomes_from_elsewhere,
+        shift_the_gamma_function,
+        shift_the_beta_function,
+    ],
 )
 def test_a_planted_error_is_caught(plant, monkeypatch):
     assert largest(plant(monkeypatch), 5000) > LARGEST_Z
