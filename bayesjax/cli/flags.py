@@ -67,7 +67,7 @@ def forecast(parser: Parser) -> None:
 
 
 def backtest(parser: Parser) -> None:
-    """Score forecasts of a panel's last periods, beside two simple regressions."""
+    """Score forecasts of a panel's last periods, beside simple baselines."""
     _data(parser)
     add = parser.add_argument
     add("--origins", type=int, help="how many of the last periods to forecast (default: 3)")
@@ -159,7 +159,7 @@ def _model(parser: Parser) -> None:
     add = _group(parser, "model", "What you leave out is picked from the data.")
     add_columns = partial(add, nargs="+", metavar="COLUMN")
     add_bound = partial(add, type=bound, metavar="BOUND")
-    add("--plain", action="store_true", help="pick nothing, and use PanelModel's defaults")
+    add("--plain", action="store_true", help="use PanelModel's defaults, and not auto's")
     add_columns("--common", help="covariates with one coefficient")
     add_columns("--varying", help="covariates with a coefficient per unit")
     add_columns("--predetermined", help="covariates that respond to past outcomes")
@@ -182,7 +182,9 @@ def _model(parser: Parser) -> None:
         help="other lags for particular covariates, such as w=0 or w=0,1",
     )
     add(
-        "--transform", choices=["log", "asinh", "none"], help="transform the outcome before fitting"
+        "--transform",
+        choices=["log", "asinh", "logit", "none"],
+        help="transform the outcome before fitting",
     )
     add_bound("--lower", help="a lower bound at which outcomes pile up, such as 0; or none")
     add_bound("--upper", help="likewise, a ceiling; or none")
@@ -198,17 +200,21 @@ def _model(parser: Parser) -> None:
     )
     add("--exposure", metavar="COLUMN", help="the size that a count is in proportion to")
     add("--trials", metavar="COLUMN", help="the number of trials, of which y counts the successes")
+    add_switch = partial(add, action=argparse.BooleanOptionalAction)
+    add_switch("--sticky", help="let an outcome repeat the last one exactly, as a price does")
+    add_switch("--increments", help="model the rises of a running total")
+    add(
+        "--absent-rows",
+        choices=["zero", "unobserved"],
+        help="the outcome of a unit in a period in which it has no row",
+    )
     add(
         "--history",
         type=int,
         metavar="CHANGES",
         help="how many past changes in the outcome to use as regressors",
     )
-    add(
-        "--volatility",
-        action=argparse.BooleanOptionalAction,
-        help="let the shocks' variance change over time",
-    )
+    add_switch("--volatility", help="let the shocks' variance change over time")
     add("--effects", help="pooled, flat, normal, dp, dpm or mglrx (default)")
     add("--variances", help="common, flat, inverse-gamma, dp, dpm (default) or mglrx")
     add("--shocks", help="normal or student (default)")

@@ -1,7 +1,6 @@
 """Rolling-origin evaluation of panel models on a user's own data."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, TypeAlias
 
@@ -20,8 +19,7 @@ from bayesjax.errors import (
     warn,
 )
 from bayesjax.mcmc.draws import Settings
-from bayesjax.panel.families.baselines import BASELINES, GLMS
-from bayesjax.panel.families.discrete import Discrete
+from bayesjax.panel.families.baselines import BASELINES, GLMS, TRANSITIONS
 from bayesjax.panel.forecasts.backtest_result import Backtest
 from bayesjax.panel.forecasts.comparison import scored
 from bayesjax.panel.held_out import Attempt, HeldOut
@@ -65,9 +63,10 @@ def backtest(
         unit: The column, or index level, that names the units.
         time: The column, or index level, of the periods.
         models: By name. Each is a dict of `PanelModel`'s switches, a constructor that is called
-            like `PanelModel.auto`, or a baseline: "pooled t" or "history t", or for a discrete
-            outcome "pooled glm" or "history glm". The default is `PanelModel.auto` and the two
-            baselines that suit its family. The others are tested against the first.
+            like `PanelModel.auto`, or a baseline: "no change", "pooled t" or "history t", for a
+            discrete outcome "pooled glm" or "history glm", and for categories "transitions". The
+            default is `PanelModel.auto` and the baselines that suit its family.
+            The others are tested against the first.
         origins: How many of the last periods to forecast.
         horizon: How many periods each forecast looks ahead.
         draws: The draws to keep from each chain. By default, as many as convergence takes, and a
@@ -163,11 +162,10 @@ def _scorer(
     built = {
         name: panel.models(name, own, starts) for name, own in candidates.items() if callable(own)
     }
-    families = [by_origin[starts[-1]]._problem.family for by_origin in built.values()]
-    discrete = (family for family in families if isinstance(family, Discrete))
-    panel = replace(panel, discrete=next(discrete, panel.discrete))
+    layouts = [by_origin[starts[-1]]._problem.layout for by_origin in built.values()]
+    panel = panel.beside(layouts)
     if isinstance(models, WithBaselines):
-        candidates |= {name: name for name in families[0].baselines}
+        candidates |= {name: name for name in layouts[0].family.baselines}
 
     def score(
         origin: int, settings: Settings
@@ -188,7 +186,9 @@ def _checked(models: Mapping[str, Candidate]) -> dict[str, Callable[..., PanelMo
         raise ValueError("models must be a dict such as {'auto': PanelModel.auto, 'plain': {}}.")
     for name, model in models.items():
         if isinstance(model, str):
-            check_choice(f"The baseline in models[{name!r}]", model, [*BASELINES, *GLMS])
+            check_choice(
+                f"The baseline in models[{name!r}]", model, [*BASELINES, *GLMS, TRANSITIONS]
+            )
         elif not (isinstance(model, Mapping) or callable(model)):
             raise ValueError(
                 f"models[{name!r}] must be a dict of switches, a constructor such as "

@@ -99,7 +99,12 @@ def _check_alike(fits: Mapping[str, PanelFit]) -> None:
             f"A unit has no likelihood under the flat effects of {listing(map(repr, flat))}. "
             "Use effects='normal'."
         )
-    if len({fit._problem.family.is_discrete for fit in fits.values()}) > 1:
+    layouts = [fit._problem.layout for fit in fits.values()]
+    if len({layout.is_total for layout in layouts}) > 1:
+        raise ValueError(
+            "Some fits explain a total and others its rises. Use bayesjax.panel.backtest."
+        )
+    if len({layout.family.is_discrete or layout.is_sticky * "sticky" for layout in layouts}) > 1:
         raise ValueError(
             "Some fits give probabilities and others densities, which cannot be compared. Use "
             "bayesjax.panel.backtest, and compare the CRPS."

@@ -15,14 +15,21 @@ from bayesjax.data.grid import Grid
 from bayesjax.data.labels import short
 from bayesjax.errors import DataError, DataWarning, counted, silenced, warn
 from bayesjax.mcmc.draws import Settings
-from bayesjax.panel.families.baselines import BASELINES, glm
-from bayesjax.panel.families.categories import Binary, Ordinal
+from bayesjax.panel.families import baselines
+from bayesjax.panel.families.baselines import BASELINES, NO_CHANGE, TRANSITIONS
+from bayesjax.panel.families.categories import Binary, Categorical, Ordinal
 from bayesjax.panel.families.continuous import AS_GIVEN
 from bayesjax.panel.families.counts import Count
 from bayesjax.panel.families.discrete import Discrete
-from bayesjax.panel.families.labelling import answers, categories_of, has_categories
+from bayesjax.panel.families.labelling import (
+    answers,
+    categories_of,
+    check_not_words,
+    has_categories,
+)
 from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.forecasts.origin import Lacking
+from bayesjax.panel.laws.atoms import Moved
 from bayesjax.panel.laws.law import Law
 from bayesjax.panel.model import PanelModel
 from bayesjax.panel.prepare.layout import Layout
@@ -53,6 +60,7 @@ class HeldOut:
     grid: Grid  # with categories as their values
     horizon: int
     discrete: Discrete | None = None  # the family of the glm baselines
+    like: Layout | None = None  # of the model whose kind of outcome the baselines take
 
     @classmethod
     def of(cls, data: Any, keys: tuple[Hashable, Hashable, Hashable], horizon: int) -> "HeldOut":
@@ -60,6 +68,7 @@ class HeldOut:
         layout = Layout.of(frame, Specification(*keys, lags=0, effects="normal"), AS_GIVEN)
         periods = layout.calendar.locate(as_frame(frame, [layout.time])[layout.time])
         if not has_categories(column := as_frame(frame, [layout.y])[layout.y]):
+            check_not_words(column)
             return cls(frame, periods, layout, layout.read(frame), horizon)
         family = (Binary() if len(answers(column)) == 2 else Ordinal())._fitted_to(frame, layout.y)
         grid = layout.of_family(family).read(frame)
@@ -156,28 +165,54 @@ class HeldOut:
                 frame[own.column] = frame[own.column].where(frame[own.column].isin(own.levels))
         return frame
 
+    def beside(self, layouts: list[Layout]) -> "HeldOut":
+        """With the outcome read, and the baselines set up, as for the first of these models."""
+        if not layouts:
+            return self
+        families = (layout.family for layout in layouts if isinstance(layout.family, Discrete))
+        panel = replace(self, discrete=next(families, self.discrete), like=layouts[0])
+        if not any(layout.absent_is_zero for layout in layouts):
+            return panel
+        layout = replace(self.layout, absent_is_zero=True)
+        return replace(panel, layout=layout, grid=layout.read(self.frame))
+
     def baseline(self, name: str, origin: int) -> Forecast:
-        """A regression's forecast."""
-        periods = self.periods[self.periods <= origin]
-        y = self.grid.at(periods)[0]
-        units, time = self.grid.units[~np.isnan(y[-1])], self.labels(origin)["time"]
-        law: Law
-        if name in BASELINES:
-            law = BASELINES[name](periods, y, self.horizon)
-        else:
-            family = self.discrete or Count()._fitted_to(self.frame, self.layout.y)
-            layout = self.layout.of_family(family)
-            grid, ahead = layout.read(self.frame), np.append(periods, periods[-1] + self.horizon)
-            log_exposures = np.nan_to_num(layout.log_exposures(grid, ahead))
-            law = glm(name, family, periods, grid.at(periods)[0], log_exposures, self.horizon)
-        return Forecast(law, units, time, "", pd.DataFrame(columns=units))
+        """A regression's forecast. That of a total is from its rises over the horizon."""
+        periods, like = self.periods[self.periods <= origin], self.like or self.layout
+        totals = y = self.grid.at(periods)[0]
+        if like.is_total:
+            y = totals - self.grid.at(periods - self.horizon)[0]
+            y[y < 0] = np.nan
+        is_seen = ~np.isnan(y[-1])
+        law = self._baseline_law(name, periods, y, like.is_sticky)
+        law = Moved(law, totals[-1, is_seen]) if like.is_total else law
+        units = self.grid.units[is_seen]
+        return Forecast(law, units, self.labels(origin)["time"], "", pd.DataFrame(columns=units))
+
+    def _baseline_law(self, name: str, periods: np.ndarray, y: np.ndarray, is_sticky: bool) -> Law:
+        family, horizon = self.discrete, self.horizon
+        if name in BASELINES and (name != NO_CHANGE or family is None):
+            return baselines.continuous(name, periods, y, horizon, is_sticky and family is None)
+        if name == TRANSITIONS and not isinstance(family, Categorical):
+            family = Ordinal()._fitted_to(self.frame, self.layout.y)
+        family = family or Count()._fitted_to(self.frame, self.layout.y)
+        layout = self.layout.of_family(family)
+        grid, ahead = layout.read(self.frame), np.append(periods, periods[-1] + horizon)
+        log_exposures = np.nan_to_num(layout.log_exposures(grid, ahead))
+        levels = np.where(
+            np.isnan(grid.at(periods)[0]), np.nan, family.forward(y, log_exposures[:-1])
+        )
+        if isinstance(family, Categorical) and name in (NO_CHANGE, TRANSITIONS):
+            labels = family.categories
+            return baselines.moves_between_categories(name, labels, periods, levels, horizon)
+        return baselines.glm(name, family, periods, levels, log_exposures, horizon)
 
     def attempt(self, model: HasProblem | str, origin: int, settings: Settings) -> Attempt:
         """The forecast of a baseline, or of a model unless `fit()` would have refused it."""
         if isinstance(model, str):
             has_exposure = self.discrete is not None and self.discrete.exposure is not None
             return Attempt(
-                self.baseline(model, origin), None, has_exposure and model not in BASELINES
+                self.baseline(model, origin), None, has_exposure and not model.endswith(" t")
             )
         layout = model._problem.layout
         future = self.future(layout, getattr(model._problem, "formula", None), origin)

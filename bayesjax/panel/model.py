@@ -53,8 +53,8 @@ class PanelModel(Model):
         variances: The prior on sigma_i^2: "common", "flat", "inverse-gamma", "dp", "dpm" (the
             default) or "mglrx".
         shocks: "normal", or by default "student", with learned degrees of freedom. Unless you
-            give this or `variances`, an outcome with two values is taken as binary, and one that
-            piles up at its least or largest value as bounded.
+            give this or `variances`, the data decide the kind of outcome: its `family`, any bounds
+            or logit, `sticky` and `increments`. The printed model gives each with its reason.
         time_effects: Whether to include g_t, a random walk with drift. "averaged" also includes
             it, and forecasts it by averaging over several laws for the common trend.
         condition_on: Columns whose first value per unit "mglrx" conditions on. By default it
@@ -64,8 +64,8 @@ class PanelModel(Model):
             `family`, about how many past outcomes its recent mean spans.
         volatility: Whether the noise depends on the unit's level and recent changes, and on the
             period.
-        transform: None, "log" or "asinh": the scale on which y is modelled. Forecasts and
-            scores stay in the data's units.
+        transform: None, "log", "asinh", or for shares of 1 or of 100 "logit": the scale on which y
+            is modelled. Forecasts and scores stay in the data's units.
         lower: A bound at which outcomes pile up, usually 0.
         predetermined: Covariates that respond to past outcomes. The others are taken as
             strictly exogenous.
@@ -78,6 +78,12 @@ class PanelModel(Model):
         upper: A ceiling at which outcomes pile up, as `lower` is a floor.
         groups: The column of each unit's group, such as a county's state. It adds an intercept for
             each group, and a shock for each group and period.
+        sticky: Whether an outcome may repeat the last one exactly, as a price does. It does so
+            with a probability that depends on the unit's past, and otherwise follows the equation.
+        increments: Whether y is a running total. The equation is then that of its rises, and the
+            forecasts are still of y. A fall counts as a revision, and is left out.
+        absent_rows: Whether a unit has the outcome "zero" in a period in which it has no row, or
+            is "unobserved". It is needed only for counts that seem to lack their zeros.
 
     Raises:
         DataError: If the data are malformed, cannot identify the model or plainly need `transform`.
@@ -114,13 +120,16 @@ class PanelModel(Model):
         priors: PriorChoice = None,
         history: int = 0,
         volatility: bool = False,
-        transform: Literal["log", "asinh"] | None = None,
+        transform: Literal["log", "asinh", "logit"] | None = None,
         lower: float | None = None,
         predetermined: Columns = (),
         direct: int = 1,
         family: FamilyArgument | Literal["binary", "ordinal", "count"] | None = None,
         upper: float | None = None,
         groups: Hashable = None,
+        sticky: bool | None = None,
+        increments: bool | None = None,
+        absent_rows: Literal["zero", "unobserved"] | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         self._problem = defaults.plain_problem(data, Specification.of(**given))
@@ -130,7 +139,7 @@ class PanelModel(Model):
     def auto(cls, data: Any, y: Hashable, unit: Key, time: Key, **switches: Any) -> Self:
         """The model whose switches suit the data, by the rules in the manual's page on panels.
 
-        It picks `family`, `lower`, `upper`, `transform`, `time_effects`, `history`, `volatility`
+        Besides the kind of outcome it picks `transform`, `time_effects`, `history`, `volatility`
         and whether mixtures are needed. The printed model and fit give each choice with its reason.
 
         Args:

@@ -73,7 +73,7 @@ class Problem:
             conditioning = Conditioning.of(complete.initial_values, given.priors.knots)
         # Without unit effects, or with free ones, an outcome after a gap tells nothing of them.
         has_population = not (switches.pooled_effects or switches.flat_effects)
-        bridges_gaps = family.draws_gaps and has_population and layout.lags > 0
+        bridges_gaps = layout.draws_gaps and has_population and layout.lags > 0
         design = replace(complete, bridges_gaps=True) if bridges_gaps else complete
         if bridges_gaps:
             design.rows.check_restarts(layout, sample)

@@ -29,7 +29,13 @@ if TYPE_CHECKING:
     from bayesjax.panel.families.family import Family
 
 MOST_CHANGES = 24
+ABSENT_ROWS = ("zero", "unobserved")
 NAMED_FAMILIES = ("binary", "ordinal", "count")
+_STORED_AS: dict[str, Any] = {
+    "condition_on": as_names,
+    **dict.fromkeys(["lower", "upper"], float),
+    **dict.fromkeys(["sticky", "increments"], bool),
+}
 CovariateLag = int | Mapping[Hashable, int | Sequence[int]]
 
 
@@ -91,6 +97,9 @@ class Specification:
     family: Any = None
     upper: float | None = None
     groups: Any = None
+    sticky: bool | None = None
+    increments: bool | None = None
+    absent_rows: str | None = None
     is_auto: bool = False
     choices: tuple[tuple[str, str], ...] = ()  # each picked switch, with a sentence on why
 
@@ -164,6 +173,11 @@ class Specification:
         given += ["priors='paper'"] * self.priors.paper
         return given + ["variance_floor"] * (self.priors.variance_floor != Priors.variance_floor)
 
+    @property
+    def named_scale(self) -> list[str]:
+        """Those of the transform and the bounds that it has."""
+        return [name for name in ("transform", "lower", "upper") if getattr(self, name) is not None]
+
     def switches(self, likelihood: Likelihood) -> Switches:
         """What the compiled code depends on."""
         return Switches(
@@ -176,6 +190,7 @@ class Specification:
             discount=float(self.priors.discount),
             skew=bool(self.priors.skew),
             shrinkage=self.priors.shrinkage,
+            sticky=bool(self.sticky),
         )
 
     def comparable(self) -> "Specification":
@@ -198,7 +213,7 @@ class Specification:
 
     def _check_values(self) -> None:
         named = {"effects": EFFECTS, "variances": VARIANCES, "shocks": SHOCKS}
-        for name, values in (named | {"transform": TRANSFORMS}).items():
+        for name, values in (named | {"transform": TRANSFORMS, "absent_rows": ABSENT_ROWS}).items():
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), values)
         for name, least in {"lags": 0, "direct": 1, "history": 0}.items():
@@ -206,6 +221,9 @@ class Specification:
         if self.history > MOST_CHANGES:
             raise ValueError(f"history must be at most {MOST_CHANGES}, not {self.history}.")
         check_flag("volatility", self.volatility)
+        for name in ("sticky", "increments"):
+            if getattr(self, name) is not None:
+                check_flag(name, getattr(self, name))
         if self.time_effects not in (True, False, "averaged"):
             raise ValueError(
                 f"time_effects must be True or False, or 'averaged', not {self.time_effects!r}."
@@ -213,7 +231,7 @@ class Specification:
         for name in ("lower", "upper"):
             if getattr(self, name) is not None:
                 check_finite(name, getattr(self, name))
-        Scale(self.transform, 1.0, self.lower, self.upper)
+        Scale(None if self.transform == "logit" else self.transform, 1.0, self.lower, self.upper)
         if not isinstance(self.priors, Priors) and self.priors not in (None, "paper"):
             raise ValueError(f"priors must be None, 'paper' or a Priors, not {self.priors!r}.")
 
@@ -226,7 +244,7 @@ class Specification:
         stored |= {name: int(getattr(self, name)) for name in ("lags", "direct", "history")}
         for name in ("common", "varying", "predetermined"):
             stored[name] = as_names(getattr(self, name))
-        for name, kind in (("condition_on", as_names), ("lower", float), ("upper", float)):
+        for name, kind in _STORED_AS.items():
             if getattr(self, name) is not None:
                 stored[name] = kind(getattr(self, name))
         if not isinstance(self.priors, Priors):
@@ -247,6 +265,21 @@ class Specification:
                     f"{name} cannot combine with effects='flat': {why}. Use effects='normal', or "
                     "another prior that pools."
                 )
+        if self.sticky and (self.effects == "flat" or self.variances == "flat"):
+            raise ValueError(
+                "sticky=True cannot combine with a flat prior: a unit that never changes would "
+                "have no posterior. Use a prior that pools."
+            )
+        if self.sticky and self.family is not None and self.family._exposure is not None:
+            raise ValueError(
+                f"sticky=True cannot combine with {self.family._exposure!r} as an exposure or as "
+                "trials, since a count cannot stay put while that changes. Make it a covariate."
+            )
+        if self.increments and self.absent_rows == "zero":
+            raise ValueError(
+                "increments=True cannot combine with absent_rows='zero', since a total does not "
+                "go back to zero. Add the absent rows, each with the unit's last total."
+            )
         if self.predetermined and not (self.corrects_for_covariates or self.effects == "pooled"):
             # Such a covariate's first value speaks of the effect, so the model must use it.
             is_conditional = self.effects_prior == "mglrx"

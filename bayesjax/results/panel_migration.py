@@ -13,7 +13,7 @@ from bayesjax.results.encoding import Record
 Fields = dict[str, Any]
 
 _OF_THE_PRIORS = ("components", "paper", "discount", "skew", "shrinkage")
-_PLAIN_SCALE = {"transform": None, "width": 1.0, "lower": None, "upper": None}
+_PLAIN_SCALE = {"transform": None, "width": 1.0, "lower": None, "upper": None, "margin": 0.0}
 
 
 def describe_once(problem: Fields, is_uncorrected: bool) -> None:
@@ -32,6 +32,7 @@ def describe_once(problem: Fields, is_uncorrected: bool) -> None:
 def give_family(layout: Fields, switches: Fields) -> None:
     """In place of the layout's outcome, and of the switches that spoke of its law."""
     outcome, response = layout.pop("outcome"), switches.get("response")
+    layout |= dict.fromkeys(["is_sticky", "is_total", "absent_is_zero"], False)
     layout["family"] = _family(
         outcome.fields if outcome else _PLAIN_SCALE,
         response and response.fields,
@@ -41,7 +42,10 @@ def give_family(layout: Fields, switches: Fields) -> None:
 
 def _family(outcome: Fields, response: Fields | None, is_student: bool) -> Record:
     if response is None:
-        scale = Record("panel.outcome", {name: outcome.get(name) for name in _PLAIN_SCALE})
+        scale = Record(
+            "panel.outcome",
+            {name: outcome.get(name, usual) for name, usual in _PLAIN_SCALE.items()},
+        )
         return Record("panel.continuous", {"scale": scale, "is_student": is_student})
     if response["name"] == "count":
         sizes = {
@@ -117,6 +121,7 @@ def _specification(
         "volatility": switches["volatility"],
         "family": response and _argument(response, scale),
         "groups": layout["groups"] and layout["groups"].fields["column"],
+        **dict.fromkeys(["sticky", "increments", "absent_rows"]),
         "is_auto": bool(choices),
         "choices": tuple(choices),
     }

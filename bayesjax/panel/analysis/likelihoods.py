@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bayesjax.panel.blocks.arrays import Data
 from bayesjax.panel.kernels import samplers
 from bayesjax.panel.problem import Problem
 from bayesjax.panel.terms.term import Draws
@@ -13,17 +12,10 @@ def by_unit(
 ) -> np.ndarray:
     """(draw, N), without the equations of any (T, N) cells that are `left_out`."""
     data, jacobians = problem.data, problem.family.log_jacobians(problem.design)
+    is_kept = np.ones(jacobians.shape, bool)
     if left_out is not None:
-        data, jacobians = _without(data, left_out), jacobians * ~left_out
+        data, is_kept = data._replace(equations=data.equations.without(left_out)), ~left_out
     draws = problem.laid_out(draws, problem.design)
     values = samplers.unit_log_likelihoods(problem.switches, draws, data, seed, left_out is None)
-    return values + jacobians.sum(axis=0)
-
-
-def _without(data: Data, cells: np.ndarray) -> Data:
-    equations, kept = data.equations, ~cells
-    y, x, w, observed = (own * kept for own in equations[:4])
-    latent = equations.latent and equations.latent.mapped(lambda own: own & kept, np.asarray)
-    return data._replace(
-        equations=equations._replace(y=y, x=x, w=w, observed=observed, latent=latent)
-    )
+    of_terms = sum(term.log_likelihoods(problem.design, draws, is_kept) for term in problem.terms)
+    return values + of_terms + np.sum(jacobians * is_kept, axis=0)

@@ -78,5 +78,10 @@ def _of_a_lag(paths: Paths, weights: np.ndarray, lag: int) -> np.ndarray:
         ends, width = problem.family.neighbours(design, y[0], log_exposures[0])
         slopes = np.where(weights[place] > 0, weights[place] / width, 0)[None]
         for sign, end in zip((-1, 1), ends, strict=True):
-            total = total + sign * _total(short.starting(y=np.vstack([end, y[1:]])), slopes)
+            pasts = {
+                term.name: term.before_a_shift(short.start.past[term.name], y[0], end)
+                for term in problem.terms
+            }
+            shifted = short.starting(y=np.vstack([end, y[1:]]), past=pasts)
+            total = total + sign * _total(shifted, slopes)
     return total

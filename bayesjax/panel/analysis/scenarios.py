@@ -106,6 +106,7 @@ def long_run(problem: Problem, draws: Draws, name: str, change: float, seed: int
         common = draws["beta"][:, layout.lags : len(layout.common_names)]
         slopes = np.hstack([common, draws["effects"][:, 1:].mean(axis=2)])[:, layout.rows_of(name)]
         unit = problem.scaling.scales[0] / problem.scaling.scales[1 + layout.rows_of(name)[0]]
+        slopes *= 1 - problem.terms.share_unchanged
         return change * unit * slopes.sum(axis=1) / (1 - coefficients.sum(axis=1))
     root = np.quantile(largest_roots(problem, draws), 0.95)
     periods = int(np.clip(np.log(STILL_TO_COME) / np.log(max(root, 0.1)), *PERIODS))

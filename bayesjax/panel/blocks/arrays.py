@@ -62,6 +62,15 @@ class Responses(NamedTuple):
     values: Array  # (T, N): a category's number, or a count
     guess: Array  # (T, N)
     terms: Array  # (k, T, N), which the family's own parameters multiply
+    # (1 + k, T, N), if it is sticky: where it repeats the last one, and the regressors of that.
+    repeats: Array | None = None
+
+
+class Repeats(NamedTuple):
+    """What the stickiness needs besides."""
+
+    prior_sd: Array  # (k,)
+    signed: Array | None  # (k, row), if y is continuous: the regressors, negated at a change
 
 
 class VolatilityTerms(NamedTuple):
@@ -95,6 +104,12 @@ class Equations(NamedTuple):
     def beta_of_x(self, beta: Array) -> Array:
         """The coefficients of the regressors that x has."""
         return beta if self.columns is None else beta[self.columns]
+
+    def without(self, cells: np.ndarray) -> "Equations":
+        """With no equation in these (T, N) cells."""
+        y, x, w, observed = (values * ~cells for values in self[:4])
+        latent = self.latent and self.latent.mapped(lambda mask: mask & ~cells, np.asarray)
+        return self._replace(y=y, x=x, w=w, observed=observed, latent=latent)
 
     def in_tile(self, by_row: Array) -> Array:
         """Those of the T rows' values that belong to these equations."""
@@ -198,6 +213,7 @@ class Data(NamedTuple):
     row_sums: Array | None = None  # (p, T), of all regressors, if x leaves some out
     by_group: Equations | None = None  # the regressors' means, with a column for each group
     shrinking: Shrinking | None = None
+    repeats: Repeats | None = None
 
     @property
     def is_real(self) -> Array:

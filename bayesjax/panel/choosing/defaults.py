@@ -7,21 +7,20 @@ from typing import Any
 
 from bayesjax.data.frames import as_frame
 from bayesjax.errors import silenced, warn
-from bayesjax.panel.choosing import automatic, mixtures, outcomes, scales
+from bayesjax.panel.choosing import automatic, kinds, mixtures, scales
 from bayesjax.panel.choosing.reading import in_data_units, problem_of
 from bayesjax.panel.families.continuous import AS_GIVEN
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.problem import Problem
 from bayesjax.panel.specification import Choice, Specification
 
-# With one of these `auto` takes the outcome to be continuous.
-_OF_A_CONTINUOUS_OUTCOME = {"history", "volatility", "transform", "lower", "upper"}
-
 
 def plain_problem(data: Any, given: Specification) -> Problem:
     """The model as given, but for what would make its answer wrong."""
     with silenced():  # The model that is picked gives the warnings.
-        chosen = given.picking(_kind_of_outcome(data, given))
+        chosen = given.picking(kinds.choose(data, given, ()))
+        chosen = chosen.picking(_plain_scale(data, chosen))
+        chosen = chosen.picking(_implied_bounds(data, chosen))
     problem, priors = problem_of(data, chosen), given.priors
     is_open = given.effects is None and given.variances is None
     is_open &= priors.components is None and not (priors.paper or priors.discount)
@@ -53,35 +52,43 @@ def _with_warnings(problem: Problem) -> Problem:
     return problem
 
 
-def _kind_of_outcome(data: Any, given: Specification) -> list[Choice]:
-    """A family or bounds that the outcome plainly needs. Naming the shocks' law turns this off."""
+def _plain_scale(data: Any, given: Specification) -> list[Choice]:
+    """The bounds and the logit that a continuous outcome plainly needs."""
     if given.family is not None or given.shocks or given.variances or given.priors.paper:
         return []
-    column = as_frame(data, [given.y])[given.y]
-    if not given.for_continuous_outcomes and (binary := outcomes.two_valued(column)):
-        return [binary]
-    grid = in_data_units(data, given)
+    y = in_data_units(data, given).values[0]
+    if given.increments:  # The caller has not asked for the rises in levels.
+        return scales.choose(y, given, given.named_scale)
+    bounds = [] if given.effects == "flat" else scales.plain_bounds(y)
+    choices = [choice for choice in bounds if getattr(given, choice.name) is None]
     if given.transform is None:
-        scales.check_even(grid, given.y)
-    if given.effects == "flat":
-        return []
-    bounds = scales.plain_bounds(grid.values[0])
-    return [choice for choice in bounds if getattr(given, choice.name) is None]
+        choices += scales.as_shares(y, given.picking(choices), ())
+    if given.picking(choices).transform is None:
+        remedy = ", or PanelModel.auto. To model the levels all the same, name their shocks' law"
+        scales.check_even(y, given.y, f"{remedy}, as in shocks='student'.")
+    return choices
+
+
+def _implied_bounds(data: Any, given: Specification) -> list[Choice]:
+    """Those that follow from a logit, or from a total's rises."""
+    if given.transform == "logit":
+        ends = scales.ends_of_shares(in_data_units(data, given).values[0])
+        return [choice for choice in ends if getattr(given, choice.name) is None]
+    is_free = given.family is None and given.lower is None and given.transform != "log"
+    if given.increments and is_free and given.effects != "flat":
+        return [Choice("lower", 0.0, "a running total cannot fall")]
+    return []
 
 
 def _auto_choices(data: Any, given: Specification, named: set[str]) -> list[Choice]:
-    """`auto` picks a family only if no switch speaks of a continuous outcome."""
     shrinking = None
     if "priors" not in named and given.common:
         rows = as_frame(data, [given.y, given.unit]).dropna()
         shrinking = automatic.shrinkage(Layout.of(data, given, AS_GIVEN), rows)
-    is_open = "family" not in named and not named & _OF_A_CONTINUOUS_OUTCOME
-    is_open &= not (given.for_continuous_outcomes or given.priors.beta)
-    column, choices = as_frame(data, [given.y])[given.y], []
-    if is_open and (family := outcomes.family_of(column, lambda: in_data_units(data, given))):
-        choices = [outcomes.with_zeros(family, column)]
-    elif given.family is None:
-        choices = scales.choose(in_data_units(data, given), given, named)
+    choices = kinds.choose(data, given, named)
+    if (kind := given.picking(choices)).family is None:
+        choices += scales.choose(in_data_units(data, kind).values[0], kind, named)
+    choices += _implied_bounds(data, given.picking(choices))
     start = given.picking(choices + ([shrinking] if shrinking else []))
     choices += automatic.choose(start, named, partial(problem_of, data))
     return automatic.with_shrinkage(choices, shrinking) if shrinking else choices

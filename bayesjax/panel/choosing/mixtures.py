@@ -26,7 +26,7 @@ def reason_against(problem: Problem) -> str | None:
     """Why these data cannot show a mixture, if they cannot."""
     if _reason_for(problem):
         return None
-    equations = problem.sample.observed.sum(axis=0)
+    equations = problem.design.changes.observed.sum(axis=0)
     is_long = equations[equations > 0].mean() >= FEWEST_EQUATIONS
     if problem.family.is_discrete:
         if is_long and cast(Discrete, problem.family).shows_a_mixture(problem.design):

@@ -26,17 +26,19 @@ def layout_of(data: Any, given: Specification) -> Layout:
     if given.family is not None:
         layout = Layout.of(data, given, AS_GIVEN)  # Its errors are the plainer ones.
         return layout.of_family(given.family._fitted_to(data, given.y))
-    grid = in_data_units(data, given) if given.transform == "asinh" else None
-    return Layout.of(data, given, continuous(given, grid))
+    y = None
+    if given.transform in ("asinh", "logit"):
+        y = in_data_units(data, given.but(transform=None)).values[0]
+    return Layout.of(data, given, continuous(given, y))
 
 
-def continuous(given: Specification, grid: Grid | None) -> Continuous:
-    """With the width of an asinh that predicts best in the `grid`, which no other needs."""
-    scale = Scale(given.transform, 1.0, given.lower, given.upper)
-    if given.transform == "asinh" and grid is not None:
-        scores = scales.scores(grid, scale)
-        scale = max(scores, key=scores.__getitem__)
-    return Continuous(scale, given.shocks != "normal")
+def continuous(given: Specification, y: np.ndarray | None) -> Continuous:
+    """With the scale that suits the (period, unit) outcomes, which only asinh and logit need."""
+    is_student = given.shocks != "normal"
+    if y is not None:
+        return Continuous(scales.best_scale(y, given), is_student)
+    transform = None if given.transform == "logit" else given.transform
+    return Continuous(Scale(transform, 1.0, given.lower, given.upper), is_student)
 
 
 def in_data_units(data: Any, given: Specification) -> Grid:

@@ -2,11 +2,12 @@
 
 Each is fitted by maximum likelihood to what came `horizon` periods later, and forecasts the units
 that are seen in the last period. "t" is a Student-t regression of the changes in the data's units.
-"glm" is a regression of a discrete outcome's own family, with a light ridge.
+"glm" is a regression of a discrete outcome's own family, with a light ridge. "no change" is
+centred on the last outcome, and "transitions" is the table of moves between categories.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -14,7 +15,9 @@ from scipy.optimize import minimize
 from bayesjax.errors import DataError, counted
 from bayesjax.panel.blocks.likelihoods.discrete import Given
 from bayesjax.panel.families.discrete import Discrete
-from bayesjax.panel.laws.law import Law
+from bayesjax.panel.laws.atoms import with_atoms
+from bayesjax.panel.laws.categories import CategoryLaw, Labels
+from bayesjax.panel.laws.law import Law, is_at
 from bayesjax.panel.laws.predictive import Predictive
 from bayesjax.panel.prepare.regressions import StudentFit, student_regression
 from bayesjax.panel.prepare.sample import first_values
@@ -22,7 +25,7 @@ from bayesjax.panel.specification import Specification
 
 FEWEST_PAIRS, MOST_PAIRS, MOST_DUMMIES = 10, 20_000, 8
 SLOPE_SD, OTHER_SD = 1.0, 10.0
-GLMS = ("pooled glm", "history glm")
+GLMS, NO_CHANGE, TRANSITIONS = ("pooled glm", "history glm"), "no change", "transitions"
 
 
 class Summary(NamedTuple):
@@ -36,10 +39,13 @@ class Summary(NamedTuple):
     changes: np.ndarray  # their number
 
 
-def examples(periods: np.ndarray, y: np.ndarray, horizon: int) -> tuple[np.ndarray, Summary]:
+def examples(
+    periods: np.ndarray, y: np.ndarray, horizon: int, kept: Any = True
+) -> tuple[np.ndarray, Summary]:
     """The observed changes over the horizon, and the summary at the start of each.
 
     `y` is (period, unit). The summary goes on with the units that are seen in the last period.
+    `kept` marks some of the (start, unit) changes.
     """
     is_seen, level = ~np.isnan(y), y.copy()
     for row in range(1, len(y)):
@@ -55,6 +61,7 @@ def examples(periods: np.ndarray, y: np.ndarray, horizon: int) -> tuple[np.ndarr
         counts - 1,
     ])  # fmt: skip
     starts, ends, usable = _pairs(periods, is_seen, horizon)
+    usable = usable & kept
     rows = np.hstack([summaries[:, starts][:, usable], summaries[:, -1, is_seen[-1]]])
     return (y[ends] - y[starts])[usable], Summary(*rows)
 
@@ -70,17 +77,35 @@ def _pairs(periods: np.ndarray, is_seen: np.ndarray, horizon: int) -> tuple[np.n
     return starts, ends, usable
 
 
-def pooled_t(periods: np.ndarray, y: np.ndarray, horizon: int) -> Predictive:
+def continuous(name: str, periods: np.ndarray, y: np.ndarray, horizon: int, is_sticky: bool) -> Law:
+    """For a sticky outcome, it is fitted to the changes, beside one probability of none."""
+    if not is_sticky:
+        return BASELINES[name](periods, y, horizon)
+    starts, ends, usable = _pairs(periods, ~np.isnan(y), horizon)
+    moves, last = ~is_at(y[ends], y[starts]), y[-1:, ~np.isnan(y[-1])]
+    share = (np.sum(usable & ~moves) + 0.5) / (usable.sum() + 1)
+    return with_atoms(BASELINES[name](periods, y, horizon, moves), last, share + 0 * last)
+
+
+def no_change(periods: np.ndarray, y: np.ndarray, horizon: int, kept: Any = True) -> Predictive:
+    """A random walk, with one Student-t law for all units' steps."""
+    changes, summary = examples(periods, y, horizon, kept)
+    none = np.zeros((0, len(changes) + len(summary.level)))
+    fit = student_regression(np.append(changes, -changes), none, none)
+    return _around(y[-1], fit._replace(location=0 * fit.location))
+
+
+def pooled_t(periods: np.ndarray, y: np.ndarray, horizon: int, kept: Any = True) -> Predictive:
     """One autoregression for all units."""
-    changes, summary = examples(periods, y, horizon)
+    changes, summary = examples(periods, y, horizon, kept)
     terms = summary.level[None]
     return _around(y[-1], student_regression(changes, terms, terms[:0]))
 
 
-def history_t(periods: np.ndarray, y: np.ndarray, horizon: int) -> Predictive:
+def history_t(periods: np.ndarray, y: np.ndarray, horizon: int, kept: Any = True) -> Predictive:
     """The mean and the scale depend on the unit's history, around a common random walk."""
     medians = np.ma.median(np.ma.masked_invalid(np.diff(y, axis=0)), axis=1).filled(0)
-    changes, summary = examples(periods, y - np.append(0, medians.cumsum())[:, None], horizon)
+    changes, summary = examples(periods, y - np.append(0, medians.cumsum())[:, None], horizon, kept)
     typical, count = np.abs(changes).mean() or 1.0, summary.changes
     usual = np.log((summary.movement / typical + 0.3) / (count + 0.3)) * count / (count + 1)
     latest = np.log(0.2 + np.abs(summary.one_back) / typical) * (count > 0)
@@ -102,10 +127,29 @@ def _around(last: np.ndarray, fit: StudentFit) -> Predictive:
     return Predictive(location[None], fit.scale[None], np.array([[fit.df]]))
 
 
-BASELINES: dict[str, Callable[[np.ndarray, np.ndarray, int], Predictive]] = {
+BASELINES: dict[str, Callable[..., Predictive]] = {
     "pooled t": pooled_t,
     "history t": history_t,
+    NO_CHANGE: no_change,
 }
+
+
+def moves_between_categories(
+    name: str, labels: Labels, periods: np.ndarray, codes: np.ndarray, horizon: int
+) -> Law:
+    """With one more move in each row, spread evenly. "no change" counts only how far each goes."""
+    starts, ends, usable = _pairs(periods, ~np.isnan(codes), horizon)
+    before, after = (codes[rows][usable].astype(int) for rows in (starts, ends))
+    size = len(labels.labels)
+    table = np.full((size, size), 1 / size)
+    if name == TRANSITIONS:
+        np.add.at(table, (before, after), 1)
+    else:
+        distances = abs(np.arange(size)[:, None] - np.arange(size))
+        counts = np.bincount(abs(after - before), minlength=size)[distances]
+        table += counts / np.sum(distances[:, None] == distances[..., None], axis=2)
+    table /= table.sum(axis=1, keepdims=True)
+    return CategoryLaw(table[codes[-1, ~np.isnan(codes[-1])].astype(int)].T, labels)
 
 
 def glm(
@@ -120,6 +164,8 @@ def glm(
     family, is_seen = family.for_baselines, ~np.isnan(levels)
     likelihood = family.likelihood(Specification("y", "unit", "time"))
     regressors = _regressors(family, levels, has_history=name == "history glm")
+    if name == NO_CHANGE:
+        regressors = family.index_at(levels)[None]
     starts, ends, usable = _pairs(periods, is_seen, horizon)
     outcomes = np.array([family.whole(levels, log_exposures[:-1]), log_exposures[:-1]])
     rows = np.vstack([outcomes[:, ends][:, usable], regressors[:, starts][:, usable]])
@@ -132,7 +178,9 @@ def glm(
     def law(parameters: np.ndarray, x: np.ndarray, sizes: np.ndarray) -> Law:
         slopes, (intercept, *others) = np.split(parameters, [len(x)])
         standard = (x - centres) / np.where(scales > 1e-9, scales, np.inf)
-        index = intercept + slopes @ standard + family.offset(sizes)
+        index = (x[0] if name == NO_CHANGE else intercept + slopes @ standard) + family.offset(
+            sizes
+        )
         given = Given(exposures=family.exposures(sizes))
         return family.law(likelihood.ahead(np.array([others]), index[None], given))
 
@@ -147,7 +195,15 @@ def glm(
         return (penalty - log_likelihood) / weights.sum()
 
     best = minimize(loss, start, method="BFGS").x
-    return law(best, regressors[:, -1, is_seen[-1]], log_exposures[-1, is_seen[-1]])
+    forecast = law(best, regressors[:, -1, is_seen[-1]], log_exposures[-1, is_seen[-1]])
+    if name != NO_CHANGE or family.exposure is not None:
+        return forecast
+    # An atom has the repeats that chance does not explain.
+    last, repeats = outcomes[0, -1:, is_seen[-1]].T, (levels[starts] == levels[ends])[usable].mean()
+    by_chance = forecast.mass(last[0]).mean()
+    return with_atoms(
+        forecast, last, np.clip(1 - (1 - repeats) / (1 - by_chance), 0, 0.999) + 0 * last
+    )
 
 
 def _regressors(family: Discrete, levels: np.ndarray, has_history: bool) -> np.ndarray:

@@ -162,7 +162,7 @@ class BetaBinomial(DiscreteLikelihood):
         return Responses(y, _logits(y, trials), np.array([trials, _log_ways(y, trials)]))
 
     def by_cell(self, parameters: Array, responses: Responses) -> tuple[tuple[Array, ...], None]:
-        y, guess, (trials, log_ways) = responses
+        y, guess, (trials, log_ways), _ = responses
         if not self.is_dispersed:
             return (log_ways, guess, y, trials - y), None
         kappa = jnp.exp(jnp.clip(parameters[0], *LOG_KAPPAS)) + 0 * y

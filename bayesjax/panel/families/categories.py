@@ -21,7 +21,9 @@ from bayesjax.data.labels import as_text
 from bayesjax.errors import DataError, check_choice, listing
 from bayesjax.numerics import elementary
 from bayesjax.numerics.types import Array
-from bayesjax.panel.blocks.arrays import Responses
+from bayesjax.panel.blocks.approximation import Quadratic
+from bayesjax.panel.blocks.arrays import Cells, Data, Equations, Responses
+from bayesjax.panel.blocks.block import Flow, Values
 from bayesjax.panel.blocks.likelihoods.discrete import DiscreteLikelihood, Elsewhere, Given
 from bayesjax.panel.families.discrete import Discrete
 from bayesjax.panel.families.family import Family, Numbers, Step
@@ -30,12 +32,13 @@ from bayesjax.panel.families.links import LINKS
 from bayesjax.panel.families.separation import DECIDES
 from bayesjax.panel.laws.categories import CategoryLaw, Labels, named
 from bayesjax.panel.laws.law import Law
+from bayesjax.panel.mixtures.report import Draw
 from bayesjax.panel.prepare.design import Design
 from bayesjax.panel.specification import FamilyArgument, Specification
 from bayesjax.panel.terms.term import Draws, Reported
 
 # What the index explains spreads the cut points beyond those of the outcomes' own frequencies.
-WIDENING, LOG_GAP_SD = 1.4, 1.0
+WIDENING, LOG_GAP_SD, GAP_SHARE = 1.4, 1.0, 0.6
 REPEAT_PRIOR = (-1.5, 1.0)
 FAR = 300.0  # stands for the infinite cut points
 LARGEST_PHI = 0.9  # Outcomes that never vary show no higher correlation than this.
@@ -149,6 +152,10 @@ class Categorical(Discrete):
     def singled_out(self) -> dict[Any, float]:
         return {label: code for code, label in enumerate(self.labels[1:-1], 1)}
 
+    def least_lag_sd(self, design: Design) -> float:
+        """A lag that keeps units in their categories has a coefficient of about one's width."""
+        return _least_gap(self.in_equations(design)[0], self.link) * (len(self.labels) > 2)
+
     def noise(self, whole: np.ndarray, log_exposures: np.ndarray) -> float:
         return 5 * self.spread**2
 
@@ -244,6 +251,7 @@ class CumulativeLink(DiscreteLikelihood):
 
     def prior(self, outcomes: np.ndarray) -> np.ndarray:
         gaps = WIDENING * np.diff(LINKS[self.link].quantile(self._cumulative(outcomes)[1:-1]))
+        gaps = np.maximum(gaps, _least_gap(outcomes, self.link))
         pairs = [(np.log(gap), LOG_GAP_SD) for gap in gaps] + [REPEAT_PRIOR] * self.repeats
         return np.reshape(pairs, (-1, 2)).T
 
@@ -259,20 +267,49 @@ class CumulativeLink(DiscreteLikelihood):
     def by_cell(
         self, parameters: Array, responses: Responses
     ) -> tuple[tuple[Array, ...], Elsewhere | None]:
-        values, guess, terms = responses
+        values, guess, terms, _ = responses
         if self.count == 2:
             return (2 * values - 1, guess), None
-        gaps = jnp.exp(parameters[: self.count - 2])
-        numbers = np.arange(1, self.count - 1)[:, None, None]
-        lower, upper = (
-            jnp.tensordot(gaps, (numbers < edge) * 1.0, 1) for edge in (values, values + 1)
-        )
-        lower = jnp.where(values > 0, lower, -FAR)
-        upper = jnp.where(values < self.count - 1, upper, FAR)
+        half = _looked_up(self._widths(parameters), values) / 2
+        ends = jnp.where(values > 0, -half, -FAR), jnp.where(values < self.count - 1, half, FAR)
         if not self.repeats:
-            return (lower - guess, upper - guess), None
+            return ends, None
         repeat = jax.nn.sigmoid(parameters[-1])
-        return (lower - guess, upper - guess), Elsewhere(1 - repeat * terms[0], repeat * terms[1])
+        return ends, Elsewhere(1 - repeat * terms[0], repeat * terms[1])
+
+    def contribute(self, cells: Cells, draw: Draw, equations: Equations) -> Cells:
+        """A shock is measured from the middle of its category.
+
+        So the approximation to a unit's likelihood moves with the cut points. Otherwise it would
+        hold them in place, where they are far apart.
+        """
+        if self.count == 2:
+            return cells
+        assert equations.responses is not None
+        widths = self._widths(draw["family"])
+        middles = jnp.cumsum(widths) - widths / 2 - widths[0]
+        values, guess, *_ = equations.responses
+        moved = equations.observed * (_looked_up(middles, values) - guess)
+        return cells._replace(residuals=cells.residuals + moved)
+
+    def flow(self, draw: Draw, data: Data) -> Flow:
+        """In coordinates whose softplus is the gap, since wide gaps rise in line with beta."""
+        if self.count == 2:
+            return super().flow(draw, data)
+        log_gaps, others = jnp.split(draw["family"], [self.count - 2])
+        gaps = jnp.exp(log_gaps)
+        origin = jnp.concatenate([gaps + jnp.log(-jnp.expm1(-gaps)), others])
+
+        def at(shift: Array, _: Draw) -> Values:
+            moved, others = jnp.split(origin + shift, [self.count - 2])
+            return {"family": jnp.concatenate([jnp.log(jax.nn.softplus(moved)), others])}
+
+        def log_prior(moved: Draw, _: Quadratic) -> Array:
+            log_gaps = moved["family"][: self.count - 2]
+            log_slopes = jnp.log(-jnp.expm1(-jnp.exp(log_gaps))) - log_gaps
+            return self.log_prior(moved, data) + jnp.sum(log_slopes)
+
+        return Flow(at, log_prior)
 
     def log_probability(self, cells: tuple[Array, ...], shocks: Array) -> jax.Array:
         log_cdf = LINKS[self.link].log_cdf
@@ -307,7 +344,25 @@ class CumulativeLink(DiscreteLikelihood):
         gaps = np.exp(parameters[..., : self.count - 2])
         return np.concatenate([np.zeros((*gaps.shape[:-1], 1)), gaps.cumsum(axis=-1)], axis=-1)
 
+    def _widths(self, parameters: Array) -> jax.Array:
+        """Of all the categories, where the first and last count as wide as those next to them."""
+        return jnp.pad(jnp.exp(parameters[: self.count - 2]), 1, "edge")
+
     def _cumulative(self, outcomes: np.ndarray) -> np.ndarray:
         """From zero to one, with half an outcome more in each category."""
         counts = np.bincount(outcomes[~np.isnan(outcomes)].astype(int), minlength=self.count) + 0.5
         return np.append(0, counts.cumsum() / counts.sum())
+
+
+def _looked_up(by_category: Array, codes: Array) -> jax.Array:
+    """As a product, whose gradient needs no scatter."""
+    return jnp.tensordot(
+        by_category, (np.arange(len(by_category))[:, None, None] == codes) * 1.0, 1
+    )
+
+
+def _least_gap(outcomes: np.ndarray, link: str) -> float:
+    """Most of the width at which the middle of a category keeps as many (T, N) outcomes as stay."""
+    changes = np.diff(outcomes, axis=0)
+    stays = np.sum(changes == 0) / (np.sum(~np.isnan(changes)) + 2)
+    return float(GAP_SHARE * 2 * LINKS[link].quantile((1 + stays) / 2))

@@ -1,7 +1,7 @@
 """A continuous outcome: normal or Student-t shocks, after any transform and within any bounds."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -32,6 +32,7 @@ from bayesjax.panel.terms.initial import InitialConditions
 from bayesjax.panel.terms.term import Draws, Moment, Outlook, Reported, Term, Terms
 
 INITIAL_SD, RIDGE_SCALE = 1.0, 0.6
+BANDWIDTH = 0.15  # of a kernel at a simulated outcome, in scales of the shock
 STEP = 1e-4  # of a derivative, in standard units
 # Means after a transform or a bound use the trapezoid rule in the shock's normal score.
 NODES = np.linspace(-3.2, 3.2, 17)
@@ -51,7 +52,6 @@ class Continuous(Family):
     detrends_lags: ClassVar[bool] = True
     has_first_outcome_term: ClassVar[bool] = False
     memory: ClassVar[type[Term]] = History
-    baselines: ClassVar[tuple[str, ...]] = ("pooled t", "history t")
     remedies: ClassVar[dict[str, str]] = {
         **dict.fromkeys(["autocorrelation", "variance", "slope"], "more lags, or history"),
         "kurtosis": "shocks='student', or a variance per unit",
@@ -81,6 +81,11 @@ class Continuous(Family):
                 f"transform='log' needs positive values, but {name!r} is zero or negative "
                 f"in {describe_rows(column, y <= 0)}. Use transform='asinh', with lower=0 if the "
                 "outcome piles up at zero."
+            )
+        if scale.transform == "logit" and (is_outside := np.isinf(scale.forward(y))).any():
+            raise DataError(
+                f"transform='logit' needs shares between 0 and {scale.width:g}, but {name!r} is "
+                f"not in {describe_rows(column, is_outside)}. Correct those cells."
             )
         return scale.forward(y)
 
@@ -112,8 +117,8 @@ class Continuous(Family):
     def hyperparameters(
         self, design: Design, terms: Terms, conditioning: Conditioning | None
     ) -> tuple[Hyperparameters, np.ndarray]:
-        is_kept = screening.screened(design.sample, design.is_shrunk)
-        sample = screening.only(design.sample, is_kept)
+        is_kept = screening.screened(design.changes, design.is_shrunk)
+        sample = screening.only(design.changes, is_kept)
         pooled = pooled_regression(sample, design.layout.lags, design.levels)
         hyper = hyperparameters(design, pooled, conditioning)
         has_slopes = design.switches.conditional_effects and not design.switches.paper
@@ -131,6 +136,8 @@ class Continuous(Family):
         """A missing outcome starts on a straight line through its gap."""
         rows, lags, (low, high) = design.rows, design.layout.lags, design.scaling.bounds
         places = places_among(rows.periods - np.arange(lags + 1)[:, None], design.periods)
+        if not design.layout.draws_gaps:  # A lag is then from the last period that has outcomes.
+            places = np.maximum(places[0] - np.arange(lags + 1)[:, None], 0)
         # In a period with no effect of its own, the drawn outcome is net of the period's level.
         omitted = (np.interp(rows.periods, design.periods, design.levels) * (places[0] < 0))[
             :, None
@@ -155,7 +162,8 @@ class Continuous(Family):
     def log_jacobians(self, design: Design) -> np.ndarray:
         y, scaling = design.rows.y, design.scaling
         slopes = np.log(scaling.scales[0]) + self.scale.log_slope(scaling.outcome(np.nan_to_num(y)))
-        return np.where((scaling.bounds[0] < y) & (y < scaling.bounds[1]), -slopes, 0)
+        has_density = (scaling.bounds[0] < y) & (y < scaling.bounds[1]) & ~design.is_repeat
+        return np.where(has_density, -slopes, 0)
 
     def label(self, name: Hashable) -> str:
         return self.scale.label(name)
@@ -237,7 +245,8 @@ class Continuous(Family):
 
     def on_axis(self, levels: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
         width = {"linear_width": self.scale.width} if self.scale.transform == "asinh" else {}
-        return self.observed(levels), {"value": self.scale.transform or "linear", **width}
+        name = self.scale.transform if self.scale.transform in ("log", "asinh") else "linear"
+        return self.observed(levels), {"value": name, **width}
 
 
 AS_GIVEN = Continuous(Scale(), is_student=False)  # reads a column of numbers as it is
@@ -281,6 +290,20 @@ class LocationScale(Conditional):
         return np.array(
             [np.where(standardised <= low, 0, below), np.where(standardised >= high, 1, below)]
         )
+
+    def as_simulated(self, standardised: np.ndarray) -> np.ndarray:
+        """Outcomes that the units remember, in the form of `simulate`."""
+        return standardised
+
+    def resampled(self, rows: np.ndarray, points: np.ndarray) -> "LocationScale":
+        """With these (draw, unit) draws, but with a narrow kernel at any of the `points`."""
+        mean, sd = (
+            np.take_along_axis(np.broadcast_to(values, rows.shape), rows, axis=0)
+            for values in (self.outlook.mean, self.sd)
+        )
+        is_kernel = ~np.isnan(points)
+        outlook = Outlook(np.where(is_kernel, points, mean), log_factor=np.zeros(1))
+        return replace(self, outlook=outlook, sd=np.where(is_kernel, BANDWIDTH * sd, sd))
 
     def _limited(self, shocks: np.ndarray) -> np.ndarray:
         """The exponential of a Student t has no mean."""

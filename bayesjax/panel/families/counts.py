@@ -109,6 +109,9 @@ class Counted(Discrete):
     def singled_out(self) -> dict[Any, float]:
         return {0: 0.0}
 
+    def index_at(self, levels: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(np.expm1(levels), 0.25))
+
     def summand(self, levels: np.ndarray) -> np.ndarray:
         return np.expm1(levels)
 
@@ -204,7 +207,8 @@ class NegativeBinomial(DiscreteLikelihood):
     def by_cell(
         self, parameters: Array, responses: Responses
     ) -> tuple[tuple[Array, ...], Elsewhere | None]:
-        (y, guess, terms), mean = responses, jnp.exp(responses.guess)
+        y, guess, terms, _ = responses
+        mean = jnp.exp(guess)
         log_size, logit = self._linear(parameters, terms[-1])
         cells: tuple[Array, ...] = (y * guess - mean - terms[0], y, mean)
         if self.is_dispersed:

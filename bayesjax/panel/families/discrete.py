@@ -5,7 +5,7 @@ The likelihood knows an outcome as a whole number from zero: a count, or a categ
 
 from abc import abstractmethod
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -35,7 +35,6 @@ class Discrete(Family):
     detrends_lags: ClassVar[bool] = False
     has_first_outcome_term: ClassVar[bool] = True
     memory: ClassVar[type[Term]] = RecentOutcomes
-    baselines: ClassVar[tuple[str, ...]] = ("pooled glm", "history glm")
     remedies: ClassVar[dict[str, str]] = {}
     usual_exposure: float  # at which the log exposure is zero
     dummy_sd: ClassVar[float] = 0.5  # the prior's, for a value of the lag that is singled out
@@ -99,6 +98,16 @@ class Discrete(Family):
         """The variant whose regressions a backtest fits."""
         return self
 
+    @property
+    def baselines(self) -> tuple[str, ...]:
+        return ("pooled glm", "history glm", "no change") + ("transitions",) * (
+            len(self.labels) > 2
+        )
+
+    def index_at(self, levels: np.ndarray) -> np.ndarray:
+        """That at which the mean is about the outcome with these levels."""
+        return levels
+
     def valued(self, whole: np.ndarray) -> np.ndarray:
         """The values that whole numbers stand for."""
         return whole
@@ -121,6 +130,10 @@ class Discrete(Family):
         Looser ones would follow the noise of a period.
         """
         return 0.25 * self.spread, 0.1 * self.spread
+
+    def least_lag_sd(self, design: Design) -> float:
+        """Of the prior on a lag's coefficient."""
+        return 0.0
 
     def highest_lag(self, design: Design) -> float:
         """A limit on the standardised level of an outcome that is simulated."""
@@ -224,7 +237,7 @@ class Discrete(Family):
         given = Given(np.array(sizes), np.stack(shares, axis=1), self.exposures(log_exposures))
         responses = self.likelihood(design.specification).responses(whole, given)
         y = design.rows.kept(responses.guess - self.offset(log_exposures))
-        return equations._replace(y=y, responses=Responses(*map(design.rows.kept, responses)))
+        return equations._replace(y=y, responses=Responses(*map(design.rows.kept, responses[:3])))
 
     def phrases(self, given: Specification) -> list[str]:
         exposure = f"{self.exposure_noun} {self.exposure}"
@@ -303,6 +316,15 @@ class WholeNumbers(Conditional):
     def expected(self) -> np.ndarray:
         mean, categories = self.family.moments(self.ahead)[0], len(self.family.labels)
         return np.concatenate([mean[None], self.ahead[: categories if categories > 2 else 0]])
+
+    def as_simulated(self, standardised: np.ndarray) -> np.ndarray:
+        """Outcomes that the units remember, in the form of `simulate`."""
+        levels = self.design.scaling.outcome(standardised)
+        return self.family.whole(levels, self.log_exposures)
+
+    def resampled(self, rows: np.ndarray, points: np.ndarray) -> "WholeNumbers":
+        """With these (draw, unit) draws. Whole numbers need no kernels at `points`."""
+        return replace(self, ahead=np.take_along_axis(self.ahead, rows[None], axis=1))
 
     def variance(self) -> np.ndarray:
         """(draw, unit)."""

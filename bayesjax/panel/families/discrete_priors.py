@@ -81,7 +81,9 @@ def _beta_sds(family: "Discrete", design: Design) -> np.ndarray:
     is_dummy = np.array([len(np.unique(values)) == 2 for values in x], bool)
     of_dummies = np.minimum(COVARIATE_SD, DUMMY_SD / np.maximum(np.ptp(x, axis=1), 1e-9))
     sds = np.where(is_dummy, of_dummies, COVARIATE_SD)
-    sds[: design.layout.lags] = LAG_SD * family.step
+    sds[: design.layout.lags] = max(
+        LAG_SD * family.step, family.least_lag_sd(design) / family.spread
+    )
     return family.spread * sds * design.collinearity
 
 

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesjax.data.frames import numbers
 from bayesjax.panel.blocks.arrays import Equations, Hyperparameters
 from bayesjax.panel.blocks.likelihoods.likelihood import Likelihood
 from bayesjax.panel.laws.law import Law
@@ -73,7 +74,6 @@ class Family(ABC):
     detrends_lags: ClassVar[bool]  # whether the period effects are part of y and of its lags
     has_first_outcome_term: ClassVar[bool]  # also where no covariate calls for one
     memory: ClassVar[type[Term]]  # what `history` stands for
-    baselines: ClassVar[tuple[str, ...]]  # of a backtest
     remedies: ClassVar[dict[str, str]]  # for a check that fails, by its statistic's first word
     exposure: Hashable  # the column of a size that each outcome has, or None
     exposure_noun: ClassVar[str] = "exposure"
@@ -93,6 +93,10 @@ class Family(ABC):
     @abstractmethod
     def read(self, frame: pd.DataFrame, name: Hashable, is_used: Any = True) -> np.ndarray:
         """A column's levels, checked, and NaN in the rows that are not used."""
+
+    def recorded(self, frame: pd.DataFrame, name: Hashable) -> np.ndarray:
+        """A column's values, exactly."""
+        return self.observed(self.read(frame, name)) if self.labels else numbers(frame[name])
 
     def log_exposures(self, frame: pd.DataFrame) -> np.ndarray:
         """The log of each row's exposure over the usual one, and NaN where it has none."""
@@ -187,6 +191,11 @@ class Family(ABC):
         """By draw, that of the noise around an average unit's index, in standard units."""
 
     # Forecasts and effects.
+
+    @property
+    def baselines(self) -> tuple[str, ...]:
+        """Those of a backtest."""
+        return "pooled t", "history t", "no change"
 
     @abstractmethod
     def conditional(

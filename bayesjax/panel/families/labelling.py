@@ -10,7 +10,7 @@ import pandas as pd
 from bayesjax.data.frames import describe_rows
 from bayesjax.data.labels import is_negation, words_of
 from bayesjax.data.value_labels import stored_numbers
-from bayesjax.data.values import MISSING
+from bayesjax.data.values import MISSING, is_number
 from bayesjax.errors import DataError, DataWarning, counted, warn
 from bayesjax.panel.laws.categories import FLAG_WORDS, Labels, named
 
@@ -110,11 +110,7 @@ def _ordered_labels(column: pd.Series) -> list[Any]:
         labels = column.cat.categories.tolist()
     elif not is_ordered(column):
         if any(isinstance(own, str) for own in labels):
-            raise DataError(
-                f"The order of {column.name!r} is unknown: it has {named(labels)}. Make it an "
-                "ordered category, by pandas.Categorical(values, [lowest, ...], ordered=True), "
-                "or number the categories."
-            )
+            raise _unknown_order(column, labels)
         labels = sorted(labels)
     if len(labels) > MOST_CATEGORIES:
         raise DataError(
@@ -122,6 +118,22 @@ def _ordered_labels(column: pd.Series) -> list[Any]:
             f"{MOST_CATEGORIES}. Combine some, or use another family or none."
         )
     return labels
+
+
+def check_not_words(column: pd.Series) -> None:
+    """Refuse a few words that declare no order."""
+    labels = answers(column)
+    are_words = (isinstance(own, str) and not is_number(own.strip()) for own in labels)
+    if 2 < len(labels) <= MOST_CATEGORIES and all(are_words) and not is_ordered(column):
+        raise _unknown_order(column, labels)
+
+
+def _unknown_order(column: pd.Series, labels: list[Any]) -> DataError:
+    return DataError(
+        f"The order of {column.name!r} is unknown: it has {named(labels)}. Make it an ordered "
+        "category, by pandas.Categorical(values, [lowest, ...], ordered=True), or number the "
+        "categories."
+    )
 
 
 def is_ordered(column: pd.Series) -> bool:

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from bayesjax.errors import DataError, DataWarning, listing, silenced, suggestion, warn
 from bayesjax.panel.forecasts.by_unit import Actual, as_actual
 from bayesjax.panel.forecasts.forecast import QUANTILES, Forecast
+from bayesjax.panel.laws.law import Law
 
 LEAST_TAIL = 1e-16  # what subtracting from one can tell
 
@@ -34,7 +35,7 @@ def compare(
         are positive where a forecast beats the benchmark, and have two-sided p-values in
         `dm_pvalue` and `ag_pvalue`. An outcome that is at some forecast's bound is scored, for all,
         by the probability of being there or beyond. The log score is left empty where only one of a
-        forecast and the benchmark is discrete.
+        forecast and the benchmark is discrete, or sticky.
 
     Raises:
         DataError: If the forecasts are for different periods, or `actual` has no value for any unit
@@ -85,7 +86,7 @@ def comparable_scores(
     """Each forecast's scores by unit, from its own reading of the same outcomes.
 
     A density changes with the outcome's units and a probability does not. So forecasts are censored
-    at each other's bounds, and a discrete one is not compared with a continuous one.
+    at each other's bounds, and a discrete or a sticky one is compared only with its like.
     """
     actual = {name: values.dropna() for name, values in actual.items()}
     laws = {name: forecasts[name]._law_of(values.index) for name, values in actual.items()}
@@ -93,7 +94,7 @@ def comparable_scores(
     any_side, scores, unlike = np.sign(sum(sides.values())), {}, []
     for name, law in laws.items():
         scores[name] = forecasts[name]._unit_scores(actual[name])
-        if law.is_discrete != laws[benchmark].is_discrete:
+        if _measure(law) != _measure(laws[benchmark]):
             scores[name]["lps"] = np.nan
             unlike.append(name)
         elif not law.is_discrete and (is_censored := sides[name] != any_side).any():
@@ -103,8 +104,8 @@ def comparable_scores(
     if unlike:
         warn(
             f"The log score of {listing(map(repr, unlike))} is left out. Either that or "
-            f"{benchmark!r} is discrete, and a probability cannot be compared with a density. "
-            "Compare the CRPS.",
+            f"{benchmark!r} is discrete or sticky, and a probability cannot be compared with a "
+            "density. Compare the CRPS.",
             DataWarning,
         )
     for name, table in scores.items():
@@ -115,6 +116,11 @@ def comparable_scores(
                 DataWarning,
             )
     return scores
+
+
+def _measure(law: Law) -> str:
+    """Which outcomes have a probability, apart from those at a bound."""
+    return "all" if law.is_discrete else "none" if law.last_outcomes is None else "repeats"
 
 
 def equal_accuracy_test(gains: np.ndarray) -> tuple[float, float]:

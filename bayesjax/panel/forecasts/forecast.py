@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -20,6 +21,7 @@ from bayesjax.errors import (
 from bayesjax.panel.forecasts import plots
 from bayesjax.panel.forecasts.by_unit import Actual, as_actual, groups_of
 from bayesjax.panel.forecasts.groups import COMPONENTS, Groups
+from bayesjax.panel.forecasts.totals import Cumulated
 from bayesjax.panel.laws.law import Law
 from bayesjax.results.fit import outcome_name
 
@@ -134,7 +136,8 @@ class Forecast:
                 for all.
 
         Returns:
-            A Series by unit. For a discrete outcome, and at a bound, it has the log probability.
+            A Series by unit. It has the log probability for a discrete outcome, at a bound, and at
+            a sticky outcome's last value.
 
         Raises:
             DataError: If `actual` has no value for any unit that has a forecast.
@@ -396,18 +399,31 @@ class Forecast:
             parts = (source.units._joint(part, rng, all_steps) for part in sizes)
             return np.concatenate([source.groups.sums(part) for part in parts])
         law = self._predictive
-        # A continuous law keeps the draws that tie the units together.
-        if source is None or not (law.is_discrete or (all_steps and self._earlier)):
+        if source is None or (law.keeps_draws and not (all_steps and self._earlier)):
             return law.sample(size, rng)[:, None]
         values = source.sample(size, len(self.steps), rng)
         for place, step in enumerate(self.steps):
             values[:, place] = step._predictive.held(values[:, place])
         return values if all_steps else values[:, -1:]
 
+    def _summed(
+        self, offsets: np.ndarray, history: pd.DataFrame, outcome: str, seed: int
+    ) -> "Forecast":
+        """The forecast of each unit's offset plus its sum over the steps so far."""
+        source = Cumulated(partial(self._joint, all_steps=True), offsets)
+        laws = source.laws([step._predictive for step in self.steps], np.random.default_rng(seed))
+        steps = list[Forecast]()
+        for step, law in zip(self.steps, laws, strict=True):
+            steps.append(
+                Forecast(law, self._units, step.time, outcome, history, tuple(steps), source)
+            )
+            steps[-1]._residuals = self._residuals
+        return steps[-1]
+
     def _group_laws(self, groups: Groups, rng: np.random.Generator) -> list[Law]:
         """At each step."""
         law, laws = self._predictive, [step._predictive for step in self.steps]
-        if not law.is_discrete:
+        if law.keeps_draws:
             return [groups.law(own, rng) for own in laws]
         needed = 32.0 * COMPONENTS * len(laws) * (groups.codes.max() + 1)
         check_memory(needed, "A forecast of so many groups", "Use fewer.")

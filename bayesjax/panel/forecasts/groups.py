@@ -13,7 +13,7 @@ from scipy.special import chdtrc, ndtr
 from bayesjax.errors import DataError
 from bayesjax.panel.laws.law import BLOCK, Law
 from bayesjax.panel.laws.predictive import CommonShock, Predictive
-from bayesjax.panel.laws.sums import SumLaw
+from bayesjax.panel.laws.sums import simulated_law
 from bayesjax.panel.laws.transformed import Transformed
 
 COMPONENTS = 4000
@@ -89,7 +89,7 @@ class Groups:
         return correlation, 1 + products / sizes.sum(), chdtrc(df, max(statistic, 0))
 
     def law(self, units: Law, rng: np.random.Generator) -> Law:
-        """Each group's own distribution, for a continuous outcome."""
+        """Each group's own distribution, from a law that keeps its draws."""
         if isinstance(units, Transformed):
             return self._nonlinear(units, rng)
         assert isinstance(units, Predictive)
@@ -107,14 +107,14 @@ class Groups:
         return Predictive(np.tile(location, (repeats, 1)), np.sqrt(np.concatenate(variances)))
 
     def simulated_law(self, units: Law, sums: np.ndarray) -> Law:
-        """The same for a discrete outcome."""
+        """The same for any other outcome, from (simulation, group) sums."""
         sizes = np.where(self.weights == 0, np.inf, abs(self.weights))
         steps = self.reduced(sizes, np.minimum)
         multiples = self.weights / steps[self.codes]
         is_whole = self.reduced(abs(multiples - np.rint(multiples)), np.maximum) < 1e-9
         is_whole &= units.is_whole
         ends = self.reduced(np.sort(units.support * self.weights, axis=0))
-        return SumLaw(np.sort(sums, axis=0), self.sums(units.mean()), steps * is_whole, ends)
+        return simulated_law(sums, self.sums(units.mean()), steps * is_whole, ends)
 
     def _nonlinear(self, units: Transformed, rng: np.random.Generator) -> Law:
         """A mixture of normals on the model's scale or, with weights of both signs, the data's."""

@@ -51,9 +51,19 @@ def forecast_from(
     """
     columns, start = start_from(problem, design, horizon, future, lacking)
     paths, grid = Paths(draws, columns, start, problem), design.sample.grid.select(columns)
-    laws = paths.laws(np.random.default_rng(seed))
+    layout, periods = problem.layout, design.sample.periods
+    outcomes = problem.scaling.observed(grid, periods)
+    recorded = layout.as_recorded(grid)[np.isin(grid.periods, periods)]
+    last = None
+    if layout.is_sticky:
+        last = pd.DataFrame(outcomes if layout.is_total else recorded).ffill().to_numpy()[-1]
+    laws = paths.laws(np.random.default_rng(seed), last)
     of_units = residuals and (lambda: residuals()[:, columns])
-    return labelled(laws, problem.scaling, grid, design.sample.periods, paths, of_units)
+    forecast = labelled(laws, problem.scaling, grid, periods, paths, of_units)
+    if not layout.is_total:
+        return forecast
+    history = pd.DataFrame(recorded, forecast._history.index, grid.units)
+    return forecast._summed(recorded[-1], history, str(layout.y), seed + 1)
 
 
 def labelled(
@@ -90,7 +100,8 @@ def start_from(
     """The positions of the units that have a forecast, in the order of their labels."""
     layout, grid, origin = problem.layout, design.sample.grid, int(design.sample.periods[-1])
     # The last period whose lags are all observed, for each unit that has one.
-    options = design.sample.periods[slice(None if lacking.carries else -1, None)] + 1
+    looks_back = lacking.carries or layout.is_total  # A total can be known where its rise is not.
+    options = design.sample.periods[slice(None if looks_back else -1, None)] + 1
     has_lags = ~np.isnan(layout.lagged_outcomes(grid, options)).any(axis=0)
     if layout.lags:
         has_lags &= ~np.isnan(grid.at(options - 1)[0])
@@ -103,6 +114,9 @@ def start_from(
     remedy = " absent='carry' forecasts such units from their last values."
     if lacking.carries:
         no_start, remedy = f"no {layout.lags} values of {layout.y!r} in a row", ""
+    if layout.is_total:
+        firsts[np.isnan(layout.as_recorded(grid)[grid.periods == origin][0])] = np.inf
+        no_start, remedy = f"no total of {layout.y!r} in {last}, or no rise up to then", ""
     periods = range(int(min(firsts.min(), origin + 1)), origin + horizon + 1)
     columns, covariates = ready(
         problem.scaling, grid, firsts, np.array(periods), origin, future, lacking, no_start, remedy
@@ -110,7 +124,7 @@ def start_from(
     start = start_of(problem, design, periods, origin + 1, covariates)
     is_needed = np.array(periods)[:, None] >= np.minimum(firsts, origin + 1)
     # Where the lags are observed outcomes, those that are simulated count as such.
-    is_drawn = np.array(periods)[:, None] > origin if problem.family.draws_gaps else is_needed
+    is_drawn = np.array(periods)[:, None] > origin if layout.draws_gaps else is_needed
     is_needed = is_needed & np.isin(np.arange(len(firsts)), columns)
     start = start._replace(
         is_drawn=is_drawn & np.isnan(start.y),

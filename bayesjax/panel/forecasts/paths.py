@@ -12,6 +12,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 
+from bayesjax.panel.families import sticky
 from bayesjax.panel.families.family import Step
 from bayesjax.panel.laws.law import BLOCK, Law
 from bayesjax.panel.prepare.design import Design
@@ -65,6 +66,10 @@ class Motion(ABC):
         return max(1, BLOCK // len(self.columns))
 
     @property
+    def _units_at_once(self) -> int:
+        return UNITS_AT_ONCE
+
+    @property
     def periods(self) -> range:
         """Those that are reported."""
         return range(self.start.first, self.start.periods.stop)
@@ -80,8 +85,8 @@ class Motion(ABC):
     def steps(self, rng: np.random.Generator, simulates_all: bool = False) -> Iterator[Step]:
         """Block by block of units, so that their memories do not grow with the panel."""
         common, periods, count = self._common(rng), self.start.periods, len(self.draws["effects"])
-        for first in range(0, len(self.columns), UNITS_AT_ONCE):
-            part = self.of_units(units := slice(first, first + UNITS_AT_ONCE))
+        for first in range(0, len(self.columns), self._units_at_once):
+            part = self.of_units(units := slice(first, first + self._units_at_once))
             height = part._rows_at_once
             blocks = [slice(top, min(top + height, count)) for top in range(0, count, height)]
             pasts = [part.start.past] * len(blocks)
@@ -126,13 +131,28 @@ class Paths(Motion):
     problem: Problem
     # For effects: the periods after the data repeat the last, and no shock is wildly large.
     is_calm: bool = False
+    has_all_draws: bool = False  # whether each step has them, for a few units
 
     BY_UNIT: ClassVar[tuple[str, ...]] = ("effects", "sigma2")
 
-    def laws(self, rng: np.random.Generator) -> list[Law]:
-        """The predictive distribution in each period that is reported."""
+    def laws(self, rng: np.random.Generator, last: np.ndarray | None = None) -> list[Law]:
+        """The predictive distribution in each period that is reported.
+
+        A sticky outcome needs the units' `last` ones, in the data's units.
+        """
         shape = len(self.periods), len(self.draws["beta"]), len(self.columns)
-        return self.problem.family.forecast(self.steps(rng), shape)
+        if last is None:
+            return self.problem.family.forecast(self.steps(rng), shape)
+        steps = replace(self, has_all_draws=True).steps(rng)
+        return sticky.forecast(self.problem.family, steps, shape, last, rng)
+
+    @property
+    def _units_at_once(self) -> int:
+        return max(1, BLOCK // len(self.draws["beta"])) if self.has_all_draws else UNITS_AT_ONCE
+
+    @property
+    def _rows_at_once(self) -> int:
+        return len(self.draws["beta"]) if self.has_all_draws else super()._rows_at_once
 
     def _common(self, rng: np.random.Generator) -> dict[str, Any]:
         horizon = Horizon(self.start.periods, self.start.origin, self.is_calm)
@@ -162,6 +182,8 @@ class Paths(Motion):
             self._own("sigma2", rows),
             start.log_exposures[place],
         )
+        if outlook.stay is not None:
+            law = sticky.Repeating(law, outlook.stay)
         simulated = None if rng is None else law.simulate(rng, self.is_calm)
 
         def following() -> dict[str, Any]:

@@ -23,7 +23,7 @@ FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
 def densities(
     predictive: Law, units: pd.Index, title: str, actual: pd.Series | None, ax: "Axes | None"
 ) -> "Axes":
-    """One curve per unit. The legend gives any probability of being at a bound."""
+    """One curve per unit. The legend gives any probability of a bound, or of no change."""
     ax = axes_or_new(ax)
     ends = np.transpose([predictive.quantile(p) for p in (0.005, 0.995)])
     realised = np.full(len(ends), np.nan) if actual is None else actual.to_numpy()
@@ -37,6 +37,9 @@ def densities(
             if (mass := own.mass(end)[0]) > 0:
                 label += f" ({mass:.0%} at {end[0]:g})"
                 grid = grid[side * grid < side * end]
+        if (last := own.last_outcomes) is not None and f"at {last[0]:g})" not in label:
+            label += f" ({own.mass(last)[0]:.0%} at {last[0]:g})"
+            grid = grid[own.mass(grid) == 0]
         (line,) = ax.plot(grid, np.exp(own.logpdf(grid)), label=label)
         value = realised[column : column + 1]
         height = np.exp(own.logpdf(value)) * (own.mass(value) == 0)

@@ -19,6 +19,7 @@ from bayesjax.panel.blocks.likelihoods.likelihood import Likelihood
 from bayesjax.panel.blocks.likelihoods.scale_mixture import ScaleMixture
 from bayesjax.panel.blocks.periods import Periods
 from bayesjax.panel.blocks.shrinkage import SHRINKAGE
+from bayesjax.panel.blocks.stickiness import Stickiness
 from bayesjax.panel.blocks.volatility import Volatility
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.report import Draw
@@ -43,6 +44,8 @@ class Assembly:
             blocks.append(Volatility())
         if equations.groups is not None:
             blocks.append(Groups(of_mean))
+        if switches.sticky:
+            blocks.append(Stickiness())
         return cls((*blocks, switches.likelihood), switches.likelihood)
 
     @property

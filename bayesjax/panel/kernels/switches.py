@@ -56,6 +56,7 @@ class Switches:
     discount: float = 0.0
     skew: bool = False
     shrinkage: str | None = None
+    sticky: bool = False
 
     def __post_init__(self) -> None:
         if self.discount and not self.has_dirichlet_process:

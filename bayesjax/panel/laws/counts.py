@@ -66,10 +66,12 @@ class CountLaw(Law):
     def mass(self, values: np.ndarray) -> np.ndarray:
         return np.exp(self.logpdf(values))
 
-    def quantile(self, probability: float) -> np.ndarray:
+    def quantile(self, probability: float | np.ndarray) -> np.ndarray:
         found = np.sum(self._head < probability, axis=0).astype(float)
         if (is_large := found == RUN).any():
-            found[is_large] = self.select(is_large)._search(probability)
+            found[is_large] = self.select(is_large)._search(
+                np.broadcast_to(probability, found.shape)[is_large]
+            )
         return found
 
     def crps(self, values: np.ndarray) -> np.ndarray:
@@ -152,7 +154,7 @@ class CountLaw(Law):
 
         return self._by_block(of_block, counts)
 
-    def _search(self, probability: float) -> np.ndarray:
+    def _search(self, probability: np.ndarray) -> np.ndarray:
         """Newton's method on the whole numbers from `RUN` up, within a bracket."""
         mean, variance = self.mean(), np.log1p((self.sd() / self.mean()) ** 2)
         guess = mean * np.exp(variance**0.5 * special.ndtri(probability) - variance / 2)
@@ -161,7 +163,7 @@ class CountLaw(Law):
             if not len(own := np.flatnonzero(high - low > np.maximum(1, 1e-12 * low))):
                 break
             law, counts = self.select(own), np.clip(np.ceil(guess), low + 1, high - 1)[own]
-            excess = law._exact_cdf(counts) - probability
+            excess = law._exact_cdf(counts) - probability[own]
             low[own], high[own] = np.where(excess < 0, [counts, high[own]], [low[own], counts])
             newton = counts - excess / np.maximum(law.mass(counts), 1e-300)
             is_inside = (low[own] - 1 < newton) & (newton < np.minimum(high[own] + 1, 4 * counts))

@@ -13,7 +13,7 @@ from bayesjax.mcmc.runner import usable_cores
 
 # Units are taken in blocks of about this many values, which keeps temporaries in the cache.
 BLOCK = 2**16
-LARGEST_COUNT = 1e100
+LARGEST_COUNT, ROUNDING = 1e100, 1e-10
 
 
 class Law(ABC):
@@ -47,8 +47,8 @@ class Law(ABC):
         """The probability of exactly each value."""
 
     @abstractmethod
-    def quantile(self, probability: float) -> np.ndarray:
-        """The least value whose `cdf` reaches the probability."""
+    def quantile(self, probability: Any) -> np.ndarray:
+        """The least value whose `cdf` reaches the probability, which may be one for each unit."""
 
     @abstractmethod
     def crps(self, values: np.ndarray) -> np.ndarray:
@@ -70,13 +70,23 @@ class Law(ABC):
 
     @property
     def support(self) -> np.ndarray:
-        """(2, unit or 1): the least and the greatest value of a discrete law."""
-        return np.array([[0], [LARGEST_COUNT]])
+        """(2, unit or 1): the least and the greatest value."""
+        return np.array([[0 if self.is_discrete else -LARGEST_COUNT], [LARGEST_COUNT]])
+
+    @property
+    def last_outcomes(self) -> np.ndarray | None:
+        """Where a sticky outcome has its atom."""
+        return None
+
+    @property
+    def keeps_draws(self) -> bool:
+        """Whether its components are posterior draws, so that its samples are joint."""
+        return False
 
     @property
     def is_whole(self) -> bool:
-        """Whether all of a discrete law's values are whole numbers."""
-        return True
+        """Whether all of its values are whole numbers."""
+        return self.is_discrete
 
     def name_of_a_sum(self, outcome: str) -> str:
         """What a sum of the outcomes counts."""
@@ -108,6 +118,12 @@ class Law(ABC):
     def labelled(self, values: np.ndarray) -> np.ndarray | pd.Categorical:
         """Numbers as the user's outcomes. Only a vector can be a Categorical."""
         return values
+
+
+def is_at(values: np.ndarray, points: np.ndarray, unit: float | None = None) -> np.ndarray:
+    """Up to the rounding error of numbers as large as `unit`, or else as the points are."""
+    size = np.nanmean(abs(points)) / 1000 if unit is None else unit
+    return abs(values - points) <= ROUNDING * (abs(points) + size)
 
 
 def unit_blocks(components: int, units: int) -> list[slice]:

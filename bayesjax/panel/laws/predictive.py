@@ -86,17 +86,26 @@ class Predictive(Law):
         block = self.select(columns)
         return block._average(self.shocks.quick_cdf(block._standardise(values)))
 
-    def quantile(self, probability: float) -> np.ndarray:
-        standard, is_central = self.shocks.quantile(probability), 1e-3 < probability < 1 - 1e-3
+    def quantile(self, probability: float | np.ndarray) -> np.ndarray:
+        is_central = np.all((probability > 1e-3) & (probability < 1 - 1e-3))
         cdf = self.shocks.quick_cdf if is_central else self.shocks.cdf
         cdf(self.location[:, :1])  # Builds any table once, before the threads want it.
+        # Probabilities that differ by unit take the quantiles of the extremes, as a bracket.
+        middle, least, most = (
+            self.shocks.quantile(pick(probability)) for pick in (np.median, np.min, np.max)
+        )
 
-        def solve(block: Predictive) -> np.ndarray:
-            each = block.location + block.scale * standard
-            bracket = each.min(axis=0), each.max(axis=0)
-            return block._solve(cdf, probability, block._average(each), bracket)
+        def solve(block: Predictive, probabilities: np.ndarray) -> np.ndarray:
+            low = np.min(block.location + block.scale * least, axis=0)
+            high = np.max(block.location + block.scale * most, axis=0)
+            start = block._average(block.location + block.scale * middle)
+            return block._solve(cdf, probabilities, start, (low, high))
 
-        return self._by_block(solve)
+        return self._by_block(solve, np.broadcast_to(probability, self.location.shape[1:]))
+
+    @property
+    def keeps_draws(self) -> bool:
+        return True
 
     def crps(self, values: np.ndarray) -> np.ndarray:
         """E|X - y|, in closed form, less E|X - X'| / 2, which is the integral of F (1 - F)."""
@@ -143,7 +152,7 @@ class Predictive(Law):
     def _solve(
         self,
         cdf: Curve,
-        probability: float,
+        probability: np.ndarray,
         root: np.ndarray,
         bracket: tuple[np.ndarray, np.ndarray],
     ) -> np.ndarray:
@@ -156,7 +165,7 @@ class Predictive(Law):
             low, high = np.where(excess < 0, root, low), np.where(excess > 0, root, high)
             newton = root - excess / np.maximum(density, 1e-300)
             # An error this small is squared by the step just taken.
-            close = np.abs(excess) < 2e-4 * min(probability, 1 - probability)
+            close = np.abs(excess) < 2e-4 * np.minimum(probability, 1 - probability)
             root = np.where(close | ((low < newton) & (newton < high)), newton, (low + high) / 2)
             if close.all():
                 break

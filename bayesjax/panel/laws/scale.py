@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, log_expit, logit
 
 Map = Callable[[np.ndarray], np.ndarray]
 
@@ -20,7 +21,17 @@ _TRANSFORMS = {
     "log": _Transform(np.log, np.exp, np.asarray),
     "asinh": _Transform(np.arcsinh, np.sinh, lambda u: np.logaddexp(u, -u) - np.log(2)),
 }
-TRANSFORMS = ("log", "asinh")
+TRANSFORMS = ("log", "asinh", "logit")
+
+
+def _logit(below: float, above: float) -> _Transform:
+    """log((x + below) / (1 + above - x)), whose margins leave room for exact zeros and ones."""
+    span = 1 + below + above
+    return _Transform(
+        lambda x: logit(np.clip((x + below) / span, 0, 1)),
+        lambda u: span * expit(u) - below,
+        lambda u: np.log(span) + log_expit(u) + log_expit(-u),
+    )
 
 
 @dataclass(frozen=True)
@@ -28,9 +39,10 @@ class Scale:
     """The model is of transform(y* / width), and y is y* held between `lower` and `upper`."""
 
     transform: str | None = None
-    width: float = 1.0  # asinh is linear below about this, and like a log above it
+    width: float = 1.0  # below which asinh is about linear; or the whole, of which y is a share
     lower: float | None = None
     upper: float | None = None
+    margin: float = 0.0  # of a logit, beyond an end that is a bound
 
     def __post_init__(self) -> None:
         if self.transform == "log" and self.lower is not None and self.lower <= 0:
@@ -53,12 +65,12 @@ class Scale:
         """To the model's scale, where the log of a value that is not positive is -inf."""
         with np.errstate(divide="ignore"):
             positive = np.maximum(y, 0) if self.transform == "log" else y
-            return _TRANSFORMS[self.transform].forward(positive / self.width)
+            return self._transform.forward(positive / self.width)
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
         """To the data's units, ignoring the bound."""
         with np.errstate(over="ignore"):
-            return self.width * _TRANSFORMS[self.transform].inverse(values)
+            return self.width * self._transform.inverse(values)
 
     def observed(self, values: np.ndarray) -> np.ndarray:
         """To the data's units, with values at or beyond a bound exactly at it."""
@@ -71,7 +83,13 @@ class Scale:
 
     def log_slope(self, values: np.ndarray) -> np.ndarray:
         """The log derivative of `inverse`: what a log density loses in the data's units."""
-        return np.log(self.width) + _TRANSFORMS[self.transform].log_slope(values)
+        return np.log(self.width) + self._transform.log_slope(values)
+
+    @property
+    def _transform(self) -> _Transform:
+        if self.transform == "logit":
+            return _logit(self.margin * (self.lower == 0), self.margin * (self.upper == self.width))
+        return _TRANSFORMS[self.transform]
 
     def label(self, name: object) -> str:
         """What is modelled, such as 'log(sales)'."""

@@ -1,4 +1,4 @@
-"""Weighted sums of discrete outcomes, from joint simulations.
+"""Sums of outcomes, over units or over periods, from joint simulations.
 
 The simulated sums are smoothed by a normal kernel, so that a value that none of them hit still has
 a score. Where the sums are multiples of one step, the result is rounded to those again.
@@ -12,12 +12,31 @@ import pandas as pd
 from scipy.special import ndtr
 
 from bayesjax.data.memory import check_memory
+from bayesjax.panel.laws.atoms import WithAtoms
 from bayesjax.panel.laws.law import Law
 from bayesjax.panel.laws.predictive import Predictive
 
-ROUNDING, LEFT_OUT = 1e-6, 1e-9
+ROUNDING, LEFT_OUT, LEAST_ATOM = 1e-6, 1e-9, 0.01
 WIDE_SDS = 3.0  # of the one kernel that stands for what was not simulated
 REACH, NODES_PER_WIDTH = 8.0, 16  # of a kernel, in a table
+
+
+def simulated_law(sums: np.ndarray, means: np.ndarray, steps: np.ndarray, ends: np.ndarray) -> Law:
+    """From (simulation, group) sums. A continuous one that recurs is an atom, and not smoothed."""
+    sums, ends = np.sort(sums, axis=0), np.broadcast_to(ends, (2, len(means)))
+    size = len(sums)
+    places = np.arange(size)[:, None]
+    is_new = np.diff(sums, axis=0, prepend=-np.inf) > 0
+    lengths = places + 1 - np.maximum.accumulate(places * is_new)
+    stops, counts = lengths.argmax(axis=0) + 1, lengths.max(axis=0)
+    counts = np.where((steps == 0) & (counts >= LEAST_ATOM * size), np.minimum(counts, size - 1), 0)
+    if not counts.any():
+        return SumLaw(sums, means, steps, ends)
+    atoms, weights = np.take_along_axis(sums, stops[None] - 1, axis=0), counts / size
+    others = places * (size - counts) // size
+    rest = np.take_along_axis(sums, others + counts * (others >= stops - counts), axis=0)
+    base = SumLaw(rest, (means - weights * atoms[0]) / (1 - weights), steps, ends)
+    return WithAtoms(base, atoms, weights[None])
 
 
 @dataclass(frozen=True)
@@ -56,7 +75,7 @@ class SumLaw(Law):
     def mass(self, values: np.ndarray) -> np.ndarray:
         return self._is_possible(values) * (self.cdf(values) - self.cdf(values - self.steps))
 
-    def quantile(self, probability: float) -> np.ndarray:
+    def quantile(self, probability: float | np.ndarray) -> np.ndarray:
         found, step = self._smoothed.quantile(probability), np.where(self.steps > 0, self.steps, 1)
         rounded = np.where(self.steps > 0, np.ceil(found / step - 0.5) * step + 0.0, found)
         return np.clip(rounded, *self.ends)
@@ -72,6 +91,14 @@ class SumLaw(Law):
     @property
     def is_discrete(self) -> bool:
         return bool(self.steps.all())
+
+    @property
+    def support(self) -> np.ndarray:
+        return self.ends
+
+    @property
+    def is_whole(self) -> bool:
+        return self.is_discrete and not (self.steps % 1).any()
 
     def table(self) -> pd.DataFrame:
         if not self.is_discrete or np.ptp(self.steps) > ROUNDING * self.steps[0]:

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import roots_legendre
 
-from bayesjax.panel.laws.law import Law
+from bayesjax.panel.laws.law import LARGEST_COUNT, Law
 from bayesjax.panel.laws.predictive import Predictive
 from bayesjax.panel.laws.scale import Scale
 
@@ -104,7 +104,16 @@ class Transformed(Law):
     def bound_sides(self, values: np.ndarray) -> np.ndarray:
         return self._located(values)[2]
 
-    def quantile(self, probability: float) -> np.ndarray:
+    @property
+    def keeps_draws(self) -> bool:
+        return True
+
+    @property
+    def support(self) -> np.ndarray:
+        ends = self.outcome.observed(np.array([[-np.inf], [np.inf]]))
+        return self.factor * np.clip(ends, -LARGEST_COUNT, LARGEST_COUNT)
+
+    def quantile(self, probability: float | np.ndarray) -> np.ndarray:
         return self.factor * self.outcome.observed(self.base.quantile(probability))
 
     def crps(self, values: np.ndarray) -> np.ndarray:
@@ -138,7 +147,7 @@ class Transformed(Law):
         for side, bound in ((-1, self.outcome.lower), (1, self.outcome.upper)):
             at += 0 if bound is None else side * np.isclose(y, bound, 1e-13, 0)
         u = np.where(at, np.where(at < 0, low, high), self.outcome.forward(y))
-        beyond = 1 * (u > high) - ((u < low) | (u == -np.inf))
+        beyond = 1 * ((u > high) | (u == np.inf)) - ((u < low) | (u == -np.inf))
         return np.where(beyond, 0, u), beyond, at
 
     @cached_property

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.prepare import screening
@@ -11,7 +12,7 @@ from bayesjax.panel.prepare.conditioning import initial_values
 from bayesjax.panel.prepare.gaps import Rows
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.regressions import centred
-from bayesjax.panel.prepare.sample import Sample
+from bayesjax.panel.prepare.sample import Sample, is_repeat
 from bayesjax.panel.prepare.scaling import Scaling, large_change_and_span
 from bayesjax.panel.specification import Specification
 
@@ -61,6 +62,28 @@ class Design:
     def outcomes(self) -> np.ndarray:
         """(period, unit): the standardised y in each of the sample's periods."""
         return self.sample.grid.at(self.sample.periods)[0]
+
+    @cached_property
+    def previous(self) -> np.ndarray:
+        """(T, N): the last outcome that was observed before each row."""
+        grid = self.sample.grid
+        last = pd.DataFrame(grid.values[0]).ffill().shift().to_numpy()
+        return last[np.searchsorted(grid.periods, self.rows.periods)]
+
+    @cached_property
+    def is_repeat(self) -> np.ndarray:
+        """(T, N): where a sticky outcome is that one again, and not at a bound."""
+        y, (low, high) = self.rows.y, self.scaling.bounds
+        if not self.layout.is_sticky:
+            return np.zeros(y.shape, bool)
+        return is_repeat(y, self.previous) & (low < y) & (y < high)
+
+    @cached_property
+    def changes(self) -> Sample:
+        """The sample without those rows."""
+        if not self.layout.is_sticky:
+            return self.sample
+        return replace(self.sample, y=np.where(self.is_repeat, np.nan, self.sample.y))
 
     def account(self, source: str, omitted: str | None = None) -> list[str]:
         """What was left out of the `source` and why, but for one reason, and what was filled in."""

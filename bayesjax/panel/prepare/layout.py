@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.frames import REGRESSOR_COPIES, Covariate, as_frame
+from bayesjax.data.frames import REGRESSOR_COPIES, Covariate, as_frame, numbers
 from bayesjax.data.grid import Grid
 from bayesjax.data.keys import UNIT_JOINT, key_name
 from bayesjax.data.memory import check_memory
 from bayesjax.data.time.calendar import Calendar
 from bayesjax.errors import DataError, counted, listing, suggestion
+from bayesjax.panel.prepare import absent, rises
 from bayesjax.panel.prepare.grouping import Grouping
 from bayesjax.panel.specification import Specification
 
@@ -24,8 +25,8 @@ INTERCEPT = "intercept"
 
 @dataclass(frozen=True)
 class Layout:
-    """A grid's variables are y, the common, varying and conditioning regressors, and any group and
-    log exposure.
+    """A grid's variables are y, the common, varying and conditioning regressors, and any group,
+    recorded outcome and log exposure.
 
     A covariate with several lags is listed once for each.
     """
@@ -45,6 +46,9 @@ class Layout:
     direct: int = 1
     phase: int = 0
     groups: Grouping | None = None
+    is_sticky: bool = False
+    is_total: bool = False  # whether y is the rise in the column's running total
+    absent_is_zero: bool = False
 
     @classmethod
     def of(cls, data: Any, given: Specification, family: "Family") -> "Layout":
@@ -81,6 +85,9 @@ class Layout:
             each_lag if len(set(each_lag)) > 1 else max(each_lag, default=usual_lag),
             family,
             tuple(dict.fromkeys(given.predetermined)),
+            is_sticky=bool(given.sticky),
+            is_total=bool(given.increments),
+            absent_is_zero=given.absent_rows == "zero",
         )
         layout._check_regressors(len(frame))
         if given.groups is not None:
@@ -112,6 +119,10 @@ class Layout:
             raise DataError(
                 f"The {family.exposure_noun} must be a column of its own, and not "
                 f"{family.exposure!r}."
+            )
+        if self.is_total and family.is_bounded and family.is_discrete:
+            raise ValueError(
+                f"increments=True needs counts or a continuous outcome, not {family.distribution}."
             )
         return replace(self, family=family)
 
@@ -164,7 +175,41 @@ class Layout:
     @property
     def outcome_label(self) -> str:
         """What is modelled, such as 'log(sales)'."""
-        return self.family.label(self.y)
+        return self.family.label(f"the rise in {self.y}" if self.is_total else self.y)
+
+    @property
+    def draws_gaps(self) -> bool:
+        """Whether the outcomes in a gap are drawn. Otherwise the lags are the last observed."""
+        return self.family.draws_gaps and not self.is_sticky
+
+    @property
+    def recorded(self) -> list[Hashable]:
+        """y, if a grid also has it exactly as the data do."""
+        return [self.y] * (self.is_sticky or self.is_total)
+
+    def as_recorded(self, grid: Grid) -> np.ndarray:
+        """(period, unit): that variable, or else the outcome."""
+        return grid.values[-1 - len(self.exposure) if self.recorded else 0]
+
+    def rises_left_out(self, grid: Grid) -> list[str]:
+        """An account of the totals whose rises are not known."""
+        if not self.is_total:
+            return []
+        return rises.account(self.as_recorded(grid), grid, self.label)
+
+    def outcomes(self, data: Any, earlier: Grid | None = None, name: str = "data") -> pd.DataFrame:
+        """A frame with the column y, or with its rises since these rows or an `earlier` grid's."""
+        if not self.is_total:
+            return as_frame(data, [self.y], name)
+        frame = as_frame(data, [self.unit, self.time, self.y], name)
+        totals = numbers(frame[self.y])[None]
+        known = [Grid.of(frame, self.unit, self.time, self.calendar, totals)]
+        if earlier is not None:
+            periods = earlier.periods * self.direct + self.phase
+            known.append(replace(earlier, periods=periods, values=self.as_recorded(earlier)[None]))
+        before = self.calendar.locate(frame[self.time]) - self.direct
+        found = rises.since(totals[0], frame[self.unit], before, known)
+        return pd.DataFrame({self.y: found}, frame.index)
 
     @property
     def covariate_columns(self) -> list[Hashable]:
@@ -231,10 +276,15 @@ class Layout:
             self.varying_rows.stop, self.varying_rows.stop + len(_names(self.conditioning))
         )
 
-    def read(self, data: Any) -> Grid:
-        """All of the model's variables, with y on the model's scale."""
+    def read(self, data: Any, earlier: Grid | None = None) -> Grid:
+        """All of the model's variables, with y on the model's scale.
+
+        The rows may go on from an `earlier` grid.
+        """
         covariates = (Covariate(self.y), *self.common, *self.varying, *self.conditioning)
-        grid = self._read(data, covariates, "data", bool(self.exposure), self.groups)
+        grid = self._read(data, covariates, "data", bool(self.exposure), self.groups, earlier)
+        if self.absent_is_zero:
+            grid = absent.as_zeros(self, grid, earlier)
         return self.with_whole_groups(grid)
 
     def with_whole_groups(self, grid: Grid) -> Grid:
@@ -260,7 +310,7 @@ class Layout:
 
         Where the family draws no missing outcome, they are the unit's last observed ones instead.
         """
-        if not self.family.draws_gaps:
+        if not self.draws_gaps:
             y, before = grid.values[0], np.searchsorted(grid.periods, periods)
             in_order = np.take_along_axis(y, np.argsort(np.isnan(y), axis=0, kind="stable"), axis=0)
             counts = np.pad(np.cumsum(~np.isnan(y), axis=0), ((1, 0), (0, 0)))[before]
@@ -291,6 +341,7 @@ class Layout:
         name: str,
         has_exposure: bool = False,
         groups: Grouping | None = None,
+        earlier: Grid | None = None,
     ) -> Grid:
         columns = [own.column for own in covariates] + self.exposure * has_exposure
         columns += [] if groups is None else [groups.column]
@@ -298,13 +349,19 @@ class Layout:
         is_used = True
         if self.direct > 1:
             is_used = self.calendar.locate(frame[self.time]) % self.direct == self.phase
+        outcomes, has_y = frame, self.y in columns
+        if has_y and self.is_total:
+            outcomes = frame.copy()
+            outcomes[self.y] = self.outcomes(frame, earlier)[self.y].to_numpy()
         parts = [
-            self.family.read(frame, self.y, is_used)[None]
+            self.family.read(outcomes, self.y, is_used)[None]
             if own.column == self.y
             else own.encode(frame)
             for own in covariates
         ]
         parts += [] if groups is None else [groups.codes(frame)[None]]
+        if has_y and self.recorded:
+            parts.append(self.family.recorded(frame, self.y)[None])
         if has_exposure:
             parts.append(self.family.log_exposures(frame)[None])
         values = np.concatenate(parts)

@@ -46,20 +46,14 @@ class StudentFit(NamedTuple):
     df: float
     location: np.ndarray
     scale: np.ndarray
-    log_likelihood: float  # of the fitted rows
 
 
 def student_regression(
-    y: np.ndarray,
-    mean_terms: np.ndarray,
-    scale_terms: np.ndarray,
-    sides: np.ndarray | None = None,
-    df: float | None = None,
+    y: np.ndarray, mean_terms: np.ndarray, scale_terms: np.ndarray
 ) -> StudentFit:
     """Maximum likelihood with a light ridge, where the location and the log scale are linear.
 
     The terms are (term, row), without intercepts. Rows after the first len(y) are predicted.
-    `sides` is 1 for a y at a lower bound and -1 at an upper one, and needs a fixed `df`.
     """
     size, unit = len(y), float(y.std()) or 1.0
     x, v = (_standardised(terms, size) for terms in (mean_terms, scale_terms))
@@ -67,7 +61,7 @@ def student_regression(
 
     def log_likelihood(params: np.ndarray) -> tuple[float, np.ndarray]:
         slopes, log_slopes, (log_excess,) = np.split(params, parts)
-        nu, log_scale = df or 1 + np.exp(min(log_excess, 20)), log_slopes @ v[:, :size]
+        nu, log_scale = 1 + np.exp(min(log_excess, 20)), log_slopes @ v[:, :size]
         is_free, log_scale = log_scale > LEAST_LOG_SCALE, np.maximum(log_scale, LEAST_LOG_SCALE)
         inverse_scale = np.exp(-log_scale)
         z = (y - slopes @ x[:, :size]) * inverse_scale
@@ -75,13 +69,8 @@ def student_regression(
         log_density = -special.betaln(0.5, nu / 2) - np.log(nu) / 2 - (nu + 1) / 2 * stretch
         by_z = -(nu + 1) * z / (nu + z**2)
         values, by_log_scale = log_density - log_scale - np.log(unit), -1 - z * by_z
-        if sides is not None:
-            signs = sides[censored := sides != 0]
-            values[censored] = np.log(np.maximum(special.stdtr(nu, signs * z[censored]), 1e-300))
-            by_z[censored] = signs * np.exp(log_density[censored] - values[censored])
-            by_log_scale[censored] = -z[censored] * by_z[censored]
         digammas = special.digamma((nu + 1) / 2) - special.digamma(nu / 2)
-        by_df = 0.0 if df else (nu - 1) * np.sum(digammas - stretch - (1 + z * by_z) / nu) / 2
+        by_df = (nu - 1) * np.sum(digammas - stretch - (1 + z * by_z) / nu) / 2
         gradient = [
             -x[:, :size] @ (by_z * inverse_scale),
             v[:, :size] @ (is_free * by_log_scale),
@@ -103,7 +92,7 @@ def student_regression(
     # No scale need be far above the largest change that was seen.
     log_scale = np.clip(log_slopes @ v[:, size:], LEAST_LOG_SCALE, np.log(np.abs(y).max() + 1))
     location, scale = unit * slopes @ x[:, size:], unit * np.exp(log_scale)
-    return StudentFit(df or 1 + np.exp(log_excess), location, scale, log_likelihood(best)[0])
+    return StudentFit(1 + np.exp(log_excess), location, scale)
 
 
 def _standardised(terms: np.ndarray, size: int) -> np.ndarray:

@@ -8,6 +8,7 @@ from bayesjax.data.grid import Grid
 from bayesjax.data.rank import RANK_TOLERANCE
 from bayesjax.errors import DataError, counted, listing
 from bayesjax.panel.kernels.switches import Switches
+from bayesjax.panel.laws.law import is_at
 from bayesjax.panel.prepare.layout import Layout
 
 NO_EQUATION = "with too few rows for an equation, which can still be forecast"
@@ -44,7 +45,8 @@ class Sample:
         if any(c.column == layout.y for c in layout.conditioning):
             observed &= age > 0  # What the model conditions on, it cannot also explain.
         left_out = unexplained_rows(layout, grid, observed)
-        if empty := np.sum(grid.has_row & ~has_y):
+        left_out += layout.rises_left_out(grid)
+        if empty := np.sum(grid.has_row & np.isnan(layout.as_recorded(grid))):
             left_out.insert(0, f"{counted(empty, 'row')} with no value of {layout.y!r}")
 
         kept = np.ones(len(grid.units), dtype=bool)
@@ -80,6 +82,11 @@ class Sample:
         follows = observed[:-1] & (np.diff(self.outcome_periods) == 1)[:, None]
         starts = observed & ~np.pad(follows, ((1, 0), (0, 0)))
         return observed & (starts.cumsum(axis=0) == 1)
+
+
+def is_repeat(outcomes: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """For standardised outcomes, which have rounding error."""
+    return is_at(outcomes, last, 1.0)
 
 
 def unexplained_rows(layout: Layout, grid: Grid, explained: np.ndarray) -> list[str]:

@@ -30,13 +30,13 @@ class Lags(Term):
 
     def pasts(self, design: Design, periods: np.ndarray) -> Iterator[list[np.ndarray]]:
         lagged = design.layout.lagged_outcomes(design.sample.grid, periods)
-        if not design.layout.family.draws_gaps:
+        if not design.layout.draws_gaps:
             lagged = np.nan_to_num(lagged)
         return map(list, lagged.swapaxes(0, 1))
 
     def after(self, now: Moment, observed: np.ndarray, filled: np.ndarray) -> list[np.ndarray]:
         lags = now.known.past[self.name]
-        if now.known.scaling.layout.family.draws_gaps:
+        if now.known.scaling.layout.draws_gaps:
             return [filled, *lags][: len(lags)]
         shifted = zip([observed, *lags], lags, strict=False)
         return [np.where(is_observed(observed), new, old) for new, old in shifted]

@@ -7,6 +7,7 @@ from bayesjax.panel.terms.groups import GroupEffects
 from bayesjax.panel.terms.initial import InitialConditions
 from bayesjax.panel.terms.lags import Lags
 from bayesjax.panel.terms.periods import PeriodEffects
+from bayesjax.panel.terms.repeats import Sticky
 from bayesjax.panel.terms.shrinkage import Shrinkage
 from bayesjax.panel.terms.term import Term, Terms
 from bayesjax.panel.terms.volatility import Volatility
@@ -22,6 +23,7 @@ def terms_of(design: Design) -> Terms:
         Lags,
         Covariates,
         design.layout.family.memory,
+        Sticky,
         InitialConditions,
         AtBound,
         PeriodEffects,

@@ -49,12 +49,20 @@ class Moment(NamedTuple):
     common: dict[str, Any]  # by each term's name, what it simulates for all units and draws
 
 
+class Stay(NamedTuple):
+    """An outcome may repeat the last one."""
+
+    probability: np.ndarray  # (draw, unit)
+    last: np.ndarray
+
+
 class Outlook(NamedTuple):
     """The index and the noise of an outcome. Arrays broadcast to (draw, unit)."""
 
     mean: np.ndarray
     log_factor: np.ndarray | None = None  # of the unit's variance
     shock: CommonShock | None = None  # the part of the mean that all units share, in all draws
+    stay: Stay | None = None
 
 
 class Reported(NamedTuple):
@@ -107,6 +115,10 @@ class Term(ABC):
         """The same after one more period. In a gap `observed` is NaN, and `filled` is simulated."""
         return now.known.past[self.name]
 
+    def before_a_shift(self, past: Any, outcomes: np.ndarray, shifted: np.ndarray) -> Any:
+        """The memory from which to take the effect of shifting the next outcomes."""
+        return past
+
     def columns(self, known: Known) -> Columns:
         """Its regressors in one period, for a fit and a forecast alike."""
         return []
@@ -114,6 +126,12 @@ class Term(ABC):
     def in_kernel(self, data: Data, design: Design, terms: "Terms") -> Data:
         """With the arrays that its block reads."""
         return data
+
+    def log_likelihoods(
+        self, design: Design, draws: Draws, is_kept: np.ndarray
+    ) -> np.ndarray | float:
+        """(draw, N): what it adds to that of the kernels' equations, in these (T, N) cells."""
+        return 0.0
 
     def laid_out(self, draws: Draws, fitted: Design, design: Design) -> Draws:
         """Its draws, for the rows of these units."""
@@ -156,6 +174,11 @@ class Term(ABC):
     def moves_variance(self) -> bool:
         """Whether the noise of a forecast depends on it."""
         return False
+
+    @property
+    def share_unchanged(self) -> float:
+        """About how often it holds an outcome at the last one."""
+        return 0.0
 
 
 @dataclass(frozen=True)
@@ -236,7 +259,14 @@ class Terms:
         total = np.zeros((len(beta), max(1, *(part.shape[1] for part in parts))))
         for part in parts:
             total[:, : part.shape[1]] += part
+        total *= 1 - self.share_unchanged
+        total[:, 0] += self.share_unchanged
         return total
+
+    @property
+    def share_unchanged(self) -> float:
+        """That of all the terms."""
+        return sum(term.share_unchanged for term in self)
 
     @property
     def move_variance(self) -> bool:

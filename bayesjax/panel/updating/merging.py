@@ -26,7 +26,7 @@ def as_read(scaling: Scaling, grid: Grid) -> Grid:
 
 def joined(layout: Layout, known: Grid, rows: Any) -> Grid:
     """That grid with the rows, checked."""
-    grid = _merged(layout, known, layout.read(rows))
+    grid = _merged(layout, known, layout.read(rows, known))
     check_rows(layout, grid, known.periods, rows)
     return layout.with_whole_groups(grid)
 
@@ -60,7 +60,9 @@ def _merged(layout: Layout, old: Grid, new: Grid) -> Grid:
         has_row[cells] |= grid.has_row
     sizes = np.nanmax(abs(old.values), axis=(1, 2), keepdims=True)
     if (differs := abs(fitted - added) > 1e-7 * (abs(fitted) + 1e-3 * sizes)).any():
-        others = ([layout.groups.column] if layout.groups else []) + layout.exposure
+        others = (
+            ([layout.groups.column] if layout.groups else []) + layout.recorded + layout.exposure
+        )
         names = [*layout.variable_names, *map(str, others)]
         columns = dict.fromkeys(names[row] for row in np.flatnonzero(differs.any(axis=(1, 2))))
         pairs = [

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
-from bayesjax.data.frames import as_frame
 from bayesjax.data.grid import Grid
 from bayesjax.errors import DataError, DataWarning, warn
 from bayesjax.mcmc.batch import by_path
@@ -36,32 +36,34 @@ def extended(old: Problem, rows: Any) -> Problem:
         levels.added_columns(old.formula, formula),
     )
     layout, known = levels.with_levels(old.layout.with_groups_of(rows), known, rows, added)
-    family, renumbered = layout.family.including(as_frame(rows, [layout.y], "rows")[layout.y])
+    outcomes = layout.outcomes(rows, known, "rows")
+    family, renumbered = layout.family.including(outcomes[layout.y])
     layout, known = (
         layout.of_family(family),
         _with_outcomes(layout, known, renumbered(known.values[0])),
     )
-    if unpicked := _if_outgrown(old, rows):
+    if unpicked := _if_outgrown(old, outcomes):
         known = _with_outcomes(layout, known, family.observed(known.values[0]))
         layout = layout.of_family(AS_GIVEN)
     grid = merging.joined(layout, known, rows)
     merging.check_adds([known], [grid])
     if unpicked:
-        given = unpicked.picking(scales.choose(grid, unpicked, SCALE - given.picked.keys()))
-        layout = layout.of_family(reading.continuous(given, grid))
+        given = unpicked.picking(
+            scales.choose(grid.values[0], unpicked, SCALE - given.picked.keys())
+        )
+        layout = layout.of_family(reading.continuous(given, grid.values[0]))
         grid = _with_outcomes(layout, grid, layout.family.forward(grid.values[0]))
     levels.check_estimable(old.layout, layout, grid)
     return replace(Problem.of(grid, layout, given), formula=formula, is_sliced=old.is_sliced)
 
 
-def _if_outgrown(old: Problem, rows: Any) -> Specification | None:
+def _if_outgrown(old: Problem, frame: pd.DataFrame) -> Specification | None:
     """The specification without its picked transform and bounds, if the rows break those."""
     given = old.specification
     if not (picked := SCALE & given.picked.keys()):
         return None
     kept = tuple(choice for choice in given.choices if choice[0] not in picked)
     unpicked = given.but(**dict.fromkeys(picked), choices=kept)
-    frame = as_frame(rows, [given.y], "rows")
     reading.continuous(unpicked, None).read(frame, given.y)  # What the caller gave must hold.
     try:
         old.family.read(frame, given.y)

@@ -59,7 +59,9 @@ class Together:
     def _apart(self, name: str, model: str, origin: int, settings: Settings) -> Attempt:
         check_choice(f"The baseline in models[{name!r}]", model, [SEPARATE, *BASELINES])
         # Its log score must be of a density, as the VAR's is.
-        build = partial(PanelModel.auto, family=None, lower=None, upper=None)
+        build = partial(
+            PanelModel.auto, family=None, lower=None, upper=None, sticky=False, increments=False
+        )
         attempts = {}
         for y, panel in self.panels.items():
             single = panel.models(name, build, [origin])[origin] if model == SEPARATE else model

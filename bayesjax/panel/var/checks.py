@@ -1,14 +1,18 @@
 """Refuses outcomes that a panel VAR would get wrong. Each is a (period, unit) array."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
 from bayesjax.errors import DataError
-from bayesjax.panel.choosing import scales
+from bayesjax.panel.choosing import kinds, scales
+from bayesjax.panel.specification import Specification
 
 # A spread over the units this small beside that over time is rounding error.
 ROUNDING = 1e-6
+# Heavy tails cope with fewer repeats than this.
+MANY_REPEATS = 1 / 3
 
 
 def check_not_shared(name: Hashable, y: np.ndarray, time_effects: bool) -> None:
@@ -45,8 +49,9 @@ def _copies(y: np.ndarray) -> float:
     return units / paths if 2 * moves > units and paths < 1.5 * values else 1.0
 
 
-def check_continuous(name: Hashable, y: np.ndarray) -> None:
-    """Refuse two values, or a pile at either end."""
+def check_continuous(data: Any, given: Specification, y: np.ndarray) -> None:
+    """Refuse what `PanelModel` would take as another kind of outcome, or on another scale."""
+    name = given.y
     remedy = (
         f"Use PanelModel.auto for it, or pass continuous={[name]!r} for a linear approximation."
     )
@@ -63,3 +68,23 @@ def check_continuous(name: Hashable, y: np.ndarray) -> None:
             f"{name!r} piles up at {pile.value:g} ({pile.reason}), but a panel VAR has no bounds "
             f"and would forecast beyond it. {remedy}"
         )
+    given = given.but(shocks=None)
+    for choice in kinds.choose(data, given.but(absent_rows="unobserved"), ()):
+        is_mild = choice.name == "sticky" and np.mean(y[1:] == y[:-1]) < MANY_REPEATS
+        is_mild |= (
+            choice.name == "family" and choice.value != "ordinal" and np.nanmedian(y) > kinds.SMALL
+        )
+        if choice.value and not is_mild:
+            raise DataError(
+                f"A panel VAR takes every outcome as continuous, but {name!r} needs "
+                f"{choice.name}={choice.value!r}: {choice.reason}. {remedy}"
+            )
+    if given.transform is None:
+        if any(
+            choice.name == "transform" for choice in scales.as_shares(y, given, ["lower", "upper"])
+        ):
+            raise DataError(
+                f"{name!r} is a share, and a model of its levels would forecast beyond its ends. "
+                f"Use transform={{{name!r}: 'logit'}}, or pass continuous={[name]!r}."
+            )
+        scales.check_even(y, name, f" for it, or pass continuous={[name]!r}.")

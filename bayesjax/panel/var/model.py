@@ -22,7 +22,7 @@ from bayesjax.resources import ONE_BLAS_THREAD
 from bayesjax.results.model import Model
 from bayesjax.results.netcdf import PathLike
 
-Transform = Literal["log", "asinh"] | None
+Transform = Literal["log", "asinh", "logit"] | None
 
 
 class PanelVAR(Model):
@@ -104,7 +104,7 @@ class PanelVAR(Model):
             outcomes = in_data_units(data, given).values[0]
             check_not_shared(name, outcomes, bool(time_effects))
             if name not in as_names(continuous):
-                check_continuous(name, outcomes)
+                check_continuous(data, given, outcomes)
             layouts.append(layout_of(data, given))
         switches = Switches(int(lags), shocks == "student", variances == "unit", bool(time_effects))
         self._problem = Problem.of([layout.read(data) for layout in layouts], layouts, switches)

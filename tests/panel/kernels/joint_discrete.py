@@ -85,7 +85,7 @@ def draw_data(rng, switches, state):
         shape = (*values.shape[:-1], replicates, UNITS)
         return np.moveaxis(values.reshape(shape), -2, 0) * OBSERVED
 
-    responses = arrays.Responses(*map(by_replicate, responses))
+    responses = arrays.Responses(*map(by_replicate, responses[:3]))
     places = np.arange(1, PERIODS + 1)[None]
     equations = arrays.Equations(responses.guess, x, w * OBSERVED, OBSERVED, places)
     return equations._replace(responses=responses), responses.guess - index

@@ -1,8 +1,8 @@
 """What the families of whole numbers share.
 
 An outcome follows the family's own law at the index, or with some probability is drawn from
-elsewhere: an extra zero, or a category that the unit has had before. The family's parameters are
-one vector, `family`, with independent normal priors.
+elsewhere: an extra zero, a category that the unit has had before, or its last outcome. The family's
+parameters are one vector, `family`, with independent normal priors.
 """
 
 import math
@@ -22,7 +22,7 @@ from bayesjax.panel.blocks.block import Values
 from bayesjax.panel.blocks.likelihoods.likelihood import Histories, Likelihood
 from bayesjax.panel.mixtures.report import Draw
 
-LEAST_INFORMATION = 1e-3
+LEAST_INFORMATION, LONGEST_ODDS = 1e-3, 15.0
 # Stirling's series is taken this far up, from where a product comes back.
 STIRLING_SHIFT, STIRLING = 6, (1 / 12, -1 / 360, 1 / 1260, -1 / 1680)
 
@@ -112,7 +112,7 @@ class DiscreteLikelihood(Likelihood):
         for w, effect in zip((histories.precisions, *histories.slopes), effects, strict=True):
             shocks -= for_all_points(w) * linalg.spread(effect.astype(dtype), rows, 0)
         assert histories.responses is not None
-        parts = self.by_cell(draw["family"], histories.responses)
+        parts = self._parts(draw, histories.responses)
         cells, elsewhere = jax.tree.map(for_all_points, parts)
         logs = for_all_points(histories.precisions) * self._mixed(
             cells, elsewhere, materialised(shocks)
@@ -122,9 +122,7 @@ class DiscreteLikelihood(Likelihood):
     def log_probabilities(self, draw: Draw, equations: Equations, shocks: Array) -> Array:
         """(T, N), and zero where there is no equation."""
         assert equations.responses is not None
-        return equations.observed * self._mixed(
-            *self.by_cell(draw["family"], equations.responses), shocks
-        )
+        return equations.observed * self._mixed(*self._parts(draw, equations.responses), shocks)
 
     def log_cells(
         self, draw: Draw, equations: Equations, shocks: Array, precisions: Array
@@ -138,6 +136,19 @@ class DiscreteLikelihood(Likelihood):
         # Far from its outcome, an index is taken to be no more than about two away.
         information = jnp.maximum(below - above, (abs(here) - 1) / 2)
         return here, equations.observed * jnp.maximum(information, LEAST_INFORMATION)
+
+    def _parts(
+        self, draw: Draw, responses: Responses
+    ) -> tuple[tuple[Array, ...], Elsewhere | None]:
+        """`by_cell`, with the last outcome as one more place from which this one may come."""
+        cells, elsewhere = self.by_cell(draw["family"], responses)
+        if responses.repeats is None:
+            return cells, elsewhere
+        is_repeat, s = responses.repeats[0], responses.repeats[1:]
+        log_odds = jnp.clip(linalg.combination(draw["stickiness"], s), -LONGEST_ODDS, LONGEST_ODDS)
+        stays = s[0] / (1 + jnp.exp(-log_odds))
+        kept, given = elsewhere or (1, 0)
+        return cells, Elsewhere((1 - stays) * kept, (1 - stays) * given + stays * is_repeat)
 
     def _mixed(
         self, cells: tuple[Array, ...], elsewhere: Elsewhere | None, shocks: Array
