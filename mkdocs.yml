@@ -9,6 +9,7 @@ nav:
   - Guides:
       - panel.md
       - forecasts.md
+      - seasons.md
       - discrete.md
       - effects.md
       - panel-var.md

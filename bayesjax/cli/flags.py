@@ -201,6 +201,12 @@ def _model(parser: Parser) -> None:
     add("--exposure", metavar="COLUMN", help="the size that a count is in proportion to")
     add("--trials", metavar="COLUMN", help="the number of trials, of which y counts the successes")
     add_switch = partial(add, action=argparse.BooleanOptionalAction)
+    add(
+        "--seasons",
+        type=cycle,
+        metavar="PERIODS",
+        help="the length of a seasonal cycle, such as 12; or none",
+    )
     add_switch("--sticky", help="let an outcome repeat the last one exactly, as a price does")
     add_switch("--increments", help="model the rises of a running total")
     add(
@@ -253,6 +259,11 @@ def path(text: str) -> Path:
 def bound(text: str) -> float | None:
     """A number, or 'none'."""
     return None if text.lower() == "none" else float(text)
+
+
+def cycle(text: str) -> int:
+    """A whole number, or 'none'."""
+    return False if text.lower() == "none" else int(text)
 
 
 def column_and_lag(text: str) -> tuple[str, list[int]]:

@@ -19,10 +19,10 @@ from bayesjax.errors import (
     warn,
 )
 from bayesjax.mcmc.draws import Settings
-from bayesjax.panel.families.baselines import BASELINES, GLMS, TRANSITIONS
+from bayesjax.panel.families.baselines import BASELINES, GLMS, SEASONAL_NAIVE, TRANSITIONS
 from bayesjax.panel.forecasts.backtest_result import Backtest
 from bayesjax.panel.forecasts.comparison import scored
-from bayesjax.panel.held_out import Attempt, HeldOut
+from bayesjax.panel.held_out import Attempt, HeldOut, Scored
 from bayesjax.panel.model import PanelModel
 from bayesjax.panel.var.backtesting import USUAL_MODELS, Together
 from bayesjax.progress import Progress
@@ -63,10 +63,10 @@ def backtest(
         unit: The column, or index level, that names the units.
         time: The column, or index level, of the periods.
         models: By name. Each is a dict of `PanelModel`'s switches, a constructor that is called
-            like `PanelModel.auto`, or a baseline: "no change", "pooled t" or "history t", for a
-            discrete outcome "pooled glm" or "history glm", and for categories "transitions". The
-            default is `PanelModel.auto` and the baselines that suit its family.
-            The others are tested against the first.
+            like `PanelModel.auto`, or a baseline: "no change", "seasonal naive", "pooled t" or
+            "history t"; for a discrete outcome "pooled glm" or "history glm"; and for categories
+            "transitions". The default is `PanelModel.auto` and the baselines that suit it. The
+            others are tested against the first.
         origins: How many of the last periods to forecast.
         horizon: How many periods each forecast looks ahead.
         draws: The draws to keep from each chain. By default, as many as convergence takes, and a
@@ -81,7 +81,7 @@ def backtest(
             `PanelModel.fit`.
 
     Returns:
-        The `scores`, with their `table()` and `plot()`.
+        The `scores`, with their `table()`, `by_horizon()` and `plot()`.
 
     Raises:
         DataError: If the data are malformed, or too short for a model at some origin.
@@ -114,14 +114,20 @@ def backtest(
         score, count = _scorer(
             panel, WithBaselines(auto=PanelModel.auto) if models is None else models, starts
         )
-    rows, doubts = [], []
+    rows, steps, doubts = [], [], []
     by_unit: dict[tuple[str, int], pd.DataFrame] = {}
     with Progress(len(starts) * count, "fits", progress) as bar:
         for origin in starts:
             labels = panel.labels(origin)
             sample = f"up to {short(labels['origin'])}"
             bar.relabel(sample)
-            attempts, tables = score(origin, settings)
+            attempts, by_horizon = score(origin, settings)
+            tables = by_horizon[horizon]
+            steps += [
+                {"model": name, "horizon": step, **table.mean()}
+                for step, by_model in by_horizon.items()
+                for name, table in by_model.items()
+            ]
             for name, attempt in attempts.items():
                 rows.append({"model": name, **labels, **_described(attempt, tables.get(name))})
                 if attempt.doubt:
@@ -140,7 +146,8 @@ def backtest(
     scores = pd.DataFrame(rows, columns=list(columns))
     named = listing(y if isinstance(y, list) else [y])
     heading = f"Backtest of {named}, {counted(horizon, 'period')} ahead"
-    return Backtest(scores, pd.concat(by_unit, names=["model", "origin", "unit"]), heading)
+    units = pd.concat(by_unit, names=["model", "origin", "unit"])
+    return Backtest(scores, units, heading, pd.DataFrame(steps))
 
 
 def _described(attempt: Attempt, by_unit: pd.DataFrame | None) -> dict[str, Any]:
@@ -162,21 +169,21 @@ def _scorer(
     built = {
         name: panel.models(name, own, starts) for name, own in candidates.items() if callable(own)
     }
-    layouts = [by_origin[starts[-1]]._problem.layout for by_origin in built.values()]
-    panel = panel.beside(layouts)
+    problems = [by_origin[starts[-1]]._problem for by_origin in built.values()]
+    panel = panel.beside(problems)
     if isinstance(models, WithBaselines):
-        candidates |= {name: name for name in layouts[0].family.baselines}
+        candidates |= {name: name for name in problems[0].family.baselines}
+        candidates |= {SEASONAL_NAIVE: SEASONAL_NAIVE} if panel.seasons else {}
 
-    def score(
-        origin: int, settings: Settings
-    ) -> tuple[dict[str, Attempt], dict[str, pd.DataFrame]]:
+    def score(origin: int, settings: Settings) -> Scored:
         attempts = {}
         for name, candidate in candidates.items():
             with panel.blaming(name, origin):
                 model = candidate if isinstance(candidate, str) else built[name].pop(origin)
                 attempts[name] = panel.attempt(model, origin, settings)
         forecasts = {name: each.forecast for name, each in attempts.items() if each.forecast}
-        return attempts, scored(forecasts, panel.actual(origin))
+        earlier = dict(panel.earlier_steps(forecasts, candidates, origin))
+        return attempts, earlier | {panel.horizon: scored(forecasts, panel.actual(origin))}
 
     return score, len(candidates)
 
@@ -187,7 +194,9 @@ def _checked(models: Mapping[str, Candidate]) -> dict[str, Callable[..., PanelMo
     for name, model in models.items():
         if isinstance(model, str):
             check_choice(
-                f"The baseline in models[{name!r}]", model, [*BASELINES, *GLMS, TRANSITIONS]
+                f"The baseline in models[{name!r}]",
+                model,
+                [*BASELINES, *GLMS, SEASONAL_NAIVE, TRANSITIONS],
             )
         elif not (isinstance(model, Mapping) or callable(model)):
             raise ValueError(

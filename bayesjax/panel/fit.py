@@ -37,6 +37,7 @@ from bayesjax.panel.priors import Priors
 from bayesjax.panel.problem import Problem
 from bayesjax.panel.refitting import FORECAST_DRAWS
 from bayesjax.panel.specification import FamilyArgument, Specification
+from bayesjax.panel.terms.filters import Bank
 from bayesjax.panel.terms.periods import Yardsticks
 from bayesjax.panel.terms.term import Term, Terms
 from bayesjax.panel.updating import new_wave
@@ -62,6 +63,7 @@ class PanelFit(Analyses, Plots):
         "covariate": Covariate,
         "formula": Formula,
         "grid": Grid,
+        "panel.bank": Bank,
         "panel.conditioning": Conditioning,
         "panel.grouping": Grouping,
         "panel.hyperparameters": Hyperparameters,

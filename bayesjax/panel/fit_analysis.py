@@ -135,6 +135,11 @@ class Analyses(FitOfUnits):
         """
         problem, rows = self._problem, {}
         check_finite("change", change)
+        if not all(term.has_long_run for term in problem.terms):
+            raise ValueError(
+                "Each unit's level wanders in this model, so it has no long run. Use response, or "
+                "fit with history=0."
+            )
         usual = 4 * USUAL_DRAWS if scenarios.is_linear(problem) else FEWER_DRAWS
         selected = self._checked_draws(usual if draws is None else draws, seed)
         is_stable = scenarios.stable(problem, selected)

@@ -1,8 +1,8 @@
-"""The methods of a panel fit that draw its units' effects, its groups and its coefficients."""
+"""The methods of a panel fit that draw its units' effects, groups, seasons and coefficients."""
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayesjax.errors import check_count
 from bayesjax.panel import posterior
+from bayesjax.panel.analysis import profiles
 from bayesjax.panel.analysis import unit_plots as plots
 from bayesjax.panel.problem import Problem
 from bayesjax.panel.refitting import FitOfUnits
@@ -30,6 +31,38 @@ class Plots(FitOfUnits):
     def group_posterior(self) -> xr.Dataset:
         """With `groups`, draws of each group's `effects`, and of its `shocks` in each period."""
         return posterior.group_parameters(self._problem, self._draws)
+
+    def seasonal_profiles(self) -> tuple[pd.Series, pd.DataFrame]:
+        """How far each season of the last cycle lies above or below the level.
+
+        Both are estimates on the model's scale, so under a log 0.1 is about ten percent. A unit's
+        own part is on the scale of its lags.
+
+        Returns:
+            The common profile, as a Series by period; and each unit's, which includes the common
+            one, with a row per unit and a column per period.
+
+        Raises:
+            ValueError: If the model has no seasons.
+        """
+        return profiles.last_cycle(self._problem, self._select(PLOTTED_DRAWS))
+
+    def plot_seasons(self, units: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the common seasonal profile, with the range of 80% of the units' profiles.
+
+        Args:
+            units: One unit or a list, whose own profiles are drawn too.
+            ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
+
+        Raises:
+            ValueError: If the model has no seasons.
+        """
+        chosen = [] if units is None else units if pd.api.types.is_list_like(units) else [units]
+        label = self._problem.layout.outcome_label
+        return profiles.plot(*self.seasonal_profiles(), list(chosen), label, ax)
 
     def plot_effects(
         self,

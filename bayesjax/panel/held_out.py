@@ -1,7 +1,7 @@
 """A backtest's whole panel, which fits each model to a part and keeps the rest for scoring."""
 
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
@@ -13,10 +13,11 @@ from bayesjax.data.formulas import Formula
 from bayesjax.data.frames import as_frame, as_pandas
 from bayesjax.data.grid import Grid
 from bayesjax.data.labels import short
+from bayesjax.data.time import cycles
 from bayesjax.errors import DataError, DataWarning, counted, silenced, warn
 from bayesjax.mcmc.draws import Settings
 from bayesjax.panel.families import baselines
-from bayesjax.panel.families.baselines import BASELINES, NO_CHANGE, TRANSITIONS
+from bayesjax.panel.families.baselines import BASELINES, NO_CHANGE, SEASONAL_NAIVE, TRANSITIONS
 from bayesjax.panel.families.categories import Binary, Categorical, Ordinal
 from bayesjax.panel.families.continuous import AS_GIVEN
 from bayesjax.panel.families.counts import Count
@@ -27,12 +28,14 @@ from bayesjax.panel.families.labelling import (
     check_not_words,
     has_categories,
 )
+from bayesjax.panel.forecasts.comparison import scored
 from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.forecasts.origin import Lacking
 from bayesjax.panel.laws.atoms import Moved
 from bayesjax.panel.laws.law import Law
 from bayesjax.panel.model import PanelModel
 from bayesjax.panel.prepare.layout import Layout
+from bayesjax.panel.problem import Problem
 from bayesjax.panel.refitting import FORECAST_DRAWS
 from bayesjax.panel.specification import Specification
 from bayesjax.results.sampled import HasProblem
@@ -50,6 +53,10 @@ class Attempt(NamedTuple):
     beta_sd: float = np.nan
 
 
+# What became of each model at an origin; and by horizon, each one's scores by unit.
+Scored = tuple[dict[str, Attempt], dict[int, dict[str, pd.DataFrame]]]
+
+
 @dataclass(frozen=True)
 class HeldOut:
     """The whole data, which no model sees."""
@@ -61,6 +68,7 @@ class HeldOut:
     horizon: int
     discrete: Discrete | None = None  # the family of the glm baselines
     like: Layout | None = None  # of the model whose kind of outcome the baselines take
+    seasons: int | None = None
 
     @classmethod
     def of(cls, data: Any, keys: tuple[Hashable, Hashable, Hashable], horizon: int) -> "HeldOut":
@@ -165,12 +173,16 @@ class HeldOut:
                 frame[own.column] = frame[own.column].where(frame[own.column].isin(own.levels))
         return frame
 
-    def beside(self, layouts: list[Layout]) -> "HeldOut":
+    def beside(self, problems: list[Problem]) -> "HeldOut":
         """With the outcome read, and the baselines set up, as for the first of these models."""
-        if not layouts:
+        if not problems:
             return self
+        layouts = [problem.layout for problem in problems]
+        seasons = next(filter(None, (own.specification.seasons for own in problems)), None)
         families = (layout.family for layout in layouts if isinstance(layout.family, Discrete))
-        panel = replace(self, discrete=next(families, self.discrete), like=layouts[0])
+        panel = replace(
+            self, discrete=next(families, self.discrete), like=layouts[0], seasons=seasons
+        )
         if not any(layout.absent_is_zero for layout in layouts):
             return panel
         layout = replace(self.layout, absent_is_zero=True)
@@ -191,6 +203,20 @@ class HeldOut:
 
     def _baseline_law(self, name: str, periods: np.ndarray, y: np.ndarray, is_sticky: bool) -> Law:
         family, horizon = self.discrete, self.horizon
+        if name == SEASONAL_NAIVE:
+            cycle = self._cycle()
+            if family is None:
+                return baselines.seasonal_naive(periods, y, horizon, cycle)
+            # Whole numbers get no change over whole cycles, from the last value of that season.
+            apart = cycle * -(-horizon // cycle)
+            is_past = periods <= max(periods[-1] + horizon - apart, periods[0])
+            past = y[is_past].copy()
+            past[-1] = np.where(
+                np.isnan(y[-1]), np.nan, np.where(np.isnan(past[-1]), y[-1], past[-1])
+            )
+            return replace(self, horizon=apart)._baseline_law(
+                NO_CHANGE, periods[is_past], past, False
+            )
         if name in BASELINES and (name != NO_CHANGE or family is None):
             return baselines.continuous(name, periods, y, horizon, is_sticky and family is None)
         if name == TRANSITIONS and not isinstance(family, Categorical):
@@ -198,14 +224,20 @@ class HeldOut:
         family = family or Count()._fitted_to(self.frame, self.layout.y)
         layout = self.layout.of_family(family)
         grid, ahead = layout.read(self.frame), np.append(periods, periods[-1] + horizon)
-        log_exposures = np.nan_to_num(layout.log_exposures(grid, ahead))
-        levels = np.where(
-            np.isnan(grid.at(periods)[0]), np.nan, family.forward(y, log_exposures[:-1])
-        )
+        log_exposures = layout.log_exposures(grid, ahead)
+        is_left_out = np.isnan(log_exposures[:-1] + y)
+        levels, log_exposures = family.forward(y, log_exposures[:-1]), np.nan_to_num(log_exposures)
+        levels = np.where(is_left_out, np.nan, levels)
         if isinstance(family, Categorical) and name in (NO_CHANGE, TRANSITIONS):
             labels = family.categories
             return baselines.moves_between_categories(name, labels, periods, levels, horizon)
         return baselines.glm(name, family, periods, levels, log_exposures, horizon)
+
+    def _cycle(self) -> int:
+        lengths = [self.seasons] if self.seasons else cycles.suggested(self.layout.calendar)
+        if len(lengths) != 1:
+            raise DataError("The length of a cycle is not known. Give one of the models seasons=.")
+        return lengths[0]
 
     def attempt(self, model: HasProblem | str, origin: int, settings: Settings) -> Attempt:
         """The forecast of a baseline, or of a model unless `fit()` would have refused it."""
@@ -230,3 +262,20 @@ class HeldOut:
             )
         first_lag = fit.summary().iloc[0][["mean", "sd"]] if layout.lags else ()
         return Attempt(forecast, fit._doubt(), knows_future, *first_lag)
+
+    def earlier_steps(
+        self, forecasts: dict[str, Forecast], candidates: Mapping[str, Any], origin: int
+    ) -> Iterator[tuple[int, dict[str, pd.DataFrame]]]:
+        """Each shorter horizon, with the scores by unit of the models that forecast it."""
+        for horizon in range(1, self.horizon):
+            shorter, steps = replace(self, horizon=horizon), dict[str, Forecast]()
+            time, actual = shorter.labels(origin)["time"], shorter.actual(origin)
+            for name, forecast in forecasts.items():
+                for step in (step for step in forecast.steps if step.time == time):
+                    steps[name] = step
+                if isinstance(candidates[name], str) and len(actual):
+                    with suppress(DataError):  # The data may have no two periods so far apart.
+                        steps[name] = shorter.baseline(candidates[name], origin)
+            with silenced():  # The last step has given the warnings.
+                tables = scored(steps, actual) if len(actual) else {}
+            yield horizon, tables

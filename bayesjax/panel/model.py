@@ -54,14 +54,15 @@ class PanelModel(Model):
             default) or "mglrx".
         shocks: "normal", or by default "student", with learned degrees of freedom. Unless you
             give this or `variances`, the data decide the kind of outcome: its `family`, any bounds
-            or logit, `sticky` and `increments`. The printed model gives each with its reason.
+            or logit, `sticky`, `increments` and `seasons`. The printed model gives the reasons.
         time_effects: Whether to include g_t, a random walk with drift. "averaged" also includes
             it, and forecasts it by averaging over several laws for the common trend.
         condition_on: Columns whose first value per unit "mglrx" conditions on. By default it
             conditions on the first y, and the intercept also depends on the covariates' paths.
         priors: None for the defaults, "paper", or a `bayesjax.panel.Priors`.
         history: How many of a unit's past changes enter its mean, wherever it has them. With a
-            `family`, about how many past outcomes its recent mean spans.
+            `family`, about how many past outcomes its recent mean spans. With `seasons`, any
+            history gives each unit a level and a fading slope in place of those changes.
         volatility: Whether the noise depends on the unit's level and recent changes, and on the
             period.
         transform: None, "log", "asinh", or for shares of 1 or of 100 "logit": the scale on which y
@@ -84,6 +85,8 @@ class PanelModel(Model):
             forecasts are still of y. A fall counts as a revision, and is left out.
         absent_rows: Whether a unit has the outcome "zero" in a period in which it has no row, or
             is "unobserved". It is needed only for counts that seem to lack their zeros.
+        seasons: The length of a cycle, such as 12, or False. By default the calendar suggests one
+            and the data confirm it. There is then a common profile, and one for each unit.
 
     Raises:
         DataError: If the data are malformed, cannot identify the model or plainly need `transform`.
@@ -130,6 +133,7 @@ class PanelModel(Model):
         sticky: bool | None = None,
         increments: bool | None = None,
         absent_rows: Literal["zero", "unobserved"] | None = None,
+        seasons: int | Literal[False] | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         self._problem = defaults.plain_problem(data, Specification.of(**given))

@@ -120,11 +120,16 @@ class Problem:
         if self.conditioning is not None and design.initial_values is not None:
             conditional = self.conditioning.at(design.initial_values)
         sds = np.array([sd for term in self.terms for sd in term.priors(design).values()])
+        means = [
+            term.prior_means(design).get(name, 0.0)
+            for term in self.terms
+            for name in term.priors(design)
+        ]
         if switches.beta_scales_with_sigma2:
             sds = sds / np.sqrt(hyper.sigma2[1])
         is_explained = np.isin(design.periods, rows.periods[~np.isnan(rows.y).all(axis=1)])
         hyper = hyper._replace(
-            beta_mean=np.append(hyper.beta_mean, 0 * sds),
+            beta_mean=np.append(hyper.beta_mean, means),
             beta_sd=np.append(hyper.beta_sd, sds),
             period_is_free=np.append(False, is_explained[1:]),
         )
@@ -140,7 +145,7 @@ class Problem:
             conditional if switches.conditional_effects else plain,
             conditional if switches.conditional_variances else plain,
             hyper,
-            np.append(self.beta_guess, 0 * sds),
+            np.append(self.beta_guess, means),
         )
         for term in self.terms:
             data = term.in_kernel(data, design, self.terms)

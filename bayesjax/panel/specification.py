@@ -100,6 +100,7 @@ class Specification:
     sticky: bool | None = None
     increments: bool | None = None
     absent_rows: str | None = None
+    seasons: int | None = None  # or False
     is_auto: bool = False
     choices: tuple[tuple[str, str], ...] = ()  # each picked switch, with a sentence on why
 
@@ -209,6 +210,7 @@ class Specification:
             priors=Priors(**{name: getattr(self.priors, name) for name in kept}),
             history=self.history,
             volatility=self.volatility,
+            seasons=self.seasons or None,
         )
 
     def _check_values(self) -> None:
@@ -221,6 +223,12 @@ class Specification:
         if self.history > MOST_CHANGES:
             raise ValueError(f"history must be at most {MOST_CHANGES}, not {self.history}.")
         check_flag("volatility", self.volatility)
+        if self.seasons is True:
+            raise ValueError(
+                "seasons must be the length of a cycle, such as 12; or False, or None."
+            )
+        if self.seasons is not None and self.seasons is not False:
+            check_count("seasons", self.seasons, 2)
         for name in ("sticky", "increments"):
             if getattr(self, name) is not None:
                 check_flag(name, getattr(self, name))
@@ -247,6 +255,7 @@ class Specification:
         for name, kind in _STORED_AS.items():
             if getattr(self, name) is not None:
                 stored[name] = kind(getattr(self, name))
+        stored["seasons"] = self.seasons and int(self.seasons)
         if not isinstance(self.priors, Priors):
             stored["priors"] = Priors(paper=self.priors == "paper")
         return stored

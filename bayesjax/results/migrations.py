@@ -183,7 +183,7 @@ def _from_3_to_4(kind: str, contents: Contents) -> None:
         record.fields |= deepcopy(_ADDED_IN_4.get(record.name, {}))
     problem, draws = contents["problem"].fields, contents["draws"].fields
     if kind == "panel":
-        _retune_early_groups(draws)
+        _retune_collapsed(problem, draws)
         is_uncorrected = _mark_first_initial_conditions(problem, draws)
         panel_migration.describe_once(problem, is_uncorrected)
     elif kind == "panel-var":
@@ -265,10 +265,13 @@ def _mark_first_initial_conditions(problem: dict[str, Any], draws: dict[str, Any
     return True
 
 
-def _retune_early_groups(draws: dict[str, Any]) -> None:
-    """In the first files of format 3, the collapsed block did not move the groups' two sds."""
+def _retune_collapsed(problem: dict[str, Any], draws: dict[str, Any]) -> None:
+    """The Hamiltonian move has other coordinates for cut points, and now has the groups' sds."""
+    response = problem["switches"].fields["response"]
+    is_ordinal = bool(response) and response.fields["name"] == "ordinal"
     for state in draws["states"]:
-        if ".shared['group_sd']" in state and ".shared['group_outcomes']" not in state:
+        is_early = ".shared['group_sd']" in state and ".shared['group_outcomes']" not in state
+        if is_early or (is_ordinal and ".shared['family']" in state):
             for name in [name for name in state if name.startswith(".tuning")]:
                 del state[name]
             draws["is_tuned"] = False

@@ -64,15 +64,15 @@ def _family(outcome: Fields, response: Fields | None, is_student: bool) -> Recor
 
 def _terms(problem: Fields, switches: Fields, terms: Fields, scale: Fields) -> tuple[Record, ...]:
     layout, yardsticks = problem["scaling"].fields["layout"].fields, terms["yardsticks"]
-    found = [Record("panel.lags", {}), Record("panel.covariates", {})]
+    unlimited = {"last": 0, "span": np.array([-np.inf, np.inf]), "widening": 0.0}
+    found = [Record("panel.lags", unlimited), Record("panel.covariates", {})]
     if switches["response"]:
         recent = {"span": switches["history"], "has_gaps": terms["has_gaps"]}
         found.append(Record("panel.recent-outcomes", recent))
     elif switches["history"] or switches["volatility"]:
         yardsticks.fields["periods"] = problem["sample"].fields["periods"]
-        found.append(
-            Record("panel.history", {"changes": switches["history"], "yardsticks": yardsticks})
-        )
+        history = {"changes": switches["history"], "yardsticks": yardsticks, "size_limit": np.inf}
+        found.append(Record("panel.history", history))
     has_bound = scale["lower"] is not None or scale["upper"] is not None
     unit = yardsticks.fields["change"] if switches["averages_trends"] else None
     others: list[Any] = [
@@ -121,7 +121,7 @@ def _specification(
         "volatility": switches["volatility"],
         "family": response and _argument(response, scale),
         "groups": layout["groups"] and layout["groups"].fields["column"],
-        **dict.fromkeys(["sticky", "increments", "absent_rows"]),
+        **dict.fromkeys(["sticky", "increments", "absent_rows", "seasons"]),
         "is_auto": bool(choices),
         "choices": tuple(choices),
     }

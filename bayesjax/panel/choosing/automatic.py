@@ -30,7 +30,9 @@ def choose(
     given: Specification, named: set[str], build: Callable[[Specification], Problem]
 ) -> list[Choice]:
     """The terms and priors that the caller has not `named`, once the kind of outcome is known."""
-    if given.family is None:
+    if given.seasons and given.direct % given.seasons and given.lags:
+        rules, richest = _for_seasons, given
+    elif given.family is None:
         rules, richest = _for_continuous, given.but(history=CHANGES, volatility=True)
     else:
         rules, richest = _for_discrete, given
@@ -85,6 +87,11 @@ def _identified(
         if not has_shared or "time_effects" in named | picked.keys():
             return problem, [choice for choice in fallbacks if choice.name not in named]
     raise errors[0]
+
+
+def _for_seasons(problem: Problem) -> Iterator[Choice]:
+    yield Choice("history", 1, "each unit has a level and a slope, besides its profile")
+    yield Choice("priors", Priors(components=1), "those levels leave little to the unit effects")
 
 
 def _for_discrete(problem: Problem) -> Iterator[Choice]:

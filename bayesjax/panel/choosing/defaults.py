@@ -7,7 +7,7 @@ from typing import Any
 
 from bayesjax.data.frames import as_frame
 from bayesjax.errors import silenced, warn
-from bayesjax.panel.choosing import automatic, kinds, mixtures, scales
+from bayesjax.panel.choosing import automatic, kinds, mixtures, scales, seasons
 from bayesjax.panel.choosing.reading import in_data_units, problem_of
 from bayesjax.panel.families.continuous import AS_GIVEN
 from bayesjax.panel.prepare.layout import Layout
@@ -21,6 +21,7 @@ def plain_problem(data: Any, given: Specification) -> Problem:
         chosen = given.picking(kinds.choose(data, given, ()))
         chosen = chosen.picking(_plain_scale(data, chosen))
         chosen = chosen.picking(_implied_bounds(data, chosen))
+        chosen = chosen.picking(seasons.choose(data, chosen))
     problem, priors = problem_of(data, chosen), given.priors
     is_open = given.effects is None and given.variances is None
     is_open &= priors.components is None and not (priors.paper or priors.discount)
@@ -89,6 +90,7 @@ def _auto_choices(data: Any, given: Specification, named: set[str]) -> list[Choi
     if (kind := given.picking(choices)).family is None:
         choices += scales.choose(in_data_units(data, kind).values[0], kind, named)
     choices += _implied_bounds(data, given.picking(choices))
+    choices += seasons.choose(data, given.picking(choices))
     start = given.picking(choices + ([shrinking] if shrinking else []))
     choices += automatic.choose(start, named, partial(problem_of, data))
     return automatic.with_shrinkage(choices, shrinking) if shrinking else choices

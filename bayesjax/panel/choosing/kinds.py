@@ -33,6 +33,7 @@ SMALL, MODERATE = 10, 200
 MANY_ZEROS, LEAST_MEAN_FOR_ZEROS = 0.05, 3.0
 # A scale's points are evenly spaced, and nearly all used. Its top is thin if this few are there.
 USED_POINTS, ROWS_PER_POINT, THIN_TOP, SHORT_SCALE = 0.8, 5, 0.005, 11
+ROWS_FOREGONE = 10
 # In log score per outcome. The wide one is for a kind that could rule out a coming outcome, or put
 # weight where none can be.
 MARGIN, WIDE_MARGIN = 0.02, 0.1
@@ -186,7 +187,7 @@ def _proposals(
         return
     values, proposals = y[~np.isnan(y)], []
     is_scale = is_open and not given.increments and _is_scale(y)
-    are_counts = is_open and _is_whole(y) and not (is_scale and _is_cut_off(values))
+    are_counts = is_open and _is_whole(y) and not (is_scale and _is_cut_off(y))
     if are_counts:
         proposals.append(Proposal("counts", [_as_counts(values)], scoring.counts(pairs)))
     # A continuous law would put its weight between the few values, or beyond them.
@@ -241,7 +242,7 @@ def _has_a_top(y: np.ndarray) -> bool:
     )
 
 
-def _is_cut_off(values: np.ndarray) -> bool:
-    """Whether their frequencies end abruptly, where a count's would thin out."""
-    *_, below, top = np.unique(values, return_counts=True)[1]
-    return bool(top >= max(below / 2, slips.WELL_USED))
+def _is_cut_off(y: np.ndarray) -> bool:
+    """Whether the values end abruptly, where a count's falling frequencies would have gone on."""
+    *_, below, top = np.unique(y[~np.isnan(y)], return_counts=True)[1]
+    return bool(_has_a_top(y) and top * min(top / below, 1) >= ROWS_FOREGONE)

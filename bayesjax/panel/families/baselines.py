@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import minimize
 
 from bayesjax.errors import DataError, counted
@@ -25,7 +26,8 @@ from bayesjax.panel.specification import Specification
 
 FEWEST_PAIRS, MOST_PAIRS, MOST_DUMMIES = 10, 20_000, 8
 SLOPE_SD, OTHER_SD = 1.0, 10.0
-GLMS, NO_CHANGE, TRANSITIONS = ("pooled glm", "history glm"), "no change", "transitions"
+GLMS = ("pooled glm", "history glm")
+NO_CHANGE, SEASONAL_NAIVE, TRANSITIONS = "no change", "seasonal naive", "transitions"
 
 
 class Summary(NamedTuple):
@@ -93,6 +95,23 @@ def no_change(periods: np.ndarray, y: np.ndarray, horizon: int, kept: Any = True
     none = np.zeros((0, len(changes) + len(summary.level)))
     fit = student_regression(np.append(changes, -changes), none, none)
     return _around(y[-1], fit._replace(location=0 * fit.location))
+
+
+def seasonal_naive(periods: np.ndarray, y: np.ndarray, horizon: int, cycle: int) -> Predictive:
+    """The same season of the last cycle, or else the last value, with normal errors.
+
+    Their variance is each unit's mean squared change over a cycle, for each cycle ahead.
+    """
+    cycles, table = -(-horizon // cycle), pd.DataFrame(y, periods)
+    squares = (table - table.reindex(periods - cycle).to_numpy()) ** 2
+    if not squares.count().any():
+        raise DataError(f"No unit has two outcomes that are {cycle} periods apart.")
+    variances = squares.mean().where(squares.mean() > 0).fillna(np.nanmean(squares))
+    same = table.reindex([periods[-1] + horizon - cycles * cycle]).iloc[0].fillna(table.iloc[-1])
+    is_seen = ~np.isnan(y[-1])
+    return Predictive(
+        same.to_numpy()[None, is_seen], np.sqrt(cycles * variances.to_numpy())[None, is_seen]
+    )
 
 
 def pooled_t(periods: np.ndarray, y: np.ndarray, horizon: int, kept: Any = True) -> Predictive:

@@ -64,7 +64,10 @@ def of(
     )
     step, drift = family.walk_prior(design)
     if switches.time_effects:
-        drift = drift_sd(drift, _common_steps(family, design))
+        steps = _common_steps(family, design)
+        drift = drift_sd(drift, steps)
+        if design.specification.seasons:  # The period effects then hold the common season.
+            step = float(np.fmax(step, np.nanstd(steps)))
     hyper = hyper._replace(
         beta_mean=beta_mean,
         beta_sd=beta_sd,

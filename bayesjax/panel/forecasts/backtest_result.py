@@ -32,9 +32,17 @@ class Backtest:
         scores: A row per model and origin, as the attribute `scores` describes.
         by_unit: Each forecast's own scores, indexed by (model, origin, unit).
         heading: The first line of the printed result.
+        steps: A row per model, origin and `horizon`, with the mean scores.
     """
 
-    def __init__(self, scores: pd.DataFrame, by_unit: pd.DataFrame, heading: str) -> None:
+    def __init__(
+        self,
+        scores: pd.DataFrame,
+        by_unit: pd.DataFrame,
+        heading: str,
+        steps: pd.DataFrame | None = None,
+    ) -> None:
+        self._steps = steps
         self._scores, self._by_unit, self._heading = scores, by_unit, heading
 
     @property
@@ -86,6 +94,18 @@ class Backtest:
         return table.assign(
             converged=by_model["converged"].all(), knows_future=by_model["knows_future"].any()
         )
+
+    def by_horizon(self) -> pd.DataFrame:
+        """The scores of each period on the way to the horizon, averaged over the origins.
+
+        A direct model has only its own steps, and several outcomes only the last.
+
+        Returns:
+            A data frame indexed by the model and the `horizon`, with a column per score.
+        """
+        steps = self._scores.assign(horizon=np.nan) if self._steps is None else self._steps
+        means = steps.groupby(["model", "horizon"], dropna=False)[self._kinds].mean()
+        return means.loc[[name for name in self._scores["model"].unique() if name in means.index]]
 
     def plot(
         self,

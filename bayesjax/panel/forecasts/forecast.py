@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 INTERVAL = (0.05, 0.95)
-DRAWS_AT_ONCE = 2**24
+DRAWS_AT_ONCE, CYCLES_SHOWN = 2**24, 3
 
 
 class Source(Protocol):
@@ -255,6 +255,7 @@ class Forecast:
         groups, labels = groups_of(self._units, by, weights, how)
         # A sum over some of the members would jump with who is present, so it is left empty.
         history = pd.DataFrame(groups.sums(self._history.to_numpy()), self._history.index, labels)
+        history.attrs = self._history.attrs
         units = self
         if isinstance(self._source, Members):
             units, groups = self._source.units, self._source.groups.then(groups)
@@ -305,6 +306,8 @@ class Forecast:
     def plot_fan(self, unit: Hashable | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw one unit's past, and its median and 50% and 90% intervals at each step ahead.
 
+        With seasons, the past is that of the last three cycles.
+
         Args:
             unit: By default, the unit whose mean is in the middle of all.
             ax: The axes to draw on; by default those of a new figure.
@@ -316,6 +319,7 @@ class Forecast:
             unit = self.mean.sort_values().index[len(self._units) // 2]
         past = self._only([unit])._history.iloc[:, 0]
         steps = {step.time: step._only([unit])._predictive for step in self.steps}
+        past = past.iloc[-max(CYCLES_SHOWN * self._history.attrs.get("seasons", len(past)), 1) :]
         return plots.fan(past, steps, self._outcome, f"{self._units.name} {past.name}", ax)
 
     def plot_pit(

@@ -60,9 +60,12 @@ def forecast_from(
     laws = paths.laws(np.random.default_rng(seed), last)
     of_units = residuals and (lambda: residuals()[:, columns])
     forecast = labelled(laws, problem.scaling, grid, periods, paths, of_units)
+    if seasons := problem.specification.seasons:
+        forecast._history.attrs["seasons"] = seasons
     if not layout.is_total:
         return forecast
     history = pd.DataFrame(recorded, forecast._history.index, grid.units)
+    history.attrs = forecast._history.attrs
     return forecast._summed(recorded[-1], history, str(layout.y), seed + 1)
 
 

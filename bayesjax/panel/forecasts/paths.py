@@ -148,7 +148,11 @@ class Paths(Motion):
 
     @property
     def _units_at_once(self) -> int:
-        return max(1, BLOCK // len(self.draws["beta"])) if self.has_all_draws else UNITS_AT_ONCE
+        if self.has_all_draws:
+            return max(1, BLOCK // len(self.draws["beta"]))
+        return UNITS_AT_ONCE // (
+            8 if self.problem.specification.seasons else 1
+        )  # They remember more.
 
     @property
     def _rows_at_once(self) -> int:

@@ -94,6 +94,7 @@ def fan(
     past: pd.Series, steps: dict[Any, Law], outcome: str, title: str, ax: "Axes | None"
 ) -> "Axes":
     """One unit's past, and its forecasts by period."""
+    from matplotlib.dates import ConciseDateFormatter
     from matplotlib.ticker import MaxNLocator
 
     ax = axes_or_new(ax)
@@ -117,6 +118,8 @@ def fan(
         ax.set_yticks(law.outcome.values, [plain(short(label)) for label in law.outcome.labels])
     if times.dtype.kind == "i":
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    elif times.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.set(xlabel=plain(past.index.name), ylabel=plain(outcome))
     ax.set_title(plain(title))
     _legend_above_the_data(ax)

@@ -12,7 +12,9 @@ import numpy as np
 
 from bayesjax.errors import counted
 from bayesjax.panel.prepare.design import Design
+from bayesjax.panel.prepare.scaling import large_change_and_span
 from bayesjax.panel.terms.periods import PeriodEffects, Yardsticks
+from bayesjax.panel.terms.seasons import Seasons
 from bayesjax.panel.terms.term import Columns, Known, Moment, Term, Terms, is_observed, replayed
 
 SOFT_LIMIT = 2.0  # in mean absolute changes: where a change begins to count as large
@@ -43,6 +45,9 @@ class History(Term):
 
     changes: int
     yardsticks: Yardsticks
+    # In a forecast a change counts as at most this many mean absolute ones, as the data's largest
+    # are. Otherwise a large shock would raise the next one's variance, and so on.
+    size_limit: float
 
     name: ClassVar[str] = "history"
     _stored_as: ClassVar[str] = "panel.history"
@@ -51,9 +56,12 @@ class History(Term):
     @classmethod
     def of(cls, design: Design, earlier: Terms) -> Self | None:
         given = design.specification
-        return (
-            cls(given.history, Yardsticks.of(design)) if given.history or given.volatility else None
-        )
+        changes = 0 if earlier.find(Seasons) else given.history
+        if not (changes or given.volatility):
+            return None
+        yardsticks = Yardsticks.of(design)
+        large = large_change_and_span(design.outcomes - yardsticks.trend[:, None])[0]
+        return cls(changes, yardsticks, large / yardsticks.change)
 
     def priors(self, design: Design) -> dict[str, float]:
         if not self.changes:
@@ -109,6 +117,9 @@ class History(Term):
         change *= yardsticks.level_sd / yardsticks.change
         average = change / np.maximum(span, 1)
         size = np.abs(change) / np.sqrt(np.maximum(span, 1))
+        if period > yardsticks.periods[-1]:
+            limit = self.size_limit
+            size, average = np.minimum(size, limit), np.clip(average, -limit, limit)
         older = _delayed(past.changes, span)
         return Past(
             np.where(is_seen, period, past.period),

@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from bayesjax.panel.prepare.design import Design
+from bayesjax.panel.prepare.scaling import large_change_and_span
 from bayesjax.panel.terms.term import Columns, Known, Moment, Term, Terms, is_observed
 
 
@@ -16,14 +17,22 @@ class Lags(Term):
 
     If the family draws the outcomes in a gap, those are lags too. Otherwise the lags are the last
     outcomes that were observed.
+
+    In a forecast a lag stays within the data's range, which widens each period by twice their large
+    changes. So a draw whose persistence is above one grows no faster than a straight line.
     """
+
+    last: int  # the last fitted period
+    span: np.ndarray
+    widening: float
 
     name: ClassVar[str] = "lags"
     _stored_as: ClassVar[str] = "panel.lags"
 
     @classmethod
     def of(cls, design: Design, earlier: Terms) -> Self:
-        return cls()
+        large, span = large_change_and_span(design.outcomes)
+        return cls(int(design.periods[-1]), span, 2 * large)
 
     def size(self, design: Design) -> int:
         return design.layout.lags
@@ -36,6 +45,9 @@ class Lags(Term):
 
     def after(self, now: Moment, observed: np.ndarray, filled: np.ndarray) -> list[np.ndarray]:
         lags = now.known.past[self.name]
+        if (ahead := now.known.period - self.last) > 0:
+            limits = self.span + ahead * self.widening * np.array([-1, 1])
+            observed, filled = (_simulated_within(y, limits) for y in (observed, filled))
         if now.known.scaling.layout.draws_gaps:
             return [filled, *lags][: len(lags)]
         shifted = zip([observed, *lags], lags, strict=False)
@@ -46,3 +58,7 @@ class Lags(Term):
 
     def autoregression(self, coefficients: np.ndarray) -> np.ndarray:
         return coefficients
+
+
+def _simulated_within(outcomes: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    return np.clip(outcomes, *limits) if outcomes.ndim > 1 else outcomes

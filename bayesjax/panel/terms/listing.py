@@ -8,6 +8,8 @@ from bayesjax.panel.terms.initial import InitialConditions
 from bayesjax.panel.terms.lags import Lags
 from bayesjax.panel.terms.periods import PeriodEffects
 from bayesjax.panel.terms.repeats import Sticky
+from bayesjax.panel.terms.seasonal_effects import SeasonalEffects
+from bayesjax.panel.terms.seasons import Seasons
 from bayesjax.panel.terms.shrinkage import Shrinkage
 from bayesjax.panel.terms.term import Term, Terms
 from bayesjax.panel.terms.volatility import Volatility
@@ -22,10 +24,12 @@ def terms_of(design: Design) -> Terms:
     kinds: list[type[Term]] = [
         Lags,
         Covariates,
+        Seasons,
         design.layout.family.memory,
         Sticky,
         InitialConditions,
         AtBound,
+        SeasonalEffects,
         PeriodEffects,
         Volatility,
         GroupEffects,

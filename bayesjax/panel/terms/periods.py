@@ -75,7 +75,9 @@ class PeriodEffects(Term):
     @classmethod
     def of(cls, design: Design, earlier: Terms) -> Self | None:
         kind = design.specification.time_effects
-        return cls(Yardsticks.of(design).change if kind == "averaged" else None) if kind else None
+        if not kind or earlier.find(PeriodEffects):
+            return None
+        return cls(Yardsticks.of(design).change if kind == "averaged" else None)
 
     def common(
         self, design: Design, draws: Draws, horizon: Horizon, rng: np.random.Generator
@@ -85,8 +87,8 @@ class PeriodEffects(Term):
         first = horizon.periods[0] - max(design.layout.lags, 1)
         periods = range(first, (last if is_averaged else end) + 1)
         effects = _random_walk(design, draws, periods, horizon.origin, rng)
-        if end > last and design.layout.family.detrends_lags:
-            effects |= self._with_the_trend(effects, design, draws, end, rng)
+        if end > last:
+            effects |= self._later(effects, design, draws, end, rng)
         if horizon.is_calm:
             return lambda period: effects[min(period, horizon.origin)]
         return effects.__getitem__
@@ -124,7 +126,7 @@ class PeriodEffects(Term):
         )
         return [absorbed] if len(names) else []
 
-    def _with_the_trend(
+    def _later(
         self,
         effects: dict[int, PeriodEffect],
         design: Design,
@@ -133,6 +135,8 @@ class PeriodEffects(Term):
         rng: np.random.Generator,
     ) -> dict[int, PeriodEffect]:
         """The periods after the fitted ones. The common trend is g plus the average unit's z."""
+        if not design.layout.family.detrends_lags:
+            return {}
         last = int(design.periods[-1])
         window = design.periods[design.periods >= last - WINDOW]
         average = _average_unit(design, draws, window, end)

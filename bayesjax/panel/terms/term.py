@@ -100,7 +100,11 @@ class Term(ABC):
         """With its constants from the fitted units, or None if the model lacks it."""
 
     def priors(self, design: Design) -> dict[str, float]:
-        """The labels of its coefficients, with the sds of their normal priors around zero."""
+        """The labels of its coefficients, with the sds of their normal priors."""
+        return {}
+
+    def prior_means(self, design: Design) -> dict[str, float]:
+        """Those of the same priors that are not zero."""
         return {}
 
     def size(self, design: Design) -> int:
@@ -174,6 +178,11 @@ class Term(ABC):
     def moves_variance(self) -> bool:
         """Whether the noise of a forecast depends on it."""
         return False
+
+    @property
+    def has_long_run(self) -> bool:
+        """Whether it lets an outcome return to a lasting mean."""
+        return True
 
     @property
     def share_unchanged(self) -> float:

@@ -11,6 +11,7 @@ from bayesjax.panel.blocks.arrays import Data, VolatilityTerms
 from bayesjax.panel.blocks.volatility import LOG_FACTOR_LIMIT
 from bayesjax.panel.prepare.design import Design, places_among
 from bayesjax.panel.terms.history import History, Past
+from bayesjax.panel.terms.seasons import Seasons
 from bayesjax.panel.terms.term import (
     Columns,
     Draws,
@@ -23,7 +24,7 @@ from bayesjax.panel.terms.term import (
     Terms,
 )
 
-PRIOR_SD, PERIOD_SD, FILLED_SD = 0.25, 0.2, 1.0
+PRIOR_SD, PERIOD_SD, WIDE_SD = 0.25, 0.2, 1.0
 # In units of the mean absolute change, a floor that keeps the log of no change finite.
 SIZE_FLOOR = 0.2
 # Levels count up to this many standard deviations, so that paths cannot explode.
@@ -38,14 +39,15 @@ OF_THE_PAST: dict[str, Callable[[Past, int], np.ndarray]] = {
     "direction of last change": lambda past, t: (past.period == t - 1) * np.tanh(past.changes[0]),
     "no change yet": lambda past, _: 1.0 * (past.seen == 0),
 }
-AFTER_GAP, FILLED = "lag missing", "covariate interpolated"
+AFTER_GAP, FILLED, UNKNOWN = "lag missing", "covariate interpolated", "profile not yet known"
 
 
 @dataclass(frozen=True)
 class Volatility(Term):
     """Var(u_it) = sigma2_i exp(gamma' v_it + h_t), centred so that sigma2_i is a typical row's.
 
-    Without `volatility=True`, it has only the indicator of a covariate that is interpolated.
+    Without `volatility=True`, it has only what the other terms need: the indicator of a covariate
+    that is interpolated, and the uncertainty of a seasonal profile.
     """
 
     names: tuple[str, ...]
@@ -66,6 +68,9 @@ class Volatility(Term):
         lacks_lag = np.isnan(rows.x[: min(design.layout.lags, 1)]) & rows.has_equation
         names += [AFTER_GAP] * (is_on and bool(lacks_lag.any()))
         names += [FILLED] * bool(rows.is_filled.any())
+        names += [UNKNOWN] * bool(
+            earlier.find(Seasons) and design.switches.likelihood.has_variances
+        )
         if not names:
             return None
         periods = slice(None if is_on else 0)
@@ -86,6 +91,8 @@ class Volatility(Term):
         def column(name: str) -> np.ndarray:
             if name == FILLED:
                 return known.is_filled
+            if name == UNKNOWN:
+                return known.past[Seasons.name].log_variance
             past = known.past[History.name]
             if name == AFTER_GAP:
                 return past.period < known.period - 1
@@ -94,7 +101,7 @@ class Volatility(Term):
         return [column(name) - mean for name, mean in zip(self.names, self.centres, strict=True)]
 
     def in_kernel(self, data: Data, design: Design, terms: Terms) -> Data:
-        sds = [FILLED_SD if name == FILLED else PRIOR_SD for name in self.names]
+        sds = [WIDE_SD if name in (FILLED, UNKNOWN) else PRIOR_SD for name in self.names]
         volatility = VolatilityTerms(
             terms.in_rows(design, self.columns, len(self.names)),
             places_among(design.rows.periods, self.periods),
@@ -120,7 +127,7 @@ class Volatility(Term):
         return in_period
 
     def forward(self, outlook: Outlook, now: Moment) -> Outlook:
-        if not (self.moves_variance or now.known.is_filled.any()):
+        if not (self.moves_variance or UNKNOWN in self.names or now.known.is_filled.any()):
             return outlook
         total = now.common[self.name](now.known.period)[now.rows]
         for gamma, column in zip(now.draws["volatility"].T, self.columns(now.known), strict=False):

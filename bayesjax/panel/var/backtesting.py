@@ -10,7 +10,7 @@ from bayesjax.errors import check_choice
 from bayesjax.mcmc.draws import Settings
 from bayesjax.panel.families.baselines import BASELINES
 from bayesjax.panel.forecasts.comparison import scored
-from bayesjax.panel.held_out import Attempt, HeldOut
+from bayesjax.panel.held_out import Attempt, HeldOut, Scored
 from bayesjax.panel.model import PanelModel
 from bayesjax.panel.var.model import PanelVAR
 
@@ -27,9 +27,7 @@ class Together:
         self.panels = {name: HeldOut.of(data, (name, *keys), horizon) for name in outcomes}
         self.first = self.panels[outcomes[0]]
 
-    def scores(
-        self, models: Mapping[str, Any], origin: int, settings: Settings
-    ) -> tuple[dict[str, Attempt], dict[str, pd.DataFrame]]:
+    def scores(self, models: Mapping[str, Any], origin: int, settings: Settings) -> Scored:
         """What became of each model, and the scores by unit of those that have a forecast.
 
         The log score is joint. The others are means over the outcomes.
@@ -54,13 +52,19 @@ class Together:
                 joint = forecast.logpdf(actual).where(joint.notna())
             stacked = pd.concat(each[name] for each in by_outcome.values())
             tables[name] = stacked.groupby(level=0, sort=False).mean().assign(lps=joint, **margins)
-        return attempts, tables
+        return attempts, {self.first.horizon: tables}
 
     def _apart(self, name: str, model: str, origin: int, settings: Settings) -> Attempt:
         check_choice(f"The baseline in models[{name!r}]", model, [SEPARATE, *BASELINES])
         # Its log score must be of a density, as the VAR's is.
         build = partial(
-            PanelModel.auto, family=None, lower=None, upper=None, sticky=False, increments=False
+            PanelModel.auto,
+            family=None,
+            lower=None,
+            upper=None,
+            sticky=False,
+            increments=False,
+            seasons=False,
         )
         attempts = {}
         for y, panel in self.panels.items():

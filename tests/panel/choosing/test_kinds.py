@@ -172,12 +172,12 @@ def test_the_baselines_take_the_kind_of_outcome():
         (test_sticky.households(), ["no change"]),
     ):
         data = helpers.long(y)
-        layout = helpers.model(data, None)._problem.layout
-        panel = HeldOut.of(data, ("y", "id", "year"), 1).beside([layout])
+        problem = helpers.model(data, None)._problem
+        panel = HeldOut.of(data, ("y", "id", "year"), 1).beside([problem])
         for name in names:
             forecast, last = panel.baseline(name, len(y) - 2), pd.Series(y[-2])
             assert np.isfinite(forecast.score(pd.Series(y[-1]))["lps"])
-            if layout.is_total:
+            if problem.layout.is_total:
                 assert forecast.cdf(last - 1).max() == 0
             else:
                 unchanged = np.mean(np.diff(y[:-1], axis=0) == 0)

@@ -10,6 +10,11 @@ import xarray as xr
 from scipy import stats
 
 import bayesjax as bj
+from bayesjax.panel.analysis.scenarios import HELD
+from bayesjax.panel.forecasts.origin import start_from
+from bayesjax.panel.forecasts.paths import Paths
+from bayesjax.panel.prepare.scaling import large_change_and_span
+from bayesjax.panel.terms.history import History
 from tests.monte_carlo_error import Z
 from tests.panel import helpers
 
@@ -191,3 +196,21 @@ def test_such_a_model_has_a_likelihood_for_leaving_units_out():
     model = helpers.model(PAST, None, priors=bj.panel.Priors(components=1), **SWITCHES)
     fit = model.fit(500, 300, 2, progress=False, log_likelihood=True)
     assert np.median(arviz.loo(fit.idata, pointwise=True).pareto_k) < 0.7
+
+
+@pytest.mark.parametrize(("name", "place", "value"), [("volatility", 2, 3.0), ("beta", 0, 1.6)])
+def test_long_horizons_do_not_explode(fit, name, place, value):
+    """Though a large shock were to raise the next one's variance without end, or beta were 1.6."""
+    problem, draws = fit._problem, fit._select(200)
+    draws[name][:, place] = value
+    columns, start = start_from(problem, problem.design, 40, None, HELD)
+    steps = Paths(draws, columns, start, problem).steps(np.random.default_rng(0))
+    law = [step.law for step in steps][-1]
+    change, span = large_change_and_span(problem.design.outcomes)
+    assert abs(law.outlook.mean).max() < 3 * (np.ptp(span) + 2 * 40 * change)
+    history, (past,) = (
+        problem.terms.find(History),
+        problem.terms.pasts(problem.design, np.array([6])),
+    )
+    wild = history._after(past["history"], 99, np.full(60, 1e6))
+    assert wild.size.max() == history.size_limit < 20

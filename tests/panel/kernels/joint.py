@@ -28,6 +28,7 @@ from bayesjax.panel.mixtures.dirichlet import Sticks
 from bayesjax.panel.mixtures.probits import Probits
 from bayesjax.panel.mixtures.weights import Setting
 from bayesjax.panel.prepare.knots import Knots
+from bayesjax.panel.terms.filters import Bank, variance_grid
 from tests.monte_carlo_error import paired_z_scores, stuck
 
 UNITS, PERIODS = 5, 3
@@ -46,6 +47,7 @@ VOLATILITY = arrays.VolatilityTerms(
     np.full(PERIODS, 1 / PERIODS),
     np.array([0.5, 0.7, 0.4, 0.4, 0.4]),
 )
+BANK = Bank.uniform(2.0, variance_grid((4,))[:, ::12])
 GROUPS = np.array([0, 0, 1, 1, 0])
 # Like the tuning, these may be anything that does not depend on the parameters.
 SHRINKING = arrays.Shrinking(
@@ -63,6 +65,7 @@ class Extras(NamedTuple):
     missing_wave: bool = False  # with `gaps`: no outcome of the second period is observed
     ceiling: bool = False
     groups: bool = False
+    seasons: bool = False  # The filters' prediction then takes the covariate's place.
 
     @property
     def limits(self):
@@ -301,6 +304,9 @@ def run_forward(state, extras, outcome):
     seen, rows = [0.3 * ones, np.clip(CONDITION * ones, *extras.limits)], []
     for t, (own, *lagged) in enumerate(extras.places.T):
         x = [seen[-1], seen[-2] if extras.lags == 2 else FIXED[0, t] * ones]
+        if extras.seasons:
+            filtered = BANK.through(np.reshape(seen, (len(seen), -1)))
+            x[1] = filtered.mean(BANK.prediction(filtered)).reshape(ones.shape)
         x += [seen[-1] <= BOUND] * extras.bound + [seen[-1] >= CEILING] * extras.ceiling
         x = np.stack(x, axis=1)
         mean = np.einsum("rp,rpn->rn", beta, x) + (state.effects * w[:, t]).sum(1)

@@ -71,6 +71,7 @@ DEFAULTS = Switches("mglrx", "dpm", Student(), True, components=3)
 COLLAPSED = {
     "auto with everything": (AUTO, 1, Extras(gaps=True, bound=True, volatility=True)),
     "auto, two varying coefficients": (AUTO, 2, Extras(volatility=True)),
+    "auto with seasons": (AUTO, 1, Extras(volatility=True, seasons=True)),
     "a missing wave": (AUTO, 1, Extras(gaps=True, lags=2, missing_wave=True)),
     "a missing wave and a bound": (AUTO, 1, Extras(gaps=True, bound=True, missing_wave=True)),
     "auto with two bounds": (AUTO, 1, Extras(True, True, True, ceiling=True)),

@@ -11,7 +11,7 @@ from bayesjax.panel.terms.term import Known
 from bayesjax.panel.terms.volatility import OF_THE_PAST
 from tests.panel import helpers
 
-HISTORY = History(3, Yardsticks(np.zeros(1), np.zeros(1), change=2.0, level_sd=4.0))
+HISTORY = History(3, Yardsticks(np.zeros(1), np.zeros(1), change=2.0, level_sd=4.0), np.inf)
 
 
 def design_of(y, periods):
