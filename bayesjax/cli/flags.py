@@ -139,7 +139,10 @@ def _data(parser: Parser) -> None:
     )  # fmt: skip
     add("--y", nargs="+", action="extend", help="the outcome's column, or several for a panel VAR")
     add("--unit", help="the units' column, or several: state,county")
-    add("--time", help="the periods' column, or several: year,quarter")
+    add(
+        "--time",
+        help="the periods' column, or several: year,quarter; or none, for rows in no order",
+    )
     add(
         "--wide",
         action="store_true",
@@ -162,7 +165,11 @@ def _model(parser: Parser) -> None:
     add("--plain", action="store_true", help="use PanelModel's defaults, and not auto's")
     add_columns("--common", help="covariates with one coefficient")
     add_columns("--varying", help="covariates with a coefficient per unit")
-    add_columns("--predetermined", help="covariates that respond to past outcomes")
+    add_columns(
+        "--predetermined",
+        nargs="*",
+        help="covariates that respond to past outcomes, or no name for none",
+    )
     add_columns(
         "--continuous",
         help="those of several outcomes to take as continuous, though they do not look it",

@@ -44,7 +44,7 @@ def columns(arguments: argparse.Namespace, data: pd.DataFrame) -> tuple[Any, Any
     """y, unit and time. Commas part several columns, unless the data have one of that name."""
     y, *keys = _names(arguments)
     unit, time = (key if key in data or "," not in key else key.split(",") for key in keys)
-    return y, unit, time
+    return y, unit, None if time == "none" and time not in data else time
 
 
 def _names(arguments: argparse.Namespace) -> tuple[str, str, str]:

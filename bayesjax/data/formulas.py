@@ -109,6 +109,32 @@ class Formula:
             for own in self.terms.get(str(name)) or self.terms.get(term_name(str(name)), (name,))
         ]
 
+    def levels_of(self, name: str) -> pd.Index | None:
+        """Those of an input that is a category, or that C() makes one."""
+        values, levels = self.fitted[name]
+        if levels is None and re.search(rf"\bC\(\s*{re.escape(name)}\s*[,)]", self.text):
+            return values.dropna().unique().sort_values()
+        return levels
+
+    def coded(self, column: pd.Series) -> np.ndarray:
+        """An input as numbers: a category's places, or a date's seconds."""
+        values, levels = self.fitted[str(column.name)]
+        if levels is not None:
+            dummies = Covariate(column.name, tuple(levels)).encode(column.to_frame())
+            return np.arange(1, len(levels)) @ dummies
+        if values.dtype.kind in "mM":
+            return ((column - values.min()) / pd.Timedelta(seconds=1)).to_numpy(float)
+        return numbers(column)
+
+    def decoded(self, name: str, codes: np.ndarray) -> Any:
+        """The other way round."""
+        values, levels = self.fitted[name]
+        if levels is not None:
+            return pd.Categorical.from_codes(np.nan_to_num(codes, nan=-1).astype(int), levels)
+        if values.dtype.kind in "mM":
+            return values.min() + pd.to_timedelta(codes, "s")
+        return codes if np.isnan(codes).any() or (codes % 1).any() else codes.astype(values.dtype)
+
     def with_terms(
         self, data: Any, name: str = "data", refuses_unseen: bool = True
     ) -> pd.DataFrame:

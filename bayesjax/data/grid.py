@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.frames import LINE, factorize_labels
+from bayesjax.data.frames import LINE, factorize_labels, label_order
 from bayesjax.data.lookalikes import check_split_units
 from bayesjax.data.memory import check_memory
 from bayesjax.data.time.calendar import Calendar
@@ -44,6 +44,28 @@ class Grid:
         """The values in the given periods, NaN in those that do not occur."""
         rows = np.minimum(np.searchsorted(self.periods, periods), len(self.periods) - 1)
         return np.where((self.periods[rows] == periods)[:, None], self.values[:, rows], np.nan)
+
+    def beside(self, other: "Grid") -> tuple["Grid", "Grid"]:
+        """Both, on all the units and periods of either."""
+        units = self.units.append(other.units.difference(self.units, sort=False))
+        units = pd.Index(units[label_order(units)], name=self.units.name)
+        periods = np.union1d(self.periods, other.periods)
+        return self._spread(units, periods), other._spread(units, periods)
+
+    def overlaid(self, other: "Grid") -> "Grid":
+        """With the other's values, wherever it has any."""
+        old, new = self.beside(other)
+        values = np.where(np.isnan(new.values), old.values, new.values)
+        return Grid(old.units, old.periods, values, old.has_row | new.has_row)
+
+    def _spread(self, units: pd.Index, periods: np.ndarray) -> "Grid":
+        rows, columns = np.ix_(
+            np.searchsorted(periods, self.periods), units.get_indexer(self.units)
+        )
+        has_row = np.zeros((len(periods), len(units)), bool)
+        values = np.full((len(self.values), *has_row.shape), np.nan)
+        values[:, rows, columns], has_row[rows, columns] = self.values, self.has_row
+        return Grid(units, periods, values, has_row)
 
     def select(self, columns: np.ndarray) -> "Grid":
         """Some of the units, by position or mask."""

@@ -11,7 +11,7 @@ from bayesjax.data.frames import label_order
 from bayesjax.data.labels import short
 from bayesjax.data.memory import check_memory
 from bayesjax.errors import check_choice, check_count, check_finite, check_flag, check_level
-from bayesjax.panel.analysis import checks, in_sample, marginal, plots, scenarios
+from bayesjax.panel.analysis import checks, columns, in_sample, marginal, plots, scenarios
 from bayesjax.panel.forecasts.by_unit import groups_of
 from bayesjax.panel.forecasts.origin import Lacking
 from bayesjax.panel.problem import Problem
@@ -47,7 +47,8 @@ class Analyses(FitOfUnits):
         the period effect stay at their last values, apart from the change.
 
         Args:
-            covariate: A column, or a formula's term.
+            covariate: A column, which acts through all the terms that use it; a level, such as
+                "region[south]"; or a formula's term.
             horizon: The last period to follow. The change comes in period zero.
             change: In the covariate's units. For a dummy, a change of one is from 0 to 1.
             permanent: Whether the change lasts. Otherwise it is for one period.
@@ -58,7 +59,7 @@ class Analyses(FitOfUnits):
             An array with the dimensions (sample, horizon).
 
         Raises:
-            ValueError: If other terms of a formula are made of the same column.
+            ValueError: If you name a term, and other terms are made of the same column.
 
         Examples:
             >>> wages = bj.datasets.load("wagepan")
@@ -67,7 +68,8 @@ class Analyses(FitOfUnits):
             5
         """
         problem = self._problem
-        name = scenarios.covariate_named(problem, covariate)
+        is_column = columns.named(problem, covariate) is not None
+        name = str(covariate) if is_column else scenarios.covariate_named(problem, covariate)
         check_count("horizon", horizon, 0)
         check_finite("change", change)
         check_flag("permanent", permanent)
@@ -75,7 +77,9 @@ class Analyses(FitOfUnits):
         check_memory(
             1e5 * steps * len(problem.layout.covariate_lags), "This response", "Lower horizon."
         )
-        values = scenarios.response(problem, selected, name, steps, change, permanent, seed)
+        values = scenarios.response(
+            problem, selected, name, steps, change, permanent, seed, 0, is_column
+        )
         coords = {
             "sample": np.arange(len(values)),
             "horizon": np.arange(steps + 1) * problem.layout.direct,
@@ -159,23 +163,26 @@ class Analyses(FitOfUnits):
         """The average effect of each lag and covariate on the outcome, over the fitted rows.
 
         It is a derivative; or the change from 0 to 1 in a dummy, and to the next value in the lag
-        of a discrete outcome. So a binary outcome's first row is its state dependence.
+        of a discrete outcome. So a binary outcome's first row is its state dependence. It is per
+        unit of a column of the data, through all the terms that use it, as with Stata's `margins`.
+        A category has a row for each level, against its base.
 
         Args:
             draws: The most posterior draws to use.
 
         Returns:
-            A row per coefficient, with the mean, sd and quantiles of its effect on the outcome's
+            A row per column and lag, with the mean, sd and quantiles of its effect on the outcome's
             mean. An ordinal outcome also has the mean effect on each category's probability.
-
-        Warns:
-            DataWarning: If terms of a formula are left out because they are made of one column.
         """
         problem, rows = self._problem, {}
-        regressors = scenarios.separate_regressors(problem)
+        data_columns = columns.computed(problem)
+        if data_columns:
+            regressors = columns.apart_from(problem, data_columns)
+        else:
+            regressors = scenarios.separate_regressors(problem)
         labels = problem.family.labels
         for name, (mean, *others) in marginal.average_effects(
-            problem, self._checked_draws(draws, 0), regressors
+            problem, self._checked_draws(draws, 0), regressors, data_columns
         ):
             shares = {
                 f"P({short(label)})": own.mean() for label, own in zip(labels, others, strict=False)

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesjax.errors import check_count
+from bayesjax.errors import check_count, check_finite, check_flag
 from bayesjax.panel import posterior
-from bayesjax.panel.analysis import profiles
+from bayesjax.panel.analysis import profiles, ranking
 from bayesjax.panel.analysis import unit_plots as plots
 from bayesjax.panel.problem import Problem
 from bayesjax.panel.refitting import FitOfUnits
@@ -31,6 +32,57 @@ class Plots(FitOfUnits):
     def group_posterior(self) -> xr.Dataset:
         """With `groups`, draws of each group's `effects`, and of its `shocks` in each period."""
         return posterior.group_parameters(self._problem, self._draws)
+
+    def rank_units(
+        self, effect: str = "intercept", share: float = 0.05, lowest: bool = True
+    ) -> pd.DataFrame:
+        """The units in the order of one of their effects, with the uncertainty of their ranks.
+
+        Args:
+            effect: "intercept", or the name of a varying covariate.
+            share: The part of the units that forms the tail.
+            lowest: Whether rank one, and the tail, are at the low end. Otherwise they are the top.
+
+        Returns:
+            A row per unit, by rank: its effect's "mean", "5%" and "95%"; its "rank", with "rank 5%"
+            and "rank 95%"; the probability "p_tail" of its being in the tail; and "q", the expected
+            share of false picks if this unit and all with a higher p_tail are picked.
+
+        Raises:
+            ValueError: If the effects are pooled.
+        """
+        if not (isinstance(share, Real) and 0 < share < 1):
+            raise ValueError(f"share must be between 0 and 1, such as 0.05, not {share!r}.")
+        check_flag("lowest", lowest)
+        if self._problem.switches.pooled_effects:
+            raise ValueError("Pooled effects are the same for all units, so they have no ranks.")
+        return ranking.ranked(
+            self._problem, self._select(ranking.MOST_DRAWS), effect, share, lowest
+        )
+
+    def plot_ranks(
+        self,
+        effect: str = "intercept",
+        share: float = 0.05,
+        lowest: bool = True,
+        *,
+        q: float = 0.1,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the units' effects by rank, with their 90% intervals.
+
+        Args:
+            effect: "intercept", or the name of a varying covariate.
+            share: The part of the units that forms the tail.
+            lowest: Whether rank one, and the tail, are at the low end.
+            q: The expected share of false picks among the units that are marked.
+            ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes that were drawn on.
+        """
+        check_finite("q", q)
+        return ranking.plot(self.rank_units(effect, share, lowest), effect, q, ax)
 
     def seasonal_profiles(self) -> tuple[pd.Series, pd.DataFrame]:
         """How far each season of the last cycle lies above or below the level.

@@ -47,7 +47,9 @@ def arguments(
             )
     unit = _unit(parts, data, unit)
     formula = Formula.of(text, data, names)
-    for name in switches.keys() & {"predetermined", "condition_on"}:
+    for name in {"predetermined", "condition_on"} & {
+        key for key in switches if switches[key] is not None
+    }:
         switches[name] = formula.columns(as_names(switches[name]))
     if isinstance(lags := switches.get("covariate_lag"), Mapping):
         switches["covariate_lag"] = {

@@ -20,6 +20,7 @@ from bayesjax.panel.fit import PanelFit
 from bayesjax.panel.formula import arguments
 from bayesjax.panel.kernels import samplers
 from bayesjax.panel.kernels.density import has_jumps
+from bayesjax.panel.prepare.unordered import numbered
 from bayesjax.panel.priors import PriorChoice
 from bayesjax.panel.specification import CovariateLag, FamilyArgument, Specification
 from bayesjax.resources import ONE_BLAS_THREAD
@@ -40,7 +41,8 @@ class PanelModel(Model):
         unit: The column, or index level, that names the units; or a list, such as
             ["state", "county"].
         time: The column, or index level, of whole numbers, dates, Periods or text like 2001Q3;
-            or a list, such as ["year", "quarter"].
+            or a list, such as ["year", "quarter"]. With None, a unit's rows have no order, as a
+            teacher's pupils have none. There are then no lags and no period effects.
         common: Covariates with one coefficient for all units.
         varying: Covariates with a coefficient per unit.
         lags: The number of lags of y.
@@ -68,8 +70,9 @@ class PanelModel(Model):
         transform: None, "log", "asinh", or for shares of 1 or of 100 "logit": the scale on which y
             is modelled. Forecasts and scores stay in the data's units.
         lower: A bound at which outcomes pile up, usually 0.
-        predetermined: Covariates that respond to past outcomes. The others are taken as
-            strictly exogenous.
+        predetermined: Covariates that respond to past outcomes, which are then modelled together
+            with y. The others are taken as strictly exogenous. By default a test finds them; an
+            empty list says that there are none.
         direct: The horizon of a direct forecast. Above 1, the model relates y to its value that
             many periods earlier, and uses one period in that many, counted back from the last.
             By default longer forecasts are iterated from a model of one period.
@@ -92,8 +95,7 @@ class PanelModel(Model):
         DataError: If the data are malformed, cannot identify the model or plainly need `transform`.
 
     Warns:
-        DataWarning: If rows are left out or filled in, if a covariate that is not `predetermined`
-            responds to past outcomes, or if the data leave a coefficient to the prior.
+        DataWarning: If rows are left out or filled in, or a coefficient is left to the prior.
 
     Examples:
         >>> wages = bj.datasets.load("wagepan")
@@ -125,7 +127,7 @@ class PanelModel(Model):
         volatility: bool = False,
         transform: Literal["log", "asinh", "logit"] | None = None,
         lower: float | None = None,
-        predetermined: Columns = (),
+        predetermined: Columns = None,
         direct: int = 1,
         family: FamilyArgument | Literal["binary", "ordinal", "count"] | None = None,
         upper: float | None = None,
@@ -191,7 +193,7 @@ class PanelModel(Model):
         Args:
             formula: In the syntax of the package `formulaic`. It may use your own functions.
             data: A long pandas or Polars data frame, with one row per unit and period.
-            time: The column, or columns, of the periods.
+            time: The column, or columns, of the periods; or None for rows in no order.
             unit: The column, or columns, that name the units, if the formula has no group term.
                 For several columns, write the word `unit` after the bar.
             auto: Whether to pick the switches that you leave out, as `PanelModel.auto` does. It
@@ -214,10 +216,18 @@ class PanelModel(Model):
             Panel model of lwage: 545 units, 3,815 observations, 1980 to 1987...
         """
         learned, unit, switches = arguments(formula, data, unit, time, switches, callers_names())
+        if time is None and (
+            switches.get("lags") or any(map(any, switches["covariate_lag"].values()))
+        ):
+            raise ValueError(f"{formula!r} has lags, but with time=None the rows have no order.")
         switches.setdefault("lags", 1 if auto else 0)
+        if time is None:
+            switches["covariate_lag"] = 0
         build = cls.auto if auto else cls
         model = build(learned.with_terms(data), learned.outcome, unit, time, **switches)
-        model._problem = replace(model._problem, formula=learned)
+        layout = model._problem.layout
+        data = numbered(data, layout.unit, layout.time) if time is None else data
+        model._problem = model._problem.with_formula(learned, data)
         return model
 
     def fit(

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import chdtri, ndtri
 
 from bayesjax.data.frames import label_order
 from bayesjax.data.labels import short, storable
-from bayesjax.errors import counted
+from bayesjax.errors import check_choice, counted
 from bayesjax.mcmc.draws import Draws
+from bayesjax.panel.blocks import feedback
 from bayesjax.panel.problem import Problem
 from bayesjax.panel.terms import groups
 from bayesjax.panel.terms.term import Reported
@@ -20,6 +22,9 @@ Trace = dict[str, np.ndarray]
 
 # Per-unit draws are converted this many at a time, since they can fill the memory budget.
 BLOCK = 32
+# A few effects understate their kurtosis, and say too little of it for a variance to be finite.
+LEAST_KURTOSIS, FEWEST_DF = 3.0, 3.0
+OF_THE_SAMPLE = ("effects_mean", "effects_sd")
 AUXILIARY = ("effects_alpha", "effects_clusters", "variances_alpha", "variances_clusters")
 # A printed fit with more rows leaves out the terms' long vectors, and most shrunk coefficients.
 MOST_PRINTED_ROWS, LARGEST_PRINTED = 20, 10
@@ -34,9 +39,10 @@ def title(problem: Problem) -> str:
     trend = {True: "with", False: "no", "averaged": "averaged"}[given.time_effects]
     phrases = [f"{given.effects_prior} effects", law, f"{trend} period effects"]
     phrases += [term.phrase(problem.design) for term in problem.terms]
+    span = "" if layout.is_unordered else f", {first} to {last}"
     return (
         f"Panel model of {layout.outcome_label}: {counted(len(sample.grid.units), 'unit')}, "
-        f"{counted(observations, 'observation')}, {first} to {last}\n"
+        f"{counted(observations, 'observation')}{span}\n"
         + ", ".join(filter(None, phrases + details + given.priors._phrases()))
     )
 
@@ -49,11 +55,16 @@ def common_parameters(problem: Problem, trace: Trace) -> xr.Dataset:
     means = trace["effects_mean"] @ units.T + effect_offsets(problem, trace["beta"])
     found = {
         "beta": Reported(beta * scaling.beta_units, "coef", layout.common_names),
+        "population_mean": Reported(means, "effect", names),
         "effects_mean": Reported(means, "effect", names),
     }
     if not problem.switches.pooled_effects:
         variances = np.einsum("ia,...ab,ib->...i", units, trace["effects_cov"], units)
-        found["effects_sd"] = Reported(np.sqrt(np.maximum(variances, 0)), "effect", names)
+        sds = np.sqrt(np.maximum(variances, 0))
+        errors, ratios = _sampling_errors(trace, len(problem.sample.grid.units))
+        found["population_mean"] = Reported(means + errors @ units.T, "effect", names)
+        found["population_sd"] = Reported(sds * ratios, "effect", names)
+        found["effects_sd"] = Reported(sds, "effect", names)
         if "effects_residual_sd" in trace:
             found["effects_residual_sd"] = Reported(trace["effects_residual_sd"])
     found |= problem.family.reported(design, trace)
@@ -64,6 +75,33 @@ def common_parameters(problem: Problem, trace: Trace) -> xr.Dataset:
         name: ((axis,) if axis else (), values) for name, (values, axis, _) in found.items()
     }
     return draw_dataset(variables, {axis: labels for _, axis, labels in found.values() if axis})
+
+
+def _sampling_errors(trace: Trace, units: int) -> tuple[np.ndarray, np.ndarray]:
+    """How far the population's mean is from that of the units' effects, and the ratio of the sds.
+
+    Given N effects with the covariance S and the kurtosis k, the population's variance is
+    S N / (N - 1) times f / chi^2_f, with f = 2 (N - 1) / (k - 1). Its mean is normal with that
+    variance over N. This is exact for normal effects under a flat prior, and nearly the Bayesian
+    bootstrap for any. A draw's variates depend on its chain and its number alone.
+    """
+    covariances = trace["effects_cov"]
+    *shape, size, _ = covariances.shape
+    uniform = np.reshape(
+        [
+            np.random.default_rng(chain).uniform(size=(shape[-1], size + 1))
+            for chain in range(int(np.prod(shape[:-1])))
+        ],
+        (*shape, size + 1),
+    )
+    variances = np.maximum(np.einsum("...aa->...a", covariances), 1e-100)
+    kurtosis = np.clip(trace["effects_fourth_moment"] / variances**2, LEAST_KURTOSIS, None)
+    df = np.maximum(2 * (units - 1) / (kurtosis - 1), FEWEST_DF)
+    ratios = np.sqrt(units / max(units - 1, 1) * df / chdtri(df, uniform[..., -1:]))
+    values, vectors = np.linalg.eigh(covariances)
+    root = (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
+    errors = np.einsum("...ab,...b->...a", root, ndtri(uniform[..., :-1]))
+    return errors * ratios / np.sqrt(units), ratios
 
 
 def _of_terms(problem: Problem, trace: Trace, is_detail: bool) -> dict[str, Reported]:
@@ -103,7 +141,8 @@ def folded(problem: Problem, trace: Trace, rows: pd.Index) -> tuple[np.ndarray, 
     """Which rows of a long summary to print, and a note on the others."""
     kinds = rows.str.partition("[").get_level_values(0)
     nuisance = [*AUXILIARY, *(name for term in problem.terms for name in term.nuisance)]
-    is_hidden = kinds.isin(nuisance) & (len(rows) > MOST_PRINTED_ROWS)
+    is_hidden = kinds.isin(OF_THE_SAMPLE)
+    is_hidden |= kinds.isin(nuisance) & (np.sum(~is_hidden) > MOST_PRINTED_ROWS)
     names = np.array(problem.layout.common_names, object)[problem.design.is_shrunk]
     shrunk = ranked_coefficients(problem, trace).columns.intersection(names, sort=False)
     if len(shrunk) > MOST_PRINTED_ROWS:
@@ -114,10 +153,28 @@ def folded(problem: Problem, trace: Trace, rows: pd.Index) -> tuple[np.ndarray, 
     return ~is_hidden, [f"summary() also has: {named}."] * bool(named)
 
 
-def shared_intercepts(problem: Problem, beta: np.ndarray) -> np.ndarray:
-    """(..., unit or 1): the part of each standardised intercept that beta gives."""
-    terms = problem.data.equations.intercept_terms
-    return np.zeros((*beta.shape[:-1], 1)) if terms is None else beta @ np.asarray(terms)
+def intercept_terms(problem: Problem) -> np.ndarray:
+    """(term, unit): all that the shared parameters multiply in a unit's intercept."""
+    equations, units = problem.data.equations, len(problem.sample.grid.units)
+    of_beta = equations.intercept_terms
+    parts = [np.zeros((len(problem.data.beta_guess), units)) if of_beta is None else of_beta]
+    return np.vstack(parts + ([] if equations.path_means is None else [equations.path_means]))
+
+
+def intercept_weights(trace: Trace) -> np.ndarray:
+    """(..., term): those parameters."""
+    others = [feedback.weights(trace["feedback"])] if "feedback" in trace else []
+    return np.concatenate([trace["beta"], *others], axis=-1)
+
+
+def in_data_units(problem: Problem, draws: Trace, effects: np.ndarray, name: str) -> np.ndarray:
+    """(draw, unit): one of the units' coefficients, from the kernels' (draw, d, unit) effects."""
+    check_choice("effect", name, problem.layout.varying_names)
+    place = problem.layout.varying_names.index(name)
+    loading = problem.scaling.effect_units[place]
+    shared = loading[0] * intercept_weights(draws) @ intercept_terms(problem)
+    offsets = effect_offsets(problem, draws["beta"])[:, place, None]
+    return np.einsum("a,san->sn", loading, effects) + shared + offsets
 
 
 def unit_parameters(problem: Problem, draws: Draws) -> xr.Dataset:
@@ -130,12 +187,13 @@ def unit_parameters(problem: Problem, draws: Draws) -> xr.Dataset:
         return values if values.shape[-1] == 1 else values.take(order, axis=-1)
 
     effects, offsets = np.empty(draws.detail["effects"].shape), effect_offsets(problem, beta)
+    weights, terms = intercept_weights(trace), ordered(intercept_terms(problem))
     for chain, block in itertools.product(range(len(beta)), range(0, beta.shape[1], BLOCK)):
         part = np.s_[chain, block : block + BLOCK]
         standard = ordered(draws.detail["effects"][part])
         np.einsum("ab,dbn->dan", scaling.effect_units, standard, out=effects[part])
         effects[part] += offsets[part][..., None]
-        effects[part][:, 0] += scaling.scales[0] * ordered(shared_intercepts(problem, beta[part]))
+        effects[part][:, 0] += scaling.scales[0] * weights[part] @ terms
     if problem.switches.likelihood.has_variances:
         sigma2 = ordered(draws.detail["sigma2"])
     else:
@@ -174,5 +232,7 @@ def point_estimates(problem: Problem, trace: Trace) -> xr.Dataset:
     """The common parameters, less those that need a draw of the units' own."""
     drawn = ["effects_sd", "effects_residual_sd", "sigma2_mean", "variance_shares"]
     drawn += ["effects_clusters", "variances_clusters"]
-    drawn += ["effects_mean"] * (not problem.switches.pooled_effects)
+    drawn += ["population_sd"] + ["effects_mean", "population_mean"] * (
+        not problem.switches.pooled_effects
+    )
     return common_parameters(problem, trace).drop_vars(drawn, errors="ignore")

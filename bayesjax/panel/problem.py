@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesjax.data.formulas import Formula
-from bayesjax.data.frames import label_order
+from bayesjax.data.frames import as_frame, label_order
 from bayesjax.data.grid import Grid
 from bayesjax.data.stored import DERIVED
 from bayesjax.errors import DataError, DataWarning, listing, warn
@@ -31,8 +31,8 @@ from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.sample import Sample
 from bayesjax.panel.prepare.scaling import Scaling, period_levels, winsorised
 from bayesjax.panel.prepare.shapes import padding, tiling
+from bayesjax.panel.prepare.unordered import numbered
 from bayesjax.panel.specification import Specification
-from bayesjax.panel.terms.initial import InitialConditions
 from bayesjax.panel.terms.listing import terms_of
 from bayesjax.panel.terms.term import Draws, Terms
 from bayesjax.results.sampled import Footprint
@@ -55,6 +55,8 @@ class Problem:
     tiles: tiling.Plan | None = field(metadata=DERIVED)
     is_sliced: bool = False  # whether its Dirichlet processes are not truncated
     formula: Formula | None = field(default=None, metadata=DERIVED)
+    # The data's columns behind that formula's terms, in the calendar's own periods.
+    inputs: Grid | None = field(default=None, metadata=DERIVED)
 
     @classmethod
     def of(cls, grid: Grid, layout: Layout, given: Specification) -> "Problem":
@@ -162,8 +164,7 @@ class Problem:
         if tiles is None and self.padded_shape is not None:
             data = padding.padded(data, model.blocks, self.padded_shape)
         if not model.is_conjugate:
-            by_unit = self.terms.place(InitialConditions.name, self.design)
-            data = in_single_precision(compacted(data, by_unit))
+            data = in_single_precision(compacted(data))
         if tiles is not None:
             data = tiling.tiled(data, tiles)
             del vars(self)["data"]  # It is as large as the tiles, and quick to build again.
@@ -218,6 +219,7 @@ class Problem:
         """Another data frame, coded and scaled as the fitted one was."""
         layout = self.layout
         data = data if self.formula is None else self.formula.with_terms(data)
+        data = numbered(data, layout.unit, layout.time) if layout.is_unordered else data
         layout.check_phase(data, "data ends", "Fit a model whose data end there too.")
         grid = layout.with_groups_of(data).read(data)
         sample = Sample.of(layout, self.switches, self.scaling.standardise(grid))
@@ -234,6 +236,18 @@ class Problem:
                 "periods of its own. Add periods, or fit a model that pools."
             )
         return replace(self.design, sample=sample)
+
+    def with_formula(self, formula: Formula, data: Any, earlier: Grid | None = None) -> "Problem":
+        """Knowing the columns behind its terms, in these rows and in any `earlier` ones."""
+        layout = self.layout
+        frame = as_frame(data, [layout.unit, layout.time, *formula.inputs])
+        values = np.reshape(
+            [formula.coded(frame[name]) for name in formula.inputs], (-1, len(frame))
+        )
+        inputs = Grid.of(frame, layout.unit, layout.time, layout.calendar, values)
+        return replace(
+            self, formula=formula, inputs=inputs if earlier is None else earlier.overlaid(inputs)
+        )
 
     def refitted_to(self, sample: Sample) -> "Problem":
         """Other units under the same scales and priors."""

@@ -29,10 +29,17 @@ if TYPE_CHECKING:
     from bayesjax.panel.families.family import Family
 
 MOST_CHANGES = 24
+# What stands for the time where there is none, and the switches that follow from that.
+ROW = "row within unit"
+UNORDERED: dict[str, Any] = {
+    **dict.fromkeys(["lags", "covariate_lag", "history"], 0),
+    **dict.fromkeys(["time_effects", "volatility", "sticky", "increments", "seasons"], False),
+    **{"predetermined": (), "direct": 1, "absent_rows": "unobserved"},
+}
 ABSENT_ROWS = ("zero", "unobserved")
 NAMED_FAMILIES = ("binary", "ordinal", "count")
 _STORED_AS: dict[str, Any] = {
-    "condition_on": as_names,
+    **dict.fromkeys(["condition_on", "predetermined"], as_names),
     **dict.fromkeys(["lower", "upper"], float),
     **dict.fromkeys(["sticky", "increments"], bool),
 }
@@ -92,7 +99,7 @@ class Specification:
     volatility: bool = False
     transform: str | None = None
     lower: float | None = None
-    predetermined: Any = ()
+    predetermined: Any = None
     direct: int = 1
     family: Any = None
     upper: float | None = None
@@ -115,7 +122,25 @@ class Specification:
                 f"y must name one column, not {list(y)!r}. PanelModel explains one outcome, and "
                 "PanelVAR several."
             )
-        return cls(y, *key_names(data, unit, time)).but(**switches)
+        if time is not None:
+            return cls(y, *key_names(data, unit, time)).but(**switches)
+        for name, value in switches.items():
+            if (
+                name in UNORDERED
+                and value
+                and value != getattr(cls, name)
+                and value != UNORDERED[name]
+            ):
+                raise ValueError(
+                    f"{name}={value!r} needs periods, but with time=None the rows have no order. "
+                    "Name the column of the time."
+                )
+        return cls(y, *key_names(data, unit, ROW)).but(**switches | UNORDERED)
+
+    @property
+    def is_unordered(self) -> bool:
+        """Whether the caller gave no time."""
+        return self.time == ROW
 
     def but(self, **switches: Any) -> "Specification":
         """With other values of some switches, checked and in the form that is stored."""
@@ -250,7 +275,7 @@ class Specification:
             "volatility": bool(self.volatility),
         }
         stored |= {name: int(getattr(self, name)) for name in ("lags", "direct", "history")}
-        for name in ("common", "varying", "predetermined"):
+        for name in ("common", "varying"):
             stored[name] = as_names(getattr(self, name))
         for name, kind in _STORED_AS.items():
             if getattr(self, name) is not None:

@@ -186,6 +186,13 @@ def _from_3_to_4(kind: str, contents: Contents) -> None:
         _retune_collapsed(problem, draws)
         is_uncorrected = _mark_first_initial_conditions(problem, draws)
         panel_migration.describe_once(problem, is_uncorrected)
+        problem["inputs"], given = None, problem["specification"].fields
+        if given["predetermined"] and given["effects"] != "pooled":
+            draws["correction"] = (
+                "Its predetermined covariates were not modelled, which biases beta."
+            )
+        if "effects_cov" in (trace := draws["trace"]):  # As for normal effects.
+            trace["effects_fourth_moment"] = 3 * np.einsum("...aa->...a", trace["effects_cov"]) ** 2
     elif kind == "panel-var":
         for scaling in problem["scalings"]:
             layout = scaling.fields["layout"].fields

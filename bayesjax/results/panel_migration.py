@@ -248,7 +248,9 @@ def _outline_family(layout: Fields, switches: Fields) -> None:
     def outlined(value: Any) -> Any:
         if not isinstance(value, Record):
             return value
-        return {"type": value.name} | {name: outlined(part) for name, part in value.fields.items()}
+        usual = _PLAIN_SCALE if value.name == "panel.outcome" else {}
+        parts = {name: part for name, part in value.fields.items() if part != usual.get(name)}
+        return {"type": value.name} | {name: outlined(part) for name, part in parts.items()}
 
     if "family" not in layout:
         is_student = switches.get("student", False)

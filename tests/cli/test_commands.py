@@ -244,7 +244,7 @@ def test_backtest_prints_the_table_and_writes_the_scores(run, tmp_path, capsys):
     assert main(["backtest", "panel.csv", *COLUMNS, *PLAIN, *flags.split()]) == 0
     assert "relative to plain" in capsys.readouterr().out
     scores = pd.read_csv(tmp_path / "scores.csv")
-    assert scores["model"].tolist() == ["plain", "Param", "pooled t", "history t"]
+    assert scores["model"].tolist() == ["plain", "Param", "pooled t", "history t", "no change"]
     assert (scores["time"] == 1995).all() and (tmp_path / "scores.svg").exists()
 
 

@@ -41,7 +41,7 @@ def series():
 
 
 MODELS = {
-    "panel": lambda: panels.model(panel_data(), None, common=["x", "region"]),
+    "panel": lambda: panels.model(panel_data(), None, common=["x", "region"], predetermined=[]),
     "spatial": spatial_model,
     "svar": lambda: supply_and_demand(
         series(), exogenous="oil", minnesota=bj.svar.Minnesota(lambda3=100)

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from bayesjax.panel.analysis import columns
+from bayesjax.panel.analysis.columns import Change
 from bayesjax.panel.analysis.in_sample import explained, over_the_data
 from bayesjax.panel.analysis.scenarios import at_zero_and_one, raised
 from bayesjax.panel.forecasts.paths import Paths
@@ -21,9 +23,12 @@ MOST_ROWS = 20_000
 
 
 def average_effects(
-    problem: Problem, draws: Draws, regressors: list[str]
+    problem: Problem, draws: Draws, regressors: list[str], data_columns: list[str]
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """For the lags and these regressors: a name, and (k, draw) effects on what is `expected`."""
+    """For the lags, these regressors and these columns behind a formula's terms.
+
+    Each gives a name, and (k, draw) effects on what is `expected`.
+    """
     layout, grid = problem.layout, problem.sample.grid
     paths, used = over_the_data(problem, draws), explained(problem)
     for lag in range(1, layout.lags + 1):
@@ -45,6 +50,26 @@ def average_effects(
         else:
             step = STEP * problem.scaling.scales[1 + row]
             yield name, (_total(raised(paths, regressor, cells, step), weights) - baseline) / step
+    for column in data_columns:
+        for label, change in columns.changes(problem, column).items():
+            lags = np.unique(layout.covariate_lags[change.rows])
+            for lag in lags:
+                name = f"{label}.L{lag}" if len(lags) > 1 else label
+                yield name, _of_a_column(paths, weights, change, lag)
+
+
+def _of_a_column(paths: Paths, weights: np.ndarray, change: Change, lag: int) -> np.ndarray:
+    """Through all the terms that have it at that lag."""
+    layout, dates = paths.problem.layout, np.array(paths.periods) - lag
+    before, after, (sizes,) = (grid.at(dates)[..., paths.columns] for grid in change[:3])
+    is_known = ~np.isnan(before[change.rows] + sizes).any(axis=0) & (weights > 0)
+    slopes = np.where(is_known, weights / sizes, 0) / weights[is_known].sum()
+    cells = (change.rows & (layout.covariate_lags == lag))[:, None, None] & is_known
+    low, high = (
+        _total(paths.starting(covariates=np.where(cells, own, paths.start.covariates)), slopes)
+        for own in (before, after)
+    )
+    return high - low
 
 
 def _total(paths: Paths, weights: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ Each step's difference is that of its means given the simulated past, which is l
 of its outcomes.
 """
 
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import nullcontext
 from typing import Any
@@ -12,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesjax.data.formula_syntax import names_in, parse
 from bayesjax.data.frames import as_pandas, has_column
 from bayesjax.data.grid import Grid
 from bayesjax.errors import DataError, DataWarning, check_choice, listing, silenced, warn
+from bayesjax.panel.analysis import columns as data_columns
 from bayesjax.panel.families.family import Step
 from bayesjax.panel.forecasts.origin import Lacking, start_from
 from bayesjax.panel.forecasts.paths import Paths
@@ -76,8 +75,12 @@ def response(
     is_permanent: bool,
     seed: int,
     first: int = 0,
+    is_column: bool = False,
 ) -> np.ndarray:
-    """(draw, step from `first`): the mean over units. Step zero is the period after the data."""
+    """(draw, step from `first`): the mean over units. Step zero is the period after the data.
+
+    The name is that of a regressor, unless it `is_column` behind the terms of a formula.
+    """
     with silenced():
         columns, start = start_from(problem, problem.design, steps + 1, None, HELD)
     order = np.argsort(np.nanmean(problem.sample.grid.values[0][:, columns], axis=0), kind="stable")
@@ -88,12 +91,29 @@ def response(
     dates = np.array(start.periods) - problem.layout.covariate_lags[:, None]
     is_changed = dates >= start.first if is_permanent else dates == start.first
     paths = paths.starting(first=start.first + first)
-    pair = at_zero_and_one(paths, name, is_changed) if change == 1 else None
+    pair = at_zero_and_one(paths, name, is_changed) if change == 1 and not is_column else None
+    pair = _with_column_changed(paths, name, is_changed, change) if is_column else pair
     before, after = pair or (paths, raised(paths, name, is_changed, change))
     total = np.zeros((len(draws["beta"]), steps + 1 - first))
     for step, values in differences(after, before, seed):
         total[step.rows, step.step] += values.sum(axis=1)
     return total / len(chosen)
+
+
+def _with_column_changed(
+    paths: Paths, name: str, is_changed: np.ndarray, by: float
+) -> tuple[Paths, Paths]:
+    """Before and after that change to each unit's last row."""
+    change = data_columns.changes(paths.problem, str(data_columns.named(paths.problem, name)), by)[
+        name
+    ]
+    pair = []
+    for grid in change[:2]:
+        last = np.array([pd.DataFrame(own).ffill().to_numpy()[-1] for own in grid.values])
+        last = last[:, None, paths.columns]
+        cells = (is_changed & change.rows[:, None])[..., None] & ~np.isnan(last)
+        pair.append(paths.starting(covariates=np.where(cells, last, paths.start.covariates)))
+    return pair[0], pair[1]
 
 
 def long_run(problem: Problem, draws: Draws, name: str, change: float, seed: int) -> np.ndarray:
@@ -142,7 +162,7 @@ def largest_roots(problem: Problem, draws: Draws) -> np.ndarray:
 def length(problem: Problem, future: Any) -> int:
     """How many steps a scenario determines: as far as all of its covariates reach, once lagged."""
     layout, origin, ends = problem.layout, int(problem.sample.periods[-1]), []
-    if future is None:
+    if (future := layout.with_times(future, origin)) is None:
         return 1
 
     def last_given(grid: Grid) -> np.ndarray:
@@ -218,18 +238,16 @@ def linked_regressors(problem: Problem) -> list[str]:
     """Those of a formula's terms that share a column with another, as x and I(x**2) do."""
     if (formula := problem.formula) is None:
         return []
-    parts, layout = parse(formula.text), problem.layout
-    sources = {
-        str(term): names_in(term.factors) & set(formula.inputs)
-        for term in parts.common + parts.varying
-    }
-    uses = Counter(column for columns in sources.values() for column in columns)
-    terms = [term for term, columns in sources.items() if any(uses[c] > 1 for c in columns)]
-    columns = formula.columns(terms)
+    layout, behind = problem.layout, data_columns.sources(formula)
+    terms: dict[Any, str] = {column: term for term, own in formula.terms.items() for column in own}
     return [
         name
         for name in layout.covariate_names
-        if layout.covariate_columns[layout.rows_of(name)[0]] in columns
+        if any(
+            names & behind[own] and terms[other] != terms[own]
+            for own in [layout.covariate_columns[layout.rows_of(name)[0]]]
+            for other, names in behind.items()
+        )
     ]
 
 
@@ -243,7 +261,7 @@ def separate_regressors(problem: Problem) -> list[str]:
 def _cannot_change_alone(linked: list[str]) -> str:
     return (
         f"{listing(map(repr, linked))} are made of the same columns, so none can change with the "
-        "others held fixed. For the effect of a column itself, use fit.contrast."
+        "others held fixed. For the effect of a column itself, name it in fit.response."
     )
 
 

@@ -16,12 +16,17 @@ from bayesjax.panel.families.family import Family
 from bayesjax.panel.mixtures.arrays import Conditions
 from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.report import Components
-from bayesjax.panel.posterior import effect_offsets, shared_intercepts
+from bayesjax.panel.posterior import (
+    effect_offsets,
+    in_data_units,
+    intercept_terms,
+    intercept_weights,
+)
 from bayesjax.panel.prepare.sample import first_values
 from bayesjax.panel.problem import Problem
 from bayesjax.panel.terms.initial import InitialConditions
 from bayesjax.results.axes import axes_or_new, plain
-from bayesjax.results.bands import band, shade
+from bayesjax.results.bands import band, evenly_spaced, shade
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,10 +59,8 @@ def effect_distribution(
     grid = np.linspace(low - 0.15 * (high - low), high + 0.15 * (high - low), GRID_POINTS)
 
     ax = axes_or_new(ax)
-    shifts = np.zeros((len(offsets), 1))
     for label, (conditions, terms) in curves.items():
-        if terms is not None:
-            shifts = loading[0] * draws["beta"] @ terms
+        shifts = loading[0] * intercept_weights(draws) @ terms
         grids = grid - offsets[:, None]
         heights = population_curves(kind, draws, conditions, loading, grids, shifts)
         (line,) = ax.plot(grid, heights.mean(axis=0), label=label)
@@ -180,10 +183,7 @@ def ranked(draws: pd.DataFrame, label: str, level: float, ax: "Axes | None") -> 
 
 
 def _unit_effects(problem: Problem, draws: Selected, effect: str) -> np.ndarray:
-    """(draw, unit), in the data's units."""
-    loading, offsets = _to_user_units(problem, draws, effect)
-    own = np.einsum("a,san->sn", loading, draws["effects"]) + offsets[:, None]
-    return own + loading[0] * shared_intercepts(problem, draws["beta"])
+    return in_data_units(problem, draws, draws["effects"], effect)
 
 
 def _unit_variances(problem: Problem, draws: Selected) -> np.ndarray:
@@ -229,28 +229,27 @@ def _first_condition(problem: Problem) -> tuple[str, float, float, Family]:
 
 def _conditions(
     problem: Problem, given: float | Sequence[float] | None
-) -> dict[str, tuple[Conditions, np.ndarray | None]]:
+) -> dict[str, tuple[Conditions, np.ndarray]]:
     """By each curve's label, the conditions to average over and their terms in the intercept."""
     conditioning, values = problem.conditioning, problem.design.initial_values
+    terms = intercept_terms(problem)
     if conditioning is None or values is None or not problem.switches.conditional_effects:
         if given is not None:
             raise ValueError(
                 "given needs effects='mglrx'; other priors ignore the initial condition."
             )
-        return {"posterior mean": (Conditions(np.ones((1, 1)), None), None)}
-    terms = problem.data.equations.intercept_terms
+        units = evenly_spaced(terms.shape[1], REPRESENTATIVES if terms.any() else 1)
+        return {"posterior mean": (Conditions(np.ones((1, len(units))), None), terms[:, units])}
     if given is None:
         ranks = ((np.arange(REPRESENTATIVES) + 0.5) / REPRESENTATIVES * values.shape[1]).astype(int)
         units = np.argsort(values[0])[ranks]
-        own = None if terms is None else np.asarray(terms)[:, units]
-        return {"posterior mean": (conditioning.at(values[:, units]), own)}
+        return {"posterior mean": (conditioning.at(values[:, units]), terms[:, units])}
     (name, centre, scale, family), curves = _first_condition(problem), {}
     for value in np.atleast_1d(given):
-        first, own = (family.forward(value) - centre) / scale, None
+        first, own = (family.forward(value) - centre) / scale, np.zeros((len(terms), 1))
         if not np.isfinite(first):
             raise ValueError(f"given must hold values that {name!r} can take, not {value:g}.")
-        if terms is not None:
-            own = np.zeros((len(terms), 1))
+        if problem.terms.find(InitialConditions):
             own[problem.terms.place(InitialConditions.name, problem.design).start] = (
                 first - values[0].mean()
             )

@@ -73,6 +73,18 @@ class Repeats(NamedTuple):
     signed: Array | None  # (k, row), if y is continuous: the regressors, negated at a change
 
 
+class CovariatePaths(NamedTuple):
+    """The columns [x, r] of the predetermined covariates' equations, as sums of products."""
+
+    within: Array  # (column, column), around the units' means
+    between: Array  # (length, column, column), of the means of the units with so many rows
+    lengths: Array
+    counts: Array  # of those units
+    prior_mean: Array  # these three are shaped like the parameters
+    prior_sd: Array
+    guess: Array
+
+
 class VolatilityTerms(NamedTuple):
     """Regressors of the log variance: m that vary by cell, and then M - m dummies of periods."""
 
@@ -100,6 +112,7 @@ class Equations(NamedTuple):
     columns: Array | None = None  # if x leaves those regressors out, the betas of the others
     groups: Array | None = None  # (N,): each unit's, numbered from zero
     rows: Array | None = None  # in a tile, where its rows are among all T
+    path_means: Array | None = None  # (column, N), of the predetermined covariates' equations
 
     def beta_of_x(self, beta: Array) -> Array:
         """The coefficients of the regressors that x has."""
@@ -214,6 +227,7 @@ class Data(NamedTuple):
     by_group: Equations | None = None  # the regressors' means, with a column for each group
     shrinking: Shrinking | None = None
     repeats: Repeats | None = None
+    paths: CovariatePaths | None = None
 
     @property
     def is_real(self) -> Array:

@@ -55,11 +55,11 @@ class Coefficients(Block):
         )
 
 
-def compacted(data: Data, by_unit: slice) -> Data:
+def compacted(data: Data) -> Data:
     """Without the regressors that are constant within a unit in x, of which they can be most."""
     equations = data.equations
     if equations.intercept_terms is None:
         return data
-    columns = np.delete(np.arange(len(equations.x), dtype=np.int32), by_unit)
+    columns = np.flatnonzero(~np.any(equations.intercept_terms, axis=1)).astype(np.int32)
     compact = equations._replace(x=equations.x[columns], columns=columns)
     return data._replace(equations=compact, row_sums=equations.x.sum(axis=-1))

@@ -7,22 +7,25 @@ from typing import Any
 
 from bayesjax.data.frames import as_frame
 from bayesjax.errors import silenced, warn
-from bayesjax.panel.choosing import automatic, kinds, mixtures, scales, seasons
+from bayesjax.panel.choosing import automatic, feedback, kinds, mixtures, scales, seasons
 from bayesjax.panel.choosing.reading import in_data_units, problem_of
 from bayesjax.panel.families.continuous import AS_GIVEN
 from bayesjax.panel.prepare.layout import Layout
+from bayesjax.panel.prepare.unordered import numbered
 from bayesjax.panel.problem import Problem
-from bayesjax.panel.specification import Choice, Specification
+from bayesjax.panel.specification import UNORDERED, Choice, Specification
 
 
 def plain_problem(data: Any, given: Specification) -> Problem:
     """The model as given, but for what would make its answer wrong."""
+    data = _with_times(data, given)
     with silenced():  # The model that is picked gives the warnings.
         chosen = given.picking(kinds.choose(data, given, ()))
         chosen = chosen.picking(_plain_scale(data, chosen))
         chosen = chosen.picking(_implied_bounds(data, chosen))
         chosen = chosen.picking(seasons.choose(data, chosen))
-    problem, priors = problem_of(data, chosen), given.priors
+    problem, priors = _with_feedback(data, chosen), given.priors
+    chosen = problem.specification
     is_open = given.effects is None and given.variances is None
     is_open &= priors.components is None and not (priors.paper or priors.discount)
     if is_open and (reason := mixtures.reason_against(problem)):
@@ -34,9 +37,22 @@ def plain_problem(data: Any, given: Specification) -> Problem:
 
 def auto_problem(data: Any, given: Specification, named: Collection[str]) -> Problem:
     """The model that forecasts best, of those that keep the switches which the caller `named`."""
+    data = _with_times(data, given)
     with silenced():
-        choices = _auto_choices(data, given, set(named))
-    return _with_warnings(problem_of(data, replace(given, is_auto=True).picking(choices)))
+        choices = _auto_choices(data, given, {*named, *(UNORDERED if given.is_unordered else ())})
+    return _with_warnings(_with_feedback(data, replace(given, is_auto=True).picking(choices)))
+
+
+def _with_times(data: Any, given: Specification) -> Any:
+    return numbered(data, given.unit, given.time) if given.is_unordered else data
+
+
+def _with_feedback(data: Any, given: Specification) -> Problem:
+    problem = problem_of(data, given)
+    if not (choices := feedback.choose(problem.design)):
+        return problem
+    with silenced():
+        return problem_of(data, given.picking(choices))
 
 
 def _with_warnings(problem: Problem) -> Problem:

@@ -80,6 +80,8 @@ def choose(data: Any, given: Specification, named: Collection[str]) -> list[Choi
         as_given = given.but(family=None, increments=None)
         grid = in_data_units(data, as_given)
         y = grid.values[0]
+        if given.family is not None and np.nanmin(y) < 0:  # The family names those rows.
+            return choices
         if given.absent_rows is None and (is_open or isinstance(given.family, Count)):
             slips.check_zeros_have_rows(grid, given.y)
         choices += _increments(y, grid.periods, given)

@@ -4,6 +4,7 @@ from typing import cast
 
 import numpy as np
 
+from bayesjax.panel.choosing.feedback import run_regressors
 from bayesjax.panel.choosing.scales import PILED_UP
 from bayesjax.panel.families.discrete import Discrete
 from bayesjax.panel.prepare.regressions import random_effects
@@ -11,7 +12,6 @@ from bayesjax.panel.priors import Priors
 from bayesjax.panel.problem import Problem
 from bayesjax.panel.specification import Choice
 from bayesjax.panel.terms.bounds import at_bounds
-from bayesjax.panel.terms.feedback import run_regressors
 from bayesjax.panel.terms.initial import InitialConditions
 from bayesjax.panel.terms.shrinkage import shrunk
 

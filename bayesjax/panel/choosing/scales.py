@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from bayesjax.errors import DataError
 from bayesjax.panel.choosing import scoring
@@ -173,8 +174,15 @@ def _score(pairs: Pairs, scale: Scale) -> float:
 def _unevenness(y: np.ndarray) -> float:
     pairs = Pairs.of(y)
     moves = pairs.y != pairs.lag
-    sizes, changes = abs(pairs.y + pairs.lag)[moves], abs(pairs.y - pairs.lag)[moves]
-    if len(changes) < FEWEST_CHANGES:
+    if moves.sum() < FEWEST_CHANGES:
         return 1.0
-    quarters = np.array_split(changes[np.argsort(sizes, kind="stable")], 4)
-    return float(np.median(quarters[-1]) / np.median(quarters[0]))
+    by_size = np.argsort(abs(pairs.y + pairs.lag)[moves], kind="stable")
+    changes = pd.Series((pairs.y - pairs.lag)[moves])
+    by_period = changes.groupby(np.nonzero(pairs.is_row)[0][moves])
+    # A trend that all units share is no unevenness.
+    shared = by_period.transform("median") * (by_period.transform("size") >= scoring.FEWEST_UNITS)
+    ratios = []
+    for sizes in (abs(changes), abs(changes - shared)):
+        quarters = np.array_split(sizes.to_numpy()[by_size], 4)
+        ratios.append(np.median(quarters[-1]) / (np.median(quarters[0]) or np.inf))
+    return float(ratios[0] if ratios[1] >= np.sqrt(PLAINLY_UNEVEN) else 1.0)

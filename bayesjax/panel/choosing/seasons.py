@@ -30,6 +30,8 @@ def choose(data: Any, given: Specification) -> list[Choice]:
     calendar = Calendar.of(frame[given.time], frame[given.unit])
     if not (lengths := cycles.suggested(calendar)):
         return []
+    if given.direct > 1 and given.transform == "log":  # The periods that it skips may have zeros.
+        given = given.but(transform="asinh")
     grid = layout_of(data, given.but(direct=1)).read(data)
     periods = np.arange(grid.periods[0], grid.periods[-1] + 1)[-MOST_CYCLES * max(lengths) :]
     y = grid.at(periods)[0]

@@ -102,6 +102,7 @@ def start_from(
 ) -> tuple[np.ndarray, Start]:
     """The positions of the units that have a forecast, in the order of their labels."""
     layout, grid, origin = problem.layout, design.sample.grid, int(design.sample.periods[-1])
+    future = layout.with_times(future, origin)
     # The last period whose lags are all observed, for each unit that has one.
     looks_back = lacking.carries or layout.is_total  # A total can be known where its rise is not.
     options = design.sample.periods[slice(None if looks_back else -1, None)] + 1

@@ -13,6 +13,7 @@ from bayesjax.panel.blocks.approximation import Approximation, Context
 from bayesjax.panel.blocks.arrays import Cells, Data, Equations
 from bayesjax.panel.blocks.block import Block
 from bayesjax.panel.blocks.coefficients import Coefficients
+from bayesjax.panel.blocks.feedback import Feedback
 from bayesjax.panel.blocks.groups import Groups
 from bayesjax.panel.blocks.likelihoods.discrete import DiscreteLikelihood
 from bayesjax.panel.blocks.likelihoods.likelihood import Likelihood
@@ -44,6 +45,8 @@ class Assembly:
             blocks.append(Volatility())
         if equations.groups is not None:
             blocks.append(Groups(of_mean))
+        if equations.path_means is not None:
+            blocks.append(Feedback())
         if switches.sticky:
             blocks.append(Stickiness())
         return cls((*blocks, switches.likelihood), switches.likelihood)

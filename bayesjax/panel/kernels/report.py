@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesjax.mcmc.kernel import Record
 from bayesjax.numerics import linalg
+from bayesjax.panel.blocks import feedback
 from bayesjax.panel.blocks.arrays import Data, State
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.switches import Switches
@@ -22,12 +23,16 @@ def record(switches: Switches, state: State, data: Data) -> Record:
         effects = effects.at[0].add(
             jnp.matmul(state.shared["beta"], data.equations.intercept_terms)
         )
+    if data.equations.path_means is not None:
+        weights = feedback.weights(jnp.asarray(state.shared["feedback"]))
+        effects = effects.at[0].add(jnp.matmul(weights, data.equations.path_means))
     mean = linalg.total(effects * is_real) / units
     centred = (effects - mean[:, None]) * is_real
     report = Record(
         trace={
             "effects_mean": mean,
             "effects_cov": linalg.gram(centred[None]) / units,
+            "effects_fourth_moment": linalg.total(centred**4) / units,
             "sigma2": sigma2[0] if len(sigma2) == 1 else linalg.total(sigma2 * is_real) / units,
         },
         detail={

@@ -18,18 +18,12 @@ def as_zeros(layout: "Layout", grid: Grid, earlier: Grid | None) -> Grid:
 
     The other variables must follow from the unit alone, or from the period alone.
     """
-    parts = [grid] if earlier is None else [earlier, grid]
-    units = parts[0].units.append(grid.units.difference(parts[0].units, sort=False))
-    periods = np.arange(min(part.periods[0] for part in parts), grid.periods[-1] + 1)
-    periods = np.union1d(periods, parts[0].periods)
+    grid = grid if earlier is None else earlier.overlaid(grid)
+    periods, units = np.arange(grid.periods[0], grid.periods[-1] + 1), grid.units
     needed = GRID_COPIES * 8.0 * len(grid.values) * len(periods) * len(units)
     check_memory(needed, "A row for every unit and period", "Leave absent_rows out.")
-    values = np.full((len(grid.values), len(periods), len(units)), np.nan)
-    has_row = np.zeros(values.shape[1:], bool)
-    for part in parts:
-        rows, columns = np.nonzero(part.has_row)
-        cells = np.searchsorted(periods, part.periods)[rows], units.get_indexer(part.units)[columns]
-        values[:, cells[0], cells[1]], has_row[cells] = part.values[:, rows, columns], True
+    values, has_row = grid.at(periods), np.zeros((len(periods), len(units)), bool)
+    has_row[grid.periods - periods[0]] = grid.has_row
     if has_row.all():
         return Grid(units, periods, values, has_row)
 

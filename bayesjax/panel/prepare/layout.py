@@ -15,7 +15,8 @@ from bayesjax.data.time.calendar import Calendar
 from bayesjax.errors import DataError, counted, listing, suggestion
 from bayesjax.panel.prepare import absent, rises
 from bayesjax.panel.prepare.grouping import Grouping
-from bayesjax.panel.specification import Specification
+from bayesjax.panel.prepare.unordered import numbered
+from bayesjax.panel.specification import ROW, Specification
 
 if TYPE_CHECKING:
     from bayesjax.panel.families.family import Family
@@ -72,7 +73,7 @@ class Layout:
                 f"There are too few periods for lags={given.lags}: {given.time!r} has {periods}. "
                 "Use fewer."
             )
-        _check_covariates("predetermined", given.predetermined, covariates)
+        _check_covariates("predetermined", given.predetermined or (), covariates)
         lags_of, usual_lag = _lags_by_column(given)
         each_lag = tuple(lag for name in covariates for lag in lags_of[name])
         layout = cls(
@@ -84,7 +85,7 @@ class Layout:
             given.lags,
             each_lag if len(set(each_lag)) > 1 else max(each_lag, default=usual_lag),
             family,
-            tuple(dict.fromkeys(given.predetermined)),
+            tuple(dict.fromkeys(given.predetermined or ())),
             is_sticky=bool(given.sticky),
             is_total=bool(given.increments),
             absent_is_zero=given.absent_rows == "zero",
@@ -176,6 +177,11 @@ class Layout:
     def outcome_label(self) -> str:
         """What is modelled, such as 'log(sales)'."""
         return self.family.label(f"the rise in {self.y}" if self.is_total else self.y)
+
+    @property
+    def is_unordered(self) -> bool:
+        """Whether a unit's periods are just the numbers of its rows."""
+        return self.time == ROW
 
     @property
     def draws_gaps(self) -> bool:
@@ -292,6 +298,12 @@ class Layout:
         if self.groups is None:
             return grid
         return self.groups.completed(grid, self.conditioning_rows.stop)
+
+    def with_times(self, future: Any, origin: int) -> Any:
+        """Rows in no order follow the last that any unit has."""
+        if future is None or not self.is_unordered:
+            return future
+        return numbered(future, self.unit, self.time, int(self.label(origin)))
 
     def read_future(self, future: Any) -> Grid:
         """The common and varying covariates alone."""

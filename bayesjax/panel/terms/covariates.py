@@ -9,6 +9,7 @@ import numpy as np
 from bayesjax.errors import counted, listing
 from bayesjax.panel.blocks.arrays import Data
 from bayesjax.panel.prepare.design import Design
+from bayesjax.panel.terms.feedback import Feedback
 from bayesjax.panel.terms.initial import InitialConditions
 from bayesjax.panel.terms.term import Columns, Known, Term, Terms
 
@@ -43,22 +44,31 @@ class Covariates(Term):
     def notes(self, design: Design, terms: Terms) -> list[str]:
         layout = design.layout
         sentences: dict[str, dict[Hashable, None]] = {}
-        for place in np.argsort(layout.covariate_lags, kind="stable"):
+        for place in (
+            [] if layout.is_unordered else np.argsort(layout.covariate_lags, kind="stable")
+        ):
             lag = layout.covariate_lags[place]
             timing = f"Lagged by {counted(lag, 'period')}" if lag else "In the outcome's own period"
             sentences.setdefault(timing, {})[layout.covariate_columns[place]] = None
         for column in layout.covariate_columns:
-            assumption = _assumption(column, design, terms.find(InitialConditions))
+            assumption = _assumption(column, design, terms)
             sentences.setdefault(f"Taken as {assumption}", {})[column] = None
         return [f"{start}: {listing(columns, 12)}." for start, columns in sentences.items()]
 
 
-def _assumption(column: Hashable, design: Design, initial: InitialConditions | None) -> str:
+def _assumption(column: Hashable, design: Design, terms: Terms) -> str:
     layout, switches = design.layout, design.switches
     if switches.pooled_effects:
         return "uncorrelated with the period's shock"
     if switches.flat_effects:
         return "strictly exogenous, with any link to the unit effects"
+    if (own := terms.find(Feedback)) and column in np.array(layout.covariate_columns, object)[
+        own.outcomes
+    ]:
+        return (
+            "predetermined, with an equation of its own whose unit effect the intercept depends on"
+        )
+    initial = terms.find(InitialConditions)
     if initial and (summaries := initial.summaries_of(layout, column)):
         kind = "predetermined" if column in layout.predetermined else "strictly exogenous"
         return f"{kind}, with the unit intercept depending on the {', '.join(summaries)}"

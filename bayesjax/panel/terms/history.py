@@ -5,7 +5,7 @@ regression.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -62,6 +62,10 @@ class History(Term):
         yardsticks = Yardsticks.of(design)
         large = large_change_and_span(design.outcomes - yardsticks.trend[:, None])[0]
         return cls(changes, yardsticks, large / yardsticks.change)
+
+    def comparable(self) -> "History":
+        """The limit leaves the posterior alone."""
+        return replace(self, size_limit=0.0)
 
     def priors(self, design: Design) -> dict[str, float]:
         if not self.changes:

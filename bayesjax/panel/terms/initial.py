@@ -13,13 +13,11 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from bayesjax.errors import listing
 from bayesjax.panel.blocks.arrays import Data
 from bayesjax.panel.prepare.design import Design
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.regressions import independent
 from bayesjax.panel.prepare.sample import summarised
-from bayesjax.panel.terms import feedback
 from bayesjax.panel.terms.term import Columns, Draws, Known, Reported, Term, Terms
 
 SUMMARIES = {"first": "first value", "last": "last value", "mean": "mean"}
@@ -86,10 +84,7 @@ class InitialConditions(Term):
         return known.past[self.name]
 
     def in_kernel(self, data: Data, design: Design, terms: Terms) -> Data:
-        """The kernels count these regressors as part of a unit's intercept."""
-        by_unit = np.zeros((terms.size(design), len(design.sample.grid.units)))
-        by_unit[terms.place(self.name, design)] = self.values(design)
-        return data._replace(equations=data.equations._replace(intercept_terms=by_unit))
+        return terms.with_intercept_terms(data, design, self.name, self.values(design))
 
     def reported(
         self, design: Design, trace: Draws, coefficients: np.ndarray
@@ -97,19 +92,6 @@ class InitialConditions(Term):
         scales = design.scaling.scales
         units = scales[0] / scales[self.variables(design.layout)]
         return super().reported(design, trace, coefficients * units)
-
-    def warnings(self, design: Design) -> list[str]:
-        layout = design.layout
-        # The test is a linear regression.
-        if not (
-            design.switches.likelihood.has_variances and (names := feedback.responding(design))
-        ):
-            return []
-        return [
-            f"The data show feedback: {listing(map(repr, names))} responds to past values of "
-            f"{layout.y!r}, but is taken as strictly exogenous, which biases the coefficients. "
-            f"Use predetermined={[*layout.predetermined, *names]!r}."
-        ]
 
     def variables(self, layout: Layout) -> np.ndarray:
         """The grid's variable behind each summary."""
@@ -146,8 +128,9 @@ def _identified(design: Design, candidates: np.ndarray, outcomes: int) -> np.nda
     for column, name, lag in zip(layout.covariate_columns, names, lags, strict=True):
         # Several lags share one path, which the longest begins and the shortest ends.
         all_lags = lags[layout.rows_of(name)]
-        is_allowed += [lag == all_lags.max()]
-        is_allowed += [lag == all_lags.min() and column not in layout.predetermined] * 2
+        is_strict = lag == all_lags.min() and column not in layout.predetermined
+        has_order = not layout.is_unordered
+        is_allowed += [lag == all_lags.max() and has_order, is_strict and has_order, is_strict]
     allowed = outcomes + np.flatnonzero(np.array(is_allowed, bool))
     by_cell = np.nan_to_num(candidates[:, None]) + 0 * sample.y
 

@@ -34,6 +34,10 @@ class Lags(Term):
         large, span = large_change_and_span(design.outcomes)
         return cls(int(design.periods[-1]), span, 2 * large)
 
+    def comparable(self) -> "Lags":
+        """The limits leave the posterior alone."""
+        return Lags(0, np.zeros(2), 0.0)
+
     def size(self, design: Design) -> int:
         return design.layout.lags
 

@@ -3,6 +3,7 @@
 from bayesjax.panel.prepare.design import Design
 from bayesjax.panel.terms.bounds import AtBound
 from bayesjax.panel.terms.covariates import Covariates
+from bayesjax.panel.terms.feedback import Feedback
 from bayesjax.panel.terms.groups import GroupEffects
 from bayesjax.panel.terms.initial import InitialConditions
 from bayesjax.panel.terms.lags import Lags
@@ -11,6 +12,7 @@ from bayesjax.panel.terms.repeats import Sticky
 from bayesjax.panel.terms.seasonal_effects import SeasonalEffects
 from bayesjax.panel.terms.seasons import Seasons
 from bayesjax.panel.terms.shrinkage import Shrinkage
+from bayesjax.panel.terms.sizes import Size
 from bayesjax.panel.terms.term import Term, Terms
 from bayesjax.panel.terms.volatility import Volatility
 
@@ -28,6 +30,8 @@ def terms_of(design: Design) -> Terms:
         design.layout.family.memory,
         Sticky,
         InitialConditions,
+        Size,
+        Feedback,
         AtBound,
         SeasonalEffects,
         PeriodEffects,

@@ -100,7 +100,9 @@ class RecentOutcomes(Term):
             f"The recent mean includes the lag, so {design.layout.y}.L1 alone is not state "
             "dependence. For that, use history=0."
         )
-        return [note] if self.span and design.layout.lags and not design.specification.seasons else []
+        return (
+            [note] if self.span and design.layout.lags and not design.specification.seasons else []
+        )
 
     def _after(self, scaling: Scaling, old: Memory, period: int, outcomes: np.ndarray) -> Memory:
         levels, is_seen = outcomes + scaling.centres[0], is_observed(outcomes)

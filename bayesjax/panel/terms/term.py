@@ -246,6 +246,16 @@ class Terms:
         values[:, ~has_equation] = 0
         return np.nan_to_num(values, copy=False)
 
+    def with_intercept_terms(
+        self, data: Data, design: Design, name: str, values: np.ndarray
+    ) -> Data:
+        """The kernels count a term's (column, unit) regressors as part of a unit's intercept."""
+        by_unit = np.zeros((self.size(design), values.shape[1]))
+        by_unit[self.place(name, design)] = values
+        if data.equations.intercept_terms is not None:
+            by_unit += data.equations.intercept_terms
+        return data._replace(equations=data.equations._replace(intercept_terms=by_unit))
+
     def outlook(self, now: Moment) -> Outlook:
         """For one period of a forecast, without the units' own effects."""
         regressors, beta = self.regressors(now.known), now.draws["beta"]

@@ -4,9 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from bayesjax.data.frames import label_order
 from bayesjax.data.grid import Grid
 from bayesjax.errors import DataError, counted, listing
 from bayesjax.panel.prepare.layout import Layout
@@ -48,16 +46,8 @@ def _merged(layout: Layout, old: Grid, new: Grid) -> Grid:
         raise DataError(
             f"{layout.unit!r} is text in one of the fit and the rows, and numbers in the other."
         )
-    units = old.units.append(new.units.difference(old.units, sort=False))
-    units = pd.Index(units[label_order(units)], name=old.units.name)
-    periods = np.union1d(old.periods, new.periods)
-    has_row = np.zeros((len(periods), len(units)), bool)
-    fitted = np.full((len(old.values), *has_row.shape), np.nan)
-    added = fitted.copy()
-    for values, grid in ((fitted, old), (added, new)):
-        cells = np.ix_(np.searchsorted(periods, grid.periods), units.get_indexer(grid.units))
-        values[:, cells[0], cells[1]] = grid.values
-        has_row[cells] |= grid.has_row
+    before, after = old.beside(new)
+    units, periods, fitted, added = before.units, before.periods, before.values, after.values
     sizes = np.nanmax(abs(old.values), axis=(1, 2), keepdims=True)
     if (differs := abs(fitted - added) > 1e-7 * (abs(fitted) + 1e-3 * sizes)).any():
         others = (
@@ -74,4 +64,4 @@ def _merged(layout: Layout, old: Grid, new: Grid) -> Grid:
             f"{counted(len(pairs), 'pair')} of {layout.unit} and {layout.time}: {listing(pairs)}. "
             "Leave those out, or fit a new model to the revised data."
         )
-    return Grid(units, periods, np.where(np.isnan(added), fitted, added), has_row)
+    return old.overlaid(new)

@@ -14,6 +14,7 @@ from bayesjax.mcmc.draws import Store
 from bayesjax.panel.choosing import reading, scales
 from bayesjax.panel.families.continuous import AS_GIVEN
 from bayesjax.panel.prepare.layout import Layout
+from bayesjax.panel.prepare.unordered import numbered
 from bayesjax.panel.problem import Problem
 from bayesjax.panel.specification import Specification
 from bayesjax.panel.updating import levels, merging
@@ -25,6 +26,10 @@ def extended(old: Problem, rows: Any) -> Problem:
     """With the same specification, whose priors' scales follow the data."""
     given, formula = old.specification, old.formula and old.formula.with_levels_of(rows)
     rows = rows if formula is None else formula.with_terms(rows, "rows")
+    if old.layout.is_unordered:
+        grid = old.sample.grid
+        counts = pd.Series(grid.has_row.sum(axis=0), grid.units)
+        rows = numbered(rows, old.layout.unit, old.layout.time, counts)
     old.layout.check_phase(rows, "The rows end", "Fit a new model to all the data.")
     if old.switches.flat_effects and any("flat" in reason for reason in old.sample.left_out):
         warn(
@@ -54,7 +59,10 @@ def extended(old: Problem, rows: Any) -> Problem:
         layout = layout.of_family(reading.continuous(given, grid.values[0]))
         grid = _with_outcomes(layout, grid, layout.family.forward(grid.values[0]))
     levels.check_estimable(old.layout, layout, grid)
-    return replace(Problem.of(grid, layout, given), formula=formula, is_sliced=old.is_sliced)
+    problem = replace(Problem.of(grid, layout, given), formula=formula, is_sliced=old.is_sliced)
+    if formula is None or old.inputs is None:
+        return problem
+    return problem.with_formula(formula, rows, old.inputs)
 
 
 def _if_outgrown(old: Problem, frame: pd.DataFrame) -> Specification | None:

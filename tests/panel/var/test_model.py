@@ -141,7 +141,8 @@ def test_a_series_that_units_share_is_no_outcome(time_effects):
             in model(shared, common=["rate"], time_effects=False)._problem.layout.common_names
         )
     for step in (0.5, 1, 2):  # Coarse values repeat too, but their units part again.
-        model(data.assign(z=(data["z"] / step).round()), time_effects=time_effects)
+        coarse = data.assign(z=(data["z"] / step).round())
+        model(coarse, time_effects=time_effects, continuous=["z"])
 
 
 def test_shocks_that_groups_share_are_refused_in_an_aggregate(untidy):

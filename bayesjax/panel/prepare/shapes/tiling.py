@@ -81,7 +81,9 @@ def tiled(data: Data, shapes: Plan) -> Data:
     sums = _with_cells(equations, lambda values: np.sum(values, axis=-1, keepdims=True))
     return data._replace(
         equations=sums._replace(
-            intercept_terms=by_unit(equations.intercept_terms), groups=by_unit(equations.groups)
+            intercept_terms=by_unit(equations.intercept_terms),
+            groups=by_unit(equations.groups),
+            path_means=by_unit(equations.path_means),
         ),
         effect_conditions=by_unit(data.effect_conditions),
         variance_conditions=by_unit(data.variance_conditions),
@@ -147,11 +149,14 @@ def _stack(equations: Equations, rows: np.ndarray, units: np.ndarray) -> Equatio
     if terms is not None:
         shares, prior_sd = (np.tile(own, (len(rows), 1)) for own in (terms.shares, terms.prior_sd))
         terms = terms._replace(places=terms.places[rows], shares=shares, prior_sd=prior_sd)
-    if (by_unit := equations.intercept_terms) is not None:
-        stack = stack._replace(
-            intercept_terms=np.ascontiguousarray((by_unit[:, units] * (units >= 0)).swapaxes(0, 1)),
-            columns=np.tile(np.asarray(equations.columns), (len(rows), 1)),
-        )
+
+    def of_members(values: Array) -> np.ndarray:
+        return np.ascontiguousarray((values[:, units] * (units >= 0)).swapaxes(0, 1))
+
+    by_unit = {"intercept_terms": equations.intercept_terms, "path_means": equations.path_means}
+    stack = stack._replace(**jax.tree.map(of_members, by_unit))
+    if equations.columns is not None:
+        stack = stack._replace(columns=np.tile(np.asarray(equations.columns), (len(rows), 1)))
     return stack._replace(
         periods=equations.periods[:, rows].swapaxes(0, 1),
         latent=latent,
