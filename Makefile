@@ -47,10 +47,10 @@ calibrate: $(addprefix calibrate-,$(PARTS))
 calibrate-%: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m calibration $(or $(PART_$*),tests/$*)
 
-coverage: $(VENV)/.installed
+coverage: $(VENV)/.installed-benchmarks
 	$(BIN)/python -m benchmarks.coverage.panel
 	$(BIN)/python -m benchmarks.coverage.panel --grid discrete
-	for family in panel_var spatial svar trends; do $(BIN)/python -m benchmarks.coverage.$$family || exit; done
+	for family in feedback panel_var spatial svar trends; do $(BIN)/python -m benchmarks.coverage.$$family || exit; done
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -12,6 +12,7 @@ nav:
       - seasons.md
       - discrete.md
       - effects.md
+      - rankings.md
       - panel-var.md
       - spatial.md
       - svar.md

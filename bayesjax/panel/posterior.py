@@ -232,7 +232,6 @@ def point_estimates(problem: Problem, trace: Trace) -> xr.Dataset:
     """The common parameters, less those that need a draw of the units' own."""
     drawn = ["effects_sd", "effects_residual_sd", "sigma2_mean", "variance_shares"]
     drawn += ["effects_clusters", "variances_clusters"]
-    drawn += ["population_sd"] + ["effects_mean", "population_mean"] * (
-        not problem.switches.pooled_effects
-    )
+    drawn += ["population_mean", "population_sd"]
+    drawn += [] if problem.switches.pooled_effects else ["effects_mean"]
     return common_parameters(problem, trace).drop_vars(drawn, errors="ignore")

@@ -64,9 +64,11 @@ def simulate(cell: Cell, rng: np.random.Generator) -> pd.DataFrame:
 def gmm(data: pd.DataFrame) -> tuple[float, float]:
     from pydynpd import regression
 
+    keys = ["unit", "time"]
+    in_order = data.sort_values(keys, ignore_index=True)  # pydynpd takes that for granted.
     command = "y L1.y L1.x | gmm(y, 2:.) gmm(x, 2:.) | nolevel timedumm"
     with contextlib.redirect_stdout(io.StringIO()):
-        table = regression.abond(command, data, ["unit", "time"]).models[0].regression_table
+        table = regression.abond(command, in_order, keys).models[0].regression_table
     row = table.set_index("variable").loc["L1.x"]
     return row["coefficient"], row["std_err"]
 

@@ -18,6 +18,7 @@ MEANT = {
     r"Minnesota changed the default of lambda3": "Minnesota(lambda3=100)",
     r"LongRun changed the default of variance": "`variance=0.1`",
     r"PanelModel changed the default of (effects|variances|shocks)": '`effects="mglrx"`',
+    r"predetermined( changed)?$": "`predetermined=[]`",
     r"from_panel changed the default of errors": "`errors=",
     r"contrast changed the default of horizon": "`horizon=1`",
     r"(\.fit|\.backtest) changed the default of draws": "`fit(draws=1000)`",

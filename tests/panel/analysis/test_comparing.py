@@ -96,7 +96,7 @@ def test_fits_of_different_outcomes_are_refused():
 def test_the_table_has_each_fits_numbers_and_escapes_its_text():
     own, name = fits(), "R&D_<b>|50%"
     table, row = bj.panel.table(own), own["two"].summary().loc["beta[y.L2]"]
-    assert table.index[:6:2].tolist() == ["y.L1", "y.L2", "x"]
+    assert table.index[:6:2].tolist() == ["y.L1", "y.L2", "x.L1"]
     assert table.iloc[2:4].to_numpy().tolist() == [
         ["", f"{row['mean']:.3f}"],
         ["", f"({row['sd']:.3f})"],

@@ -117,10 +117,11 @@ def test_terms_that_share_a_column_are_named(data):
         **bj.panel.PREDICTORS["Param"],
     )
     fit = model.fit(300, 200, 2, progress=False)
-    with pytest.raises(ValueError, match=r"made of the same columns.*fit\.contrast"):
-        fit.response("x")
+    with pytest.raises(ValueError, match=r"made of the same columns.*fit\.response"):
+        fit.response(fit.posterior["coef"].values[-1])
+    assert fit.marginal_effects().index.tolist() == ["y.L1", "x"]
     with pytest.warns(bj.DataWarning, match="left out.*made of the same columns"):
-        assert fit.marginal_effects().index.tolist() == ["y.L1"] and fit.long_run().empty
+        assert fit.long_run().empty
     # The covariates are lagged, so a scenario for 1996 determines 1997.
     ones, twos = (pd.DataFrame({"id": range(40), "year": 1996, "x": x}) for x in (1.0, 2.0))
     row = fit.contrast(twos, ones, by="all").iloc[0]

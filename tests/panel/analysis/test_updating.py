@@ -144,7 +144,7 @@ def test_a_flag_is_not_taken_for_words(waves):
     "switches",
     [
         {"common": ["region", "x"], "covariate_lag": {"region": 0}, "priors": PRIORS},
-        {"varying": "region", "covariate_lag": 0, "groups": "school"},
+        {"varying": "region", "covariate_lag": 0, "groups": "school", "predetermined": []},
         {"common": "x", "family": "ordinal"},
     ],
 )
@@ -164,7 +164,9 @@ def test_a_formula_gains_the_new_levels_dummies(waves, terms):
     new = new.assign(region=new["region"].mask(new["x"] > 3, "c"))
     old, new = (w.assign(code=w["region"].map({"a": 1, "b": 2, "c": 3})) for w in (old, new))
     first, whole = (
-        bj.PanelModel.from_formula(f"y ~ lag(y) + {terms} + (1 | id)", rows, time="year")._problem
+        bj.PanelModel.from_formula(
+            f"y ~ lag(y) + {terms} + (1 | id)", rows, time="year", predetermined=[]
+        )._problem
         for rows in (old, pd.concat([old, new]))
     )
     found = new_wave.extended(first, new)

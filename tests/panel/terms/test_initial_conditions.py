@@ -1,6 +1,5 @@
 """Covariates and gaps: what the model assumes, and that the coefficients come out right."""
 
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -73,7 +72,7 @@ def test_the_printed_model_states_what_it_assumes():
     for sentence in (
         "strictly exogenous, with the unit intercept depending on the first value, last value, "
         "mean: x.",
-        "predetermined, with the unit intercept depending on the first value: h.",
+        "predetermined, with an equation of its own whose unit effect the intercept depends on: h.",
         "unrelated to the unit effects, given the first y: black, age.",
     ):
         assert sentence in text
@@ -81,19 +80,6 @@ def test_the_printed_model_states_what_it_assumes():
         helpers.model(data, None, common="x", predetermined="xx")
     with pytest.raises(ValueError, match="would ignore it"):
         helpers.model(data, common="x", predetermined="x")
-
-
-def test_feedback_is_warned_of_only_where_there_is_some():
-    rng = np.random.default_rng(0)
-    data = simulate(DESIGNS["x predetermined"], 1000, 0).assign(z=rng.normal(size=6000))
-    with pytest.warns(bj.DataWarning, match=r"feedback: 'x' responds.*predetermined=\['x'\]"):
-        model(data, common=["z", "x"])
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        model(data, common=["z", "x"], predetermined="x")
-        for seed in range(10):
-            model(bj.panel.simulate("general", seed=seed).data, varying=["w2", "w3"])
-            model(simulate(Design(link=seed % 2), 1000, seed), common="x", covariate_lag=1)
 
 
 def test_short_gaps_get_equations_and_long_ones_are_named():
