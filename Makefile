@@ -50,7 +50,7 @@ calibrate-%: $(VENV)/.installed-test
 coverage: $(VENV)/.installed-benchmarks
 	$(BIN)/python -m benchmarks.coverage.panel
 	$(BIN)/python -m benchmarks.coverage.panel --grid discrete
-	for family in feedback panel_var spatial svar trends; do $(BIN)/python -m benchmarks.coverage.$$family || exit; done
+	for family in feedback scenarios panel_var spatial svar trends; do $(BIN)/python -m benchmarks.coverage.$$family || exit; done
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -13,6 +13,7 @@ nav:
       - discrete.md
       - effects.md
       - rankings.md
+      - stress-tests.md
       - panel-var.md
       - spatial.md
       - svar.md

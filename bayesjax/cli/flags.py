@@ -42,13 +42,14 @@ def forecast(parser: Parser) -> None:
     add("--horizon", type=int, default=1, help="periods ahead (default: 1)")
     add("--direct", action="store_true", help="model the horizon in one step, without iterating")
     add("--all-steps", action="store_true", help="also write every shorter horizon")
+    add("--cumulative", action="store_true", help="forecast the sum over the horizon")
     add("--quantiles", nargs="+", type=float, metavar="P", help="default: 0.05 0.25 0.5 0.75 0.95")
     add(
         "--absent",
         choices=["skip", "carry"],
         help="skip the units that are missing in the last period, or carry them forward",
     )
-    add_file("--future", help="covariates after the last period")
+    add_file("--future", help="covariates after the last period, by unit or for all units")
     add_file("--plot", help=f"draw some units' forecasts, {FIGURES}")
     add_file("--save", help="keep the fit, for bayesjax.load")
     add_file(
@@ -230,7 +231,7 @@ def _model(parser: Parser) -> None:
     add_switch("--volatility", help="let the shocks' variance change over time")
     add("--effects", help="pooled, flat, normal, dp, dpm or mglrx (default)")
     add("--variances", help="common, flat, inverse-gamma, dp, dpm (default) or mglrx")
-    add("--shocks", help="normal or student (default)")
+    add("--shocks", help="normal, student (default) or skewed")
     add("--no-time-effects", dest="time_effects", action="store_false", help="omit period effects")
     add_columns(
         "--condition-on",

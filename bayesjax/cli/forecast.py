@@ -43,6 +43,10 @@ def run(arguments: argparse.Namespace) -> None:
         _attempt(failures, fit.save, arguments.save)
     forecast: Any = fit.forecast(arguments.horizon, future, **given(arguments, ["seed", "absent"]))
     parts = {name: forecast[name] for name in arguments.y} if is_joint else {None: forecast}
+    if "cumulative" in arguments:
+        parts = {
+            name: part.cumulative(**given(arguments, ["seed"])) for name, part in parts.items()
+        }
     tables = {name: _table(part, arguments, fit._problem.layout) for name, part in parts.items()}
     table = pd.concat(tables, names=["variable"]).reset_index(0) if is_joint else tables[None]
     if "output" not in arguments or not _attempt(failures, write_table, table, arguments.output):
@@ -146,6 +150,8 @@ def _check(arguments: argparse.Namespace) -> None:
     Settings(**given(arguments, arguments.sampling))
     if not all(0 < level < 1 for level in getattr(arguments, "quantiles", ())):
         raise ValueError("--quantiles must be strictly between 0 and 1, such as 0.1 0.5 0.9.")
+    if "cumulative" in arguments and "direct" in arguments:
+        raise ValueError("--direct skips periods, so it has no sum over them. Leave one out.")
     inputs = given(arguments, ["file", "future"]).values()
     if list(inputs).count(panel_options.STANDARD_INPUT) > 1:
         raise ValueError("Only one of FILE and --future can come from standard input.")
@@ -159,7 +165,7 @@ def _table(forecast: Forecast, arguments: argparse.Namespace, layout: Layout) ->
     tables = []
     for step in forecast.steps if "all_steps" in arguments else [forecast]:
         tables.append(table := step.to_frame(**given(arguments, ["quantiles"])))
-        if layout.family.labels:
+        if step._predictive.labels:
             for label, probabilities in step.probabilities().items():
                 table[f"p_{short(label)}"] = probabilities
         table.insert(

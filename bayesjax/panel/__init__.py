@@ -9,6 +9,7 @@ from bayesjax.panel.fit import PanelFit
 from bayesjax.panel.forecasts.backtest_result import Backtest
 from bayesjax.panel.forecasts.comparison import compare
 from bayesjax.panel.forecasts.forecast import Forecast
+from bayesjax.panel.forecasts.scenario_plot import plot_scenarios
 from bayesjax.panel.predictors import PREDICTORS
 from bayesjax.panel.priors import Priors
 from bayesjax.panel.simulation.designs import simulate
@@ -33,6 +34,7 @@ __all__ = [
     "backtest",
     "compare",
     "loo",
+    "plot_scenarios",
     "plot_study",
     "simulate",
     "study",

@@ -21,6 +21,7 @@ from bayesjax.panel.blocks.arrays import Hyperparameters
 from bayesjax.panel.families.family import Family
 from bayesjax.panel.fit_analysis import Analyses
 from bayesjax.panel.fit_plots import Plots
+from bayesjax.panel.forecasts import futures
 from bayesjax.panel.forecasts.forecast import Forecast
 from bayesjax.panel.forecasts.origin import Lacking, forecast_from
 from bayesjax.panel.kernels import samplers
@@ -127,7 +128,8 @@ class PanelFit(Analyses, Plots):
         Args:
             horizon: How far ahead. The forecast's `steps` has the periods on the way.
             future: A long frame of the covariates' values after the last period, where the
-                forecast needs them.
+                forecast needs them. With no unit column it holds for all units, as a macro scenario
+                does, and the covariates that it lacks keep their last values.
             data: A long frame of other units to forecast. Their own coefficients are inferred
                 from their rows, of which one is enough; they do not revise the fit.
             draws: The most posterior draws to mix over, evenly spaced.
@@ -146,7 +148,7 @@ class PanelFit(Analyses, Plots):
 
         Warns:
             DataWarning: If some units have no forecast, such as those that left the panel. A fit
-                names them once.
+                names them once. Or if a covariate that all units share goes far outside the data.
 
         Examples:
             >>> sim = bj.panel.simulate("skewed")
@@ -194,14 +196,11 @@ class PanelFit(Analyses, Plots):
     ) -> Forecast:
         problem, design = self._problem, self._problem.design
         horizon = problem.layout.steps(horizon)
-        if future is not None and problem.formula is not None:
-            future = problem.formula.with_terms(
-                future, "future", refuses_unseen=lacking.needs_future
-            )
         if data is not None:
             design = problem.other_units(data)
             if notes := design.account("data", NO_EQUATION):
                 warn(" ".join(notes), DataWarning)
+        future = futures.prepared(problem, design.sample.grid, future, lacking.needs_future)
         draws = min(draws, self._draws.detail["sigma2"][..., 0].size)
         effects, _, units = design.rows.w.shape
         per_draw = 8 * units * (3 * horizon + effects + 2)

@@ -12,6 +12,7 @@ from bayesjax.data.labels import short
 from bayesjax.data.memory import check_memory
 from bayesjax.errors import check_choice, check_count, check_finite, check_flag, check_level
 from bayesjax.panel.analysis import checks, columns, in_sample, marginal, plots, scenarios
+from bayesjax.panel.forecasts import futures
 from bayesjax.panel.forecasts.by_unit import groups_of
 from bayesjax.panel.forecasts.origin import Lacking
 from bayesjax.panel.problem import Problem
@@ -209,7 +210,7 @@ class Analyses(FitOfUnits):
         Both have the same parameters and the same shocks, so what they share cancels.
 
         Args:
-            future: A long frame of the covariates' values after the last period.
+            future: The covariates' values after the last period, as in `forecast`.
             baseline: Another such frame. By default the covariates stay at their last values.
             horizon: The period to compare, counted from the last. By default it is the furthest
                 that the scenarios determine: their last period, plus the covariates' lag.
@@ -235,11 +236,8 @@ class Analyses(FitOfUnits):
             raise ValueError(
                 "The model has no covariates to change. Fit it with common= or varying=."
             )
-        selected, formula = self._checked_draws(draws, seed), problem.formula
-        first, second = (
-            own if own is None or formula is None else formula.with_terms(own, "future")
-            for own in (future, baseline)
-        )
+        selected, grid = self._checked_draws(draws, seed), problem.sample.grid
+        first, second = (futures.prepared(problem, grid, own) for own in (future, baseline))
         if horizon is None:
             steps = max(scenarios.length(problem, frame) for frame in (first, second))
         else:

@@ -54,9 +54,10 @@ class PanelModel(Model):
             paths. Its mixtures have one component where the data cannot show more.
         variances: The prior on sigma_i^2: "common", "flat", "inverse-gamma", "dp", "dpm" (the
             default) or "mglrx".
-        shocks: "normal", or by default "student", with learned degrees of freedom. Unless you
-            give this or `variances`, the data decide the kind of outcome: its `family`, any bounds
-            or logit, `sticky`, `increments` and `seasons`. The printed model gives the reasons.
+        shocks: "normal"; by default "student", with learned degrees of freedom; or "skewed", a
+            skewed t with a mean of zero. Unless you give one of the first two or `variances`, the
+            data decide the kind of outcome: its `family`, any bounds or logit, `sticky`,
+            `increments` and `seasons`. The printed model gives the reasons.
         time_effects: Whether to include g_t, a random walk with drift. "averaged" also includes
             it, and forecasts it by averaging over several laws for the common trend.
         condition_on: Columns whose first value per unit "mglrx" conditions on. By default it
@@ -119,7 +120,7 @@ class PanelModel(Model):
         covariate_lag: CovariateLag = 1,
         effects: Literal["pooled", "flat", "normal", "dp", "dpm", "mglrx"] | None = None,
         variances: Literal["common", "flat", "inverse-gamma", "dp", "dpm", "mglrx"] | None = None,
-        shocks: Literal["normal", "student"] | None = None,
+        shocks: Literal["normal", "student", "skewed"] | None = None,
         time_effects: bool | Literal["averaged"] = True,
         condition_on: Columns = None,
         priors: PriorChoice = None,
@@ -145,8 +146,8 @@ class PanelModel(Model):
     def auto(cls, data: Any, y: Hashable, unit: Key, time: Key, **switches: Any) -> Self:
         """The model whose switches suit the data, by the rules in the manual's page on panels.
 
-        Besides the kind of outcome it picks `transform`, `time_effects`, `history`, `volatility`
-        and whether mixtures are needed. The printed model and fit give each choice with its reason.
+        Besides the kind of outcome it picks `transform`, `shocks`, `time_effects`, `history`,
+        `volatility` and whether mixtures are needed. The printed model and fit give the reasons.
 
         Args:
             data: A long pandas or Polars data frame, with one row per unit and period.

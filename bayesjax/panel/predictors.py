@@ -4,7 +4,7 @@ from typing import Any
 
 EFFECTS = ("pooled", "flat", "normal", "dp", "dpm", "mglrx")
 VARIANCES = ("common", "flat", "inverse-gamma", "dp", "dpm", "mglrx")
-SHOCKS = ("normal", "student")
+SHOCKS = ("normal", "student", "skewed")
 
 _PAPER_LABELS = {
     "Homog": ("pooled", "common"),

@@ -23,7 +23,7 @@ from bayesjax.panel.kernels import samplers
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures.arrays import Conditions
-from bayesjax.panel.prepare import screening
+from bayesjax.panel.prepare import screening, shared
 from bayesjax.panel.prepare.checks import check_identified
 from bayesjax.panel.prepare.conditioning import Conditioning
 from bayesjax.panel.prepare.design import Design, places_among
@@ -63,6 +63,9 @@ class Problem:
         """Check the data, and derive the terms and the priors from them."""
         family = layout.family
         switches = given.switches(family.likelihood(given))
+        if not layout.is_unordered:
+            layout = replace(layout, shared=shared.found(layout, grid))
+        grid = shared.filled(layout, grid)
         scaling = Scaling.of(layout, grid, switches.time_effects, centre_y=not given.priors.paper)
         sample = Sample.of(layout, switches, scaling.standardise(grid))
         check_identified(layout, switches, sample, ~screening.is_shrunk(layout, given.priors))
@@ -221,8 +224,8 @@ class Problem:
         data = data if self.formula is None else self.formula.with_terms(data)
         data = numbered(data, layout.unit, layout.time) if layout.is_unordered else data
         layout.check_phase(data, "data ends", "Fit a model whose data end there too.")
-        grid = layout.with_groups_of(data).read(data)
-        sample = Sample.of(layout, self.switches, self.scaling.standardise(grid))
+        grid = self.scaling.standardise(layout.with_groups_of(data).read(data))
+        sample = Sample.of(layout, self.switches, shared.filled(layout, grid, self.sample.grid))
         unknown = np.setdiff1d(sample.periods, self.sample.periods)
         if self.switches.time_effects and len(unknown):
             raise DataError(

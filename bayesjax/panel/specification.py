@@ -200,6 +200,11 @@ class Specification:
         return given + ["variance_floor"] * (self.priors.variance_floor != Priors.variance_floor)
 
     @property
+    def names_its_law(self) -> bool:
+        """Whether it is to stay as written, as the paper's predictors are, whatever the outcome."""
+        return bool(self.shocks in ("normal", "student") or self.variances or self.priors.paper)
+
+    @property
     def named_scale(self) -> list[str]:
         """Those of the transform and the bounds that it has."""
         return [name for name in ("transform", "lower", "upper") if getattr(self, name) is not None]

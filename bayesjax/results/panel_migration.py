@@ -33,6 +33,7 @@ def give_family(layout: Fields, switches: Fields) -> None:
     """In place of the layout's outcome, and of the switches that spoke of its law."""
     outcome, response = layout.pop("outcome"), switches.get("response")
     layout |= dict.fromkeys(["is_sticky", "is_total", "absent_is_zero"], False)
+    layout["shared"] = ()
     layout["family"] = _family(
         outcome.fields if outcome else _PLAIN_SCALE,
         response and response.fields,
@@ -46,7 +47,8 @@ def _family(outcome: Fields, response: Fields | None, is_student: bool) -> Recor
             "panel.outcome",
             {name: outcome.get(name, usual) for name, usual in _PLAIN_SCALE.items()},
         )
-        return Record("panel.continuous", {"scale": scale, "is_student": is_student})
+        shocks = "student" if is_student else "normal"
+        return Record("panel.continuous", {"scale": scale, "shocks": shocks, "headroom": np.inf})
     if response["name"] == "count":
         sizes = {
             "exposure": outcome.get("exposure"),
@@ -248,7 +250,7 @@ def _outline_family(layout: Fields, switches: Fields) -> None:
     def outlined(value: Any) -> Any:
         if not isinstance(value, Record):
             return value
-        usual = _PLAIN_SCALE if value.name == "panel.outcome" else {}
+        usual = _PLAIN_SCALE if value.name == "panel.outcome" else {"headroom": np.inf}
         parts = {name: part for name, part in value.fields.items() if part != usual.get(name)}
         return {"type": value.name} | {name: outlined(part) for name, part in parts.items()}
 

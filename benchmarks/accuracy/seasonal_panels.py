@@ -88,6 +88,7 @@ def main() -> None:
     rows = []
     for panel in options.panels:
         for past, actual in origins(panel):
+            print(f"{panel}, to {past.columns[-1]}", flush=True)
             for name, forecaster in forecasters.items():
                 quantiles, others = forecaster(past, actual)
                 found = scores(quantiles, past.to_numpy(), actual.to_numpy())

@@ -4,16 +4,21 @@ A censored y* enters only its own equation, since the observed outcome is what s
 A missing one enters its own and, once it is held to any bounds, the next `lags` equations.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
 
 from bayesjax.compiling.compiler import materialised
+from bayesjax.mcmc import metropolis
 from bayesjax.numerics import elementary, variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks import tiles
 from bayesjax.panel.blocks.arrays import Data, Equations, Latent
+from bayesjax.panel.blocks.likelihoods.scale_mixture import ScaleMixture
+from bayesjax.panel.mixtures.report import Draw
 
 
 def completed_data(data: Data, outcomes: Array | None) -> Data:
@@ -39,12 +44,57 @@ def completed(equations: Equations, outcomes: Array | None) -> Equations:
     return equations._replace(y=outcomes, x=materialised(x))
 
 
-def draw(noise: Noise, equations: Equations, beta: Array, shocks: Array, precision: Array) -> Array:
-    """New outcomes, given completed equations, their shocks u and the precision of each u."""
+def draw_with_weights(
+    noise: Noise,
+    family: ScaleMixture,
+    shared: Draw,
+    equations: Equations,
+    shocks: Array,
+    precisions: Array,
+) -> tuple[Array, Array]:
+    """New outcomes under any law of the shocks, and the weights tau that they were drawn with.
+
+    Two halves of a normal are drawn as if both were the wider, and corrected by Metropolis.
+    """
+    beta = shared["beta"]
+    weights = family.draw_weights(noise, shared, family.squares(shared, shocks, precisions), shocks)
+    if (pieces := family.pieces(shared)) is None:
+        return draw(noise, equations, beta, shocks, weights * precisions), weights
+    shocks = family.folded(shared, shocks, precisions)[0]
+    wider = jnp.maximum(pieces.below, pieces.above) ** -2
+
+    def remainder(shocks: Array) -> Array:
+        excess = jnp.where(shocks > 0, pieces.above**-2, pieces.below**-2) - wider
+        return -weights * precisions * excess * shocks**2 / 2
+
+    return draw(noise, equations, beta, shocks, wider * weights * precisions, remainder), weights
+
+
+def draw(
+    noise: Noise,
+    equations: Equations,
+    beta: Array,
+    shocks: Array,
+    precision: Array,
+    remainder: Callable[[Array], Array] | None = None,
+) -> Array:
+    """New outcomes, given completed equations, their shocks u and the precision of each u.
+
+    The `remainder` is what each equation's log density has besides that normal's, given its u.
+    """
     latent = equations.latent
     outcomes = equations.y
     assert latent is not None
     precision = jnp.broadcast_to(precision, outcomes.shape)
+
+    def corrected(drawn: Array, change: Array, rows: int) -> Array:
+        """Each cell's outcome changes the shocks of so many rows, which no other one does."""
+        if remainder is None:
+            return drawn
+        gains = remainder(shocks + change) - remainder(shocks)
+        log_ratio = gains + sum(_moved(gains, -later) for later in range(1, rows))
+        return jnp.where(metropolis.accept(noise, log_ratio), drawn, outcomes)
+
     if latent.missing is not None and latent.missing_lags is not None:
         # Rows that are more than `lags` apart share no equation, and are drawn together.
         classes = len(latent.missing_lags) + 1
@@ -52,17 +102,19 @@ def draw(noise: Noise, equations: Equations, beta: Array, shocks: Array, precisi
             is_drawn = latent.missing & (jnp.arange(len(outcomes)) % classes == turn)[:, None]
             drawn = _draw_missing(noise, latent, beta, outcomes, shocks, precision)
             drawn = jnp.where(is_drawn, drawn, outcomes)
+            drawn = corrected(drawn, _change_in_shocks(equations, beta, outcomes, drawn), classes)
             shocks += _change_in_shocks(equations, beta, outcomes, drawn)
             outcomes = drawn
     mean = outcomes - shocks
     sd = elementary.rsqrt(precision)
+    drawn = outcomes
     for sign, bound, censored, _ in latent.sides:
         if censored is not None:
             excess = variates.normal_above(
                 noise, jnp.where(censored, sign * (mean - bound) / sd, 0)
             )
-            outcomes = jnp.where(censored, mean - sign * sd * excess, outcomes)
-    return outcomes
+            drawn = jnp.where(censored, mean - sign * sd * excess, drawn)
+    return corrected(drawn, drawn - outcomes, 1)
 
 
 def simulate_missing(

@@ -15,7 +15,7 @@ from bayesjax.panel.priors import Priors
 from bayesjax.panel.problem import Problem
 from bayesjax.panel.specification import Choice, Specification
 from bayesjax.panel.terms.history import History
-from bayesjax.panel.terms.periods import is_shared
+from bayesjax.panel.terms.periods import absorbed_slopes
 from bayesjax.panel.terms.volatility import OF_THE_PAST, Volatility
 
 CHANGES, RECENT_SPAN = 3, 2
@@ -83,8 +83,7 @@ def _identified(
         if "effects" in picked and sample.observed.sum(axis=0).max() > 1:
             continue
         # Period effects would also take the mean of a unit's own coefficient on such a covariate.
-        has_shared = len(sample.grid.units) > 1 and is_shared(sample).any()
-        if not has_shared or "time_effects" in named | picked.keys():
+        if not absorbed_slopes(problem.design) or "time_effects" in named | picked.keys():
             return problem, [choice for choice in fallbacks if choice.name not in named]
     raise errors[0]
 
@@ -131,7 +130,9 @@ def _for_continuous(problem: Problem) -> Iterator[Choice]:
         p_value = _common_shock_test(random_effects(y, x, used, False))
         has_shocks = p_value < SIGNIFICANCE
         of_shocks = f"the units show {'' if has_shocks else 'no '}common shocks ({_shown(p_value)})"
-        if has_past and not has_shocks:
+        if len(problem.design.macro_rows):
+            has_shocks, of_shocks = True, "a shared covariate's slope must allow for common shocks"
+        elif has_past and not has_shocks:
             of_shocks = "no common shock stands out, but the test for one needs steady noise"
     yield Choice("time_effects", "averaged" if has_shocks or has_past else False, of_shocks)
     if not is_testable and mixtures.stand_out(problem, plain.variance_ratio):

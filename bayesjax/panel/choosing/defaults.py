@@ -71,7 +71,7 @@ def _with_warnings(problem: Problem) -> Problem:
 
 def _plain_scale(data: Any, given: Specification) -> list[Choice]:
     """The bounds and the logit that a continuous outcome plainly needs."""
-    if given.family is not None or given.shocks or given.variances or given.priors.paper:
+    if given.family is not None or given.names_its_law:
         return []
     y = in_data_units(data, given).values[0]
     if given.increments:  # The caller has not asked for the rises in levels.
@@ -80,7 +80,7 @@ def _plain_scale(data: Any, given: Specification) -> list[Choice]:
     choices = [choice for choice in bounds if getattr(given, choice.name) is None]
     if given.transform is None:
         choices += scales.as_shares(y, given.picking(choices), ())
-    if given.picking(choices).transform is None:
+    if given.picking(choices).transform is None and given.shocks is None:
         remedy = ", or PanelModel.auto. To model the levels all the same, name their shocks' law"
         scales.check_even(y, given.y, f"{remedy}, as in shocks='student'.")
     return choices
@@ -107,6 +107,8 @@ def _auto_choices(data: Any, given: Specification, named: set[str]) -> list[Choi
         choices += scales.choose(in_data_units(data, kind).values[0], kind, named)
     choices += _implied_bounds(data, given.picking(choices))
     choices += seasons.choose(data, given.picking(choices))
+    if (kind := given.picking(choices)).family is None and "shocks" not in named:
+        choices += kinds.skew(in_data_units(data, kind).values[0], kind)
     start = given.picking(choices + ([shrinking] if shrinking else []))
     choices += automatic.choose(start, named, partial(problem_of, data))
     return automatic.with_shrinkage(choices, shrinking) if shrinking else choices

@@ -60,6 +60,7 @@ def responding(design: Design) -> dict[Hashable, float]:
     fit = random_effects(y, np.concatenate([leads, x]), used, time_effects)
     owners = np.repeat([tested.index(name) for name in columns], len(LEADS))
     is_own = np.isin(np.arange(len(leads)), independent(x, leads, used, time_effects))
+    is_own &= ~np.isin(np.arange(len(columns)), layout.shared).repeat(len(LEADS))
     p_values = {
         name: fit.p_value(own)
         for place, name in enumerate(tested)

@@ -56,7 +56,7 @@ class Proposal(NamedTuple):
 
 def choose(data: Any, given: Specification, named: Collection[str]) -> list[Choice]:
     """The family, `increments` and `sticky`, as far as the caller left them open."""
-    if given.shocks or given.variances or given.priors.paper:
+    if given.names_its_law:
         return []
     column = whole_column(as_frame(data, [given.y])[given.y])
     is_open = not (_OF_A_CONTINUOUS_OUTCOME & {*named} or given.for_continuous_outcomes)
@@ -90,6 +90,20 @@ def choose(data: Any, given: Specification, named: Collection[str]) -> list[Choi
             y = rises.changes(y, grid.periods)
             y = np.where(y < 0, np.nan, y)
     return choices + _by_score(y, given, is_open)
+
+
+def skew(y: np.ndarray, given: Specification) -> list[Choice]:
+    """Skewed shocks, if they score better on the scale that was chosen. `auto` adds this."""
+    pairs = Pairs.of(y)
+    if given.sticky or given.names_its_law or len(pairs.y) < scoring.FEWEST_FITTED:
+        return []
+    shapes = scoring.shapes(pairs, scales.best_scale(y, given))
+    symmetric, skewed = (scoring.score(pairs, candidate) for candidate in shapes)
+    if not (gain := _gain(skewed, symmetric, MARGIN)):
+        return []
+    return [
+        Choice("shocks", "skewed", f"that raises a pooled regression's log score by {gain:.2f}")
+    ]
 
 
 def _increments(y: np.ndarray, periods: np.ndarray, given: Specification) -> list[Choice]:

@@ -34,11 +34,11 @@ def layout_of(data: Any, given: Specification) -> Layout:
 
 def continuous(given: Specification, y: np.ndarray | None) -> Continuous:
     """With the scale that suits the (period, unit) outcomes, which only asinh and logit need."""
-    is_student = given.shocks != "normal"
+    shocks = given.shocks or "student"
     if y is not None:
-        return Continuous(scales.best_scale(y, given), is_student)
+        return Continuous(scales.best_scale(y, given), shocks)
     transform = None if given.transform == "logit" else given.transform
-    return Continuous(Scale(transform, 1.0, given.lower, given.upper), is_student)
+    return Continuous(Scale(transform, 1.0, given.lower, given.upper), shocks)
 
 
 def in_data_units(data: Any, given: Specification) -> Grid:

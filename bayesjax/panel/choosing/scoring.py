@@ -8,12 +8,13 @@ that of the interval that rounds to the outcome, so a mass is never set beside a
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, gammaln, log_expit, logit
 
+from bayesjax.panel.families.skewed import LARGEST_SKEW
 from bayesjax.panel.laws.scale import Scale
 
 MOST_ROWS, MOST_PERIODS, SCORED_SHARE, FEWEST_FITTED = 6000, 60, 1 / 3, 100
@@ -112,7 +113,10 @@ class Candidate(NamedTuple):
 
 
 def continuous(pairs: Pairs, scale: Scale) -> Candidate:
-    """Student-t shocks with four degrees of freedom, on a scale and within its bounds."""
+    """Student-t shocks with four degrees of freedom, on a scale and within its bounds.
+
+    Its law also takes a third parameter, which skews it as in `families/skewed.py`.
+    """
     levels, (least, most) = scale.forward(pairs.panel), scale.bounds
     now, lag = levels[pairs.is_row], _before(levels)[pairs.is_row]
     low, high = scale.forward(pairs.intervals)
@@ -120,16 +124,37 @@ def continuous(pairs: Pairs, scale: Scale) -> Candidate:
     centre = pairs.around(lag, now)
     unit = np.mean(abs(now - centre)) or 1.0
 
-    def log_probability(shift: np.ndarray, log_scale: np.ndarray) -> np.ndarray:
+    def log_probability(shift: np.ndarray, log_scale: np.ndarray, skew: Any = None) -> np.ndarray:
         sd = np.exp(np.clip(log_scale, *LOG_SCALES))
         a, b = (np.clip(((end - centre) / unit - shift) / sd, -FAR, FAR) for end in (low, high))
         # The interval is mirrored into the lower tail, where the difference keeps its digits.
-        wide = _t4_cdf(np.minimum(b, -a)) - _t4_cdf(np.minimum(a, -b))
+        ends = np.minimum(a, -b), np.minimum(b, -a)
+        if skew is None:
+            wide, middle = _t4_cdf(ends[1]) - _t4_cdf(ends[0]), (a + b) / 2
+        else:
+            skew = np.sign(a + b + 1e-300) * LARGEST_SKEW * np.tanh(skew)
+            wide = _two_piece_cdf(ends[1], -skew) - _two_piece_cdf(ends[0], -skew)
+            middle = (a + b) / 2 / (1 + skew)
         width = np.minimum((high - low) / unit / sd, FAR)
-        narrow = width * 0.375 * (1 + (a + b) ** 2 / 16) ** -2.5
+        narrow = width * 0.375 * (1 + middle**2 / 4) ** -2.5
         return np.log(np.maximum(np.where(width < NARROW, narrow, wide), 1e-300))
 
     return Candidate(log_probability, [pairs.centred(lag, lag <= least, lag >= most), []])
+
+
+def shapes(pairs: Pairs, scale: Scale) -> tuple[Candidate, Candidate]:
+    """Symmetric shocks, and skewed ones.
+
+    Both know a unit's level and spread, or differences in those would pass for skewness.
+    """
+    symmetric, levels = continuous(pairs, scale), scale.forward(pairs.panel)
+    lag, usual = _before(levels)[pairs.is_row], pairs.means(levels)
+    sizes = pairs.means(abs(levels - _before(levels)))
+    typical = np.nanmean(sizes) if np.nansum(sizes) > 0 else 1.0
+    spread = np.log(np.nan_to_num(sizes / typical, nan=1.0) + 0.2)
+    regressors = [[*symmetric.regressors[0], *pairs.centred(usual)], [spread, *pairs.centred(lag)]]
+    law = symmetric.log_probability
+    return Candidate(law, regressors), Candidate(law, [*regressors, []])
 
 
 def counts(pairs: Pairs) -> Candidate:
@@ -230,3 +255,9 @@ def _t4_cdf(z: np.ndarray) -> np.ndarray:
     root = np.sqrt(z**2 + 4)
     above = np.where(z < 0, 4 / (root * (root + abs(z))), 1 + z / root)
     return above**2 * (3 - above) / 4
+
+
+def _two_piece_cdf(z: np.ndarray, skew: np.ndarray) -> np.ndarray:
+    scale = 1 + np.sign(z) * skew
+    tail = scale * _t4_cdf(-abs(z) / scale)
+    return np.where(z < 0, tail, np.where(z > 0, 1 - tail, (1 - skew) / 2))

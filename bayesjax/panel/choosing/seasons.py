@@ -22,7 +22,7 @@ LEAST_CORRELATION, LEAST_Z = 0.1, 4.0
 
 def choose(data: Any, given: Specification) -> list[Choice]:
     """Once the kind of outcome and its scale are known."""
-    if given.seasons is not None or given.shocks or given.variances or given.priors.paper:
+    if given.seasons is not None or given.names_its_law:
         return []
     frame = as_frame(data, [given.time, given.unit])
     if frame[given.time].nunique() < FEWEST_PERIODS:

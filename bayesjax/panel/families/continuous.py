@@ -1,5 +1,6 @@
-"""A continuous outcome: normal or Student-t shocks, after any transform and within any bounds."""
+"""A continuous outcome: normal, t or skewed shocks, after any transform and within any bounds."""
 
+import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -14,11 +15,12 @@ from bayesjax.panel.blocks.arrays import Equations, Hyperparameters, Latent
 from bayesjax.panel.blocks.likelihoods.likelihood import Likelihood
 from bayesjax.panel.families.family import Conditional, Family, Numbers, Origins, Step
 from bayesjax.panel.families.normal import Normal
+from bayesjax.panel.families.skewed import SkewedStudent
 from bayesjax.panel.families.student import Student
 from bayesjax.panel.laws.law import Law
 from bayesjax.panel.laws.predictive import Predictive
 from bayesjax.panel.laws.scale import Scale
-from bayesjax.panel.laws.shocks import Shocks
+from bayesjax.panel.laws.shocks import Shocks, shocks_of
 from bayesjax.panel.laws.transformed import Transformed
 from bayesjax.panel.prepare import screening
 from bayesjax.panel.prepare.conditioning import Conditioning
@@ -36,6 +38,11 @@ BANDWIDTH = 0.15  # of a kernel at a simulated outcome, in scales of the shock
 STEP = 1e-4  # of a derivative, in standard units
 # Means after a transform or a bound use the trapezoid rule in the shock's normal score.
 NODES = np.linspace(-3.2, 3.2, 17)
+LAWS: dict[str, tuple[Likelihood, str]] = {
+    "normal": (Normal(), "normal"),
+    "student": (Student(), "Student t"),
+    "skewed": (SkewedStudent(), "skewed t"),
+}
 
 
 @dataclass(frozen=True)
@@ -43,7 +50,9 @@ class Continuous(Family):
     """transform(y*) = index + sigma u, and y is y* held within the bounds."""
 
     scale: Scale
-    is_student: bool
+    shocks: str
+    # Where y is exponential in the index, a mean counts nothing beyond this much above the record.
+    headroom: float = math.log(2)
 
     _stored_as: ClassVar[str] = "panel.continuous"
     exposure = None
@@ -55,7 +64,7 @@ class Continuous(Family):
     remedies: ClassVar[dict[str, str]] = {
         **dict.fromkeys(["autocorrelation", "variance", "slope"], "more lags, or history"),
         "kurtosis": "shocks='student', or a variance per unit",
-        "skewness": "a transform, or a bound",
+        "skewness": "a transform, a bound, or shocks='skewed'",
         "persistence": "a variance per unit, or volatility",
         "share": "a bound, or another family",
     }
@@ -112,7 +121,7 @@ class Continuous(Family):
         return Origins(0.0, 0.0, centre) if time_effects else Origins(centre, centre, 0.0)
 
     def likelihood(self, given: Specification) -> Likelihood:
-        return Student() if self.is_student else Normal()
+        return LAWS[self.shocks][0]
 
     def hyperparameters(
         self, design: Design, terms: Terms, conditioning: Conditioning | None
@@ -170,10 +179,10 @@ class Continuous(Family):
 
     @property
     def distribution(self) -> str:
-        return "Student t" if self.is_student else "normal"
+        return LAWS[self.shocks][1]
 
     def phrases(self, given: Specification) -> list[str]:
-        shocks = "Student-t" if self.is_student else "normal"
+        shocks = self.distribution.replace(" ", "-")
         bounds = {"a lower": self.scale.lower, "an upper": self.scale.upper}
         return [
             f"{given.variances_prior} variances, {shocks} shocks",
@@ -183,10 +192,10 @@ class Continuous(Family):
     def reported(self, design: Design, trace: Draws) -> dict[str, Reported]:
         name = "sigma2" if design.switches.variance_prior.is_common else "sigma2_mean"
         found = {name: Reported(trace["sigma2"] * design.scaling.scales[0] ** 2)}
-        return found | ({"nu": Reported(trace["nu"])} if self.is_student else {})
+        return found | {name: Reported(trace[name]) for name in LAWS[self.shocks][0].reported}
 
     def noise_variance(self, design: Design, trace: Draws) -> np.ndarray:
-        return trace["sigma2"] * Shocks(trace.get("nu")).variance
+        return trace["sigma2"] * shocks_of(trace.get("nu"), trace.get("shock_skew")).variance
 
     def conditional(
         self,
@@ -199,13 +208,15 @@ class Continuous(Family):
         sd = np.sqrt(sigma2)
         if outlook.log_factor is not None:
             sd = sd * np.exp(outlook.log_factor / 2)
-        df = now.draws["nu"][:, None] if self.is_student else None
-        return LocationScale(self.scale, design, outlook, sd, Shocks(df))
+        shape = {name: now.draws[name][:, None] for name in LAWS[self.shocks][0].reported}
+        shocks = shocks_of(shape.get("nu"), shape.get("shock_skew"))
+        return LocationScale(self.scale, design, outlook, sd, shocks)
 
     def forecast(self, steps: Iterator[Step], shape: tuple[int, int, int]) -> list[Law]:
         """Scales are kept by period only if they differ, and by unit only if they do."""
         locations, scales = np.empty(shape), list[np.ndarray]()
-        df, shocks = np.empty((shape[1], 1)), list[Any]([None] * shape[0])
+        shocks = list[Any]([None] * shape[0])
+        parameters: dict[str, Any] = {}
         for rows, units, step, law, _ in steps:
             scaling, is_steady = law.design.scaling, law.outlook.log_factor is None
             if not scales:
@@ -214,17 +225,21 @@ class Continuous(Family):
                 scales = [np.empty(size)] * shape[0] if is_steady else list(np.empty(shape))
             locations[step, rows, units] = scaling.outcome(law.outlook.mean)
             scales[step][rows, units] = scaling.scales[0] * law.sd
-            df[rows] = law.shocks.df
+            for name, values in law.shocks.parameters.items():
+                parameters.setdefault(name, np.empty((shape[1], 1)))[rows] = values
             shocks[step] = law.outlook.shock and law.outlook.shock.times(scaling.scales[0])
         laws = [
-            Predictive(location, scale, df if self.is_student else None, shock=shock)
+            Predictive(location, scale, shock=shock, **parameters)
             for location, scale, shock in zip(locations, scales, shocks, strict=True)
         ]
         return self.in_data_units(laws, *law.design.large_change_and_span)
 
     def in_data_units(self, laws: list[Predictive], change: float, span: np.ndarray) -> list[Law]:
         """The laws of successive levels, given the data's large change and their span."""
-        return [*(laws if self.is_linear else Transformed.by_step(laws, self.scale, change, span))]
+        if self.is_linear:
+            return [*laws]
+        headroom = self.headroom if self.is_exponential else np.inf
+        return [*Transformed.by_step(laws, self.scale, change, span, headroom)]
 
     def neighbours(
         self, design: Design, standardised: np.ndarray, log_exposures: np.ndarray
@@ -243,13 +258,21 @@ class Continuous(Family):
     def is_linear(self) -> bool:
         return self.scale == Scale()
 
+    @property
+    def is_exponential(self) -> bool:
+        return self.scale.transform in ("log", "asinh")
+
+    def comparable(self) -> "Continuous":
+        """The headroom leaves the posterior alone."""
+        return Continuous(self.scale, self.shocks)
+
     def on_axis(self, levels: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
         width = {"linear_width": self.scale.width} if self.scale.transform == "asinh" else {}
         name = self.scale.transform if self.scale.transform in ("log", "asinh") else "linear"
         return self.observed(levels), {"value": name, **width}
 
 
-AS_GIVEN = Continuous(Scale(), is_student=False)  # reads a column of numbers as it is
+AS_GIVEN = Continuous(Scale(), "normal")  # reads a column of numbers as it is
 
 
 @dataclass(frozen=True)
@@ -285,7 +308,7 @@ class LocationScale(Conditional):
         return total
 
     def probability_below(self, standardised: np.ndarray) -> np.ndarray:
-        below = Predictive(self.outlook.mean, self.sd, self.shocks.df).cdf(standardised)
+        below = Predictive(self.outlook.mean, self.sd, **self.shocks.parameters).cdf(standardised)
         low, high = self.design.scaling.bounds
         return np.array(
             [np.where(standardised <= low, 0, below), np.where(standardised >= high, 1, below)]

@@ -288,6 +288,10 @@ class Discrete(Family):
     def is_bounded(self) -> bool:
         return bool(np.isfinite(self.largest(0.0)))
 
+    @property
+    def is_exponential(self) -> bool:
+        return not self.is_bounded
+
     def on_axis(self, levels: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
         values = self.observed(levels) if self.exposure is None else self.unrounded(levels, 0.0)
         return values, {"value": "linear"}

@@ -229,6 +229,11 @@ class Family(ABC):
         return False
 
     @property
+    def is_exponential(self) -> bool:
+        """Whether that mean grows exponentially with the index."""
+        return False
+
+    @property
     def is_bounded(self) -> bool:
         """Whether the response to a lasting change levels off at a bound."""
         return bool(np.isfinite(self.bounds).any())

@@ -67,6 +67,7 @@ class Forecast:
     ) -> None:
         self._source = source
         self._residuals: Callable[[], np.ndarray] | None = None
+        self._single_periods: Forecast | None = None  # if this is their sum
         self._predictive, self._units, self._time = predictive, units, time
         self._outcome, self._history, self._earlier = outcome, history, earlier
 
@@ -252,6 +253,11 @@ class Forecast:
         """
         check_count("seed", seed, 0)
         check_flag("independent", independent)
+        if self._single_periods is not None:  # The two sums can be taken in either order.
+            groups_in_turn = self._single_periods.aggregate(
+                by, weights, how, seed=seed, independent=independent
+            )
+            return groups_in_turn.cumulative(seed=seed)
         groups, labels = groups_of(self._units, by, weights, how)
         # A sum over some of the members would jump with who is present, so it is left empty.
         history = pd.DataFrame(groups.sums(self._history.to_numpy()), self._history.index, labels)
@@ -268,6 +274,32 @@ class Forecast:
             source = Members(step, groups)
             steps.append(Forecast(law, labels, step.time, outcome, history, tuple(steps), source))
         return steps[-1]
+
+    def cumulative(self, *, seed: int = 0) -> "Forecast":
+        """The forecast of each unit's sum over the horizon, such as its loss over three years.
+
+        Args:
+            seed: Fixes the paths that are simulated.
+
+        Returns:
+            A forecast whose `steps` are the sums up to each period. It aggregates like any other.
+
+        Raises:
+            ValueError: If the model is a direct one, which skips periods.
+        """
+        check_count("seed", seed, 0)
+        if (direct := self._history.attrs.get("direct", 1)) > 1:
+            raise ValueError(
+                f"A model with direct={direct} forecasts one period in {direct}, so it has no sum "
+                "over the horizon. Fit it without direct."
+            )
+        # In the past, the sum starts from zero.
+        history = 0 * self._history.iloc[-1:].fillna(0)
+        name = f"cumulative {self._predictive.name_of_a_sum(self._outcome)}"
+        summed = self._summed(np.zeros(len(self._units)), history, name, seed)
+        for total, step in zip(summed.steps, self.steps, strict=True):
+            total._single_periods = step
+        return summed
 
     def to_frame(self, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
         """The forecast as a table.
@@ -317,9 +349,7 @@ class Forecast:
         """
         if unit is None:
             unit = self.mean.sort_values().index[len(self._units) // 2]
-        past = self._only([unit])._history.iloc[:, 0]
-        steps = {step.time: step._only([unit])._predictive for step in self.steps}
-        past = past.iloc[-max(CYCLES_SHOWN * self._history.attrs.get("seasons", len(past)), 1) :]
+        past, steps = self._past_and_steps(unit)
         return plots.fan(past, steps, self._outcome, f"{self._units.name} {past.name}", ax)
 
     def plot_pit(
@@ -384,6 +414,11 @@ class Forecast:
     def _repr_html_(self) -> str:
         heading, table = self._display()
         return f"<p>{html.escape(heading)}</p>{table.to_html()}"
+
+    def _past_and_steps(self, unit: Hashable) -> tuple[pd.Series, dict[Any, Law]]:
+        past = self._only([unit])._history.iloc[:, 0]
+        past = past.iloc[-max(CYCLES_SHOWN * self._history.attrs.get("seasons", len(past)), 1) :]
+        return past, {step.time: step._only([unit])._predictive for step in self.steps}
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         shown = self._units[:5]

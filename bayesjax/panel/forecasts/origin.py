@@ -10,6 +10,7 @@ from bayesjax.data.frames import as_frame, as_pandas, has_column, label_order
 from bayesjax.data.grid import Grid
 from bayesjax.data.memory import check_memory
 from bayesjax.errors import DataError, DataWarning, counted, listing, silenced, warn
+from bayesjax.panel.forecasts import futures
 from bayesjax.panel.forecasts.forecast import Forecast, Source
 from bayesjax.panel.forecasts.paths import Paths, Start, start_of
 from bayesjax.panel.laws.law import Law
@@ -81,6 +82,7 @@ def labelled(
     layout, steps = scaling.layout, list[Forecast]()
     times = pd.Index(map(layout.label, periods), name=layout.time)
     history = pd.DataFrame(scaling.observed(grid, periods), times, grid.units)
+    history.attrs["direct"] = layout.direct
     for law, time in zip(laws, layout.labels(periods[-1] + 1 + np.arange(len(laws))), strict=True):
         steps.append(Forecast(law, grid.units, time, str(layout.y), history, tuple(steps), source))
         steps[-1]._residuals = residuals
@@ -94,6 +96,7 @@ def check_start(problem: Problem, horizon: int, future: Any, carries: bool) -> N
     )
     check_memory(needed, f"A forecast with horizon={horizon}", "Use a shorter horizon.")
     with silenced():
+        future = futures.prepared(problem, problem.sample.grid, future)
         start_from(problem, problem.design, problem.layout.steps(horizon), future, Lacking(carries))
 
 
@@ -125,6 +128,9 @@ def start_from(
     columns, covariates = ready(
         problem.scaling, grid, firsts, np.array(periods), origin, future, lacking, no_start, remedy
     )
+    if lacking.needs_future:
+        for sentence in futures.far_outside(problem, covariates):
+            warn(sentence, DataWarning)
     start = start_of(problem, design, periods, origin + 1, covariates)
     is_needed = np.array(periods)[:, None] >= np.minimum(firsts, origin + 1)
     # Where the lags are observed outcomes, those that are simulated count as such.
@@ -154,6 +160,7 @@ def ready(
     The units without a forecast are named, and the others are in the order of their labels.
     """
     layout, has_start = scaling.layout, np.isfinite(firsts)
+    future = futures.for_each_unit(scaling, grid, future)
     is_needed = periods[:, None] >= np.minimum(firsts, origin + 1)
     dates = periods - layout.covariate_lags[:, None]
     covariates = _covariates(scaling, grid, periods, origin, future)
@@ -175,8 +182,8 @@ def ready(
     if (is_missing := is_missing & usable).any():
         raise DataError(
             f"The forecast needs covariates that are missing: "
-            f"{_describe(scaling, is_missing, dates, grid.units)}. Pass them as future=, a long "
-            f"frame with the columns {layout.unit!r}, {layout.time!r} and the covariates."
+            f"{_describe(scaling, is_missing, dates, grid.units)}. Pass them as future=, a frame "
+            f"with the covariates, {layout.time!r} and, if they differ by unit, {layout.unit!r}."
         )
     if reasons:
         lacking.warn_once(f"There is no forecast for {reasons}.{remedy}")

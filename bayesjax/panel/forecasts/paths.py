@@ -159,11 +159,28 @@ class Paths(Motion):
         return len(self.draws["beta"]) if self.has_all_draws else super()._rows_at_once
 
     def _common(self, rng: np.random.Generator) -> dict[str, Any]:
-        horizon = Horizon(self.start.periods, self.start.origin, self.is_calm)
+        horizon = Horizon(
+            self.start.periods, self.start.origin, self.is_calm, self.start.covariates
+        )
         design = self.problem.design
         return {
             term.name: term.common(design, self.draws, horizon, rng) for term in self.problem.terms
         }
+
+    def _of_effects(self, covariates: np.ndarray, rows: slice) -> np.ndarray:
+        """lambda' w. Outside the data, all units take a shared covariate's mean slope.
+
+        That is only where y is exponential in the index. There the total would otherwise be that of
+        whichever unit's slope has the largest error.
+        """
+        problem, within = self.problem, covariates.copy()
+        if problem.family.is_exponential:
+            for row, ends in problem.design.shared_ranges.items():
+                within[row] = np.clip(within[row], *ends)
+        w = problem.layout.split_covariates(within)[1]
+        own = np.einsum("san,an->sn", self._own("effects", rows), w)
+        beyond = problem.layout.split_covariates(covariates - within)[1][1:]
+        return own + self.draws["effects_mean"][rows, 1:] @ beyond if beyond.any() else own
 
     def _period(
         self, place: int, rows: slice, past: Any, common: Any, rng: np.random.Generator | None
@@ -177,8 +194,7 @@ class Paths(Motion):
             known, {name: values[rows] for name, values in self.draws.items()}, rows, common
         )
         outlook = problem.terms.outlook(now)
-        w = problem.layout.split_covariates(covariates)[1]
-        mean = outlook.mean + np.einsum("san,an->sn", self._own("effects", rows), w)
+        mean = outlook.mean + self._of_effects(covariates, rows)
         law = problem.family.conditional(
             problem.design,
             outlook._replace(mean=mean),

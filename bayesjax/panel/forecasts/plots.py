@@ -91,7 +91,12 @@ def bars(
 
 
 def fan(
-    past: pd.Series, steps: dict[Any, Law], outcome: str, title: str, ax: "Axes | None"
+    past: pd.Series,
+    steps: dict[Any, Law],
+    outcome: str,
+    title: str,
+    ax: "Axes | None",
+    has_legend: bool = True,
 ) -> "Axes":
     """One unit's past, and its forecasts by period."""
     from matplotlib.dates import ConciseDateFormatter
@@ -122,11 +127,12 @@ def fan(
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.set(xlabel=plain(past.index.name), ylabel=plain(outcome))
     ax.set_title(plain(title))
-    _legend_above_the_data(ax)
+    if has_legend:
+        legend_above_the_data(ax)
     return ax
 
 
-def _legend_above_the_data(ax: "Axes") -> None:
+def legend_above_the_data(ax: "Axes") -> None:
     """Matplotlib's best place can still cover a band, so the axis makes room."""
     legend = ax.legend(frameon=False, loc="upper left", ncols=2, columnspacing=1.0)
     room = legend.get_window_extent().transformed(ax.transAxes.inverted()).y0

@@ -15,7 +15,6 @@ from bayesjax.panel.blocks.block import Block
 from bayesjax.panel.blocks.coefficients import Coefficients
 from bayesjax.panel.blocks.feedback import Feedback
 from bayesjax.panel.blocks.groups import Groups
-from bayesjax.panel.blocks.likelihoods.discrete import DiscreteLikelihood
 from bayesjax.panel.blocks.likelihoods.likelihood import Likelihood
 from bayesjax.panel.blocks.likelihoods.scale_mixture import ScaleMixture
 from bayesjax.panel.blocks.periods import Periods
@@ -66,12 +65,6 @@ class Assembly:
     def continuous(self) -> ScaleMixture:
         """The family, where it is known to be of this kind."""
         assert isinstance(self.likelihood, ScaleMixture)
-        return self.likelihood
-
-    @property
-    def discrete(self) -> DiscreteLikelihood:
-        """Likewise."""
-        assert isinstance(self.likelihood, DiscreteLikelihood)
         return self.likelihood
 
     def cells(self, draw: Draw, equations: Equations) -> Cells:

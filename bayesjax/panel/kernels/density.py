@@ -61,7 +61,9 @@ class Density(Target):
     @property
     def _has_weights(self) -> bool:
         kind = self.switches.effect_mixture
-        return not self.switches.likelihood.is_conjugate and (kind is None or kind.spread)
+        likelihood = self.switches.likelihood
+        is_mixed = likelihood.is_normal_given_weights and not likelihood.is_conjugate
+        return is_mixed and (kind is None or kind.spread)
 
     def initial_params(self, rng: np.random.Generator, data: Data) -> Params:
         switches = self.switches
@@ -80,14 +82,12 @@ class Density(Target):
                 return {}
             return {"effects": mixture_density.initial_params(rng, kind, state.mixture)}
 
-        if not switches.likelihood.has_variances:
-            params = of_mixture() | of_blocks()
-            if kind is not None and kind.spread:
+        params = of_blocks() | of_mixture()
+        if not switches.likelihood.is_normal_given_weights:
+            if kind is None or kind.spread:
                 params["deviations"] = rng.normal(0, 0.3, state.effects.shape)
             if kind is not None and kind.skew:
                 params["half_normals"] = rng.normal(0, 0.3, state.effects.shape[1])
-            return params
-        params = of_blocks() | of_mixture()
         params |= switches.variance_prior.initial_params(rng, state.variances)
         if self._has_weights:
             params["weights"] = rng.normal(0, 0.3, data.equations.y.shape)
@@ -128,7 +128,7 @@ class Density(Target):
             log_prior += density
 
         point = Point(model, shared, equations, options, components)
-        method = self._integrated if model.likelihood.has_variances else _noncentred
+        method = self._integrated if model.likelihood.is_normal_given_weights else _noncentred
         table, density, draw_effects = method(params, point)
         units = Units(table + log_shares[:, None], log_prior + density, draw_effects)
         return State(shared, jnp.zeros(()), mixture, variances), point, units
@@ -163,9 +163,13 @@ class Density(Target):
 
 
 def _noncentred(params: Params, point: Point) -> Units:
-    model, shared, equations, _, components = point
-    assert components is not None
-    log_weights, effects, factors, skews = components
+    model, shared, equations, options, components = point
+    log_weights, effects, factors, skews = components or (
+        0,
+        params["deviations"][:, None],
+        None,
+        None,
+    )
     effects = jnp.broadcast_to(effects, (*effects.shape[:2], equations.y.shape[1]))
     log_prior = jnp.zeros(())
     if factors is not None:
@@ -175,10 +179,19 @@ def _noncentred(params: Params, point: Point) -> Units:
         half_normals = jax.nn.softplus(params["half_normals"])
         effects += skews[..., None] * half_normals
         log_prior += jnp.sum(jax.nn.log_sigmoid(params["half_normals"]) - half_normals**2 / 2)
-    residuals = model.cells(shared, equations).residuals
-    histories = Histories(residuals, equations.observed, equations.w[1:], equations.responses)
-    table = log_weights + model.likelihood.log_kernel(shared, histories, effects, jnp.ones(1))
-    return Units(table[None], log_prior, lambda _, labels, __: pick(effects, labels))
+    cells = model.cells(shared, equations)
+    precisions = cells.precisions(equations)
+    histories = Histories(cells.residuals, precisions, equations.w[1:], equations.responses)
+
+    def log_likelihoods(sigma2: Array) -> Array:
+        precision = jnp.broadcast_to(1 / sigma2, effects.shape[1:])
+        by_equation = model.likelihood.log_constant(shared) - jnp.log(sigma2) / 2
+        kernel = model.likelihood.log_kernel(shared, histories, effects, precision)
+        return kernel + linalg.total(equations.observed, axis=0) * by_equation
+
+    log_prior -= jnp.sum(equations.observed * cells.log_factors) / 2
+    table = log_weights + jax.lax.map(log_likelihoods, options)
+    return Units(table, log_prior, lambda _, labels, __: pick(effects, labels))
 
 
 def has_jumps(data: Data) -> bool:

@@ -20,7 +20,7 @@ from bayesjax.panel.blocks import group_steps, outcomes
 from bayesjax.panel.blocks.approximation import Approximation
 from bayesjax.panel.blocks.arrays import Data
 from bayesjax.panel.blocks.block import Values
-from bayesjax.panel.blocks.variances.prior import Squares, variance_at
+from bayesjax.panel.blocks.variances.prior import variance_at
 from bayesjax.panel.kernels import population, regression
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.proposal import PRIOR_SHARE, Proposal, first_approximation
@@ -47,24 +47,35 @@ def scan_draws(switches: Switches, draws: Draw, data: Data, words: Array) -> Val
     """See `samplers.new_units`."""
     model = Assembly.of(switches, data.equations)
     has_variances = model.likelihood.has_variances
+    is_conjugate = model.likelihood.is_normal_given_weights
 
     def sweep(noise: Noise, local: Local, draw: Draw, index: Array, number: Array) -> Local:
         is_new = {name: jnp.isnan(draw[name]) for name in local.groups}
         filled = {name: jnp.where(is_new[name], local.groups[name], draw[name]) for name in is_new}
         draw = {**draw, **filled}
-        if has_variances:
-            local, approximation = _gibbs_sweep(noise, switches, local, draw, data)
+
+        def variances(local: Local) -> Array:
+            return _sigma2(switches, local.level, draw, data) if has_variances else jnp.ones(1)
+
+        completed = data._replace(equations=outcomes.completed(data.equations, local.outcomes))
+        if is_conjugate:
+            local = _gibbs_step(noise, switches, local, draw, completed)
         else:
-            approximation = local.approximation
             is_learning = (index == 0) & (number < FIRST_SWEEPS // 2)
-            proposal = Proposal(switches, draw, data, approximation)
+            proposal = Proposal(switches, draw, completed, local.approximation, variances(local))
             local = _independence_step(noise, proposal, local, is_learning, (number + 1.0) ** -0.6)
+        if has_variances:
+            local = _variances_and_outcomes(noise, switches, local, draw, completed)
         if not is_new:
             return local
         completed = data._replace(equations=outcomes.completed(data.equations, local.outcomes))
+        approximation = local.approximation
+        if is_conjugate:
+            exact = local.weights * model.cells(draw, data.equations).precisions(data.equations)
+            approximation = approximation._replace(weights=exact)
         context = model.context(switches, completed, approximation)
-        sigma2 = _sigma2(switches, local.level, draw, data) if has_variances else jnp.ones(1)
-        steps = group_steps.Steps(context, draw, local.effects, sigma2, None, has_variances)
+        sigma2 = variances(local)
+        steps = group_steps.Steps(context, draw, local.effects, sigma2, None, is_conjugate)
         steps.draw_levels(noise, is_new["group_effects"])
         steps.draw_shocks(noise, is_new["group_shocks"])
         return local._replace(groups=steps.values())
@@ -104,32 +115,41 @@ def _sigma2(switches: Switches, level: Array, draw: Draw, data: Data) -> Array:
     return variance_at(level, data.hyper.bounds)
 
 
-def _gibbs_sweep(
-    noise: Noise, switches: Switches, local: Local, draw: Draw, data: Data
-) -> tuple[Local, Approximation]:
-    """Where the shocks are normal given tau. Also returns that likelihood, which is exact."""
-    model = Assembly.of(switches, data.equations)
-    equations = outcomes.completed(data.equations, local.outcomes)
-    cells = model.cells(draw, equations)
+def _gibbs_step(noise: Noise, switches: Switches, local: Local, draw: Draw, data: Data) -> Local:
+    """The effects, where the shocks are normal given tau."""
+    cells = Assembly.of(switches, data.equations).cells(draw, data.equations)
     sigma2 = _sigma2(switches, local.level, draw, data)
-    factors = jnp.exp(-cells.log_factors)
-    root, h, _ = regression.Observations.of(equations, cells.residuals, local.weights * factors)
+    weights = local.weights * jnp.exp(-cells.log_factors)
+    root, h, _ = regression.Observations.of(data.equations, cells.residuals, weights)
     if (kind := switches.effect_mixture) is None:
-        effects = regression.draw_flat_effects(noise, root, h, sigma2)
-    else:
-        mixture = Components.recorded(kind, draw, "effects", data.effect_conditions)
-        effects, _ = population.draw_effects(noise, mixture, root, h, sigma2)
-    shocks = cells.residuals - linalg.dot(equations.w, effects)
-    squares = factors * shocks**2
-    summed = Squares(jnp.sum(local.weights * squares, axis=0), jnp.sum(equations.observed, axis=0))
-    level = switches.variance_prior.move_new_units(noise, local.level, draw, data, summed)
-    sigma2 = _sigma2(switches, level, draw, data)
-    weights = model.continuous.draw_weights(noise, draw, squares / sigma2, shocks)
-    y = local.outcomes
-    if equations.latent is not None:
-        y = outcomes.draw(noise, equations, draw["beta"], shocks, weights * factors / sigma2)
-    exact = Approximation(weights * factors * equations.observed, 0 * y, level, level)
-    return local._replace(effects=effects, level=level, weights=weights, outcomes=y), exact
+        return local._replace(effects=regression.draw_flat_effects(noise, root, h, sigma2))
+    mixture = Components.recorded(kind, draw, "effects", data.effect_conditions)
+    return local._replace(effects=population.draw_effects(noise, mixture, root, h, sigma2)[0])
+
+
+def _variances_and_outcomes(
+    noise: Noise, switches: Switches, local: Local, draw: Draw, data: Data
+) -> Local:
+    """The variances with tau integrated out; then tau, and any latent outcomes."""
+    equations = data.equations
+    model = Assembly.of(switches, equations)
+    family = model.continuous
+    cells = model.cells(draw, equations)
+    shocks = cells.residuals - linalg.dot(equations.w, local.effects)
+
+    def log_likelihood(level: Array) -> jax.Array:
+        sigma2 = variance_at(level, data.hyper.bounds)
+        squares = family.squares(draw, shocks, cells.precisions(equations) / sigma2)
+        count = jnp.sum(equations.observed, axis=0)
+        return family.log_fit(draw, squares) - count * jnp.log(sigma2) / 2
+
+    level = switches.variance_prior.move_new_units(noise, local.level, draw, data, log_likelihood)
+    precisions = jnp.exp(-cells.log_factors) / _sigma2(switches, level, draw, data)
+    if equations.latent is None:
+        weights = family.draw_weights(noise, draw, family.squares(draw, shocks, precisions), shocks)
+        return local._replace(level=level, weights=weights)
+    y, weights = outcomes.draw_with_weights(noise, family, draw, equations, shocks, precisions)
+    return local._replace(level=level, weights=weights, outcomes=y)
 
 
 def _independence_step(

@@ -116,9 +116,10 @@ def _with_variances(
         total, latents = carry
         key, draw = step
         latents = redraw(latents, key, draw, 1)
-        squares = _shocks(model, equations, latents.outcomes, draw, draw["effects"]) ** 2
-        squares *= _factors(model, equations, draw) / draw["sigma2"]
-        weights = model.continuous.expected_weights(draw, squares)
+        shocks = _shocks(model, equations, latents.outcomes, draw, draw["effects"])
+        precisions = _factors(model, equations, draw) / draw["sigma2"]
+        shocks, folded = model.continuous.folded(draw, shocks, precisions)
+        weights = model.continuous.expected_weights(draw, folded * shocks**2) * folded / precisions
         return (Latents(total.outcomes + latents.outcomes, total.weights + weights), latents), None
 
     ones = jnp.ones(equations.y.shape)
@@ -153,13 +154,18 @@ def _particle(
     if (latent := equations.latent) is not None:
         masks = latent.missing, latent.censored, latent.capped
         weights *= jnp.where(sum(mask for mask in masks if mask is not None) > 0, LATENT_SHARE, 1.0)
-    seen = Observations.of(equations, model.cells(draw, equations).residuals, weights)
+    residuals = model.cells(draw, equations).residuals
+    symmetric = Observations.of(equations, residuals, weights)
     assert switches.effect_mixture is not None
     mixture = Components.recorded(switches.effect_mixture, draw, "effects", data.effect_conditions)
 
     def log_weight(noise: Noise, is_own: Array) -> jax.Array:
         sigma2 = switches.variance_prior.draw_sigma2(noise, draw, data)
         sigma2 = jnp.where(is_own, draw["sigma2"], sigma2)
+        seen = symmetric
+        if not model.likelihood.is_normal_given_weights:
+            from_mode = model.continuous.folded(draw, residuals, factors / sigma2)[0]
+            seen = Observations.of(equations, equations.observed * from_mode, weights)
         effects, evidence = population.draw_effects(noise, mixture, seen.root, seen.h, sigma2)
         evidence += len(effects) * jnp.log(sigma2) / 2
         if typical is None:
@@ -185,27 +191,39 @@ def _log_likelihood(
     is_own: Array,
 ) -> jax.Array:
     """Of the observed outcomes, with the latent cells from their prior or as the draw has them."""
+    family = model.continuous
     counted = equations.observed
     y = latents.outcomes
     shocks = _shocks(model, equations, y, draw, effects)
     total = jnp.zeros(())
     if (latent := equations.latent) is not None:
-        fresh = model.continuous.draw_weights(noise, draw, None, shocks)
+        fresh = family.draw_weights(noise, draw, None, shocks)
         sd = jnp.sqrt(variances / jnp.where(is_own, latents.weights, fresh))
+        offset, below, above = family.pieces(draw) or (0, 1, 1)
+        offsets = offset * jnp.sqrt(variances)
         if latent.missing is not None:
-            wanted = jnp.where(is_own, shocks, sd * noise.normal(shocks.shape))
+            normal = abs(noise.normal(shocks.shape))
+            halves = jnp.where(2 * noise.uniform(shocks.shape) < above, above, -below)
+            wanted = jnp.where(is_own, shocks, sd * halves * normal - offsets)
             y, shocks = outcomes.simulate_missing(
                 equations._replace(y=y), draw["beta"], shocks, wanted
             )
             counted = counted * ~latent.missing
         for sign, bound, censored, _ in latent.sides:
             if censored is not None:
-                masses = log_ndtr(sign * (bound - y + shocks) / sd)
+                depths = sign * (bound - y + shocks + offsets) / sd
+                masses = _log_cdf_of_halves(depths, *(below, above)[::sign])
                 total += linalg.total(jnp.where(censored, masses, 0), axis=0)
                 counted = counted * ~censored
-    squares = counted * shocks**2 / variances
+    squares = family.squares(draw, shocks, counted / variances)
     total -= linalg.total(counted * jnp.log(variances), axis=0) / 2
-    return total + model.continuous.log_density(draw, squares, counted)
+    return total + family.log_density(draw, squares, counted)
+
+
+def _log_cdf_of_halves(z: Array, below: Array | float, above: Array | float) -> jax.Array:
+    """Of two halves of a normal, whose scales add up to two."""
+    log_tail = log_ndtr(-abs(z) / jnp.where(z < 0, below, above))
+    return jnp.where(z < 0, jnp.log(below) + log_tail, jnp.log1p(-above * jnp.exp(log_tail)))
 
 
 def _draw_latents(
@@ -213,10 +231,9 @@ def _draw_latents(
 ) -> Latents:
     completed = outcomes.completed(equations, latents.outcomes)
     shocks = model.shocks(draw, completed, draw["effects"])
-    precision = _factors(model, equations, draw) / draw["sigma2"]
-    weights = model.continuous.draw_weights(noise, draw, precision * shocks**2, shocks)
-    drawn = outcomes.draw(noise, completed, draw["beta"], shocks, precision * weights)
-    return Latents(drawn, weights)
+    precisions = _factors(model, equations, draw) / draw["sigma2"]
+    family = model.continuous
+    return Latents(*outcomes.draw_with_weights(noise, family, draw, completed, shocks, precisions))
 
 
 def _shocks(model: Assembly, equations: Equations, y: Array, draw: Draw, effects: Array) -> Array:

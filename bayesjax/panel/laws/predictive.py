@@ -1,14 +1,14 @@
 """Mixtures of normal or Student-t distributions, one per unit, evaluated analytically."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesjax.panel.laws.law import Law, by_block, unit_blocks
-from bayesjax.panel.laws.shocks import Shocks
+from bayesjax.panel.laws.shocks import Shocks, shocks_of
 
 Curve = Callable[[np.ndarray], np.ndarray]
 
@@ -40,11 +40,17 @@ class Predictive(Law):
     df: np.ndarray | None = None  # (component, 1)
     weights: np.ndarray | None = None
     shock: CommonShock | None = None
+    skew: np.ndarray | None = None  # (component, 1)
 
     def select(self, columns: np.ndarray | slice) -> "Predictive":
         scale = self.scale if self.scale.shape[1] == 1 else self.scale[:, columns]
         weights = None if self.weights is None else self.weights[:, columns]
-        return Predictive(self.location[:, columns], scale, self.df, weights, self.shock)
+        return replace(self, location=self.location[:, columns], scale=scale, weights=weights)
+
+    def mirrored(self) -> "Predictive":
+        """The law of minus the outcome."""
+        skew = None if self.skew is None else -self.skew
+        return replace(self, location=-self.location, skew=skew)
 
     def mean(self) -> np.ndarray:
         return self._average(self.location)
@@ -52,7 +58,7 @@ class Predictive(Law):
     @cached_property
     def shocks(self) -> Shocks:
         """The law of each component, before its location and scale."""
-        return Shocks(self.df)
+        return shocks_of(self.df, self.skew)
 
     def sd(self) -> np.ndarray:
         def variance(block: Predictive) -> np.ndarray:
@@ -105,7 +111,8 @@ class Predictive(Law):
 
     @property
     def keeps_draws(self) -> bool:
-        return True
+        """A sum of skewed shocks has no normal part, so it is simulated from the paths."""
+        return self.skew is None
 
     def crps(self, values: np.ndarray) -> np.ndarray:
         """E|X - y|, in closed form, less E|X - X'| / 2, which is the integral of F (1 - F)."""
@@ -125,9 +132,8 @@ class Predictive(Law):
         """That many equally likely components."""
         if self.weights is None:
             rows = rng.integers(len(self.location), size=size)
-            return Predictive(
-                self.location[rows], self.scale[rows], None if self.df is None else self.df[rows]
-            )
+            df, skew = (None if shape is None else shape[rows] for shape in (self.df, self.skew))
+            return Predictive(self.location[rows], self.scale[rows], df, skew=skew)
         uniform = rng.uniform(size=(size, self.location.shape[1]))
         rows = sum(
             (uniform > edge for edge in np.cumsum(self.weights, axis=0)[:-1]),

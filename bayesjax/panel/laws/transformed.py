@@ -16,7 +16,7 @@ from bayesjax.panel.laws.predictive import Predictive
 from bayesjax.panel.laws.scale import Scale
 
 # Within the data's range, the limits lie at least this many spreads from a forecast's centre.
-LEAST_SPREADS = 4.0
+LEAST_SPREADS, BULK_SPREADS = 4.0, 2.0
 # Beyond one step they cut off this much of each tail, unless that is within one large change.
 FAR_TAIL = 0.005
 # Moments use the trapezoid rule in asinh(z). Each component's nodes are shifted by another
@@ -35,24 +35,41 @@ class Transformed(Law):
     factor: np.ndarray
 
     @classmethod
-    def of(cls, base: Predictive, outcome: Scale, change: float, span: np.ndarray) -> "Transformed":
-        """With limits a large `change` from the centre, or further within the data's `span`."""
+    def of(
+        cls,
+        base: Predictive,
+        outcome: Scale,
+        change: float,
+        span: np.ndarray,
+        headroom: float = np.inf,
+    ) -> "Transformed":
+        """With limits a large `change` from the centre, or further within the data's `span`.
+
+        They go no more than the `headroom` beyond both that span and the forecast's own bulk.
+        """
         centre, spread = _centre_and_spread(base)
         centre, sides = np.clip(centre, *outcome.bounds), np.array([[-1], [1]])
         low, high = np.clip(centre + sides * LEAST_SPREADS * spread, *span)
         limits = np.array([np.minimum(low, centre - change), np.maximum(high, centre + change)])
-        limits = np.clip(limits, *outcome.bounds)
+        low, high = centre + sides * BULK_SPREADS * spread
+        reach = np.minimum(low, span[0]) - headroom, np.maximum(high, span[1]) + headroom
+        limits = np.clip(np.clip(limits, *reach), *outcome.bounds)
         return cls(base, outcome, limits, np.ones(len(centre)))
 
     @classmethod
     def by_step(
-        cls, steps: list[Predictive], outcome: Scale, change: float, span: np.ndarray
+        cls,
+        steps: list[Predictive],
+        outcome: Scale,
+        change: float,
+        span: np.ndarray,
+        headroom: float,
     ) -> list["Transformed"]:
         """Further ahead the limits widen only as far as the forecast itself does."""
-        laws = [cls.of(steps[0], outcome, change, span)]
+        laws = [cls.of(steps[0], outcome, change, span, headroom)]
         for step, base in enumerate(steps[1:], 2):
             law, centre = (
-                cls.of(base, outcome, change * step**0.5, span),
+                cls.of(base, outcome, change * step**0.5, span, headroom),
                 _centre_and_spread(base)[0],
             )
             shares = (SHIFT * np.arange(1, len(base.location) + 1) % 1)[:, None]
@@ -96,9 +113,7 @@ class Transformed(Law):
         if (at < 0).any():
             found = np.where(at < 0, self.base.cdf(u), found)
         if (at > 0).any():  # Mirrored, so that a small probability keeps its digits.
-            found = np.where(
-                at > 0, replace(self.base, location=-self.base.location).cdf(-u), found
-            )
+            found = np.where(at > 0, self.base.mirrored().cdf(-u), found)
         return found
 
     def bound_sides(self, values: np.ndarray) -> np.ndarray:
@@ -106,7 +121,7 @@ class Transformed(Law):
 
     @property
     def keeps_draws(self) -> bool:
-        return True
+        return self.base.keeps_draws
 
     @property
     def support(self) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from bayesjax.data.rank import RANK_TOLERANCE, check_rank
 from bayesjax.errors import DataError, counted
 from bayesjax.panel.kernels.switches import Switches
+from bayesjax.panel.prepare import shared
 from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.sample import Sample, first_values
 
@@ -59,6 +60,11 @@ def _check_not_absorbed(
     w, rivals, causes = np.nan_to_num(sample.w), [observed[None] * 1.0], []
     if switches.pooled_effects:
         names, x = names + layout.varying_names[1:], np.concatenate([x, w[1:]])
+    if switches.time_effects:
+        rows = shared.beside_period_effects(layout, sample.grid, sample.outcome_periods)
+        every = np.array(layout.common_names[layout.lags :] + layout.varying_names[1:], object)
+        is_kept = [name not in every[rows] for name in names]
+        names, x = np.array(names, object)[is_kept].tolist(), x[np.array(is_kept, bool)]
     if switches.flat_effects:
         causes.append("the flat unit effects")
     if switches.conditional_effects:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesjax.panel.kernels.switches import Switches
-from bayesjax.panel.prepare import screening
+from bayesjax.panel.prepare import screening, shared
 from bayesjax.panel.prepare.conditioning import initial_values
 from bayesjax.panel.prepare.gaps import Rows
 from bayesjax.panel.prepare.layout import Layout
@@ -108,17 +108,33 @@ class Design:
         return screening.is_shrunk(self.layout, self.specification.priors)
 
     @cached_property
+    def shared_ranges(self) -> dict[int, np.ndarray]:
+        """The ends of the shared covariates' values, by their place among the `covariate_rows`."""
+        return shared.ranges(self.layout, self.sample.grid)
+
+    @cached_property
+    def macro_rows(self) -> np.ndarray:
+        """The `covariate_rows` whose mean slopes are learned from the periods alone."""
+        if not self.switches.time_effects:
+            return np.zeros(0, int)
+        sample = self.sample
+        return shared.beside_period_effects(self.layout, sample.grid, sample.outcome_periods)
+
+    @cached_property
     def collinearity(self) -> np.ndarray:
         """What multiplies the prior sd of each lag's and common covariate's coefficient.
 
         A coefficient can be as large as sd(y) / s, where s is the sd of its covariate given the
         other covariates and any period dummies. So the factor is max(1, USUAL_PARTIAL_SD / s),
         which matters for a year and its square, or for a covariate that is mostly a common trend.
-        It is one for the lags, and for a coefficient that is shrunk.
+        It is one for the lags, and for a coefficient that is shrunk. A macro covariate may explain
+        all that the periods' levels do.
         """
         sample, lags = self.sample, self.layout.lags
         factors = np.ones(len(sample.x))
         places = lags + np.flatnonzero(~self.is_shrunk[lags:])
+        factors[np.intersect1d(places, lags + self.macro_rows)] = max(1, self.levels.std())
+        places = np.setdiff1d(places, lags + self.macro_rows)
         if not len(places):
             return factors
         used = sample.observed

@@ -15,6 +15,7 @@ from bayesjax.panel.prepare.scaling import winsorised
 LAG_MEAN, LAG_SD, COVARIATE_SD = 0.5, 1.0, 5.0
 # Relative to the residuals' standard deviation.
 CONDITION_SLOPE_SD, DRIFT_SD = 0.3, 0.5
+MACRO_SD = 2.5  # of a shared covariate's mean slope, relative to the sd of the periods' levels
 # A few periods cannot tell how large period shocks are, so the prior of their variance (as a
 # share of the residual variance) is nearly uniform in logs above a small floor.
 PERIOD_SHAPE, PERIOD_SCALE = 0.25, 0.005
@@ -99,6 +100,12 @@ def hyperparameters(
         )
 
     effects = mixture_prior(switches.conditional_effects, centre, spread, slope * spread, spread)
+    is_macro = np.isin(
+        np.arange(len(spread)) + design.layout.common_rows.stop - 2, design.macro_rows
+    )
+    is_macro[0] = False
+    if not priors.paper:  # A pooled regression net of the periods' levels says nothing of those.
+        effects.sd[is_macro, 0] += MACRO_SD * design.levels.std()
     if switches.skew:
         effects = effects._replace(
             mean=np.column_stack([effects.mean, 0 * centre]),

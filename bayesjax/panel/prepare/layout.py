@@ -50,6 +50,7 @@ class Layout:
     is_sticky: bool = False
     is_total: bool = False  # whether y is the rise in the column's running total
     absent_is_zero: bool = False
+    shared: tuple[int, ...] = ()  # the `covariate_rows` that are the same for all units
 
     @classmethod
     def of(cls, data: Any, given: Specification, family: "Family") -> "Layout":

@@ -58,6 +58,9 @@ class Covariates(Term):
 
 def _assumption(column: Hashable, design: Design, terms: Terms) -> str:
     layout, switches = design.layout, design.switches
+    if column in np.array(layout.covariate_columns, object)[design.macro_rows]:
+        periods = counted(len(design.sample.outcome_periods), "period")
+        return f"unrelated to the common shocks, with a mean slope that rests on {periods}"
     if switches.pooled_effects:
         return "uncorrelated with the period's shock"
     if switches.flat_effects:

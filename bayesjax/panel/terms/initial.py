@@ -131,7 +131,9 @@ def _identified(design: Design, candidates: np.ndarray, outcomes: int) -> np.nda
         is_strict = lag == all_lags.min() and column not in layout.predetermined
         has_order = not layout.is_unordered
         is_allowed += [lag == all_lags.max() and has_order, is_strict and has_order, is_strict]
-    allowed = outcomes + np.flatnonzero(np.array(is_allowed, bool))
+    # A shared covariate's path differs only with when a unit was seen, and says nothing of it.
+    is_own = ~np.isin(np.arange(len(lags)), layout.shared).repeat(len(SUMMARIES))
+    allowed = outcomes + np.flatnonzero(np.array(is_allowed, bool) & is_own)
     by_cell = np.nan_to_num(candidates[:, None]) + 0 * sample.y
 
     def new_among(places: np.ndarray, *regressors: np.ndarray) -> list[int]:

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
-from bayesjax.data.rank import RANK_TOLERANCE
 from bayesjax.errors import listing
 from bayesjax.panel.laws.predictive import CommonShock
+from bayesjax.panel.prepare import shared
 from bayesjax.panel.prepare.design import Design
-from bayesjax.panel.prepare.sample import Sample
 from bayesjax.panel.prepare.scaling import winsorised
 from bayesjax.panel.terms.term import Draws, Horizon, Moment, Outlook, Reported, Term, Terms
-from bayesjax.panel.terms.trend_laws import WINDOW, next_steps
+from bayesjax.panel.terms.trend_laws import WINDOW, steps_by_draw
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,16 @@ class PeriodEffects(Term):
         periods = range(first, (last if is_averaged else end) + 1)
         effects = _random_walk(design, draws, periods, horizon.origin, rng)
         if end > last:
-            effects |= self._later(effects, design, draws, end, rng)
+            effects |= self._later(effects, design, draws, horizon, rng)
         if horizon.is_calm:
-            return lambda period: effects[min(period, horizon.origin)]
+            effects |= dict.fromkeys(range(horizon.origin, end + 1), effects[horizon.origin])
+        if end > last and design.layout.shared and self._rise_has_covariates(design):
+            # What moves all units is no change of their own.
+            macro = macro_path(design, draws, horizon, int(design.periods[0]))[:, last - end - 1 :]
+            for step, period in enumerate(range(last + 1, end + 1), 1):
+                rise = macro[:, [step]] - macro[:, :1]
+                rise += 0 if effects[period].rise is None else effects[period].rise
+                effects[period] = effects[period]._replace(rise=rise)
         return effects.__getitem__
 
     def forward(self, outlook: Outlook, now: Moment) -> Outlook:
@@ -118,7 +125,7 @@ class PeriodEffects(Term):
         }
 
     def warnings(self, design: Design) -> list[str]:
-        names = np.array(design.layout.varying_names[1:], object)[is_shared(design.sample)]
+        names = absorbed_slopes(design)
         absorbed = (
             f"{listing(map(repr, names))} is the same for all units in each period, so the "
             "period effects absorb the mean of its coefficients, and only their differences "
@@ -126,20 +133,30 @@ class PeriodEffects(Term):
         )
         return [absorbed] if len(names) else []
 
+    def _rise_has_covariates(self, design: Design) -> bool:
+        return design.layout.family.detrends_lags
+
     def _later(
         self,
         effects: dict[int, PeriodEffect],
         design: Design,
         draws: Draws,
-        end: int,
+        horizon: Horizon,
         rng: np.random.Generator,
     ) -> dict[int, PeriodEffect]:
-        """The periods after the fitted ones. The common trend is g plus the average unit's z."""
+        """The periods after the fitted ones. The common trend is g plus the average unit's z.
+
+        The shared covariates' part of that is left out here, since the scenario gives it.
+        """
         if not design.layout.family.detrends_lags:
             return {}
-        last = int(design.periods[-1])
+        last, end = int(design.periods[-1]), horizon.periods[-1]
         window = design.periods[design.periods >= last - WINDOW]
-        average = _average_unit(design, draws, window, end)
+        levels = design.levels[-len(window) :]
+        if design.layout.shared:
+            macro = macro_path(design, draws, horizon, int(design.periods[0]))
+            levels = levels - macro[:, window - design.periods[0]]
+        average = _average_unit(design, draws, window, levels, end)
         trend = draws["period_effects"][:, -len(window) :] + average[:, window - window[0]]
         later = range(last + 1, end + 1)
         # What the trend has risen by if g is zero.
@@ -147,7 +164,7 @@ class PeriodEffects(Term):
         if (unit := self.averaging_unit) is None:
             coming = [effects[period] for period in later]
         else:
-            steps = next_steps(window, trend.mean(axis=0) / unit, len(later), len(trend), rng)
+            steps = steps_by_draw(window, trend / unit, len(later), bool(design.layout.shared), rng)
             levels = unit * steps.values.cumsum(axis=1) - rest
             shocks, sds = unit * steps.shocks, unit * steps.sds
             coming = [
@@ -160,10 +177,27 @@ class PeriodEffects(Term):
         }
 
 
-def is_shared(sample: Sample) -> np.ndarray:
-    """Which varying covariates differ between periods alone."""
-    spreads = np.nanmax(sample.w[1:], axis=2) - np.nanmin(sample.w[1:], axis=2)
-    return (spreads < RANK_TOLERANCE).all(axis=1)
+def absorbed_slopes(design: Design) -> list[str]:
+    """The varying covariates, such as a linear trend, whose mean slope is part of g."""
+    layout = design.layout
+    rows = np.setdiff1d(layout.shared, design.macro_rows).astype(int) - layout.common_rows.stop + 2
+    return [layout.varying_names[row] for row in rows if row > 0 and design.switches.time_effects]
+
+
+def macro_path(design: Design, draws: Draws, horizon: Horizon, first: int) -> np.ndarray:
+    """(draw, period) from `first` to the horizon's end: the shared covariates' part of a mean z.
+
+    That is a_t = sum_l beta_l a_t-l + gamma' x_t, as if x had always been at its first value.
+    """
+    layout, rows, last = design.layout, list(design.layout.shared), int(design.periods[-1])
+    x = shared.paths(layout, design.sample.grid, np.arange(first, last + 1))
+    ahead = horizon.covariates[rows][:, np.array(horizon.periods) > last]
+    x = np.hstack([x, np.ma.masked_invalid(ahead).mean(axis=2).filled(np.nan)])
+    x = pd.DataFrame(x.T).interpolate(limit_direction="both").to_numpy().T
+    slopes = np.hstack(
+        [draws["beta"][:, layout.lags : len(layout.common_names)], draws["effects_mean"][:, 1:]]
+    )
+    return _through_lags(design, draws, slopes[:, rows] @ (x - x[:, :1]))
 
 
 def _random_walk(
@@ -186,20 +220,28 @@ def _random_walk(
     return effects
 
 
-def _average_unit(design: Design, draws: Draws, window: np.ndarray, end: int) -> np.ndarray:
+def _average_unit(
+    design: Design, draws: Draws, window: np.ndarray, levels: np.ndarray, end: int
+) -> np.ndarray:
     """(draw, period) from the window's start to `end`: the part of the common trend that is in z.
 
     The likelihood cannot tell a path of g from a constant in every unit's equation, which builds
     up through the lags. This is the path of the constant that brings g closest to the data's own
     period levels, so that the two together are the common trend.
     """
-    lags = design.layout.lags
-    path = np.zeros((len(draws["beta"]), end - window[0] + 1))
-    for place in range(max(lags, 1), path.shape[1]):
-        earlier = path[:, place - lags : place][:, ::-1]
-        path[:, place] = 1 + np.sum(draws["beta"][:, :lags] * earlier, axis=1)
+    has_lags = np.arange(end - window[0] + 1) >= max(design.layout.lags, 1)
+    path = _through_lags(design, draws, np.tile(1.0 * has_lags, (len(draws["beta"]), 1)))
     seen = path[:, window - window[0]]
     seen -= seen.mean(axis=1, keepdims=True)
-    gaps = (design.levels - draws["period_effects"])[:, -len(window) :]
+    gaps = levels - draws["period_effects"][:, -len(window) :]
     constant = np.sum(seen * gaps, axis=1) / np.maximum(np.sum(seen**2, axis=1), 1e-300)
     return constant[:, None] * path
+
+
+def _through_lags(design: Design, draws: Draws, inputs: np.ndarray) -> np.ndarray:
+    """(draw, period): a_t = sum_l beta_l a_t-l + input_t, from zero."""
+    lags, path = design.layout.lags, inputs.copy()
+    for place in range(1, path.shape[1]):
+        earlier = path[:, max(place - lags, 0) : place][:, ::-1]
+        path[:, place] += np.sum(draws["beta"][:, : earlier.shape[1]] * earlier, axis=1)
+    return path

@@ -22,7 +22,7 @@ from bayesjax.panel.prepare.design import Design
 from bayesjax.panel.terms.filters import Bank, Filtered, profile_variances, variance_grid
 from bayesjax.panel.terms.periods import PeriodEffect, PeriodEffects
 from bayesjax.panel.terms.seasons import Seasons
-from bayesjax.panel.terms.term import Draws, Terms
+from bayesjax.panel.terms.term import Draws, Horizon, Terms
 
 SHOCK_DF, LEAST_SLOPE = 8.0, 0.5
 PROFILES, DRIFTS, UNLIKE_THE_UNITS = (0.05, 0.5, 4, 40, 400, 4000), (0.003, 0.03), 0.1
@@ -93,12 +93,16 @@ class SeasonalEffects(PeriodEffects):
         origin = path[is_known].mean() - mean[is_known].mean() / slope
         return Series(self.bank.through(values[:, None]), origin, slope)
 
+    def _rise_has_covariates(self, design: Design) -> bool:
+        """c is net of them."""
+        return False
+
     def _later(
         self,
         effects: dict[int, PeriodEffect],
         design: Design,
         draws: Draws,
-        end: int,
+        horizon: Horizon,
         rng: np.random.Generator,
     ) -> dict[int, PeriodEffect]:
         trend, last, lags = self.trend(design, draws), int(design.periods[-1]), design.layout.lags
@@ -115,7 +119,7 @@ class SeasonalEffects(PeriodEffects):
         filtered = series.filtered.drawn(rng.permutation(strata))
         count = max(filtered.errors.item(), 1)
         scales = filtered.scales * count / rng.chisquare(count, (size, 1))
-        for period in range(last + 1, end + 1):
+        for period in range(last + 1, horizon.periods[-1] + 1):
             tails = (SHOCK_DF - 2) / rng.chisquare(SHOCK_DF, (size, 1))
             sd = np.sqrt(scales * tails * self.bank.variance(filtered))
             shock = CommonShock(sd * ndtri(rng.permutation(strata)), sd)

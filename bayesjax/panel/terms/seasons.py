@@ -14,6 +14,7 @@ import numpy as np
 
 from bayesjax.data.time import cycles
 from bayesjax.errors import DataError
+from bayesjax.panel.blocks.arrays import Data
 from bayesjax.panel.prepare.design import Design
 from bayesjax.panel.prepare.regressions import centred
 from bayesjax.panel.prepare.scaling import winsorised
@@ -21,7 +22,7 @@ from bayesjax.panel.terms.filters import Bank, Filtered
 from bayesjax.panel.terms.periods import PeriodEffects
 from bayesjax.panel.terms.term import Columns, Known, Moment, Term, Terms
 
-PRIOR_SD, DISCRETE_SD, RIDGE = 0.5, 1.5, 0.01
+PRIOR_SD, DISCRETE_SD, LAG_SD, RIDGE = 0.5, 1.5, 0.003, 0.01
 GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -86,6 +87,18 @@ class Seasons(Term):
             return {"profile": 1.0}
         means = {"change in profile": 1.0, "last profile": 0.0 if self.has_level else 0.5}
         return means | ({"change in level": 1.0} if self.has_level else {})
+
+    def in_kernel(self, data: Data, design: Design, terms: Terms) -> Data:
+        """A unit's level is its own mean already, so the lag's coefficient is held near one.
+
+        A lower one with large unit effects would fit as well, and be a second mode.
+        """
+        is_given = f"{design.layout.y}.L1" in design.specification.priors.beta
+        if not (self.has_level and design.layout.family.detrends_lags) or is_given:
+            return data
+        mean, sd = np.array(data.hyper.beta_mean), np.array(data.hyper.beta_sd)
+        mean[0], sd[0] = 1.0, LAG_SD
+        return data._replace(hyper=data.hyper._replace(beta_mean=mean, beta_sd=sd))
 
     def columns(self, known: Known) -> Columns:
         filtered, last, common, _ = known.past[self.name]
@@ -178,6 +191,13 @@ def _first_slopes(y: np.ndarray, x: np.ndarray, length: int, design: Design) -> 
     if columns.shape[1] >= 2 * length:
         columns = columns[:, length:] - columns[:, :-length]
     is_used = ~np.isnan(columns.sum(axis=0))
-    y, *others = centred(columns, is_used, design.switches.time_effects)[:, is_used]
-    x = np.reshape(others, (len(x), len(y)))
-    return np.linalg.solve(x @ x.T + RIDGE * np.eye(len(x)), x @ y)
+
+    def regression(columns: np.ndarray, by_period: bool) -> np.ndarray:
+        y, *others = centred(columns, is_used, by_period)[:, is_used]
+        x = np.reshape(others, (len(others), len(y)))
+        return np.linalg.solve(x @ x.T + RIDGE * np.eye(len(x)), x @ y)
+
+    slopes, macro = regression(columns, design.switches.time_effects), design.macro_rows
+    columns[0] -= np.tensordot(slopes, columns[1:], 1)
+    slopes[macro] += regression(columns[[0, *1 + macro]], by_period=False)
+    return slopes

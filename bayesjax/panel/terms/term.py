@@ -38,6 +38,7 @@ class Horizon(NamedTuple):
     periods: range
     origin: int  # the last period of the data
     is_calm: bool  # whether the periods after that are to repeat it
+    covariates: np.ndarray  # (covariate, period, unit)
 
 
 class Moment(NamedTuple):

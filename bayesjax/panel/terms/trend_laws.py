@@ -6,7 +6,8 @@ in units of the mean absolute change of a unit.
 """
 
 import itertools
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -24,6 +25,7 @@ BREAK_ODDS, BREAK_SIZE = 0.01, 6.0
 # One shock serves all units in a draw, so its noise would not average out over them. The draws are
 # therefore evenly spaced among this many times as many.
 OVERSAMPLING = 20
+STRATA = 10  # of the draws, where a shared covariate's slope changes what is left for the trend
 
 
 class Steps(NamedTuple):
@@ -34,41 +36,62 @@ class Steps(NamedTuple):
     sds: np.ndarray  # of that part
 
 
-def next_steps(
-    periods: np.ndarray, trend: np.ndarray, horizon: int, size: int, rng: np.random.Generator
+def steps_by_draw(
+    periods: np.ndarray, trends: np.ndarray, horizon: int, differ: bool, rng: np.random.Generator
 ) -> Steps:
-    """Draws of the steps that follow a trend, which is known in some ascending periods."""
+    """After (draw, period) trends. Where they `differ`, like ones are taken together."""
+    strata = [np.arange(len(trends))]
+    if differ:
+        steps = np.diff(trends, axis=1)
+        scores = np.linalg.svd(steps - steps.mean(axis=0), full_matrices=False)[0][:, 0]
+        strata = np.array_split(np.argsort(scores), min(STRATA, len(trends)))
+    means = np.array([trends[rows].mean(axis=0) for rows in strata])
+    drawn = next_steps(periods, means, horizon, [len(rows) for rows in strata], rng)
+    return Steps(*np.array(drawn)[:, np.argsort(np.concatenate(strata))])
+
+
+def next_steps(
+    periods: np.ndarray, trends: np.ndarray, horizon: int, sizes: Any, rng: np.random.Generator
+) -> Steps:
+    """So many draws of the steps that follow each trend, which is known in ascending periods."""
     past = int(periods[-1] - periods[0])
     places = np.arange(past + horizon)
     spans = (periods[:-1, None] - periods[0] <= places) & (places < periods[1:, None] - periods[0])
     # From the single steps to those that were seen, and then those to come.
-    loading, seen = np.vstack([spans, np.eye(len(places))[past:]]), np.diff(trend)
+    loading, seen = np.vstack([spans, np.eye(len(places))[past:]]), np.diff(np.atleast_2d(trends))
     laws = [
         (loading @ correlation @ loading.T, loading @ (sd * fade**places))
         for correlation, (sd, fade) in itertools.product(_correlations(len(places)), DRIFTS)
     ]
-    sizes, known = SIZE_MEDIAN * np.exp(SIZE_SCORES), len(seen)
+    sds, known = SIZE_MEDIAN * np.exp(SIZE_SCORES), seen.shape[1]
     breaks = np.vstack([np.zeros(known), BREAK_SIZE**2 * np.eye(known)])[..., None] * np.eye(known)
     log_prior = np.log(np.append(1, BREAK_ODDS * np.diff(periods))) - SIZE_SCORES[:, None] ** 2 / 2
 
     def log_evidence(shape: np.ndarray, drift: np.ndarray) -> np.ndarray:
-        covariance = sizes[:, None, None, None] ** 2 * (shape[:known, :known] + breaks)
+        covariance = sds[:, None, None, None] ** 2 * (shape[:known, :known] + breaks)
         factor = np.linalg.cholesky(covariance + np.outer(drift[:known], drift[:known]))
-        whitened = np.linalg.solve(factor, seen[:, None])[..., 0]
-        return -np.sum(whitened**2 / 2 + np.log(np.einsum("...ii->...i", factor)), axis=-1)
+        squares = np.sum(np.linalg.solve(factor, seen.T) ** 2, axis=-2)
+        return -squares / 2 - np.log(np.einsum("...ii->...i", factor)).sum(axis=-1, keepdims=True)
+
+    @cache
+    def factor_of(law: int, scale: int, broken: int) -> np.ndarray:
+        covariance = sds[scale] ** 2 * laws[law][0] + np.outer(laws[law][1], laws[law][1])
+        covariance[:known, :known] += sds[scale] ** 2 * breaks[broken]
+        return np.linalg.cholesky(covariance)
 
     log_prior = log_prior + np.log(np.resize(DRIFT_SHARES, len(laws)))[:, None, None]
-    weights = softmax(np.array([log_evidence(*law) for law in laws]) + log_prior)
-    counts = rng.multinomial(OVERSAMPLING * size, weights.ravel()).reshape(weights.shape)
-    parts = []
-    for law, scale, broken in np.argwhere(counts):
-        covariance = sizes[scale] ** 2 * laws[law][0] + np.outer(laws[law][1], laws[law][1])
-        covariance[:known, :known] += sizes[scale] ** 2 * breaks[broken]
-        shape = (counts[law, scale, broken], horizon)
-        parts.append(_conditional(covariance, seen, BREAK_SIZE * sizes[scale], shape, rng))
-    drawn = np.concatenate(parts, axis=1)
-    spaced = np.argsort(drawn[0, :, 0])[OVERSAMPLING // 2 :: OVERSAMPLING]
-    return Steps(*drawn[:, rng.permutation(spaced)])
+    evidence, found = np.array([log_evidence(*law) for law in laws]), []
+    for place, size in enumerate(np.atleast_1d(sizes)):
+        weights = softmax(evidence[..., place] + log_prior)
+        counts = rng.multinomial(OVERSAMPLING * size, weights.ravel()).reshape(weights.shape)
+        parts = []
+        for law, scale, broken in np.argwhere(counts):
+            factor, shape = factor_of(law, scale, broken), (counts[law, scale, broken], horizon)
+            parts.append(_conditional(factor, seen[place], BREAK_SIZE * sds[scale], shape, rng))
+        drawn = np.concatenate(parts, axis=1)
+        spaced = np.argsort(drawn[0, :, 0])[OVERSAMPLING // 2 :: OVERSAMPLING]
+        found.append(drawn[:, rng.permutation(spaced)])
+    return Steps(*np.concatenate(found, axis=1))
 
 
 def _correlations(steps: int) -> list[np.ndarray]:
@@ -81,14 +104,14 @@ def _correlations(steps: int) -> list[np.ndarray]:
 
 
 def _conditional(
-    covariance: np.ndarray,
+    factor: np.ndarray,
     seen: np.ndarray,
     break_sd: float,
     shape: tuple[int, int],
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """The fields of `Steps`, under one law and given the steps that were seen."""
-    factor, known = np.linalg.cholesky(covariance), len(seen)
+    """The fields of `Steps`, under one law with this Cholesky factor and given the steps that were seen."""
+    known = len(seen)
     mean = factor[known:, :known] @ np.linalg.solve(factor[:known, :known], seen)
     ordinary, own_sds = rng.normal(size=shape), factor.diagonal()[known:]
     break_sds = break_sd * (rng.uniform(size=shape) < BREAK_ODDS)

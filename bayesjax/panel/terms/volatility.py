@@ -24,7 +24,7 @@ from bayesjax.panel.terms.term import (
     Terms,
 )
 
-PRIOR_SD, PERIOD_SD, WIDE_SD = 0.25, 0.2, 1.0
+PRIOR_SD, PERIOD_SD, WIDE_SD, FIRST_CYCLE_SD = 0.25, 0.2, 1.0, 2.0
 # In units of the mean absolute change, a floor that keeps the log of no change finite.
 SIZE_FLOOR = 0.2
 # Levels count up to this many standard deviations, so that paths cannot explode.
@@ -47,7 +47,9 @@ class Volatility(Term):
     """Var(u_it) = sigma2_i exp(gamma' v_it + h_t), centred so that sigma2_i is a typical row's.
 
     Without `volatility=True`, it has only what the other terms need: the indicator of a covariate
-    that is interpolated, and the uncertainty of a seasonal profile.
+    that is interpolated, and the uncertainty of a seasonal profile. The first cycle then has h_t
+    too. Its shocks hold the units' whole profiles, and if those are of two kinds, a scale that is
+    too small would give the period's effect a mode at each.
     """
 
     names: tuple[str, ...]
@@ -68,13 +70,15 @@ class Volatility(Term):
         lacks_lag = np.isnan(rows.x[: min(design.layout.lags, 1)]) & rows.has_equation
         names += [AFTER_GAP] * (is_on and bool(lacks_lag.any()))
         names += [FILLED] * bool(rows.is_filled.any())
-        names += [UNKNOWN] * bool(
-            earlier.find(Seasons) and design.switches.likelihood.has_variances
-        )
+        seasons = earlier.find(Seasons) if design.switches.likelihood.has_variances else None
+        names += [UNKNOWN] * bool(seasons)
         if not names:
             return None
-        periods = slice(None if is_on else 0)
-        shares = counts[periods] / counts.sum()
+        has_level = np.full(len(counts), is_on)
+        if seasons and design.switches.time_effects:
+            has_level |= rows.periods <= seasons.first + seasons.bank.length
+        periods = np.flatnonzero(has_level)
+        shares = is_on * counts[periods] / counts.sum()
         raw = cls(tuple(names), np.zeros(len(names)), rows.periods[periods], shares)
         means = earlier.in_rows(design, raw.columns, len(names)).sum(axis=(1, 2)) / counts.sum()
         return replace(raw, centres=means * np.isin(names, list(OF_THE_PAST)))
@@ -85,7 +89,7 @@ class Volatility(Term):
 
     @property
     def moves_variance(self) -> bool:
-        return len(self.periods) > 0
+        return bool(self.shares.any())
 
     def columns(self, known: Known) -> Columns:
         def column(name: str) -> np.ndarray:
@@ -102,11 +106,13 @@ class Volatility(Term):
 
     def in_kernel(self, data: Data, design: Design, terms: Terms) -> Data:
         sds = [WIDE_SD if name in (FILLED, UNKNOWN) else PRIOR_SD for name in self.names]
+        seasons = terms.find(Seasons)
+        first_cycle = seasons.first + seasons.bank.length if seasons else -np.inf
         volatility = VolatilityTerms(
             terms.in_rows(design, self.columns, len(self.names)),
             places_among(design.rows.periods, self.periods),
             self.shares,
-            np.append(sds, np.full(len(self.periods), PERIOD_SD)),
+            np.append(sds, np.where(self.periods <= first_cycle, FIRST_CYCLE_SD, PERIOD_SD)),
         )
         return data._replace(equations=data.equations._replace(volatility=volatility))
 
@@ -118,9 +124,9 @@ class Volatility(Term):
         @cache
         def in_period(period: int) -> np.ndarray:
             """(draw, 1): h_t as fitted, or else from its prior."""
-            if not self.moves_variance:
-                return np.zeros((len(fitted), 1))
             level = fitted[:, self.periods == period]
+            if not (self.moves_variance or level.size):
+                return np.zeros((len(fitted), 1))
             level = level if level.size else rng.normal(0, PERIOD_SD, (len(fitted), 1))
             return level - fitted @ self.shares[:, None]
 
@@ -139,7 +145,7 @@ class Volatility(Term):
     ) -> dict[str, Reported]:
         gamma, by_period = np.split(trace["volatility"], [len(self.names)], axis=-1)
         found = {"volatility": Reported(gamma, "volatility_term", list(self.names))}
-        if self.moves_variance:
+        if len(self.periods):
             levels = by_period - by_period @ self.shares[:, None]
             found["period_volatility"] = Reported.by_period(
                 levels, "volatility_period", design, self.periods

@@ -11,7 +11,6 @@ from bayesjax.errors import DataError, check_choice, check_count, check_flag, li
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
 from bayesjax.panel.choosing.reading import in_data_units, layout_of
-from bayesjax.panel.predictors import SHOCKS
 from bayesjax.panel.specification import CovariateLag, Specification
 from bayesjax.panel.var.arrays import Data, Switches
 from bayesjax.panel.var.checks import check_continuous, check_not_shared
@@ -81,7 +80,7 @@ class PanelVAR(Model):
         continuous: Columns = (),
     ) -> None:
         check_count("lags", lags, 1)
-        check_choice("shocks", shocks, SHOCKS)
+        check_choice("shocks", shocks, ("normal", "student"))
         check_choice("variances", variances, ("unit", "common"))
         check_flag("time_effects", time_effects)
         names, layouts = as_names(y), []

@@ -68,9 +68,10 @@ def test_short_panels_and_shared_covariates():
     )
     assert picked(auto(helpers.long(walks(periods=2))))["effects"] == "'pooled'"
     assert picked(auto(helpers.long(walks(periods=2)), effects="pooled"))["variances"] == "'common'"
-    data = helpers.panel().assign(rate=lambda d: np.sin(d["year"]))
+    data = helpers.panel().assign(rate=lambda d: np.sin(d["year"]), age=lambda d: d["year"] - 1980)
     for role in ("common", "varying"):
-        assert "would absorb a covariate" in repr(auto(data, **{role: "rate"}))
+        assert "averaged period effects" in repr(auto(data, **{role: "rate"}))
+        assert "would absorb a covariate" in repr(auto(data, **{role: "age"}))
 
 
 @pytest.mark.parametrize(("periods", "priors"), [(3, "Priors(components=1)"), (9, "None")])

@@ -196,6 +196,9 @@ def draw_prior(rng, switches, hyper):
     if "nu" in switches.likelihood.reported:
         excess = rng.gamma(hyper.df[0]) / hyper.df[1]
         shared |= {"nu": 2 + excess, "log_excess_df": np.log(excess)}
+    if "shock_skew" in switches.likelihood.reported:
+        score = rng.normal(0, 0.7)
+        shared |= {"skew_score": score, "shock_skew": 0.7 * np.tanh(score)}
     if switches.time_effects:
         sd = np.sqrt(hyper.period_variance[1] / rng.gamma(hyper.period_variance[0]))
         drift = rng.normal(0, hyper.drift_sd)
@@ -320,10 +323,19 @@ def run_forward(state, extras, outcome):
     return y, x, mean, w * observed
 
 
+def skewed(rng, t, df, skew):
+    """Student-t variates, made into two pieces with a mean of zero."""
+    mean_size = np.sqrt(df / np.pi) / special.poch((df - 1) / 2, 0.5)
+    sides = np.where(rng.uniform(size=t.shape) < (1 + skew) / 2, 1 + skew, skew - 1)
+    return sides * abs(t) - 2 * skew * mean_size
+
+
 def draw_data(rng, state, extras=PLAIN):
     """Equations for every replicate, and the state with the latent outcomes behind them."""
     shape, df = (len(state.effects), PERIODS, UNITS), state.shared.get("nu")
     shocks = rng.normal(size=shape) if df is None else rng.standard_t(df[:, None, None], shape)
+    if "shock_skew" in state.shared:
+        shocks = skewed(rng, shocks, df[:, None, None], state.shared["shock_skew"][:, None, None])
     shocks *= np.sqrt(variances_by_cell(state))
     y, x, _, w = run_forward(state, extras, lambda t, mean: mean + shocks[:, t])
     equations, missing = arrays.Equations(y, x, w, extras.observed, extras.places), extras.missing
@@ -440,6 +452,11 @@ def statistics(switches, state, equations, extras=PLAIN):
             "nu": shared["nu"],
             "nu with tails": np.log1p(squares).sum(axis=(1, 2)) / shared["nu"],
         }
+    if "shock_skew" in shared:
+        signs = np.sign(standard).sum(axis=(1, 2))
+        found |= {"skew": shared["shock_skew"], "skew with signs": shared["shock_skew"] * signs}
+        found["skew with the drawn shock"] = shared["shock_skew"] * np.tanh(standard[:, 0, 0])
+        found["skew with lambda"] = shared["shock_skew"] * state.effects[:, 0, 0]
     return found | shared_statistics(switches, state)
 
 

@@ -13,6 +13,7 @@ from bayesjax.panel.blocks.variances import flat
 from bayesjax.panel.blocks.volatility import Volatility
 from bayesjax.panel.families import student
 from bayesjax.panel.families.normal import Normal
+from bayesjax.panel.families.skewed import SkewedStudent
 from bayesjax.panel.families.student import Student
 from bayesjax.panel.kernels import slopes
 from bayesjax.panel.kernels.collapsed import continuous, effects, lattice, pseudo_marginal
@@ -95,6 +96,17 @@ COLLAPSED = {
     ),
     "lasso": (Switches("normal", "common", Normal(), shrinkage="lasso"), 1),
     "the defaults": (DEFAULTS, 1),
+    "skewed, with everything": (
+        Switches("mglrx", "dpm", SkewedStudent(), True, components=1),
+        1,
+        Extras(gaps=True, bound=True, volatility=True),
+    ),
+    "skewed, in mixtures": (Switches("dpm", "dpm", SkewedStudent(), components=3), 2),
+    "skewed, in groups with two lags": (
+        Switches("normal", "common", SkewedStudent()),
+        1,
+        Extras(gaps=True, lags=2, groups=True, ceiling=True),
+    ),
     "t, pooled, flat variances": (Switches("pooled", "flat", Student()), 2),
     "t, normal, inverse-gamma": (Switches("normal", "inverse-gamma", Student()), 3),
     "t, atoms": (Switches("dp", "dp", Student(), components=3), 2),
@@ -183,6 +195,12 @@ def lose_a_degree_of_freedom(monkeypatch):
         lambda self, noise, draw, *rest: right(self, noise, {"nu": draw["nu"] - 1.5}, *rest),
     )
     return Switches("pooled", "common", Student()), 1, Extras(bound=True)
+
+
+def leave_the_skewed_shocks_mean_in(monkeypatch):
+    right = SkewedStudent.pieces
+    monkeypatch.setattr(SkewedStudent, "pieces", lambda *given: right(*given)._replace(offset=0.0))
+    return Switches("pooled", "common", SkewedStudent())
 
 
 def weigh_the_lattices_points_wrongly(monkeypatch):
@@ -395,6 +413,7 @@ def leave_the_determinants_out_of_the_scales_likelihood(monkeypatch):
         leave_the_half_normals_uncut,
         drop_a_jacobian,
         lose_a_degree_of_freedom,
+        leave_the_skewed_shocks_mean_in,
         always_swap_labels,
         always_swap_labels_beside_mglrx,
         never_move_the_variance_of_the_period_effects,

@@ -147,7 +147,7 @@ NAMED = {
         {"common": "x", "effects": "flat"},
     ),
     "'x' is absorbed by the period effects": (
-        DATA.assign(x=STEP**2),
+        DATA.assign(x=2 * STEP),
         {"common": "x", "time_effects": True},
     ),
     "'x' is absorbed by the unit effects": (

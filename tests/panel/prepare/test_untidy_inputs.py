@@ -64,7 +64,7 @@ def test_what_future_holds_in_vain_is_named(data, fit):
 
 def test_a_varying_regressor_that_period_effects_absorb(data):
     with pytest.warns(bj.DataWarning, match="'oil' is the same for all units"):
-        helpers.model(data.assign(oil=np.sin(data["year"])), varying="oil", time_effects=True)
+        helpers.model(data.assign(oil=2.0 * data["year"]), varying="oil", time_effects=True)
 
 
 @pytest.mark.parametrize("sampler", ["gibbs", "nuts"])

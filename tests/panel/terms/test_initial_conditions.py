@@ -1,6 +1,5 @@
 """Covariates and gaps: what the model assumes, and that the coefficients come out right."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

@@ -129,8 +129,9 @@ class DiscreteLikelihood(Likelihood):
     ) -> Array:
         return self.log_probabilities(draw, equations, shocks)
 
-    def slopes(self, draw: Draw, equations: Equations, shocks: Array) -> tuple[Array, Array]:
-        """Each cell's score for its index, and about its information."""
+    def slopes(
+        self, draw: Draw, equations: Equations, shocks: Array, precisions: Array
+    ) -> tuple[Array, Array]:
         score = jax.grad(lambda own: -jnp.sum(self.log_probabilities(draw, equations, own)))
         below, here, above = jax.vmap(score)(shocks + np.array([0.5, 0, -0.5])[:, None, None])
         # Far from its outcome, an index is taken to be no more than about two away.

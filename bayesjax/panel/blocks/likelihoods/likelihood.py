@@ -40,6 +40,13 @@ class Likelihood(Block):
     """What the Hamiltonian move needs. `ScaleMixture` and `DiscreteLikelihood` have the rest."""
 
     has_variances: ClassVar[bool]  # whether the noise has a scale, which each unit may have its own
+    is_normal_given_weights: ClassVar[bool] = False  # whether conjugate steps can be used
+
+    @abstractmethod
+    def slopes(
+        self, draw: Draw, equations: Equations, shocks: Array, precisions: Array
+    ) -> tuple[Array, Array]:
+        """(T, N): each equation's score for its mean, and about its information."""
 
     @abstractmethod
     def log_cells(

@@ -1,11 +1,11 @@
-"""y = index + sigma u, where u is normal given a weight tau on its precision."""
+"""y = index + sigma u. Given a weight tau on its precision, u is normal, or two halves of one."""
 
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +22,20 @@ from bayesjax.panel.mixtures.report import Draw
 MOST_UNROLLED = 16
 
 
+class Pieces(NamedTuple):
+    """A standard shock plus the offset has its mode at zero, and a scale on either side of that."""
+
+    offset: Array
+    below: Array
+    above: Array
+
+
 @dataclass(frozen=True)
 class ScaleMixture(Likelihood):
     """A standard shock has log density `log_constant` - `steepness` * penalty(u^2 / `width`)."""
 
     has_variances: ClassVar[bool] = True
+    is_normal_given_weights: ClassVar[bool] = True
     has_weights: ClassVar[bool]  # whether tau varies
 
     @abstractmethod
@@ -49,6 +58,29 @@ class ScaleMixture(Likelihood):
     def draw_weights(self, noise: Noise, draw: Draw, squares: Array | None, like: Array) -> Array:
         """tau given the standard shocks' squares, or from its prior, in the shape of `like`."""
 
+    def pieces(self, draw: Draw) -> Pieces | None:
+        """None if the law is symmetric."""
+        return None
+
+    def folded(self, draw: Draw, shocks: Array, precisions: Array) -> tuple[Array, Array]:
+        """The shocks and precisions at which a symmetric law has the same density."""
+        if (pieces := self.pieces(draw)) is None:
+            return shocks, precisions
+        shocks = shocks + pieces.offset * jax.lax.rsqrt(jnp.where(precisions > 0, precisions, 1))
+        return shocks, precisions * jnp.where(shocks > 0, pieces.above**-2, pieces.below**-2)
+
+    def squares(self, draw: Draw, shocks: Array, precisions: Array) -> Array:
+        """Those of the standard shocks, once they are folded."""
+        shocks, precisions = self.folded(draw, shocks, precisions)
+        return precisions * shocks**2
+
+    def slopes(
+        self, draw: Draw, equations: Equations, shocks: Array, precisions: Array
+    ) -> tuple[Array, Array]:
+        shocks, precisions = self.folded(draw, shocks, precisions)
+        precisions *= self.expected_weights(draw, precisions * shocks**2)
+        return precisions * shocks, self.information(draw)[0] * precisions
+
     def expected_weights(self, draw: Draw, squares: Array) -> Array:
         """E tau given the standard shocks' squares."""
         steepness, width = self.steepness_and_width(draw)
@@ -67,7 +99,7 @@ class ScaleMixture(Likelihood):
     def log_cells(
         self, draw: Draw, equations: Equations, shocks: Array, precisions: Array
     ) -> Array:
-        return self.log_fit(draw, (precisions * shocks**2)[None])
+        return self.log_fit(draw, self.squares(draw, shocks, precisions)[None])
 
     def log_kernel(
         self, draw: Draw, histories: Histories, effects: Array, precision: Array

@@ -128,12 +128,12 @@ class Mixed(UnitVariances):
         return logsumexp(components.log_weights - jnp.log(sds) - distances**2 / 2, axis=0)
 
     def move_new_units(
-        self, noise: Noise, level: Array, draw: Draw, data: Data, shocks: Squares
+        self, noise: Noise, level: Array, draw: Draw, data: Data, log_likelihood: LogDensity
     ) -> Array:
         if self.kind.spread:
-            return super().move_new_units(noise, level, draw, data, shocks)
-        components, bounds = self._recorded(draw, data), data.hyper.bounds
-        table = components.log_weights + level_log_likelihood(bounds, shocks, components.means[0])
+            return super().move_new_units(noise, level, draw, data, log_likelihood)
+        components = self._recorded(draw, data)
+        table = components.log_weights + jax.vmap(log_likelihood)(components.means[0])
         return pick(components.means[0], variates.categorical(noise, table))
 
     def _recorded(self, draw: Draw, data: Data) -> Components:

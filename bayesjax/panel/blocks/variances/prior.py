@@ -137,7 +137,7 @@ class VariancePrior(ABC):
         return draw["sigma2"]
 
     def move_new_units(
-        self, noise: Noise, level: Array, draw: Draw, data: Data, shocks: Squares
+        self, noise: Noise, level: Array, draw: Draw, data: Data, log_likelihood: LogDensity
     ) -> Array:
         """A step for the l of units that do not revise the population."""
         return level
@@ -199,10 +199,9 @@ class UnitVariances(VariancePrior):
         return variance_at(self.draw_levels(noise, draw, data), data.hyper.bounds)
 
     def move_new_units(
-        self, noise: Noise, level: Array, draw: Draw, data: Data, shocks: Squares
+        self, noise: Noise, level: Array, draw: Draw, data: Data, log_likelihood: LogDensity
     ) -> Array:
         """A proposal from the population, for short histories; then a random walk, for long."""
-        log_likelihood = partial(level_log_likelihood, data.hyper.bounds, shocks)
         proposal = self.draw_levels(noise, draw, data)
         taken = metropolis.accept(noise, log_likelihood(proposal) - log_likelihood(level))
         return metropolis.random_walk(
@@ -211,7 +210,8 @@ class UnitVariances(VariancePrior):
             jnp.where(taken, proposal, level),
             log_step=jnp.zeros(()),
             gain=jnp.zeros(()),
-            width=metropolis.WIDTH * jax.lax.rsqrt(1 + shocks.length / 2),
+            width=metropolis.WIDTH
+            * jax.lax.rsqrt(1 + jnp.sum(data.equations.observed, axis=0) / 2),
         ).position
 
 

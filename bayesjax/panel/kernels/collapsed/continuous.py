@@ -1,4 +1,4 @@
-"""The steps that follow the Hamiltonian move, where the shocks are normal given their weights."""
+"""The steps that follow the Hamiltonian move, where the outcome is continuous."""
 
 from collections.abc import Callable
 from functools import partial
@@ -39,14 +39,12 @@ def update(
     family = Assembly.of(switches, data.equations).continuous
     data = outcomes.completed_data(data, state.outcomes)
     state, shocks = effects.update(noise, switches, state, data, gain)
-    variances, stats = update_variances(noise, switches, state, data, shocks.squares, gain)
+    variances, stats = update_variances(noise, switches, state, data, shocks, gain)
     state = state._replace(variances=variances)
 
     def draw_outcomes(noise: Noise, equations: Equations, shocks: Shocks, sigma2: Array) -> Parts:
-        weights = family.draw_weights(noise, state.shared, shocks.squares / sigma2, shocks.values)
-        precisions = weights * shocks.precisions / sigma2
-        beta = state.shared["beta"]
-        return Parts(cells=outcomes.draw(noise, equations, beta, shocks.values, precisions))
+        given = state.shared, equations, shocks.values, shocks.precisions / sigma2
+        return Parts(cells=outcomes.draw_with_weights(noise, family, *given)[0])
 
     if state.outcomes is not None:
         drawn = drawn_by_tile(noise, draw_outcomes, data, shocks, variances.sigma2)
@@ -55,21 +53,22 @@ def update(
 
 
 def update_variances(
-    noise: Noise, switches: Switches, state: State, data: Data, squares: Array, gain: Array
+    noise: Noise, switches: Switches, state: State, data: Data, shocks: Shocks, gain: Array
 ) -> Updated:
-    """`squares` are those of the shocks, over all of their variance but the unit's own."""
+    """The units' own, and their distribution."""
     family = Assembly.of(switches, data.equations).continuous
     old = state.variances
     information = state.tuning.guide.information
 
-    def of_tile(equations: Equations, precision: Array, squares: Array) -> Parts:
+    def of_tile(equations: Equations, precision: Array, shocks: Shocks) -> Parts:
         count = linalg.total(equations.observed, axis=0)
-        fit = family.log_fit(state.shared, squares * precision)
+        precisions = equations.observed * shocks.precisions * precision
+        fit = family.log_fit(state.shared, family.squares(state.shared, shocks.values, precisions))
         return Parts(fit + count * elementary.log(precision) / 2)
 
     def log_likelihood(level: Array) -> jax.Array:
         precision = materialised(1 / variance_at(jnp.ravel(level), data.hyper.bounds))
-        return by_tile(of_tile, data, precision, squares).units
+        return by_tile(of_tile, data, precision, shocks).units
 
     if (kind := switches.variance_mixture) is None or old.mixture is None:
         prior = switches.variance_prior
@@ -89,23 +88,22 @@ def _revised(
     """The approximation, moved by `gain` toward the likelihood's own scores at this draw.
 
     Its curvatures go toward the Fisher information. For l that is count times a shock's own, and
-    its score is sum_t (E tau_t u_t^2 / sigma2 - 1) / 2; d log sigma2 / dl scales both.
+    its score is sum_t (u_t score_t - 1) / 2; d log sigma2 / dl scales both.
     """
-    of_location, of_level = family.information(state.shared)
+    of_level = family.information(state.shared)[1]
     low, high = data.hyper.bounds
 
     def of_tile(
         equations: Equations, old: Approximation, shocks: Shocks, sigma2: Array, level: Array
     ) -> Parts:
-        squares = shocks.squares / sigma2
-        expected = family.expected_weights(state.shared, squares)
-        precisions = expected * shocks.precisions * equations.observed
-        new = old.toward(precisions * shocks.values, of_location * precisions, shocks.values, gain)
+        precisions = equations.observed * shocks.precisions / sigma2
+        scores, informations = family.slopes(state.shared, equations, shocks.values, precisions)
+        new = old.toward(sigma2 * scores, sigma2 * informations, shocks.values, gain)
 
         count = linalg.total(equations.observed, axis=0)
         slope = jnp.clip((1 - low / sigma2) * (1 - sigma2 / high), 0.1, 1)
         information = LEVEL_SHARE * of_level * jnp.maximum(count - 0.5, 0) * slope**2
-        score = slope * (linalg.total(expected * squares, axis=0) - count) / 2
+        score = slope * (linalg.total(scores * shocks.values, axis=0) - count) / 2
         limit = LONGEST_CORRECTION * jnp.maximum(information, 1)
         score_at_zero = information * level + jnp.clip(score, -limit, limit)
         of_units = (

@@ -1,4 +1,4 @@
-"""The steps for the units' effects and their distribution, under normal or t shocks."""
+"""The steps for the units' effects and their distribution, where the outcome is continuous."""
 
 from functools import reduce
 from operator import mul
@@ -17,7 +17,7 @@ from bayesjax.panel.blocks.arrays import Cells, Data, Equations, State
 from bayesjax.panel.blocks.tiles import Parts, by_tile, drawn_by_tile
 from bayesjax.panel.kernels import population, regression
 from bayesjax.panel.kernels.assembly import Assembly
-from bayesjax.panel.kernels.collapsed.members import ROUNDS
+from bayesjax.panel.kernels.collapsed import members
 from bayesjax.panel.kernels.regression import Observations
 from bayesjax.panel.kernels.slopes import Slopes
 from bayesjax.panel.kernels.switches import Switches
@@ -34,14 +34,12 @@ class Shocks(NamedTuple):
 
     values: Array
     precisions: Array  # times the unit's variance
-    squares: Array  # times those precisions
 
     @classmethod
     def of(cls, cells: Cells, equations: Equations, effects: Array) -> "Shocks":
         """Given the units' (d, N) effects."""
         precisions = materialised(jnp.broadcast_to(jnp.exp(-cells.log_factors), equations.y.shape))
-        values = materialised(cells.residuals - linalg.dot(equations.w, effects))
-        return cls(values, precisions, materialised(precisions * values**2))
+        return cls(materialised(cells.residuals - linalg.dot(equations.w, effects)), precisions)
 
 
 def update(
@@ -50,8 +48,10 @@ def update(
     """The effects, and what the move leaves of their distribution. Also returns the shocks."""
     kind = switches.effect_mixture
     has_latents = kind is not None and kind.has_latents
-    if has_latents:
+    if has_latents and switches.likelihood.is_normal_given_weights:
         state = _conjugate_rounds(noise, switches, state, data, gain)
+    elif has_latents:
+        state = members.update_effects(noise, switches, state, data, gain)[0]
     if has_latents or switches.pooled_effects:
         shocks = shocks_of(switches, state, data)
     else:
@@ -97,7 +97,8 @@ def _independence_step(noise: Noise, switches: Switches, state: State, data: Dat
         precisions = materialised(cells.precisions(equations) * inverse)
 
         def log_weight(effects: Array) -> Array:
-            squares = precisions * (cells.residuals - linalg.dot(equations.w, effects)) ** 2
+            shocks = cells.residuals - linalg.dot(equations.w, effects)
+            squares = model.continuous.squares(state.shared, shocks, precisions)
             return model.continuous.log_fit(state.shared, squares) + seen.misfit(effects) / 2
 
         proposal = materialised(proposal)
@@ -164,7 +165,7 @@ def _conjugate_rounds(
         return beta, mixtures.update_weights(noise, kind, mixture, data.effect_setting, gain)
 
     start: tuple[Array, Mixture] = old_beta, state.mixture
-    beta, mixture = loop(noise, one_round, start, jnp.where(gain > 0, 1, ROUNDS))
+    beta, mixture = loop(noise, one_round, start, jnp.where(gain > 0, 1, members.ROUNDS))
     h = regression.pseudo_observations(reduced, beta)
     effects = population.draw_given_memberships(noise, mixture, conditions, root, h, sigma2)
     shared = state.shared | {"beta": all_betas.at[places].set(beta)}

@@ -1,6 +1,6 @@
 """Metropolis steps for a mixture and its members' (d, N) values, under any likelihood of those.
 
-They serve for the log variances, and for the effects where the outcome is discrete. A Gaussian
+They serve for the log variances, and for the effects where no step is conjugate. A Gaussian
 approximation to the likelihood, h = root values + N(0, I), makes their proposals.
 """
 
@@ -97,25 +97,27 @@ class Steps(NamedTuple):
 def update_effects(
     noise: Noise, switches: Switches, state: State, data: Data, gain: Array
 ) -> tuple[State, Callable[[], Approximation], Values]:
-    """What takes the place of `continuous.update` where the likelihood has no variances."""
+    """The effects and their mixture. With no variances, this replaces `continuous.update`."""
     kind = switches.effect_mixture
     assert kind is not None and state.mixture is not None
     model = Assembly.of(switches, data.equations)
     approximation = state.tuning.guide
 
-    def approximated(equations: Equations, approximation: Approximation) -> Parts:
-        residuals = materialised(model.cells(state.shared, equations).residuals)
-        return Parts(Observations.approximate(approximation, equations, residuals, 1.0), residuals)
+    def approximated(equations: Equations, approximation: Approximation, sigma2: Array) -> Parts:
+        cells = model.cells(state.shared, equations)
+        residuals = materialised(cells.residuals)
+        seen = Observations.approximate(approximation, equations, residuals, 1 / sigma2)
+        return Parts(seen, (residuals, cells.precisions(equations) / sigma2))
 
-    seen, residuals, _ = by_tile(approximated, data, approximation)
+    seen, cells, _ = by_tile(approximated, data, approximation, state.variances.sigma2)
 
-    def fits(equations: Equations, residuals: Array, effects: Array) -> Parts:
-        shocks = materialised(residuals - linalg.dot(equations.w, effects))
-        logs = model.likelihood.log_cells(state.shared, equations, shocks, equations.observed)
+    def fits(equations: Equations, cells: tuple[Array, Array], effects: Array) -> Parts:
+        shocks = materialised(cells[0] - linalg.dot(equations.w, effects))
+        logs = model.likelihood.log_cells(state.shared, equations, shocks, cells[1])
         return Parts(linalg.total(logs, axis=0))
 
     def log_likelihood(effects: Array) -> jax.Array:
-        return by_tile(fits, data, residuals, effects).units
+        return by_tile(fits, data, cells, effects).units
 
     def one_round(noise: Noise, carry: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
         return Steps(kind, data.effect_setting, log_likelihood, seen).round(noise, *carry, gain)[:2]
@@ -127,13 +129,15 @@ def update_effects(
         carry = one_round(noise, carry)
     mixture, effects = carry
 
-    def revise(equations: Equations, old: Approximation, residuals: Array, effects: Array) -> Parts:
-        shocks = residuals - linalg.dot(equations.w, effects)
-        new = old.toward(*model.discrete.slopes(state.shared, equations, shocks), shocks, gain)
+    def revise(
+        equations: Equations, old: Approximation, cells: tuple[Array, Array], effects: Array
+    ) -> Parts:
+        shocks = cells[0] - linalg.dot(equations.w, effects)
+        slopes = model.likelihood.slopes(state.shared, equations, shocks, cells[1])
+        new = old.toward(*slopes, shocks, gain)
         return Parts(cells={"weights": new.weights, "pulls": new.pulls})
 
     def revised() -> Approximation:
-        cells = by_tile(revise, data, approximation, residuals, effects).cells
-        return approximation._replace(**cells)
+        return approximation._replace(**by_tile(revise, data, approximation, cells, effects).cells)
 
     return state._replace(mixture=mixture, effects=effects), revised, {}
