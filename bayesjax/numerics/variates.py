@@ -115,6 +115,13 @@ def categorical(
     are right to 1e-7. In a Gibbs step, the `current` indices' entries serve in place of the
     maximum, which halves the cost.
     """
+    return in_proportion(noise, relative_weights(log_weights, factors, current))
+
+
+def relative_weights(
+    log_weights: Array, factors: Array | float, current: Array | None
+) -> jax.Array:
+    """The float32 table of `categorical`."""
     table, rows = jnp.asarray(log_weights), len(log_weights)
     if current is None:
         # XLA does not vectorise reductions over a leading axis on a CPU, so this goes row by row.
@@ -123,9 +130,13 @@ def categorical(
         own = jnp.take_along_axis(table, jnp.asarray(current)[None], 0, mode="promise_in_bounds")
         top = materialised(jnp.maximum(own[0], -1e30))
     gains = jnp.minimum((table - top).astype(jnp.float32), LARGEST_GAIN)
-    weights = jnp.exp(gains) * jnp.asarray(factors, jnp.float32)
-    uniform = noise.uniform(top.shape).astype(jnp.float32)
-    if rows > LARGEST_UNROLLED:
+    return jnp.exp(gains) * jnp.asarray(factors, jnp.float32)
+
+
+def in_proportion(noise: Noise, weights: Array) -> jax.Array:
+    """One index per column of the unnormalised (K, N) weights."""
+    uniform = noise.uniform(weights.shape[1:]).astype(weights.dtype)
+    if len(weights) > LARGEST_UNROLLED:
         totals = jnp.cumsum(weights, axis=0)
         return jnp.sum(totals[:-1] < uniform * totals[-1], axis=0, dtype=jnp.int32)
     *running, total = accumulate(weights)

@@ -17,6 +17,7 @@ from bayesjax.panel.mixtures import mixture as mixtures
 from bayesjax.panel.mixtures.arrays import Conditions, Mixture
 from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.report import Components, pick
+from bayesjax.panel.mixtures.weights import Fits
 
 
 def log_likelihoods(mixture: Components, root: Array, h: Array, sigma2: Array) -> jax.Array:
@@ -48,19 +49,44 @@ def draw_memberships(
 
     Where all units that `has_rows` share one `root`, it may be given once.
     """
+    fits = fits_of(kind, mixture, conditions, root, h, sigma2)
+    if has_rows is not None and not kind.skew:
+        fits = Fits(jnp.where(has_rows, fits.exponents, 0), jnp.where(has_rows, fits.heights, 1))
+    mixture = mixtures.draw_labels(noise, kind, mixture, conditions, fits)
+    return with_half_normals(noise, kind, mixture, conditions, root, h, sigma2)
+
+
+def fits_of(
+    kind: MixtureKind,
+    mixture: Mixture,
+    conditions: Conditions,
+    root: Array,
+    h: Array,
+    sigma2: Array,
+) -> Fits:
+    """p(h_i | component k), with lambda and any half-normal integrated out."""
     if kind.skew:
-        components = Components.of(kind, mixture, conditions)
-        fits = log_likelihoods(components, root, h, sigma2)
-        mixture = mixtures.draw_labels(noise, kind, mixture, conditions, fits)
-        drawn = _draw_half_normals(noise, components, mixture.labels, root, h, sigma2)
-        return mixture._replace(half_normals=drawn)
+        return Fits(log_likelihoods(Components.of(kind, mixture, conditions), root, h, sigma2))
     means = mixtures.all_means(mixture.means, conditions.c)
     factors = mixtures.factors(mixture)
-    exponents, heights = regression.component_likelihoods(root, h, sigma2, means, factors, True)
-    if has_rows is not None:
-        exponents = jnp.where(has_rows, exponents, 0)
-        heights = jnp.where(has_rows, heights, 1)
-    return mixtures.draw_labels(noise, kind, mixture, conditions, exponents, heights)
+    return Fits(*regression.component_likelihoods(root, h, sigma2, means, factors, True))
+
+
+def with_half_normals(
+    noise: Noise,
+    kind: MixtureKind,
+    mixture: Mixture,
+    conditions: Conditions,
+    root: Array,
+    h: Array,
+    sigma2: Array,
+) -> Mixture:
+    """With new ones, if it has any, which must follow labels that were drawn without them."""
+    if not kind.skew:
+        return mixture
+    components = Components.of(kind, mixture, conditions)
+    drawn = _draw_half_normals(noise, components, mixture.labels, root, h, sigma2)
+    return mixture._replace(half_normals=drawn)
 
 
 def draw_given_memberships(

@@ -23,11 +23,11 @@ import numpy as np
 
 from bayesjax.numerics import linalg, variates
 from bayesjax.numerics.noise import Noise
-from bayesjax.numerics.types import Array
+from bayesjax.numerics.types import Array, PyTree
 from bayesjax.panel.mixtures.arrays import Conditions, Mixture, MixturePrior
 from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.labels import by_member, component_sums, counts, relabelled
-from bayesjax.panel.mixtures.weights import Setting
+from bayesjax.panel.mixtures.weights import Fits, Setting
 
 EXTRA_DF = 3
 SHAPE_SCALE = 2.0
@@ -80,30 +80,38 @@ def unit_centres(mixture: Mixture, c: Array) -> jax.Array:
 
 
 def draw_labels(
-    noise: Noise,
-    kind: MixtureKind,
-    mixture: Mixture,
-    conditions: Conditions,
-    exponents: Array,
-    heights: Array | float = 1.0,
+    noise: Noise, kind: MixtureKind, mixture: Mixture, conditions: Conditions, fits: Fits
 ) -> Mixture:
-    """Memberships, given the units' (K, N) likelihoods heights * exp(exponents)."""
+    """Memberships, given the weights."""
     if kind.components == 1:
         return mixture
-    table = kind.weights.log_membership_prior(mixture.weights, conditions)
-    table = table.astype(exponents.dtype) + exponents
-    return mixture._replace(labels=variates.categorical(noise, table, heights, mixture.labels))
+    labels = kind.weights.draw_memberships(noise, mixture.weights, mixture.labels, fits, conditions)
+    return mixture._replace(labels=labels)
 
 
 def update_weights(
     noise: Noise, kind: MixtureKind, mixture: Mixture, setting: Setting, gain: Array
 ) -> Mixture:
-    """Update the weights given the memberships. Components may trade places on the way."""
+    """The weights, given the memberships. Components may trade places on the way."""
     if kind.components == 1:
         return mixture
-    weights, order = kind.weights.update(noise, mixture.weights, mixture.labels, setting, gain)
+    moved = kind.weights.update(noise, mixture.weights, mixture.labels, setting, gain)
+    return _reordered(mixture, *moved, mixture.labels)
+
+
+def update_labels_and_weights(
+    noise: Noise, kind: MixtureKind, mixture: Mixture, setting: Setting, fits: Fits, gain: Array
+) -> Mixture:
+    """Both, where the fits are exact."""
+    if kind.components == 1:
+        return mixture
+    given = mixture.weights, mixture.labels, fits, setting, gain
+    return _reordered(mixture, *kind.weights.update_with_memberships(noise, *given))
+
+
+def _reordered(mixture: Mixture, weights: PyTree, order: Array, labels: Array) -> Mixture:
     return mixture._replace(
-        labels=relabelled(mixture.labels, order),
+        labels=relabelled(labels, order),
         means=jnp.asarray(mixture.means)[..., order],
         shapes=None if mixture.shapes is None else jnp.asarray(mixture.shapes)[..., order],
         weights=weights,

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc
 from scipy.special import ndtr
 
 from bayesjax.compiling.compiler import materialised
 from bayesjax.mcmc import metropolis
 from bayesjax.numerics import elementary, linalg, variates
-from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.noise import Noise, loop
 from bayesjax.numerics.types import Array
+from bayesjax.panel.mixtures import bumps
 from bayesjax.panel.mixtures.arrays import Conditions
 from bayesjax.panel.mixtures.labels import (
     component_grams,
@@ -27,6 +27,7 @@ from bayesjax.panel.mixtures.labels import (
     swap_neighbours,
 )
 from bayesjax.panel.mixtures.weights import (
+    Fits,
     Params,
     Setting,
     Weights,
@@ -38,6 +39,9 @@ LOG_ROUGHNESS_MEAN = -1.0
 # Smooth processes are nearly singular at the knots; as A -> 0 they have rank one. Their
 # covariance gets the machine's precision to this power on its diagonal.
 JITTER_POWER = 0.6
+# Beside the bumps, the step that factorises is left with the order, the roughness and the finest
+# wiggles. It costs five times as much, and is taken this often.
+FULL_SHARE = 0.1
 
 
 class Probits(NamedTuple):
@@ -66,11 +70,34 @@ class ProbitSticks(Weights[Probits]):
         """Reorder the components, draw the latent probits, and then the processes."""
         c, basis = setting.conditions
         assert basis is not None
-        zeta = jnp.matmul(state.values, basis)
+        zeta = bumps.at_units(state.values, basis)
         order = _reorder(noise, self.paper, state.log_roughness, zeta, labels, len(c))
         grams, shifts = _regress_latents(noise, zeta[order[:-1]], relabelled(labels, order), basis)
         state = state._replace(log_roughness=jnp.asarray(state.log_roughness)[order[:-1]])
         return _draw_processes(noise, self.paper, state, grams, shifts, setting, gain), order
+
+    def update_with_memberships(
+        self, noise: Noise, state: Probits, labels: Array, fits: Fits, setting: Setting, gain: Array
+    ) -> tuple[Probits, jax.Array, jax.Array]:
+        basis = setting.conditions.basis
+        distances = setting.prior.knot_distances
+        assert basis is not None and distances is not None
+        # The first knots explain the most, and are picked most often.
+        knots = (len(basis) * noise.uniform((self.components - 1,)) ** 3).astype(jnp.int32)
+        knots = jnp.minimum(knots, len(basis) - 1)
+        roughness = jnp.exp(state.log_roughness)[:, None]
+        covariances = jnp.exp(-roughness * jnp.asarray(distances)[knots])
+        covariances += _jitter(covariances) * (knots[:, None] == np.arange(len(basis)))
+        likelihoods = materialised(variates.relative_weights(*fits, labels))
+        values, table = bumps.move(noise, state.values, covariances, knots, basis, likelihoods)
+        labels = variates.in_proportion(noise, table)
+
+        def in_full(noise: Noise, carry: tuple[Probits, jax.Array]) -> tuple[Probits, jax.Array]:
+            state, order = self.update(noise, carry[0], labels, setting, gain)
+            return state, order.astype(carry[1].dtype)
+
+        unchanged = state._replace(values=values), jnp.arange(self.components)
+        return *loop(noise, in_full, unchanged, 1 * (noise.uniform() < FULL_SHARE)), labels
 
     def log_weights(self, state: Probits, conditions: Conditions) -> jax.Array:
         return _log_weights(state.values, conditions)
@@ -119,8 +146,11 @@ class ProbitSticks(Weights[Probits]):
 def knot_factors(log_roughness: Array, distances: Array) -> jax.Array:
     """Cholesky factors, (m, m, K - 1), of each process's covariance at the knots."""
     covariance = jnp.exp(-jnp.exp(log_roughness) * distances[..., None])
-    jitter = jnp.finfo(covariance.dtype).eps ** JITTER_POWER
-    return linalg.cholesky(covariance + jitter * linalg.identity(len(distances), 1))
+    return linalg.cholesky(covariance + _jitter(covariance) * linalg.identity(len(distances), 1))
+
+
+def _jitter(covariance: Array) -> float:
+    return float(jnp.finfo(covariance.dtype).eps) ** JITTER_POWER
 
 
 def roughness_centre(paper: bool, sticks: int, eta: int) -> np.ndarray:
@@ -139,9 +169,11 @@ def roughness_log_prior(paper: bool, log_roughness: Array, eta: int) -> jax.Arra
 
 def log_shares(zeta: Array) -> tuple[jax.Array, jax.Array]:
     """log Phi(zeta) and log Phi(-zeta), from one tail probability."""
-    tail = materialised(erfc(materialised(jnp.abs(zeta) / 2**0.5)) / 2)
-    small = materialised(elementary.log(jnp.maximum(tail, jnp.finfo(tail.dtype).tiny)))
-    large = materialised(elementary.log(1 - tail))
+    least = jnp.finfo(zeta.dtype).tiny
+    tail = bumps.tails(zeta)
+    small, large = (
+        materialised(elementary.log(own)) for own in (jnp.maximum(tail, least), 1 - tail)
+    )
     return jnp.where(zeta < 0, small, large), jnp.where(zeta < 0, large, small)
 
 

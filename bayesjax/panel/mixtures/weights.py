@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayesjax.numerics import variates
 from bayesjax.numerics.noise import Noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.mixtures.arrays import Conditions, MixturePrior
@@ -22,6 +23,13 @@ class Setting(NamedTuple):
 
     prior: MixturePrior
     conditions: Conditions
+
+
+class Fits(NamedTuple):
+    """The units' (K, N) likelihoods in each component, which are heights * exp(exponents)."""
+
+    exponents: Array
+    heights: Array | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -71,6 +79,23 @@ class Weights(ABC, Generic[State]):
     def log_membership_prior(self, state: State, conditions: Conditions) -> jax.Array:
         """What the Gibbs step for the memberships adds to the log-likelihoods. float32 will do."""
         return self.log_weights(state, conditions)
+
+    def update_with_memberships(
+        self, noise: Noise, state: State, labels: Array, fits: Fits, setting: Setting, gain: Array
+    ) -> tuple[State, jax.Array, jax.Array]:
+        """The same as `update`, and lastly new memberships, under their old labels.
+
+        The fits are exact, so that a step may sum the memberships out.
+        """
+        labels = self.draw_memberships(noise, state, labels, fits, setting.conditions)
+        return *self.update(noise, state, labels, setting, gain), labels
+
+    def draw_memberships(
+        self, noise: Noise, state: State, labels: Array, fits: Fits, conditions: Conditions
+    ) -> jax.Array:
+        """A Gibbs step from the current `labels`."""
+        table = self.log_membership_prior(state, conditions).astype(fits.exponents.dtype)
+        return variates.categorical(noise, table + fits.exponents, fits.heights, labels)
 
     def report(self, state: State) -> tuple[Params, Params]:
         """Scalars for the posterior, and the arrays that `reported_log_weights` needs."""

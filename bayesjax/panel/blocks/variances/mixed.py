@@ -35,6 +35,7 @@ from bayesjax.panel.mixtures.arrays import Mixture
 from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.labels import by_member
 from bayesjax.panel.mixtures.report import Components, Draw, add_mixture, pick
+from bayesjax.panel.mixtures.weights import Fits
 
 # Over the root of the number of equations, about the posterior sd of the levels' variance.
 KNEE = 6.0
@@ -149,10 +150,11 @@ def _draw_memberships(
     if kind.spread:
         sds = _sds(mixture)
         fits = -(((level - table) / sds[:, None]) ** 2) / 2 - jnp.log(jnp.abs(sds))[:, None]
-        mixture = mixtures.draw_labels(noise, kind, mixture, conditions, fits)
+        mixture = mixtures.draw_labels(noise, kind, mixture, conditions, Fits(fits))
         standard = (level - _centre(mixture, data)) / by_member(sds, mixture.labels)
         table = table + sds[:, None] * standard
-    return mixtures.draw_labels(noise, kind, mixture, conditions, fit(table, coarse=True)), standard
+    by_outcomes = Fits(fit(table, coarse=True))
+    return mixtures.draw_labels(noise, kind, mixture, conditions, by_outcomes), standard
 
 
 def _draw_spread(
