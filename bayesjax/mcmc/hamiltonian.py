@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo as one step of a Gibbs sweep, with a dense metric that it learns.
+"""Hamiltonian Monte Carlo as one step of a Gibbs sweep, with a metric that it learns.
 
 The target may change between sweeps, so positions are shifts from the current state. In the
 metric's coordinates a step kicks by tan(angle / 2) times the force, drifts by sin(angle) times
@@ -6,10 +6,11 @@ the momentum, and kicks again. For a standard normal that is an exact rotation, 
 centre lies, so a nearly normal target needs only a few steps.
 
 Warm-up first climbs to a mode, and measures the curvature along every axis a few times on the way.
-It then learns the metric again from how the force changed over the moves that it made.
+It then learns the metric again from how the force changed over the moves that it made. The metric
+is dense, or else dense within a `Frame`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.mcmc import metropolis
+from bayesjax.mcmc.frames import Frame
 from bayesjax.mcmc.kernel import Clock
 from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise
@@ -56,12 +58,36 @@ class Tuning(NamedTuple):
     moves: Array  # (D, D), the sum of the outer products of this window's moves
     # (D, D), the same of the changes in the force; or, in a sweep that probes, those by axis.
     forces: Array
+    frame: Frame | None = None  # With one, those three matrices are of its subspace.
 
     @classmethod
-    def start(cls, size: int, sd: float | np.ndarray) -> "Tuning":
-        """An `sd` may be far too small, but should not be far too large."""
+    def start(cls, size: int, sd: float | np.ndarray, paths: Sequence[slice] = ()) -> "Tuning":
+        """An `sd` may be far too small, but not far too large. Those of `paths` must be near."""
+        if (frame := Frame.of(np.broadcast_to(sd, size), paths)) is not None:
+            size, sd = len(frame.basis), 1.0
         zeros = np.zeros((size, size))
-        return cls(sd * np.eye(size), np.log(FIRST_ANGLE), zeros, zeros)
+        return cls(sd * np.eye(size), np.log(FIRST_ANGLE), zeros, zeros, frame)
+
+    def shift(self, position: Array) -> Array:
+        """From the metric's coordinates."""
+        if self.frame is None:
+            return self.root @ position
+        return self.frame.sds * self.frame.scaled(self.root, position)
+
+    def force(self, gradient: Array) -> Array:
+        """To them."""
+        if self.frame is None:  # Written as a product from the left, it would copy the matrix.
+            return jnp.tensordot(self.root, gradient, (0, 0))
+        return self.frame.scaled(self.root.T, self.frame.sds * gradient)
+
+    def within(self, vector: Array) -> Array:
+        """Its part of which the matrices speak."""
+        return vector if self.frame is None else self.frame.within(vector)
+
+    def axis(self, number: Array) -> Array:
+        """The matrices' axis with this number, from one. Zero gives the origin."""
+        axis = 1.0 * (jnp.arange(1, len(self.root) + 1) == number)
+        return axis if self.frame is None else self.frame.outside(axis)
 
 
 class Visit(NamedTuple):
@@ -75,13 +101,13 @@ class Visit(NamedTuple):
 
 def move(
     noise: Noise, evaluate: Callable[[Array], Point], is_free: Array, tuning: Tuning, clock: Clock
-) -> tuple[jax.Array, PyTree, Tuning, dict[str, Array]]:
+) -> tuple[Array, PyTree, Tuning, dict[str, Array]]:
     """One path from the origin: the shift that it reaches, its `extra`, the tuning and statistics.
 
     A coordinate that is not free is left at zero. A standard normal dummy takes its place.
     """
     size, at = len(is_free), jax.jit(evaluate)  # Traced once, for the shapes and for the loop.
-    is_climbing, is_probing = _climbs(clock), _probes(clock, size)
+    is_climbing, is_probing = _climbs(clock), _probes(clock, len(tuning.root))
     angle, steps = _plan(noise, tuning, clock, size)
     momentum, dummies = noise.normal((size,)) * ~is_climbing, noise.normal((size,)) * ~is_free
     threshold, kick, drift = jnp.log(noise.uniform()), jnp.tan(angle / 2), jnp.sin(angle)
@@ -89,12 +115,12 @@ def move(
     # Turn zero stays put and finds the force, so that the target is compiled once.
     def turn(number: Array, carry: tuple) -> tuple:
         position, velocity, first, kept, forces, _ = carry
-        axis = PROBE_LENGTH * (jnp.arange(1, size + 1) == number)
+        axis = PROBE_LENGTH * tuning.axis(number)
         position = jnp.where(is_probing, axis, position + (number > 0) * drift * velocity)
-        shift = tuning.root @ position
+        shift = tuning.shift(position)
         point, displaced = at(shift * is_free), dummies + shift * ~is_free
         terms = (*point.terms, -(displaced**2) / 2)
-        force = jnp.where(is_free, point.gradient, -displaced) @ tuning.root
+        force = tuning.force(jnp.where(is_free, point.gradient, -displaced))
         first = metropolis.chosen(number == 0, (terms, force), first)
         rise = sum(
             linalg.total(jnp.ravel(new - old).astype(float))
@@ -111,7 +137,7 @@ def move(
             is_kept, Visit(position, force, jnp.asarray(rise), point.extra), kept
         )
         row = jax.lax.dynamic_index_in_dim(forces, place := jnp.maximum(number - 1, 0), 0, False)
-        row = jnp.where(is_probing, force - first[1], row)
+        row = jnp.where(is_probing, tuning.within(force - first[1]), row)
         forces = jax.lax.dynamic_update_index_in_dim(forces, row, place, 0)
         return position, velocity + kick * force, first, kept, forces, log_ratio
 
@@ -122,9 +148,9 @@ def move(
         0, steps + 1, turn, (origin, momentum, first, kept, tuning.forces, zero)
     )
     acceptance = metropolis.acceptance_probability(log_ratio)
-    shift, change = tuning.root @ kept.position * is_free, kept.force - first[1]
+    shift, change = tuning.shift(kept.position) * is_free, kept.force - first[1]
     log_angle = _adapted_angle(tuning, clock, kept.rise, acceptance)
-    adapted = _learned(Tuning(tuning.root, log_angle, tuning.moves, forces), clock, kept, change)
+    adapted = _learned(tuning._replace(log_angle=log_angle, forces=forces), clock, kept, change)
     stats: dict[str, Array] = {
         "acceptance_rate": acceptance,
         "n_steps": steps * 1.0,
@@ -167,7 +193,8 @@ def _plan(noise: Noise, tuning: Tuning, clock: Clock, size: int) -> tuple[jax.Ar
     path *= jnp.where(is_short, 2 * WARMUP_PATH / sum(PATH), 1)
     angle = jnp.exp(tuning.log_angle)
     steps = jnp.clip(jnp.floor(path / angle + noise.uniform()), 1, MOST_STEPS).astype(jnp.int32)
-    steps = jnp.where(_probes(clock, size), size, jnp.where(_climbs(clock), CLIMBING_STEPS, steps))
+    steps = jnp.where(_climbs(clock), CLIMBING_STEPS, steps)
+    steps = jnp.where(_probes(clock, len(tuning.root)), len(tuning.root), steps)
     return angle * jnp.where(noise.uniform() < SHORT_SHARE, SHORT_ANGLE, 1), steps
 
 
@@ -189,8 +216,10 @@ def _learned(tuning: Tuning, clock: Clock, kept: Visit, change: Array) -> Tuning
 
     The branches are loops of one pass or none, since a `cond` would copy the matrices every time.
     """
-    size, ends, (root, log_angle, moves, forces) = len(change), _window_ends(clock), tuning
-    is_probing, eye = _probes(clock, size), jnp.eye(size)
+    root, log_angle, moves, forces, frame = tuning
+    size, ends = len(root), _window_ends(clock)
+    is_probing = _probes(clock, size)
+    position, turned = tuning.within(kept.position), tuning.within(change)
     if size > MANY:
         ends = ends[-2:]
     is_counted = ~is_probing & ~_climbs(clock) & (clock.sweep <= ends[-1])
@@ -199,12 +228,15 @@ def _learned(tuning: Tuning, clock: Clock, kept: Visit, change: Array) -> Tuning
     def counted(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         one = number + 1  # It keeps XLA from lifting the products out of the loop.
         return (
-            sums[0] + linalg.outer(one * kept.position, kept.position),
-            sums[1] + linalg.outer(one * change, change),
+            sums[0] + linalg.outer(one * position, position),
+            sums[1] + linalg.outer(one * turned, turned),
         )
 
-    def relearned(_: Array, matrices: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def relearned(
+        number: Array, matrices: tuple[Array, Array, Array]
+    ) -> tuple[Array, Array, Array]:
         root, moves, forces = matrices
+        eye = 1.0 * (jnp.arange(size)[:, None] == jnp.arange(size) + number)  # Likewise.
         prior = eye * (1 + jnp.trace(moves) / size / 20)
         curvature = (forces + forces.T) / 2 / PROBE_LENGTH
         step = _inverse_root(
@@ -216,7 +248,9 @@ def _learned(tuning: Tuning, clock: Clock, kept: Visit, change: Array) -> Tuning
     is_due = is_probing | is_counted & jnp.any(clock.sweep == ends)
     moves, forces = jax.lax.fori_loop(0, is_counted * 1, counted, (moves, forces))
     root, moves, forces = jax.lax.fori_loop(0, is_due * 1, relearned, (root, moves, forces))
-    return Tuning(root, log_angle, moves, forces)
+    if frame is not None:
+        frame = frame.counted(kept.position, change, is_counted).relearned(is_due)
+    return Tuning(root, log_angle, moves, forces, frame)
 
 
 def _inverse_root(moves: Array, forces: Array) -> jax.Array:

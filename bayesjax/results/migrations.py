@@ -273,12 +273,16 @@ def _mark_first_initial_conditions(problem: dict[str, Any], draws: dict[str, Any
 
 
 def _retune_collapsed(problem: dict[str, Any], draws: dict[str, Any]) -> None:
-    """The Hamiltonian move has other coordinates for cut points, and now has the groups' sds."""
+    """The Hamiltonian move has other coordinates for cut points, and now has the groups' sds.
+
+    Over many periods it also has another metric.
+    """
     response = problem["switches"].fields["response"]
     is_ordinal = bool(response) and response.fields["name"] == "ordinal"
     for state in draws["states"]:
         is_early = ".shared['group_sd']" in state and ".shared['group_outcomes']" not in state
-        if is_early or (is_ordinal and ".shared['family']" in state):
+        is_long = len(state.get(".tuning.dynamics.root", ())) > 200
+        if is_early or is_long or (is_ordinal and ".shared['family']" in state):
             for name in [name for name in state if name.startswith(".tuning")]:
                 del state[name]
             draws["is_tuned"] = False

@@ -84,6 +84,10 @@ class Block(ABC):
         """How the Hamiltonian move shifts the block from this draw."""
         return Flow(lambda shift, _: {name: draw[name] + shift for name in self.unconstrained})
 
+    def path_length(self, data: Data) -> int:
+        """How many of the last of those coordinates belong to the periods in turn."""
+        return 0
+
     def rough_sds(self, data: Data) -> np.ndarray:
         """About those coordinates' posterior sds, or less. This runs on the host."""
         return np.full(self.size(data), least_sd(data))

@@ -14,11 +14,13 @@ out, so this likelihood needs only a few Gram matrices.
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
+from bayesjax.panel.blocks.approximation import Quadratic
 from bayesjax.panel.blocks.arrays import Cells, CovariatePaths, Data, Equations, grown
 from bayesjax.panel.blocks.block import Block, Flow, Values
 from bayesjax.panel.mixtures.report import Draw
@@ -57,8 +59,34 @@ class Feedback(Block):
         return _paths(data).guess.size
 
     def flow(self, draw: Draw, data: Data) -> Flow:
-        values = draw["feedback"]
-        return Flow(lambda shift, _: {"feedback": values + shift.reshape(values.shape)})
+        """psi is nearly linear in tau^2, which is knee softplus(x / knee) in its coordinate x.
+
+        The knee is about its posterior sd, where it is zero. tau keeps its sign.
+        """
+        paths, values = _paths(data), jnp.asarray(draw["feedback"])
+        knees = jnp.exp(2 * paths.guess[:, -2]) * jnp.sqrt(2 / (paths.counts @ paths.lengths**2))
+
+        def in_knees(values: Array) -> Array:
+            return values[:, -1] ** 2 / knees
+
+        start = in_knees(values) + jnp.log(-jnp.expm1(-in_knees(values)))
+
+        def at(shift: Array, _: Draw) -> Values:
+            shift = shift.reshape(values.shape)
+            size = jnp.sqrt(knees * jax.nn.softplus(start + shift[:, -1] / knees))
+            return {"feedback": (values + shift).at[:, -1].set(jnp.sign(values[:, -1]) * size)}
+
+        def log_prior(moved: Draw, _: Quadratic) -> Array:
+            squares = in_knees(moved["feedback"])
+            slopes = -jnp.expm1(-squares) / jnp.sqrt(squares)
+            return self.log_prior(moved, data) + jnp.sum(jnp.log(slopes))
+
+        return Flow(at, log_prior)
+
+    def rough_sds(self, data: Data) -> np.ndarray:
+        sds = super().rough_sds(data).reshape(_paths(data).guess.shape)
+        sds[:, -1] *= _paths(data).guess[:, -1]
+        return sds.ravel()
 
     def contribute(self, cells: Cells, draw: Draw, equations: Equations) -> Cells:
         assert equations.path_means is not None

@@ -167,6 +167,9 @@ class Periods(Block):
     def size(self, data: Data) -> int:
         return len(data.equations.y)
 
+    def path_length(self, data: Data) -> int:
+        return self.size(data)
+
     def rough_sds(self, data: Data) -> np.ndarray:
         counts = np.sum(data.equations.observed, axis=1)
         return (counts / data.hyper.sigma2[1] + 1 / data.hyper.period_variance[1]) ** -0.5

@@ -33,6 +33,9 @@ class Volatility(Block):
     def size(self, data: Data) -> int:
         return len(_terms(data.equations).prior_sd)
 
+    def path_length(self, data: Data) -> int:
+        return len(_terms(data.equations).shares)
+
     def rough_sds(self, data: Data) -> np.ndarray:
         terms, counts = _terms(data.equations), np.sum(data.equations.observed, axis=1)
         by_period = np.bincount(terms.places + 1, counts, len(terms.shares) + 1)[1:]

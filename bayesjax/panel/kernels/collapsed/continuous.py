@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from bayesjax.compiling.compiler import materialised
 from bayesjax.numerics import elementary, linalg
-from bayesjax.numerics.noise import Noise
+from bayesjax.numerics.noise import Noise, loop
 from bayesjax.numerics.types import Array
 from bayesjax.panel.blocks import outcomes
 from bayesjax.panel.blocks.approximation import Approximation
@@ -22,6 +22,7 @@ from bayesjax.panel.kernels.collapsed import effects, members
 from bayesjax.panel.kernels.collapsed.effects import Shocks
 from bayesjax.panel.kernels.regression import Observations
 from bayesjax.panel.kernels.switches import Switches
+from bayesjax.panel.mixtures.arrays import Mixture
 
 # The likelihood of a log variance is skewed, so its approximation is wider than its curvature says.
 LEVEL_SHARE = 0.85
@@ -77,7 +78,18 @@ def update_variances(
     h = state.tuning.guide.level_pull / jnp.where(root > 0, root, 1)[0]
     approximation = Observations(root, h, jnp.zeros(()))
     steps = members.Steps(kind, data.variance_setting, log_likelihood, approximation)
-    mixture, level, acceptance = steps.round(noise, old.mixture, old.level[None], gain)
+
+    def one_round(
+        noise: Noise, carry: tuple[Mixture, Array, Array]
+    ) -> tuple[Mixture, Array, Array]:
+        return steps.round(noise, *carry[:2], gain)
+
+    start: tuple[Mixture, Array, Array] = old.mixture, old.level[None], jnp.zeros(())
+    if kind.has_latents and not kind.conditional:  # Probit sticks make a round too dear.
+        rounds = jnp.where(gain > 0, 1, members.ROUNDS)
+        mixture, level, acceptance = loop(noise, one_round, start, rounds)
+    else:
+        mixture, level, acceptance = one_round(noise, start)
     new = at_levels(old._replace(mixture=mixture), level[0], data.hyper)
     return new, {"variances_acceptance": acceptance} if kind.spread else {}
 

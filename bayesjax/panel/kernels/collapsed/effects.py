@@ -161,8 +161,10 @@ def _conjugate_rounds(
         if kind.spread and not kind.conjugate:
             surprise = h - linalg.matvec(root, mixtures.unit_centres(mixture, conditions.c))
             mixture = _stretch_components(noise, mixture, root, surprise, sigma2)
-        mixture = population.draw_memberships(kind, mixture, conditions, h, sigma2, noise, root)
-        return beta, mixtures.update_weights(noise, kind, mixture, data.effect_setting, gain)
+        fits = population.fits_of(kind, mixture, conditions, root, h, sigma2)
+        setting = data.effect_setting
+        mixture = mixtures.update_labels_and_weights(noise, kind, mixture, setting, fits, gain)
+        return beta, population.with_half_normals(noise, kind, mixture, conditions, root, h, sigma2)
 
     start: tuple[Array, Mixture] = old_beta, state.mixture
     beta, mixture = loop(noise, one_round, start, jnp.where(gain > 0, 1, members.ROUNDS))

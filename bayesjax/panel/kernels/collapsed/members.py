@@ -29,7 +29,7 @@ from bayesjax.panel.mixtures.arrays import Mixture
 from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.weights import Setting
 
-# The shape of the effects' mixture mixes last, so after warm-up it gets this many rounds a sweep.
+# The shape of a mixture mixes last, so after warm-up it gets this many rounds a sweep.
 ROUNDS = 3
 
 

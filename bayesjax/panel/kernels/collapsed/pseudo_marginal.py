@@ -55,10 +55,15 @@ def sizes(switches: Switches, data: Data) -> list[int]:
     return [*of_blocks, of_effects, switches.variance_prior.size(data)]
 
 
-def rough_sds(switches: Switches, data: Data) -> np.ndarray:
-    """Of all the coordinates, from which warm-up starts."""
-    of_blocks = [block.rough_sds(data) for block in Assembly.of(switches, data.equations).blocks]
-    return np.concatenate([*of_blocks, np.full(sum(sizes(switches, data)[-2:]), least_sd(data))])
+def untuned(switches: Switches, data: Data) -> hamiltonian.Tuning:
+    """From which warm-up starts."""
+    blocks = Assembly.of(switches, data.equations).blocks
+    *of_blocks, of_effects, of_variances = sizes(switches, data)
+    sds = [block.rough_sds(data) for block in blocks]
+    sds.append(np.full(of_effects + of_variances, least_sd(data)))
+    ends = zip(blocks, np.cumsum(of_blocks), strict=True)
+    paths = [slice(end - block.path_length(data), end) for block, end in ends]
+    return hamiltonian.Tuning.start(sum(map(len, sds)), np.concatenate(sds), paths)
 
 
 class Target:

@@ -40,8 +40,7 @@ class Collapsed(Sweep):
         information, observed, _ = on_host(of_tile, data)
         level_score = information * state.variances.level
         approximation = Approximation(observed, np.zeros(observed.shape), information, level_score)
-        sds = pseudo_marginal.rough_sds(self.switches, data)
-        return Tuning(hamiltonian.Tuning.start(len(sds), sds), approximation)
+        return Tuning(pseudo_marginal.untuned(self.switches, data), approximation)
 
     def sweep(self, noise: Noise, state: State, data: Data, clock: Clock) -> tuple[State, Values]:
         switches = self.switches
