@@ -20,6 +20,8 @@ from bayesjax.panel.blocks.arrays import Data, Equations, Latent
 from bayesjax.panel.blocks.likelihoods.scale_mixture import ScaleMixture
 from bayesjax.panel.mixtures.report import Draw
 
+LEAST_PERSISTENCE = 0.01  # which `_trade_shocks` divides by
+
 
 def completed_data(data: Data, outcomes: Array | None) -> Data:
     """The data with `completed` equations."""
@@ -56,7 +58,10 @@ def draw_with_weights(
 
     Two halves of a normal are drawn as if both were the wider, and corrected by Metropolis.
     """
-    beta = shared["beta"]
+    beta, latent = shared["beta"], equations.latent
+    assert latent is not None
+    if family.has_weights and latent.missing_lags is not None and not latent.sides:
+        equations, shocks = _trade_shocks(noise, family, shared, equations, shocks, precisions)
     weights = family.draw_weights(noise, shared, family.squares(shared, shocks, precisions), shocks)
     if (pieces := family.pieces(shared)) is None:
         return draw(noise, equations, beta, shocks, weights * precisions), weights
@@ -68,6 +73,33 @@ def draw_with_weights(
         return -weights * precisions * excess * shocks**2 / 2
 
     return draw(noise, equations, beta, shocks, wider * weights * precisions, remainder), weights
+
+
+def _trade_shocks(
+    noise: Noise,
+    family: ScaleMixture,
+    shared: Draw,
+    equations: Equations,
+    shocks: Array,
+    precisions: Array,
+) -> tuple[Equations, Array]:
+    """A Metropolis step that reflects missing outcomes, so that two shocks in a row trade places.
+
+    Under fat tails a jump across a gap is one large shock. The weights would keep it where it is.
+    """
+    latent, beta, old = equations.latent, shared["beta"], equations.y
+    assert latent is not None and latent.missing is not None and latent.missing_lags is not None
+    classes = len(latent.missing_lags) + 1
+    turn = (classes * noise.uniform()).astype(jnp.int32)
+    is_drawn = latent.missing & (jnp.arange(len(old)) % classes == turn)[:, None]
+    is_drawn &= _moved(latent.missing_lags[0], -1) & (abs(beta[0]) > LEAST_PERSISTENCE)
+    proposed = materialised(jnp.where(is_drawn, old - shocks + _moved(shocks, -1) / beta[0], old))
+    after = shocks + _change_in_shocks(equations, beta, old, proposed)
+    fits = [family.log_cells(shared, equations, own, precisions) for own in (shocks, after)]
+    gains = materialised(fits[1] - fits[0])
+    log_ratio = gains + sum(_moved(gains, -later) for later in range(1, classes))
+    new = materialised(jnp.where(metropolis.accept(noise, log_ratio), proposed, old))
+    return equations._replace(y=new), shocks + _change_in_shocks(equations, beta, old, new)
 
 
 def draw(
@@ -100,7 +132,7 @@ def draw(
         classes = len(latent.missing_lags) + 1
         for turn in range(classes):
             is_drawn = latent.missing & (jnp.arange(len(outcomes)) % classes == turn)[:, None]
-            drawn = _draw_missing(noise, latent, beta, outcomes, shocks, precision)
+            drawn: Array = _draw_missing(noise, latent, beta, outcomes, shocks, precision)
             drawn = jnp.where(is_drawn, drawn, outcomes)
             drawn = corrected(drawn, _change_in_shocks(equations, beta, outcomes, drawn), classes)
             shocks += _change_in_shocks(equations, beta, outcomes, drawn)
@@ -127,9 +159,9 @@ def simulate_missing(
     def settle(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         outcomes, shocks, unsettled = carry
         is_next = unsettled & ~_moved(jnp.cumsum(unsettled, axis=0) > 0, 1)
-        moved = jnp.where(is_next, outcomes + wanted - shocks, outcomes)
-        shocks += _change_in_shocks(equations, beta, outcomes, moved)
-        return moved, shocks, unsettled & ~is_next
+        settled = jnp.where(is_next, outcomes + wanted - shocks, outcomes)
+        shocks += _change_in_shocks(equations, beta, outcomes, settled)
+        return settled, shocks, unsettled & ~is_next
 
     start = (equations.y, shocks, latent.missing)
     return jax.lax.while_loop(lambda carry: jnp.any(carry[2]), settle, start)[:2]

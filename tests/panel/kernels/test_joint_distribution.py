@@ -19,7 +19,7 @@ from bayesjax.panel.kernels import slopes
 from bayesjax.panel.kernels.collapsed import continuous, effects, lattice, pseudo_marginal
 from bayesjax.panel.kernels.conjugate import periods, scale
 from bayesjax.panel.kernels.switches import Switches
-from bayesjax.panel.mixtures import affine, dirichlet, slices
+from bayesjax.panel.mixtures import affine, bumps, dirichlet, slices
 from bayesjax.panel.mixtures.pitman_yor import PitmanYor
 from tests.monte_carlo_error import LARGEST_Z, worst
 from tests.panel.kernels import joint
@@ -340,6 +340,12 @@ def always_swap_labels_beside_mglrx(monkeypatch):
     return CASES["t, slices beside mglrx"]
 
 
+def flatten_the_likelihoods_of_the_bumps(monkeypatch):
+    right = bumps.move
+    monkeypatch.setattr(bumps, "move", lambda *given: right(*given[:-1], given[-1] ** 0.2))
+    return (DEFAULTS,)
+
+
 def never_move_the_variance_of_the_period_effects(monkeypatch):
     right = periods.draw
 
@@ -367,6 +373,12 @@ def hide_the_later_equations_from_a_drawn_outcome(monkeypatch):
         lambda noise, own, beta, *rest: right(noise, own, 0 * beta, *rest),
     )
     return Switches("pooled", "common", Normal()), 1, Extras(gaps=True)
+
+
+def trade_shocks_whatever_their_variances(monkeypatch):
+    right = outcomes._trade_shocks
+    monkeypatch.setattr(outcomes, "_trade_shocks", lambda *given: right(*given[:-1], 0 * given[-1]))
+    return Switches("pooled", "common", Student()), 1, Extras(gaps=True)
 
 
 def weigh_the_two_sides_of_the_bound_alike(monkeypatch):
@@ -416,9 +428,11 @@ def leave_the_determinants_out_of_the_scales_likelihood(monkeypatch):
         leave_the_skewed_shocks_mean_in,
         always_swap_labels,
         always_swap_labels_beside_mglrx,
+        flatten_the_likelihoods_of_the_bumps,
         never_move_the_variance_of_the_period_effects,
         stretch_under_a_wider_prior,
         hide_the_later_equations_from_a_drawn_outcome,
+        trade_shocks_whatever_their_variances,
         weigh_the_two_sides_of_the_bound_alike,
         draw_censored_outcomes_too_tightly,
         weaken_the_prior_of_the_volatility,

@@ -92,6 +92,8 @@ class ScaleMixture(Likelihood):
 
     def log_fit(self, draw: Draw, squares: Array) -> Array:
         """The part of that which depends on the squares."""
+        if not len(squares):  # New units may have no equations yet.
+            return jnp.zeros(squares.shape[1:])
         steepness, width = self.steepness_and_width(draw)
         inverse = 1 / width
         return -steepness * self.penalties(lambda rows: squares[rows] * inverse, len(squares))
