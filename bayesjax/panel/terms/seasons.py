@@ -3,6 +3,10 @@
 The filters see z_it = y_it - c_t - b'x_it, where the common path c and the slopes b are first
 estimates. Their predictions depend on the past alone, so they are regressors like any others, and
 the sampler learns how far to trust them. The common season is part of the period effects.
+
+A first outcome holds a season's part of the unit's profile, and so says less of its effect than the
+model would take it to. That biases the persistence downward. Where the lag measures persistence,
+the whole first cycle is therefore the initial condition, and its mean enters the intercept.
 """
 
 import math
@@ -23,6 +27,7 @@ from bayesjax.panel.terms.periods import PeriodEffects
 from bayesjax.panel.terms.term import Columns, Known, Moment, Term, Terms
 
 PRIOR_SD, DISCRETE_SD, LAG_SD, RIDGE = 0.5, 1.5, 0.003, 0.01
+LEAST_LATER_SHARE = 1 / 3  # of the equations, for the first cycle to be spared
 GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -33,6 +38,7 @@ class Memory(NamedTuple):
     last: np.ndarray  # the last outcome, or its prediction where that is drawn; NaN before any
     common: np.ndarray  # c in the period before
     log_variance: np.ndarray  # what the error's has more, while the profile is being learned
+    opening: np.ndarray  # the mean of z over the unit's first cycle, as far as that has come
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,7 @@ class Seasons(Term):
     path: np.ndarray  # c, in consecutive periods; NaN in those with no outcome
     slopes: np.ndarray  # b
     has_level: bool
+    has_opening: bool  # whether the first cycle is the initial condition
 
     name: ClassVar[str] = "seasons"
     _stored_as: ClassVar[str] = "panel.seasons"
@@ -71,7 +78,11 @@ class Seasons(Term):
         net = y - np.tensordot(slopes, np.nan_to_num(x), 1)
         path = common_path(net) if design.switches.time_effects else np.zeros(len(span))
         bank = Bank.learned(length, net - path[:, None])
-        return cls(bank, int(span[0]), path, slopes, bool(given.history and layout.lags))
+        has_level = bool(given.history and layout.lags)
+        has_opening = design.bridges_gaps and layout.family.detrends_lags and not has_level
+        later = design.rows.has_equation & ~_is_opening(design, length)
+        has_opening &= later.sum() >= LEAST_LATER_SHARE * design.rows.has_equation.sum()
+        return cls(bank, int(span[0]), path, slopes, has_level, bool(has_opening))
 
     @property
     def has_long_run(self) -> bool:
@@ -86,6 +97,7 @@ class Seasons(Term):
         if not design.layout.lags:
             return {"profile": 1.0}
         means = {"change in profile": 1.0, "last profile": 0.0 if self.has_level else 0.5}
+        means |= {"first cycle's mean": 0.0} if self.has_opening else {}
         return means | ({"change in level": 1.0} if self.has_level else {})
 
     def in_kernel(self, data: Data, design: Design, terms: Terms) -> Data:
@@ -93,6 +105,8 @@ class Seasons(Term):
 
         A lower one with large unit effects would fit as well, and be a second mode.
         """
+        if self.has_opening:
+            return self._after_the_opening(data, design, terms)
         is_given = f"{design.layout.y}.L1" in design.specification.priors.beta
         if not (self.has_level and design.layout.family.detrends_lags) or is_given:
             return data
@@ -101,19 +115,21 @@ class Seasons(Term):
         return data._replace(hyper=data.hyper._replace(beta_mean=mean, beta_sd=sd))
 
     def columns(self, known: Known) -> Columns:
-        filtered, last, common, _ = known.past[self.name]
+        filtered, last, common, _, opening = known.past[self.name]
         profile, before = (filtered.mean(self.bank.profile(filtered, ahead)) for ahead in (0, -1))
         if not known.scaling.layout.lags:
             return [profile]
+        if not self.has_level:
+            return [profile - before, before, opening][: 2 + self.has_opening]
         level = filtered.mean(self.bank.prediction(filtered)) - profile
         change = np.nan_to_num(level - (last - common - before))
-        return [profile - before, before, change][: 2 + self.has_level]
+        return [profile - before, before, change]
 
     def pasts(self, design: Design, periods: np.ndarray) -> Iterator[Memory]:
         grid, layout = design.sample.grid, design.layout
         zeros = np.zeros(len(grid.units))
         memory, reached = (
-            Memory(self.bank.start(len(zeros)), zeros + np.nan, zeros, zeros),
+            Memory(self.bank.start(len(zeros)), zeros + np.nan, zeros, zeros, zeros),
             grid.periods[0],
         )
         for stop in periods:
@@ -153,7 +169,15 @@ class Seasons(Term):
             f"Each unit's own level holds its past, so {design.layout.y}.L1 is no measure of "
             "persistence. For that, use history=0."
         )
-        return [note] * self.has_level
+        opening = "Each unit's first cycle is its initial condition, and is not explained."
+        return [note] * self.has_level + [opening] * self.has_opening
+
+    def _after_the_opening(self, data: Data, design: Design, terms: Terms) -> Data:
+        (memory,) = self.pasts(design, design.sample.grid.periods[-1:] + 1)
+        values = np.array([0 * memory.opening, 0 * memory.opening, memory.opening])
+        data = terms.with_intercept_terms(data, design, self.name, values)
+        later = data.equations.without(_is_opening(design, self.bank.length))
+        return data._replace(equations=later)
 
     def _after(
         self, old: Memory, y: np.ndarray, x: np.ndarray, common: np.ndarray, draws_gaps: bool
@@ -166,7 +190,19 @@ class Seasons(Term):
         ratios = self.bank.variance(filtered) / self.bank.settled_variance(filtered)
         log_variance = filtered.mean(np.log(ratios)) * (filtered.age > 0)
         last = np.where(np.isnan(y), last, y)
-        return Memory(filtered, last, common + np.zeros(y.shape[-1]), log_variance)
+        is_early = ~np.isnan(y) & (old.filtered.age < self.bank.length)
+        opening = old.opening + np.where(is_early, y - offset - old.opening, 0) / (
+            filtered.errors + 1
+        )
+        return Memory(filtered, last, common + np.zeros(y.shape[-1]), log_variance, opening)
+
+
+def _is_opening(design: Design, length: float) -> np.ndarray:
+    """(T, N): a unit's rows until a cycle has passed, and on until no lag is drawn among those."""
+    rows, grid = design.rows, design.sample.grid
+    firsts = grid.periods[np.argmax(~np.isnan(grid.values[0]), axis=0)]
+    has_lags = ~np.isnan(rows.x[: design.layout.lags]).any(axis=0)
+    return ~np.logical_or.accumulate(has_lags & (rows.periods[:, None] > firsts + length))
 
 
 def common_path(y: np.ndarray) -> np.ndarray:

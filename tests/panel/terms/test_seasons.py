@@ -253,9 +253,8 @@ def test_the_plain_model_finds_the_persistence_beside_the_profiles():
     data = frame((z + np.resize(profiles, x.shape))[4:], x=x[4:])
     summary = helpers.model(data, None, **SWITCHES).fit(progress=False).summary()
     print(summary.filter(regex="beta|seasons", axis=0))
-    assert summary.loc[["beta[y.L1]", "beta[x]"], "mean"].tolist() == pytest.approx(
-        [0.5, 0.7], abs=0.05
-    )
+    found = summary.loc[["beta[y.L1]", "beta[x]"]]
+    assert (abs(found["mean"] - [0.5, 0.7]) < 3 * found["sd"]).all() and found["sd"].max() < 0.03
 
 
 @LONG
