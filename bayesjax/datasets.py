@@ -43,7 +43,7 @@ def load(name: Literal["wagepan", "banks"]) -> pd.DataFrame:
 
 def _banks() -> pd.DataFrame:
     """losses = 0.4 losses.L1 + slope (unemployment - 4.5) + common shock + skewed shock."""
-    rng, loss, waves = np.random.default_rng(0), 0.3, []
+    rng, loss, waves = np.random.default_rng(0), np.full(BANKS, 0.3), []
     slopes = rng.gamma(6, 0.025, BANKS)
     sizes = rng.lognormal(-1.4, 0.3, BANKS)
     loans = rng.lognormal(6, 0.8, BANKS).round()

@@ -97,10 +97,7 @@ def table(
         ]
     facts = facts.iloc[np.argsort(facts.index.isin(["Units", "Observations"]), kind="stable")]
     names = [*dict.fromkeys(name for each in estimates for name in each), *facts.index]
-    for name in labels.keys() - names:
-        raise ValueError(
-            f"labels names {name!r}, which is no row of the table.{suggestion(name, names)}"
-        )
+    labels = {_row(name, names): label for name, label in labels.items()}
     renamed = [
         {str(labels.get(name, name)): own for name, own in each.items()} for each in estimates
     ]
@@ -165,6 +162,16 @@ def _of_another(heading: str, result: Any) -> Column:
         regressor = Regressor.named("intercept" if is_intercept else str(name))
         estimates.append(Estimate(4 if is_intercept else 1, "{}", regressor, mean, sd))
     return Column(estimates, {}, found.facts)
+
+
+def _row(name: str, rows: list[str]) -> str:
+    """The row that a label names. A covariate with one row needs no lag after its name."""
+    lagged = [row for row in rows if row.rpartition(".L")[0] == name]
+    if name in rows or len(lagged) == 1:
+        return name if name in rows else lagged[0]
+    raise ValueError(
+        f"labels names {name!r}, which is no row of the table.{suggestion(name, rows)}"
+    )
 
 
 def _labelled(columns: list[Column]) -> list[dict[str, Estimate]]:

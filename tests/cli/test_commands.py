@@ -68,7 +68,10 @@ def test_forecast_writes_what_the_library_gives(run, tmp_path):
         (["panel.csv", *COLUMNS, "--plot", "fan.txt"], "must end in .png"),
         (["panel.csv", *COLUMNS, "-o", "a", "--save", "a"], "named for two outputs"),
         (["panel.csv", *COLUMNS, "-o", "out.sav"], "End its name in .csv"),
-        (["panel.csv", *COLUMNS, *PLAIN, "--common", "x", "--horizon", "2"], "as --future, a long"),
+        (
+            ["panel.csv", *COLUMNS, *PLAIN, "--common", "x", "--horizon", "2"],
+            "as --future, a frame",
+        ),
         (["panel.csv", *COLUMNS, "--transform", "log"], "lines ("),
     ],
 )

@@ -153,7 +153,8 @@ def test_the_upgrade_step_gives_the_model_of_lagged_columns():
         problem_of("y ~ lag(y) + lag(x) + lag(h) + (1 | id)"),
         problem_of("y ~ x + h + (1 | id)", lags=1, covariate_lag=1),
     ):
-        assert bj.panel.PanelFit._matching(replace(problem, formula=None), plain) is not None
+        unwritten = replace(problem, formula=None, inputs=None, specification=plain.specification)
+        assert bj.panel.PanelFit._matching(unwritten, plain) is not None
 
 
 @pytest.mark.parametrize(

@@ -42,8 +42,8 @@ def reason_against(problem: Problem) -> str | None:
 def for_forecasts(problem: Problem, ratio: float) -> Choice:
     """The choice of `auto`, given the ratio of the effects' variance to the shocks'."""
     if not problem.switches.likelihood.is_normal_given_weights:
-        reason = "a mixture of effects is hard to tell from skewed shocks"
-        return Choice("priors", Priors(components=1), reason)
+        confounded = "a mixture of effects is hard to tell from skewed shocks"
+        return Choice("priors", Priors(components=1), confounded)
     if reason := _reason_for(problem):
         return Choice("priors", None, reason)
     reason = reason_against(problem) or _too_faint(problem, ratio)

@@ -36,7 +36,8 @@ def for_each_unit(scaling: Scaling, grid: Grid, future: Any) -> Any:
     layout = scaling.layout
     if future is None or has_column(as_pandas(future, "future"), layout.unit):
         return future
-    rows, last = layout.covariate_rows, {}
+    rows = layout.covariate_rows
+    last: dict[Hashable, pd.Series | None] = {}
     values = (
         _last_values(grid.values[rows]) * scaling.scales[rows, None] + scaling.centres[rows, None]
     )

@@ -141,7 +141,7 @@ def _variances_and_outcomes(
         sigma2 = variance_at(level, data.hyper.bounds)
         squares = family.squares(draw, shocks, cells.precisions(equations) / sigma2)
         count = jnp.sum(equations.observed, axis=0)
-        return family.log_fit(draw, squares) - count * jnp.log(sigma2) / 2
+        return -jnp.log(sigma2) * count / 2 + family.log_fit(draw, squares)
 
     level = switches.variance_prior.move_new_units(noise, local.level, draw, data, log_likelihood)
     precisions = jnp.exp(-cells.log_factors) / _sigma2(switches, level, draw, data)

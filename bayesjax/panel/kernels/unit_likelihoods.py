@@ -222,8 +222,8 @@ def _log_likelihood(
 
 def _log_cdf_of_halves(z: Array, below: Array | float, above: Array | float) -> jax.Array:
     """Of two halves of a normal, whose scales add up to two."""
-    log_tail = log_ndtr(-abs(z) / jnp.where(z < 0, below, above))
-    return jnp.where(z < 0, jnp.log(below) + log_tail, jnp.log1p(-above * jnp.exp(log_tail)))
+    log_tail = log_ndtr(-jnp.abs(z) / jnp.where(z < 0, below, above))
+    return jnp.where(z < 0, jnp.log(below) + log_tail, jnp.log1p(-jnp.exp(log_tail) * above))
 
 
 def _draw_latents(

@@ -77,7 +77,9 @@ class PeriodEffects(Term):
         kind = design.specification.time_effects
         if not kind or earlier.find(PeriodEffects):
             return None
-        return cls(Yardsticks.of(design).change if kind == "averaged" else None)
+        # A scenario runs over several periods, in which a random walk misses lasting shocks.
+        is_averaged = kind == "averaged" or (kind and len(design.macro_rows))
+        return cls(Yardsticks.of(design).change if is_averaged else None)
 
     def common(
         self, design: Design, draws: Draws, horizon: Horizon, rng: np.random.Generator

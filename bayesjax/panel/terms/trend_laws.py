@@ -110,7 +110,7 @@ def _conditional(
     shape: tuple[int, int],
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """The fields of `Steps`, under one law with this Cholesky factor and given the steps that were seen."""
+    """The fields of `Steps`, under the law with this Cholesky factor, given the steps seen."""
     known = len(seen)
     mean = factor[known:, :known] @ np.linalg.solve(factor[:known, :known], seen)
     ordinary, own_sds = rng.normal(size=shape), factor.diagonal()[known:]

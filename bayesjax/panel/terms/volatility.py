@@ -75,7 +75,7 @@ class Volatility(Term):
         if not names:
             return None
         has_level = np.full(len(counts), is_on)
-        if seasons and design.switches.time_effects:
+        if seasons and design.switches.time_effects and not seasons.has_opening:
             has_level |= rows.periods <= seasons.first + seasons.bank.length
         periods = np.flatnonzero(has_level)
         shares = is_on * counts[periods] / counts.sum()

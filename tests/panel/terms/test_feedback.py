@@ -161,4 +161,7 @@ def test_a_sweep_preserves_the_joint_distribution(case):
 @LONG
 def test_a_planted_error_is_caught(monkeypatch):
     monkeypatch.setattr(Feedback, "contribute", lambda self, cells, *_: cells)
-    assert worst(joint_feedback.z_scores(JOINT["binary"], 4000))[0] > LARGEST_Z
+    switches = Switches("mglrx", "common", Student(), True, components=1)
+    z, name = worst(joint_feedback.z_scores(switches, 10_000))
+    print(f"largest |z| {z:.2f}: {name}")
+    assert z > LARGEST_Z
