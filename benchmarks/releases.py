@@ -15,7 +15,7 @@ from queue import SimpleQueue
 from types import ModuleType
 from typing import Any
 
-RELEASE, ROOT = "5329d9d", Path(__file__).parents[1]
+RELEASE, ROOT = "b5b8959", Path(__file__).parents[1]
 
 
 @contextlib.contextmanager

@@ -16,31 +16,17 @@ from tests.designs.persistent_panels import DESIGNS, Design, simulate
 
 
 def replicate(design: Design, options: dict[str, Any], seed: int) -> pd.DataFrame:
-    switches = {
-        "common": ["x"] * bool(design.slope),
-        "predetermined": ["x"] * bool(design.feedback),
-    }
-    data = simulate(design, options["units"], seed)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        if design.slope:
-            bj.PanelModel(data, "y", "unit", "time", common="x")
-        model = bj.PanelModel(data, "y", "unit", "time", **switches)
-        fit = model.fit(
-            options["draws"],
-            design.thin * options["warmup"],
-            1,
-            seed,
-            thin=design.thin,
-            progress=False,
-        )
+    data, thin = simulate(design, options["units"], seed), design.thin
+    warnings.simplefilter("ignore")
+    model = bj.PanelModel(data, "y", "unit", "time", common=["x"] * bool(design.slope))
+    fit = model.fit(options["draws"], thin * options["warmup"], 1, seed, thin=thin, progress=False)
     table = fit.summary().filter(like="beta[", axis=0)
     truth = np.array([design.persistence, design.slope])[: len(table)]
     return pd.DataFrame({
         "bias": table["mean"] - truth,
         "posterior sd": table["sd"],
         "coverage": (table["5%"] < truth) & (truth < table["95%"]),
-        "feedback warned of": any("feedback" in str(own.message) for own in caught),
+        "feedback found": bool(model._problem.specification.predetermined),
     })  # fmt: skip
 
 

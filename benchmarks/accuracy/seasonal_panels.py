@@ -72,7 +72,8 @@ def scores(quantiles: np.ndarray, past: np.ndarray, actual: np.ndarray) -> dict[
     errors = (actual[..., None] - quantiles) / usual[:, None, None]
     losses = errors * (LEVELS - (errors < 0))
     is_covered = (errors[..., 0] >= 0) & (errors[..., -1] <= 0)
-    return {"loss": losses.mean(), "first step": losses[:, 0].mean(), "coverage": is_covered.mean()}
+    found = {"loss": losses, "first step": losses[:, 0], "coverage": is_covered}
+    return {name: float(values.mean()) for name, values in found.items()}
 
 
 def main() -> None:
@@ -88,11 +89,11 @@ def main() -> None:
     rows = []
     for panel in options.panels:
         for past, actual in origins(panel):
-            print(f"{panel}, to {past.columns[-1]}", flush=True)
             for name, forecaster in forecasters.items():
                 quantiles, others = forecaster(past, actual)
                 found = scores(quantiles, past.to_numpy(), actual.to_numpy())
                 rows.append({"panel": panel, "model": name, "series": len(past), **found, **others})
+                print(f"{panel} to {past.columns[-1]}, {name}: {found | others}", flush=True)
     table = pd.DataFrame(rows).groupby(["model", "panel"], sort=False).mean()
     table["of AutoETS"] = table["loss"].div(table.loc["AutoETS", "loss"], level="panel")
     print(table.sort_index(level="model", sort_remaining=False).round(3).to_string(), end="\n\n")

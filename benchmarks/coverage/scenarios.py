@@ -59,8 +59,7 @@ def replicate(task: tuple[Cell, str, int]) -> dict[str, Any]:
     low, high = total.quantile([0.05, 0.95]).iloc[0]
     actual = data.loc[~is_past, "y"].sum() / UNITS
     slope = fit.summary().loc["population_mean[x]" if cell.slope_sd else "beta[x]"]
-    return cell._asdict() | {
-        "model": model,
+    return {
         "total's coverage": low < actual < high,
         "width": high - low,
         "slope's coverage": slope["5%"] < SLOPE < slope["95%"],
@@ -73,12 +72,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=50)
     parser.add_argument("--models", nargs="+", choices=["auto", "plain"], default=["auto", "plain"])
+    parser.add_argument("--periods", nargs="+", type=int, choices=[8, 15], default=[8, 15])
     parser.add_argument("--workers", type=int, default=usable_cores())
     options = parser.parse_args()
-    tasks = itertools.product(CELLS, options.models, range(options.replications))
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
-        rows = pd.DataFrame(pool.map(replicate, tasks))
-    print(rows.groupby(["model", *Cell._fields]).mean().round(3).to_string())
+        cells = [cell for cell in CELLS if cell.periods in options.periods]
+        for model, cell in itertools.product(options.models, cells):
+            tasks = [(cell, model, replication) for replication in range(options.replications)]
+            means = pd.DataFrame(pool.map(replicate, tasks)).mean()
+            figures = ", ".join(f"{name} {value:.3f}" for name, value in means.items())
+            print(f"{model}, {cell}: {figures}", flush=True)
 
 
 if __name__ == "__main__":

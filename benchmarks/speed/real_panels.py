@@ -1,6 +1,6 @@
-"""`auto` and the defaults on the 14 real panels, side by side with an earlier release.
+"""`auto` and the mixtures on the 14 real panels, side by side with an earlier release.
 
-    python -m benchmarks.speed.real_panels [auto] [defaults] [--seeds N]
+    python -m benchmarks.speed.real_panels [auto] [mixtures] [--seeds N]
 
 The figure is the least ESS of any reported parameter per CPU second, as a mean over the seeds.
 Each core runs one fit at a time, and the two releases take turns.
@@ -19,6 +19,7 @@ SUITE = (
     "national-income", "pupils-maths", "research-spending", "rice-harvests", "spanish-employment",
     "swedish-spending", "wages", "womens-wages",
 )  # fmt: skip
+POINTS = ("10%", "50%", "90%")
 
 
 def compared(then: pd.DataFrame, now: pd.DataFrame) -> dict[str, object]:
@@ -26,6 +27,7 @@ def compared(then: pd.DataFrame, now: pd.DataFrame) -> dict[str, object]:
     bulk, tail = (
         [(own[ess] / own["cpu"]).mean() for own in (then, now)] for ess in ("bulk", "tail")
     )
+    density = [np.mean([*own["density"]], axis=0) / own["cpu"].mean() for own in (then, now)]
     old, new = (pd.DataFrame(own["means"][0]) for own in (then, now))
     z = (abs(new["mean"] - old["mean"]) / np.hypot(new["mcse"], old["mcse"])).max()
     return {
@@ -34,6 +36,11 @@ def compared(then: pd.DataFrame, now: pd.DataFrame) -> dict[str, object]:
         "ratio": bulk[1] / bulk[0],
         "tail ESS/s": tail[1],
         "tail ratio": tail[1] / tail[0],
+        **{
+            f"density's ESS/s at {point}": own
+            for point, own in zip(POINTS, density[1], strict=True)
+        },
+        "density's ratio": np.exp(np.log(density[1] / density[0]).mean()),
         "R-hat then": f"{then['r_hat'].max():.3f}",
         "R-hat": " ".join(f"{own:.3f}" for own in now["r_hat"]),
         "CPU s then": then["cpu"].mean(),
@@ -46,7 +53,7 @@ def compared(then: pd.DataFrame, now: pd.DataFrame) -> dict[str, object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", default=["auto", "defaults"])
+    parser.add_argument("kinds", nargs="*", default=["auto", "mixtures"])
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
     paths = {name: path for name in SUITE if (path := harness.data_file(f"panel/suite/{name}.csv"))}
