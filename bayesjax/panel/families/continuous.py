@@ -30,6 +30,7 @@ from bayesjax.panel.prepare.hyperparameters import hyperparameters, pooled_regre
 from bayesjax.panel.prepare.scaling import centre_and_scale, period_levels, rounded, winsorised
 from bayesjax.panel.specification import Specification
 from bayesjax.panel.terms.history import History
+from bayesjax.panel.terms.history import History
 from bayesjax.panel.terms.initial import InitialConditions
 from bayesjax.panel.terms.term import Draws, Moment, Outlook, Reported, Term, Terms
 
@@ -129,6 +130,8 @@ class Continuous(Family):
         is_kept = screening.screened(design.changes, design.is_shrunk)
         sample = screening.only(design.changes, is_kept)
         pooled = pooled_regression(sample, design.layout.lags, design.levels)
+        if history := terms.find(History):
+            pooled = pooled.with_shocks_near(history.unexplained_variance(design))
         hyper = hyperparameters(design, pooled, conditioning)
         has_slopes = design.switches.conditional_effects and not design.switches.paper
         if conditioning and has_slopes and not terms.find(InitialConditions):

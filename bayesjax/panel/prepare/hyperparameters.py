@@ -32,6 +32,10 @@ class Pooled(NamedTuple):
     shock_variance: float  # the same, unless differences between units account for most of it
     largest_square: float
 
+    def with_shocks_near(self, variance: float) -> "Pooled":
+        """Where a richer regression leaves far less, as past changes do in a smooth series."""
+        return self._replace(shock_variance=min(self.shock_variance, WITHIN_ALLOWANCE * variance))
+
 
 def pooled_regression(sample: Sample, lags: int, levels: np.ndarray) -> Pooled:
     """Regress y on x and w, after taking the period levels out of y and its lags."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesjax.errors import counted
 from bayesjax.panel.prepare.design import Design
-from bayesjax.panel.prepare.scaling import large_change_and_span
+from bayesjax.panel.prepare.scaling import large_change_and_span, winsorised
 from bayesjax.panel.terms.periods import PeriodEffects, Yardsticks
 from bayesjax.panel.terms.seasons import Seasons
 from bayesjax.panel.terms.term import Columns, Known, Moment, Term, Terms, is_observed, replayed
@@ -20,6 +20,7 @@ from bayesjax.panel.terms.term import Columns, Known, Moment, Term, Terms, is_ob
 SOFT_LIMIT = 2.0  # in mean absolute changes: where a change begins to count as large
 DISCOUNT = 0.6
 WIDE_SD, NARROW_SD = 0.3, 0.15
+FEWEST_RUNS = 30
 
 
 class Past(NamedTuple):
@@ -106,6 +107,20 @@ class History(Term):
         of_changes = coefficients[:, : self.changes].copy()
         of_changes[:, 0] += coefficients[:, self.changes]
         return np.diff(np.pad(of_changes, ((0, 0), (1, 1))))
+
+    def unexplained_variance(self, design: Design) -> float:
+        """That of a change given the last ones, by least squares; infinite if few rows tell it."""
+        changes = np.diff(design.outcomes - self.yardsticks.trend[:, None], axis=0)
+        if not 0 < self.changes < len(changes):
+            return np.inf
+        runs = np.lib.stride_tricks.sliding_window_view(changes, self.changes + 1, axis=0)
+        runs = runs[~np.isnan(runs).any(axis=-1)]
+        if len(runs) < FEWEST_RUNS:
+            return np.inf
+        earlier, last = runs[:, :-1], runs[:, -1]
+        residuals = last - earlier @ np.linalg.lstsq(earlier, last)[0]
+        variance = float(np.mean(winsorised(residuals) ** 2))
+        return variance if variance > 1e-16 else np.inf
 
     def phrase(self, design: Design) -> str:
         return f"a history of {counted(self.changes, 'change')}" if self.changes else ""

@@ -3,8 +3,10 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import bayesjax as bj
 from bayesjax.panel.terms.history import History
 from bayesjax.panel.terms.periods import Yardsticks
 from bayesjax.panel.terms.term import Known
@@ -81,3 +83,15 @@ def test_no_term_looks_ahead():
     first, second = found
     np.testing.assert_array_equal(first[:, :3], second[:, :3])
     assert (first[0, 3] != second[0, 3]).sum() > 30
+
+
+def test_the_floor_of_the_variances_does_not_bind_in_very_smooth_series():
+    """Changes differ between units by 100 times what they differ from one period to the next."""
+    rng, shape = np.random.default_rng(0), (12, 100)
+    changes = rng.normal(0, 1, shape[1]) + 0.01 * rng.normal(size=shape).cumsum(axis=0)
+    time, unit = np.indices(shape).reshape(2, -1)
+    data = pd.DataFrame({"unit": unit, "time": time, "y": changes.cumsum(axis=0).ravel()})
+    problem = bj.PanelModel(data, "y", "unit", "time", history=3)._problem
+    true_variance = (0.01 * problem.design.outcomes[-1].std() / data["y"][-100:].std(ddof=0)) ** 2
+    assert 0.5 < problem.hyper.sigma2[1] / true_variance < 5
+    assert problem.hyper.bounds[0] < true_variance / 100

@@ -19,11 +19,14 @@ from bayesjax.panel.mixtures.arrays import Conditions
 RUNGS = (16, 18, 21, 24, 28, 32)
 # Loops over the units take a vector of this many at a time, and what is left over one by one.
 FEW_ROWS, UNIT_STEP, FEW_UNITS = (4, 7, 10, 13, 16), 16, 40
+# Very short panels mix slowest, so with more units than this their rows are not worth padding.
+MANY_UNITS = 500
 
 
 def next_shape(rows: int, units: int) -> tuple[int, int]:
     """The least rung for each. With a handful of units, padded ones would only slow the chain."""
-    rows = min(size for size in FEW_ROWS if size >= rows) if rows <= FEW_ROWS[-1] else _rung(rows)
+    few = (2, 3, *FEW_ROWS) if units > MANY_UNITS else FEW_ROWS
+    rows = min(size for size in few if size >= rows) if rows <= few[-1] else _rung(rows)
     if units <= FEW_UNITS:
         return rows, units if units < 8 else 8 * math.ceil(units / 8)
     return rows, in_vectors(_rung(units))
