@@ -19,6 +19,7 @@ import jax.monitoring
 from bayesjax.compiling import program_files
 from bayesjax.compiling.forks import check_not_forked
 from bayesjax.compiling.program_slots import slot_for
+from bayesjax.compiling.target import has_gpu_layout, is_on_cpu
 from bayesjax.resources import NO_COLLECTION
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -46,6 +47,8 @@ CPU_OPTIONS = {
 }
 # XLA's older emitters halve the time of a compile, and make a sweep 20 to 30% slower.
 QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+# Timing picks other kernels from run to run, which round otherwise, so a seed would not repeat.
+GPU_OPTIONS = {"xla_gpu_autotune_level": 0}
 
 
 def materialised(value: Any, beside: Any = None) -> Any:
@@ -53,18 +56,19 @@ def materialised(value: Any, beside: Any = None) -> Any:
 
     It would otherwise copy the code into each operation that reads the value. That multiplies
     compile time, and one look-up or sum in a fused loop keeps all of it from being vectorised.
-    This has effect only if the value is large, or is used `beside` an array that is.
+    This has effect only on a CPU, and if the value is large or is used `beside` an array that is.
+    A GPU would launch one more kernel for it.
 
     The reshape keeps the value from sharing a buffer with what is computed from it: XLA's older
     emitters do not vectorise a loop that writes over its own input.
     """
     is_large = (value if beside is None else beside).size >= SMALLEST_MATERIALISED
-    return jax.lax.optimization_barrier(value[None])[0] if is_large else value
+    return jax.lax.optimization_barrier(value[None])[0] if is_large and is_on_cpu() else value
 
 
 def reshaped(vector: Any, shape: tuple[int, ...]) -> Any:
     """At no cost, and likewise its gradient. Beside a product XLA would copy it by the number."""
-    if vector.size < SMALLEST_MATERIALISED:
+    if vector.size < SMALLEST_MATERIALISED or not is_on_cpu():
         return vector.reshape(shape)
     return materialised(jax.lax.optimization_barrier(vector).reshape(shape))
 
@@ -77,25 +81,34 @@ def tuned_jit(function: Function) -> Function:
     """
 
     @cache
-    def with_options(is_quick: bool) -> Any:
-        return jax.jit(function, static_argnums=0, compiler_options=_options(is_quick))
+    def with_options(is_cpu: bool, is_batched: bool, is_quick: bool) -> Any:
+        @wraps(function)  # A function of its own for each layout, since JAX keeps its traces.
+        def in_full_precision(*args: Any) -> Any:
+            # A GPU would otherwise multiply float32 matrices to three digits.
+            with jax.default_matmul_precision("highest"):
+                return function(*args)
+
+        options = _options(is_cpu, is_quick)
+        return jax.jit(in_full_precision, static_argnums=0, compiler_options=options)
 
     @wraps(function)
     def call(static: Any, *args: Any) -> Any:
         check_not_forked()
-        jitted = with_options(getattr(static, "compiles_slowly", False))
+        variant = is_on_cpu(), has_gpu_layout(), getattr(static, "compiles_slowly", False)
+        jitted = with_options(*variant)
         leaves, structure = jax.tree.flatten(args)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return function(static, *args)  # It is part of a larger program.
+            return jitted.__wrapped__(static, *args)  # It is part of a larger program.
         # JAX 0.12's own types never compare equal once they have come from a stored program.
         types = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
-        slot = slot_for((call, static, structure, types, jax.config.values["jax_enable_x64"]))
+        key = static, structure, types, variant
+        slot = slot_for((call, *key, jax.config.values["jax_enable_x64"]))
         if not _runs_on_one_cpu():
             return jitted(static, *args)  # JAX keeps the program, and the slot has made its room.
         with slot.lock:
             if slot.program is None:
                 name = f"{function.__module__}.{function.__name__}"
-                description = repr([name, static, structure, types, CPU_OPTIONS, QUICK_COMPILE])
+                description = repr([name, *key, CPU_OPTIONS, QUICK_COMPILE])
                 modules = {*_modules((function, static)), *filter(_is_ours, _modules(args))}
                 # The repr and the source of other people's code may not tell what it does.
                 is_known = all(map(_is_ours, modules))
@@ -131,7 +144,7 @@ def _listen_for_cache_hits() -> None:
 
 def _runs_on_one_cpu() -> bool:
     is_compiled = not jax.config.values["jax_disable_jit"]
-    return is_compiled and jax.default_backend() == "cpu" and jax.device_count() == 1
+    return is_compiled and is_on_cpu() and jax.device_count("cpu") == 1
 
 
 def _is_ours(module: str) -> bool:
@@ -150,10 +163,8 @@ def _modules(value: Any) -> Iterator[str]:
 
 
 @cache
-def _options(is_quick: bool = False) -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
-        return {}
-    options = CPU_OPTIONS | (QUICK_COMPILE if is_quick else {})
+def _options(is_cpu: bool = True, is_quick: bool = False) -> dict[str, Any]:
+    options = CPU_OPTIONS | (QUICK_COMPILE if is_quick else {}) if is_cpu else GPU_OPTIONS
     if _accepted(options):
         return options
     return {name: value for name, value in options.items() if _accepted({name: value})}

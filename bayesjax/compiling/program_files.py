@@ -62,7 +62,8 @@ def load(path: Path) -> Any:
             return None
         pickled = zlib.decompress(path.read_bytes())  # zlib has a checksum.
         _link_lapack()
-        program = serialize_executable.deserialize_and_load(*pickle.loads(pickled))
+        code, arguments, results = pickle.loads(pickled)
+        program = serialize_executable.deserialize_and_load(code, arguments, results, "cpu")
     except Exception:  # JAX and pickle fail in many ways.
         return None
     with contextlib.suppress(OSError):

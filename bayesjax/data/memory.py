@@ -50,13 +50,14 @@ def check_memory(needed: float, what: str, remedy: str) -> None:
     limit = memory_limit()
     if needed > limit:
         raise DataError(
-            f"{what} would need about {_gigabytes(needed)} of memory, and the limit is "
-            f"{_gigabytes(limit)}. {remedy} To lift the limit, set the environment variable "
+            f"{what} would need about {gigabytes(needed)} of memory, and the limit is "
+            f"{gigabytes(limit)}. {remedy} To lift the limit, set the environment variable "
             f"{VARIABLE}={math.ceil(needed / GB)}."
         )
 
 
-def _gigabytes(size: float) -> str:
+def gigabytes(size: float) -> str:
+    """Bytes, as a message gives them."""
     return f"{size / GB:,.0f} GB" if size >= 100 * GB else f"{size / GB:.3g} GB"
 
 

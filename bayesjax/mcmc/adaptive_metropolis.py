@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.special import softmax
 
 from bayesjax.compiling.compiler import tuned_jit
+from bayesjax.compiling.target import on_host
 from bayesjax.mcmc import metropolis
 from bayesjax.mcmc.kernel import Clock, Kernel, Record
 from bayesjax.mcmc.mode import maximise
@@ -42,7 +43,7 @@ class Modes(NamedTuple):
 def find_modes(target: Target, starts: list[PyTree], data: PyTree) -> Modes:
     """Optimise from every start, each of finite density. The first mode holds the most mass."""
     found = []
-    with jax.enable_x64(True):
+    with on_host():
         for start in starts:
             ends = [jax.device_get(maximise(target, start, data)[0]), start]
             # An optimiser run that meets the edge of the support can end outside it.

@@ -9,20 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.compiling.compiler import tuned_jit
+from bayesjax.compiling.target import has_gpu_layout, on_device
 from bayesjax.errors import check_stored_names
-from bayesjax.mcmc.draws import Draws, Store, bytes_per_draw
+from bayesjax.mcmc.draws import Draws, Settings, Store, bytes_per_draw
 from bayesjax.mcmc.kernel import Clock, Kernel, Record
 from bayesjax.numerics.noise import as_key, seed_words
 from bayesjax.numerics.types import Array, PyTree
 
-CHUNK_BYTES = 16 * 2**20
+# Of records. A GPU idles between chunks, and hands over only the records that are kept.
+CHUNK_BYTES, GPU_CHUNK_BYTES = 16 * 2**20, 256 * 2**20
 FEWEST_CHUNK_SWEEPS, CHUNK_SWEEPS = 5, 500
 START_STREAM, SWEEP_STREAM, GROWTH_STREAM = range(3)
 
 
 @dataclass
 class Batch:
-    """Every leaf of `state` has a leading chain axis. `device` is None for JAX's default."""
+    """Every leaf of `state` has a leading chain axis. `device` is None for the CPU."""
 
     kernel: Kernel
     data: PyTree
@@ -37,11 +39,8 @@ class Batch:
 
         The data are not copied to the device if they are there already for the batch `beside`.
         """
-        with self._precision():
-            states = [
-                self.kernel.start(self._rng(chain, START_STREAM), self.data)
-                for chain in self.chains
-            ]
+        with self._placed():
+            states = starts(self.kernel, self.data, self.draws.settings, self.chains)
             if self.draws.states:
                 stored = self.draws.states[self.chains.start : self.chains.stop]
                 states = [
@@ -60,15 +59,18 @@ class Batch:
         """Sweep up to `stop`, and hand the records to the draws."""
         settings = self.draws.settings
         words = np.stack([seed_words(settings.seed, c, SWEEP_STREAM) for c in self.chains])
-        with self._precision():
+        with self._placed():
             while True:
-                self.state, *report = run_chunk(
+                self.state, records, *report = run_chunk(
                     self.kernel, self.state, self.data, words, self.sweep, stop, settings.warmup
                 )
-                records, reached, has_room = jax.device_get(report)
-                self.draws.add(
-                    self.chains, self.sweep, int(reached), self.kernel.kept(records, self.data)
-                )
+                reached, has_room = jax.device_get(report)
+                is_thinned = self.device is not None and self.draws.stride > 0
+                if is_thinned:
+                    rows = self.draws.kept_rows(self.sweep, int(reached), self.draws.stride)
+                    records = records._replace(detail=_fetched(records.detail, rows))
+                records = self.kernel.kept(jax.device_get(records), self.data)
+                self.draws.add(self.chains, self.sweep, int(reached), records, is_thinned)
                 self.sweep = int(reached)
                 if not has_room:
                     self._grow()
@@ -90,12 +92,35 @@ class Batch:
     def _set(self, states: list[PyTree]) -> None:
         self.state = jax.device_put(jax.tree.map(lambda *all: np.stack(all), *states), self.device)
 
-    def _precision(self) -> Any:
-        """The setting is local to each thread."""
-        return jax.enable_x64(self.draws.settings.dtype == "float64")
+    def _placed(self) -> Any:
+        return on_device(self.device, x64=self.draws.settings.dtype == "float64")
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng(seed_words(self.draws.settings.seed, *stream))
+
+
+def starts(kernel: Kernel, data: PyTree, settings: Settings, chains: range) -> list[PyTree]:
+    """The states in which these chains begin, of which each superchain has one."""
+    leaders = [chain - chain % settings.subchains for chain in chains]
+    words = {leader: seed_words(settings.seed, leader, START_STREAM) for leader in leaders}
+    states = {leader: kernel.start(np.random.default_rng(words[leader]), data) for leader in words}
+    return [states[leader] for leader in leaders]
+
+
+def _fetched(records: dict[str, Array], rows: range) -> dict[str, Array]:
+    """Those rows on the host. The others never leave the device."""
+    fetched = {
+        name: np.empty((len(rows), *own.shape[1:]), own.dtype) for name, own in records.items()
+    }
+    for place, row in enumerate(rows):
+        for name, values in jax.device_get(_row(records, row)).items():
+            fetched[name][place] = values
+    return dict(fetched)
+
+
+@jax.jit
+def _row(records: dict[str, Array], row: int) -> dict[str, Array]:
+    return {name: values[row] for name, values in records.items()}
 
 
 def by_path(state: PyTree) -> list[Store]:
@@ -130,9 +155,7 @@ def run_chunk(
     def sweep_chains(state: PyTree, sweep: Array) -> tuple[PyTree, Record]:
         def sweep_chain(words: Array, state: PyTree) -> tuple[PyTree, Record]:
             key = jax.random.fold_in(as_key(words), sweep)
-            # GPUs would otherwise multiply float32 matrices to three digits.
-            with jax.default_matmul_precision("highest"):
-                return kernel.step(key, state, data, Clock(sweep, warmup))
+            return kernel.step(key, state, data, Clock(sweep, warmup))
 
         if len(words) > 1:
             return jax.vmap(sweep_chain)(words, state)
@@ -151,7 +174,8 @@ def run_chunk(
 
     start = jnp.asarray(start, dtype=jnp.int32)
     shapes = sweep_chains.eval_shape(state, start)[1]
-    capacity = min(CHUNK_SWEEPS, max(FEWEST_CHUNK_SWEEPS, CHUNK_BYTES // bytes_per_draw(shapes, 0)))
+    room = GPU_CHUNK_BYTES if has_gpu_layout() else CHUNK_BYTES
+    capacity = min(CHUNK_SWEEPS, max(FEWEST_CHUNK_SWEEPS, room // bytes_per_draw(shapes, 0)))
     buffer = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), shapes)
     stop = jnp.minimum(stop, start + capacity)
     state, buffer, reached = jax.lax.while_loop(

@@ -19,7 +19,10 @@ Store = dict[str, np.ndarray]
 MOST_SWEEPS = 2**31 - 1  # Sweeps are counted in 32 bits.
 # With no `draws`, a run begins with this many in all chains together, and this many in each.
 FIRST_ROUND, FIRST_ROUND_PER_CHAIN = 1000, 100
-USUAL_ESS = 400
+USUAL_ESS, USUAL_CHAINS = 400, 4
+# So many chains that go on until they converge are short ones. They form superchains, whose members
+# start at one point (Margossian and others 2024), and each must be worth a few independent draws.
+FEWEST_SHORT_CHAINS, SUPERCHAINS, ESS_PER_SHORT_CHAIN = 32, 8, 10
 _ADDING = threading.Lock()
 
 
@@ -29,7 +32,7 @@ class Settings:
 
     draws: int = 1000
     warmup: int = 1000
-    chains: int = 4
+    chains: int = USUAL_CHAINS
     seed: int = 0
     thin: int = 1
     progress: bool = False
@@ -38,18 +41,24 @@ class Settings:
     chain_method: str = field(default="auto", metadata=NOT_STORED)  # It suits a machine.
     until_ess: float | None = field(default=None, metadata=NOT_STORED)
     is_open_ended: bool = False  # The caller gave no `draws`, so the fit converges or raises.
+    leaves_chains_open: bool = field(default=False, metadata=NOT_STORED)
 
     @classmethod
-    def of(cls, draws: int | None, *others: Any, **named: Any) -> Self:
+    def of(
+        cls, draws: int | None, warmup: int, chains: int | None, *others: Any, **named: Any
+    ) -> Self:
         """The settings of a call of `fit`, which with no `draws` goes on until it converges."""
+        named["leaves_chains_open"] = chains is None
+        chains = USUAL_CHAINS if chains is None else chains
         if draws is not None:
-            return cls(draws, *others, **named)
-        return cls(FIRST_ROUND, *others, **named).open_ended()
+            return cls(draws, warmup, chains, *others, **named)
+        return cls(FIRST_ROUND, warmup, chains, *others, **named).open_ended()
 
     def open_ended(self) -> Self:
         """The first round of a run that goes on until it has converged."""
-        draws = max(math.ceil(FIRST_ROUND / self.chains), FIRST_ROUND_PER_CHAIN)
-        return replace(self, draws=draws, until_ess=self.until_ess or USUAL_ESS, is_open_ended=True)
+        opened = replace(self, until_ess=self.until_ess or USUAL_ESS, is_open_ended=True)
+        least = 2 * ESS_PER_SHORT_CHAIN if opened.subchains > 1 else FIRST_ROUND_PER_CHAIN
+        return replace(opened, draws=max(math.ceil(FIRST_ROUND / self.chains), least))
 
     def __post_init__(self) -> None:
         for name, least in {"draws": 1, "warmup": 0, "chains": 1, "seed": 0, "thin": 1}.items():
@@ -64,6 +73,12 @@ class Settings:
         check_choice("chain_method", self.chain_method, get_args(ChainMethod))
         if self.sweeps > MOST_SWEEPS:
             raise ValueError(f"warmup + draws * thin must be at most {MOST_SWEEPS:,}.")
+
+    @property
+    def subchains(self) -> int:
+        """How many neighbouring chains start at one point."""
+        is_many = self.chains >= FEWEST_SHORT_CHAINS and self.chains % SUPERCHAINS == 0
+        return self.chains // SUPERCHAINS if is_many and self.is_open_ended else 1
 
     @property
     def sweeps(self) -> int:
@@ -137,11 +152,24 @@ class Draws:
         copy.detail = padded(self.detail, copy.stride, further)
         return copy
 
-    def add(self, chains: range, start: int, stop: int, records: Record) -> None:
-        """Take what is to be kept from the (sweep, chain, ...) records of sweeps [start, stop)."""
-        _check_finite(records, chains, start, stop)
+    def kept_rows(self, start: int, stop: int, stride: int) -> range:
+        """Which of the sweeps [start, stop), counted from zero, give every `stride`-th draw."""
+        step = self.settings.thin * stride
+        origin = self.settings.warmup + self.settings.thin - 1
+        return range(max(origin - start, (origin - start) % step), stop - start, step)
+
+    def add(
+        self, chains: range, start: int, stop: int, records: Record, is_thinned: bool = False
+    ) -> None:
+        """Take what is to be kept from the (sweep, chain, ...) records of sweeps [start, stop).
+
+        If it `is_thinned`, their `detail` has only the `kept_rows`.
+        """
+        sweeps = np.arange(start, stop)
+        detailed = sweeps[[*self.kept_rows(start, stop, self.stride)]] if is_thinned else sweeps
+        _check_finite([(records.trace, sweeps), (records.detail, detailed)], chains)
         warmup, thin = self.settings.warmup, self.settings.thin
-        numbered = {"sweep": np.repeat(np.arange(start, stop)[:, None], len(chains), axis=1)}
+        numbered = {"sweep": np.repeat(sweeps[:, None], len(chains), axis=1)}
         with _ADDING:
             self.stride = self.stride or self._stride_for(records.detail)
             for store, values, stride in (
@@ -154,10 +182,12 @@ class Draws:
                         store[name] = np.full(store["sweep"].shape, np.nan)
                 if store:  # A name that is new would read as zeros in the earlier draws.
                     check_stored_names("record of the draws", store, values)
-                # Slot s holds sweep origin + s * step. Slices copy far faster than indices.
-                origin, step = warmup + thin - 1, thin * stride
-                first, last = (max(0, -((origin - sweep) // step)) for sweep in (start, stop))
-                rows = slice(origin + first * step - start, stop - start, step)
+                kept = self.kept_rows(start, stop, stride)
+                first = (start + kept.start - warmup) // (thin * stride)
+                last = first + len(kept)
+                rows = slice(kept.start, kept.stop, kept.step)  # It copies faster than indices.
+                if is_thinned and store is self.detail:
+                    rows = slice(None)
                 for name, value in values.items():
                     block = np.asarray(value)[rows].swapaxes(0, 1)
                     self._make_room(store, name, block, math.ceil(self.settings.draws / stride))
@@ -186,13 +216,15 @@ class Draws:
             store[name] = np.pad(store[name], [(0, 0), (0, 0), *((0, n) for n in missing)])
 
 
-def _check_finite(records: Record, chains: range, start: int, stop: int) -> None:
+def _check_finite(parts: list[tuple[dict[str, Any], np.ndarray]], chains: range) -> None:
+    """Each part has records, and the sweeps of their first rows."""
     failures = []
-    for name, value in (records.trace | records.detail).items():
-        finite = np.isfinite(value[: stop - start])
-        if not finite.all():
-            sweep, row = np.argwhere(~finite)[0][:2]
-            failures.append((start + sweep, chains[row], name, value.dtype))
+    for records, sweeps in parts:
+        for name, value in records.items():
+            finite = np.isfinite(value[: len(sweeps)])
+            if not finite.all():
+                row, column = np.argwhere(~finite)[0][:2]
+                failures.append((sweeps[row], chains[column], name, value.dtype))
     if failures:
         sweep, chain, name, dtype = min(failures, key=lambda failure: failure[:2])
         other = "dtype='float64'" if dtype == np.float32 else "a simpler model"

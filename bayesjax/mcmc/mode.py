@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from bayesjax.compiling.compiler import tuned_jit
+from bayesjax.compiling.target import on_host
 from bayesjax.errors import ConvergenceError
 from bayesjax.mcmc.nuts import Target, evaluate
 from bayesjax.numerics.types import PyTree
@@ -20,7 +21,7 @@ GRADIENT_ACCEPTED = 1e-2
 
 def find_mode(target: Target, params: PyTree, data: PyTree) -> PyTree:
     """Optimise from `params` in float64, and refuse a point that is no maximum."""
-    with jax.enable_x64(True):
+    with on_host():
         params, steepest = jax.device_get(maximise(target, params, data))
         if steepest < GRADIENT_ACCEPTED:
             return params

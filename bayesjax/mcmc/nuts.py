@@ -41,7 +41,8 @@ class Target(ABC):
 @partial(jax.jit, static_argnums=0)
 def evaluate(target: Target, params: PyTree, data: PyTree) -> jax.Array:
     """The log density as one program: traced once, and never run operation by operation."""
-    return target.log_density(params, data)
+    with jax.default_matmul_precision("highest"):
+        return target.log_density(params, data)
 
 
 def nuts(target: Target, data: PyTree, warmup: int) -> tuple["Nuts", tuple[PyTree, np.ndarray]]:

@@ -15,8 +15,11 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from bayesjax.mcmc.batch import START_STREAM, SWEEP_STREAM, by_path, run_chunk
-from bayesjax.mcmc.draws import Draws
+from bayesjax.compiling.target import on_device
+from bayesjax.errors import DataError
+from bayesjax.mcmc.batch import SWEEP_STREAM, by_path, run_chunk, starts
+from bayesjax.mcmc.devices import chains_that_fit
+from bayesjax.mcmc.draws import Draws, Settings
 from bayesjax.mcmc.kernel import Clock, Kernel, Record
 from bayesjax.numerics.noise import seed_words
 from bayesjax.numerics.types import Array, PyTree
@@ -31,15 +34,21 @@ class _Turn:
     resume: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(0))
     paused: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(0))
     request: tuple[Kernel, PyTree, Draws] | None = None
+    work: int = 0  # of each of its chains
 
 
 _TURN: contextvars.ContextVar[_Turn | None] = contextvars.ContextVar("turn", default=None)
 
 
-def join_batch(kernel: Kernel, data: PyTree, draws: Draws) -> None:
+def is_side_by_side() -> bool:
+    """Whether this thread's fits share their device with other replications."""
+    return _TURN.get() is not None
+
+
+def join_batch(kernel: Kernel, data: PyTree, draws: Draws, work: int) -> None:
     """Inside `side_by_side`, wait for the others. `draws` comes back full, or as it was."""
     if (turn := _TURN.get()) is not None and not draws.states:
-        turn.request = kernel, data, draws
+        turn.request, turn.work = (kernel, data, draws), work
         turn.paused.release()
         turn.resume.acquire()
 
@@ -62,7 +71,7 @@ def side_by_side(tasks: Sequence[Callable[[], Result]], device: Any) -> list[Res
     for arguments in zip(tasks, waiting, results, strict=True):
         threading.Thread(target=run, args=arguments, daemon=True).start()
     while waiting:
-        alike: dict[Any, list[tuple[Kernel, PyTree, Draws]]] = {}
+        alike: dict[Any, list[_Turn]] = {}
         for turn in waiting:
             turn.request = None
             turn.resume.release()
@@ -71,11 +80,23 @@ def side_by_side(tasks: Sequence[Callable[[], Result]], device: Any) -> list[Res
                 kernel, data, draws = turn.request
                 shapes = jax.tree.structure(data), *map(np.shape, jax.tree.leaves(data))
                 key = kernel, shapes, replace(draws.settings, seed=0)
-                alike.setdefault(key, []).append(turn.request)
+                alike.setdefault(key, []).append(turn)
         waiting = [turn for turn in waiting if turn.request is not None]
-        for requests in alike.values():
-            _sample(requests, device)
+        for (_, _, settings), turns in alike.items():
+            requests = [turn.request for turn in turns if turn.request is not None]
+            size = _fits_at_a_time(device, max(turn.work for turn in turns), settings)
+            for first in range(0, len(requests), size) if size else ():
+                _sample(requests[first : first + size], device)
     return [result.result() for result in results]
+
+
+def _fits_at_a_time(device: Any, work: int, settings: Settings) -> int:
+    """Zero if not even one has room. Each fit then takes fewer chains at a time, or is refused."""
+    try:
+        chains = chains_that_fit(device or jax.local_devices()[0], work, settings.dtype)
+    except DataError:
+        return 0
+    return chains // settings.chains
 
 
 @dataclass(frozen=True)
@@ -101,12 +122,13 @@ def _sample(requests: list[tuple[Kernel, PyTree, Draws]], device: Any) -> None:
     """A fit that breaks down, or outgrows its arrays, is left to run again by itself."""
     kernel, settings = _OwnData(requests[0][0]), requests[0][2].settings
     chains, sweep, sound = range(settings.chains), 0, dict(enumerate(r[2] for r in requests))
-    members = [(data, draws.settings.seed, c) for _, data, draws in requests for c in chains]
-    words = np.stack([seed_words(seed, chain, SWEEP_STREAM) for _, seed, chain in members])
-    with jax.enable_x64(settings.dtype == "float64"), jax.default_device(device):
+    seeds = [draws.settings.seed for _, _, draws in requests]
+    words = np.stack([seed_words(seed, chain, SWEEP_STREAM) for seed in seeds for chain in chains])
+    with on_device(device, x64=settings.dtype == "float64"):
         states = [
-            kernel.start(np.random.default_rng(seed_words(seed, chain, START_STREAM)), data)
-            for data, seed, chain in members
+            state
+            for _, data, draws in requests
+            for state in starts(kernel, data, draws.settings, chains)
         ]
         state = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *states), device)
         while sweep < settings.sweeps:

@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 from bayesjax.compiling.forks import check_not_forked
+from bayesjax.compiling.target import on_host
 from bayesjax.errors import listing, suggestion
 from bayesjax.mcmc.supports import support
 from bayesjax.numerics.types import PyTree
@@ -131,7 +132,7 @@ def signature(function: TracedFunction, like: Params, constants: Params) -> np.n
         angles = np.outer(np.arange(1, TRIALS + 1), place + np.arange(1, value.size + 1))
         points[name], place = np.sin(angles).reshape(TRIALS, *value.shape), place + value.size
     repeated = {name: np.stack([value] * TRIALS) for name, value in constants.items()}
-    with jax.enable_x64(True):
+    with on_host():
         leaves = jax.tree.leaves(jax.device_get(at_each(function, (points, repeated))))
     # arcsinh keeps large values from hiding the small ones.
     return np.arcsinh(np.hstack([leaf.reshape(TRIALS, -1) for leaf in leaves])[:8])

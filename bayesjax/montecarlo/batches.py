@@ -61,7 +61,7 @@ def run_batch(replicate: Replicate, indices: list[int], together: bool = False) 
     """Runs on a worker. Replications share a file when their columns have the same types."""
     began, tasks = time.perf_counter(), [partial(_run_one, replicate, index) for index in indices]
     if together:
-        from bayesjax.mcmc.runner import accelerators
+        from bayesjax.mcmc.devices import accelerators
         from bayesjax.mcmc.together import side_by_side
 
         outcomes = side_by_side(tasks, next(iter(accelerators()), None))

@@ -37,9 +37,9 @@ def open_executor(workers: int | None, client: Any) -> contextlib.AbstractContex
 
 
 def _has_accelerator() -> bool:
-    from bayesjax.mcmc import runner
+    from bayesjax.mcmc.devices import accelerators
 
-    return runner.has_accelerator()
+    return bool(accelerators())
 
 
 @contextlib.contextmanager
@@ -47,7 +47,7 @@ def _devices() -> Iterator[Executor]:
     """A thread per device. Processes would each claim most of every device's memory."""
     import jax
 
-    from bayesjax.mcmc.runner import accelerators
+    from bayesjax.mcmc.devices import accelerators
 
     idle: SimpleQueue[Any] = SimpleQueue()
     for device in (devices := accelerators()):

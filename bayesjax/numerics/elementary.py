@@ -14,6 +14,7 @@ from jax.scipy.special import ndtri
 from scipy import special
 
 from bayesjax.compiling.compiler import materialised
+from bayesjax.compiling.target import has_gpu_layout
 from bayesjax.numerics.types import Array
 
 SMALL = 200
@@ -98,7 +99,7 @@ def _quantile_polynomial() -> tuple[float, float, list[float]]:
 
 def _pays(x: Array) -> bool:
     is_large = jnp.size(x) > SMALL
-    return is_large and x.dtype == jnp.float64 and jax.default_backend() == "cpu"
+    return is_large and x.dtype == jnp.float64 and not has_gpu_layout()
 
 
 def _polynomial(x: jax.Array, coefficients: list[float]) -> jax.Array:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.compiling.compiler import materialised, reshaped
+from bayesjax.compiling.target import has_gpu_layout
 from bayesjax.numerics.types import Array
 
 # Unrolled code grows with the cube of the size, and so does its compile time.
@@ -41,6 +42,8 @@ def dot(a: Array, b: Array) -> jax.Array:
 def total(a: Array, axis: int = -1) -> jax.Array:
     """A sum. XLA vectorises it on a CPU only in the form of a product, or row by row."""
     length = a.shape[axis]
+    if has_gpu_layout():
+        return jnp.sum(a, axis)
     if 0 < length <= 2 * LARGEST_UNROLLED:
         return reduce(add, jnp.unstack(materialised(a), axis=axis))
     ones, axis = jnp.ones(length, a.dtype), axis % a.ndim
@@ -50,6 +53,30 @@ def total(a: Array, axis: int = -1) -> jax.Array:
     if axis and math.prod(a.shape[:axis]) <= ALWAYS_UNROLLED:
         return jnp.stack([total(part, axis - 1) for part in a])
     return jnp.tensordot(ones, materialised(a), (0, axis))
+
+
+def taken(values: Array, places: Array) -> Array:
+    """(..., K) values at the places, for a small K. As in NumPy, place -1 is the last.
+
+    A GPU gets a sum over indicators, since a look-up's gradient adds in no fixed order there.
+    """
+    if not has_gpu_layout():
+        return values[..., places]
+    values = jnp.asarray(values)
+    size = values.shape[-1]
+    is_own = jnp.asarray(places)[..., None] % size == jnp.arange(size)
+    apart = values.reshape(*values.shape[:-1], *[1] * jnp.ndim(places), size)
+    return jnp.sum(jnp.where(is_own, apart, 0), axis=-1, dtype=values.dtype)
+
+
+def sums_by(places: Array, size: int, values: Array) -> jax.Array:
+    """(..., N) -> (..., size): the sums by place, for a small size, and in a fixed order."""
+    if has_gpu_layout():
+        is_own = places == jnp.arange(size)[:, None]
+        return jnp.sum(jnp.where(is_own, values[..., None, :], 0), axis=-1)
+    by_place = jnp.moveaxis(materialised(values), -1, 0)
+    sums = jax.ops.segment_sum(by_place, places, size, mode="promise_in_bounds")
+    return jnp.moveaxis(sums, 0, -1)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(1, 2))
@@ -233,7 +260,7 @@ def _by_library(function: Callable[..., jax.Array], *matrices: Array) -> jax.Arr
         .transpose(2, 0, 1)
         for a in matrices
     ]
-    if jax.default_backend() == "cpu":
+    if not has_gpu_layout():
         # One at a time: jaxlib spreads a batch over XLA's threads and blocks until it is done,
         # which deadlocks when chains that run side by side hold all of those threads.
         results = jax.lax.map(lambda arguments: function(*arguments), stacks)

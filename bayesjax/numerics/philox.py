@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayesjax.compiling.target import has_gpu_layout
+
 # Philox 4x32-10 (Salmon, Moraes, Dror and Shaw 2011).
 ROUNDS = 10
 MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
@@ -18,7 +20,7 @@ _LOW_HALF, _BITS_OF_ONE = np.uint64(2**32 - 1), np.float64(1).view(np.uint64)
 
 def uniform(key: jax.Array, size: int) -> jax.Array:
     """On [0, 1), for a Philox key. In float64 on a CPU, entry i has the counter (0, i, 0, 0)."""
-    if jax.default_backend() != "cpu" or jnp.result_type(float) != jnp.float64 or size >= 2**32:
+    if has_gpu_layout() or jnp.result_type(float) != jnp.float64 or size >= 2**32:
         return jax.random.uniform(key, (size,))
     first_key, second_key = jax.random.key_data(key).astype(jnp.uint64)
     b = jnp.arange(size, dtype=jnp.uint64)

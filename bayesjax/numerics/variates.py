@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc, erfinv
 
 from bayesjax.compiling.compiler import materialised
+from bayesjax.compiling.target import has_gpu_layout
 from bayesjax.numerics import elementary, linalg, philox
 from bayesjax.numerics.noise import Noise, Shape, as_key, opened
 from bayesjax.numerics.types import Array
@@ -123,7 +124,9 @@ def relative_weights(
 ) -> jax.Array:
     """The float32 table of `categorical`."""
     table, rows = jnp.asarray(log_weights), len(log_weights)
-    if current is None:
+    if current is None and has_gpu_layout():
+        top = jnp.max(table, axis=0)
+    elif current is None:
         # XLA does not vectorise reductions over a leading axis on a CPU, so this goes row by row.
         top = jax.lax.fori_loop(1, rows, lambda row, top: jnp.maximum(top, table[row]), table[0])
     else:

@@ -47,7 +47,7 @@ def backtest(
     *,
     draws: int | None = None,
     warmup: int = 1000,
-    chains: int = 4,
+    chains: int | None = None,
     seed: int = 0,
     thin: int = 1,
     dtype: Literal["float64", "float32"] = "float64",
@@ -72,7 +72,7 @@ def backtest(
         draws: The draws to keep from each chain. By default, as many as convergence takes, and a
             fit that does not converge is named and gets no scores.
         warmup: The sweeps to discard first.
-        chains: The number of chains.
+        chains: The number of chains, by default as in `fit`.
         seed: The seed of every fit and forecast.
         thin: Keep one sweep in this many.
         dtype: The samplers' precision.

@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from bayesjax.errors import counted, listing
-from bayesjax.mcmc.draws import Settings
+from bayesjax.mcmc.draws import ESS_PER_SHORT_CHAIN, USUAL_CHAINS, USUAL_ESS, Settings
+from bayesjax.results import diagnostics
 from bayesjax.results.diagnostics import FEWEST_DRAWS
 
 LARGEST_R_HAT, SMALLEST_ESS = 1.05, 100
@@ -26,6 +27,17 @@ FEWEST_FOR_MODES = 200
 LEAST_ACCEPTANCE, SHORT_WARMUP = 0.3, 100
 
 
+def r_hat_of_short(draws: np.ndarray, subchains: int) -> float:
+    """Nested R-hat, or the ordinary one with its excess over one scaled down, if that is larger.
+
+    The first asks whether the chains have forgotten their starts. It cannot see chains that part
+    from one start and stay apart, so the second asks that each be worth a few independent draws.
+    """
+    ordinary = np.fmax(diagnostics.r_hat(draws), diagnostics.unranked_r_hat(draws))
+    share = ESS_PER_SHORT_CHAIN / (USUAL_ESS / USUAL_CHAINS)
+    return float(np.fmax(diagnostics.nested_r_hat(draws, subchains), 1 + share * (ordinary - 1)))
+
+
 def shortfall(table: pd.DataFrame, ess: float) -> pd.Series:
     """For each parameter that misses the target, about how many times the draws it needs."""
     needed = np.fmax(ess / table["ess_bulk"], (table["r_hat"] - 1) / (TARGET_R_HAT - 1))
@@ -41,7 +53,8 @@ def next_length(settings: Settings, least: int, table: pd.DataFrame) -> int:
     draws, needed = settings.draws, shortfall(table, settings.until_ess)
     if draws >= FEWEST_DRAWS and needed.empty:
         return draws
-    is_hopeless = draws >= HOPELESS_DRAWS and table["ess_bulk"].min() < HOPELESS_ESS
+    hopeless_ess = HOPELESS_ESS * max(settings.chains / USUAL_CHAINS, 1)
+    is_hopeless = draws >= HOPELESS_DRAWS and table["ess_bulk"].min() < hopeless_ess
     if settings.is_open_ended and is_hopeless:
         return draws
     growth = MOST_GROWTH

@@ -22,6 +22,29 @@ def r_hat(draws: np.ndarray) -> float:
     )
 
 
+def nested_r_hat(draws: np.ndarray, subchains: int) -> float:
+    """sqrt(1 + B / W) for superchains of so many neighbouring chains (Margossian and others 2024).
+
+    B is the variance of the superchains' means. W is the mean over them of the variance between
+    their chains' means plus that within those chains. It is taken for location and for spread.
+    """
+    if not _can_diagnose(draws):
+        return np.nan
+
+    def of(values: np.ndarray) -> float:
+        nested = _normal_scores(values).reshape(-1, subchains, values.shape[1])
+        within = nested.mean(axis=2).var(axis=1, ddof=1).mean() + nested.var(axis=2, ddof=1).mean()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.sqrt(1 + np.divide(nested.mean(axis=(1, 2)).var(ddof=1), within))
+
+    return float(np.fmax(of(draws), of(np.abs(draws - np.median(draws)))))
+
+
+def unranked_r_hat(draws: np.ndarray) -> float:
+    """Split R-hat of the values themselves, which shows how far off a few stray chains are."""
+    return float(_plain_r_hat(_split(draws))) if _can_diagnose(draws) else np.nan
+
+
 def ess_bulk(draws: np.ndarray) -> float:
     """The effective sample size for the centre of the distribution."""
     return _ess(_normal_scores(_split(draws))) if _can_diagnose(draws) else np.nan

@@ -4,7 +4,7 @@ import html
 import itertools
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from bayesjax.errors import counted, listing
+from bayesjax.mcmc.devices import usable_cores
 from bayesjax.mcmc.draws import USUAL_ESS
-from bayesjax.mcmc.runner import usable_cores
 from bayesjax.results import convergence, diagnostics, netcdf
 from bayesjax.results.encoding import Types
 
@@ -71,10 +71,14 @@ def outcome_name(column: Any, dims: Sequence[str] = ("chain", "draw", "unit", "p
     return f"{name}_" if name in dims else name
 
 
-def _summarised(draws: np.ndarray) -> list[float]:
+def _summarised(draws: np.ndarray, subchains: int) -> list[float]:
     # Centred and scaled, so that a constant has no spread and no square overflows.
     size = np.ptp(draws) or 1.0
     standard = (draws - draws.flat[0]) / size
+    is_short = subchains > 1
+    r_hat = (
+        convergence.r_hat_of_short(standard, subchains) if is_short else diagnostics.r_hat(draws)
+    )
     return [
         draws.mean(),
         size * standard.std(ddof=1) if draws.size > 1 else np.nan,
@@ -82,7 +86,7 @@ def _summarised(draws: np.ndarray) -> list[float]:
         size * diagnostics.mcse_mean(standard),
         diagnostics.ess_bulk(draws),
         diagnostics.ess_tail(draws),
-        diagnostics.r_hat(draws),
+        r_hat,
     ]
 
 
@@ -164,11 +168,17 @@ class Fit:
     def _types(cls) -> Types:
         return cls._stored_types
 
+    @property
+    def _subchains(self) -> int:
+        """How many short chains are judged together as one superchain."""
+        return 1
+
     @cached_property
     def _summary(self) -> pd.DataFrame:
         scalars = dict(named_scalars(self.posterior.drop_vars(self._unlisted).astype(float)))
         with ThreadPoolExecutor(usable_cores()) as threads:  # Sorts and FFTs release the GIL.
-            rows = dict(zip(scalars, threads.map(_summarised, scalars.values()), strict=True))
+            summarised = partial(_summarised, subchains=self._subchains)
+            rows = dict(zip(scalars, threads.map(summarised, scalars.values()), strict=True))
         columns = ["mean", "sd", "5%", "50%", "95%", "mcse", "ess_bulk", "ess_tail", "r_hat"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 

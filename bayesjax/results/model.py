@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesjax.compiling.forks import check_not_forked
+from bayesjax.compiling.target import on_host
 from bayesjax.errors import check_count
 from bayesjax.mcmc.mode import find_mode
 from bayesjax.mcmc.nuts import Target, evaluate
@@ -97,7 +98,7 @@ class Model(ABC, HasProblem):
         """
         target, data = self._target()
         params = self._highest_point(seed)
-        with jax.enable_x64(True):
+        with on_host():
             record = jax.jit(target.record)(as_key(seed_words(0)), params, data)
         trace = {name: np.asarray(value)[None, None] for name, value in record.trace.items()}
         estimates = {name: value.item() for name, value in named_scalars(self._estimates(trace))}

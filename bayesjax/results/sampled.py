@@ -11,9 +11,11 @@ import xarray as xr
 from bayesjax.data.memory import check_memory, memory_limit
 from bayesjax.errors import ConvergenceError, ConvergenceWarning, DataError, check_count, warn
 from bayesjax.io.files import check_writable
-from bayesjax.mcmc.draws import Draws, Settings
+from bayesjax.mcmc.devices import usable_cores, with_chains_chosen
+from bayesjax.mcmc.draws import USUAL_CHAINS, Draws, Settings
 from bayesjax.mcmc.kernel import Kernel
-from bayesjax.mcmc.runner import run_chains, usable_cores
+from bayesjax.mcmc.runner import run_chains
+from bayesjax.mcmc.together import is_side_by_side
 from bayesjax.numerics.types import PyTree
 from bayesjax.resources import ONE_BLAS_THREAD, release_freed_memory
 from bayesjax.results import convergence, netcdf, study_setting
@@ -67,6 +69,8 @@ class HasProblem:
         self, settings: Settings, sampler: str, checkpoint: PathLike | None, **options: Any
     ) -> Any:
         """The fit, after as many rounds as `until_ess` takes."""
+        if not is_side_by_side():
+            settings = with_chains_chosen(settings, self._problem.footprint.per_sweep)
         if settings.until_ess is None:
             return self._sample(settings, sampler, checkpoint, **options)
         meanwhile = self._fit_type._options_between_rounds(options)
@@ -145,6 +149,8 @@ class SampledFit(Fit, HasProblem):
         check_size(problem.footprint, settings)
         if resumes and checkpoint is not None and check_writable(checkpoint).exists():
             problem, stored = cls._checkpointed(Path(checkpoint), problem, settings, sampler)
+            if settings.leaves_chains_open:  # Another machine may have chosen them.
+                settings = _with_chains_of(stored.settings, settings)
             earlier = stored if earlier is None or stored.sweep > earlier.sweep else earlier
             if settings.until_ess is not None:  # The checkpoint may be of a later round.
                 settings = replace(settings, draws=max(settings.draws, stored.settings.draws))
@@ -154,6 +160,7 @@ class SampledFit(Fit, HasProblem):
                 f"These chains cannot go on, since their model has been corrected: "
                 f"{earlier.correction} The stored results still open. Fit the model again."
             )
+        settings = replace(settings, leaves_chains_open=False)
         draws = Draws(settings) if earlier is None else earlier.continued(settings)
 
         def store(so_far: Draws) -> None:
@@ -174,6 +181,7 @@ class SampledFit(Fit, HasProblem):
                 cls._label(problem, sampler),
                 store,
                 meanwhile=lambda: xr.Variable("x", np.zeros(1)),  # It imports any Dask.
+                work=problem.footprint.per_sweep,
             )
             store(draws)
             release_freed_memory()
@@ -225,6 +233,11 @@ class SampledFit(Fit, HasProblem):
         # A failed warm-up explains slow chains, and does no other harm.
         return problems and problems + convergence.failed_warmup(stats, settings.warmup)
 
+    @property
+    def _subchains(self) -> int:
+        is_short = self._draws.count < convergence.HOPELESS_DRAWS
+        return self._draws.settings.subchains if is_short else 1
+
     def _remedy_for_slowness(self) -> str:
         if self._draws.settings.until_ess is None:
             return super()._remedy_for_slowness()
@@ -269,6 +282,8 @@ class SampledFit(Fit, HasProblem):
                 )
             raise DataError(f"The checkpoint {path} is of another model or other data. {remedy}")
         draws: Draws = contents["draws"]
+        if settings.leaves_chains_open:
+            settings = _with_chains_of(draws.settings, settings)
         differences = [
             f"{name}={getattr(draws.settings, name)!r}"
             for name in CHAIN_SETTINGS
@@ -309,6 +324,14 @@ class SampledFit(Fit, HasProblem):
     def _contents(self) -> dict[str, Any]:
         parts = {"problem": self._problem, "draws": self._draws, "sampler": self._sampler}
         return parts | self._options()
+
+
+def _with_chains_of(stored: Settings, settings: Settings) -> Settings:
+    """Where a default could have given the stored run its chains."""
+    could_be_chosen = stored.subchains > 1 or stored.chains == USUAL_CHAINS
+    if not (settings.is_open_ended and could_be_chosen):
+        return settings
+    return replace(settings, chains=stored.chains).open_ended()
 
 
 def _keep_on(interrupt: KeyboardInterrupt, fit: SampledFit | None) -> None:

@@ -12,6 +12,7 @@ from jax.scipy.special import gammaln
 from scipy import stats
 from scipy.special import betaln, logsumexp, softmax
 
+from bayesjax.compiling.target import on_host
 from bayesjax.errors import ConvergenceError, DataError, check_count, counted
 from bayesjax.numerics.types import Array
 from bayesjax.spatial.fit import SpatialFit
@@ -166,7 +167,7 @@ def _log_joint(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
     data = problem.data._replace(prior_gram=problem.data.prior_gram + precision)
 
     def at(points: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
+        with on_host():
             logs = _log_kernels(
                 problem.switches, *jax.tree.map(np.array, (data, problem.supports)), points
             )

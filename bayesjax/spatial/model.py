@@ -185,7 +185,7 @@ class SpatialPanelModel(Model):
         self,
         draws: int | None = None,
         warmup: int = 1000,
-        chains: int = 4,
+        chains: int | None = None,
         seed: int = 0,
         sampler: Literal["gibbs", "nuts"] = "gibbs",
         thin: int = 1,
@@ -202,7 +202,8 @@ class SpatialPanelModel(Model):
         Args:
             draws: The draws to keep from each chain. By default, as many as convergence takes.
             warmup: The sweeps to discard first, during which step sizes adapt.
-            chains: The number of chains. They run on all cores.
+            chains: The number of chains. By default it is 4, or more on a GPU if you give no
+                `draws`.
             seed: The same seed gives the same draws.
             sampler: "gibbs", or "nuts" for NumPyro's NUTS.
             thin: Keep one sweep in this many.
@@ -212,7 +213,7 @@ class SpatialPanelModel(Model):
             checkpoint: A file that is rewritten every few seconds. If it is there already, the run
                 goes on from it, to the same draws as an unbroken run.
             chain_method: "threads" runs each chain by itself, and "vectorized" runs all as one
-                `vmap`. "auto" is the first on a CPU and the second on a GPU.
+                `vmap`. "auto" is the second on a GPU, where large fits go.
             until_ess: Go on until every parameter in the summary has this effective sample size
                 and an R-hat within 1.01. It is 400 if you give no `draws`. With both, `draws` is
                 the least, and 20 times it the most.

@@ -15,6 +15,7 @@ RELEASES = sorted(Path(__file__).parent.glob("*.json"))
 CHANGELOG = (Path(__file__).parents[2] / "CHANGELOG.md").read_text(encoding="utf-8")
 # The breaks that were meant, each with words of the changelog that give its upgrade step.
 MEANT = {
+    "changed the default of chains": "more than four chains",
     r"Minnesota changed the default of lambda3": "Minnesota(lambda3=100)",
     r"LongRun changed the default of variance": "`variance=0.1`",
     r"PanelModel changed the default of (effects|variances|shocks)": '`effects="mglrx"`',

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, owens_t
 
+from bayesjax.compiling.target import on_host
 from bayesjax.errors import check_choice, check_level
 from bayesjax.panel.analysis.in_sample import outcome_variances
 from bayesjax.panel.families.continuous import AS_GIVEN
@@ -85,7 +86,7 @@ def population_curves(
     `shifts` are added to it, by draw and condition.
     """
     mixture = {name: draws[name] for name in draws if name.startswith("effects_")}
-    with jax.enable_x64(True):
+    with on_host():
         log_weights, means, factors, skews = jax.device_get(_components(kind, mixture, conditions))
     curves = []
     for draw, grid in enumerate(grids):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array, PyTree
 from bayesjax.panel.mixtures.arrays import Conditions, Mixture, MixturePrior
 from bayesjax.panel.mixtures.weights import Setting
@@ -116,7 +117,7 @@ class Equations(NamedTuple):
 
     def beta_of_x(self, beta: Array) -> Array:
         """The coefficients of the regressors that x has."""
-        return beta if self.columns is None else beta[self.columns]
+        return beta if self.columns is None else linalg.taken(beta, self.columns)
 
     def without(self, cells: np.ndarray) -> "Equations":
         """With no equation in these (T, N) cells."""
@@ -126,7 +127,7 @@ class Equations(NamedTuple):
 
     def in_tile(self, by_row: Array) -> Array:
         """Those of the T rows' values that belong to these equations."""
-        return by_row if self.rows is None else by_row[self.rows]
+        return by_row if self.rows is None else linalg.taken(by_row, self.rows)
 
     def among(self, values: Array, rows: int) -> Array:
         """The other way round, with zeros in the rows of other tiles."""

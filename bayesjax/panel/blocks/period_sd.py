@@ -95,11 +95,14 @@ def _of_data(draw: Draw, data: Data, rows: Quadratic) -> Quadratic:
     lags = len(places) - 1
     slopes = jnp.append(1, -draw["beta"][:lags])[:, None] * jnp.append(is_free, False)[places]
     later, earlier = np.transpose(list(itertools.combinations_with_replacement(range(lags + 1), 2)))
-    band = jnp.zeros((len(is_free), max(lags, 1) + 1)).at[:, 0].set(1.0 - is_free)
-    band = band.at[places[earlier], places[later] - places[earlier]].add(
-        rows.precision * slopes[later] * slopes[earlier], mode="drop"
-    )
-    return Quadratic(band, jnp.zeros(len(is_free)).at[places].add(rows.score * slopes))
+    size, width = len(is_free), max(lags, 1) + 1
+    distances = places[later] - places[earlier]
+    products = jnp.where(distances < width, rows.precision * slopes[later] * slopes[earlier], 0)
+    # Where a place is -1 its slope is zero, so it may be added anywhere.
+    entries = places[earlier].clip(0) * width + distances.clip(0, width - 1)
+    band = linalg.sums_by(entries.ravel(), size * width, products.ravel()).reshape(size, width)
+    score = linalg.sums_by(places.clip(0).ravel(), size, jnp.ravel(rows.score * slopes))
+    return Quadratic(band + np.eye(1, width) * (1.0 - is_free)[:, None], score)
 
 
 def _of_prior(draw: Draw, data: Data, width: int) -> Quadratic:

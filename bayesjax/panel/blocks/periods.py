@@ -72,7 +72,7 @@ class Grid(NamedTuple):
 
     def by_period(self, change: Array) -> jax.Array:
         """That change in the (G,) period effects."""
-        return jnp.append(change, 0)[self.rows]
+        return jnp.asarray(linalg.taken(jnp.append(change, 0), self.rows))
 
 
 class Rises(NamedTuple):
@@ -201,7 +201,7 @@ class Periods(Block):
         return Flow(at, log_prior, is_free, grid.is_whole)
 
     def contribute(self, cells: Cells, draw: Draw, equations: Equations) -> Cells:
-        level, *lagged = jnp.append(draw["period_effects"], 0)[equations.periods]
+        level, *lagged = linalg.taken(jnp.append(draw["period_effects"], 0), equations.periods)
         if "outcome_shifts" in draw:
             shifts = equations.in_tile(draw["outcome_shifts"])
             level += shifts

@@ -1,7 +1,7 @@
 """Works through the equations tile by tile, so that the cost follows the rows and fits the cache.
 
 A function of one tile takes its equations, and then its parts of any arrays by unit or by cell.
-Equations that are not cut up are one tile.
+Equations that are not cut up are one tile. A CPU visits the tiles in turn, and a GPU all at once.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.compiling.compiler import materialised, reshaped
+from bayesjax.compiling.target import has_gpu_layout
+from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise, with_noise
 from bayesjax.numerics.types import Array, PyTree
 from bayesjax.panel.blocks.arrays import Data, Equations
@@ -52,7 +54,9 @@ def changed(function: Callable[[Equations, Array], Equations], data: Data, cells
     for stack, _, first in _starts(data):
         of_stack = cells[first : first + stack.y.size].reshape(stack.y.shape)
         stacks.append(stack := jax.vmap(function)(stack, of_stack))
-        x = x.at[:, stack.rows].add(jnp.swapaxes(stack.x @ jnp.ones(of_stack.shape[-1]), 0, 1))
+        by_row = jnp.swapaxes(stack.x @ jnp.ones(of_stack.shape[-1]), 0, 1)
+        assert stack.rows is not None
+        x += linalg.sums_by(jnp.ravel(stack.rows), x.shape[1], by_row.reshape(len(x), -1))
     equations = data.equations._replace(x=x[..., None])
     return data._replace(equations=equations, tiles=data.tiles._replace(stacks=tuple(stacks)))
 
@@ -118,7 +122,21 @@ def _map_stack(
         cut = jax.tree.map(materialised, (equations, *jax.tree.map(part, arrays)))
         return function(first_unit + tile * units, *cut)
 
-    of_units, of_cells, total = jax.lax.map(visit, (jnp.arange(tiles), stack))
+    def by_tiles(values: Array) -> Array:
+        if values.shape[-1] == 1:
+            return jnp.broadcast_to(values, (tiles, *values.shape))
+        if values.shape[-1] == all_units:
+            own = values[..., first_unit : first_unit + tiles * units]
+            return jnp.moveaxis(own.reshape(*own.shape[:-1], tiles, units), -2, 0)
+        return values[first_cell : first_cell + stack.y.size].reshape(stack.y.shape)
+
+    if has_gpu_layout():
+        firsts = first_unit + jnp.arange(tiles) * units
+        of_units, of_cells, total = jax.vmap(function)(
+            firsts, stack, *jax.tree.map(by_tiles, arrays)
+        )
+    else:
+        of_units, of_cells, total = jax.lax.map(visit, (jnp.arange(tiles), stack))
     return Parts(
         jax.tree.map(lambda all: jnp.moveaxis(all, 0, -2).reshape(*all.shape[1:-1], -1), of_units),
         jax.tree.map(jnp.ravel, of_cells),

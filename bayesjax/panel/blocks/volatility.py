@@ -46,7 +46,8 @@ class Volatility(Block):
         """In the precision of the terms."""
         (by_cell, places, shares, _), gamma = _terms(equations), draw["volatility"]
         slopes, by_period = gamma[: len(by_cell)].astype(by_cell.dtype), gamma[len(by_cell) :]
-        by_row = jnp.append(by_period - by_period @ shares, 0)[places].astype(slopes.dtype)
+        by_row = linalg.taken(jnp.append(by_period - by_period @ shares, 0), places)
+        by_row = by_row.astype(slopes.dtype)
         total = linalg.combination(slopes, by_cell) + linalg.across(by_row, equations.y.shape[1])
         # The gradient of `clip` is several times as long.
         limited = jnp.where(

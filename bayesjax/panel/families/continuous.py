@@ -30,7 +30,6 @@ from bayesjax.panel.prepare.hyperparameters import hyperparameters, pooled_regre
 from bayesjax.panel.prepare.scaling import centre_and_scale, period_levels, rounded, winsorised
 from bayesjax.panel.specification import Specification
 from bayesjax.panel.terms.history import History
-from bayesjax.panel.terms.history import History
 from bayesjax.panel.terms.initial import InitialConditions
 from bayesjax.panel.terms.term import Draws, Moment, Outlook, Reported, Term, Terms
 

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from bayesjax.compiling.target import on_host
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.mcmc.nuts import Target
 from bayesjax.numerics.noise import seed_words
@@ -38,7 +39,7 @@ def new_units(switches: Switches, draws: Draws, data: Data, seed: int) -> Draws:
     shared = {name: values for name, values in draws.items() if name != "effects"}
     if switches.likelihood.has_variances:
         shared["sigma2"] = draws["sigma2"][:, :1]
-    with jax.enable_x64(True):
+    with on_host():
         return jax.device_get(scan_draws(switches, shared, data, seed_words(seed)))
 
 
@@ -49,5 +50,5 @@ def unit_log_likelihoods(
 
     `is_whole` says whether the data are all those that were fitted.
     """
-    with jax.enable_x64(True):
+    with on_host():
         return np.asarray(map_draws(switches, draws, data, seed_words(seed), np.array(is_whole)))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesjax.data.frames import numbers
-from bayesjax.mcmc.runner import usable_cores
+from bayesjax.mcmc.devices import usable_cores
 
 # Units are taken in blocks of about this many values, which keeps temporaries in the cache.
 BLOCK = 2**16

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from bayesjax.compiling.compiler import materialised
+from bayesjax.compiling.target import has_gpu_layout
 from bayesjax.mcmc import metropolis
 from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise
@@ -16,14 +17,12 @@ def component_sums(labels: Array, components: int, values: Array) -> jax.Array:
     """(..., N) -> (..., K)."""
     if components == 1:
         return linalg.total(values)[..., None]
-    by_unit = jnp.moveaxis(materialised(values), -1, 0)
-    sums = jax.ops.segment_sum(by_unit, labels, components, mode="promise_in_bounds")
-    return jnp.moveaxis(sums, 0, -1)
+    return linalg.sums_by(labels, components, values)
 
 
 def component_grams(labels: Array, components: int, columns: Array) -> jax.Array:
     """(m, N) -> (K, m, m): the sums of the members' outer products."""
-    if jax.default_backend() != "cpu":
+    if has_gpu_layout():
         members = labels == jnp.arange(components)[:, None]
         return jnp.einsum("kmn,ln->kml", members[:, None] * columns, columns)
     # That product costs K times the arithmetic, so a CPU gets the units sorted into blocks that
@@ -52,6 +51,8 @@ def by_member(values: Array, labels: Array) -> jax.Array:
     values = jnp.asarray(values)
     if values.shape[-1] == 1:
         return jnp.broadcast_to(values, (*values.shape[:-1], len(labels)))
+    if has_gpu_layout():
+        return jnp.asarray(linalg.taken(values, labels))
     return materialised(
         materialised(values, labels)
         .at[..., labels]
@@ -71,6 +72,8 @@ def counts(labels: Array, components: int) -> jax.Array:
     """The members of each component, as floats."""
     if components == 1:
         return jnp.full(1, len(labels), float)
+    if has_gpu_layout():
+        return linalg.sums_by(labels, components, jnp.ones(len(labels)))
     return jnp.zeros(components).at[labels].add(1, mode="promise_in_bounds")
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayesjax.compiling.compiler import tuned_jit
+from bayesjax.compiling.target import on_host
 from bayesjax.numerics.noise import Noise, as_key, seed_words, with_noise
 from bayesjax.numerics.types import Array
 from bayesjax.panel.terms.term import Draws
@@ -41,7 +42,7 @@ def infer(switches: Switches, draws: Draws, data: Data, seed: int) -> Draws:
         vectors * np.sqrt(np.maximum(values, 0))[:, None],
         Tails(np.log(draws["nu"] - 2), np.log(draws["scale_sd"]), np.zeros(len(median))),
     )
-    with jax.enable_x64(True):
+    with on_host():
         effects, log_scales, drawn = jax.device_get(_scan(switches, given, data, seed_words(seed)))
     return {"effects": effects, "scales": median[:, None] * np.exp(log_scales), "drawn": drawn}
 

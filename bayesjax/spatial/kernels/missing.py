@@ -16,7 +16,8 @@ MOST_ITERATIONS = 1000
 
 def _deviations(missing: Missing, latent: Array) -> jax.Array:
     """(1 + k, period, N): the values less their guesses."""
-    flat = jnp.zeros(missing.origin.size).at[missing.cells].add(missing.sds * latent)
+    cells = jnp.zeros(missing.origin.size).at[missing.cells]
+    flat = cells.add(missing.sds * latent, unique_indices=True)
     return flat.reshape(missing.origin.shape)
 
 

@@ -127,7 +127,7 @@ class SignRestrictedVAR(HasProblem):
         self,
         draws: int | None = None,
         warmup: int = 0,
-        chains: int = 4,
+        chains: int | None = None,
         seed: int = 0,
         *,
         thin: int = 1,
@@ -144,7 +144,8 @@ class SignRestrictedVAR(HasProblem):
         Args:
             draws: The draws to keep from each chain. By default, as many as convergence takes.
             warmup: The draws to discard first. Only `volatility` needs any, and there 0 means 500.
-            chains: The number of chains. They run on all cores.
+            chains: The number of chains. By default it is 4, or more on a GPU if you give no
+                `draws`.
             seed: The same seed gives the same draws.
             thin: Keep one sweep in this many.
             progress: Whether to show a progress bar on standard error.
@@ -152,7 +153,7 @@ class SignRestrictedVAR(HasProblem):
             checkpoint: A file that is rewritten every few seconds. If it is there already, the run
                 goes on from it, to the same draws as an unbroken run.
             chain_method: "threads" runs each chain by itself, and "vectorized" runs all as one
-                `vmap`. "auto" is the first on a CPU and the second on a GPU.
+                `vmap`. "auto" is the second on a GPU, where large fits go.
             until_ess: Go on until every parameter in the summary has this effective sample size
                 and an R-hat within 1.01. It is 400 if you give no `draws`. With both, `draws` is
                 the least, and 20 times it the most.

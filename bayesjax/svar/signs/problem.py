@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from bayesjax.compiling.target import on_host
 from bayesjax.errors import DataError, counted
 from bayesjax.mcmc.kernel import Kernel
 from bayesjax.numerics.noise import as_key, seed_words
@@ -164,7 +165,7 @@ class SignProblem:
     @cached_property
     def _share_kept(self) -> float:
         kernel, tried, rounds, sums = Rotations(self.identification, self.fixed), 0, 4, [0] * 4
-        with jax.enable_x64(True):
+        with on_host():
             while sums[0] < FEWEST_HITS and tried < LONGEST_SEARCH:
                 found = jax.device_get(survey(kernel, as_key(seed_words(tried)), self.data, rounds))
                 sums = [total + own for total, own in zip(sums, found, strict=True)]

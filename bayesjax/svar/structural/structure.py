@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from bayesjax.compiling.target import on_host
 from bayesjax.errors import DataError, listing
 from bayesjax.mcmc import user
 from bayesjax.mcmc.user import Params, TracedFunction
@@ -54,7 +55,7 @@ class Structure:
                 "Use a wide proper prior, such as bayesjax.svar.student_t(0, 100)."
             )
         function = TracedFunction(partial(_point, a, priors, derived, variables), (centre, {}))
-        with jax.enable_x64(True):
+        with on_host():
             points = jax.device_get(user.at_each(function, (trials, {})))
         usable = _usable(points, derived, shocks, variables)[:STARTS]
         _refuse_unused(function, trials, points)
@@ -106,7 +107,7 @@ def _refuse_unused(function: TracedFunction, trials: Params, points: Point) -> N
 
     unused = []
     for name, values in trials.items():
-        with jax.enable_x64(True):
+        with on_host():
             moved = user.at_each(function, (trials | {name: np.roll(values, 1, axis=0)}, {}))
         if np.array_equal(outputs(jax.device_get(moved)), outputs(points), equal_nan=True):
             unused.append(name)

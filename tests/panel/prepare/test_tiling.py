@@ -84,9 +84,10 @@ def both(**options):
     [{}, pytest.param({"lower": 5, "varying": "h"}, marks=pytest.mark.calibration)],
     ids=["gaps", "a bound"],
 )
-def test_the_blocks_density_is_the_same(options):
-    found = []
-    for model in both(priors=ONE, **options):
+def test_the_blocks_density_is_the_same(options, monkeypatch):
+    found, models = [], both(priors=ONE, **options)
+    for model, layout in zip([*models, models[1]], ["", "", "gpu"], strict=True):
+        monkeypatch.setenv("BAYESJAX_LAYOUT", layout)
         model._problem = replace(model._problem, padded_shape=None)
         kernel, data = model._problem.transition("gibbs", 0)
         places = np.arange(30) if data.tiles is None else data.tiles.places
@@ -108,8 +109,9 @@ def test_the_blocks_density_is_the_same(options):
         with jax.enable_x64(True):
             (shared, by_unit), gradient, *_ = jax.device_get(evaluate(shift))
         found.append((shared, by_unit[places], gradient))
-    for whole, cut in zip(*found, strict=True):
-        np.testing.assert_allclose(cut, whole, rtol=2e-4, atol=2e-4)
+    for whole, *cuts in zip(*found, strict=True):
+        for cut in cuts:
+            np.testing.assert_allclose(cut, whole, rtol=2e-4, atol=2e-4)
 
 
 def test_every_unit_and_cell_is_in_one_tile():

@@ -12,8 +12,9 @@ import pandas as pd
 import pytest
 
 import bayesjax as bj
-from bayesjax.mcmc import batch, runner, together
+from bayesjax.mcmc import batch, together
 from bayesjax.results.fit import named_scalars
+from tests.devices import cuda
 from tests.monte_carlo_error import assert_same_distribution
 from tests.panel import helpers
 from tests.saving.examples import MODELS, series
@@ -79,27 +80,48 @@ def assert_same_posterior(*fits):
         pytest.param(weighted_rotations, "rotations", marks=LONG),
     ],
 )
-def test_every_kernel_lowers_for_cuda(model, sampler, x64, monkeypatch):
+def test_every_kernel_lowers_for_cuda(model, sampler, x64):
     problem = model()._problem
     problem = replace(problem, is_sliced=True) if sampler == "slice" else problem
-    kernel, data = problem.transition(sampler, 100)
-    with jax.enable_x64(x64):
-        data = jax.tree.map(np.array, kernel.prepare(data))
-        rng = np.random.default_rng(0)
-        if sampler == "nuts":  # Only the state's shapes matter, so nothing need compile.
-            state = jax.eval_shape(
-                lambda: kernel.build(kernel.target.initial_params(rng, data[0]), data[0])[0]
-            )
-        else:
-            state = kernel.start(rng, data)
-        states = jax.tree.map(lambda leaf: np.zeros((3, *leaf.shape), leaf.dtype), state)
-        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-        # A new function, so that no trace for the CPU is reused.
-        chunk = jax.jit(lambda *arguments: batch.run_chunk.__wrapped__(kernel, *arguments))
-        traced = chunk.trace(states, data, np.zeros((3, 2), np.uint32), 0, 10, 5)
-        code = traced.lower(lowering_platforms=("cuda",)).as_text()
+    program = cuda.lowered(problem, sampler, x64)
+    code = program.as_text()
     assert "stablehlo.while" in code and "callback" not in code and "lapack" not in code
     assert x64 or "f64" not in code
+    assert not cuda.unordered_sums(program) and not cuda.imprecise_products(program)
+
+
+def ragged(units, **switches):
+    data = helpers.panel(units, 6).drop([9, 17])
+    return helpers.model(data, None, volatility=True, **switches)._problem
+
+
+@pytest.mark.parametrize(
+    "switches",
+    [
+        {"priors": bj.panel.Priors(components=1)},
+        pytest.param({"effects": "mglrx", "variances": "dpm"}, marks=LONG),
+    ],
+    ids=["one component", "mixtures"],
+)
+def test_the_steps_in_sequence_do_not_grow_with_the_units(switches, monkeypatch):
+    small, large = (ragged(units, **switches) for units in (6000, 24_000))
+    tiles = [len(own.transition("gibbs", 0)[1].tiles.stacks[0].y) for own in (small, large)]
+    assert tiles[1] > 3 * tiles[0]
+    program = cuda.lowered(large)
+    steps = cuda.sequential_steps(program)
+    assert steps == cuda.sequential_steps(cuda.lowered(small))
+    assert not cuda.unordered_sums(program) and not cuda.imprecise_products(program)
+    monkeypatch.setattr("bayesjax.panel.blocks.tiles.has_gpu_layout", lambda: False)
+    assert cuda.sequential_steps(cuda.lowered(large)) > 5 * steps  # Tiles in turn would be seen.
+
+
+def test_unordered_sums_and_imprecise_products_would_be_seen():
+    def careless(matrix, places):
+        return matrix.at[places].add(matrix @ matrix)
+
+    traced = jax.jit(careless).trace(np.eye(2, dtype=np.float32), np.zeros(2, np.int32))
+    program = traced.lower(lowering_platforms=("cuda",))
+    assert len(cuda.unordered_sums(program)) == len(cuda.imprecise_products(program)) == 1
 
 
 @pytest.mark.parametrize(
@@ -180,14 +202,16 @@ def evaluate(simulation, seed):
 
 def on_two_devices():
     study = bj.montecarlo.Study(lambda seed: bj.spatial.simulate(n_units=9, seed=seed), evaluate)
-    usual = MODELS["spatial"]().fit(50, 20, 5, progress=False).posterior["rho"]
-    expected, seen, run_chunk = study.run(10, workers=1, progress=False), set(), batch.run_chunk
+    os.environ["BAYESJAX_LAYOUT"] = "gpu"
+    with jax.default_device(jax.devices()[0]):
+        fit = MODELS["spatial"]().fit(50, 20, 5, progress=False, chain_method="threads")
+    usual, expected = fit.posterior["rho"], study.run(10, workers=1, progress=False)
+    seen, run_chunk = set(), batch.run_chunk
 
     def watched(kernel, state, data, words, *bounds):
         seen.add((*jax.tree.leaves(state)[0].devices(), len(words)))
         return run_chunk(kernel, state, data, words, *bounds)
 
-    runner.has_accelerator = lambda: True
     batch.run_chunk = together.run_chunk = watched
     first, second = jax.devices()
     spread = MODELS["spatial"]().fit(50, 20, 5, progress=False).posterior["rho"]
@@ -200,9 +224,13 @@ def on_two_devices():
 
 @pytest.mark.calibration
 def test_chains_and_panels_are_batched_over_two_virtual_devices():
-    command = [sys.executable, "-c", "import tests.test_accelerators as t; t.on_two_devices()"]
+    command = [
+        sys.executable,
+        "-c",
+        "import tests.devices.test_accelerators as t; t.on_two_devices()",
+    ]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     result = subprocess.run(
-        command, cwd=Path(__file__).parents[1], env=environment, capture_output=True, text=True
+        command, cwd=Path(__file__).parents[2], env=environment, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stderr
