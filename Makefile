@@ -6,7 +6,7 @@ QUICK := tests/mcmc tests/compiling tests/numerics tests/data tests/io tests/sav
 # Compiled samplers outlast a run, so an edit compiles again only those that it can reach.
 export BAYESJAX_TEST_CACHE ?= $(abspath $(VENV))/compiled
 
-.PHONY: demo test test-fast examples test-quick test-oldest calibrate coverage lint benchmark docs figures
+.PHONY: demo test test-fast examples test-quick test-oldest calibrate coverage lint benchmark gpu docs figures
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesjax demo
@@ -67,6 +67,10 @@ figures: $(VENV)/.installed-notebooks
 
 benchmark: $(VENV)/.installed-benchmarks
 	$(BIN)/python -m benchmarks
+
+# It installs nothing, since a machine with a GPU has its own JAX and may have no network.
+gpu:
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) -m benchmarks.gpu $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

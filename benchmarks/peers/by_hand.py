@@ -21,8 +21,8 @@ def standardised(data: pd.DataFrame) -> np.ndarray:
     return ((wide - wide.mean(axis=1, keepdims=True)) / wide.std()).T
 
 
-def in_numpyro(data: pd.DataFrame) -> Callable[[], Draws]:
-    """In NumPyro's default float32, with each chain as one compiled call."""
+def in_numpyro(data: pd.DataFrame, is_batched: bool = False) -> Callable[[], Draws]:
+    """In NumPyro's default float32, with each chain, or a batch of all, as one compiled call."""
     import jax
     import numpyro
     from numpyro.distributions import Gamma, HalfNormal, Normal, StudentT
@@ -55,6 +55,9 @@ def in_numpyro(data: pd.DataFrame) -> Callable[[], Draws]:
         run.run(jax.random.key(seed))
         return {name: run.get_samples()[name] for name in NAMES}
 
+    if is_batched:
+        batch = jax.jit(jax.vmap(chain)).lower(np.arange(CHAINS)).compile()
+        return lambda: jax.device_get(batch(np.arange(CHAINS)))
     compiled = chain.lower(0).compile()
     return lambda: jax.tree.map(lambda *all: np.stack(all), *map(compiled, range(CHAINS)))
 

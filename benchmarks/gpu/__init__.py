@@ -1,0 +1,1 @@
+"""Checks and timings on whatever device JAX sees. `make gpu` runs these."""
