@@ -16,7 +16,7 @@ from typing import Any
 import pandas as pd
 
 import bayesjax as bj
-from bayesjax.mcmc.runner import usable_cores
+from bayesjax.mcmc.devices import usable_cores
 from benchmarks import harness
 
 

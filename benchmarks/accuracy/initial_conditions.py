@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bayesjax as bj
-from bayesjax.mcmc.runner import usable_cores
+from bayesjax.mcmc.devices import usable_cores
 from tests.designs.persistent_panels import DESIGNS, Design, simulate
 
 

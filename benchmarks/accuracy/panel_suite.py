@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import bayesjax as bj
-from bayesjax.mcmc.runner import usable_cores
+from bayesjax.mcmc.devices import usable_cores
 from bayesjax.panel.families.baselines import BASELINES, examples
 from bayesjax.panel.forecasts.forecast import QUANTILES
 from benchmarks import harness

@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 
 import bayesjax as bj
-from bayesjax.mcmc.runner import usable_cores
+from bayesjax.mcmc.devices import usable_cores
 
 TRUTH, BURN_IN, Z = 0.5, 30, 1.645
 MODELS: dict[str, dict[str, Any]] = {

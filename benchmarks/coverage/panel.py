@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 import bayesjax as bj
-from bayesjax.mcmc.runner import usable_cores
+from bayesjax.mcmc.devices import usable_cores
 
 BURN_IN = 50
 FAMILIES = {"binary": bj.panel.Binary("probit"), "count": "count"}

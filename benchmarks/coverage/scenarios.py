@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 import bayesjax as bj
-from bayesjax.mcmc.runner import usable_cores
+from bayesjax.mcmc.devices import usable_cores
 
 UNITS, BURN_IN, HORIZON, SLOPE, SCENARIO = 200, 20, 3, 0.5, 2.0
 

@@ -1,4 +1,4 @@
-"""`auto` and the defaults on three balanced panels, beside the model that a user would write.
+"""`auto` and the mixtures on three balanced panels, beside the model that a user would write.
 
 All run four chains of 1,000 draws after 1,000 of warm-up. The least ESS is over every parameter
 that our fits report, and over only three of the hand-written model's.
@@ -49,7 +49,7 @@ def main() -> None:
             continue
         rows = {
             own: harness.isolated(measure, own, str(path))[0]
-            for own in (*PEERS, "auto", "defaults")
+            for own in (*PEERS, "auto", "mixtures")
         }
         table = pd.DataFrame(rows).T
         table["times the faster peer"] = table["least"] / table["least"][list(PEERS)].max()

@@ -23,13 +23,11 @@ POINTS = ("10%", "50%", "90%")
 
 
 def compared(then: pd.DataFrame, now: pd.DataFrame) -> dict[str, object]:
-    """`z` is the largest difference of two posterior means, in Monte Carlo standard errors."""
+    """Of the runs of one panel. The releases' priors differ, so their means are not compared."""
     bulk, tail = (
         [(own[ess] / own["cpu"]).mean() for own in (then, now)] for ess in ("bulk", "tail")
     )
     density = [np.mean([*own["density"]], axis=0) / own["cpu"].mean() for own in (then, now)]
-    old, new = (pd.DataFrame(own["means"][0]) for own in (then, now))
-    z = (abs(new["mean"] - old["mean"]) / np.hypot(new["mcse"], old["mcse"])).max()
     return {
         "ESS/s then": bulk[0],
         "ESS/s": bulk[1],
@@ -46,7 +44,6 @@ def compared(then: pd.DataFrame, now: pd.DataFrame) -> dict[str, object]:
         "CPU s then": then["cpu"].mean(),
         "CPU s": now["cpu"].mean(),
         "log score gain": f"{now['lps'].mean() - then['lps'].mean():+.3f}",
-        "z": z if then["switches"][0] == now["switches"][0] else np.nan,
         "slowest": now["slowest"][0],
     }
 

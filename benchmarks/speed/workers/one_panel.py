@@ -67,8 +67,6 @@ def measure(path: str, kind: str, seeds: int) -> list[dict[str, Any]]:
             "r_hat": table["r_hat"].max(),
             "slowest": table["ess_bulk"].idxmin(),
             "lps": forecast.logpdf(actual.reindex(forecast.units).dropna()).mean(),
-            "means": table[["mean", "mcse"]].to_dict(),
-            "switches": str(model).splitlines()[1],
         })  # fmt: skip
     return runs
 

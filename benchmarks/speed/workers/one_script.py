@@ -46,7 +46,7 @@ def time_parts_of_the_fit() -> dict[str, float]:
 
         setattr(owner, name, timed)
 
-    watch(compiler, "_lowered", "- tracing")
+    watch(compiler, "_program", "- making or loading the program, in all")
     watch(stages.Lowered, "compile", "- compiling")
     watch(program_files, "store", "- storing the program")
     watch(program_files, "load", "- loading the program")
