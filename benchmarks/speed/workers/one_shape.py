@@ -1,6 +1,6 @@
 """Fits one simulated panel: `python one_shape.py TASK UNITS,PERIODS[,COVARIATES[,LONG]] SWEEPS`.
 
-It uses only the public API and prints JSON, so that `pace` and `chain` can run under any release.
+It prints JSON.
 """
 
 import json
@@ -63,16 +63,6 @@ def chain(data: pd.DataFrame, sweeps: int) -> Figures:
     return {"auto() s": prepared - began, "compile s": compiled - prepared, "ms": ms, "ESS": ess}
 
 
-def pace(data: pd.DataFrame, sweeps: int) -> Figures:
-    """For a sampler whose sweeps all cost the same: the difference between runs of two lengths."""
-    clock, built = [time.process_time()], model(data)
-    for draws in (1, 1, 1 + sweeps):
-        clock.append(time.process_time())
-        built.fit(draws, 0, 1, progress=False)
-    prepared, first, short, long = np.diff([*clock, time.process_time()])
-    return {"auto() s": prepared, "compile s": first, "ms": 1e3 * (long - short) / sweeps}
-
-
 def converged(data: pd.DataFrame, sweeps: int) -> Figures:
     """Wall seconds for all that a user does, on all cores and with checkpoints."""
     clock, built = [time.perf_counter()], model(data)
@@ -95,6 +85,6 @@ def converged(data: pd.DataFrame, sweeps: int) -> Figures:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    task = {own.__name__: own for own in (chain, pace, converged)}[sys.argv[1]]
+    task = {own.__name__: own for own in (chain, converged)}[sys.argv[1]]
     figures = task(panel(*map(int, sys.argv[2].split(","))), int(sys.argv[3]))
     print(json.dumps({name: float(value) for name, value in figures.items()}))
