@@ -35,11 +35,15 @@ def test_the_headline_figures_equal_their_sources():
     *scores, mean = list(table(accuracy, "log score over the heteroskedastic").values())[:15]
     paper, others = table(speed, "| draws per chain"), table(speed, "peak MB | ESS per CPU second")
     signs = table(speed, "accepted draws of the monetary VAR")["sign restrictions"]
+    *seasonal, seasonal_mean = list(table(accuracy, "loss over AutoETS's").values())[:6]
+    grids = list(table("docs/calibration.md", "panels of each").values())[:5]
     expected = [
         [max(row[2][0] for row in panels)],
         [min(ours), max(ours), min(peers), max(peers)],
         [*mean[0], sum(row[0][0] > 0 for row in scores)],
         [round(100 * (1 - mean[2][0])), sum(row[2][0] < 1 for row in scores)],
+        [round(100 * (1 - seasonal_mean[1][0])), sum(row[1][0] < 1 for row in seasonal)],
+        [round(sum(row[2][0] for row in grids) / len(grids), 2)],
         paper["bayesjax, default priors (K = 20)"][4] + paper["Algorithm 4.1 in Numba (K = 50)"][4],
         others["rho on Produc: bayesjax"][3] + others["rho on Produc: spmixw"][3],
         [signs[0][1], signs[1][1]],

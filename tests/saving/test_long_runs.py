@@ -27,11 +27,11 @@ def interrupt_at(monkeypatch):
     def arm(sweep):
         add, armed = draws.Draws.add, [True]
 
-        def signalling(self, chains, start, stop, records):
+        def signalling(self, chains, start, stop, *given):
             if chains.start == 0 and stop >= sweep and armed and armed.pop():
                 os.kill(os.getpid(), signal.SIGINT)
                 time.sleep(0.2)
-            add(self, chains, start, stop, records)
+            add(self, chains, start, stop, *given)
 
         monkeypatch.setattr(draws.Draws, "add", signalling)
         monkeypatch.setattr(runner, "CHUNK_SECONDS", 0)

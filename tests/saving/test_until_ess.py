@@ -52,9 +52,10 @@ def chains_apart(monkeypatch):
     """Each chain reports its own beta, as if it sat in a mode of its own."""
     add = Draws.add
 
-    def shifted(self, chains, start, stop, records):
+    def shifted(self, chains, start, stop, records, *given):
         beta = np.asarray(records.trace["beta"]) + 5 * chains.start
-        add(self, chains, start, stop, records._replace(trace=records.trace | {"beta": beta}))
+        moved = records._replace(trace=records.trace | {"beta": beta})
+        add(self, chains, start, stop, moved, *given)
 
     monkeypatch.setattr(Draws, "add", shifted)
 
