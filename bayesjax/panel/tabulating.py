@@ -165,8 +165,8 @@ def _of_another(heading: str, result: Any) -> Column:
 
 
 def _row(name: str, rows: list[str]) -> str:
-    """The row that a label names. A covariate with one row needs no lag after its name."""
-    lagged = [row for row in rows if row.rpartition(".L")[0] == name]
+    """The row that a label names. `x` may stand for a lone `x.L1`, and `x.L0` for `x`."""
+    lagged = [row for row in rows if row.rpartition(".L")[0] == name or f"{row}.L0" == name]
     if name in rows or len(lagged) == 1:
         return name if name in rows else lagged[0]
     raise ValueError(

@@ -93,6 +93,7 @@ def test_a_table_takes_other_packages_results():
     assert table.at["kind[c vs a]", "pooled"] == f"{fits['pooled'].params['C(kind)[T.c]']:.3f}"
     assert table.loc["Observations"].tolist() == ["200"] * 3
     assert "standard errors" in bj.panel.table(fits, "markdown")
+    assert "b" in bj.panel.table(fits, labels={"before.L0": "b"}).index
     with pytest.raises(ValueError, match="not be a DataFrame"):
         bj.panel.table({"a": DATA})
 
