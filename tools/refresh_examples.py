@@ -8,7 +8,7 @@ import io
 import re
 import sys
 import tempfile
-from contextlib import redirect_stdout
+from contextlib import chdir, redirect_stdout
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -44,9 +44,7 @@ def refresh_page(page: Path) -> None:
 
 def refresh_notebook(path: Path) -> None:
     notebook = nbformat.read(path, as_version=4)
-    with tempfile.TemporaryDirectory() as folder:
-        resources = {"metadata": {"path": folder}}
-        NotebookClient(notebook, record_timing=False, resources=resources).execute()
+    NotebookClient(notebook, record_timing=False).execute()
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
             if "text" in output:  # A warning names a file of the machine that ran it.
@@ -57,5 +55,7 @@ def refresh_notebook(path: Path) -> None:
 if __name__ == "__main__":
     plt.switch_backend("Agg")
     everything = sorted([*Path("docs").glob("*.md"), *Path("notebooks").glob("*.ipynb")])
-    for path in map(Path, sys.argv[1:] or everything):
-        (refresh_notebook if path.suffix == ".ipynb" else refresh_page)(path)
+    for path in [Path(name).resolve() for name in sys.argv[1:] or everything]:
+        refresh = refresh_notebook if path.suffix == ".ipynb" else refresh_page
+        with tempfile.TemporaryDirectory() as folder, chdir(folder):  # Examples write files.
+            refresh(path)
