@@ -181,4 +181,6 @@ def run_chunk(
     state, buffer, reached = jax.lax.while_loop(
         lambda carry: (carry[2] < stop) & has_room(carry[0]), body, (state, buffer, start)
     )
+    # A weakly typed leaf would make the next chunk compile again.
+    state = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)
     return state, buffer, reached, has_room(state)

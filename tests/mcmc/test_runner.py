@@ -72,6 +72,20 @@ def test_vectorised_chains_give_the_same_draws():
     )
 
 
+@dataclass(frozen=True)
+class Forgetful(Walk):
+    def step(self, key, state, scales, clock):
+        (x, _, sweep), record = super().step(key, state, scales, clock)
+        return (x, jnp.full(3, 0.0), sweep), record
+
+
+def test_a_state_that_turns_weakly_typed_is_compiled_once(monkeypatch):
+    programs, make = [], compiler._program
+    monkeypatch.setattr(compiler, "_program", lambda *given: programs.append(1) or make(*given))
+    run(Forgetful(), draws=5, warmup=5)
+    assert len(programs) == 1
+
+
 def test_thinning_keeps_every_nth_sweep():
     full, thinned = run(draws=90, warmup=10), run(draws=30, warmup=10, thin=3)
     np.testing.assert_array_equal(thinned.trace["x"], full.trace["x"][:, 2::3])
