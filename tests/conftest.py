@@ -15,7 +15,7 @@ from bayesjax.mcmc import runner
 matplotlib.use("Agg")
 
 # Compiling is most of what `make test` costs. A new test should reuse another's model and shapes.
-MOST_PROGRAMS = 245
+MOST_PROGRAMS = 220
 STARTED = time.time()
 
 SHIFTS_SEEDS = bool(os.environ.get("BAYESJAX_SEED_SHIFT"))

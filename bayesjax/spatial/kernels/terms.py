@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayesjax.numerics import linalg
 from bayesjax.numerics.types import Array
 from bayesjax.spatial.kernels.arrays import Data, Switches
 from bayesjax.spatial.kernels.corrections import memory_term
@@ -41,7 +42,7 @@ def sweep_order(switches: Switches, data: Data) -> np.ndarray:
 
 def spillovers_of(switches: Switches, data: Data, contrast: Array) -> Array:
     """From v."""
-    return -contrast[sweep_order(switches, data)[-1 - len(data.guess) : -1]]
+    return -linalg.taken(contrast, sweep_order(switches, data)[-1 - len(data.guess) : -1])
 
 
 def spillover_terms(switches: Switches, data: Data, spillovers: Array) -> jax.Array:
