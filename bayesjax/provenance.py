@@ -2,5 +2,5 @@
 
 import time
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"
 IMPORTED_AT = time.time()  # Source files that are newer may not be the code that runs.

@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +11,11 @@ import pandas as pd
 import pytest
 
 import bayesjax as bj
+from bayesjax.cli import main
 from tests.test_package import public_calls
 
 ROOT = Path(__file__).parents[1]
-EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
+EXAMPLE = re.compile(r"```(python\n|sh\n(?=bayesjax ))(.*?)```", re.DOTALL)
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -30,11 +32,15 @@ pytestmark = pytest.mark.examples
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    runnable = [
-        block for block in EXAMPLE.findall(page.read_text()) if "dask_jobqueue" not in block
-    ]
-    assert runnable
-    exec("\n".join(runnable), {"__name__": "example"})
+    names = {"__name__": "example"}
+    for language, code in EXAMPLE.findall(page.read_text()):
+        if language == "python\n":
+            exec(code, names)
+            continue
+        for command in code.replace("\\\n", " ").splitlines():
+            _, *arguments = shlex.split(command, comments=True)
+            fewer = ["--panels", "2"] * ("--panels" in arguments)
+            assert main(arguments + fewer) == 0, command
 
 
 @pytest.mark.parametrize("name", DOCSTRINGS)

@@ -2,10 +2,11 @@ import re
 
 import arviz
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
-from bayesjax.results import convergence, diagnostics
+from bayesjax.results import convergence, diagnostics, printout
 from bayesjax.results.fit import Fit, draw_dataset, sample_stats
 
 
@@ -66,13 +67,28 @@ def test_problems_are_named_in_the_printed_fit(fit, message):
     assert not fit.converged and re.search(f"Warning: .*{message}", repr(fit))
 
 
-def test_a_label_of_a_mixture_is_printed_only_if_it_has_converged():
+def test_a_fit_says_which_labels_of_a_mixture_it_did_not_wait_for():
     draws = {"beta": chains(), "alpha": chains(shift=0.5), "clusters": chains()}
     posterior = draw_dataset({name: ((), values) for name, values in draws.items()}, {})
     fit = Fit({"posterior": posterior}, "A title", [])
     fit._auxiliary = ("alpha", "clusters")
-    assert fit._display()[1].index.tolist() == ["beta", "clusters"]
-    assert fit.converged and "effective draws: alpha." in repr(fit) and len(fit.summary()) == 3
+    assert fit.converged and "wait for alpha to converge" in repr(fit) and len(fit.summary()) == 3
+
+
+@pytest.mark.parametrize(
+    ("cells", "printed"),
+    [
+        ([0.75381, 0.03601, 0.6938, 0.7546, 0.8126], "0.754 0.036 0.694 0.755 0.813"),
+        ([-4.5e-6, 0.00947, -0.0153, 4e-5, 0.01539], "0.0000 0.0095 -0.0153 0.0000 0.0154"),
+        ([2.891, 320.4, 0.6516, 1.257, 4.194], "2.9 320.4 0.7 1.3 4.2"),
+        ([123456.7, 800.0, 122000, 123400, 125000], "123457 800 122000 123400 125000"),
+        ([3e-9, 1e-9, 1.5e-9, 3e-9, 5e-9], "3e-09 1e-09 1.5e-09 3e-09 5e-09"),
+        ([0.5, 0, 0.5, 0.5, 0.5], "0.5 0 0.5 0.5 0.5"),
+    ],
+)
+def test_a_row_is_printed_to_two_digits_of_its_spread(cells, printed):
+    summary = pd.DataFrame([cells], ["beta"], printout.ESTIMATES).assign(ess_bulk=np.nan, r_hat=1)
+    assert printout.rounded(summary).iloc[0].tolist() == [*printed.split(), "", "1.00"]
 
 
 @pytest.mark.parametrize(

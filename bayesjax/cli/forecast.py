@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> None:
     is_joint = isinstance(fit, PanelVARFit)
     if "progress" not in arguments:
         reasons = () if is_joint else fit._problem.specification.picked.values()
-        arguments.messages.summary(str(fit), tuple(reasons))
+        arguments.messages.summary(fit._printout(), tuple(reasons))
     failures: list[OSError] = []
     if "save" in arguments:
         _attempt(failures, fit.save, arguments.save)

@@ -4,7 +4,10 @@ import argparse
 import re
 import shlex
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bayesjax.results.printout import Printout
 
 _QUOTED = r"'[^']*'|\"[^\"]*\""
 _VALUE = rf"{_QUOTED}|\[[^\]]*\]|True|False|None|-?\d+(?:\.\d+)?(?:e-?\d+)?"
@@ -39,13 +42,14 @@ class Messages:
         if self._is_new(str(message)):
             print(f"bayesjax: warning: {self.with_flags(str(message))}", file=sys.stderr)
 
-    def summary(self, text: str, shown: tuple[str, ...]) -> None:
-        """Show a printed fit, without the remarks that were warnings or are among `shown`."""
+    def summary(self, printout: "Printout", shown: tuple[str, ...]) -> None:
+        """Show a printed fit, without the lines that were warnings or are among `shown`."""
         self._shown += shown
-        heading, table, *remarks = text.split("\n\n", 2)
-        lines = [own for own in "".join(remarks).splitlines() if self._is_new(own)]
-        parts = [heading, table, "\n".join(map(self.with_flags, lines))]
-        print("\n\n".join(parts).rstrip(), file=sys.stderr)
+        notes, remarks = (
+            [self.with_flags(line) for line in lines if self._is_new(line)]
+            for lines in (printout.notes, printout.remarks)
+        )
+        print(printout._replace(notes=notes, remarks=remarks).as_text(), file=sys.stderr)
 
     def with_flags(self, message: str) -> str:
         """transform='log' becomes --transform log. Quoted names and cells stay as they are."""

@@ -37,6 +37,21 @@ def read_table(
     The format, any compression, the encoding, the separator and the decimal mark are detected.
     Titles and footnotes are left out. Ids such as 01001 or NA stay as typed.
 
+    Text may be separated by commas, tabs, semicolons, bars or spaces, and lie inside zip, tar,
+    gzip, bzip2, xz or zstd files. A line with too many or too few fields is refused. Under a header
+    of several rows, a column takes its name from the lowest, with the name above in front where
+    names repeat. Merged cells are filled. A wide table loses Eurostat's flags, as in "12.3 p", with
+    a warning. Accents are put in Unicode's composed form, so that two encodings of one name are one
+    unit. A number that Excel merely displays with leading zeros is read without them.
+
+    Where no other number in the file shows the decimal mark, the separator and the column decide:
+
+    - 1.250, 2 and 3.125 between commas are decimals.
+    - 1.021, 2.503 and 3.100 are decimals unless between semicolons, where 1,021 and 2,503 are.
+    - 1,021, 2,503 and 980 are thousands, with a warning, as are 1.021, 2.503 and 980 between
+      semicolons.
+    - A column that mixes such numbers with whole ones, between tabs, bars or spaces, is refused.
+
     Args:
         path: The file.
         encoding: For text that is not Unicode, such as "cp1250".

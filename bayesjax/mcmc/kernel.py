@@ -1,4 +1,24 @@
-"""What the chain runner needs from a sampler."""
+"""What the chain runner needs from a sampler.
+
+A kernel that is to be fast and repeatable keeps to these rules.
+
+- Data and hyperparameters are arguments, never constants, so equal shapes share compiled code.
+- Take variates from one `Noise` per sweep (`with_noise`), and loop with `noise.repeat` or
+  `noise.loop`. A sweep's random numbers then depend on the seed, the chain and the sweep alone.
+- Adapt only while the sweep's `Clock` says that it is warm-up.
+- Put matrix axes first and units last, and use `numerics.linalg`. Batched LAPACK calls deadlock on
+  a CPU, where each chain is one task for a pool of threads.
+- Wrap look-ups and reused values in `compiler.materialised`, sum with `linalg.total`, and take
+  large logs, inverse roots and normal quantiles from `elementary`. Otherwise XLA leaves the loop
+  around them unvectorised.
+- Nothing within a tile may be as large as all units or all groups. Pass such values by cell.
+- Compile with `compiler.tuned_jit`. A stored program is named by the kernel's `repr`, so that must
+  show everything that the kernel's behaviour depends on.
+- Pass a user's function through `user.TracedFunction`, so that an equal one does not compile again.
+- A GPU wants no loop over units or tiles, and no scatter that adds floats, whose order is not fixed
+  there. Use `linalg.taken` and `linalg.sums_by`, and ask `target.has_gpu_layout()` where the best
+  code differs. `BAYESJAX_LAYOUT=gpu` forces that layout on a CPU.
+"""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple

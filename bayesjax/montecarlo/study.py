@@ -30,6 +30,13 @@ BYTES_PER_REPLICATION = 2000
 class Study:
     """Many independent replications of "simulate data, then evaluate methods on them".
 
+    A folder knows your code by the bytecode of `simulate`, `evaluate` and every function and class
+    of yours that they use, and by the numbers, text, arrays and frames that those read as globals.
+    Comments and layout do not count, but another minor version of Python does. Numbers are compared
+    up to rounding, so a study can go on on another processor. Another version of bayesjax, JAX,
+    NumPy or SciPy gets a warning. A worker that has grown by 300 MB is replaced, with a warning,
+    and no replication is lost.
+
     Args:
         simulate: Takes an integer seed and returns one data set, of any type.
         evaluate: Takes that data set and another seed, and returns numbers or text to keep: a

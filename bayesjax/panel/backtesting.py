@@ -56,6 +56,10 @@ def backtest(
 ) -> Backtest:
     """Fit each model on the data up to each origin, and score its forecasts of what followed.
 
+    Beside a sticky model the continuous baselines get one probability of no change, and beside a
+    running total all forecast its rises. With `draws`, a fit that has not converged is scored, and
+    marked in the column `converged`.
+
     Args:
         data: A long pandas or Polars data frame, with one row per unit and period.
         y: The outcome's column. A list compares `PanelVAR` models by their joint log score; the

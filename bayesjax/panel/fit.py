@@ -15,7 +15,7 @@ from bayesjax.data.memory import check_memory, memory_limit
 from bayesjax.data.time.calendar import Calendar
 from bayesjax.errors import DataWarning, check_choice, check_count, counted, warn
 from bayesjax.mcmc.draws import Draws, Settings
-from bayesjax.panel import posterior
+from bayesjax.panel import posterior, wording
 from bayesjax.panel.analysis import in_sample, likelihoods
 from bayesjax.panel.blocks.arrays import Hyperparameters
 from bayesjax.panel.families.family import Family
@@ -46,6 +46,7 @@ from bayesjax.resources import ONE_BLAS_THREAD
 from bayesjax.results.bands import evenly_spaced
 from bayesjax.results.encoding import Types
 from bayesjax.results.fit import Variables, draw_dataset, outcome_name, sample_stats
+from bayesjax.results.printout import rounded
 
 # The share of units in a mixture's last component above which truncation distorts the prior.
 LARGEST_LAST_SHARE = 0.01
@@ -55,9 +56,15 @@ UPDATE_WARMUP = 250
 
 
 class PanelFit(Analyses, Plots):
-    """The posterior of a `PanelModel`, and forecasts from it."""
+    """The posterior of a `PanelModel`, and forecasts from it.
+
+    `posterior` has what the units share. A printed fit explains its main variables. The others are
+    the `period_effects`, the coefficients of the model's own terms, such as `history` and
+    `initial_conditions`, and each mixture's concentration `_alpha` and its occupied `_clusters`.
+    """
 
     _auxiliary = posterior.AUXILIARY
+    _meanings = wording.MEANINGS
     _kind = "panel"
     _stored_types: ClassVar[Types] = {
         "calendar": Calendar,
@@ -106,7 +113,7 @@ class PanelFit(Analyses, Plots):
             notes += [
                 f"idata is thinned to one draw in {draws.stride}, to match the log-likelihood."
             ]
-        super().__init__(groups, f"{posterior.title(problem)}; {sampler} sampler", notes)
+        super().__init__(groups, f"{wording.title(problem)}; {sampler} sampler", notes)
 
     @cached_property
     def unit_posterior(self) -> xr.Dataset:
@@ -124,6 +131,11 @@ class PanelFit(Analyses, Plots):
         absent: Literal["skip", "carry"] = "skip",
     ) -> Forecast:
         """Each unit's predictive distribution, `horizon` periods after the last outcome.
+
+        The next period's effects, and the shocks on the way to a longer horizon, are simulated. For
+        other `data` the horizon counts from their last period, and with period effects their
+        periods must be among the fitted ones. A carried unit keeps its last covariates where they
+        are missing, with a warning, and a missing lag is simulated from the outcomes before it.
 
         Args:
             horizon: How far ahead. The forecast's `steps` has the periods on the way.
@@ -185,10 +197,9 @@ class PanelFit(Analyses, Plots):
         states = new_wave.carried_over(self._problem, self._draws.states, problem, settings.warmup)
         return Draws(settings, states=states, is_tuned=False)
 
-    def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        heading, table, remarks = super()._display()
-        shown, notes = posterior.folded(self._problem, self._draws.trace, table.index)
-        return heading, table[shown], notes + remarks
+    def _printed_table(self) -> tuple[pd.DataFrame, list[str]]:
+        shown, remarks = wording.folded(self._problem, self._draws.trace, self._summary.index)
+        return rounded(self._summary[shown]), remarks
 
     @ONE_BLAS_THREAD
     def _forecast(

@@ -13,7 +13,7 @@ from bayesjax.data.frames import Columns, Key
 from bayesjax.errors import check_choice
 from bayesjax.mcmc.draws import ChainMethod, Settings
 from bayesjax.mcmc.nuts import Target
-from bayesjax.panel import posterior
+from bayesjax.panel import posterior, wording
 from bayesjax.panel.blocks.arrays import Data
 from bayesjax.panel.choosing import defaults
 from bayesjax.panel.fit import PanelFit
@@ -192,6 +192,10 @@ class PanelModel(Model):
         A term is in the outcome's own period unless it is written as `lag(x)` or `lag(x, 0:2)`, and
         y has only the lags that are written. So the paper's model is "y ~ lag(y) + lag(x)".
 
+        A term's value never depends on how a column is stored, and it is missing wherever one of
+        its columns is. Means and scales come from the rows in which all covariates are present. A
+        category that the fit has not seen is refused.
+
         Args:
             formula: In the syntax of the package `formulaic`. It may use your own functions.
             data: A long pandas or Polars data frame, with one row per unit and period.
@@ -337,4 +341,4 @@ class PanelModel(Model):
         return posterior.point_estimates(self._problem, trace)
 
     def __repr__(self) -> str:
-        return "\n".join([posterior.title(self._problem), *self._problem.notes])
+        return "\n".join([wording.title(self._problem), *self._problem.notes])

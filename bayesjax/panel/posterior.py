@@ -9,8 +9,8 @@ import xarray as xr
 from scipy.special import chdtri, ndtri
 
 from bayesjax.data.frames import label_order
-from bayesjax.data.labels import short, storable
-from bayesjax.errors import check_choice, counted
+from bayesjax.data.labels import storable
+from bayesjax.errors import check_choice
 from bayesjax.mcmc.draws import Draws
 from bayesjax.panel.blocks import feedback
 from bayesjax.panel.problem import Problem
@@ -24,27 +24,7 @@ Trace = dict[str, np.ndarray]
 BLOCK = 32
 # A few effects understate their kurtosis, and say too little of it for a variance to be finite.
 LEAST_KURTOSIS, FEWEST_DF = 3.0, 3.0
-OF_THE_SAMPLE = ("effects_mean", "effects_sd")
 AUXILIARY = ("effects_alpha", "effects_clusters", "variances_alpha", "variances_clusters")
-# A printed fit with more rows leaves out the terms' long vectors, and most shrunk coefficients.
-MOST_PRINTED_ROWS, LARGEST_PRINTED = 20, 10
-
-
-def title(problem: Problem) -> str:
-    """The data and the switches, in two lines."""
-    given, layout, sample = problem.specification, problem.layout, problem.sample
-    first, last = (short(layout.label(period)) for period in sample.periods[[0, -1]])
-    observations = np.sum(~np.isnan(problem.design.rows.y))
-    law, *details = problem.family.phrases(given)
-    trend = {True: "with", False: "no", "averaged": "averaged"}[given.time_effects]
-    phrases = [f"{given.effects_prior} effects", law, f"{trend} period effects"]
-    phrases += [term.phrase(problem.design) for term in problem.terms]
-    span = "" if layout.is_unordered else f", {first} to {last}"
-    return (
-        f"Panel model of {layout.outcome_label}: {counted(len(sample.grid.units), 'unit')}, "
-        f"{counted(observations, 'observation')}{span}\n"
-        + ", ".join(filter(None, phrases + details + given.priors._phrases()))
-    )
 
 
 def common_parameters(problem: Problem, trace: Trace) -> xr.Dataset:
@@ -135,22 +115,6 @@ def ranked_coefficients(problem: Problem, trace: Trace) -> pd.DataFrame:
     values = trace["beta"].reshape(np.prod(trace["beta"].shape[:2]), -1)[:, lags : len(names)]
     order = np.argsort(-abs(values.mean(axis=0)), kind="stable")
     return pd.DataFrame(values * problem.scaling.scales[0], columns=names[lags:]).iloc[:, order]
-
-
-def folded(problem: Problem, trace: Trace, rows: pd.Index) -> tuple[np.ndarray, list[str]]:
-    """Which rows of a long summary to print, and a note on the others."""
-    kinds = rows.str.partition("[").get_level_values(0)
-    nuisance = [*AUXILIARY, *(name for term in problem.terms for name in term.nuisance)]
-    is_hidden = kinds.isin(OF_THE_SAMPLE)
-    is_hidden |= kinds.isin(nuisance) & (np.sum(~is_hidden) > MOST_PRINTED_ROWS)
-    names = np.array(problem.layout.common_names, object)[problem.design.is_shrunk]
-    shrunk = ranked_coefficients(problem, trace).columns.intersection(names, sort=False)
-    if len(shrunk) > MOST_PRINTED_ROWS:
-        is_hidden |= rows.isin([f"beta[{name}]" for name in shrunk[LARGEST_PRINTED:]])
-    counts = kinds[is_hidden].value_counts(sort=False)
-    counts = counts.rename({"beta": "smaller shrunk coefficients"})
-    named = ", ".join(f"{name} ({count})" for name, count in counts.items())
-    return ~is_hidden, [f"summary() also has: {named}."] * bool(named)
 
 
 def intercept_terms(problem: Problem) -> np.ndarray:

@@ -14,6 +14,25 @@ from bayesjax.panel.blocks.shrinkage import SHRINKAGE
 class Priors:
     """Settings of the panel model's priors. The manual's page on panels states them in full.
 
+    Under `discount` d, the k-th stick-breaking share is Beta(1 - d, alpha + k d), and the slice
+    sampler is not available. Under `skew`, component k adds delta_k times a centred half-normal
+    variate to the effects, and delta_k has the prior of a component's mean, centred on zero.
+
+    Some default priors widen where the data would otherwise be overruled:
+
+    - The intercept's slope on the first outcome has an sd of at least one per unit of that outcome.
+    - A covariate's coefficient has at least the usual sd times 0.5 / s, where s is its standardised
+      sd given the other covariates and the periods.
+    - The period effects' drift has at least the mean step of the periods' levels, less its error.
+    - A discrete outcome's effects have at least the usual sd times half the sd of the units'
+      indexes.
+
+    For a discrete outcome, a dummy's whole change has a prior sd of at most 5. The lag's is
+    narrower in proportion for more than three categories, and by a third for counts and successes.
+    The period effects of counts have steps of about 0.1, or 0.04 with lags or history. The log of a
+    gap between cut points is normal with an sd of 1, the log size is N(1.5, 2^2), and the log of a
+    beta-binomial's kappa is N(4, 2.5^2).
+
     Args:
         components: Where mixtures are truncated. The default is 20 for dpm, 50 for dp and 12
             for mglrx, or 50 for all under the paper's priors.
@@ -70,7 +89,7 @@ class Priors:
     def _phrases(self) -> list[str]:
         """Its part of a printed model's title."""
         phrases = {
-            "one component": self.components == 1,
+            "one component in place of a mixture": self.components == 1,
             "the paper's priors": self.paper,
             f"Pitman-Yor discount {self.discount:g}": self.discount,
             "skew-normal components": self.skew,

@@ -33,6 +33,10 @@ class FitOfUnits(SampledFit):
         rows bring a new level or category, or lie outside a transform or a bound that was picked
         for you, which is then picked anew.
 
+        A wave seems to be in other units if a column's size and spread both change eightfold or
+        more, and far more than between earlier waves. If such a wave is right, fit a new model to
+        all the data.
+
         Args:
             rows: A long frame with the model's columns. It may have new units, and may repeat rows
                 that were fitted.

@@ -1,6 +1,5 @@
 """The base of every model's result."""
 
-import html
 import itertools
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +15,7 @@ from bayesjax.mcmc.devices import usable_cores
 from bayesjax.mcmc.draws import USUAL_ESS
 from bayesjax.results import convergence, diagnostics, netcdf
 from bayesjax.results.encoding import Types
+from bayesjax.results.printout import Printout, kinds_of, legend, rounded
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
@@ -97,6 +97,8 @@ class Fit:
     _auxiliary: tuple[str, ...] = ()
     # Matrices that are too large to list in the summary.
     _unlisted: tuple[str, ...] = ()
+    # What a printed fit says of each variable.
+    _meanings: ClassVar[dict[str, str]] = {}
     # The name of this kind of fit in a file, and of the classes that its contents are made of.
     _kind: ClassVar[str]
     _stored_types: ClassVar[Types]
@@ -186,7 +188,7 @@ class Fit:
     def _judged(self) -> pd.DataFrame:
         """The rows of the summary by which convergence is judged."""
         table = self._summary
-        return table[~table.index.str.split("[").str[0].isin(self._auxiliary)]
+        return table[~kinds_of(table.index).isin(self._auxiliary)]
 
     def _problems(self) -> list[str]:
         """Reasons to distrust the draws, each with what to try. With no `draws`, `fit` raises."""
@@ -211,32 +213,29 @@ class Fit:
     def _remedy_for_slowness(self) -> str:
         return "Leave out draws, so that the chains go on until they converge."
 
-    def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+    def _heading(self) -> list[str]:
         sizes = self.posterior.sizes
-        heading = [
-            *self._title.splitlines(),
-            f"{counted(sizes['chain'], 'chain')} of {counted(sizes['draw'], 'draw')}",
-        ]
-        formats = {"ess_bulk": "{:.0f}", "r_hat": "{:.2f}"}
+        length = f"{counted(sizes['chain'], 'chain')} of {counted(sizes['draw'], 'draw')}"
+        return [*self._title.splitlines(), length]
+
+    def _printed_table(self) -> tuple[pd.DataFrame, list[str]]:
+        """The table to print, and remarks on it."""
+        return rounded(self._summary), []
+
+    def _printout(self) -> Printout:
+        table, remarks = self._printed_table()
         auxiliary = self._summary.drop(self._judged.index)
-        unsettled = convergence.shortfall(auxiliary, USUAL_ESS).index.sort_values()
-        table = self._summary.drop(index=unsettled, columns=["mcse", "ess_tail"]).apply(
-            lambda column: column.map(formats.get(column.name, "{:.4g}").format, na_action="ignore")
-        )
-        remarks = list(self._notes)
-        if len(unsettled):
+        if len(unsettled := convergence.shortfall(auxiliary, USUAL_ESS).index.sort_values()):
             remarks.append(
-                f"Not shown, for want of effective draws: {listing(unsettled)}. They describe the "
-                "mixtures' labels, on which no result depends."
+                f"The fit did not wait for {listing(unsettled)} to converge, since no result "
+                "depends on how a mixture is split into components."
             )
         remarks += [f"Warning: {problem}" for problem in self._problems()]
-        return heading, table.astype(object).fillna(""), remarks
+        meanings = legend(table.index, self._meanings)
+        return Printout(self._heading(), self._notes, table, meanings + remarks)
 
     def __repr__(self) -> str:
-        heading, table, remarks = self._display()
-        return "\n".join([*heading, "", table.to_string(), "", *remarks]).rstrip()
+        return self._printout().as_text()
 
     def _repr_html_(self) -> str:
-        heading, table, remarks = self._display()
-        above, below = ("<br>".join(map(html.escape, lines)) for lines in (heading, remarks))
-        return f"<p>{above}</p>{table.to_html()}<p>{below}</p>"
+        return self._printout().as_html()

@@ -2,6 +2,13 @@
 
 A migration sees only `Record`s, plain values and names written out here, never today's classes.
 So it keeps its meaning as the code moves on.
+
+- If a sampler has changed, its step sets the draws' `is_tuned` to false. The chains then warm up
+  again, unrecorded, and take what their states lack from a fresh start.
+- A fit whose priors are stored as numbers goes on under those. If today's code would sample another
+  posterior, its step sets the draws' `correction`, and the fit refuses to go on.
+- A file's problem is compared with the model's up to rounding. A class whose arrays differ more
+  between processors defines `comparable()`, and a problem that has variants `as_stored()`.
 """
 
 from collections.abc import Callable, Iterator

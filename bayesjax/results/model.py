@@ -86,6 +86,9 @@ class Model(ABC, HasProblem):
 
         Mixtures have many local modes, so use `fit` for inference.
 
+        A panel's mode is also over its units' variances and any missing or censored outcomes, and
+        under Student-t shocks over the observations' weights.
+
         Args:
             seed: Picks the starting point, as in `initial_params`.
 

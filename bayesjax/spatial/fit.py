@@ -160,6 +160,9 @@ class SpatialFit(SampledFit):
         splits the total by order of neighbour from 0 to `orders`, leaving `higher_orders`.
         Durbin terms count as network effects. In a dynamic model all are those of the first period.
 
+        A two-year plan of which a share s is unexpected is {unexpected: s, announced: 1 - s,
+        future: 1 - s}.
+
         Args:
             regime: The regime in which the plan acts; optional if there is only one.
             exposure: How much of the plan falls on each unit, as a Series by unit or a number.

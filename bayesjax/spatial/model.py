@@ -36,6 +36,18 @@ class SpatialPanelModel(Model):
     as in Briganti, Favero and Karamysheva (2021). Switches add Durbin terms, spatial errors and a
     time lag, in any combination.
 
+    Units with no neighbours, a non-zero diagonal, negative weights and complex eigenvalues are all
+    fine. Where no real eigenvalue bounds rho on one side, the spectral radius does, or failing that
+    the largest absolute row sum. A .gal file gives each neighbour a weight of one. Label an array
+    with `pd.DataFrame(matrix, ids, ids)`, or a sparse one with
+    `pd.DataFrame.sparse.from_spmatrix(matrix, ids, ids)`.
+
+    With fixed effects, a regressor whose news is at least nine tenths the last outcome is corrected
+    as a time lag. It is refused if values are missing; make the level the outcome then, and use
+    `dynamic=True`. Older outcomes are accepted only under the paper's priors, since their bias is
+    small only with many periods. A dynamic model needs consecutive periods, and takes a missing
+    first outcome as normal around its unit's and its period's means.
+
     Args:
         data: A long pandas or Polars data frame. Missing rows and cells are drawn by `fit`.
         y: The outcome's column.
@@ -247,6 +259,19 @@ class SpatialPanelModel(Model):
         self, method: Literal["joint", "two-step", "dummies"] = "joint", corrected: bool = True
     ) -> MaximumLikelihood:
         """Maximum likelihood, with standard errors from the analytical Fisher information.
+
+        Unless `corrected=False`:
+
+        - A dynamic model with fixed effects loses its bias of order 1 / T. It is refused where N
+          exceeds T^3 / 2, since too much bias would be left.
+        - Period effects are integrated out, except by the two-step estimator. "joint" keeps splm's
+          estimates wherever all are within 0.55 standard errors of the corrected ones.
+        - With one variance and under 15 periods, the covariance is multiplied by T / (T - 1).
+        - With a variance per unit and 8 to 29 periods, it is multiplied by T (T - 1) / (T - 3)^2.
+          Under 8 periods there are no standard errors, and nor has a rho at the end of its support.
+
+        With a variance per unit the likelihood is unbounded wherever the model can fit one unit
+        exactly, so the estimates are the local maximum near least squares.
 
         Args:
             method: "joint" maximises over all parameters. "two-step" is the paper's estimator,

@@ -69,6 +69,8 @@ def input_output(
 ) -> InputOutput:
     """The downstream and upstream matrices.
 
+    In the 1997 tables, leave out S005, general government, through `groups`.
+
     Args:
         make: The path of BEA's Make table (.xls, .xlsx or .csv), or a data frame with a row per
             industry and a column per commodity.

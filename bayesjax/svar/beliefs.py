@@ -20,6 +20,13 @@ class Minnesota:
     S is the covariance of the residuals of univariate autoregressions. For an `SVARModel`, kappa
     and each lambda may be a dict by shock; the equations that it omits keep the default.
 
+    `lambda0="auto"` is the posterior mode under Giannone, Lenza and Primiceri's (2015) gamma prior,
+    with mode 0.2 and sd 0.4, and the fit holds it fixed. `kappa=0` with an infinite `lambda0` is a
+    flat prior with no tilt. A regressor whose prior is flat in every equation costs one degree of
+    freedom. With volatility, the wild periods are left out of S and of that mode. In a
+    `SignRestrictedVAR` of n variables, the covariance is inverse Wishart with the scale 2 kappa S
+    and 2 kappa + n - 1 degrees of freedom.
+
     Args:
         lambda0: The overall looseness. M is lambda0^2 / (lag^(2 lambda1) S_jj) for variable j.
             Infinity gives a flat prior, and "auto" lets the data choose.

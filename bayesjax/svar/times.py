@@ -1,4 +1,10 @@
-"""Finds the times of a VAR's rows, in its data and in the rows that follow them."""
+"""Finds the times of a VAR's rows, in its data and in the rows that follow them.
+
+Without `time`, it looks for a column of dates or of codes such as 199001, then for columns such as
+year and month, and then at the index. If the rows are only numbered, any column of years, or with a
+name such as `t`, must agree with their order. Such a column is never fitted unless `variables`
+lists it.
+"""
 
 import re
 from collections.abc import Hashable

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 import xarray as xr
@@ -51,6 +51,11 @@ class VARFit(SampledFit):
     """Draws of A, B and D, and what follows from them."""
 
     _unlisted: tuple[str, ...] = ("A", "B")
+    _meanings: ClassVar[dict[str, str]] = {
+        "D": "the variance of each structural shock",
+        "impact": "a variable's immediate response to a shock of one standard deviation",
+        "relevance": "the correlation of a shock with the news in its instrument",
+    }
     _has_prior = False
 
     def __init__(

@@ -365,12 +365,15 @@ class TrendsFit(SampledFit):
     def _problems(self) -> list[str]:
         return [] if self._is_exact else super()._problems()
 
-    def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        prior, heading = self._problem.prior, self._title.splitlines()
+    def _heading(self) -> list[str]:
+        prior = self._problem.prior
         how = ["exact" if self._is_exact else "NUTS"]
         if prior is None or open_names(prior):
             how.append("empirical Bayes" if self._sampler.endswith(PLUGGED_IN) else "hierarchical")
         how += [f"{name} {value:.4g}" for name, value in self.hyperparameters.items()]
+        return [*self._title.splitlines(), ", ".join(how)]
+
+    def _printed_table(self) -> tuple[pd.DataFrame, list[str]]:
         table = self.effects().assign(p_positive=self.probability()).rename(index=str)
         table.loc["average"] = self.average()
         if self._plugged_in:
@@ -379,5 +382,5 @@ class TrendsFit(SampledFit):
             ends = wider.mapped(rows).table(0.95, table.index)
             table["hierarchical 2.5%"], table["hierarchical 97.5%"] = ends["lower"], ends["upper"]
         table = table.rename(columns={"lower": "2.5%", "upper": "97.5%"}).map("{:.4g}".format)
-        remarks = [*self._notes, *(f"Warning: {problem}" for problem in self._problems())]
-        return [*heading, ", ".join(how)], table.rename_axis(None), remarks
+        remark = "Each row is a period's effect, and p_positive the probability that it is above 0."
+        return table.rename_axis(None), [remark]

@@ -33,6 +33,10 @@ class ParallelTrendsModel(Model):
     The estimates are N(delta + (0, tau), cov), where tau holds the effects in the periods after
     the reference, and delta the violation of parallel trends, which is zero at the reference.
 
+    Dates and Periods are counted in steps of the data's frequency, and periods may be missing. A
+    covariance that is asymmetric by rounding, under 0.01 in correlation, is averaged with its
+    transpose.
+
     Args:
         estimates: A Series labelled by period, in any order. The reference period may be there
             as a zero. A frame with columns "time" and "estimate" also serves.
@@ -99,6 +103,13 @@ class ParallelTrendsModel(Model):
         """From a raw panel, by Callaway and Sant'Anna's event study with a universal base period.
 
         Event time counts the data's periods, and is 0 when a unit is first treated.
+
+        Units that are treated from the start and rows with a weight of zero are left out, and a
+        cohort's date between two periods counts from the later one, each with a warning. Each unit
+        must lie in one cluster. In cross-sections, cohorts are weighted by their rows in all
+        periods, and clusters that seldom recur, such as villages that are drawn anew, keep their
+        own weights. With covariates the estimator there is Sant'Anna and Zhao's locally efficient
+        one, which gives the effect for a cohort's mix of covariates over both periods.
 
         Args:
             data: A long pandas or Polars data frame, which may be unbalanced.
@@ -176,6 +187,10 @@ class ParallelTrendsModel(Model):
         """From a fitted PyFixest, statsmodels or linearmodels regression, with its covariance.
 
         PyFixest's saturated event study is averaged over its cohorts, by their sizes.
+
+        It finds coefficients named like `rel::-2` or `C(rel)[T.-2]`. Binned levels such as `3+` are
+        left out, with a warning. Collinear event dummies are refused, as is a boolean treatment
+        that flips the signs.
 
         Args:
             result: The fitted regression.

@@ -2,6 +2,10 @@
 
 Some spellings, such as 01/02/2001, can be read only from a whole column. `readings` gives every
 way that fits all of its labels.
+
+If both orders of day and month fit, one is taken only if it gives a regular series with at most a
+third as many periods. Numbers are serial dates if all fall on the same day of the month under just
+one program's origin. Ranges of years must be equally long, except that the last may end early.
 """
 
 import contextlib

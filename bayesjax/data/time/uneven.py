@@ -1,4 +1,9 @@
-"""Finds the periods that uneven dates stand for: fiscal years, weeks, trading days, hours."""
+"""Finds the periods that uneven dates stand for: fiscal years, weeks, trading days, hours.
+
+The usual distance between a unit's dates gives a period's length, and the boundaries are placed so
+that no unit has two dates in one. Every working day after the data counts as a period. Without a
+zone, the hour that is skipped in spring is no gap.
+"""
 
 from typing import Any, NamedTuple
 

@@ -184,10 +184,11 @@ class Continuous(Family):
         return LAWS[self.shocks][1]
 
     def phrases(self, given: Specification) -> list[str]:
-        shocks = self.distribution.replace(" ", "-")
+        shocks, prior = self.distribution.replace(" ", "-"), given.variances_prior
         bounds = {"a lower": self.scale.lower, "an upper": self.scale.upper}
         return [
-            f"{given.variances_prior} variances, {shocks} shocks",
+            f"{'one variance' if prior == 'common' else f'a variance per unit ({prior})'}, "
+            f"{shocks} shocks",
             *(f"{side} bound of {bound:g}" for side, bound in bounds.items() if bound is not None),
         ]
 

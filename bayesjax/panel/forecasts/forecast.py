@@ -53,6 +53,11 @@ class Forecast:
     Each unit's distribution is a mixture over the posterior draws. It is evaluated without
     further simulation, and in the data's units. Categories keep their labels. In a mean or a sum,
     a label that is not a number counts as its place, from zero.
+
+    If the categories are words, give `actual` in those words. A bound has a probability of its own,
+    which `logpdf` gives and `cdf` includes. An outcome at the end of its interval counts as
+    covered. A discrete outcome's probabilities are exact one step ahead, and average over simulated
+    pasts further out.
     """
 
     def __init__(
@@ -234,6 +239,11 @@ class Forecast:
         independent: bool = False,
     ) -> "Forecast":
         """The forecast of each group's mean or sum, which keeps the dependence between units.
+
+        After a transform, with a bound or skewed shocks, and for a discrete outcome, a group's
+        distribution is from 4,000 simulations. Groups are refused if the fitted residuals show
+        shared shocks at the 0.1% level, and those add a fifth or more to a group's variance. A
+        forecast of other `data` has no such test.
 
         Args:
             by: Maps every unit to its group. Without it all units form the group "all".

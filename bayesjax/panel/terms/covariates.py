@@ -68,12 +68,10 @@ def _assumption(column: Hashable, design: Design, terms: Terms) -> str:
     if (own := terms.find(Feedback)) and column in np.array(layout.covariate_columns, object)[
         own.outcomes
     ]:
-        return (
-            "predetermined, with an equation of its own whose unit effect the intercept depends on"
-        )
+        return "predetermined, with an equation of its own for its response to past outcomes"
     initial = terms.find(InitialConditions)
     if initial and (summaries := initial.summaries_of(layout, column)):
         kind = "predetermined" if column in layout.predetermined else "strictly exogenous"
-        return f"{kind}, with the unit intercept depending on the {', '.join(summaries)}"
+        return f"{kind}, and linked to the unit effects by its {', '.join(summaries)}"
     given = f", given the first {listing(covariate.column for covariate in layout.conditioning)}"
     return "unrelated to the unit effects" + given * switches.conditional_effects

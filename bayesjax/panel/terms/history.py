@@ -2,6 +2,10 @@
 
 Every regressor is a function of outcomes that were observed earlier, so the model stays a
 regression.
+
+A unit's level is its outcome less the common trend, and a change is a step in that level. The large
+part of the last change d is d - 2 tanh(d / 2), with d in units of the mean absolute change. Two
+more terms give a unit's first equations their own slopes.
 """
 
 from collections.abc import Iterator
@@ -124,6 +128,13 @@ class History(Term):
 
     def phrase(self, design: Design) -> str:
         return f"a history of {counted(self.changes, 'change')}" if self.changes else ""
+
+    def notes(self, design: Design, terms: Terms) -> list[str]:
+        note = (
+            f"The last change includes the lag, so {design.layout.y}.L1 is not the whole "
+            "persistence. For that, use history=0."
+        )
+        return [note] if self.changes and design.layout.lags else []
 
     def _after(self, past: Past, period: int, outcomes: np.ndarray) -> Past:
         """A change across a gap is shared equally among the periods that it spans."""

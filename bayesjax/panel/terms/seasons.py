@@ -53,6 +53,7 @@ class Seasons(Term):
     has_opening: bool  # whether the first cycle is the initial condition
 
     name: ClassVar[str] = "seasons"
+    nuisance: ClassVar[tuple[str, ...]] = ("seasons",)
     _stored_as: ClassVar[str] = "panel.seasons"
 
     @classmethod

@@ -92,7 +92,7 @@ class Term(ABC):
     name: ClassVar[str]  # of its variable in the posterior, and of its memory
     _stored_as: ClassVar[str]
     is_detail: ClassVar[bool] = True  # whether a summary lists it after the main parameters
-    nuisance: ClassVar[tuple[str, ...]] = ()  # its variables that a long printed fit leaves out
+    nuisance: ClassVar[tuple[str, ...]] = ()  # its variables that a printed fit leaves out
     is_in_mean: ClassVar[bool] = True  # whether beta multiplies its columns
 
     @classmethod

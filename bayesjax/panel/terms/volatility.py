@@ -1,4 +1,7 @@
-"""The regressors of the log variance: a unit's level and recent changes, and the period."""
+"""The regressors of the log variance: a unit's level and recent changes, and the period.
+
+They are centred, so that sigma_i^2 is the variance in a typical row.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

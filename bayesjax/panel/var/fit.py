@@ -20,10 +20,12 @@ from bayesjax.panel.var import new_units
 from bayesjax.panel.var.arrays import Switches
 from bayesjax.panel.var.forecasts import PanelVARForecast, forecast_from
 from bayesjax.panel.var.problem import Problem
+from bayesjax.panel.wording import MEANINGS
 from bayesjax.resources import ONE_BLAS_THREAD
 from bayesjax.results import var_plots
 from bayesjax.results.encoding import Types
 from bayesjax.results.fit import Variables, draw_dataset, sample_stats
+from bayesjax.results.printout import kinds_of, rounded
 
 PLOTTED_DRAWS = 1000
 FOLDED = ("initial_conditions", "intercepts")
@@ -37,6 +39,14 @@ class PanelVARFit(FitOfUnits):
         **PanelFit._types(),
         "panel-var.problem": Problem,
         "panel-var.switches": Switches,
+    }
+    _meanings: ClassVar[dict[str, str]] = {
+        "A": "the lags' coefficients, by lag, explained outcome and lagged outcome",
+        "beta": "the covariates' coefficients, by outcome and covariate",
+        "shock_cov": "the shocks' scale matrix for the average unit",
+        "effects_cov": "the covariance of the units' intercepts",
+        "nu": MEANINGS["nu"],
+        "scale_sd": "how much the log scale of the shocks differs between units",
     }
     _problem: Problem
 
@@ -258,13 +268,12 @@ class PanelVARFit(FitOfUnits):
         }
         return draw_dataset({name: (tuple(coords), values)}, coords, thin)[name]
 
-    def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        heading, table, remarks = super()._display()
-        notes = [
+    def _printed_table(self) -> tuple[pd.DataFrame, list[str]]:
+        remarks = [
             f"The VAR is stable with probability {self.p_stable:.2f}.",
             f"summary() also has: {', '.join(FOLDED)}.",
         ]
-        return heading, table[~table.index.str.startswith(FOLDED)], notes + remarks
+        return rounded(self._summary[~kinds_of(self._summary.index).isin(FOLDED)]), remarks
 
 
 def title(problem: Problem) -> str:

@@ -30,6 +30,11 @@ class PanelVAR(Model):
     y_it = c_t + A y_i,t-1 + B x_it + eta_i + e_it. The effects eta and the shocks e each have a
     full covariance matrix, and the effects' mean depends on all of the unit's first outcomes.
 
+    A unit's equations begin after its first `lags` periods with all outcomes. Each effect's
+    variance, given the earlier effects, has the prior of a shock's variance times a chi-square with
+    0.7 degrees of freedom. The periods' levels are forecast jointly, by averaging over several laws
+    for each principal component of their changes.
+
     Args:
         data: A long pandas or Polars data frame, with one row per unit and period.
         y: The outcomes' columns. Their order is that of the impulse responses.

@@ -40,6 +40,9 @@ def aggregate_responses(
     announcements then come due one by one. The bands resample the residuals of both regressions
     in circular blocks.
 
+    The paper's six lags and six years of announcements take 37 coefficients, so short samples need
+    a lower `length` or fewer `future` columns.
+
     Args:
         data: One row per period, with no gaps.
         y: The outcome's column, usually a growth rate.

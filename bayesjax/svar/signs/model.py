@@ -30,6 +30,13 @@ class SignRestrictedVAR(HasProblem):
 
     The uniform rotation is an informative prior, which the fit's `plot_implicit_prior` shows.
 
+    Some programs read a 0 in `signs` as a response of zero, so a 0 is accepted, as no restriction,
+    only if you also pass `zeros`, even as {}. Two shocks that no restriction tells apart are
+    refused. With n variables, the shock with the most zeros may have n - 1 of them, the next n - 2,
+    and so on. A shock with zeros and no sign is normalised to raise one variable on impact, which
+    the printed fit names. A fit has not converged if its `weights_ess` is below 100 and below 5% of
+    the draws.
+
     Args:
         data: A pandas or Polars data frame with a row per period.
         lags: The number of lags. The first rows serve only as lags.

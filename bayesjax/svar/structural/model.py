@@ -35,6 +35,11 @@ class SVARModel(Model):
 
     x holds the lags of y, an intercept and any exogenous regressors.
 
+    An A that is always singular, a parameter that A does not use and an improper prior are refused.
+    With fewer degrees of freedom than variables, the model asks for a Minnesota prior. An earlier
+    sample loses its own first `lags` rows. It cannot have volatility, so by default it is refused
+    if its kurtosis is over four times the normal one. An instrument's zeros count as observations.
+
     Args:
         data: A pandas or Polars data frame with a row per period.
         lags: The number of lags. The first rows serve only as lags.

@@ -2,6 +2,9 @@
 
 With many clusters it is that of the influence functions, with the error in the cohorts' sizes.
 With few it is that of the cluster jackknife, widened for its degrees of freedom.
+
+With covariates, a cluster that holds under 1% of its group is left out by a linear approximation,
+as is one without which the covariates cannot be fitted.
 """
 
 from collections.abc import Mapping

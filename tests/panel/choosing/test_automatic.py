@@ -86,7 +86,7 @@ def test_mixtures_need_enough_periods_to_show_the_effects_shape(periods, priors)
 def test_what_is_given_is_held():
     model = auto(SALES, transform=None, history=1, effects="dpm")
     assert picked(model).keys() == {"lower", "time_effects", "volatility", "shocks"}
-    assert "of y:" in repr(model) and "dpm effects" in repr(model) and "1 change" in repr(model)
+    assert "of y:" in repr(model) and "effects (dpm)" in repr(model) and "1 change" in repr(model)
     with pytest.raises(TypeError, match=r"no switch 'histroy'\. Did you mean 'history'"):
         auto(SALES, histroy=2)
 

@@ -50,6 +50,15 @@ def fit():
     return helpers.model(DATA, None, common="x", **ONE).fit(**QUICK)
 
 
+def test_a_printed_fit_gives_the_choices_then_the_estimates_then_their_meanings(fit):
+    _, choices, table, remarks = str(fit).split("\n\n")
+    assert choices.startswith("The default picked") and "mean" in table.splitlines()[0]
+    rows = [line.split()[0].partition("[")[0] for line in table.splitlines()[1:]]
+    explained = ", ".join(line.partition(":")[0] for line in remarks.splitlines()).split(", ")
+    assert rows[0] == "beta" and set(rows) <= set(explained)
+    assert "feedback" in remarks.partition("summary() also has:")[2]
+
+
 def test_feedback_is_found_and_leaves_no_bias(fit):
     assert "picked predetermined=['x']: later values go with" in str(fit)
     assert "predetermined, with an equation of its own" in str(fit)

@@ -69,9 +69,9 @@ def test_the_printed_model_states_what_it_assumes():
         helpers.model(data, None, common=["x", "black", "age"], varying="h", predetermined="h")
     )
     for sentence in (
-        "strictly exogenous, with the unit intercept depending on the first value, last value, "
+        "strictly exogenous, and linked to the unit effects by its first value, last value, "
         "mean: x.",
-        "predetermined, with an equation of its own whose unit effect the intercept depends on: h.",
+        "predetermined, with an equation of its own for its response to past outcomes: h.",
         "unrelated to the unit effects, given the first y: black, age.",
     ):
         assert sentence in text

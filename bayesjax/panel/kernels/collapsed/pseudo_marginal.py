@@ -3,6 +3,17 @@
 It is pseudo-marginal, since each unit's likelihood is the unbiased estimate of `lattice.py`. It
 conditions on the mixtures' memberships and on the latent outcomes. Besides the blocks' parameters
 it moves the location and the scale of the effects' and the variances' distributions.
+
+These choices were measured on the real panels of the benchmark.
+
+- Coordinates are variances and 1 / nu, and turn into logs only near the ends of their ranges, since
+  beta and the variances' spread are nearly linear in those.
+- The lattice has five points. Eight or thirteen give no more effective draws per second, and three
+  give fewer where periods are few.
+- A path turns by 1.8 to 4.2 radians. Two thirds of that nearly halves the effective draws of skewed
+  parameters, and twice that helps one short panel and hurts another.
+- Summing out the memberships gains nothing, since it is the components' means, sizes and weights
+  that mix slowly. Moving the drawn outcomes too costs more than it gains.
 """
 
 from collections.abc import Callable

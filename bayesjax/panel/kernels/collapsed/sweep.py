@@ -1,4 +1,20 @@
-"""The Gibbs sweep around the Hamiltonian move."""
+"""The Gibbs sweep around the Hamiltonian move.
+
+- Move all blocks, and the location and scale of both distributions, by `pseudo_marginal.py`. Each
+  unit then picks one of its lattice's points by weight.
+- Propose new values for each unit from a Gaussian approximation to its likelihood, which gives it a
+  new lattice. A mixture of effects instead gets the observations' weights, and three rounds of
+  conjugate steps. A likelihood with no variances has only Metropolis steps, and ends here.
+- Move the components of the variances with their members and given them, in three rounds, and draw
+  the latent outcomes. Under fat tails, the two shocks around a missing one may first trade places.
+
+A block has steps of its own, before or after the move, where that does not suffice.
+
+Warm-up climbs to a mode from each chain's own start, measures the curvature there, and learns the
+dense metric again in four windows. Beyond 100 coordinates a window says too little, so the first
+three end by measuring the curvature anew. In one sweep of the climb a variance changes by no more
+than a factor of eight, or the chain could overshoot onto a plateau.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

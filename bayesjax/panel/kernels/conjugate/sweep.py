@@ -1,4 +1,15 @@
-"""Algorithms 4.1, 4.3 and C.4 of Liu (2018)."""
+"""Algorithms 4.1, 4.3 and C.4 of Liu (2018).
+
+- Reduce each unit by a QR decomposition: once, or every sweep under period effects or latent
+  outcomes.
+- Draw memberships with lambda integrated out; then the weights, letting components trade places.
+- Stretch the components' scale by an overrelaxed Newton step, with beta integrated out too. Then
+  draw beta, and the period effects, with lambda and the component means integrated out. In
+  mixtures, beta is overrelaxed.
+- Draw the component means, then lambda, and the covariances given it. Where the units were reduced
+  once, a cheaper stretch comes here in place of the one before.
+- Draw the variances, overrelaxing a common one, and then any missing or censored outcomes.
+"""
 
 from dataclasses import dataclass
 
