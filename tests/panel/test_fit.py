@@ -166,3 +166,10 @@ def test_the_short_cut_for_balanced_panels_changes_no_draw(monkeypatch):
         sweep, "_reduce_once", lambda *own: reduce_once(*own)._replace(balanced=np.array(False))
     )
     np.testing.assert_allclose(helpers.fit(data, "NP-R", 20, common="x").posterior["beta"], usual)
+
+
+def test_pooled_effects_are_the_same_for_every_unit():
+    fit = helpers.fit(helpers.panel(), "Homog", common="h")
+    effects = fit.unit_posterior["effects"]
+    assert effects.sizes["unit"] == helpers.panel()["id"].nunique()
+    np.testing.assert_allclose(effects - fit.posterior["effects_mean"], 0, atol=1e-9)
