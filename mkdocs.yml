@@ -8,9 +8,9 @@ nav:
   - Which model?: which-model.md
   - Guides:
       - panel.md
-      - forecasts.md
       - seasons.md
       - discrete.md
+      - forecasts.md
       - effects.md
       - rankings.md
       - stress-tests.md
