@@ -60,7 +60,7 @@ class PanelModel(Model):
             `increments` and `seasons`. The printed model gives the reasons.
         time_effects: Whether to include g_t, a random walk with drift. "averaged" also includes
             it, and forecasts it by averaging over several laws for the common trend, as is always
-            done beside a covariate that all units share.
+            done for a continuous outcome beside a covariate that all units share.
         condition_on: Columns whose first value per unit "mglrx" conditions on. By default it
             conditions on the first y, and the intercept also depends on the covariates' paths.
         priors: None for the defaults, "paper", or a `bayesjax.panel.Priors`.

@@ -78,7 +78,9 @@ class PeriodEffects(Term):
         if not kind or earlier.find(PeriodEffects):
             return None
         # A scenario runs over several periods, in which a random walk misses lasting shocks.
-        is_averaged = kind == "averaged" or (kind and len(design.macro_rows))
+        # The laws are of a trend in the outcome's units, so a discrete index keeps its walk.
+        has_scenario = len(design.macro_rows) and design.layout.family.detrends_lags
+        is_averaged = kind == "averaged" or has_scenario
         return cls(Yardsticks.of(design).change if is_averaged else None)
 
     def common(

@@ -157,8 +157,13 @@ def test_the_command_takes_a_macro_table(tmp_path, monkeypatch):
     pd.testing.assert_series_equal(each, summed)
 
 
-@LONG
-@pytest.mark.parametrize("kind", ["paper's sampler", "counts", "seasons", "no lags"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "counts",
+        *(pytest.param(kind, marks=LONG) for kind in ["paper's sampler", "seasons", "no lags"]),
+    ],
+)
 def test_other_models_learn_a_shared_slope_too(kind):
     rng, periods = np.random.default_rng(1), 60 if kind == "seasons" else 16
     x, beta = rng.normal(size=periods + 2), 0.0 if kind in ("counts", "no lags") else 0.5
