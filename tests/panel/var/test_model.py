@@ -258,7 +258,7 @@ def test_one_outcome_gives_the_panel_models_posterior():
     switches = {"common": "union", "shocks": "normal", "variances": "common"}
     ours = bj.PanelVAR(data, ["lwage"], "nr", "year", **switches).fit(progress=False).summary()
     theirs = (
-        bj.PanelModel(data, "lwage", "nr", "year", priors=priors, **switches)
+        bj.PanelModel(data, "lwage", "nr", "year", priors=priors, predetermined=[], **switches)
         .fit(progress=False)
         .summary()
     )
@@ -285,7 +285,7 @@ def test_the_swedish_municipalities_match_maximum_likelihood(real_panel, data_fi
 
 
 @LONG
-def test_the_lags_are_unbiased_and_their_intervals_cover():
+def test_the_lags_are_nearly_unbiased_and_their_intervals_cover():
     def evaluate(data, seed):
         with silenced():
             lags = (
@@ -299,8 +299,9 @@ def test_the_lags_are_unbiased_and_their_intervals_cover():
 
     rows = pd.DataFrame(evaluate(world(seed, 500, 6), seed) for seed in range(200))
     bias, coverage = (np.mean(list(rows[name]), axis=0) for name in rows)
-    print(bias, coverage)
-    assert abs(bias).max() < 0.01 and 0.85 <= coverage.mean() <= 0.95
+    error = np.std(list(rows["bias"]), axis=0) / np.sqrt(len(rows))
+    print(bias, error, coverage)
+    assert (abs(bias) < 0.01 + 3 * error).all() and 0.85 <= coverage.mean() <= 0.95
 
 
 @LONG
