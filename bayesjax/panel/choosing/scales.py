@@ -151,10 +151,14 @@ def _like_a_log(y: np.ndarray, given: Specification) -> str:
 
 
 def _gain(y: np.ndarray, transform: str, given: Specification) -> float:
-    """Of a transform over none."""
+    """Of a transform over none: on the last periods or on all, whichever is less.
+
+    Where the last periods happen to be wilder than the others, any longer tail wins on them.
+    """
     pairs = Pairs.of(y)
     linear, other = (best_scale(y, replace(given, transform=name)) for name in (None, transform))
-    return _score(pairs, other) - _score(pairs, linear)
+    whole = replace(pairs, holds_out=False)
+    return min(_score(own, other) - _score(own, linear) for own in (pairs, whole))
 
 
 def _least_gain(pairs: Pairs) -> float:

@@ -33,6 +33,7 @@ class Pairs:
     panel: np.ndarray  # (period, unit)
     values: np.ndarray  # all the distinct ones, also of the other units
     widest: float  # what an interval may reach on either side
+    holds_out: bool = True  # the last periods, for the score
 
     @classmethod
     def of(cls, y: np.ndarray, are_counts: bool = False) -> "Pairs":
@@ -71,7 +72,8 @@ class Pairs:
         periods = np.nonzero(self.is_row)[0]
         later, starts = np.unique(periods, return_index=True)
         is_late = periods >= later[np.argmin(abs(starts / len(periods) - (1 - SCORED_SHARE)))]
-        return (~is_late, is_late) if np.sum(~is_late) >= FEWEST_FITTED else (is_late | True,) * 2
+        is_split = self.holds_out and np.sum(~is_late) >= FEWEST_FITTED
+        return (~is_late, is_late) if is_split else (is_late | True,) * 2
 
     def is_inside(self, scale: Scale) -> np.ndarray:
         """The rows whose lag is at no bound."""

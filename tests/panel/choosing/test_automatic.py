@@ -46,6 +46,11 @@ def test_it_finds_no_structure_in_the_papers_designs(design):
     assert sum(picked(bj.PanelModel.auto(own, "y", "unit", "time")) != plain for own in panels) < 3
 
 
+def test_a_wild_end_is_no_reason_for_a_transform():
+    shocks = np.random.default_rng(0).normal(size=(7, 500)) * np.c_[[1, 1, 1, 1, 1, 3, 3]]
+    assert picked(auto(helpers.long(shocks.cumsum(axis=0))))["transform"] == "None"
+
+
 def test_it_finds_what_is_there():
     rng = np.random.default_rng(0)
     shocked = helpers.long(walks() + rng.normal(0, 0.1, (7, 1)))

@@ -98,6 +98,25 @@ def test_the_moves_gradient_is_that_of_its_density():
 
 
 @pytest.mark.slow
+def test_the_climb_sees_one_effect_collapse_onto_another():
+    """Neither effect's own variance need change much as their covariance turns singular."""
+    model = helpers.model(
+        helpers.panel(30), None, varying="h", priors=bj.panel.Priors(components=1)
+    )
+    kernel, arrays = model._problem.transition("gibbs", 0)
+    state = kernel.start(np.random.default_rng(0), arrays)
+
+    @quick_jit
+    def variances(scale):
+        moved = state._replace(mixture=state.mixture._replace(scale=scale))
+        return target_of(kernel, state, arrays)._scales(moved)
+
+    with jax.enable_x64(True):
+        wide, narrow = (variances(np.array([[1, 0], [1, sd]])) for sd in (0.5, 0.005))
+        assert float((narrow / wide).min()) == pytest.approx(1e-4)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_an_explosive_beta_gains_no_density_from_rounding_error(x64):
     """The path of the period effects then grows like beta^T, and its terms nearly cancel."""

@@ -176,7 +176,8 @@ class Target:
         scales = [jnp.ones(1)]
         for mixture in (state.mixture, state.variances.mixture):
             if mixture is not None and mixture.scale is not None:
-                scales.append(jnp.sum(mixture.scale**2, axis=1))
+                # Each is given the earlier effects, so that none may collapse onto the others.
+                scales.append(linalg.orthogonalised(mixture.scale.T)[1] ** 2)
         for block in self.model.blocks:
             scales += [jnp.square(jnp.ravel(state.shared[name])) for name in block.spreads]
         for block in self.model.blocks:
