@@ -77,6 +77,8 @@ def score(folder: Path, sampling: dict[str, Any], case: tuple[str, int]) -> dict
         "least quantile": quantiles.min(),
         "sum over actual": forecast.mean[actual.index].sum() / actual.sum(),
     }
+    if fit._problem.layout.is_sticky:  # Its score has probabilities, and the peers' only densities.
+        row["lps"] = np.nan
     if name.startswith("levels-"):
         logs = bj.PanelModel.auto(past.assign(y=np.log(past["y"])), "y", "unit", "time")
         in_logs = logs.fit(**sampling, progress=False).forecast().logpdf(np.log(actual))
@@ -91,7 +93,8 @@ def report(rows: pd.DataFrame, reference: pd.DataFrame) -> None:
     gaps[peers[peers.str.contains("pinball")]] /= reference[peers[peers.str.contains("pinball")]]
     print(gaps.max().to_string(float_format="{:.1e}".format), end="\n\n")
 
-    means = rows.groupby("panel").mean()
+    scores = {name: rows[name].where(rows["lps"].notna()) for name in rows if name.endswith("_lps")}
+    means = rows.assign(**scores).groupby("panel").mean()
     table = pd.DataFrame({
         "log score": means["lps"],
         "over history t": means["lps"] - means["history_t_lps"],
