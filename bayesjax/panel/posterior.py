@@ -152,7 +152,7 @@ def unit_parameters(problem: Problem, draws: Draws) -> xr.Dataset:
 
     effects, offsets = np.empty(draws.detail["effects"].shape), effect_offsets(problem, beta)
     weights, terms = intercept_weights(trace), ordered(intercept_terms(problem))
-    terms = terms[:, : effects.shape[-1]]  # Pooled effects are one column, and have no terms.
+    terms = terms[:, : np.size(effects, -1)]  # Pooled effects are one column, with no terms.
     for chain, block in itertools.product(range(len(beta)), range(0, beta.shape[1], BLOCK)):
         part = np.s_[chain, block : block + BLOCK]
         standard = ordered(draws.detail["effects"][part])
