@@ -12,7 +12,7 @@ from bayesjax.panel.blocks.shrinkage import SHRINKAGE
 
 @dataclass(frozen=True, kw_only=True)
 class Priors:
-    """Settings of the panel model's priors. The manual's page on panels states them in full.
+    """Settings of the panel model's priors. The manual's methods page has a table of them.
 
     Under `discount` d, the k-th stick-breaking share is Beta(1 - d, alpha + k d), and the slice
     sampler is not available. Under `skew`, component k adds delta_k times a centred half-normal
