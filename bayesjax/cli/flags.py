@@ -175,6 +175,10 @@ def _model(parser: Parser) -> None:
         "--continuous",
         help="those of several outcomes to take as continuous, though they do not look it",
     )
+    add_columns(
+        "--exogenous",
+        help="covariates of several outcomes to take as free of feedback, though they show it",
+    )
     add("--groups", metavar="COLUMN", help="each unit's group, whose members share shocks")
     add(
         "--shrinkage",

@@ -12,6 +12,8 @@ from bayesjax.cli.flags import given, named, path
 from bayesjax.io.tables import read_by_line
 
 VAR_SWITCHES = "common lags variances shocks time_effects covariate_lag transform"
+# Flags of a panel VAR, with what does their job for one outcome.
+JOINT_ONLY = {"continuous": "--family none", "exogenous": "--predetermined"}
 STANDARD_INPUT = Path("-")
 
 
@@ -37,7 +39,7 @@ def var_switches(arguments: argparse.Namespace) -> dict[str, Any]:
     flags = chosen | given(arguments, ["direct", "absent", "wide", "predictors"])
     if others := sorted(flags.keys() - VAR_SWITCHES.split()):
         raise ValueError(f"Several outcomes make a panel VAR, which has no {named(others)}.")
-    return chosen | given(arguments, ["continuous"])
+    return chosen | given(arguments, JOINT_ONLY)
 
 
 def columns(arguments: argparse.Namespace, data: pd.DataFrame) -> tuple[Any, Any, Any]:
@@ -60,9 +62,10 @@ def _names(arguments: argparse.Namespace) -> tuple[str, str, str]:
 
 def switches(arguments: argparse.Namespace) -> dict[str, Any]:
     """Those that the user gave."""
-    if "continuous" in arguments and not is_joint(arguments):
-        raise ValueError("--continuous is for several outcomes. For one, use --family none.")
-    indirect = ("plain", "continuous", "shrinkage", "exposure", "trials", "link", "lag_of")
+    for name, for_one in JOINT_ONLY.items():
+        if name in arguments and not is_joint(arguments):
+            raise ValueError(f"--{name} is for several outcomes. For one, use {for_one}.")
+    indirect = ("plain", "shrinkage", "exposure", "trials", "link", "lag_of", *JOINT_ONLY)
     chosen = given(arguments, (name for name in arguments.model if name not in indirect))
     chosen |= {name: None for name in ("transform", "family") if chosen.get(name) == "none"}
     if "shrinkage" in arguments:

@@ -1,10 +1,13 @@
 """The test for covariates that respond to past outcomes (Sims 1972; Chamberlain 1982)."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import partial
 
 import numpy as np
 
+from bayesjax.data.grid import Grid
 from bayesjax.panel.prepare.design import Design
+from bayesjax.panel.prepare.layout import Layout
 from bayesjax.panel.prepare.regressions import REDUNDANT, independent, random_effects
 from bayesjax.panel.prepare.sample import first_values, summarised
 from bayesjax.panel.prepare.scaling import winsorised
@@ -24,7 +27,16 @@ def choose(design: Design) -> list[Choice]:
     is_open = given.predetermined is None and given.corrects_for_covariates
     if not is_open or given.priors.paper or (given.effects and given.shocks):
         return []
-    if not (found := responding(design)):
+    sample = design.sample
+    p_values = p_values_of_leads(
+        design.layout,
+        sample.grid,
+        sample.outcome_periods,
+        sample.first_runs,
+        design.switches.time_effects,
+        partial(run_regressors, design),
+    )
+    if not (found := {name: p for name, p in p_values.items() if p < LEVEL / len(p_values)}):
         return []
     p_value = max(found.values())
     shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
@@ -32,20 +44,25 @@ def choose(design: Design) -> list[Choice]:
     return [Choice("predetermined", list(found), reason)]
 
 
-def responding(design: Design) -> dict[Hashable, float]:
-    """The p-values of the covariates whose future values explain today's shock.
+def p_values_of_leads(
+    layout: Layout,
+    grid: Grid,
+    periods: np.ndarray,
+    used: np.ndarray,
+    time_effects: bool,
+    regressors: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+) -> dict[Hashable, float]:
+    """By covariate, for the claim that its future values do not explain today's shock.
 
-    The test is a linear regression on each unit's first unbroken run.
+    The test is a linear regression on the (period, unit) cells that are `used`, which are one
+    unbroken run for each unit. `regressors` gives y and x, with some (term, unit) values among x.
     """
-    layout, sample, time_effects = design.layout, design.sample, design.switches.time_effects
-    used, periods = sample.first_runs, sample.outcome_periods
     columns = layout.covariate_columns
     tested, units = list(dict.fromkeys(columns)), np.sum(used.sum(axis=0) > 1)
     if not tested or units < max(FEWEST_UNITS, UNITS_PER_COVARIATE * len(columns)):
         return {}
     ahead = [
-        np.where(used, layout.covariates(sample.grid, periods + lead), np.nan)
-        for lead in (0, *LEADS)
+        np.where(used, layout.covariates(grid, periods + lead), np.nan) for lead in (0, *LEADS)
     ]
     # The path runs on to the last lead, or that alone would speak of the effect.
     is_last = used & ~np.pad(used[1:], ((0, 1), (0, 0)))
@@ -56,17 +73,16 @@ def responding(design: Design) -> dict[Hashable, float]:
     leads = np.nan_to_num(leads - np.nansum(leads, axis=2, keepdims=True) / seen)
     leads[np.abs(leads) < REDUNDANT] = 0  # Such as those of a covariate that all units share.
     by_unit = np.concatenate([first, last, mean])
-    y, x = run_regressors(design, by_unit)
+    y, x = regressors(by_unit)
     fit = random_effects(y, np.concatenate([leads, x]), used, time_effects)
     owners = np.repeat([tested.index(name) for name in columns], len(LEADS))
     is_own = np.isin(np.arange(len(leads)), independent(x, leads, used, time_effects))
     is_own &= ~np.isin(np.arange(len(columns)), layout.shared).repeat(len(LEADS))
-    p_values = {
+    return {
         name: fit.p_value(own)
         for place, name in enumerate(tested)
         if (own := np.flatnonzero(is_own & (owners == place))).size
     }
-    return {name: p for name, p in p_values.items() if p < LEVEL / len(p_values)}
 
 
 def run_regressors(

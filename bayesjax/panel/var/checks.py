@@ -1,18 +1,25 @@
-"""Refuses outcomes that a panel VAR would get wrong. Each is a (period, unit) array."""
+"""Refuses what a panel VAR would get wrong. An outcome y is a (period, unit) array."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bayesjax.errors import DataError
-from bayesjax.panel.choosing import kinds, scales
+from bayesjax.errors import DataError, listing
+from bayesjax.panel.choosing import feedback, kinds, scales
+from bayesjax.panel.prepare.scaling import winsorised
 from bayesjax.panel.specification import Specification
+from bayesjax.panel.var.problem import Problem
 
 # A spread over the units this small beside that over time is rounding error.
 ROUNDING = 1e-6
 # Heavy tails cope with fewer repeats than this.
 MANY_REPEATS = 1 / 3
+# A refusal needs far more evidence than PanelModel's choice of a wider model does.
+FEEDBACK_LEVEL = 0.001
+# With fewer units the test's clustered errors are too small, and the bias is small beside the sd.
+FEWEST_UNITS = 30
 
 
 def check_not_shared(name: Hashable, y: np.ndarray, time_effects: bool) -> None:
@@ -88,3 +95,48 @@ def check_continuous(data: Any, given: Specification, y: np.ndarray) -> None:
                 f"Use transform={{{name!r}: 'logit'}}, or pass continuous={[name]!r}."
             )
         scales.check_even(y, name, f" for it, or pass continuous={[name]!r}.")
+
+
+def check_exogenous(problem: Problem, exempt: Collection[Hashable]) -> None:
+    """Refuse covariates that respond to an outcome's shocks, which would bias every coefficient."""
+    rows, lags = problem.rows, problem.switches.lags
+    tested = set(problem.layout.covariate_columns) - set(exempt)
+    if not tested or rows.has_equation.any(axis=0).sum() < FEWEST_UNITS:
+        return
+    is_whole = ~np.isnan(rows.y).any(axis=0)
+    windows = np.lib.stride_tricks.sliding_window_view(is_whole, lags + 1, axis=0)
+    used = rows.has_equation & ~np.logical_or.accumulate(rows.has_equation & ~windows.all(axis=2))
+    for place, outcome in enumerate(problem.names):
+        p_values = feedback.p_values_of_leads(
+            problem.layout,
+            problem.grid_of(0),
+            rows.periods[lags:],
+            used,
+            problem.switches.time_effects,
+            partial(_regressors, problem, place, used),
+        )
+        level = FEEDBACK_LEVEL / len(tested) / len(problem.names)
+        if found := [name for name, p in p_values.items() if name in tested and p < level]:
+            raise DataError(
+                f"Later values of {listing(map(repr, found))} go with the shocks of {outcome!r} "
+                f"(p < {FEEDBACK_LEVEL}), as they do under feedback, which would bias the "
+                f"coefficients. Move {found!r} from common to y, or pass exogenous={found!r} if "
+                "you know that there is no feedback."
+            )
+
+
+def _regressors(
+    problem: Problem, place: int, used: np.ndarray, by_unit: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """One outcome, and all the lags, the covariates, the first outcomes and `by_unit`."""
+    rows, lags = problem.rows, problem.switches.lags
+    first = [rows.y[:, rows.firsts + lag, np.arange(used.shape[1])] for lag in range(lags)]
+    columns = np.concatenate([
+        rows.y[[place], lags:],
+        *(rows.y[:, lags - lag : -lag] for lag in range(1, lags + 1)),
+        rows.covariates,
+        np.concatenate([*first, by_unit])[:, None] + np.zeros(used.shape),
+    ])  # fmt: skip
+    columns = np.where(used, columns, np.nan)
+    columns = np.nan_to_num([winsorised(x) if np.isfinite(x).any() else x for x in columns])
+    return columns[0], columns[1:]

@@ -13,7 +13,7 @@ from bayesjax.mcmc.nuts import Target
 from bayesjax.panel.choosing.reading import in_data_units, layout_of
 from bayesjax.panel.specification import CovariateLag, Specification
 from bayesjax.panel.var.arrays import Data, Switches
-from bayesjax.panel.var.checks import check_continuous, check_not_shared
+from bayesjax.panel.var.checks import check_continuous, check_exogenous, check_not_shared
 from bayesjax.panel.var.density import Density
 from bayesjax.panel.var.fit import PanelVARFit, parameters, title
 from bayesjax.panel.var.problem import Problem
@@ -41,7 +41,8 @@ class PanelVAR(Model):
         unit: The column, or columns, that name the units.
         time: The column, or columns, of the periods.
         lags: The number of lags of the outcomes.
-        common: Covariates, which enter every equation. They are taken as strictly exogenous.
+        common: Covariates, which enter every equation. They must be strictly exogenous, so one
+            that responds to past outcomes belongs in `y`.
         shocks: "normal", or "student" with learned degrees of freedom.
         variances: "unit" gives each unit a scale of its own for all of its shocks, and "common"
             gives all the same.
@@ -51,10 +52,12 @@ class PanelVAR(Model):
         covariate_lag: As in `PanelModel`.
         continuous: Outcomes to take as continuous although they have two values, or pile up at a
             floor or a ceiling.
+        exogenous: Covariates to take as strictly exogenous although a test finds feedback.
 
     Raises:
-        DataError: If the data are malformed, if the outcomes are collinear, or if an outcome is
-            shared by many units or is plainly not continuous.
+        DataError: If the data are malformed, if the outcomes are collinear, if an outcome is
+            shared by many units or is plainly not continuous, or if a covariate plainly responds
+            to past outcomes.
 
     Warns:
         DataWarning: If rows are left out or filled in.
@@ -83,6 +86,7 @@ class PanelVAR(Model):
         *,
         covariate_lag: CovariateLag = 1,
         continuous: Columns = (),
+        exogenous: Columns = (),
     ) -> None:
         check_count("lags", lags, 1)
         check_choice("shocks", shocks, ("normal", "student"))
@@ -112,6 +116,10 @@ class PanelVAR(Model):
             layouts.append(layout_of(data, given))
         switches = Switches(int(lags), shocks == "student", variances == "unit", bool(time_effects))
         self._problem = Problem.of([layout.read(data) for layout in layouts], layouts, switches)
+        covariates = list(dict.fromkeys(map(str, layouts[0].covariate_columns)))
+        for name in as_names(exogenous):
+            check_choice("A name in exogenous", str(name), covariates)
+        check_exogenous(self._problem, as_names(exogenous))
         self._problem.warn_of_data()
 
     def fit(

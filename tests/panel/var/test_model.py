@@ -256,7 +256,8 @@ def test_gibbs_agrees_with_nuts_in_either_precision(untidy):
 def test_one_outcome_gives_the_panel_models_posterior():
     data, priors = bj.datasets.load("wagepan"), bj.panel.Priors(components=1)
     switches = {"common": "union", "shocks": "normal", "variances": "common"}
-    ours = bj.PanelVAR(data, ["lwage"], "nr", "year", **switches).fit(progress=False).summary()
+    ours = bj.PanelVAR(data, ["lwage"], "nr", "year", exogenous="union", **switches)
+    ours = ours.fit(progress=False).summary()
     theirs = (
         bj.PanelModel(data, "lwage", "nr", "year", priors=priors, predetermined=[], **switches)
         .fit(progress=False)
