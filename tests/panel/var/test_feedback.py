@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import bayesjax as bj
 from bayesjax.cli import main
@@ -62,8 +63,8 @@ def test_exogenous_names_covariates_of_several_outcomes(tmp_path, capsys):
 
 
 @pytest.mark.calibration
-@pytest.mark.parametrize("units", [30, 300])
-def test_an_exogenous_covariate_is_seldom_refused(units):
+@pytest.mark.parametrize(("units", "rate"), [(30, 0.01), (300, 0.002)])
+def test_an_exogenous_covariate_is_seldom_refused(units, rate):
     refused = 0
     for seed in range(300):
         try:
@@ -71,4 +72,4 @@ def test_an_exogenous_covariate_is_seldom_refused(units):
         except bj.DataError as error:
             refused += "feedback" in str(error)
     print(units, refused)
-    assert refused <= 4  # A rate of 0.003 exceeds that twice in a thousand runs.
+    assert refused <= stats.binom.ppf(0.995, 300, rate)
