@@ -17,7 +17,7 @@ from bayesjax.results.sampled import SampledFit, check_size
 from bayesjax.trends import plots
 from bayesjax.trends.bounds import KINDS, Bounds
 from bayesjax.trends.event_study.study import EventStudy
-from bayesjax.trends.hyperparameters import Yardstick
+from bayesjax.trends.hyperparameters import Yardstick, within_cells
 from bayesjax.trends.mixture import Mixture
 from bayesjax.trends.priors import AR1, Gaussian, RandomWalk, open_names
 from bayesjax.trends.problem import PLUGGED_IN, Problem
@@ -334,7 +334,13 @@ class TrendsFit(SampledFit):
         values, which = mixture.sample(settings.seed, settings.chains, settings.draws)
         trace = {"effects": values[..., :post], "violation": values[..., post:-1]}
         trace |= {"drift": values[..., -1]} if "drift" in open_names(solved.prior) else {}
-        trace |= {name: node[which] for name, node in nodes.items()}
+        drawn = {name: node[which] for name, node in nodes.items()}
+        streams = [np.random.default_rng([settings.seed, chain]) for chain in range(len(which))]
+        uniforms = np.array([rng.uniform(size=(settings.draws, 2)) for rng in streams])
+        trace |= within_cells(solved.prior, solved.yardstick, drawn, np.moveaxis(uniforms, 2, 0))
+        if earlier := options.get("earlier"):  # A stored fit keeps its own draws.
+            for name in nodes:
+                trace[name][:, : earlier.count] = earlier.trace[name]
         stats = {"component": which}
         return cls(problem, Draws(settings, trace, {}, stats, 1, settings.sweeps), sampler)
 

@@ -101,11 +101,35 @@ def grid(prior: Any, yardstick: Yardstick) -> tuple[dict[str, np.ndarray], np.nd
         nodes["rho"] = yardstick.rho((points + 1) / 2)
         log_weights = np.log(weights)
     if (name := SCALE_NAMES.get(type(prior))) in open_names(prior):
-        logs = np.arange(-REACH, REACH, SPACING * (3 if nodes else 1))[:, None]
+        logs = np.arange(-REACH, REACH, _log_spacing(prior))[:, None]
         log_weights = log_weights + logs - (STEP_DF + 1) / 2 * np.log1p(np.exp(2 * logs) / STEP_DF)
         nodes[name] = np.exp(logs) * yardstick.scale(replace(prior, **nodes))
     nodes = {name: np.broadcast_to(at, log_weights.shape).ravel() for name, at in nodes.items()}
     return nodes, log_weights.ravel()
+
+
+def within_cells(
+    prior: Any, yardstick: Yardstick, nodes: dict[str, np.ndarray], uniforms: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Drawn nodes, spread by (2, ...) uniforms over the cells that they stand for.
+
+    The grid gives moments exactly, but quantiles of its nodes would be only as fine as it is.
+    """
+    spread = {}
+    if "rho" in nodes:
+        # Each Gauss-Legendre node lies between two running sums of the weights.
+        edges = np.append(0, np.cumsum(np.polynomial.legendre.leggauss(RHO_NODES)[1] / 2))
+        cell = np.searchsorted(edges, nodes["rho"] ** yardstick.spacing) - 1
+        spread["rho"] = yardstick.rho(edges[cell] + uniforms[0] * np.diff(edges)[cell])
+    if (name := SCALE_NAMES.get(type(prior), "")) in nodes:
+        steps = nodes[name] / yardstick.scale(replace(prior, **nodes))
+        steps *= np.exp((uniforms[1] - 0.5) * _log_spacing(prior))
+        spread[name] = steps * yardstick.scale(replace(prior, **spread))
+    return spread
+
+
+def _log_spacing(prior: Prior) -> float:
+    return SPACING * (3 if "rho" in open_names(prior) else 1)
 
 
 def _argmax(function: Callable[[Any], np.ndarray], points: np.ndarray) -> float:

@@ -81,7 +81,9 @@ def main() -> None:
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
         cells = [cell for cell in CELLS if cell.periods in options.periods]
         for model, cell in itertools.product(options.models, cells):
-            tasks = [(cell, options.binary, model, number) for number in range(options.replications)]
+            tasks = [
+                (cell, options.binary, model, number) for number in range(options.replications)
+            ]
             means = pd.DataFrame(pool.map(replicate, tasks)).mean()
             figures = ", ".join(f"{name} {value:.3f}" for name, value in means.items())
             print(f"{model}, {cell}: {figures}", flush=True)

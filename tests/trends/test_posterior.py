@@ -17,6 +17,7 @@ from tests.quick_jit import quick_jit
 from tests.trends.helpers import COV, ESTIMATES, TIMES, S
 
 EFFECTS_PRIOR = Gaussian([0.5, 1, 1], 0.3 + 0.2 * np.eye(3))
+FLAT = np.zeros(3), 1e4 * np.eye(3)
 WALK = np.array([[min(abs(a), abs(b)) * (a * b > 0) for a in S] for b in S], dtype=float)
 
 
@@ -132,6 +133,15 @@ def test_the_density_that_nuts_samples_is_the_closed_forms(effects):
 @partial(jax.jit, static_argnums=0)
 def values_and_height(target, params, data):
     return target._values(params, data)[0], target.log_density(params, data)
+
+
+def test_draws_of_rho_are_not_confined_to_the_grid():
+    edges = np.linspace(0, 1, 201)
+    rhos = (edges[1:] + edges[:-1]) / 2
+    heights = np.exp([by_precisions(np.zeros(6), stationary(rho, 0.3), *FLAT)[2] for rho in rhos])
+    drawn = model(AR1(sd=0.3)).fit(10_000, progress=False).posterior["rho"].to_numpy()
+    for place in range(20, 190, 10):
+        assert_mean(1.0 * (drawn < edges[place]), heights[:place].sum() / heights.sum())
 
 
 @pytest.mark.calibration
