@@ -49,8 +49,10 @@ class Lags(Term):
 
     def after(self, now: Moment, observed: np.ndarray, filled: np.ndarray) -> list[np.ndarray]:
         lags = now.known.past[self.name]
-        if (ahead := now.known.period - self.last) > 0:
-            limits = self.span + ahead * self.widening * np.array([-1, 1])
+        if lags and (ahead := now.known.period - self.last) > 0:
+            low, high = self.span + (ahead - 1) * self.widening * np.array([-1, 1])
+            # A unit that the fit has not seen may start outside that range.
+            limits = np.fmin(low, lags[0]) - self.widening, np.fmax(high, lags[0]) + self.widening
             observed, filled = (_simulated_within(y, limits) for y in (observed, filled))
         if now.known.scaling.layout.draws_gaps:
             return [filled, *lags][: len(lags)]
@@ -64,5 +66,5 @@ class Lags(Term):
         return coefficients
 
 
-def _simulated_within(outcomes: np.ndarray, limits: np.ndarray) -> np.ndarray:
+def _simulated_within(outcomes: np.ndarray, limits: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     return np.clip(outcomes, *limits) if outcomes.ndim > 1 else outcomes

@@ -5,6 +5,8 @@ outcome's probability under its forecast. Worlds are independent, so each gives 
 every statistic, whose expectation is zero.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,7 +16,11 @@ from bayesjax.mcmc.draws import Settings
 from bayesjax.panel import Binary, Count, Ordinal, PanelFit, Priors
 from bayesjax.panel.forecasts import groups
 from bayesjax.panel.kernels import samplers
+from bayesjax.panel.prepare.scaling import large_change_and_span
 from bayesjax.panel.problem import Problem
+from bayesjax.panel.terms.history import History
+from bayesjax.panel.terms.lags import Lags
+from bayesjax.panel.terms.term import Terms
 from bayesjax.panel.terms.volatility import Volatility
 from tests.monte_carlo_error import Z, worst
 from tests.panel.calibration.discrete_worlds import DiscreteWorlds
@@ -126,13 +132,26 @@ def pit_statistics(worlds, y, fit, rng):
     return found
 
 
+def with_own_limits(problem):
+    """Those on simulated lags and changes are no part of the prior, and come from a fit's data."""
+    design, terms = problem.design, []
+    for term in problem.terms:
+        if isinstance(term, Lags):
+            term = Lags.of(design, problem.terms)
+        elif isinstance(term, History):
+            large = large_change_and_span(design.outcomes - term.yardsticks.trend[:, None])[0]
+            term = replace(term, size_limit=large / term.yardsticks.change)
+        terms.append(term)
+    return replace(problem, terms=Terms(tuple(terms)))
+
+
 def z_scores(case, count, forecasts=True):
     worlds, rng, rows = DISCRETE.get(case) or Worlds(CASES[case]), np.random.default_rng(0), []
     with silenced():
         for seed in range(count):
             truth, y = worlds.draw(rng)
             design = worlds.problem.other_units(worlds.frame(y, range(FITTED)))
-            problem = worlds.problem.refitted_to(design.sample)
+            problem = with_own_limits(worlds.problem.refitted_to(design.sample))
             settings = Settings(400, 400, 2, seed)
             fit = PanelFit._run(problem, settings, "gibbs", log_likelihood=False)
             pits = pit_statistics(worlds, y, fit, rng) if forecasts else {}

@@ -14,6 +14,7 @@ from bayesjax.panel.analysis.scenarios import HELD
 from bayesjax.panel.forecasts.origin import start_from
 from bayesjax.panel.forecasts.paths import Paths
 from bayesjax.panel.prepare.scaling import large_change_and_span
+from bayesjax.panel.terms import lags
 from bayesjax.panel.terms.history import History
 from tests.monte_carlo_error import Z
 from tests.panel import helpers
@@ -214,3 +215,11 @@ def test_long_horizons_do_not_explode(fit, name, place, value):
     )
     wild = history._after(past["history"], 99, np.full(60, 1e6))
     assert wild.size.max() == history.size_limit < 20
+
+
+def test_a_new_unit_beyond_the_fitted_range_is_not_pulled_into_it(fit, monkeypatch):
+    far = PAST[PAST["id"] == PAST["id"].iloc[0]].assign(y=lambda own: own["y"] * 1e6)
+    future = far.tail(1).assign(year=1996).drop(columns="y")
+    limited = fit.forecast(2, future, far).quantile([0.5])
+    monkeypatch.setattr(lags, "_simulated_within", lambda outcomes, limits: outcomes)
+    np.testing.assert_allclose(limited, fit.forecast(2, future, far).quantile([0.5]), rtol=0.01)
