@@ -132,9 +132,9 @@ def pit_statistics(worlds, y, fit, rng):
     return found
 
 
-def with_own_limits(problem):
+def with_limits_of(design, problem):
     """Those on simulated lags and changes are no part of the prior, and come from a fit's data."""
-    design, terms = problem.design, []
+    terms = []
     for term in problem.terms:
         if isinstance(term, Lags):
             term = Lags.of(design, problem.terms)
@@ -151,7 +151,7 @@ def z_scores(case, count, forecasts=True):
         for seed in range(count):
             truth, y = worlds.draw(rng)
             design = worlds.problem.other_units(worlds.frame(y, range(FITTED)))
-            problem = with_own_limits(worlds.problem.refitted_to(design.sample))
+            problem = with_limits_of(design, worlds.problem).refitted_to(design.sample)
             settings = Settings(400, 400, 2, seed)
             fit = PanelFit._run(problem, settings, "gibbs", log_likelihood=False)
             pits = pit_statistics(worlds, y, fit, rng) if forecasts else {}
