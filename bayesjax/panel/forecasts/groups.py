@@ -127,7 +127,9 @@ class Groups:
                 parts.append(units.outcome.forward(ends / total) if is_mean else ends)
         low, high = np.concatenate(parts, axis=1)
         scale = (high - low) / 2
-        base = Predictive((high + low) / 2, np.maximum(scale, 1e-3 * scale.mean(axis=0)))
+        # A group whose members stay at two bounds in every simulation has no spread at all.
+        least = np.maximum(1e-3 * scale.mean(axis=0), 1e-12 * (abs(high).max(axis=0) + 1e-100))
+        base = Predictive((high + low) / 2, np.maximum(scale, least))
         if not is_mean:
             return base
         limits = units.outcome.forward(self.sums(units.limited(units.limits)) / total)
