@@ -95,5 +95,10 @@ def run_regressors(
     initial = first_values(lags - np.interp(since, sample.periods, levels)[..., None])
     constant = np.concatenate([initial, by_unit])[:, None] + 0 * sample.y
     columns = np.concatenate([sample.y[None], sample.x[is_kept], sample.w[1:], constant])
+    return winsorised_regression(columns)
+
+
+def winsorised_regression(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first column as y and the others as x, with zeros for missing values."""
     columns = np.nan_to_num([winsorised(x) if np.isfinite(x).any() else x for x in columns])
     return columns[0], columns[1:]

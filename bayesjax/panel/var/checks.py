@@ -8,7 +8,6 @@ import numpy as np
 
 from bayesjax.errors import DataError, listing
 from bayesjax.panel.choosing import feedback, kinds, scales
-from bayesjax.panel.prepare.scaling import winsorised
 from bayesjax.panel.specification import Specification
 from bayesjax.panel.var.problem import Problem
 
@@ -18,7 +17,7 @@ ROUNDING = 1e-6
 MANY_REPEATS = 1 / 3
 # A refusal needs far more evidence than PanelModel's choice of a wider model does.
 FEEDBACK_LEVEL = 0.001
-# With fewer units the test's clustered errors are too small, and the bias is small beside the sd.
+# With fewer units the test's clustered errors are too small, so it would refuse too often.
 FEWEST_UNITS = 30
 
 
@@ -137,6 +136,4 @@ def _regressors(
         rows.covariates,
         np.concatenate([*first, by_unit])[:, None] + np.zeros(used.shape),
     ])  # fmt: skip
-    columns = np.where(used, columns, np.nan)
-    columns = np.nan_to_num([winsorised(x) if np.isfinite(x).any() else x for x in columns])
-    return columns[0], columns[1:]
+    return feedback.winsorised_regression(np.where(used, columns, np.nan))
