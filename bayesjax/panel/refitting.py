@@ -50,8 +50,9 @@ class FitOfUnits(SampledFit):
             The fit to all the data.
 
         Raises:
-            DataError: If the rows contradict those that were fitted or add nothing; or if they
-                have a stray time, ids in another spelling or values in other units.
+            DataError: If the rows contradict those that were fitted or add nothing; if they
+                have a stray time, ids in another spelling or values in other units; or if they
+                reveal that a panel VAR's covariate responds to past outcomes.
         """
         problem = self._with_rows(rows)
         problem.warn_of_data()

@@ -1,6 +1,6 @@
 """Refuses what a panel VAR would get wrong. An outcome y is a (period, unit) array."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Iterator
 from functools import partial
 from typing import Any
 
@@ -98,6 +98,35 @@ def check_continuous(data: Any, given: Specification, y: np.ndarray) -> None:
 
 def check_exogenous(problem: Problem, exempt: Collection[Hashable]) -> None:
     """Refuse covariates that respond to an outcome's shocks, which would bias every coefficient."""
+    for outcome, found in _responding(problem, exempt):
+        raise DataError(
+            f"{_evidence(outcome, found)} Move {found!r} from common to y, or pass "
+            f"exogenous={found!r} if you know that there is no feedback."
+        )
+
+
+def check_still_exogenous(fitted: Problem, extended: Problem) -> None:
+    """The same for feedback that only the added rows reveal. Any other was accepted by name."""
+    accepted = [name for _, found in _responding(fitted, ()) for name in found]
+    for outcome, found in _responding(extended, accepted):
+        raise DataError(
+            f"{_evidence(outcome, found)} The fitted rows alone did not show this. Fit a new "
+            f"PanelVAR to all the data, with {found!r} in y, or with exogenous={found!r} if you "
+            "know that there is no feedback."
+        )
+
+
+def _evidence(outcome: str, found: list[Hashable]) -> str:
+    return (
+        f"Later values of {listing(map(repr, found))} go with the shocks of {outcome!r} "
+        f"(p < {FEEDBACK_LEVEL}), as they do under feedback, which would bias the coefficients."
+    )
+
+
+def _responding(
+    problem: Problem, exempt: Collection[Hashable]
+) -> Iterator[tuple[str, list[Hashable]]]:
+    """Each outcome to whose shocks some covariates plainly respond, with those covariates."""
     rows, lags = problem.rows, problem.switches.lags
     tested = set(problem.layout.covariate_columns) - set(exempt)
     if not tested or rows.has_equation.any(axis=0).sum() < FEWEST_UNITS:
@@ -116,12 +145,7 @@ def check_exogenous(problem: Problem, exempt: Collection[Hashable]) -> None:
         )
         level = FEEDBACK_LEVEL / len(tested) / len(problem.names)
         if found := [name for name, p in p_values.items() if name in tested and p < level]:
-            raise DataError(
-                f"Later values of {listing(map(repr, found))} go with the shocks of {outcome!r} "
-                f"(p < {FEEDBACK_LEVEL}), as they do under feedback, which would bias the "
-                f"coefficients. Move {found!r} from common to y, or pass exogenous={found!r} if "
-                "you know that there is no feedback."
-            )
+            yield outcome, found
 
 
 def _regressors(

@@ -18,6 +18,7 @@ from bayesjax.panel.forecasts.origin import Lacking
 from bayesjax.panel.refitting import FORECAST_DRAWS, FitOfUnits
 from bayesjax.panel.var import new_units
 from bayesjax.panel.var.arrays import Switches
+from bayesjax.panel.var.checks import check_still_exogenous
 from bayesjax.panel.var.forecasts import PanelVARForecast, forecast_from
 from bayesjax.panel.var.problem import Problem
 from bayesjax.panel.wording import MEANINGS
@@ -239,7 +240,9 @@ class PanelVARFit(FitOfUnits):
         return forecast_from(problem, selected, horizon, future, seed, lacking)
 
     def _with_rows(self, rows: Any) -> Problem:
-        return self._problem.extended(rows)
+        problem = self._problem.extended(rows)
+        check_still_exogenous(self._problem, problem)
+        return problem
 
     @property
     def _plotted(self) -> int:

@@ -48,6 +48,15 @@ def test_two_bounds_have_their_probabilities_alone_and_in_sums(transform):
     assert found == pytest.approx([low**2, high**2], abs=0.03)
 
 
+def test_a_group_that_stays_at_two_bounds_has_a_certain_mean():
+    outcome = Scale(None, 1.0, 1.0, 2.0)
+    base = Predictive(np.tile([-100.0, 100.0], (500, 1)), np.ones((500, 1)))
+    law = Transformed.of(base, outcome, 5.0, outcome.bounds)
+    forecast = Forecast(law, pd.Index([0, 1]), 1, "y", pd.DataFrame(columns=[0, 1], dtype=float))
+    below, at, above = (forecast.aggregate().cdf(value).item() for value in (1.49, 1.5, 1.51))
+    assert below == 0 <= at <= 1 == above
+
+
 def test_auto_and_the_plain_model_pick_a_ceiling():
     data = helpers.panel().eval("y = y.clip(upper=7)")
     assert "auto picked upper=7.0" in str(bj.PanelModel.auto(data, "y", "id", "year"))

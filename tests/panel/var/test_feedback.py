@@ -51,6 +51,17 @@ def test_a_covariate_of_the_same_period_is_tested_too():
         model(later, covariate_lag=0)
 
 
+def test_an_update_refuses_feedback_that_only_its_rows_reveal():
+    data = world(0, 0.5)
+    early = data[data["id"] < 20]  # Too few units for the test.
+    with silenced():
+        unaware = model(early).fit(10, 10, 1, progress=False)
+        with pytest.raises(bj.DataError, match=r"of 'x' go with .* Fit a new PanelVAR"):
+            unaware.update(data)
+        aware = model(data[data["id"] < 280], exogenous="x").fit(10, 10, 1, progress=False)
+        assert "300 units" in repr(aware.update(data))
+
+
 def test_exogenous_names_covariates_of_several_outcomes(tmp_path, capsys):
     with pytest.raises(ValueError, match="A name in exogenous"):
         model(world(0, 0), exogenous="z")
