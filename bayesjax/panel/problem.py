@@ -109,9 +109,12 @@ class Problem:
     @cached_property
     def design(self) -> Design:
         """The fitted units' equations."""
-        periods, levels = self.sample.periods, np.asarray(self.hyper.period_anchors)
+        periods = self.sample.periods
+        with_effect = periods[0] + np.cumsum([0, *self.hyper.period_gaps]).astype(int)
+        is_seen = np.isin(with_effect, periods)
+        levels = np.asarray(self.hyper.period_anchors)[is_seen]
         parts = self.specification, self.switches, self.scaling, self.sample
-        return Design(*parts, periods, levels, self.bridges_gaps)
+        return Design(*parts, periods, levels, self.bridges_gaps, tuple(with_effect[~is_seen]))
 
     @cached_property
     def data(self) -> Data:
@@ -132,18 +135,18 @@ class Problem:
         ]
         if switches.beta_scales_with_sigma2:
             sds = sds / np.sqrt(hyper.sigma2[1])
-        is_explained = np.isin(design.periods, rows.periods[~np.isnan(rows.y).all(axis=1)])
+        explained = [*rows.periods[~np.isnan(rows.y).all(axis=1)], *design.missing_waves]
         hyper = hyper._replace(
             beta_mean=np.append(hyper.beta_mean, means),
             beta_sd=np.append(hyper.beta_sd, sds),
-            period_is_free=np.append(False, is_explained[1:]),
+            period_is_free=np.append(False, np.isin(design.effect_periods[1:], explained)),
         )
         equations = Equations(
             rows.y,
             self.terms.in_rows(design, self.terms.regressors, self.terms.size(design)),
             rows.kept(rows.w),
             rows.has_equation.astype(float),
-            places_among(rows.periods[None], design.periods),
+            places_among(rows.periods[None], design.effect_periods),
         )
         data = Data(
             self.family.with_outcomes(equations, design, self.terms),

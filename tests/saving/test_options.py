@@ -24,6 +24,9 @@ MODELS = {
     "counts-in-groups": lambda: bj.PanelModel(
         DATA, "visits", "id", "year", common="x", family="count", groups="state", priors=ONE
     ),
+    "bound-and-missing-wave": lambda: bj.PanelModel(
+        DATA.query("year != 1992").eval("y = (y - 1.5) * (y > 1.5)"), "y", "id", "year", lower=0
+    ),
     "panel-var": lambda: bj.PanelVAR(DATA, ["y", "h"], "id", "year"),
     "volatile-var": lambda: bj.SignRestrictedVAR(market(40), 1, SIGNS, volatility="stochastic"),
 }
@@ -31,7 +34,7 @@ MODELS = {
 
 def results(kind, fit):
     found = {name: values.to_numpy() for name, values in fit.posterior.items()}
-    return found | {"result": fit.fitted() if kind == "counts-in-groups" else fit.irf(2)}
+    return found | {"result": fit.fitted() if isinstance(fit, bj.panel.PanelFit) else fit.irf(2)}
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.parent.name)

@@ -60,7 +60,7 @@ def draw_with_weights(
     """
     beta, latent = shared["beta"], equations.latent
     assert latent is not None
-    if family.has_weights and latent.missing_lags is not None and not latent.sides:
+    if family.has_weights and latent.missing_lags is not None:
         equations, shocks = _trade_shocks(noise, family, shared, equations, shocks, precisions)
     weights = family.draw_weights(noise, shared, family.squares(shared, shocks, precisions), shocks)
     if (pieces := family.pieces(shared)) is None:
@@ -93,7 +93,10 @@ def _trade_shocks(
     turn = (classes * noise.uniform()).astype(jnp.int32)
     is_drawn = latent.missing & (jnp.arange(len(old)) % classes == turn)[:, None]
     is_drawn &= _moved(latent.missing_lags[0], -1) & (abs(beta[0]) > LEAST_PERSISTENCE)
-    proposed = materialised(jnp.where(is_drawn, old - shocks + _moved(shocks, -1) / beta[0], old))
+    reflected = old - shocks + _moved(shocks, -1) / beta[0]
+    for side in latent.sides:  # Beyond a bound, a second reflection would not lead back.
+        is_drawn &= ~side.holds(old) & ~side.holds(reflected)
+    proposed = materialised(jnp.where(is_drawn, reflected, old))
     after = shocks + _change_in_shocks(equations, beta, old, proposed)
     fits = [family.log_cells(shared, equations, own, precisions) for own in (shocks, after)]
     gains = materialised(fits[1] - fits[0])

@@ -8,7 +8,8 @@ own. So the Hamiltonian move shifts the m_t with that direction and the drift in
 those two are drawn after it.
 
 A period in which no outcome is observed has no effect. Its drawn outcomes move in its place, by
-the `outcome_shifts` in a draw, which are folded into them after the move.
+the `outcome_shifts` in a draw, which are folded into them after the move. A bound would not move
+with them, so a model with one gives that period an effect after all.
 """
 
 from dataclasses import dataclass
@@ -27,6 +28,7 @@ from bayesjax.panel.blocks.arrays import Cells, Data, Equations, State
 from bayesjax.panel.blocks.block import Block, Flow, Params, Values
 from bayesjax.panel.blocks.tiles import Parts, by_tile
 from bayesjax.panel.mixtures import affine
+from bayesjax.panel.mixtures.kind import MixtureKind
 from bayesjax.panel.mixtures.report import Draw
 
 # The drift and the sd hold one another in place when periods are few, and a round is cheap.
@@ -213,17 +215,18 @@ class Periods(Block):
         return cells._replace(residuals=cells.residuals - by_cell)
 
     def after_move(self, noise: Noise, state: State, context: Context) -> State:
-        state = draw_rises(noise, state, context)
+        state = draw_rises(noise, state, context.data, context.effect_mixture, context.is_settling)
         completed = outcomes.completed_data(context.data, state.outcomes)
         return period_sd.update(noise, self, state, context._replace(data=completed))
 
 
-def draw_rises(noise: Noise, state: State, context: Context) -> State:
+def draw_rises(
+    noise: Noise, state: State, data: Data, kind: MixtureKind | None, is_settling: Array | bool
+) -> State:
     """Gibbs steps for the `Rises` and for s^2 in turn. The outcomes then take their shifts."""
     draw = state.shared
-    data = context.data
     grid = Grid.of(data)
-    intercepts = prior_of_all_intercepts(context.effect_mixture, state.mixture, data)
+    intercepts = prior_of_all_intercepts(kind, state.mixture, data)
     rises = Rises.of(draw, data, grid, intercepts)
 
     def one_round(carry: tuple[Array, Array], drawn: tuple[Array, Array]) -> tuple[tuple, None]:
@@ -239,7 +242,7 @@ def draw_rises(noise: Noise, state: State, context: Context) -> State:
     shared = draw | _changed(draw, grid, rise * rises.path, data.equations)
     shared["period_drift"] = draw["period_drift"] + in_drift
     # The sd waits while warm-up climbs, or it would go to zero.
-    shared["period_sd"] = jnp.where(context.is_settling, draw["period_sd"], jnp.sqrt(variance))
+    shared["period_sd"] = jnp.where(is_settling, draw["period_sd"], jnp.sqrt(variance))
 
     shifts = shared.pop("outcome_shifts", None)
     if shifts is not None and state.outcomes is not None:

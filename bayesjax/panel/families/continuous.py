@@ -146,7 +146,7 @@ class Continuous(Family):
     def with_outcomes(self, equations: Equations, design: Design, terms: Terms) -> Equations:
         """A missing outcome starts on a straight line through its gap."""
         rows, lags, (low, high) = design.rows, design.layout.lags, design.scaling.bounds
-        places = places_among(rows.periods - np.arange(lags + 1)[:, None], design.periods)
+        places = places_among(rows.periods - np.arange(lags + 1)[:, None], design.effect_periods)
         if not design.layout.draws_gaps:  # A lag is then from the last period that has outcomes.
             places = np.maximum(places[0] - np.arange(lags + 1)[:, None], 0)
         # In a period with no effect of its own, the drawn outcome is net of the period's level.

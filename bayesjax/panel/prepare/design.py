@@ -31,6 +31,12 @@ class Design:
     periods: np.ndarray  # the fit's
     levels: np.ndarray  # first estimates of their effects
     bridges_gaps: bool  # whether the outcomes inside a unit's gaps get equations
+    missing_waves: tuple[int, ...] = ()  # periods that have an effect, though no outcome
+
+    @property
+    def effect_periods(self) -> np.ndarray:
+        """Those of the period effects in a draw."""
+        return np.union1d(self.periods, np.array(self.missing_waves, self.periods.dtype))
 
     @property
     def layout(self) -> Layout:

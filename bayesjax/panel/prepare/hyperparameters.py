@@ -118,9 +118,10 @@ def hyperparameters(
     set_beta_priors(design, beta_mean, beta_sd)
 
     # The likelihood cannot tell the effect of a period that no equation explains.
-    is_free = np.isin(sample.periods, sample.outcome_periods)
+    periods = _periods_with_effects(design)
+    is_free = np.isin(periods, sample.outcome_periods)
     is_free[0] = False
-    gaps = np.diff(sample.periods).astype(float)
+    steps = np.diff(design.levels) / np.diff(sample.periods)
     usual_drift = DRIFT_SD * pooled.shock_variance**0.5
     return Hyperparameters(
         beta_mean=beta_mean,
@@ -140,12 +141,20 @@ def hyperparameters(
         ]),
         inverse_gamma=np.array([20.0, pooled.shock_variance]),
         df=np.array([2.0, 0.1]),
-        drift_sd=np.array(drift_sd(usual_drift, np.diff(design.levels) / gaps)),
+        drift_sd=np.array(drift_sd(usual_drift, steps)),
         period_variance=np.array([PERIOD_SHAPE, PERIOD_SCALE * pooled.shock_variance]),
-        period_gaps=gaps,
-        period_anchors=design.levels,
+        period_gaps=np.diff(periods).astype(float),
+        period_anchors=np.interp(periods, sample.periods, design.levels),
         period_is_free=is_free,
     )  # fmt: skip
+
+
+def _periods_with_effects(design: Design) -> np.ndarray:
+    """A missing wave's effect is integrated out, unless a bound makes its level matter."""
+    is_bounded = design.bridges_gaps and np.isfinite(design.scaling.bounds).any()
+    if is_bounded and design.switches.time_effects:
+        return np.union1d(design.sample.periods, design.rows.periods)
+    return design.sample.periods
 
 
 def drift_sd(usual: float, steps: np.ndarray) -> float:

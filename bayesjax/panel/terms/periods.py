@@ -123,7 +123,7 @@ class PeriodEffects(Term):
         origin = design.layout.family.origins(design.scaling.centres[0], True).period_effects
         levels = origin + unit * trace["period_effects"]
         return {
-            "period_effects": Reported.by_period(levels, "period", design, design.periods),
+            "period_effects": Reported.by_period(levels, "period", design, design.effect_periods),
             "period_drift": Reported(unit * trace["period_drift"]),
             "period_sd": Reported(unit * trace["period_sd"]),
         }
@@ -161,7 +161,7 @@ class PeriodEffects(Term):
             macro = macro_path(design, draws, horizon, int(design.periods[0]))
             levels = levels - macro[:, window - design.periods[0]]
         average = _average_unit(design, draws, window, levels, end)
-        trend = draws["period_effects"][:, -len(window) :] + average[:, window - window[0]]
+        trend = _effects_in(window, design, draws) + average[:, window - window[0]]
         later = range(last + 1, end + 1)
         # What the trend has risen by if g is zero.
         rest = average[:, -len(later) :] - trend[:, -1:]
@@ -208,7 +208,8 @@ def _random_walk(
     design: Design, draws: Draws, periods: range, origin: int, rng: np.random.Generator
 ) -> dict[int, PeriodEffect]:
     """By period. Those up to the `origin` that the fit lacks are interpolated."""
-    fitted, levels, effects = design.periods, draws["period_effects"], dict[int, PeriodEffect]()
+    fitted, levels = design.effect_periods, draws["period_effects"]
+    effects: dict[int, PeriodEffect] = {}
     # One shock serves all units in a draw, so its noise would not average out over them.
     strata = ndtri((np.arange(len(levels)) + 0.5) / len(levels))
     for period in periods:
@@ -224,6 +225,11 @@ def _random_walk(
     return effects
 
 
+def _effects_in(periods: np.ndarray, design: Design, draws: Draws) -> np.ndarray:
+    """(draw, period), for some fitted periods."""
+    return draws["period_effects"][:, np.searchsorted(design.effect_periods, periods)]
+
+
 def _average_unit(
     design: Design, draws: Draws, window: np.ndarray, levels: np.ndarray, end: int
 ) -> np.ndarray:
@@ -237,7 +243,7 @@ def _average_unit(
     path = _through_lags(design, draws, np.tile(1.0 * has_lags, (len(draws["beta"]), 1)))
     seen = path[:, window - window[0]]
     seen -= seen.mean(axis=1, keepdims=True)
-    gaps = levels - draws["period_effects"][:, -len(window) :]
+    gaps = levels - _effects_in(window, design, draws)
     constant = np.sum(seen * gaps, axis=1) / np.maximum(np.sum(seen**2, axis=1), 1e-300)
     return constant[:, None] * path
 

@@ -69,8 +69,8 @@ class SeasonalEffects(PeriodEffects):
     def trend(self, design: Design, draws: Draws) -> np.ndarray:
         """(draw, period), in the consecutive periods of c, and NaN where it is not known."""
         path, places = self.seasons.path, design.periods - self.seasons.first
-        span = np.arange(len(path))
-        g = np.array([np.interp(span, places, levels) for levels in draws["period_effects"]])
+        span, of_g = np.arange(len(path)), design.effect_periods - self.seasons.first
+        g = np.array([np.interp(span, of_g, levels) for levels in draws["period_effects"]])
         lagged = np.interp(span, places, path[places]) - design.layout.family.detrends_lags * g
         trend = g.copy()
         for lag in range(1, design.layout.lags + 1):

@@ -63,6 +63,7 @@ class Extras(NamedTuple):
     volatility: bool = False
     lags: int = 1
     missing_wave: bool = False  # with `gaps`: no outcome of the second period is observed
+    wave_effect: bool = False  # whether that period has an effect all the same
     ceiling: bool = False
     groups: bool = False
     seasons: bool = False  # The filters' prediction then takes the covariate's place.
@@ -86,9 +87,13 @@ class Extras(NamedTuple):
         return MISSING & self.gaps | wave & self.missing_wave
 
     @property
+    def lacks_an_effect(self):
+        return self.missing_wave and not self.wave_effect
+
+    @property
     def places(self):
         """Of each row's period, and of its lags, among the periods that have an effect."""
-        by_period = np.array([-1, 0, 1, -1, 2] if self.missing_wave else [-1, 0, 1, 2, 3])
+        by_period = np.array([-1, 0, 1, -1, 2] if self.lacks_an_effect else [-1, 0, 1, 2, 3])
         return by_period[np.arange(2, PERIODS + 2) - np.arange(self.lags + 1)[:, None]]
 
 
@@ -113,7 +118,7 @@ def mixture_prior(name, size, mean, skew=False):
 
 
 def hyperparameters(switches, size, extras=PLAIN):
-    effects = PERIODS + 1 - extras.missing_wave
+    effects = PERIODS + 1 - extras.lacks_an_effect
     return arrays.Hyperparameters(
         beta_mean=np.array([0.4, -0.2] + [0.0] * (extras.bound + extras.ceiling)),
         beta_sd=np.array([0.3, 0.5] + [AT_BOUND_SD] * (extras.bound + extras.ceiling)),
@@ -488,6 +493,7 @@ def shared_statistics(switches, state):
         found |= {"g 1": level[:, 1], "last g": level[:, -1], "g step": level[:, 2] - level[:, 1]}
         found |= {"drift": shared["period_drift"], "g sd": sd}
         found["g with lambda"] = level[:, 1] + state.effects[:, 0].mean(axis=1)
+        found["g bend"] = (level[:, -1] - 2 * level[:, -2] + level[:, -3]) / sd
         found["g innovation"] = (level[:, 1] - shared["period_drift"]) / sd
     for name, mixture, values in (
         ("effects", state.mixture, state.effects),

@@ -15,7 +15,7 @@ from bayesjax.panel.families import student
 from bayesjax.panel.families.normal import Normal
 from bayesjax.panel.families.skewed import SkewedStudent
 from bayesjax.panel.families.student import Student
-from bayesjax.panel.kernels import slopes
+from bayesjax.panel.kernels import slopes, waves
 from bayesjax.panel.kernels.collapsed import continuous, effects, lattice, pseudo_marginal
 from bayesjax.panel.kernels.conjugate import periods, scale
 from bayesjax.panel.kernels.switches import Switches
@@ -28,6 +28,7 @@ from tests.panel.kernels.joint import Extras
 pytestmark = pytest.mark.slow
 
 LONG = pytest.mark.calibration
+BOUNDED_WAVE = Extras(gaps=True, bound=True, missing_wave=True, wave_effect=True)
 # Between them these run every kernel, under both sets of priors. Flat effects have no proper
 # prior to draw from, and are checked against a closed form and against NUTS.
 CONJUGATE = {
@@ -60,6 +61,26 @@ CONJUGATE = {
         1,
         Extras(True, lags=2),
     ),
+    "normal shocks and a missing wave": (
+        Switches("mglrx", "dpm", Normal(), True, components=3),
+        2,
+        Extras(gaps=True, lags=2, missing_wave=True),
+    ),
+    "the paper's priors and a missing wave": (
+        Switches("dpm", "common", Normal(), True, True, components=3),
+        1,
+        Extras(gaps=True, missing_wave=True),
+    ),
+    "slices of atoms and a missing wave": (
+        Switches("dp", "common", Normal(), True, components=24, sliced=True),
+        1,
+        Extras(gaps=True, missing_wave=True),
+    ),
+    "normal shocks, a missing wave and a bound": (
+        Switches("normal", "common", Normal(), True),
+        1,
+        BOUNDED_WAVE._replace(lags=2),
+    ),
     "gaps and a ceiling": (Switches("normal", "common", Normal()), 1, Extras(True, ceiling=True)),
     "gaps and two bounds": (
         Switches("pooled", "common", Normal()),
@@ -75,6 +96,8 @@ COLLAPSED = {
     "auto with seasons": (AUTO, 1, Extras(volatility=True, seasons=True)),
     "a missing wave": (AUTO, 1, Extras(gaps=True, lags=2, missing_wave=True)),
     "a missing wave and a bound": (AUTO, 1, Extras(gaps=True, bound=True, missing_wave=True)),
+    "a wave's own effect": (AUTO, 1, BOUNDED_WAVE._replace(volatility=True)),
+    "a wave's own effect in groups": (AUTO, 1, BOUNDED_WAVE._replace(ceiling=True, groups=True)),
     "auto with two bounds": (AUTO, 1, Extras(True, True, True, ceiling=True)),
     "auto in groups": (AUTO, 1, Extras(gaps=True, volatility=True, groups=True)),
     "groups and a missing wave": (AUTO, 1, Extras(gaps=True, missing_wave=True, groups=True)),
@@ -375,6 +398,12 @@ def hide_the_later_equations_from_a_drawn_outcome(monkeypatch):
     return Switches("pooled", "common", Normal()), 1, Extras(gaps=True)
 
 
+def shift_a_wave_whatever_the_later_equations(monkeypatch):
+    right = waves._log_densities
+    monkeypatch.setattr(waves, "_log_densities", lambda *given: right(*given[:-1], 0))
+    return Switches("pooled", "common", Normal(), True), 1, BOUNDED_WAVE
+
+
 def trade_shocks_whatever_their_variances(monkeypatch):
     right = outcomes._trade_shocks
     monkeypatch.setattr(outcomes, "_trade_shocks", lambda *given: right(*given[:-1], 0 * given[-1]))
@@ -432,6 +461,7 @@ def leave_the_determinants_out_of_the_scales_likelihood(monkeypatch):
         never_move_the_variance_of_the_period_effects,
         stretch_under_a_wider_prior,
         hide_the_later_equations_from_a_drawn_outcome,
+        shift_a_wave_whatever_the_later_equations,
         trade_shocks_whatever_their_variances,
         weigh_the_two_sides_of_the_bound_alike,
         draw_censored_outcomes_too_tightly,

@@ -212,8 +212,8 @@ def test_the_guess_at_the_groups_ignores_what_the_block_integrates_out(kept, swi
         return guess["group_fitted"] * arrays.by_group.observed, centres[0]
 
     def around_the_rise(noise, state):
-        context = model.context(kernel.switches, arrays, state.tuning.guide)
-        return fitted(state), fitted(periods.draw_rises(noise, state, context))
+        kind = kernel.switches.effect_mixture
+        return fitted(state), fitted(periods.draw_rises(noise, state, arrays, kind, False))
 
     with jax.enable_x64(True):
         compiled = quick_jit(partial(with_noise, around_the_rise))

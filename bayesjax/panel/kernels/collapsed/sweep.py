@@ -29,6 +29,7 @@ from bayesjax.panel.blocks.approximation import Approximation
 from bayesjax.panel.blocks.arrays import Data, Equations, State
 from bayesjax.panel.blocks.block import Values
 from bayesjax.panel.blocks.tiles import Parts, on_host
+from bayesjax.panel.kernels import waves
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed import continuous, members, pseudo_marginal
 from bayesjax.panel.kernels.sweep import Sweep
@@ -74,6 +75,7 @@ class Collapsed(Sweep):
 
         update = continuous.update if model.likelihood.has_variances else members.update_effects
         state, revised, of_units = update(noise, switches, state, data, clock.gain)
+        state = waves.update(noise, model, state, data)
         approximation = jax.lax.cond(clock.gain > 0, revised, lambda: context.approximation)
         tuning = state.tuning._replace(guide=approximation)
         return state._replace(tuning=tuning), stats | of_move | of_units

@@ -9,6 +9,7 @@
 - Draw the component means, then lambda, and the covariances given it. Where the units were reduced
   once, a cheaper stretch comes here in place of the one before.
 - Draw the variances, overrelaxing a common one, and then any missing or censored outcomes.
+- A wave of drawn outcomes holds the period effects in place, so move the two together.
 """
 
 from dataclasses import dataclass
@@ -20,11 +21,11 @@ from bayesjax.compiling.compiler import tuned_jit
 from bayesjax.mcmc.kernel import Clock
 from bayesjax.numerics import linalg
 from bayesjax.numerics.noise import Noise
-from bayesjax.panel.blocks import outcomes
+from bayesjax.panel.blocks import outcomes, periods
 from bayesjax.panel.blocks.arrays import Data, Reduced, State
 from bayesjax.panel.blocks.block import Values
 from bayesjax.panel.blocks.variances.prior import Squares
-from bayesjax.panel.kernels import regression
+from bayesjax.panel.kernels import regression, waves
 from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.conjugate import effects
 from bayesjax.panel.kernels.sweep import Sweep
@@ -46,6 +47,7 @@ class Conjugate(Sweep):
 
     def sweep(self, noise: Noise, state: State, data: Data, clock: Clock) -> tuple[State, Values]:
         switches, equations, reduced = self.switches, data.equations, data.reduced
+        model = Assembly.of(switches, equations)
         if reduced is None:
             net = regression.without_periods(equations, state.shared.get("period_effects"))
             reduced = regression.reduce_units(net, keep_basis=switches.time_effects)
@@ -53,7 +55,7 @@ class Conjugate(Sweep):
 
         beta = state.shared["beta"]
         if data.reduced is None:
-            shocks = Assembly.of(switches, equations).shocks(state.shared, equations, state.effects)
+            shocks = model.shocks(state.shared, equations, state.effects)
             squares = linalg.total(shocks**2, axis=0)
         else:
             h = regression.pseudo_observations(reduced, beta)
@@ -66,7 +68,9 @@ class Conjugate(Sweep):
         if state.outcomes is not None:
             drawn = outcomes.draw(noise, equations, beta, shocks, 1 / variances.sigma2)
             state = state._replace(outcomes=drawn)
-        return state, stats
+        if switches.time_effects and equations.latent and not equations.latent.sides:
+            state = periods.draw_rises(noise, state, data, switches.effect_mixture, False)
+        return waves.update(noise, model, state, data), stats
 
 
 @tuned_jit
