@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import pytest
 
 from bayesjax.numerics import variates
+from bayesjax.numerics.noise import loop
 from bayesjax.panel.blocks import group_steps, outcomes, period_sd
 from bayesjax.panel.blocks.approximation import Context
 from bayesjax.panel.blocks.groups import Posterior
@@ -16,8 +17,10 @@ from bayesjax.panel.families.normal import Normal
 from bayesjax.panel.families.skewed import SkewedStudent
 from bayesjax.panel.families.student import Student
 from bayesjax.panel.kernels import slopes, waves
+from bayesjax.panel.kernels.assembly import Assembly
 from bayesjax.panel.kernels.collapsed import continuous, effects, lattice, pseudo_marginal
 from bayesjax.panel.kernels.conjugate import periods, scale
+from bayesjax.panel.kernels.conjugate.sweep import Conjugate
 from bayesjax.panel.kernels.switches import Switches
 from bayesjax.panel.mixtures import affine, bumps, dirichlet, slices
 from bayesjax.panel.mixtures.pitman_yor import PitmanYor
@@ -313,6 +316,27 @@ def test_an_error_in_the_move_alone_is_caught(plant, monkeypatch):
     assert move_alone(plant(monkeypatch), monkeypatch) > LARGEST_Z
 
 
+@LONG
+@pytest.mark.parametrize("lags", [1, 2])
+@pytest.mark.parametrize("is_planted", [False, True], ids=["right", "without the later equations"])
+def test_the_shift_of_a_wave_alone(lags, is_planted, monkeypatch):
+    """The rest of a sweep would repair an error in it."""
+
+    def only_shifts(kernel, noise, state, data, clock):
+        model = Assembly.of(kernel.switches, data.equations)
+        return loop(noise, lambda noise, own: waves.update(noise, model, own, data), state, 30), {}
+
+    monkeypatch.setattr(Conjugate, "sweep", only_shifts)
+    if is_planted:
+        right = waves._log_densities
+        monkeypatch.setattr(waves, "_log_densities", lambda *given: right(*given[:-1], 1))
+    case = Switches("pooled", "common", Normal(), True), 1, BOUNDED_WAVE._replace(lags=lags)
+    scores = joint.z_scores(*case, replicates=150_000, sweeps=3)
+    largest, name = worst({name: z for name, z in scores.items() if "stuck" not in name})
+    print(f"largest |z| {largest:.2f}: {name}")
+    assert (largest > LARGEST_Z) == is_planted
+
+
 def without_the_move(case, monkeypatch):
     """Only the steps for groups, local scales and thin periods, which short panels do not need."""
     monkeypatch.setattr(period_sd, "THIN_PERIODS", 1)
@@ -398,12 +422,6 @@ def hide_the_later_equations_from_a_drawn_outcome(monkeypatch):
     return Switches("pooled", "common", Normal()), 1, Extras(gaps=True)
 
 
-def shift_a_wave_whatever_the_later_equations(monkeypatch):
-    right = waves._log_densities
-    monkeypatch.setattr(waves, "_log_densities", lambda *given: right(*given[:-1], 0))
-    return Switches("pooled", "common", Normal(), True), 1, BOUNDED_WAVE
-
-
 def trade_shocks_whatever_their_variances(monkeypatch):
     right = outcomes._trade_shocks
     monkeypatch.setattr(outcomes, "_trade_shocks", lambda *given: right(*given[:-1], 0 * given[-1]))
@@ -461,7 +479,6 @@ def leave_the_determinants_out_of_the_scales_likelihood(monkeypatch):
         never_move_the_variance_of_the_period_effects,
         stretch_under_a_wider_prior,
         hide_the_later_equations_from_a_drawn_outcome,
-        shift_a_wave_whatever_the_later_equations,
         trade_shocks_whatever_their_variances,
         weigh_the_two_sides_of_the_bound_alike,
         draw_censored_outcomes_too_tightly,
