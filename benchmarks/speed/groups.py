@@ -9,6 +9,9 @@ import pandas as pd
 import bayesjax as bj
 from benchmarks import harness
 
+# The least ESS varies by a factor of two between seeds.
+SEEDS = 4
+
 
 def simulated(groups: int, size: int = 5, periods: int = 7) -> pd.DataFrame:
     rng, codes = np.random.default_rng(0), np.repeat(np.arange(groups), size)
@@ -30,10 +33,10 @@ def measure(data: pd.DataFrame, groups: str | None, chains: int) -> dict[str, fl
     model = bj.PanelModel.auto(data, "y", "unit", "time", groups=groups)
     model.fit(1, 0, 1, progress=False)
     began = time.process_time()
-    table = model.fit(chains=chains, progress=False).summary()
-    seconds, least = (
-        time.process_time() - began,
-        table["ess_bulk"][~table.index.str.contains("_alpha|_clusters")].min(),
+    tables = [model.fit(chains=chains, seed=own, progress=False).summary() for own in range(SEEDS)]
+    seconds = (time.process_time() - began) / SEEDS
+    least = np.mean(
+        [own["ess_bulk"][~own.index.str.contains("_alpha|_clusters")].min() for own in tables]
     )
     return {"CPU s": seconds, "least ESS": least, "ms per ESS": 1e3 * seconds / least}
 

@@ -1,4 +1,4 @@
-"""The panel VAR of the Swedish municipalities beside plain NumPyro, and its cost by the units.
+"""The panel VAR of the Swedish municipalities beside plain NumPyro, and simulated ones by size.
 
 Both run four chains of 1,000 draws after 1,000 of warm-up. The least ESS is over all that our fit
 reports, and over only the lags, the degrees of freedom and the effects' variances of NumPyro's.
@@ -12,6 +12,7 @@ import pandas as pd
 import bayesjax as bj
 from bayesjax.results import diagnostics
 from benchmarks import harness
+from benchmarks.coverage.panel_var import Cell, simulate
 
 LENGTH, OUTCOMES = 1000, ["expenditures", "revenues", "grants"]
 
@@ -69,30 +70,33 @@ def in_numpyro(data: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def ours(
-    data: pd.DataFrame, chains: int = harness.CHAINS, length: int = LENGTH
-) -> dict[str, float]:
-    model = bj.PanelVAR(data, OUTCOMES, "municipality", "year")
+def timed(model: bj.PanelVAR, chains: int, length: int) -> dict[str, float]:
     model.fit(1, 0, 1, progress=False)
     began = time.process_time()
     least = model.fit(length, length, chains, progress=False).summary()["ess_bulk"].min()
     return {"CPU s": time.process_time() - began, "least ESS": least}
 
 
-if __name__ == "__main__" and (path := harness.data_file("panel/municipalities.csv")):
-    frame, samplers = pd.read_csv(path), {"NumPyro": in_numpyro, "bayesjax": ours}
-    table = pd.DataFrame(
-        {name: harness.isolated(own, frame)[0] for name, own in samplers.items()}
-    ).T
-    rates = table["least ESS"] / table["CPU s"]
-    harness.show(table.assign(**{"times NumPyro": rates / rates.iloc[0]}))
-    copied = {
-        copies * 265: pd.concat(
-            frame.eval(f"municipality = municipality + {own}e5") for own in range(copies)
-        )
-        for copies in (4, 40)
-    }
-    seconds = {
-        units: harness.isolated(ours, own, 1, 200)[0]["CPU s"] for units, own in copied.items()
-    }
-    harness.show(pd.Series(seconds), "CPU seconds for 400 sweeps, by units")
+def ours(data: pd.DataFrame) -> dict[str, float]:
+    return timed(bj.PanelVAR(data, OUTCOMES, "municipality", "year"), harness.CHAINS, LENGTH)
+
+
+def simulated_seconds(units: int) -> float:
+    data = simulate(Cell(0.5, 1.0, "stationary", 9, units), np.random.default_rng(0))
+    return timed(bj.PanelVAR(data, ["y", "z"], "unit", "time"), 1, LENGTH)["CPU s"]
+
+
+def main() -> None:
+    if path := harness.data_file("panel/municipalities.csv"):
+        frame, samplers = pd.read_csv(path), {"NumPyro": in_numpyro, "bayesjax": ours}
+        table = pd.DataFrame(
+            {name: harness.isolated(own, frame)[0] for name, own in samplers.items()}
+        ).T
+        rates = table["least ESS"] / table["CPU s"]
+        harness.show(table.assign(**{"times NumPyro": rates / rates.iloc[0]}))
+    seconds = {units: harness.isolated(simulated_seconds, units)[0] for units in (1000, 10_000)}
+    harness.show(pd.Series(seconds), f"CPU seconds for {2 * LENGTH:,} sweeps, by units")
+
+
+if __name__ == "__main__":
+    main()
